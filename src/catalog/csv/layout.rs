@@ -1,0 +1,178 @@
+//! Finds a CSV file's delimiter and header from its first lines.
+
+use std::io::Read;
+use std::path::Path;
+
+use csv::StringRecord;
+use encoding_rs::Encoding;
+
+use super::CsvOptions;
+use super::cell::is_typed;
+use super::records::{Fault, is_blank, line_of, reader, text, unpadded};
+
+const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
+const SAMPLE_BYTES: u64 = 1 << 20;
+const SAMPLE_ROWS: usize = 200;
+
+#[derive(Clone)]
+pub struct Layout {
+    pub encoding: &'static Encoding,
+    pub delimiter: u8,
+    pub crlf: bool,
+    /// The records before the data: titles and the header.
+    pub leading_records: usize,
+    pub names: Vec<String>,
+    /// Whether spaces follow the delimiters, as in `a, b, c`.
+    pub padded: bool,
+}
+
+struct Row {
+    /// Among the file's records, blank ones too.
+    number: usize,
+    line: u64,
+    cells: StringRecord,
+}
+
+impl Row {
+    /// Up to its last cell that is not empty.
+    fn used(&self) -> usize {
+        self.cells.len() - self.cells.iter().rev().take_while(|cell| cell.trim().is_empty()).count()
+    }
+}
+
+/// The first rows that are not blank, as one delimiter would cut them.
+struct Sample {
+    delimiter: u8,
+    rows: Vec<Row>,
+    /// The first row as wide as the data.
+    header: usize,
+    /// How many rows from there on fit it, if it has more than one cell.
+    fitting: usize,
+}
+
+impl Sample {
+    fn new(start: &str, delimiter: u8, crlf: bool, options: &CsvOptions) -> Self {
+        let (mut reader, mut rows, mut cells) = (reader(start.as_bytes(), delimiter), Vec::new(), StringRecord::new());
+        for number in 0.. {
+            if rows.len() == SAMPLE_ROWS || !reader.read_record(&mut cells).unwrap_or(false) {
+                break;
+            }
+            let line = line_of(&cells, &reader, crlf);
+            let is_hint = number == 0 && start.starts_with("sep=");
+            if !is_blank(&cells) && !is_hint && options.header_line.is_none_or(|header| line >= header) {
+                rows.push(Row { number, line, cells: cells.clone() });
+            }
+        }
+        let alike = |width: usize| rows.iter().filter(move |row| row.cells.len() == width);
+        let usual =
+            rows.iter().map(|row| row.cells.len()).max_by_key(|&width| (alike(width).count(), width)).unwrap_or(0);
+        let needed = alike(usual).map(Row::used).max().unwrap_or(0);
+        // A spreadsheet pads its title with delimiters, so a row with only its first cell is one too.
+        let is_header =
+            |row: &Row| options.header_line.is_some() || row.cells.len() >= needed && (row.used() > 1 || needed <= 1);
+        let header = rows.iter().position(is_header).unwrap_or(0);
+        let width = rows.get(header).map_or(0, |row| row.cells.len());
+        let fitting =
+            rows.iter().skip(header).filter(|row| width > 1 && row.cells.len() >= width && row.used() <= width).count();
+        Self { delimiter, rows, header, fitting }
+    }
+
+    /// Whether the rows above the header are surely a title: a gap or a change of type sets the header off.
+    fn has_clear_title(&self) -> bool {
+        let (title, header, data) =
+            (&self.rows[self.header - 1], &self.rows[self.header], &self.rows[self.header + 1..]);
+        let is_text = header.cells.iter().all(|cell| !is_typed(cell));
+        is_text
+            && (header.line > title.line + 1
+                || title.cells.len() == header.cells.len() && header.cells.len() > 2
+                || data.iter().any(|row| row.cells.iter().any(is_typed)))
+    }
+}
+
+impl Layout {
+    /// `usual` is the delimiter that the file's extension suggests.
+    pub fn detect(path: &Path, encoding: &'static Encoding, usual: u8, options: &CsvOptions) -> Result<Self, Fault> {
+        let mut start = Vec::new();
+        text(path, encoding)?.take(SAMPLE_BYTES).read_to_end(&mut start)?;
+        let start = String::from_utf8_lossy(&start);
+        let crlf = start.find('\n').is_some_and(|at| start[..at].ends_with('\r'));
+        let start = format!("{start}{}", if crlf { "\r\n" } else { "\n" });
+        let declared =
+            options.delimiter.or(start.strip_prefix("sep=").and_then(|rest| rest.bytes().next()).filter(u8::is_ascii));
+        let sample = match declared {
+            Some(delimiter) => Sample::new(&start, delimiter, crlf, options),
+            None => best_sample(&start, usual, crlf, options)?,
+        };
+
+        let header = sample.rows.get(sample.header).ok_or_else(|| {
+            Fault::at(options.header_line.unwrap_or(1).max(1), "there is no header: the file is empty from here on")
+        })?;
+        if sample.header > 0 && !sample.has_clear_title() {
+            let (first, line) = (sample.rows[0].line, header.line);
+            return Err(Fault::at(
+                line,
+                format!(
+                    "this row is wider than line {first}, which may be a title or the header. SET nonesuch.csv_header_line = {line} or {first}, or nonesuch.csv_delimiter"
+                ),
+            ));
+        }
+        if options.header_line.is_none() && header.cells.iter().all(|cell| is_typed(cell) || cell.trim().is_empty()) {
+            return Err(Fault::at(
+                header.line,
+                format!(
+                    "the first row has values and no names. SET nonesuch.csv_header_line = 0 if it is data, or {} if it is the header",
+                    header.line
+                ),
+            ));
+        }
+        let has_header = options.header_line != Some(0);
+        let width = if has_header {
+            sample.rows[sample.header..].iter().map(Row::used).max().unwrap_or(0).min(header.cells.len())
+        } else {
+            header.cells.len()
+        };
+        let is_padded = |row: &Row| row.cells.iter().skip(1).all(|cell| cell.starts_with(' ') || cell.is_empty());
+        Ok(Self {
+            encoding,
+            delimiter: sample.delimiter,
+            crlf,
+            leading_records: header.number + usize::from(has_header),
+            names: names(header.cells.iter().take(width).map(|cell| if has_header { unpadded(cell) } else { "" })),
+            padded: width > 1 && sample.rows[sample.header..].iter().all(is_padded),
+        })
+    }
+}
+
+/// The delimiter that makes the most rows fit one header.
+fn best_sample(start: &str, usual: u8, crlf: bool, options: &CsvOptions) -> Result<Sample, Fault> {
+    let mut samples: Vec<_> =
+        DELIMITERS.iter().map(|&delimiter| Sample::new(start, delimiter, crlf, options)).collect();
+    // An unusual delimiter that skips the first line must explain all the rest, and look like a header doing so.
+    samples.retain(|sample| {
+        sample.delimiter == usual || sample.header == 0 || sample.fitting + sample.header + 1 >= sample.rows.len()
+    });
+    samples.sort_by_key(|sample| std::cmp::Reverse((sample.fitting, sample.delimiter == usual)));
+    if let [best, second, ..] = &samples[..]
+        && best.fitting > 0
+        && best.fitting == second.fitting
+        && best.delimiter != b'\t'
+    {
+        let (first, other) = (best.delimiter.escape_ascii(), second.delimiter.escape_ascii());
+        return Err(Fault::at(
+            best.rows[best.header].line,
+            format!("both '{first}' and '{other}' could be the delimiter. SET nonesuch.csv_delimiter to one of them"),
+        ));
+    }
+    Ok(samples.swap_remove(0))
+}
+
+/// Names for all columns, none twice.
+fn names<'a>(cells: impl Iterator<Item = &'a str>) -> Vec<String> {
+    let (mut names, mut taken) = (Vec::new(), std::collections::HashSet::new());
+    for (cell, place) in cells.zip(1..) {
+        let name = if cell.is_empty() { format!("column{place}") } else { cell.to_string() };
+        let mut candidates = std::iter::once(name.clone()).chain((place..).map(|number| format!("{name}_{number}")));
+        names.extend(candidates.find(|name| taken.insert(name.clone())));
+    }
+    names
+}

@@ -1,0 +1,97 @@
+//! The settings that settle what a CSV file leaves open.
+
+use encoding_rs::Encoding;
+
+use super::cell::{DateOrder, Decimal};
+
+/// None is `auto`.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct CsvOptions {
+    /// For files that are not Unicode.
+    pub encoding: Option<&'static Encoding>,
+    pub delimiter: Option<u8>,
+    /// Zero if there is no header.
+    pub header_line: Option<u64>,
+    pub decimal: Option<Decimal>,
+    pub date_order: Option<DateOrder>,
+    /// The one spelling of NULL beside the empty cell.
+    pub null: Option<String>,
+}
+
+impl CsvOptions {
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        fn parsed<T>(value: &str, parsed: Option<T>, wanted: &str) -> Result<Option<T>, String> {
+            if value.eq_ignore_ascii_case("auto") {
+                Ok(None)
+            } else {
+                parsed.map(Some).ok_or_else(|| format!("'{value}' is not {wanted}, or 'auto'"))
+            }
+        }
+        match key {
+            "csv_encoding" => {
+                self.encoding = parsed(
+                    value,
+                    Encoding::for_label_no_replacement(value.as_bytes()),
+                    "an encoding such as 'windows-1252'",
+                )?
+            }
+            "csv_delimiter" => {
+                let delimiter = match value.as_bytes() {
+                    b"\\t" | b"tab" => Some(b'\t'),
+                    &[byte] if !b"\"\r\n\0".contains(&byte) => Some(byte),
+                    _ => None,
+                };
+                self.delimiter = parsed(value, delimiter, "one ASCII character, 'tab'")?;
+            }
+            "csv_header_line" => {
+                self.header_line = parsed(value, value.parse().ok(), "a line number, 0 for no header")?
+            }
+            "csv_decimal" => {
+                self.decimal =
+                    parsed(value, Decimal::ALL.into_iter().find(|decimal| decimal.name() == value), "'.', ','")?
+            }
+            "csv_date_order" => {
+                self.date_order = parsed(
+                    value,
+                    DateOrder::ALL.into_iter().find(|order| order.name().eq_ignore_ascii_case(value)),
+                    "'dmy', 'mdy'",
+                )?
+            }
+            _ => self.null = parsed(value, Some(value.into()), "")?,
+        }
+        Ok(())
+    }
+
+    /// Each setting's name, value and description.
+    pub fn values(&self) -> Vec<(&'static str, String, &'static str)> {
+        let shown = |value: Option<String>| value.unwrap_or_else(|| "auto".into());
+        vec![
+            (
+                "csv_encoding",
+                shown(self.encoding.map(|encoding| encoding.name().into())),
+                "The encoding of CSV files that are not Unicode",
+            ),
+            (
+                "csv_delimiter",
+                shown(self.delimiter.map(|byte| byte.escape_ascii().to_string())),
+                "The character between a CSV file's cells",
+            ),
+            (
+                "csv_header_line",
+                shown(self.header_line.map(|line| line.to_string())),
+                "The line of a CSV file's header; 0 if it has none",
+            ),
+            (
+                "csv_decimal",
+                shown(self.decimal.map(|decimal| decimal.name().into())),
+                "Which of . and , is the decimal mark in a number such as 1,234",
+            ),
+            (
+                "csv_date_order",
+                shown(self.date_order.map(|order| order.name().into())),
+                "Whether 01/02/2024 is dmy or mdy",
+            ),
+            ("csv_null", shown(self.null.clone()), "How a CSV file spells NULL, beside an empty cell"),
+        ]
+    }
+}

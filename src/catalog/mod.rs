@@ -1,0 +1,55 @@
+//! A folder of files as tables, beside the tables that SQL makes in memory.
+
+mod csv;
+mod folder;
+mod parquet;
+mod streamed;
+
+use std::path::Path;
+
+use url::Url;
+
+pub use self::csv::CsvOptions;
+pub use self::folder::Catalog;
+pub use self::parquet::{find_corrupt, parquet_files};
+use crate::error::{Error, Result};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Format {
+    /// With the delimiter that the extension suggests.
+    Csv {
+        delimiter: u8,
+    },
+    Parquet,
+    JsonLines,
+    Arrow,
+}
+
+impl Format {
+    pub fn of(path: &Path) -> Option<Self> {
+        Some(match path.extension()?.to_str()?.trim().to_ascii_lowercase().as_str() {
+            "csv" => Self::Csv { delimiter: b',' },
+            "tsv" | "tab" => Self::Csv { delimiter: b'\t' },
+            "psv" => Self::Csv { delimiter: b'|' },
+            "parquet" | "pq" => Self::Parquet,
+            "jsonl" | "ndjson" | "json" => Self::JsonLines,
+            "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
+            _ => return None,
+        })
+    }
+}
+
+/// DataFusion takes a plain path for a pattern if it has `*` or `[` in it, but not a URL.
+pub fn file_url(path: &Path, is_folder: bool) -> Result<Url> {
+    let absolute = std::path::absolute(path).map_err(|error| Error::file(path, error))?;
+    let url = if is_folder { Url::from_directory_path(absolute) } else { Url::from_file_path(absolute) };
+    url.map_err(|()| Error::file(path, "the path cannot be made a URL"))
+}
+
+fn read_only<T>(path: &Path) -> datafusion::common::Result<T> {
+    Err(Error::file(
+        path,
+        "a file's table is read-only; copy it into memory with CREATE TABLE … AS SELECT, and save it with COPY … TO",
+    )
+    .into())
+}

@@ -1,0 +1,228 @@
+//! The layout of a chain `N_k ⊢ μ_k · (… N_1 ⊢ μ_1 · U)` along the variable being eliminated.
+//!
+//! **Idea.** Sort the pivot `U` by its other variables, its *key*, so that each key's values are a
+//! slice of *positions*. Sort each `N_i` by its own key, then by position. A level also gets a row
+//! wherever the level above has one (the paper's break points, section 5.2). Every row then has a
+//! parent row one level down, and every key a parent key, whose line it cuts into *pieces*:
+//!
+//! ```text
+//! level 2, key (x, y):   [ gap       ] 4 [ gap        ]
+//! level 1, key (y):      [ gap ] 3 [ ] 4 [ ] 5 [ gap  ]
+//! pivot:                 0  1  2  3     4     5  6  7  8
+//! ```
+//!
+//! **Invariant.** A gap at one level is a range of whole pieces one level down. Sums and skip
+//! links both rest on that.
+//!
+//! **Cost.** One radix sort for each level, of its rows and those above it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::evaluate::Evaluator;
+use super::group::{Members, group};
+use super::index::Index;
+use super::tuples::{run, run_of_each_row};
+use super::{Buffer, Column, Live, Meter, NONE, Result, Table, Term, Tuples, Var, Weights};
+
+/// Stand-ins for a row's position in the pivot, and for that position's key.
+const POSITION: Var = Var::MAX - 1;
+const PIVOT_KEY: Var = Var::MAX - 2;
+
+/// `N ⊢ μ · …` before it is laid out.
+pub struct Layer {
+    pub table: Table,
+    pub factors: Vec<Term>,
+}
+
+pub struct Chain {
+    /// Distinct, and sorted by key.
+    pub pivot: Table,
+    pub keys: Tuples,
+    /// Each key's first position.
+    pub starts: Buffer<u32>,
+    /// Narrowest first.
+    pub levels: Vec<Level>,
+}
+
+pub struct Level {
+    pub keys: Tuples,
+    /// Each key's first row.
+    pub starts: Buffer<u32>,
+    pub parent_key: Buffer<u32>,
+    /// How many positions have support under each key.
+    pub survivors: Buffer<u32>,
+    /// The terms of μ, and their weight at each key.
+    pub factors: Vec<Term>,
+    pub factor: Weights,
+
+    pub position: Arc<Buffer<u32>>,
+    pub parent_row: Arc<Buffer<u32>>,
+    pub live: Live,
+    /// The rows that are only break points, and weigh what the gap would.
+    pub inherited: Live,
+    /// The weights of the other rows.
+    pub listed: Weights,
+}
+
+impl Level {
+    /// The pieces of `key`: before each row a gap, and one more gap at the end.
+    #[inline]
+    pub fn pieces(&self, key: usize) -> Range<usize> {
+        let rows = run(&self.starts, key);
+        2 * rows.start + key..2 * rows.end + key + 1
+    }
+
+    pub fn piece_count(&self) -> usize {
+        2 * self.position.len() + self.keys.len
+    }
+}
+
+impl Chain {
+    /// `layers` come widest first.
+    pub fn new(pivot: Table, layers: Vec<Layer>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<Self> {
+        let key_vars = pivot.tuples.vars_except(vars);
+        let pivot = pivot.project(&[&key_vars, vars].concat(), meter)?;
+        let keyed = pivot.tuples.select(&key_vars)?;
+        let starts = keyed.run_starts(meter)?;
+        let keys = keyed.gather(&starts[..starts.len() - 1], meter)?;
+        let mut chain = Self { pivot, keys, starts, levels: Vec::new() };
+        for rows in chain.sort_layers(layers, meter)?.into_iter().rev() {
+            let level = chain.next_level(rows, ones, meter)?;
+            chain.levels.push(level);
+        }
+        Ok(chain)
+    }
+
+    /// The range of pieces one level down that the gap before `row` covers. `row` belongs to `key`
+    /// at `levels[level]`, or is one past its last.
+    #[inline]
+    pub fn gap(&self, level: usize, key: usize, row: usize) -> Range<usize> {
+        let this = &self.levels[level];
+        let (rows, parent) = (run(&this.starts, key), this.parent_key[key] as usize);
+        let whole = if level == 0 { run(&self.starts, parent) } else { self.levels[level - 1].pieces(parent) };
+        let piece = |row: usize| match this.parent_row[row] as usize {
+            position if level == 0 => position,
+            parent_row => 2 * parent_row + parent + 1,
+        };
+        let start = if row == rows.start { whole.start } else { piece(row - 1) + 1 };
+        start..if row == rows.end { whole.end } else { piece(row) }
+    }
+
+    /// Widest first, sorts each layer together with the rows of the one above.
+    fn sort_layers(&self, layers: Vec<Layer>, meter: &Meter) -> Result<Vec<SortedLayer>> {
+        let mut sorted: Vec<SortedLayer> = Vec::new();
+        if layers.is_empty() {
+            return Ok(sorted);
+        }
+        let index = Index::new(&self.pivot.tuples, meter)?;
+        for Layer { mut table, factors } in layers {
+            let positions = index.find(&table.tuples, meter)?;
+            let in_pivot = if positions.contains(&NONE) {
+                Live::tabulate(positions.len(), meter, |row| positions[row] != NONE)?
+            } else {
+                Live::All
+            };
+            table.tuples.columns.retain(|column| !self.pivot.tuples.has(column.var));
+            table.tuples.columns.push(Column::new(POSITION, self.pivot.tuples.len, positions));
+            let table = table.filter(&in_pivot, meter)?;
+            let vars = table.tuples.vars();
+            let (table, inherited) = match sorted.last_mut() {
+                None => (table.project(&vars, meter)?, Live::None),
+                Some(above) => with_break_points(table, above, meter)?,
+            };
+            let parent_row = Arc::clone(&table.tuples.column(POSITION)?.codes);
+            sorted.push(SortedLayer { table, factors, inherited, parent_row });
+        }
+        Ok(sorted)
+    }
+
+    fn next_level(&self, layer: SortedLayer, ones: &Weights, meter: &Meter) -> Result<Level> {
+        let SortedLayer { table, factors, inherited, parent_row } = layer;
+        let Table { mut tuples, live: listed_live, weights: listed, .. } = table;
+        let position = Arc::clone(&tuples.column(POSITION)?.codes);
+        tuples.columns.pop();
+
+        let key_of_position = run_of_each_row(&self.starts, meter)?;
+        let mut keyed = tuples.clone();
+        if self.keys.len > 1 {
+            keyed.columns.push(Column::new(PIVOT_KEY, self.keys.len, meter.gather(&key_of_position, &position)?));
+        }
+        let starts = keyed.run_starts(meter)?;
+        drop(keyed);
+        let firsts = &starts[..starts.len() - 1];
+        let pivot_key = meter.gather(&key_of_position, &meter.gather(&position, firsts)?)?;
+        let mut keys = tuples.gather(firsts, meter)?;
+        drop(tuples);
+        keys.columns.extend(self.keys.gather(&pivot_key, meter)?.columns);
+
+        let below = self.levels.last();
+        let parent_key = match below {
+            None => pivot_key,
+            Some(below) => {
+                meter.gather(&run_of_each_row(&below.starts, meter)?, &meter.gather(&parent_row, firsts)?)?
+            }
+        };
+        let (open, factor) = Evaluator::new(factors.clone(), ones, meter)?.at(&keys, meter)?;
+        let parent_live = below.map_or(Ok(Live::All), |below| below.live.gather(&parent_row, meter))?;
+        let mut live = listed_live;
+        if !matches!(inherited, Live::None) {
+            let open = open.gather(&run_of_each_row(&starts, meter)?, meter)?;
+            let is_live = |row| if inherited.get(row) { open.get(row) && parent_live.get(row) } else { live.get(row) };
+            live = Live::tabulate(position.len(), meter, is_live)?;
+        }
+        let count = |live: &Live, rows: Range<usize>| match live {
+            Live::All => rows.len() as u32,
+            Live::None => 0,
+            Live::Some(flags) => flags[rows].iter().map(|&flag| u32::from(flag)).sum(),
+        };
+        let survivors = meter.tabulate(keys.len, |key| {
+            let (rows, parent) = (run(&starts, key), parent_key[key] as usize);
+            let before = below.map_or_else(|| run(&self.starts, parent).len() as u32, |below| below.survivors[parent]);
+            if open.get(key) { before - count(&parent_live, rows.clone()) + count(&live, rows) } else { 0 }
+        })?;
+        Ok(Level {
+            keys,
+            starts,
+            parent_key,
+            survivors,
+            factors,
+            factor,
+            position,
+            parent_row,
+            live,
+            inherited,
+            listed,
+        })
+    }
+}
+
+/// A layer whose tuples are its variables beyond the pivot's, then a position.
+struct SortedLayer {
+    table: Table,
+    factors: Vec<Term>,
+    inherited: Live,
+    parent_row: Arc<Buffer<u32>>,
+}
+
+/// Sorts `table` with a row added for each one of `above`, and points those at their parents.
+fn with_break_points(table: Table, above: &mut SortedLayer, meter: &Meter) -> Result<(Table, Live)> {
+    let own = table.tuples.len;
+    let all = table.tuples.chain(&[&above.table.tuples], meter)?;
+    let len = all.len;
+    let (tuples, members) = group(all, meter)?;
+    let labels = members.into_labels(len, meter)?;
+    above.parent_row = Arc::new(meter.concat(&[&labels[own..]])?);
+
+    let mut inherited = meter.filled(tuples.len, true)?;
+    labels[..own].iter().for_each(|&row| inherited[row as usize] = false);
+    let (mut live, mut weights) = (Live::None, table.weights.ones());
+    if !matches!(table.live, Live::None) {
+        let mut any = meter.filled(tuples.len, false)?;
+        labels[..own].iter().enumerate().for_each(|(own, &row)| any[row as usize] |= table.live.get(own));
+        live = Live::Some(any.into());
+        weights =
+            table.weights.masked(&table.live, own, meter)?.fold(&Members::Labels(labels), own, tuples.len, meter)?;
+    }
+    Ok((Table { tuples, live, weights, distinct: true }, Live::Some(inherited.into())))
+}

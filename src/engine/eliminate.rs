@@ -1,0 +1,80 @@
+//! Summing out a signed leaf (the paper's sections 5.1 and 5.3).
+//!
+//! **Idea.** Of the terms that mention `v`, the widest contains all the others. Multiply their
+//! values into its listed weights. If it is positive they are now gone; if it is `N ⊢ E` they move
+//! into `E`, and the same is done there. That leaves `v` on one chain,
+//! `N_k ⊢ μ_k · (… N_1 ⊢ μ_1 · U)`, where no `μ` mentions it. Summing `v` out keeps the chain's
+//! shape: each table becomes one over its other variables.
+//!
+//! **Invariant.** No table outgrows the tables that it came from, and those of [`Term`] hold.
+//!
+//! **Cost.** Linear in the rows of the terms that mention `v`, times the length of the chain.
+
+use super::chain::{Chain, Layer};
+use super::evaluate::Evaluator;
+use super::{Error, Live, Meter, Result, Table, Term, Var, Weights};
+
+/// Sums `vars`, which occur only together, out of the product `terms`.
+pub fn sum_out(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<()> {
+    let (pivot, layers) = refactor(terms, vars[0], ones, meter)?;
+    if layers.is_empty() {
+        let keys = pivot.tuples.vars_except(vars);
+        terms.push(Term::Positive(pivot.project(&keys, meter)?));
+    } else {
+        terms.push(summed(&Chain::new(pivot, layers, vars, ones, meter)?, meter)?);
+    }
+    Ok(())
+}
+
+/// Like [`sum_out`] on weightless terms, but keeps the layout from which `vars` can be listed.
+pub fn lay_out(terms: &mut Vec<Term>, vars: &[Var], meter: &Meter) -> Result<Chain> {
+    let ones = Weights::default();
+    let (pivot, layers) = refactor(terms, vars[0], &ones, meter)?;
+    let chain = Chain::new(pivot, layers, vars, &ones, meter)?;
+    terms.push(summed(&chain, meter)?);
+    Ok(chain)
+}
+
+/// Takes the terms that mention `var` out of `terms`, as a pivot and its layers, widest first.
+fn refactor(terms: &mut Vec<Term>, var: Var, ones: &Weights, meter: &Meter) -> Result<(Table, Vec<Layer>)> {
+    let mut rest: Vec<Term> = terms.extract_if(.., |term| term.mentions(var)).collect();
+    let mut layers = Vec::new();
+    loop {
+        // Among equally wide tables the one that may repeat rows goes on top, unmerged.
+        let rank = |&i: &usize| {
+            let table = rest[i].table();
+            (table.tuples.columns.len(), matches!(rest[i], Term::Positive(_)), !table.distinct, table.tuples.len)
+        };
+        let widest = (0..rest.len()).max_by_key(rank).ok_or(Error::Internal("a leaf has no pivot"))?;
+        match rest.remove(widest) {
+            Term::Positive(table) => {
+                let pivot = Evaluator::new(rest, ones, meter)?.multiply_into(table, meter)?;
+                return Ok((pivot.without_dead(meter)?, layers));
+            }
+            Term::Override(mut table, mut default) => {
+                if !matches!(table.live, Live::None) {
+                    rest = rest.into_iter().map(|term| term.merged(meter)).collect::<Result<_>>()?;
+                    table = Evaluator::new(rest.clone(), ones, meter)?.multiply_into(table, meter)?;
+                }
+                rest.extend(default.extract_if(.., |term| term.mentions(var)));
+                layers.push(Layer { table, factors: default });
+            }
+        }
+    }
+}
+
+fn summed(chain: &Chain, meter: &Meter) -> Result<Term> {
+    let mut totals = Weights::sum_chain(chain, meter)?.into_iter();
+    let mut table = |keys: &super::Tuples, live| Table {
+        tuples: keys.clone(),
+        live,
+        weights: totals.next().unwrap_or_default(),
+        distinct: true,
+    };
+    let mut term = Term::Positive(table(&chain.keys, Live::All));
+    for level in &chain.levels {
+        let live = Live::tabulate(level.keys.len, meter, |key| level.survivors[key] > 0)?;
+        term = Term::Override(table(&level.keys, live), level.factors.iter().cloned().chain([term]).collect());
+    }
+    Ok(term)
+}

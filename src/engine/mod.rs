@@ -1,0 +1,42 @@
+//! The linear algorithms and the nested loop, over integer codes. No SQL and no Arrow.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `run` | follows a schedule from atoms to a lazy answer |
+//! | `term`, `table`, `evaluate` | the expression being reduced, and its value at given tuples |
+//! | `eliminate`, `chain`, `chain_sum` | sums a variable out (the paper's section 5) |
+//! | `enumerate` | lists tuples with constant delay (section 4) |
+//! | `union` | lists the branches of a difference without repeats (section 7) |
+//! | `nested_loop`, `trie`, `widen` | queries outside the class |
+//! | `tuples`, `weights`, `group`, `sort`, `index`, `meter` | columns and their kernels |
+
+mod chain;
+mod chain_sum;
+mod eliminate;
+mod enumerate;
+mod evaluate;
+mod group;
+mod index;
+mod meter;
+mod nested_loop;
+mod run;
+mod sort;
+mod source;
+mod table;
+mod term;
+#[cfg(test)]
+mod tests;
+mod trie;
+mod tuples;
+mod union;
+mod weights;
+mod widen;
+
+pub use meter::{Budget, Buffer, Error, Lease, Meter, Result};
+pub use nested_loop::Test;
+pub use run::{Answer, Branch, Rows, Step};
+pub use table::Table;
+pub use term::Term;
+pub use tuples::{Column, Live, MAX_ROWS, NONE, Tuples, Var, positions};
+pub use weights::{WeightColumn, Weights};
+pub use widen::Widener;

@@ -1,0 +1,93 @@
+//! A table of tuples with their support and weights.
+
+use super::group::{Members, distinct, group};
+use super::{Live, Meter, Result, Tuples, Var, Weights};
+
+/// A tuple listed several times weighs the sum of its live rows, and is live if any of them is.
+#[derive(Clone)]
+pub struct Table {
+    pub tuples: Tuples,
+    pub live: Live,
+    pub weights: Weights,
+    /// Known to list no tuple twice.
+    pub distinct: bool,
+}
+
+impl Table {
+    /// Live rows that may repeat.
+    pub fn bag(tuples: Tuples, weights: Weights) -> Self {
+        Self { distinct: tuples.len <= 1, tuples, live: Live::All, weights }
+    }
+
+    /// Each of `tuples` once. The weights must be uniform.
+    pub fn set(tuples: Tuples, weights: Weights, meter: &Meter) -> Result<Self> {
+        Ok(Self { tuples: distinct(tuples, meter)?, live: Live::All, weights, distinct: true })
+    }
+
+    /// Whether repeated rows would change nothing, since no weight of theirs is ever read.
+    pub fn is_weightless(&self) -> bool {
+        matches!(self.live, Live::None) || (self.weights.0.is_empty() && matches!(self.live, Live::All))
+    }
+
+    /// Sums onto `vars`. The result is distinct and sorted by them, in their order.
+    pub fn project(self, vars: &[Var], meter: &Meter) -> Result<Self> {
+        let weightless = self.is_weightless();
+        let Self { tuples, live, weights, .. } = self;
+        let keys = tuples.select(vars)?;
+        drop(tuples);
+        if weightless {
+            return Ok(Self { tuples: distinct(keys, meter)?, live, weights: weights.ones(), distinct: true });
+        }
+        let len = keys.len;
+        let (tuples, members) = group(keys, meter)?;
+        let weights = weights.masked(&live, len, meter)?.fold(&members, len, tuples.len, meter)?;
+        let live = match live {
+            Live::Some(flags) if !matches!(members, Members::Alone) => {
+                let mut any = meter.filled(tuples.len, false)?;
+                let labels = members.into_labels(len, meter)?;
+                labels.iter().zip(flags.iter()).for_each(|(&group, &live)| any[group as usize] |= live);
+                Live::Some(any.into())
+            }
+            unchanged => unchanged,
+        };
+        Ok(Self { tuples, live, weights, distinct: true })
+    }
+
+    /// The same table, in a form where any one row of a tuple speaks for it.
+    pub fn merged(self, meter: &Meter) -> Result<Self> {
+        if self.distinct || self.is_weightless() {
+            return Ok(self);
+        }
+        let vars = self.tuples.vars();
+        self.project(&vars, meter)
+    }
+
+    pub fn gather(&self, rows: &[u32], meter: &Meter) -> Result<Self> {
+        Ok(Self {
+            tuples: self.tuples.gather(rows, meter)?,
+            live: self.live.gather(rows, meter)?,
+            weights: self.weights.gather(rows, meter)?,
+            distinct: self.distinct,
+        })
+    }
+
+    pub fn filter(self, keep: &Live, meter: &Meter) -> Result<Self> {
+        match keep.rows(self.tuples.len, meter)? {
+            Some(rows) => self.gather(&rows, meter),
+            None => Ok(self),
+        }
+    }
+
+    /// Only the live rows.
+    pub fn without_dead(mut self, meter: &Meter) -> Result<Self> {
+        let live = std::mem::replace(&mut self.live, Live::All);
+        self.filter(&live, meter)
+    }
+
+    /// The live tables `parts`, at least one, as one bag.
+    pub fn concat(parts: &[Self], meter: &Meter) -> Result<Self> {
+        let others: Vec<_> = parts[1..].iter().map(|part| &part.tuples).collect();
+        let weights: Vec<_> = parts.iter().map(|part| (&part.weights, part.tuples.len)).collect();
+        Ok(Self::bag(parts[0].tuples.chain(&others, meter)?, Weights::concat(&weights, meter)?))
+    }
+}

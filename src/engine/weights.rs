@@ -1,0 +1,257 @@
+//! Columns of weights, one for each semiring in a query.
+//!
+//! All of a query's aggregates share one structure of codes. Each operation on the structure
+//! makes one dynamic call for each column, into a loop compiled for that column's semiring.
+//! The weight of a row without support is unspecified: whoever adds weights checks [`Live`].
+
+use std::any::Any;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::chain::Chain;
+use super::chain_sum::{LevelValues, sum_chain};
+use super::group::Members;
+use super::tuples::run;
+use super::{Buffer, Error, Live, Meter, NONE, Result};
+use crate::semiring::Algebra;
+
+/// One weight for each row. Most tables weigh the same throughout, and store that once.
+#[derive(Clone)]
+pub enum Values<V> {
+    Same(V),
+    Each(Arc<Buffer<V>>),
+}
+
+impl<V> Values<V> {
+    #[inline]
+    pub fn get(&self, row: usize) -> &V {
+        match self {
+            Self::Same(value) => value,
+            Self::Each(values) => &values[row],
+        }
+    }
+}
+
+/// The weights of a table's rows in one semiring.
+#[derive(Clone)]
+pub struct WeightColumn(Arc<dyn Operations>);
+
+impl WeightColumn {
+    pub fn same<A: Algebra>(algebra: &A, value: A::Value) -> Self {
+        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Same(value), is_one: false }))
+    }
+
+    pub fn ones<A: Algebra>(algebra: &A) -> Self {
+        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Same(algebra.one()), is_one: true }))
+    }
+
+    pub fn each<A: Algebra>(algebra: &A, values: Buffer<A::Value>) -> Self {
+        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Each(Arc::new(values)), is_one: false }))
+    }
+
+    pub fn values<A: Algebra>(&self) -> Result<&Values<A::Value>> {
+        let typed = (&*self.0 as &dyn Any).downcast_ref::<Typed<A>>();
+        typed.map(|typed| &typed.values).ok_or(Error::Internal("weights of different semirings met"))
+    }
+}
+
+/// The weights of a table's rows in every semiring of the query. None if only support matters.
+#[derive(Clone, Default)]
+pub struct Weights(pub Vec<WeightColumn>);
+
+impl Weights {
+    fn map(&self, operation: impl Fn(usize, &dyn Operations) -> Result<WeightColumn> + Sync) -> Result<Self> {
+        self.0.iter().enumerate().map(|(i, column)| operation(i, &*column.0)).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn ones(&self) -> Self {
+        Self(self.0.iter().map(|column| column.0.ones()).collect())
+    }
+
+    /// Whether every row weighs the same.
+    pub fn is_uniform(&self) -> bool {
+        self.0.iter().all(|column| column.0.is_uniform())
+    }
+
+    /// Resets the given columns to one.
+    pub fn forget(&mut self, columns: &[usize]) {
+        columns.iter().for_each(|&i| self.0[i] = self.0[i].0.ones());
+    }
+
+    /// The weights at `rows`; unspecified where a row is [`NONE`].
+    pub fn gather(&self, rows: &[u32], meter: &Meter) -> Result<Self> {
+        self.map(|_, column| column.gather(rows, meter))
+    }
+
+    /// The weights at `rows`, and where a row is [`NONE`], that of `default` at the same place.
+    pub fn gather_or(&self, rows: &[u32], default: &Self, meter: &Meter) -> Result<Self> {
+        self.map(|i, column| column.gather_or(rows, &default.0[i], meter))
+    }
+
+    pub fn multiply(&self, other: &Self, len: usize, meter: &Meter) -> Result<Self> {
+        self.map(|i, column| column.multiply(&other.0[i], len, meter))
+    }
+
+    pub fn add(&self, other: &Self, len: usize, meter: &Meter) -> Result<Self> {
+        self.map(|i, column| column.add(&other.0[i], len, meter))
+    }
+
+    /// Zero in every row without support.
+    pub fn masked(&self, live: &Live, len: usize, meter: &Meter) -> Result<Self> {
+        match live {
+            Live::All => Ok(self.clone()),
+            _ => self.map(|_, column| column.masked(live, len, meter)),
+        }
+    }
+
+    /// The sum of each of `groups` groups of the `len` rows.
+    pub fn fold(&self, members: &Members, len: usize, groups: usize, meter: &Meter) -> Result<Self> {
+        // Adding into labelled groups is sequential, so the columns go side by side.
+        let folded = self.0.par_iter().map(|column| column.0.fold(members, len, groups, meter));
+        folded.collect::<Result<_>>().map(Self)
+    }
+
+    /// Parts of the given lengths, end to end.
+    pub fn concat(parts: &[(&Self, usize)], meter: &Meter) -> Result<Self> {
+        parts[0].0.map(|i, column| {
+            column.concat(&parts.iter().map(|(part, len)| (&part.0[i], *len)).collect::<Vec<_>>(), meter)
+        })
+    }
+
+    /// The total of each key, at the pivot and then at each level of `chain`.
+    pub fn sum_chain(chain: &Chain, meter: &Meter) -> Result<Vec<Self>> {
+        let mut totals = vec![Self::default(); 1 + chain.levels.len()];
+        for (i, column) in chain.pivot.weights.0.iter().enumerate() {
+            totals.iter_mut().zip(column.0.sum_chain(chain, i, meter)?).for_each(|(total, sum)| total.0.push(sum));
+        }
+        Ok(totals)
+    }
+}
+
+trait Operations: Any + Send + Sync {
+    fn ones(&self) -> WeightColumn;
+    fn is_one(&self) -> bool;
+    fn is_uniform(&self) -> bool;
+    fn gather(&self, rows: &[u32], meter: &Meter) -> Result<WeightColumn>;
+    fn gather_or(&self, rows: &[u32], default: &WeightColumn, meter: &Meter) -> Result<WeightColumn>;
+    fn multiply(&self, other: &WeightColumn, len: usize, meter: &Meter) -> Result<WeightColumn>;
+    fn add(&self, other: &WeightColumn, len: usize, meter: &Meter) -> Result<WeightColumn>;
+    fn masked(&self, live: &Live, len: usize, meter: &Meter) -> Result<WeightColumn>;
+    fn fold(&self, members: &Members, len: usize, groups: usize, meter: &Meter) -> Result<WeightColumn>;
+    fn concat(&self, parts: &[(&WeightColumn, usize)], meter: &Meter) -> Result<WeightColumn>;
+    fn sum_chain(&self, chain: &Chain, column: usize, meter: &Meter) -> Result<Vec<WeightColumn>>;
+}
+
+#[derive(Clone)]
+struct Typed<A: Algebra> {
+    algebra: A,
+    values: Values<A::Value>,
+    /// Known to be one throughout, so that multiplying by it is free.
+    is_one: bool,
+}
+
+impl<A: Algebra> Typed<A> {
+    fn unchanged(&self) -> Result<WeightColumn> {
+        Ok(WeightColumn(Arc::new(self.clone())))
+    }
+
+    fn tabulate(
+        &self,
+        len: usize,
+        meter: &Meter,
+        value: impl Fn(usize) -> A::Value + Sync + Send,
+    ) -> Result<WeightColumn> {
+        Ok(WeightColumn::each(&self.algebra, meter.tabulate(len, value)?))
+    }
+}
+
+impl<A: Algebra> Operations for Typed<A> {
+    fn ones(&self) -> WeightColumn {
+        WeightColumn::ones(&self.algebra)
+    }
+
+    fn is_one(&self) -> bool {
+        self.is_one
+    }
+
+    fn is_uniform(&self) -> bool {
+        matches!(self.values, Values::Same(_))
+    }
+
+    fn gather(&self, rows: &[u32], meter: &Meter) -> Result<WeightColumn> {
+        let Values::Each(values) = &self.values else { return self.unchanged() };
+        let (values, zero) = (&values[..], self.algebra.zero());
+        self.tabulate(rows.len(), meter, |i| values.get(rows[i] as usize).unwrap_or(&zero).clone())
+    }
+
+    fn gather_or(&self, rows: &[u32], default: &WeightColumn, meter: &Meter) -> Result<WeightColumn> {
+        if self.is_one && default.0.is_one() {
+            return self.unchanged();
+        }
+        let default = default.values::<A>()?;
+        self.tabulate(rows.len(), meter, |i| match rows[i] {
+            NONE => default.get(i).clone(),
+            row => self.values.get(row as usize).clone(),
+        })
+    }
+
+    fn multiply(&self, other: &WeightColumn, len: usize, meter: &Meter) -> Result<WeightColumn> {
+        match (&self.values, other.values::<A>()?) {
+            _ if self.is_one => Ok(other.clone()),
+            _ if other.0.is_one() => self.unchanged(),
+            (Values::Same(a), Values::Same(b)) => Ok(WeightColumn::same(&self.algebra, self.algebra.multiply(a, b))),
+            (a, b) => self.tabulate(len, meter, |i| self.algebra.multiply(a.get(i), b.get(i))),
+        }
+    }
+
+    fn add(&self, other: &WeightColumn, len: usize, meter: &Meter) -> Result<WeightColumn> {
+        let other = other.values::<A>()?;
+        self.tabulate(len, meter, |i| self.algebra.add(self.values.get(i), other.get(i)))
+    }
+
+    fn masked(&self, live: &Live, len: usize, meter: &Meter) -> Result<WeightColumn> {
+        self.tabulate(len, meter, |i| if live.get(i) { self.values.get(i).clone() } else { self.algebra.zero() })
+    }
+
+    fn fold(&self, members: &Members, len: usize, groups: usize, meter: &Meter) -> Result<WeightColumn> {
+        let algebra = &self.algebra;
+        match members {
+            Members::Alone => self.unchanged(),
+            Members::Runs { rows, .. } if rows.len() == groups => self.gather(rows, meter),
+            Members::Runs { rows, starts } => self.tabulate(groups, meter, |group| {
+                let rows = rows[run(starts, group)].iter();
+                rows.fold(algebra.zero(), |sum, &row| algebra.add(&sum, self.values.get(row as usize)))
+            }),
+            Members::Labels(_) if len == groups && self.is_uniform() => self.unchanged(),
+            Members::Labels(labels) => {
+                meter.work(len)?;
+                let mut sums = meter.filled(groups, algebra.zero())?;
+                for (row, &group) in labels[..len].iter().enumerate() {
+                    let sum = &mut sums[group as usize];
+                    *sum = algebra.add(sum, self.values.get(row));
+                }
+                Ok(WeightColumn::each(algebra, sums))
+            }
+        }
+    }
+
+    fn concat(&self, parts: &[(&WeightColumn, usize)], meter: &Meter) -> Result<WeightColumn> {
+        if parts.iter().all(|(part, _)| part.0.is_one()) {
+            return Ok(self.ones());
+        }
+        let parts = parts.iter().map(|(part, len)| Ok((part.values::<A>()?, *len))).collect::<Result<Vec<_>>>()?;
+        let values = || parts.iter().flat_map(|&(part, len)| (0..len).map(|row| part.get(row).clone())).collect();
+        Ok(WeightColumn::each(&self.algebra, meter.make(parts.iter().map(|part| part.1).sum(), values)?))
+    }
+
+    fn sum_chain(&self, chain: &Chain, column: usize, meter: &Meter) -> Result<Vec<WeightColumn>> {
+        let mut levels = Vec::new();
+        for level in &chain.levels {
+            let (listed, factor) = (level.listed.0[column].values::<A>()?, level.factor.0[column].values::<A>()?);
+            levels.push(LevelValues { listed, factor });
+        }
+        let totals = sum_chain(&self.algebra, chain, &self.values, &levels, meter)?;
+        Ok(totals.into_iter().map(|sums| WeightColumn::each(&self.algebra, sums)).collect())
+    }
+}

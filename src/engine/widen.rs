@@ -1,0 +1,92 @@
+//! Widening: joining a negated table with positive ones to give it more variables.
+//!
+//! **Idea.** `¬N(c, p)` and `¬N′(c, r, p)` exclude the same answers if `N′` is `N` joined with
+//! positive tables that every answer satisfies anyway. The wider table can close a cycle.
+//!
+//! **Invariant.** Each new row keeps the support and weights of the row that it extends.
+//!
+//! **Cost.** The size of that join, by the nested loop. It is estimated from a sample first, and
+//! abandoned past a limit.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use rayon::prelude::*;
+
+use super::nested_loop::NestedLoop;
+use super::{Column, Live, Meter, Result, Table, Tuples, Var};
+
+const SAMPLE: usize = 512;
+/// A stand-in for the row that a tuple extends.
+const ORIGIN: Var = Var::MAX - 1;
+
+pub struct Widener {
+    table: Table,
+    join: Arc<NestedLoop>,
+    /// No rows, with the columns of the result.
+    empty: Tuples,
+    meter: Meter,
+}
+
+impl Widener {
+    /// Prepares to add the variables `added` to `table`, in that order, from `positives`.
+    pub fn new(table: Table, added: &[Var], positives: &[Tuples], meter: &Meter) -> Result<Self> {
+        let helpers: Vec<_> =
+            positives.iter().filter(|tuples| added.iter().any(|&var| tuples.has(var))).cloned().collect();
+        let join = NestedLoop::new(&helpers, Vec::new(), &table.tuples.vars(), added, meter)?;
+        let mut empty = table.tuples.gather(&[], meter)?;
+        for &var in added {
+            if let Some(helper) = helpers.iter().find(|helper| helper.has(var)) {
+                empty.columns.extend(helper.select(&[var])?.gather(&[], meter)?.columns);
+            }
+        }
+        Ok(Self { table, join, empty, meter: meter.clone() })
+    }
+
+    /// About how many rows the wider table has. Stops counting soon after `limit`.
+    pub fn estimate(&self, limit: usize) -> Result<usize> {
+        let stride = self.table.tuples.len.div_ceil(SAMPLE).max(1);
+        let rows: Vec<u32> = (0..self.table.tuples.len as u32).step_by(stride).collect();
+        let mut source = self.join.extend(self.table.tuples.gather(&rows, &self.meter)?);
+        let mut estimate = 0;
+        while estimate <= limit
+            && let Some(batch) = source.next_now()?
+        {
+            estimate += batch.len * stride;
+        }
+        Ok(estimate)
+    }
+
+    /// The wider table, unless it has more than `limit` rows.
+    pub fn run(self, limit: usize) -> Result<Option<Table>> {
+        let Self { table, join, mut empty, meter } = self;
+        let (len, found) = (table.tuples.len, AtomicUsize::new(0));
+        let weighted = !matches!(table.live, Live::None);
+        let morsel = |start: usize| {
+            let mut seed = table.tuples.slice(start..len.min(start + meter.batch_size), &meter)?;
+            if weighted {
+                seed.columns.push(Column::new(ORIGIN, len, meter.tabulate(seed.len, |i| (start + i) as u32)?));
+            }
+            let (mut source, mut batches) = (join.extend(seed), Vec::new());
+            while found.load(Relaxed) <= limit
+                && let Some(batch) = source.next_now()?
+            {
+                found.fetch_add(batch.len, Relaxed);
+                batches.push((meter.hold(batch.len * batch.columns.len() * size_of::<u32>())?, batch));
+            }
+            Ok(batches)
+        };
+        let batches: Vec<_> = (0..len).into_par_iter().step_by(meter.batch_size).map(morsel).collect::<Result<_>>()?;
+        if found.into_inner() > limit {
+            return Ok(None);
+        }
+        let vars = empty.vars();
+        if weighted {
+            empty.columns.push(Column::new(ORIGIN, len, meter.adopt(Vec::new())?));
+        }
+        let tuples = empty.chain(&batches.iter().flatten().map(|(_, batch)| batch).collect::<Vec<_>>(), &meter)?;
+        let origins = if weighted { &tuples.column(ORIGIN)?.codes } else { &[][..] };
+        let (live, weights) = (table.live.gather(origins, &meter)?, table.weights.gather(origins, &meter)?);
+        Ok(Some(Table { tuples: tuples.select(&vars)?, live, weights, distinct: table.distinct }))
+    }
+}

@@ -1,0 +1,98 @@
+//! Aggregates as semiring terms over expressions of one table each.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::logical_expr::{AggregateUDF, Expr};
+
+use super::{AtomId, Var};
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Measure {
+    /// As the user wrote it.
+    pub name: String,
+    pub data_type: DataType,
+    pub formula: Formula,
+    /// Disjoint. A row of the join in none of them adds nothing.
+    pub cases: Vec<Case>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Formula {
+    Count,
+    /// Has no cases.
+    CountDistinct(Var),
+    Sum,
+    Average,
+    Extreme {
+        greatest: bool,
+        shape: Shape,
+    },
+    /// BOOL_AND if `all`, else BOOL_OR. The argument is true in the first `true_cases` cases, and
+    /// false in the others.
+    Truth {
+        all: bool,
+        true_cases: usize,
+    },
+    /// A registered semiring. Each case has one term, with a factor for each weight.
+    Named(Arc<AggregateUDF>),
+}
+
+/// How MIN or MAX combines the tables' values, and so its semiring.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Shape {
+    /// Terms of one factor each, added: tropical.
+    Sum,
+    /// One term: intervals.
+    Product,
+    /// One term, of which MAX takes the least factor and MIN the greatest: bottleneck. As in LEAST,
+    /// NULL factors after the first are ignored.
+    Bottleneck,
+}
+
+/// The rows that pass all `guards`, in order, and have no NULL factor; and their value, a sum.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Case {
+    pub guards: Vec<Factor>,
+    pub terms: Vec<Monomial>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Monomial {
+    pub negated: bool,
+    pub factors: Vec<Factor>,
+}
+
+/// An expression over one atom's input.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Factor {
+    pub atom: AtomId,
+    pub expr: Expr,
+}
+
+impl Case {
+    pub fn factors(&self) -> impl Iterator<Item = &Factor> {
+        self.terms.iter().flat_map(|term| &term.factors)
+    }
+}
+
+impl Measure {
+    pub fn factors_mut(&mut self) -> impl Iterator<Item = &mut Factor> {
+        self.cases
+            .iter_mut()
+            .flat_map(|case| case.guards.iter_mut().chain(case.terms.iter_mut().flat_map(|term| &mut term.factors)))
+    }
+
+    pub fn semiring(&self) -> &str {
+        match &self.formula {
+            Formula::Count | Formula::Sum | Formula::Average => "sum-product",
+            Formula::CountDistinct(_) => "Boolean, then sum-product",
+            Formula::Extreme { shape: Shape::Sum, greatest: false } => "tropical (min, +)",
+            Formula::Extreme { shape: Shape::Sum, greatest: true } => "tropical (max, +)",
+            Formula::Extreme { shape: Shape::Product, .. } => "interval",
+            Formula::Extreme { shape: Shape::Bottleneck, .. } => "bottleneck",
+            Formula::Truth { .. } => "Boolean",
+            Formula::Named(function) => function.name(),
+        }
+    }
+}

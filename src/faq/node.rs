@@ -1,0 +1,199 @@
+//! Our nodes in DataFusion's logical plan.
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, internal_err};
+use datafusion::logical_expr::{Expr, Extension, JoinType, LogicalPlan, UserDefinedLogicalNodeCore, build_join_schema};
+
+use super::{Plan, Query};
+
+/// DataFusion wants its nodes partially ordered; ours are equal or incomparable.
+macro_rules! plan_node {
+    ($node:ty) => {
+        impl PartialOrd for $node {
+            fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+                (self == other).then_some(Ordering::Equal)
+            }
+        }
+
+        impl From<$node> for LogicalPlan {
+            fn from(node: $node) -> Self {
+                Self::Extension(Extension { node: Arc::new(node) })
+            }
+        }
+    };
+}
+
+/// A block that one of our engines answers.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct BlockNode {
+    /// Its number in EXPLAIN.
+    pub number: usize,
+    pub query: Arc<Query>,
+    pub plan: Arc<Plan>,
+    pub inputs: Vec<LogicalPlan>,
+    pub schema: DFSchemaRef,
+}
+
+plan_node!(BlockNode);
+
+impl UserDefinedLogicalNodeCore for BlockNode {
+    fn name(&self) -> &str {
+        "Nonesuch"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        self.inputs.iter().collect()
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.schema
+    }
+
+    fn expressions(&self) -> Vec<Expr> {
+        Vec::new()
+    }
+
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "Nonesuch: block {}, {}", self.number, self.plan.class())
+    }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
+        let (query, plan, schema) = (Arc::clone(&self.query), Arc::clone(&self.plan), Arc::clone(&self.schema));
+        Ok(Self { number: self.number, query, plan, inputs, schema })
+    }
+}
+
+/// What [`ApplyNode`] makes of the subquery's rows for one outer row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum ApplyKind {
+    /// Whether there are any.
+    Exists,
+    /// The only row's value, or NULL; an error if there are more.
+    Scalar,
+    /// A row for each of them.
+    Lateral,
+    /// A row for each of them, or one with NULLs.
+    LeftLateral,
+}
+
+/// Answers a correlated subquery once for each distinct value of `arguments` in `outer`.
+///
+/// `subquery` reads those values from [`BindingsNode`], and its first column says which binding
+/// a row belongs to. The output is `outer`'s columns and then `results`.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct ApplyNode {
+    pub kind: ApplyKind,
+    pub arguments: Vec<Expr>,
+    outer: LogicalPlan,
+    subquery: LogicalPlan,
+    results: DFSchemaRef,
+    schema: DFSchemaRef,
+}
+
+plan_node!(ApplyNode);
+
+impl ApplyNode {
+    pub fn new(
+        kind: ApplyKind,
+        outer: LogicalPlan,
+        arguments: Vec<Expr>,
+        subquery: LogicalPlan,
+        results: DFSchemaRef,
+    ) -> Result<Self> {
+        let schema = Arc::new(
+            build_join_schema(outer.schema(), &results, &JoinType::Left)?
+                .with_functional_dependencies(datafusion::common::FunctionalDependencies::empty())?,
+        );
+        Ok(Self { kind, arguments, outer, subquery, results, schema })
+    }
+}
+
+impl UserDefinedLogicalNodeCore for ApplyNode {
+    fn name(&self) -> &str {
+        "Apply"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        vec![&self.outer, &self.subquery]
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.schema
+    }
+
+    /// The arguments are not given: DataFusion would resolve them against the subquery too.
+    fn expressions(&self) -> Vec<Expr> {
+        Vec::new()
+    }
+
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let arguments: Vec<String> = self.arguments.iter().map(Expr::to_string).collect();
+        write!(f, "Apply: {:?} subquery, once for each distinct ({})", self.kind, arguments.join(", "))
+    }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
+        let Ok([outer, subquery]) = <[LogicalPlan; 2]>::try_from(inputs) else {
+            return internal_err!("Apply takes two inputs");
+        };
+        Self::new(self.kind, outer, self.arguments.clone(), subquery, Arc::clone(&self.results))
+    }
+
+    fn necessary_children_exprs(&self, output_columns: &[usize]) -> Option<Vec<Vec<usize>>> {
+        let outer = self.outer.schema();
+        let is_argument =
+            |column: Column| self.arguments.iter().any(|argument| argument.column_refs().contains(&column));
+        let needed = |&i: &usize| output_columns.contains(&i) || is_argument(Column::from(outer.qualified_field(i)));
+        Some(vec![
+            (0..outer.fields().len()).filter(needed).collect(),
+            (0..self.subquery.schema().fields().len()).collect(),
+        ])
+    }
+}
+
+/// The distinct outer values of the nearest [`ApplyNode`] above: a number, then the arguments.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct BindingsNode {
+    schema: DFSchemaRef,
+}
+
+plan_node!(BindingsNode);
+
+impl BindingsNode {
+    pub fn new(qualifier: &str, arguments: impl Iterator<Item = (String, DataType)>) -> Result<Self> {
+        let fields = std::iter::once(("#".into(), DataType::UInt32)).chain(arguments);
+        let qualified = fields.map(|(name, data_type)| {
+            (Some(datafusion::common::TableReference::bare(qualifier)), Arc::new(Field::new(name, data_type, true)))
+        });
+        Ok(Self { schema: Arc::new(DFSchema::new_with_metadata(qualified.collect(), Default::default())?) })
+    }
+}
+
+impl UserDefinedLogicalNodeCore for BindingsNode {
+    fn name(&self) -> &str {
+        "Bindings"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        Vec::new()
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.schema
+    }
+
+    fn expressions(&self) -> Vec<Expr> {
+        Vec::new()
+    }
+
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Bindings")
+    }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, _: Vec<LogicalPlan>) -> Result<Self> {
+        Ok(self.clone())
+    }
+}

@@ -1,0 +1,175 @@
+//! The FAQ¬ form of a block.
+//!
+//! An atom's expressions name the columns of its input, unqualified.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::logical_expr::Expr;
+
+use super::{Edge, Factor, Formula, Hypergraph, Measure, Sign, VarSet};
+
+pub type Var = usize;
+pub type AtomId = usize;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Query {
+    pub variables: Vec<Variable>,
+    pub atoms: Vec<Atom>,
+    /// Each is `¬(R1 ∧ … ∧ Rm)`, over atoms whose role is [`Role::Subtracted`].
+    pub differences: Vec<Vec<AtomId>>,
+    pub residuals: Vec<Residual>,
+    pub output: Output,
+}
+
+/// A class of expressions equated outside any negation, or a table's row number.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Variable {
+    pub name: String,
+    /// The type in which its values are compared.
+    pub data_type: DataType,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Atom {
+    pub name: String,
+    /// Aliases of one table under the same filters share an input.
+    pub input: usize,
+    pub role: Role,
+    /// A variable given twice asks that both expressions be equal.
+    pub keys: Vec<Key>,
+    /// The variable that numbers its rows, when rows are listed.
+    pub row: Option<Var>,
+    /// An estimate, where statistics give one.
+    pub rows: Option<usize>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Role {
+    /// A table in FROM: each row counts. Every variable is in at least one.
+    Bag,
+    /// EXISTS: a positive atom of weight one.
+    Set,
+    Negated,
+    /// `x <> y`: a negated atom that lists `(v, v)`.
+    Unequal,
+    /// The right side of a LEFT JOIN, with the all-NULL row as its default. Rows that fail
+    /// `keep`, which is WHERE's test on this table, still match and so hide the default.
+    Optional {
+        keep: Option<Expr>,
+    },
+    /// Part of a difference: positive in some branches, negated in others.
+    Subtracted,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub var: Var,
+    pub expr: Expr,
+    /// Whether NULL is a value like any other; if not, its rows are dropped.
+    pub keeps_null: bool,
+    /// Only grouped by, so an error in it counts only for rows that reach the answer.
+    pub deferred: bool,
+}
+
+/// A condition across tables that no atom expresses. Its columns are named by [`Residual::column`].
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Residual {
+    pub text: String,
+    pub expr: Expr,
+    /// Each variable, and the type that `expr` expects of it.
+    pub vars: Vec<(Var, DataType)>,
+}
+
+impl Residual {
+    /// The name of `vars[number]` in `expr`.
+    pub fn column(number: usize) -> String {
+        format!("v{number}")
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Output {
+    /// Every row of the join, as these columns.
+    Rows(Vec<Factor>),
+    /// GROUP BY or DISTINCT. With measures and no keys there is always one row.
+    Groups { keys: Vec<Var>, measures: Vec<Measure> },
+}
+
+impl Atom {
+    pub fn vars(&self) -> VarSet {
+        self.keys.iter().map(|key| key.var).chain(self.row).collect()
+    }
+}
+
+impl Query {
+    pub fn measures(&self) -> &[Measure] {
+        match &self.output {
+            Output::Rows(_) => &[],
+            Output::Groups { measures, .. } => measures,
+        }
+    }
+
+    pub fn free(&self) -> VarSet {
+        match &self.output {
+            Output::Rows(_) => (0..self.variables.len()).collect(),
+            Output::Groups { keys, .. } => keys.iter().copied().collect(),
+        }
+    }
+
+    /// The variable under COUNT(DISTINCT …). A query has at most one.
+    pub fn counted(&self) -> Option<Var> {
+        self.measures().iter().find_map(|measure| match measure.formula {
+            Formula::CountDistinct(var) => Some(var),
+            _ => None,
+        })
+    }
+
+    /// The hypergraph of one branch, given which subtracted atoms hold in it and which do not.
+    pub fn hypergraph(&self, asserted: &[AtomId], denied: &[AtomId]) -> Hypergraph {
+        let edge = |(id, atom): (AtomId, &Atom)| {
+            let sign = match atom.role {
+                Role::Bag | Role::Set => Sign::Positive,
+                Role::Negated | Role::Unequal | Role::Optional { .. } => Sign::Negative,
+                Role::Subtracted if asserted.contains(&id) => Sign::Positive,
+                Role::Subtracted if denied.contains(&id) => Sign::Negative,
+                Role::Subtracted => return None,
+            };
+            Some(Edge { atom: id, sign, vars: atom.vars() })
+        };
+        let pinned = self.residuals.iter().flat_map(|residual| &residual.vars).map(|(var, _)| *var).collect();
+        Hypergraph { edges: self.atoms.iter().enumerate().filter_map(edge).collect(), pinned }
+    }
+
+    /// Every expression that an atom evaluates.
+    pub fn expressions_mut(&mut self) -> Vec<(AtomId, &mut Expr)> {
+        let mut found = Vec::new();
+        for (id, atom) in self.atoms.iter_mut().enumerate() {
+            found.extend(atom.keys.iter_mut().map(|key| (id, &mut key.expr)));
+            if let Role::Optional { keep: Some(keep) } = &mut atom.role {
+                found.push((id, keep));
+            }
+        }
+        let factors: Vec<&mut Factor> = match &mut self.output {
+            Output::Rows(columns) => columns.iter_mut().collect(),
+            Output::Groups { measures, .. } => measures.iter_mut().flat_map(Measure::factors_mut).collect(),
+        };
+        found.extend(factors.into_iter().map(|factor| (factor.atom, &mut factor.expr)));
+        found
+    }
+}
+
+/// How the join of the positive tables compares with the largest of them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Growth {
+    /// Every other table is joined on what looks like a key.
+    None,
+    Unknown,
+    /// A cross product, a self-join or a many-to-many join.
+    Likely,
+}
+
+/// What the front end knows beyond the query's shape.
+pub struct Hints {
+    pub growth: Growth,
+    /// Some subquery has no good form as one semi or anti join.
+    pub hard_subquery: bool,
+}

@@ -1,0 +1,229 @@
+//! Finds the block at the top of a plan, and what must stay above it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Field;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, resources_err};
+use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan};
+
+use super::aggregate::{Context, measure};
+use super::body::{Body, JoinId, Reader, Scope};
+use super::expr::{columns_of, filter, inline, is_local, named, node_contains, project};
+use super::lower::Lowering;
+use super::outer_join::settle;
+use super::subquery::has_call;
+use crate::faq::{Formula, Hints, Output, Query};
+
+const MOST_ATOMS: usize = 256;
+const UNLOWERED: &str = "a subquery across tables is not a plain [NOT] EXISTS or IN";
+
+pub struct Block {
+    pub query: Query,
+    /// They may hold blocks and subqueries of their own.
+    pub inputs: Vec<LogicalPlan>,
+    /// Of the rows that the query gives.
+    pub schema: DFSchemaRef,
+    pub hints: Hints,
+    /// Why the whole is not linear, even if the query is in the class.
+    pub caveat: Option<String>,
+    pub above: Above,
+}
+
+/// What lies between a block's rows and the plan that it was found in.
+#[derive(Default)]
+pub struct Above {
+    conditions: Vec<Expr>,
+    columns: Option<Vec<Expr>>,
+    root: Option<LogicalPlan>,
+}
+
+impl Above {
+    /// The plan that the block was found in, with `rows` in the block's place.
+    pub fn over(self, rows: LogicalPlan) -> Result<LogicalPlan> {
+        let Some(columns) = self.columns else { return Ok(rows) };
+        let listed = project(filter(rows, self.conditions)?, columns)?;
+        let Some(root) = self.root else { return Ok(listed) };
+        root.map_children(|_| Ok(Transformed::yes(listed.clone())))?.data.recompute_schema()
+    }
+}
+
+enum Attempt {
+    Done(Box<Block>),
+    NoBlock,
+    /// This outer join must be left to DataFusion, as one input.
+    Opaque(JoinId),
+    /// The rows must be listed, and aggregated above the block.
+    MustList(String),
+}
+
+pub fn find_block(plan: &LogicalPlan) -> Result<Option<Block>> {
+    let (input, keys, aggregates) = match plan {
+        LogicalPlan::Aggregate(aggregate) => {
+            (aggregate.input.as_ref(), Some(aggregate.group_expr.clone()), &aggregate.aggr_expr[..])
+        }
+        LogicalPlan::Distinct(Distinct::All(input)) => (input.as_ref(), Some(columns_of(input.schema())), &[][..]),
+        LogicalPlan::Projection(projection) => (projection.input.as_ref(), None, &[][..]),
+        LogicalPlan::Filter(_) | LogicalPlan::Join(_) => (plan, None, &[][..]),
+        _ => return Ok(None),
+    };
+    if !may_join(input, !aggregates.is_empty() || matches!(plan, LogicalPlan::Distinct(_))) {
+        return Ok(None);
+    }
+    let (mut opaque, mut why_listed) = (BTreeSet::new(), None);
+    loop {
+        let scope = &mut Scope::new(opaque.clone());
+        let attempt = match &keys {
+            Some(keys) if why_listed.is_none() => group(plan, input, keys, aggregates, scope)?,
+            _ => list(plan, input, why_listed.clone(), scope)?,
+        };
+        match attempt {
+            Attempt::Done(block) => return Ok(Some(*block)),
+            Attempt::NoBlock => return Ok(None),
+            Attempt::Opaque(join) => _ = opaque.insert(join),
+            Attempt::MustList(why) => why_listed = Some(why),
+        }
+    }
+}
+
+/// A quick look for a join or a subquery, which most plans lack.
+#[recursive::recursive]
+fn may_join(plan: &LogicalPlan, through_distinct: bool) -> bool {
+    match plan {
+        LogicalPlan::Join(_) => true,
+        LogicalPlan::Filter(node) if has_call(&node.predicate) => true,
+        LogicalPlan::Distinct(_) if !through_distinct => false,
+        LogicalPlan::Filter(_)
+        | LogicalPlan::Projection(_)
+        | LogicalPlan::SubqueryAlias(_)
+        | LogicalPlan::Distinct(_) => may_join(plan.inputs()[0], through_distinct),
+        _ => false,
+    }
+}
+
+/// The body of `input`, and `exprs`, which read `input`, in terms of it.
+fn flatten<'a>(
+    input: &LogicalPlan,
+    exprs: impl Iterator<Item = &'a Expr>,
+    reader: Reader,
+    scope: &mut Scope,
+) -> Result<(Body, Vec<Expr>)> {
+    let (mut body, columns) = scope.flatten(input, reader)?;
+    let mut exprs = exprs.map(|expr| inline(expr, input.schema(), &columns)).collect::<Result<Vec<_>>>()?;
+    settle(&mut body, &mut exprs, scope)?;
+    if body.tables.len() + body.conditions.iter().filter(|condition| has_call(condition)).count() > MOST_ATOMS {
+        return resources_err!("a block is over the limit of {MOST_ATOMS} tables and subqueries");
+    }
+    Ok((body, exprs))
+}
+
+fn group(
+    plan: &LogicalPlan,
+    input: &LogicalPlan,
+    keys: &[Expr],
+    aggregates: &[Expr],
+    scope: &mut Scope,
+) -> Result<Attempt> {
+    if keys.iter().any(|key| matches!(key, Expr::GroupingSet(_)))
+        || node_contains(plan, Expr::is_volatile_node)
+        || plan.schema().fields().is_empty()
+    {
+        return Ok(Attempt::MustList("it has grouping sets or a volatile function".into()));
+    }
+    let reader = if aggregates.is_empty() { Reader::Set } else { Reader::Aggregate };
+    let (body, exprs) = flatten(input, keys.iter().chain(aggregates), reader, scope)?;
+    let mut lowering = match Lowering::new(&body, scope)? {
+        Ok(lowering) if lowering.query.atoms.len() == 1 => return Ok(Attempt::NoBlock),
+        Ok(lowering) => lowering,
+        Err(join) => return Ok(Attempt::Opaque(join)),
+    };
+    if !lowering.unlowered.is_empty() {
+        return Ok(Attempt::MustList(UNLOWERED.into()));
+    }
+    let (keys, aggregates) = exprs.split_at(keys.len());
+    let mut vars = Vec::new();
+    for key in keys {
+        if let Some(join) = lowering.optional_in(key, |_| false) {
+            return Ok(Attempt::Opaque(join));
+        }
+        if !is_local(key) {
+            return Ok(Attempt::MustList(format!("{} reads several tables", key.human_display())));
+        }
+        vars.push(lowering.variable(key, true)?);
+    }
+    let mut measures = Vec::new();
+    for (aggregate, field) in aggregates.iter().zip(&plan.schema().fields()[keys.len()..]) {
+        let Expr::AggregateFunction(call) = aggregate else { return Ok(Attempt::NoBlock) };
+        // The default row has no place among a variable's values, or in a subquery's.
+        let needs_plain_tables = call.params.distinct && call.func.name() == "count" || has_call(aggregate);
+        if let Some(join) = lowering.optional_in(aggregate, |_| !needs_plain_tables) {
+            return Ok(Attempt::Opaque(join));
+        }
+        let name = field.name().replace("count(Int64(1))", "count(*)");
+        let Some(measure) = measure(call, name.clone(), field.data_type().clone(), &mut lowering) else {
+            return Ok(Attempt::MustList(format!("{name} is not a semiring term over one-table expressions")));
+        };
+        measures.push(measure);
+    }
+    let counted: BTreeSet<_> = measures
+        .iter()
+        .filter_map(|measure| if let Formula::CountDistinct(var) = measure.formula { Some(var) } else { None })
+        .collect();
+    if counted.len() > 1 {
+        return Ok(Attempt::MustList("it counts the distinct values of several expressions".into()));
+    }
+    lowering.query.output = Output::Groups { keys: vars, measures };
+    if body.tables.iter().any(|table| matches!(table.source, LogicalPlan::Join(_))) {
+        lowering.caveat = Some("an outer join that is no negative factor must be listed first".into());
+    }
+    finish(lowering, Arc::clone(plan.schema()), Above::default())
+}
+
+fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mut Scope) -> Result<Attempt> {
+    let mut needed = input.schema().columns();
+    if matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_)) {
+        let exprs = plan.expressions();
+        let read: BTreeSet<&Column> = exprs.iter().flat_map(Expr::column_refs).collect();
+        let read =
+            read.into_iter().map(|column| input.schema().index_of_column(column)).collect::<Result<BTreeSet<_>>>()?;
+        needed = read.into_iter().map(|i| needed[i].clone()).collect();
+    }
+    let as_exprs: Vec<Expr> = needed.iter().cloned().map(Expr::Column).collect();
+    let (body, exprs) = flatten(input, as_exprs.iter(), Reader::Rows, scope)?;
+    if let Some(optional) = body.tables.iter().rev().find_map(|table| table.optional.as_ref()) {
+        return Ok(Attempt::Opaque(optional.join));
+    }
+    let mut lowering = match Lowering::new(&body, scope)? {
+        Ok(lowering) if lowering.query.atoms.len() > 1 => lowering,
+        _ => return Ok(Attempt::NoBlock),
+    };
+    lowering.number_rows();
+    let conditions = std::mem::take(&mut lowering.unlowered);
+    let listed: BTreeSet<&Column> = exprs.iter().chain(&conditions).flat_map(Expr::column_refs).collect();
+    let mut fields = Vec::new();
+    for &column in &listed {
+        let expr = Expr::Column(column.clone());
+        fields.push((
+            column.relation.clone(),
+            Arc::new(Field::new(&column.name, expr.get_type(lowering.schema())?, expr.nullable(lowering.schema())?)),
+        ));
+    }
+    lowering.query.output =
+        Output::Rows(listed.into_iter().map(|column| lowering.factor(Expr::Column(column.clone()))).collect());
+    // One table's rows are no more than the input, whatever is then done with them.
+    if body.tables.len() > 1 {
+        let why = why.or((!conditions.is_empty()).then(|| UNLOWERED.into()));
+        lowering.caveat =
+            why.map(|why| format!("{why}, so every row of the join must be listed")).or(lowering.caveat.take());
+    }
+    let columns = exprs.into_iter().zip(needed).map(|(expr, column)| named(expr, column)).collect();
+    let above = Above { conditions, columns: Some(columns), root: (!std::ptr::eq(plan, input)).then(|| plan.clone()) };
+    finish(lowering, Arc::new(DFSchema::new_with_metadata(fields, Default::default())?), above)
+}
+
+fn finish(mut lowering: Lowering, schema: DFSchemaRef, above: Above) -> Result<Attempt> {
+    let (hints, caveat) = (lowering.hints(), lowering.caveat.take());
+    let (query, inputs) = lowering.finish()?;
+    Ok(Attempt::Done(Box::new(Block { query, inputs, schema, hints, caveat, above })))
+}

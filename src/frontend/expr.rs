@@ -1,0 +1,267 @@
+//! Small tools for DataFusion's expressions and plans.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema, Result, TableReference};
+use datafusion::datasource::cte_worktable::CteWorkTable;
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::{merge_schema, split_binary_owned};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, ExprSchemable, Filter, LogicalPlan, Operator, Projection, binary_expr,
+};
+
+/// The conjuncts of a condition, with NOT pushed inwards and what all sides of an OR share pulled out.
+pub fn conjuncts(condition: Expr) -> Vec<Expr> {
+    let (mut found, mut waiting) = (Vec::new(), vec![condition]);
+    while let Some(condition) = waiting.pop() {
+        match push_not(condition) {
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => waiting.extend([*right, *left]),
+            Expr::IsTrue(inner) => waiting.push(*inner),
+            either @ Expr::BinaryExpr(BinaryExpr { op: Operator::Or, .. }) => {
+                let mut sides: Vec<_> =
+                    disjuncts(either.clone()).into_iter().map(|side| split_binary_owned(side, Operator::And)).collect();
+                let common: Vec<_> = sides[0]
+                    .iter()
+                    .filter(|part| !part.is_volatile() && sides.iter().all(|side| side.contains(part)))
+                    .cloned()
+                    .collect();
+                if common.is_empty() {
+                    found.push(either);
+                    continue;
+                }
+                sides.iter_mut().for_each(|side| side.retain(|part| !common.contains(part)));
+                let rest: Option<Vec<_>> = sides.into_iter().map(|side| side.into_iter().reduce(Expr::and)).collect();
+                found.extend(rest.and_then(|rest| rest.into_iter().reduce(Expr::or)));
+                waiting.extend(common);
+            }
+            other => found.push(other),
+        }
+    }
+    found
+}
+
+pub fn disjuncts(condition: Expr) -> Vec<Expr> {
+    split_binary_owned(condition, Operator::Or)
+}
+
+/// Moves a leading NOT one level in, where three-valued logic allows.
+pub fn push_not(condition: Expr) -> Expr {
+    let Expr::Not(inner) = condition else { return condition };
+    match *inner {
+        Expr::Not(twice) => push_not(*twice),
+        Expr::IsNull(inner) => Expr::IsNotNull(inner),
+        Expr::IsNotNull(inner) => Expr::IsNull(inner),
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => Expr::Not(left).or(Expr::Not(right)),
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) => Expr::Not(left).and(Expr::Not(right)),
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) if op.negate().is_some() => {
+            binary_expr(*left, op.negate().unwrap_or(op), *right)
+        }
+        other => Expr::Not(Box::new(other)),
+    }
+}
+
+/// The aliases of the tables that `expr` reads.
+pub fn tables_of(expr: &Expr) -> BTreeSet<&str> {
+    expr.column_refs().into_iter().filter_map(|column| column.relation.as_ref()).map(TableReference::table).collect()
+}
+
+/// The one table that `expr` reads, if there is exactly one.
+pub fn table_of(expr: &Expr) -> Option<&str> {
+    let tables = tables_of(expr);
+    tables.first().copied().filter(|_| tables.len() == 1)
+}
+
+pub fn is_local(expr: &Expr) -> bool {
+    tables_of(expr).len() <= 1
+}
+
+pub fn qualified(table: &str, name: &str) -> Column {
+    Column::new(Some(TableReference::bare(table)), name)
+}
+
+/// Replaces the outermost parts of `expr` for which `replacement` has something.
+pub fn replace(expr: Expr, mut replacement: impl FnMut(&Expr) -> Result<Option<Expr>>) -> Result<Expr> {
+    let replaced = expr.transform_down(|part| {
+        Ok(match replacement(&part)? {
+            Some(new) => Transformed::new(new, true, TreeNodeRecursion::Jump),
+            None => Transformed::no(part),
+        })
+    });
+    Ok(replaced?.data)
+}
+
+pub fn replace_columns(expr: Expr, mut replacement: impl FnMut(&Column) -> Result<Option<Expr>>) -> Result<Expr> {
+    replace(expr, |part| part.try_as_col().map_or(Ok(None), &mut replacement))
+}
+
+/// `expr`, which reads `schema`, in terms of the expressions behind that schema's columns.
+pub fn inline(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Result<Expr> {
+    replace_columns(expr.clone().unalias_nested().data, |column| {
+        Ok(Some(columns[schema.index_of_column(column)?].clone()))
+    })
+}
+
+pub fn contains(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
+    expr.exists(|part| Ok(test(part))).unwrap_or(false)
+}
+
+/// Whether any expression of this one node has a part that passes `test`.
+pub fn node_contains(node: &LogicalPlan, test: impl Fn(&Expr) -> bool) -> bool {
+    let visit = node.apply_expressions(|expr| {
+        Ok(if contains(expr, &test) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    });
+    visit.is_ok_and(|end| end == TreeNodeRecursion::Stop)
+}
+
+pub fn is_outer_reference(expr: &Expr) -> bool {
+    matches!(expr, Expr::OuterReferenceColumn(..))
+}
+
+pub fn is_correlated(plan: &LogicalPlan) -> bool {
+    plan.exists(|node| Ok(node_contains(node, is_outer_reference))).unwrap_or(false)
+}
+
+/// Whether two runs of `plan` are sure to give the same rows.
+pub fn is_repeatable(plan: &LogicalPlan) -> bool {
+    let varies = |node: &LogicalPlan| match node {
+        LogicalPlan::Limit(_)
+        | LogicalPlan::Window(_)
+        | LogicalPlan::Distinct(datafusion::logical_expr::Distinct::On(_)) => true,
+        LogicalPlan::TableScan(scan) => source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>()),
+        // A float sum depends on the order in which threads finish.
+        LogicalPlan::Aggregate(aggregate) if !aggregate.aggr_expr.is_empty() => {
+            let is_steady = |expr: &Expr| match expr.clone().unalias() {
+                Expr::AggregateFunction(call) => {
+                    matches!(call.func.name(), "count" | "min" | "max" | "sum")
+                        && !expr.get_type(aggregate.input.schema()).is_ok_and(|data_type| data_type.is_floating())
+                }
+                _ => false,
+            };
+            !aggregate.aggr_expr.iter().all(is_steady) || node_contains(node, Expr::is_volatile_node)
+        }
+        _ => node_contains(node, |part| {
+            part.is_volatile_node()
+                || super::subquery::as_call(part).is_some_and(|call| !is_repeatable(&call.subquery.plan))
+        }),
+    };
+    !plan.exists(|node| Ok(varies(node))).unwrap_or(true)
+}
+
+/// The type in which values of `data_type` are compared with those of their kind.
+pub fn family(data_type: &DataType) -> DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => family(values),
+        DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
+        integer if integer.is_integer() && *integer != DataType::UInt64 => DataType::Int64,
+        other => other.clone(),
+    }
+}
+
+/// `expr` without casts inside its family, so that `x` and `CAST(x AS BIGINT)` are one variable.
+pub fn canonical(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
+    match expr {
+        Expr::Cast(cast) if family(&cast.expr.get_type(schema)?) == family(cast.field.data_type()) => {
+            canonical(&cast.expr, schema)
+        }
+        other => Ok(other.clone()),
+    }
+}
+
+/// `=`, `<>` or their forms that treat NULL as a value, between two different tables.
+pub struct Comparison {
+    pub sides: [Expr; 2],
+    pub equal: bool,
+    pub keeps_null: bool,
+}
+
+impl Comparison {
+    pub fn of(condition: &Expr, schema: &DFSchema) -> Result<Option<Self>> {
+        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return Ok(None) };
+        let (equal, keeps_null) = match op {
+            Operator::Eq => (true, false),
+            Operator::IsNotDistinctFrom => (true, true),
+            Operator::NotEq => (false, false),
+            Operator::IsDistinctFrom => (false, true),
+            _ => return Ok(None),
+        };
+        let data_type = family(&left.get_type(schema)?);
+        let apart = table_of(left).zip(table_of(right)).is_some_and(|(left, right)| left != right);
+        if !apart || data_type != family(&right.get_type(schema)?) || data_type.is_nested() {
+            return Ok(None);
+        }
+        Ok(Some(Self { sides: [canonical(left, schema)?, canonical(right, schema)?], equal, keeps_null }))
+    }
+}
+
+/// Expressions that equalities tie together.
+pub struct Class {
+    pub members: Vec<Expr>,
+    /// False once any of the equalities is a plain `=`, which rules NULL out for all members.
+    pub keeps_null: bool,
+}
+
+pub fn unite(classes: &mut Vec<Class>, equality: Comparison) {
+    let mut united = Class { members: Vec::new(), keeps_null: equality.keeps_null };
+    let touches = |class: &Class| equality.sides.iter().any(|side| class.members.contains(side));
+    let place = classes.iter().position(touches).unwrap_or(classes.len());
+    for class in classes.extract_if(.., |class| touches(class)) {
+        united.members.extend(class.members);
+        united.keeps_null &= class.keeps_null;
+    }
+    for side in equality.sides {
+        if !united.members.contains(&side) {
+            united.members.push(side);
+        }
+    }
+    classes.insert(place, united);
+}
+
+pub fn filter(input: LogicalPlan, conditions: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
+    match conditions.into_iter().reduce(Expr::and) {
+        Some(predicate) => Filter::try_new(predicate, Arc::new(input)).map(LogicalPlan::Filter),
+        None => Ok(input),
+    }
+}
+
+pub fn project(input: LogicalPlan, exprs: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
+    Projection::try_new(exprs.into_iter().collect(), Arc::new(input)).map(LogicalPlan::Projection)
+}
+
+pub fn columns_of(schema: &DFSchema) -> Vec<Expr> {
+    schema.columns().into_iter().map(Expr::Column).collect()
+}
+
+/// `expr` under the name of `column`.
+pub fn named(expr: Expr, column: Column) -> Expr {
+    if expr.try_as_col() == Some(&column) { expr } else { expr.alias_qualified(column.relation, column.name) }
+}
+
+/// Each of `exprs` under the name of the column of `schema` in the same place.
+pub fn named_as(exprs: impl IntoIterator<Item = Expr>, schema: &DFSchema) -> Vec<Expr> {
+    exprs.into_iter().zip(schema.columns()).map(|(expr, column)| named(expr, column)).collect()
+}
+
+/// Rewrites one node's expressions, given the schema that they read. Its columns keep their names.
+pub fn rewrite_expressions(
+    node: LogicalPlan,
+    mut rewrite: impl FnMut(Expr, &DFSchema) -> Result<Transformed<Expr>>,
+) -> Result<Transformed<LogicalPlan>> {
+    let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
+    let keeps_names = !matches!(node, LogicalPlan::Sort(_) | LogicalPlan::Values(_));
+    node.map_expressions(|expr| match expr {
+        // A grouping set cannot be aliased as a whole.
+        Expr::GroupingSet(_) => expr.map_children(|part| {
+            let name = names.save(&part);
+            Ok(rewrite(part, &schema)?.update_data(|part| name.restore(part)))
+        }),
+        _ if keeps_names => {
+            let name = names.save(&expr);
+            Ok(rewrite(expr, &schema)?.update_data(|expr| name.restore(expr)))
+        }
+        _ => rewrite(expr, &schema),
+    })
+}

@@ -1,0 +1,148 @@
+//! What row counts and integer ranges say about a block's joins.
+//!
+//! No keys need be declared. A column with more rows than its range has values surely repeats;
+//! one whose range is about its row count looks like a key. Only the choice of engine rests on this.
+
+use std::collections::BTreeSet;
+
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::compute::{cast, max, min};
+use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::common::{Dependency, ScalarValue};
+use datafusion::datasource::{MemTable, source_as_provider};
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
+
+use super::body::Table;
+use crate::faq::{BindingsNode, Growth, Var};
+
+/// A key's range may be this many times its rows.
+const KEY_SPARSITY: f64 = 4.0;
+
+pub fn rows(table: &Table) -> Option<usize> {
+    let LogicalPlan::TableScan(scan) = &table.source else { return table.source.max_rows() };
+    let provider = source_as_provider(&scan.source).ok()?;
+    match provider.downcast_ref::<MemTable>() {
+        Some(memory) => memory
+            .batches
+            .iter()
+            .map(|part| Some(part.try_read().ok()?.iter().map(|batch| batch.num_rows()).sum::<usize>()))
+            .sum(),
+        None => provider.statistics()?.num_rows.get_value().copied(),
+    }
+}
+
+/// How many values an integer column has room for.
+fn range(table: &Table, expr: &Expr) -> Option<f64> {
+    let LogicalPlan::TableScan(scan) = &table.source else { return None };
+    let provider = source_as_provider(&scan.source).ok()?;
+    let schema = provider.schema();
+    let (column, _) =
+        schema.column_with_name(&expr.try_as_col()?.name).filter(|(_, field)| field.data_type().is_integer())?;
+    let mut ends = Vec::new();
+    if let Some(memory) = provider.downcast_ref::<MemTable>() {
+        for part in &memory.batches {
+            for batch in part.try_read().ok()?.iter() {
+                let values = cast(batch.column(column), &DataType::Int64).ok()?;
+                ends.extend(
+                    [min(values.as_primitive::<Int64Type>()), max(values.as_primitive::<Int64Type>())]
+                        .into_iter()
+                        .flatten(),
+                );
+            }
+        }
+    } else {
+        let statistics = provider.statistics()?.column_statistics.into_iter().nth(column)?;
+        for end in [statistics.min_value, statistics.max_value] {
+            let ScalarValue::Int64(Some(end)) = end.get_value()?.cast_to(&DataType::Int64).ok()? else { return None };
+            ends.push(end);
+        }
+    }
+    Some(ends.iter().max()?.abs_diff(*ends.iter().min()?) as f64 + 1.0)
+}
+
+/// At least how many rows share a value of `exprs`, on average.
+pub fn fan_out(table: &Table, exprs: &[&Expr]) -> Option<f64> {
+    Some(rows(table)? as f64 / exprs.iter().map(|expr| range(table, expr)).product::<Option<f64>>()?)
+}
+
+/// A table in FROM, with the expression behind each of its variables.
+#[derive(Clone)]
+pub struct Joined<'a> {
+    pub table: &'a Table,
+    pub keys: Vec<(Var, &'a Expr)>,
+}
+
+impl Joined<'_> {
+    fn has(&self, var: Var) -> bool {
+        self.keys.iter().any(|(other, _)| *other == var)
+    }
+
+    fn exprs(&self, vars: &BTreeSet<Var>) -> Vec<&Expr> {
+        self.keys.iter().filter(|(var, _)| vars.contains(var)).map(|(_, expr)| *expr).collect()
+    }
+
+    /// Whether `vars` seem to pick at most one row. A self-join suggests a graph, so it must prove more.
+    fn is_keyed_by(&self, vars: &BTreeSet<Var>, self_join: bool) -> bool {
+        let (exprs, schema) = (self.exprs(vars), self.table.plan.schema());
+        let given: Vec<usize> =
+            exprs.iter().filter_map(|expr| schema.index_of_column(expr.try_as_col()?).ok()).collect();
+        let declared = schema.functional_dependencies().iter().any(|dependency| {
+            dependency.mode == Dependency::Single
+                && dependency.source_indices.iter().all(|column| given.contains(column))
+        });
+        let unique = match &self.table.source {
+            LogicalPlan::Distinct(Distinct::All(_)) => given.len() == schema.fields().len(),
+            LogicalPlan::Extension(extension) => extension.node.as_any().is::<BindingsNode>() && !given.is_empty(),
+            _ => false,
+        };
+        let sparsest = if self_join { 1.0 } else { 1.0 / KEY_SPARSITY };
+        let dense =
+            exprs.iter().any(|expr| fan_out(self.table, &[expr]).is_some_and(|fan| (sparsest..=1.0).contains(&fan)));
+        let composite = !self_join && exprs.len() > 1 && fan_out(self.table, &exprs).is_some_and(|fan| fan <= 1.0);
+        declared || unique || dense || composite || self.table.source.max_rows().is_some_and(|rows| rows <= 1)
+    }
+}
+
+/// Whether all of `tables` can be reached from `start`, given when the variables so far reach one more.
+fn spans(tables: &[Joined], start: usize, reaches: impl Fn(&Joined, &BTreeSet<Var>) -> bool) -> bool {
+    let (mut rest, mut vars): (Vec<&Joined>, _) = (tables.iter().collect(), BTreeSet::new());
+    let mut next = Some(start);
+    while let Some(position) = next {
+        vars.extend(rest.swap_remove(position).keys.iter().map(|(var, _)| *var));
+        next = rest.iter().position(|table| reaches(table, &vars));
+    }
+    rest.is_empty()
+}
+
+pub fn growth(tables: &[Joined]) -> Growth {
+    let is_self_join = |table: &Joined| {
+        let twin = |other: &&Joined| {
+            other.table.source == table.table.source && table.keys.iter().any(|(var, _)| other.has(*var))
+        };
+        tables.iter().filter(twin).count() > 1
+    };
+    // The tables that a LEFT JOIN keeps whole must be joined on keys among themselves.
+    let required: Vec<_> = tables.iter().filter(|joined| joined.table.optional.is_none()).cloned().collect();
+    if required.len() < tables.len() && growth(&required) == Growth::Likely {
+        return Growth::Likely;
+    }
+    // A join on keys starts from its largest table, or near it.
+    let mut starts: Vec<usize> = (0..tables.len()).collect();
+    starts.sort_by_cached_key(|&i| std::cmp::Reverse(rows(tables[i].table).unwrap_or(usize::MAX)));
+    if starts
+        .iter()
+        .take(3)
+        .any(|&start| spans(tables, start, |table, vars| table.is_keyed_by(vars, is_self_join(table))))
+    {
+        return Growth::None;
+    }
+    let repeats = |table: &&Joined, var: Var| {
+        table.has(var) && fan_out(table.table, &table.exprs(&[var].into())).is_some_and(|fan| fan > 1.0)
+    };
+    let many_to_many = tables
+        .iter()
+        .flat_map(|table| &table.keys)
+        .any(|&(var, _)| tables.iter().filter(|table| repeats(table, var)).count() > 1);
+    let connected = spans(tables, 0, |table, vars| !table.exprs(vars).is_empty());
+    if many_to_many || !connected || tables.iter().any(is_self_join) { Growth::Likely } else { Growth::Unknown }
+}

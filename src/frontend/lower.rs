@@ -1,0 +1,362 @@
+//! Builds a [`Query`] from a body: its variables, its atoms and their inputs.
+
+use std::collections::BTreeSet;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{Column, DFSchema, Result, internal_datafusion_err};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
+
+use super::aggregate::Context;
+use super::body::{Body, JoinId, Scope, Table};
+use super::expr::{
+    Comparison, canonical, family, filter, is_local, project, qualified, replace, replace_columns, table_of, tables_of,
+    unite,
+};
+use super::keys::{Joined, growth, rows};
+use super::negation::{Binding, Component, Reduced, alternatives, open, reduce};
+use super::subquery::{Kind, as_call, has_call};
+use crate::faq::{Atom, AtomId, Factor, Hints, Key, Output, Query, Residual, Role, Var, Variable};
+
+const MOST_BRANCHES: usize = 64;
+
+/// A table under its own filters. Aliases that agree on both are scanned once.
+struct Input {
+    table: Table,
+    filters: Vec<Expr>,
+}
+
+pub struct Lowering<'a> {
+    body: &'a Body,
+    scope: &'a mut Scope,
+    /// Its first atoms are the body's tables, in order.
+    pub query: Query,
+    /// The variable of each expression that has one.
+    members: Vec<(Expr, Var)>,
+    inputs: Vec<Input>,
+    /// Conditions across tables with a subquery that does not lower.
+    pub unlowered: Vec<Expr>,
+    hard_subquery: bool,
+    /// Why an input may be larger than the tables that it reads.
+    pub caveat: Option<String>,
+}
+
+impl<'a> Lowering<'a> {
+    /// Lowers the tables and conditions, or names an outer join that cannot be an atom.
+    pub fn new(body: &'a Body, scope: &'a mut Scope) -> Result<Result<Self, JoinId>> {
+        let atom = |table: &Table| Atom {
+            name: table.label(),
+            input: 0,
+            role: Role::Bag,
+            keys: Vec::new(),
+            row: None,
+            rows: rows(table),
+        };
+        let atoms = body.tables.iter().map(atom).collect();
+        let query = Query {
+            variables: Vec::new(),
+            atoms,
+            differences: Vec::new(),
+            residuals: Vec::new(),
+            output: Output::Rows(Vec::new()),
+        };
+        let mut this = Self {
+            body,
+            scope,
+            query,
+            members: Vec::new(),
+            inputs: Vec::new(),
+            unlowered: Vec::new(),
+            hard_subquery: false,
+            caveat: None,
+        };
+
+        let all_on = body.tables.iter().flat_map(|table| {
+            table.optional.iter().flat_map(move |optional| optional.on.iter().map(move |on| (Some(table), on)))
+        });
+        for (joined, condition) in body.conditions.iter().map(|condition| (None, condition)).chain(all_on) {
+            let may_read = |table: &Table| {
+                joined.map_or(is_local(condition) && !has_call(condition), |joined| joined.alias == table.alias)
+            };
+            if let Some(join) = this.optional_in(condition, may_read) {
+                return Ok(Err(join));
+            }
+        }
+
+        let mut filters = vec![Vec::new(); body.tables.len()];
+        let (mut classes, mut unequal, mut subqueries, mut residuals) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for condition in &body.conditions {
+            match Comparison::of(condition, &this.scope.schema)? {
+                Some(equality) if equality.equal => unite(&mut classes, equality),
+                Some(comparison) => unequal.push(comparison),
+                None => match this.subquery(condition, &subqueries)? {
+                    Some(lowered) => subqueries.extend(lowered),
+                    None if is_local(condition) => filters[this.owner(condition)].push(condition.clone()),
+                    None if has_call(condition) => this.unlowered.push(condition.clone()),
+                    None => residuals.push(condition),
+                },
+            }
+        }
+        for class in classes {
+            let var = this.variable(&class.members[0], false)?;
+            class.members[1..].iter().for_each(|member| this.join(member, var, false));
+            class.members.iter().filter(|_| !class.keeps_null).for_each(|member| this.drop_nulls(member));
+        }
+        for (id, (table, filters)) in body.tables.iter().zip(filters).enumerate() {
+            match &table.optional {
+                None => this.query.atoms[id].input = this.input(table, filters)?,
+                Some(optional) if this.optional(id, table, &optional.on, filters)? => {}
+                Some(optional) => return Ok(Err(optional.join)),
+            }
+        }
+        unequal.into_iter().try_for_each(|comparison| this.unequal(comparison))?;
+        subqueries.into_iter().try_for_each(|(negated, reduced)| this.exists(negated, reduced))?;
+        residuals.into_iter().try_for_each(|condition| this.residual(condition))?;
+        Ok(Ok(this))
+    }
+
+    /// The join of an optional table that `expr` reads and may not.
+    pub fn optional_in(&self, expr: &Expr, may_read: impl Fn(&Table) -> bool) -> Option<JoinId> {
+        let read = tables_of(expr);
+        let misread =
+            self.body.tables.iter().rev().filter(|table| read.contains(table.alias.as_str()) && !may_read(table));
+        misread.filter_map(|table| table.optional.as_ref()).map(|optional| optional.join).next()
+    }
+
+    /// The atom of the table that `expr` reads; a constant belongs to the first.
+    fn owner(&self, expr: &Expr) -> AtomId {
+        table_of(expr).and_then(|alias| self.body.position(alias)).unwrap_or(0)
+    }
+
+    /// The variable of `expr`, which reads one table in FROM.
+    pub fn variable(&mut self, expr: &Expr, deferred: bool) -> Result<Var> {
+        let expr = canonical(expr, &self.scope.schema)?;
+        if let Some((_, var)) = self.members.iter().find(|(member, _)| *member == expr) {
+            return Ok(*var);
+        }
+        let data_type = family(&expr.get_type(&self.scope.schema)?);
+        self.query.variables.push(Variable { name: expr.schema_name().to_string(), data_type });
+        self.join(&expr, self.query.variables.len() - 1, deferred);
+        Ok(self.query.variables.len() - 1)
+    }
+
+    fn join(&mut self, expr: &Expr, var: Var, deferred: bool) {
+        let owner = self.owner(expr);
+        let deferred = deferred && expr.try_as_col().is_none();
+        self.query.atoms[owner].keys.push(Key { var, expr: expr.clone(), keeps_null: true, deferred });
+        self.members.push((expr.clone(), var));
+    }
+
+    fn drop_nulls(&mut self, expr: &Expr) {
+        let owner = self.owner(expr);
+        self.query.atoms[owner].keys.iter_mut().filter(|key| key.expr == *expr).for_each(|key| key.keeps_null = false);
+    }
+
+    /// Gives each table in FROM a variable that numbers its rows.
+    pub fn number_rows(&mut self) {
+        for (atom, table) in self.query.atoms.iter_mut().zip(&self.body.tables) {
+            atom.row = Some(self.query.variables.len());
+            self.query.variables.push(Variable { name: format!("{}.#", table.alias), data_type: DataType::UInt32 });
+        }
+    }
+
+    fn input(&mut self, table: &Table, filters: Vec<Expr>) -> Result<usize> {
+        for (number, input) in self.inputs.iter().enumerate().filter(|(_, input)| input.table.source == table.source) {
+            let renamed = |expr: &Expr| {
+                replace_columns(expr.clone(), |column| {
+                    Ok(Some(Expr::Column(qualified(&input.table.alias, &column.name))))
+                })
+            };
+            if filters.iter().map(renamed).collect::<Result<Vec<_>>>()? == input.filters {
+                return Ok(number);
+            }
+        }
+        self.inputs.push(Input { table: table.clone(), filters });
+        Ok(self.inputs.len() - 1)
+    }
+
+    fn atom(&mut self, component: Component, role: Role) -> Result<Atom> {
+        let mut keys = Vec::new();
+        for Binding { inner, outer, keeps_null } in component.bindings {
+            keys.push(Key { var: self.variable(&outer, false)?, expr: inner, keeps_null, deferred: false });
+        }
+        let input = self.input(&component.table, component.filters)?;
+        Ok(Atom { name: component.table.label(), input, role, keys, row: None, rows: rows(&component.table) })
+    }
+
+    /// Lowers a LEFT JOIN, if its ON is equalities and tests of one table each.
+    fn optional(&mut self, id: AtomId, table: &Table, on: &[Expr], filters: Vec<Expr>) -> Result<bool> {
+        let alone = Body { tables: vec![Table { optional: None, ..table.clone() }], conditions: on.to_vec() };
+        let Some(mut reduced) = reduce(alone, self.body, self.scope)? else { return Ok(false) };
+        let Some(component) = reduced
+            .components
+            .pop()
+            .filter(|component| reduced.components.is_empty() && component.table.alias == table.alias)
+        else {
+            return Ok(false);
+        };
+        self.query.atoms[id] = self.atom(component, Role::Optional { keep: filters.into_iter().reduce(Expr::and) })?;
+        Ok(true)
+    }
+
+    fn unequal(&mut self, Comparison { sides, keeps_null, .. }: Comparison) -> Result<()> {
+        let vars = [self.variable(&sides[0], false)?, self.variable(&sides[1], false)?];
+        sides.iter().filter(|_| !keeps_null).for_each(|side| self.drop_nulls(side));
+        let size = |side: &&Expr| self.query.atoms[self.owner(side)].rows.unwrap_or(usize::MAX);
+        let listed = sides.iter().min_by_key(size).unwrap_or(&sides[0]);
+        let keys = vars.map(|var| Key { var, expr: listed.clone(), keeps_null, deferred: false }).into();
+        self.query.atoms.push(Atom {
+            name: "equal".into(),
+            role: Role::Unequal,
+            keys,
+            ..self.query.atoms[self.owner(listed)].clone()
+        });
+        Ok(())
+    }
+
+    /// If `condition` is an EXISTS that lowers: whether it is negated, and its components, for each alternative.
+    fn subquery(&mut self, condition: &Expr, earlier: &[(bool, Reduced)]) -> Result<Option<Vec<(bool, Reduced)>>> {
+        let (negated, inner) =
+            if let Expr::Not(inner) = condition { (true, inner.as_ref()) } else { (false, condition) };
+        let Some(call) = as_call(inner).filter(|call| call.subquery.kind == Kind::Exists) else { return Ok(None) };
+        let Some(body) = open(call, self.scope)? else { return Ok(None) };
+        let bodies = if negated { alternatives(body) } else { vec![body] };
+        let several = bodies.len() > 1;
+        let mut lowered = Vec::new();
+        for body in bodies {
+            let Some(reduced) = reduce(body, self.body, self.scope)? else { return Ok(None) };
+            lowered.push((negated, Reduced { hard: reduced.hard || several, ..reduced }));
+        }
+        let differences = earlier.iter().chain(&lowered).filter(|(negated, _)| *negated);
+        let branches =
+            differences.fold(1usize, |branches, (_, reduced)| branches.saturating_mul(reduced.components.len()));
+        Ok((branches <= MOST_BRANCHES).then_some(lowered))
+    }
+
+    fn exists(&mut self, negated: bool, reduced: Reduced) -> Result<()> {
+        self.hard_subquery |= reduced.hard;
+        if reduced.unbounded {
+            self.caveat = Some(
+                "a nested subquery ties several outer tables together, so their combinations must be listed".into(),
+            );
+        }
+        let role = if negated { Role::Subtracted } else { Role::Set };
+        let mut atoms = reduced
+            .components
+            .into_iter()
+            .map(|component| self.atom(component, role.clone()))
+            .collect::<Result<Vec<_>>>()?;
+        while negated
+            && atoms.len() > 1
+            && let Some(implied) = (0..atoms.len()).find(|&i| self.is_implied(i, &atoms))
+        {
+            atoms.remove(implied);
+        }
+        let ids = self.query.atoms.len()..self.query.atoms.len() + atoms.len();
+        match &mut atoms[..] {
+            _ if !negated => {}
+            [only] => only.role = Role::Negated,
+            _ => self.query.differences.push(ids.collect()),
+        }
+        self.query.atoms.append(&mut atoms);
+        Ok(())
+    }
+
+    /// Whether a table in FROM and the rest of a difference already ensure `atoms[i]`, as when both sides of EXCEPT read it alike.
+    fn is_implied(&self, i: usize, atoms: &[Atom]) -> bool {
+        let same_column =
+            |a: &Expr, b: &Expr| a.try_as_col().zip(b.try_as_col()).is_some_and(|(a, b)| a.name == b.name);
+        let mut others = atoms
+            .iter()
+            .enumerate()
+            .filter(|(other, _)| *other != i)
+            .flat_map(|(_, atom)| &atom.keys)
+            .collect::<Vec<_>>();
+        let bags = || self.query.atoms.iter().filter(|atom| atom.role == Role::Bag);
+        others.extend(bags().flat_map(|bag| &bag.keys));
+        let not_null = atoms[i]
+            .keys
+            .iter()
+            .all(|key| key.keeps_null || others.iter().any(|other| other.var == key.var && !other.keeps_null));
+        let matches = |bag: &Atom| {
+            atoms[i]
+                .keys
+                .iter()
+                .all(|key| bag.keys.iter().any(|own| own.var == key.var && same_column(&own.expr, &key.expr)))
+        };
+        not_null && bags().any(|bag| bag.input == atoms[i].input && matches(bag))
+    }
+
+    fn residual(&mut self, condition: &Expr) -> Result<()> {
+        let mut vars = Vec::new();
+        let expr = replace(condition.clone(), |part| {
+            if part.try_as_col().is_none() {
+                return Ok(None);
+            }
+            let var = (self.variable(part, false)?, part.get_type(&self.scope.schema)?);
+            vars.extend((!vars.contains(&var)).then(|| var.clone()));
+            Ok(vars
+                .iter()
+                .position(|other| *other == var)
+                .map(|number| Expr::Column(Column::new_unqualified(Residual::column(number)))))
+        })?;
+        self.query.residuals.push(Residual { text: condition.human_display().to_string(), expr, vars });
+        Ok(())
+    }
+
+    pub fn hints(&self) -> Hints {
+        let tables = self.body.tables.iter().zip(&self.query.atoms);
+        let joined: Vec<_> = tables
+            .map(|(table, atom)| Joined { table, keys: atom.keys.iter().map(|key| (key.var, &key.expr)).collect() })
+            .collect();
+        Hints { growth: growth(&joined), hard_subquery: self.hard_subquery }
+    }
+
+    /// The query with its expressions in terms of its inputs, and the inputs with just the columns that it reads.
+    pub fn finish(mut self) -> Result<(Query, Vec<LogicalPlan>)> {
+        let input_of: Vec<usize> = self.query.atoms.iter().map(|atom| atom.input).collect();
+        let mut columns: Vec<BTreeSet<String>> = vec![BTreeSet::new(); self.inputs.len()];
+        let mut computed: Vec<Vec<Expr>> = vec![Vec::new(); self.inputs.len()];
+        for (atom, expr) in self.query.expressions_mut() {
+            let input = input_of[atom];
+            let alias =
+                &self.inputs.get(input).ok_or_else(|| internal_datafusion_err!("an atom has no input"))?.table.alias;
+            *expr = replace(std::mem::take(expr), |part| {
+                let name = if as_call(part).is_some() {
+                    let name = format!("subquery {}", computed[input].len());
+                    computed[input].push(
+                        replace_columns(part.clone(), |column| Ok(Some(Expr::Column(qualified(alias, &column.name)))))?
+                            .alias(&name),
+                    );
+                    name
+                } else if let Expr::Column(column) = part {
+                    columns[input].insert(column.name.clone());
+                    column.name.clone()
+                } else {
+                    return Ok(None);
+                };
+                Ok(Some(Expr::Column(Column::new_unqualified(name))))
+            })?;
+        }
+        let plan = |((input, columns), computed): ((Input, BTreeSet<String>), Vec<Expr>)| {
+            let columns = columns.iter().map(|name| Expr::Column(qualified(&input.table.alias, name)));
+            project(filter(input.table.plan.clone(), input.filters.iter().cloned())?, columns.chain(computed))
+        };
+        Ok((self.query, self.inputs.into_iter().zip(columns).zip(computed).map(plan).collect::<Result<_>>()?))
+    }
+}
+
+impl Context for Lowering<'_> {
+    fn schema(&self) -> &DFSchema {
+        &self.scope.schema
+    }
+
+    fn factor(&self, expr: Expr) -> Factor {
+        Factor { atom: self.owner(&expr), expr }
+    }
+
+    fn counted(&mut self, expr: &Expr) -> Option<Var> {
+        // Counts of distinct values do not add up over a difference's branches.
+        (is_local(expr) && self.query.differences.is_empty()).then(|| self.variable(expr, true).ok())?
+    }
+}

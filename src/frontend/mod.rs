@@ -1,0 +1,32 @@
+//! From SQL text to FAQ¬.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `syntax` | parses, and mends the syntax tree before DataFusion binds it |
+//! | `normalize` | one spelling for every negation: EXISTS over a closed subquery |
+//! | `block` | finds a block and what stays above it |
+//! | `body`, `outer_join`, `distinct` | flattens it to tables and conditions |
+//! | `lower`, `negation`, `aggregate`, `split` | makes those atoms and semiring terms |
+//! | `keys` | what statistics say about its joins |
+//! | `subquery` | the subqueries that stay outside every block |
+
+mod aggregate;
+mod block;
+mod body;
+mod distinct;
+mod expr;
+mod keys;
+mod lower;
+mod negation;
+mod normalize;
+mod outer_join;
+mod split;
+mod subquery;
+mod syntax;
+
+pub use block::{Block, find_block};
+pub use distinct::split_counts;
+pub use expr::rewrite_expressions;
+pub use normalize::{normalize, row_in_function};
+pub use subquery::unnest;
+pub use syntax::{Tables, mend, parse, referenced_tables, split_script};

@@ -1,0 +1,87 @@
+//! LEFT JOINs that are really anti joins or inner joins.
+
+use datafusion::common::{Result, ScalarValue};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
+
+use super::body::{Body, Scope, Table};
+use super::expr::{replace_columns, table_of};
+use super::normalize::exists;
+
+/// Turns each LEFT JOIN whose matches WHERE discards into NOT EXISTS, and each whose NULL row it
+/// discards into a plain table. `outputs` are the other expressions that read `body`.
+pub fn settle(body: &mut Body, outputs: &mut [Expr], scope: &Scope) -> Result<()> {
+    for position in (0..body.tables.len()).rev() {
+        let table = &body.tables[position];
+        let Some(optional) = &table.optional else { continue };
+        let alias = table.alias.clone();
+        let of_table = |column: &Expr| table_of(column) == Some(&alias);
+
+        if let Some(test) = body.conditions.iter().position(|condition| means_unmatched(condition, table, &optional.on))
+        {
+            body.conditions.remove(test);
+            let mut others = datafusion::common::DFSchema::empty();
+            let referenced =
+                optional.on.iter().flat_map(Expr::column_refs).filter(|column| !table.plan.schema().has_column(column));
+            for column in referenced {
+                let (qualifier, field) = scope.schema.qualified_field_from_column(column)?;
+                others.merge(&datafusion::common::DFSchema::new_with_metadata(
+                    vec![(qualifier.cloned(), field.clone())],
+                    Default::default(),
+                )?);
+            }
+            let unmatched = !exists(&others, table.plan.clone(), optional.on.clone())?;
+            body.tables.remove(position);
+            let later = body
+                .tables
+                .iter_mut()
+                .filter_map(|table| table.optional.as_mut())
+                .flat_map(|optional| &mut optional.on);
+            for expr in body.conditions.iter_mut().chain(later).chain(outputs.iter_mut()) {
+                *expr = replace_columns(std::mem::take(expr), |column| {
+                    let column = Expr::Column(column.clone());
+                    of_table(&column)
+                        .then(|| Ok(lit(ScalarValue::try_from(&column.get_type(&scope.schema)?)?)))
+                        .transpose()
+                })?;
+            }
+            body.conditions.push(unmatched);
+        } else if body.conditions.iter().any(|condition| rejects_null(condition, &of_table)) {
+            body.conditions.extend(body.tables[position].optional.take().into_iter().flat_map(|optional| optional.on));
+        }
+    }
+    Ok(())
+}
+
+/// Whether `condition` is `column IS NULL`, for a column that no matching row has NULL in.
+fn means_unmatched(condition: &Expr, table: &Table, on: &[Expr]) -> bool {
+    let Expr::IsNull(tested) = condition else { return false };
+    let Some(Ok((_, field))) =
+        tested.try_as_col().map(|column| table.plan.schema().qualified_field_from_column(column))
+    else {
+        return false;
+    };
+    !field.is_nullable() || on.iter().any(|condition| rejects_null(condition, &|column| column == tested.as_ref()))
+}
+
+/// Whether `condition` cannot be true while the columns that pass `is_null` are NULL.
+#[recursive::recursive]
+fn rejects_null(condition: &Expr, is_null: &dyn Fn(&Expr) -> bool) -> bool {
+    match condition {
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
+            rejects_null(left, is_null) || rejects_null(right, is_null)
+        }
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) => {
+            rejects_null(left, is_null) && rejects_null(right, is_null)
+        }
+        Expr::IsNotNull(value) => gives_null(value, is_null),
+        other => gives_null(other, is_null),
+    }
+}
+
+#[recursive::recursive]
+fn gives_null(value: &Expr, is_null: &dyn Fn(&Expr) -> bool) -> bool {
+    match value {
+        Expr::Column(_) => is_null(value),
+        other => super::split::strict_operands(other).into_iter().any(|operand| gives_null(operand, is_null)),
+    }
+}

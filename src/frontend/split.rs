@@ -1,0 +1,204 @@
+//! Splits expressions across tables into cases, in each of which they are simpler.
+//!
+//! `coalesce(d.price, p.price)` is `d.price` where that is not NULL, and `p.price` elsewhere. Each
+//! case is guarded by conditions on one table each, which a semiring can multiply.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, lit};
+
+use super::expr::{is_local, push_not, replace};
+
+const MOST_CASES: usize = 64;
+
+/// Conditions on one table each, in the order in which SQL tests them.
+pub type Guards = Vec<Expr>;
+
+/// Every way to pick one of `first` and one of `second`.
+pub fn both(first: &[Guards], second: &[Guards]) -> Option<Vec<Guards>> {
+    (first.len() * second.len() <= MOST_CASES)
+        .then(|| first.iter().flat_map(|a| second.iter().map(move |b| [&a[..], b].concat())).collect())
+}
+
+/// The operands whose being NULL makes `expr` NULL, if nothing else does.
+pub fn strict_operands(expr: &Expr) -> Vec<&Expr> {
+    use Operator::{Divide, Eq, Gt, GtEq, Lt, LtEq, Minus, Modulo, Multiply, NotEq, Plus};
+    match expr {
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Eq | NotEq | Lt | LtEq | Gt | GtEq | Plus | Minus | Multiply | Divide | Modulo,
+            right,
+        }) => vec![left, right],
+        Expr::Cast(cast) => vec![&cast.expr],
+        Expr::Negative(inner) | Expr::Not(inner) => vec![inner],
+        Expr::Like(like) => vec![&like.expr, &like.pattern],
+        _ => Vec::new(),
+    }
+}
+
+/// Disjoint cases that cover the rows where `condition` is true, or without `holds` the other rows.
+#[recursive::recursive]
+pub fn when(condition: &Expr, holds: bool, schema: &DFSchema) -> Option<Vec<Guards>> {
+    if is_local(condition) {
+        return Some(vec![vec![if holds { condition.clone() } else { condition.clone().is_not_true() }]]);
+    }
+    let cases = match push_not(condition.clone()) {
+        Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
+            // The left side settles the matter when it is false under AND, or true under OR.
+            let settles = op == Operator::Or;
+            let mut cases = if holds == settles { when(&left, holds, schema)? } else { Vec::new() };
+            cases.extend(both(&when(&left, !settles, schema)?, &when(&right, holds, schema)?)?);
+            cases
+        }
+        Expr::IsTrue(inner) => when(&inner, holds, schema)?,
+        Expr::IsNotTrue(inner) => when(&inner, !holds, schema)?,
+        Expr::IsFalse(inner) => when(&Expr::Not(inner), holds, schema)?,
+        Expr::IsNotFalse(inner) => when(&Expr::Not(inner), !holds, schema)?,
+        Expr::IsNull(inner) => when(&Expr::IsNotNull(inner), !holds, schema)?,
+        Expr::IsNotNull(inner) if !strict_operands(&inner).is_empty() => when(
+            &strict_operands(&inner).into_iter().map(|operand| operand.clone().is_not_null()).reduce(Expr::and)?,
+            holds,
+            schema,
+        )?,
+        other => {
+            first_choice(&other)?;
+            let mut found = Vec::new();
+            for (guards, simpler) in cases(std::slice::from_ref(&other), schema)? {
+                found.extend(both(&[guards], &when(&simpler[0], holds, schema)?)?);
+            }
+            found
+        }
+    };
+    (cases.len() <= MOST_CASES).then_some(cases)
+}
+
+/// Disjoint cases that cover all rows, and what `exprs` are in each: without CASE or COALESCE across tables.
+pub fn cases(exprs: &[Expr], schema: &DFSchema) -> Option<Vec<(Guards, Vec<Expr>)>> {
+    let (mut found, mut waiting) = (Vec::new(), vec![(Guards::new(), exprs.to_vec())]);
+    while let Some((guards, exprs)) = waiting.pop() {
+        let Some(choice) = exprs.iter().find_map(first_choice) else {
+            found.push((guards, exprs));
+            continue;
+        };
+        let (condition, then, otherwise) = first_branch(&choice, schema)?;
+        for (holds, value) in [(false, otherwise), (true, then)] {
+            let chosen = |expr: &Expr| replace(expr.clone(), |part| Ok((*part == choice).then(|| value.clone()))).ok();
+            let simpler = exprs.iter().map(chosen).collect::<Option<Vec<_>>>()?;
+            waiting.extend(
+                both(std::slice::from_ref(&guards), &when(&condition, holds, schema)?)?
+                    .into_iter()
+                    .map(|guards| (guards, simpler.clone())),
+            );
+        }
+        if found.len() + waiting.len() > MOST_CASES {
+            return None;
+        }
+    }
+    Some(found)
+}
+
+fn is_coalesce(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl"))
+}
+
+/// The outermost CASE or COALESCE across tables.
+fn first_choice(expr: &Expr) -> Option<Expr> {
+    let mut found = None;
+    let visit = expr.apply(|part| {
+        Ok(if is_local(part) {
+            TreeNodeRecursion::Jump
+        } else if matches!(part, Expr::Case(_)) || is_coalesce(part) {
+            found = Some(part.clone());
+            TreeNodeRecursion::Stop
+        } else {
+            TreeNodeRecursion::Continue
+        })
+    });
+    visit.ok().and(found)
+}
+
+/// A choice as its first condition, its value if that is true, and its value if not.
+fn first_branch(choice: &Expr, schema: &DFSchema) -> Option<(Expr, Expr, Expr)> {
+    match choice.clone() {
+        Expr::Case(mut case) => {
+            let (test, then) = case.when_then_expr.remove(0);
+            let condition = match &case.expr {
+                Some(subject) => subject.as_ref().clone().eq(*test),
+                None => *test,
+            };
+            let otherwise = match case {
+                Case { ref when_then_expr, .. } if !when_then_expr.is_empty() => Expr::Case(case),
+                Case { else_expr: Some(otherwise), .. } => *otherwise,
+                _ => lit(ScalarValue::try_from(&choice.get_type(schema).ok()?).ok()?),
+            };
+            Some((condition, *then, otherwise))
+        }
+        Expr::ScalarFunction(mut call) => {
+            let first = call.args.remove(0);
+            let otherwise = match call.args.len() {
+                0 => first.clone(),
+                1 => call.args.remove(0),
+                _ => Expr::ScalarFunction(call),
+            };
+            Some((first.clone().is_not_null(), first, otherwise))
+        }
+        _ => None,
+    }
+}
+
+/// Whether the engines can take sums and products of this type.
+pub fn is_number(data_type: &DataType) -> bool {
+    match *data_type {
+        DataType::Decimal32(_, scale) | DataType::Decimal64(_, scale) | DataType::Decimal128(_, scale) => scale >= 0,
+        ref other => other.is_integer() || other.is_floating(),
+    }
+}
+
+/// A product of expressions on one table each, negated or not.
+pub type Product = (bool, Vec<Expr>);
+
+/// `expr` as a sum of products. With `reciprocals`, a float division is a product too.
+#[recursive::recursive]
+pub fn polynomial(expr: &Expr, reciprocals: bool, schema: &DFSchema) -> Option<Vec<Product>> {
+    let data_type = expr.get_type(schema).ok().filter(is_number)?;
+    if is_local(expr) {
+        return Some(vec![(false, vec![expr.clone()])]);
+    }
+    let expand = |expr: &Expr| polynomial(expr, reciprocals, schema);
+    let negated =
+        |terms: Vec<Product>| terms.into_iter().map(|(negated, factors)| (!negated, factors)).collect::<Vec<_>>();
+    let times = |left: Vec<Product>, right: Vec<Product>| {
+        (left.len() * right.len() <= MOST_CASES).then(|| {
+            left.iter().flat_map(|a| right.iter().map(move |b| (a.0 != b.0, [&a.1[..], &b.1].concat()))).collect()
+        })
+    };
+    match expr {
+        Expr::Negative(inner) => expand(inner).map(negated),
+        Expr::Cast(cast) if is_widening(&cast.expr.get_type(schema).ok()?, &data_type) => expand(&cast.expr),
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
+            Operator::Plus => Some([expand(left)?, expand(right)?].concat()),
+            Operator::Minus => Some([expand(left)?, negated(expand(right)?)].concat()),
+            Operator::Multiply => times(expand(left)?, expand(right)?),
+            Operator::Divide if reciprocals && data_type == DataType::Float64 && is_local(right) => {
+                times(expand(left)?, vec![(false, vec![lit(1.0) / *right.clone()])])
+            }
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+/// Whether the cast changes no value, but for rounding to a double.
+fn is_widening(from: &DataType, to: &DataType) -> bool {
+    match (from, to) {
+        (_, DataType::Float64) => is_number(from),
+        (DataType::Decimal128(p1, s1), DataType::Decimal128(p2, s2)) => {
+            s2 >= s1 && (*p2 == 38 || *p2 as i8 - s2 >= *p1 as i8 - s1)
+        }
+        (_, DataType::Decimal128(precision, scale)) => {
+            from.is_integer() && *precision as i8 - scale >= if from.primitive_width() > Some(4) { 19 } else { 10 }
+        }
+        _ => from.is_integer() && to.is_signed_integer() && from.primitive_width() < to.primitive_width(),
+    }
+}

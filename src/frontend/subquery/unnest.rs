@@ -1,0 +1,255 @@
+//! Replaces the subqueries in one plan node by joins, and by [`ApplyNode`] where no join will do.
+//!
+//! DataFusion's own decorrelation never sees them. It gets semi and anti joins that we have
+//! made, and scalar subqueries with no outer reference.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, JoinConstraint, NullEquality, Result, TableReference, not_impl_err};
+use datafusion::functions_aggregate::expr_fn::count;
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, lit, scalar_subquery,
+};
+
+use super::bind::bind;
+use super::{Call, Kind, as_call, has_call};
+use crate::faq::{ApplyKind, ApplyNode};
+use crate::frontend::body::{Body, Scope};
+use crate::frontend::distinct::distinct_values;
+use crate::frontend::expr::{
+    columns_of, conjuncts, filter, node_contains, project, qualified, replace, rewrite_expressions, tables_of,
+};
+use crate::frontend::negation::open;
+
+/// Rewrites the plans of uncorrelated scalar subqueries, which stay expressions.
+pub type Rewrite<'a> = &'a mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>;
+
+/// An equivalent plan whose top node has no call. `names` counts the names made up so far.
+pub fn unnest(plan: LogicalPlan, names: &mut usize, rewrite: Rewrite) -> Result<LogicalPlan> {
+    if !node_contains(&plan, |part| as_call(part).is_some()) {
+        return Ok(plan);
+    }
+    let mut unnester = Unnester { names, rewrite };
+    let schema = Arc::clone(plan.schema());
+    let unnested = match plan {
+        LogicalPlan::Filter(node) => unnester.filter(Arc::unwrap_or_clone(node.input), conjuncts(node.predicate))?,
+        LogicalPlan::Join(ref join)
+            if let Some(call) =
+                join.filter.as_ref().and_then(as_call).filter(|call| call.subquery.kind == Kind::Rows) =>
+        {
+            let kind = if join.join_type == JoinType::Left { ApplyKind::LeftLateral } else { ApplyKind::Lateral };
+            unnester.apply(kind, join.left.as_ref().clone(), call, Arc::clone(join.right.schema()))?
+        }
+        node => {
+            let mut input = if let [only] = node.inputs()[..] { Some(only.clone()) } else { None };
+            let node =
+                rewrite_expressions(node, |expr, _| unnester.expression(expr, &mut input).map(Transformed::yes))?.data;
+            node.map_children(|old| Ok(Transformed::yes(input.take().unwrap_or(old))))?.data.recompute_schema()?
+        }
+    };
+    if unnested.schema().fields().len() == schema.fields().len() {
+        Ok(unnested)
+    } else {
+        project(unnested, columns_of(&schema))
+    }
+}
+
+struct Unnester<'a> {
+    names: &'a mut usize,
+    rewrite: Rewrite<'a>,
+}
+
+impl Unnester<'_> {
+    fn name(&mut self) -> String {
+        *self.names += 1;
+        format!("subquery{}", self.names)
+    }
+
+    /// Cheap conditions first, so that the subqueries see fewer rows.
+    fn filter(&mut self, input: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
+        let (mut plain, mut correlated) = (Vec::new(), Vec::new());
+        for condition in conditions {
+            let condition = self.constants(condition)?;
+            if has_call(&condition) { &mut correlated } else { &mut plain }.push(condition);
+        }
+        let (mut plan, mut rest) = (filter(input, plain)?, Vec::new());
+        for condition in correlated {
+            match self.semi_join(&plan, &condition)? {
+                Some(joined) => plan = joined,
+                None => rest.push(condition),
+            }
+        }
+        for condition in rest {
+            let mut input = Some(plan.clone());
+            let condition = self.expression(condition, &mut input)?;
+            plan = filter(input.unwrap_or(plan), [condition])?;
+        }
+        Ok(plan)
+    }
+
+    /// Replaces the calls without arguments by DataFusion's scalar subqueries.
+    fn constants(&mut self, expr: Expr) -> Result<Expr> {
+        let replaced = expr.transform_up(|part| {
+            let Some(call) = as_call(&part).filter(|call| call.arguments.is_empty()) else {
+                return Ok(Transformed::no(part));
+            };
+            let plan = call.subquery.plan.clone();
+            Ok(Transformed::yes(match call.subquery.kind {
+                Kind::Scalar => scalar_subquery(Arc::new((self.rewrite)(plan)?)),
+                _ => {
+                    let first = LogicalPlanBuilder::new(project(plan, [lit(true)])?).limit(0, Some(1))?;
+                    scalar_subquery(Arc::new((self.rewrite)(
+                        first.aggregate(Vec::<Expr>::new(), [count(lit(1i64))])?.build()?,
+                    )?))
+                    .gt(lit(0i64))
+                    .is_true()
+                }
+            }))
+        });
+        Ok(replaced?.data)
+    }
+
+    /// `expr` with each call replaced by a column, which an [`ApplyNode`] adds to `input`.
+    fn expression(&mut self, expr: Expr, input: &mut Option<LogicalPlan>) -> Result<Expr> {
+        let replaced = self.constants(expr)?.transform_up(|part| {
+            let Some(call) = as_call(&part) else { return Ok(Transformed::no(part)) };
+            let Some(outer) = input.take() else {
+                return not_impl_err!("a correlated subquery in VALUES or in the ON of a FULL JOIN is not supported");
+            };
+            let (kind, data_type) = match call.subquery.kind {
+                Kind::Scalar => (ApplyKind::Scalar, call.subquery.plan.schema().field(0).data_type().clone()),
+                _ => (ApplyKind::Exists, DataType::Boolean),
+            };
+            let name = self.name();
+            let field = (Some(TableReference::bare(name.as_str())), Arc::new(Field::new("value", data_type, true)));
+            *input = Some(self.apply(
+                kind,
+                outer,
+                call,
+                Arc::new(DFSchema::new_with_metadata(vec![field], Default::default())?),
+            )?);
+            let value = Expr::Column(qualified(&name, "value"));
+            // EXISTS is never NULL, and the nodes above have been told so.
+            Ok(Transformed::yes(if kind == ApplyKind::Exists { value.is_true() } else { value }))
+        });
+        Ok(replaced?.data)
+    }
+
+    fn apply(
+        &mut self,
+        kind: ApplyKind,
+        mut outer: LogicalPlan,
+        call: Call,
+        results: Arc<DFSchema>,
+    ) -> Result<LogicalPlan> {
+        let name = self.name();
+        let subquery = bind(call, outer.schema(), &name, kind == ApplyKind::Exists)?;
+        // DataFusion finds scalar subqueries only in its own nodes, so it computes the arguments.
+        let mut arguments = Vec::new();
+        let mut columns = columns_of(outer.schema());
+        for argument in call.arguments {
+            arguments.push(argument.try_as_col().cloned().unwrap_or_else(|| {
+                columns.push(argument.clone().alias_qualified(
+                    Some(TableReference::bare(name.as_str())),
+                    format!("argument {}", arguments.len()),
+                ));
+                qualified(&name, &format!("argument {}", arguments.len()))
+            }));
+        }
+        if columns.len() > outer.schema().fields().len() {
+            outer = project(outer, columns)?;
+        }
+        Ok(ApplyNode::new(kind, outer, arguments.into_iter().map(Expr::Column).collect(), subquery, results)?.into())
+    }
+
+    /// `[NOT] EXISTS` as a join, if it is correlated only in its top WHERE and not through another subquery.
+    fn semi_join(&mut self, outer: &LogicalPlan, condition: &Expr) -> Result<Option<LogicalPlan>> {
+        let (join_type, inner) = if let Expr::Not(inner) = condition {
+            (JoinType::LeftAnti, inner.as_ref())
+        } else {
+            (JoinType::LeftSemi, condition)
+        };
+        let Some(call) = as_call(inner).filter(|call| {
+            call.subquery.kind == Kind::Exists
+                && !call.arguments.iter().any(|argument| argument.is_volatile() || has_call(argument))
+        }) else {
+            return Ok(None);
+        };
+        let mut scope = Scope::beside(outer.schema());
+        let Some(Body { tables, conditions }) = open(call, &mut scope)? else { return Ok(None) };
+        let mut body = Body { tables, conditions: Vec::new() };
+        let is_outer = |column: &&datafusion::common::Column| outer.schema().has_column(column);
+        let (linking, own): (Vec<_>, Vec<_>) =
+            conditions.into_iter().partition(|condition| condition.column_refs().iter().any(is_outer));
+        if linking.iter().any(has_call) {
+            return Ok(None);
+        }
+        body.conditions = own;
+        let is_inner = |expr: &Expr| expr.any_column_refs() && !expr.column_refs().iter().any(is_outer);
+
+        let name = self.name();
+        let mut values: Vec<Expr> = Vec::new();
+        let mut column_for = |value: &Expr| {
+            values.extend((!values.contains(value)).then(|| value.clone()));
+            values.iter().position(|other| other == value).map(|i| Expr::Column(qualified(&name, &i.to_string())))
+        };
+        let (mut keys, mut tests) = ([Vec::new(), Vec::new()], Vec::new());
+        for condition in linking {
+            if let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right }) =
+                &condition
+                && let Some((outer_side, inner_side)) = [(left, right), (right, left)]
+                    .into_iter()
+                    .find(|(a, b)| is_inner(b) && a.column_refs().iter().all(is_outer))
+            {
+                keys[usize::from(*op != Operator::Eq)]
+                    .extend(column_for(inner_side).map(|column| (outer_side.as_ref().clone(), column)));
+            } else {
+                tests.push(replace(condition, |part| {
+                    Ok((part.try_as_col().is_some() && is_inner(part)).then(|| column_for(part)).flatten())
+                })?);
+            }
+        }
+        // One join compares all its keys alike, so with both kinds it treats NULL as a value and drops it on the right.
+        let [strict, null_safe] = keys;
+        let null_equality =
+            if null_safe.is_empty() { NullEquality::NullEqualsNothing } else { NullEquality::NullEqualsNull };
+        let not_null: Vec<Expr> =
+            strict.iter().filter(|_| !null_safe.is_empty()).map(|(_, column)| column.clone().is_not_null()).collect();
+
+        // A join inside is a block that DISTINCT lets us answer without listing it.
+        let right = if body.tables.len() > 1 { distinct_values(body.to_plan()?, &values)? } else { body.to_plan()? };
+        let values = if body.tables.len() > 1 { columns_of(right.schema()) } else { values };
+        let mut right = project(
+            right,
+            values
+                .iter()
+                .enumerate()
+                .map(|(i, value)| value.clone().alias(i.to_string()))
+                .chain([lit(true).alias("found")]),
+        )?;
+        if !tests
+            .iter()
+            .chain(strict.iter().chain(&null_safe).map(|(_, column)| column))
+            .any(|expr| tables_of(expr).contains(name.as_str()))
+        {
+            right = LogicalPlanBuilder::new(right).limit(0, Some(1))?.build()?;
+        }
+        let right =
+            filter(LogicalPlanBuilder::new(right).alias(TableReference::bare(name.as_str()))?.build()?, not_null)?;
+        // The constant test marks the join as ours: a second rewrite must not take it for INTERSECT ALL.
+        let test = tests.into_iter().reduce(Expr::and).unwrap_or(lit(true));
+        let join = Join::try_new(
+            Arc::new(outer.clone()),
+            Arc::new(right),
+            [strict, null_safe].concat(),
+            Some(test),
+            join_type,
+            JoinConstraint::On,
+            null_equality,
+            false,
+        )?;
+        Ok(Some(LogicalPlan::Join(join)))
+    }
+}

@@ -1,0 +1,168 @@
+//! Mends operators: the precedence of IS DISTINCT FROM, and comparisons of rows.
+
+use datafusion::common::{Result, plan_err};
+use datafusion::sql::parser::Statement;
+use sqlparser::ast::{
+    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, UnaryOperator, Value, VisitorMut,
+};
+use sqlparser::dialect::GenericDialect;
+use sqlparser::parser::Parser;
+
+use super::{Flow, flow, visit};
+use crate::frontend::normalize::ROW_IN;
+
+pub fn mend(statement: &mut Statement) -> Result<()> {
+    visit(statement, &mut Operators)
+}
+
+struct Operators;
+
+impl VisitorMut for Operators {
+    type Break = Box<datafusion::common::DataFusionError>;
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
+        let taken = std::mem::replace(expr, Expr::value(Value::Null));
+        flow(compare_rows(reassociate(taken)).map(|mended| *expr = mended))
+    }
+}
+
+/// How loosely an unparenthesised operator binds.
+fn looseness(expr: &Expr) -> u8 {
+    match expr {
+        Expr::BinaryOp { op: BinaryOperator::Or, .. } => 2,
+        Expr::BinaryOp { op: BinaryOperator::And, .. } => 1,
+        _ => 0,
+    }
+}
+
+/// The parser gives IS DISTINCT FROM everything to its right, ANDs and ORs included. Hand those
+/// back, here and through each NOT or AND that they were wrongly under.
+fn reassociate(expr: Expr) -> Expr {
+    let own = looseness(&expr);
+    match expr {
+        Expr::IsDistinctFrom(left, right) => sink(*right, own, |right| Expr::IsDistinctFrom(left, right)),
+        Expr::IsNotDistinctFrom(left, right) => sink(*right, own, |right| Expr::IsNotDistinctFrom(left, right)),
+        Expr::UnaryOp { op: op @ UnaryOperator::Not, expr } => sink(*expr, own, |expr| Expr::UnaryOp { op, expr }),
+        Expr::BinaryOp { left, op: op @ BinaryOperator::And, right } => {
+            sink(*right, own, |right| Expr::BinaryOp { left, op, right })
+        }
+        other => other,
+    }
+}
+
+/// Applies `build` to the leftmost operand of `right` that binds at least as tightly as it does.
+#[recursive::recursive]
+fn sink(right: Expr, own: u8, build: impl FnOnce(Box<Expr>) -> Expr) -> Expr {
+    let too_loose = looseness(&right) > own;
+    match right {
+        Expr::BinaryOp { left, op, right } if too_loose => {
+            Expr::BinaryOp { left: Box::new(sink(*left, own, build)), op, right }
+        }
+        other => build(Box::new(other)),
+    }
+}
+
+/// DataFusion compares rows as structs, where NULL equals NULL, and refuses them in a subquery.
+fn compare_rows(expr: Expr) -> Result<Expr> {
+    let is_row = |expr: &Expr| matches!(expr, Expr::Tuple(_));
+    let (test, negated) = match expr {
+        Expr::InSubquery { expr, subquery, negated } if is_row(&expr) => (row_in(*expr, subquery)?, negated),
+        Expr::AnyOp { left, compare_op: BinaryOperator::Eq, ref right, .. }
+            if is_row(&left)
+                && let Expr::Subquery(subquery) = &**right =>
+        {
+            (row_in(*left, subquery.clone())?, false)
+        }
+        Expr::AllOp { left, compare_op: BinaryOperator::NotEq, ref right }
+            if is_row(&left)
+                && let Expr::Subquery(subquery) = &**right =>
+        {
+            (row_in(*left, subquery.clone())?, true)
+        }
+        Expr::InList { expr, list, negated } if is_row(&expr) && list.iter().all(is_row) => (
+            balanced(
+                list.into_iter().map(|row| rows_equal(expr.as_ref().clone(), row)).collect::<Result<_>>()?,
+                &BinaryOperator::Or,
+            ),
+            negated,
+        ),
+        Expr::BinaryOp { left, op: op @ (BinaryOperator::Eq | BinaryOperator::NotEq), right }
+            if is_row(&left) && is_row(&right) =>
+        {
+            (rows_equal(*left, *right)?, op == BinaryOperator::NotEq)
+        }
+        Expr::BinaryOp {
+            left,
+            op: op @ (BinaryOperator::Lt | BinaryOperator::LtEq | BinaryOperator::Gt | BinaryOperator::GtEq),
+            right,
+        } if is_row(&left) && is_row(&right) => (rows_ordered(pairs(*left, *right)?, op), false),
+        other => return Ok(other),
+    };
+    Ok(if negated { nested(Expr::UnaryOp { op: UnaryOperator::Not, expr: nested(test).into() }) } else { nested(test) })
+}
+
+fn nested(expr: Expr) -> Expr {
+    Expr::Nested(Box::new(expr))
+}
+
+fn binary(left: Expr, op: BinaryOperator, right: Expr) -> Expr {
+    Expr::BinaryOp { left: nested(left).into(), op, right: nested(right).into() }
+}
+
+fn fields(row: Expr) -> Vec<Expr> {
+    if let Expr::Tuple(fields) = row { fields } else { vec![row] }
+}
+
+fn pairs(left: Expr, right: Expr) -> Result<Vec<(Expr, Expr)>> {
+    let (left, right) = (fields(left), fields(right));
+    if left.len() != right.len() {
+        return plan_err!("a row of {} values is compared with a row of {}", left.len(), right.len());
+    }
+    Ok(left.into_iter().zip(right).collect())
+}
+
+fn rows_equal(left: Expr, right: Expr) -> Result<Expr> {
+    let equal = pairs(left, right)?.into_iter().map(|(left, right)| {
+        compare_rows(Expr::BinaryOp { left: wrapped(left), op: BinaryOperator::Eq, right: wrapped(right) })
+    });
+    Ok(balanced(equal.collect::<Result<_>>()?, &BinaryOperator::And))
+}
+
+/// Parenthesised, unless it is a row, which must stay recognisable.
+fn wrapped(expr: Expr) -> Box<Expr> {
+    Box::new(if matches!(expr, Expr::Tuple(_)) { expr } else { nested(expr) })
+}
+
+/// Lexicographic order. Halving keeps the tree shallow however wide the rows are.
+fn rows_ordered(mut pairs: Vec<(Expr, Expr)>, op: BinaryOperator) -> Expr {
+    if pairs.len() <= 1 {
+        return pairs.pop().map_or(Expr::value(Value::Null), |(left, right)| binary(left, op, right));
+    }
+    let later = pairs.split_off(pairs.len() / 2);
+    let strict =
+        if matches!(op, BinaryOperator::Lt | BinaryOperator::LtEq) { BinaryOperator::Lt } else { BinaryOperator::Gt };
+    let tied = balanced(
+        pairs.iter().cloned().map(|(left, right)| binary(left, BinaryOperator::Eq, right)).collect(),
+        &BinaryOperator::And,
+    );
+    binary(rows_ordered(pairs, strict), BinaryOperator::Or, binary(tied, BinaryOperator::And, rows_ordered(later, op)))
+}
+
+fn balanced(mut operands: Vec<Expr>, op: &BinaryOperator) -> Expr {
+    if operands.len() <= 1 {
+        return operands.pop().unwrap_or(Expr::value(Value::Boolean(*op == BinaryOperator::And)));
+    }
+    let later = operands.split_off(operands.len() / 2);
+    binary(balanced(operands, op), op.clone(), balanced(later, op))
+}
+
+fn row_in(row: Expr, subquery: Box<Query>) -> Result<Expr> {
+    let mut call = Parser::new(&GenericDialect).try_with_sql(&format!("{ROW_IN}()"))?.parse_expr()?;
+    if let Expr::Function(function) = &mut call
+        && let FunctionArguments::List(list) = &mut function.args
+    {
+        let arguments = std::iter::once(Expr::Exists { subquery, negated: false }).chain(fields(row));
+        list.args.extend(arguments.map(|argument| FunctionArg::Unnamed(FunctionArgExpr::Expr(argument))));
+    }
+    Ok(call)
+}

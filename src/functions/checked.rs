@@ -1,0 +1,112 @@
+//! Integer arithmetic and SUM that fail where DataFusion's would wrap round.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use datafusion::arrow::compute::kernels::numeric;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, DataFusionError, Result, ScalarValue};
+use datafusion::logical_expr::expr::WindowFunctionDefinition;
+use datafusion::logical_expr::{
+    AggregateUDF, BinaryExpr, ColumnarValue, Expr, ExprSchemable, Operator, ReturnFieldArgs, ScalarFunctionArgs,
+    ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
+};
+use datafusion::physical_expr_common::datum::apply;
+
+use super::exact_sum::exact_sum;
+use crate::error::{Error, ErrorKind};
+
+/// The error for a result that its type cannot hold.
+pub fn overflow(what: impl Display, data_type: &DataType) -> DataFusionError {
+    Error::new(
+        ErrorKind::Overflow,
+        format!("overflow: {what} does not fit in {data_type}; cast to a wider type, such as DECIMAL(38) or DOUBLE"),
+    )
+    .into()
+}
+
+/// `expr`, with every operation that could wrap round replaced by one that fails instead.
+pub fn check_overflow(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    let is_integer = |expr: &Expr| expr.get_type(schema).is_ok_and(|data_type| data_type.is_integer());
+    let checked = |op, left, right| {
+        let function = Checked { op, signature: Signature::any(2, Volatility::Immutable) };
+        Ok(Transformed::yes(ScalarUDF::new_from_impl(function).call(vec![left, right])))
+    };
+    let make_exact = |function: &mut Arc<AggregateUDF>, args: &[Expr]| {
+        let exact = args.first().and_then(|arg| exact_sum(function, &arg.get_type(schema).ok()?));
+        exact.map(|exact| *function = exact).is_some()
+    };
+    expr.transform_up(|mut expr| {
+        let changed = match &mut expr {
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: op @ (Operator::Plus | Operator::Minus | Operator::Multiply),
+                right,
+            }) if is_integer(left) && is_integer(right) => {
+                return checked(*op, std::mem::take(left), std::mem::take(right));
+            }
+            Expr::Negative(inner) if is_integer(inner) => {
+                return checked(
+                    Operator::Minus,
+                    lit(ScalarValue::new_zero(&inner.get_type(schema)?)?),
+                    std::mem::take(inner),
+                );
+            }
+            Expr::AggregateFunction(call) => make_exact(&mut call.func, &call.params.args),
+            Expr::WindowFunction(call) => match &mut call.fun {
+                WindowFunctionDefinition::AggregateUDF(function) => make_exact(function, &call.params.args),
+                WindowFunctionDefinition::WindowUDF(_) => false,
+            },
+            _ => false,
+        };
+        Ok(Transformed::new_transformed(expr, changed))
+    })
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Checked {
+    op: Operator,
+    signature: Signature,
+}
+
+impl ScalarUDFImpl for Checked {
+    fn name(&self) -> &str {
+        match self.op {
+            Operator::Plus => "add",
+            Operator::Minus => "subtract",
+            _ => "multiply",
+        }
+    }
+
+    /// The operator's own name, by which the nodes above refer to the result.
+    fn schema_name(&self, args: &[Expr]) -> Result<String> {
+        Ok(format!("{} {} {}", args[0].schema_name(), self.op, args[1].schema_name()))
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, given: &[DataType]) -> Result<DataType> {
+        Ok(given[0].clone())
+    }
+
+    fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
+        let nullable = args.arg_fields.iter().any(|field| field.is_nullable());
+        Ok(Field::new(self.name(), args.arg_fields[0].data_type().clone(), nullable).into())
+    }
+
+    fn is_strict(&self) -> bool {
+        true
+    }
+
+    fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let kernel = match self.op {
+            Operator::Plus => numeric::add,
+            Operator::Minus => numeric::sub,
+            _ => numeric::mul,
+        };
+        apply(&args.args[0], &args.args[1], kernel)
+    }
+}

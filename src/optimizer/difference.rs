@@ -1,0 +1,31 @@
+//! The branches of a difference (the paper's section 7).
+//!
+//! **Idea.** `Q ∧ ¬(R1 ∧ … ∧ Rm)` is the union over `i` of `Q ∧ ¬Ri`, and each of those may be in
+//! the class even when the `Ri` together are cyclic. To aggregate, branch `i` also asserts
+//! `R1 … Ri−1`.
+//!
+//! **Invariant.** With measures the branches are disjoint, so their totals add up.
+//!
+//! **Cost.** One branch for each choice of one atom from each difference.
+
+use crate::faq::{AtomId, Query};
+
+/// For each branch, the subtracted atoms that hold and those that do not.
+pub fn branches(query: &Query) -> Vec<(Vec<AtomId>, Vec<AtomId>)> {
+    let disjoint = !query.measures().is_empty();
+    let mut branches = vec![(Vec::new(), Vec::new())];
+    for atoms in &query.differences {
+        // Asserted atoms can close a cycle, and narrow ones seldom do.
+        let mut atoms = atoms.clone();
+        atoms.sort_by_key(|&id| query.atoms[id].vars().len());
+        let mut split = Vec::new();
+        for (asserted, denied) in &branches {
+            for i in 0..atoms.len() {
+                let earlier = &atoms[..if disjoint { i } else { 0 }];
+                split.push(([asserted.as_slice(), earlier].concat(), [denied.as_slice(), &atoms[i..=i]].concat()));
+            }
+        }
+        branches = split;
+    }
+    branches
+}

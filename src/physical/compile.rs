@@ -1,0 +1,150 @@
+//! A block's expressions, ready to run on Arrow batches.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, new_null_array};
+use datafusion::arrow::compute::{CastOptions, cast_with_options, concat};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::Session;
+use datafusion::common::{DFSchema, DataFusionError, Result, ScalarValue, internal_datafusion_err};
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{ColumnarValue, Expr};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::physical_plan::PhysicalExpr;
+
+use crate::engine::Meter;
+use crate::faq::{BlockNode, Plan, Query, Residual};
+use crate::functions::check_overflow;
+
+#[derive(Debug)]
+pub struct Compiled {
+    pub number: usize,
+    pub query: Arc<Query>,
+    pub plan: Arc<Plan>,
+    pub schema: SchemaRef,
+    pub inputs: Vec<Input>,
+    pub residuals: Vec<(SchemaRef, Arc<dyn PhysicalExpr>)>,
+}
+
+#[derive(Debug)]
+pub struct Input {
+    /// All nullable, since a LEFT JOIN's default is a row of NULLs.
+    pub schema: SchemaRef,
+    expressions: HashMap<Expr, Arc<dyn PhysicalExpr>>,
+}
+
+/// The rows on which an expression failed, and the first one's error.
+#[derive(Clone)]
+pub struct Failure {
+    pub rows: BooleanArray,
+    pub error: Arc<DataFusionError>,
+}
+
+/// An expression's values, NULL where it failed.
+#[derive(Clone)]
+pub struct Evaluated {
+    pub values: ArrayRef,
+    pub failure: Option<Failure>,
+}
+
+pub fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<Arc<dyn PhysicalExpr>> {
+    let expr = check_overflow(expr.clone(), schema)?.data;
+    // Some functions, such as COALESCE and now(), exist only to be simplified away.
+    let context = SimplifyContext::builder()
+        .with_schema(Arc::new(schema.clone()))
+        .with_config_options(Arc::clone(session.config().options()))
+        .with_query_execution_start_time(session.execution_props().query_execution_start_time)
+        .build();
+    let simplified = if matches!(expr, Expr::Column(_)) {
+        expr
+    } else {
+        ExprSimplifier::new(context).simplify(expr.clone()).unwrap_or(expr)
+    };
+    session.create_physical_expr(simplified, schema)
+}
+
+/// The value of an expression that reads no column.
+pub fn constant(expr: &Expr, session: &dyn Session) -> Result<ScalarValue> {
+    let one_row = super::encode::batch_of(Arc::new(Schema::empty()), Vec::new(), 1)?;
+    ScalarValue::try_from_array(&compile(expr, &DFSchema::empty(), session)?.evaluate(&one_row)?.into_array(1)?, 0)
+}
+
+/// A cast that fails rather than give NULL.
+pub fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+    Ok(cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+impl Compiled {
+    pub fn new(block: &BlockNode, session: &dyn Session) -> Result<Self> {
+        let schema_of = |fields: Vec<Field>| DFSchema::try_from(Schema::new(fields));
+        let mut inputs = Vec::new();
+        let mut schemas = Vec::new();
+        for input in &block.inputs {
+            let schema = schema_of(
+                input.schema().fields().iter().map(|field| field.as_ref().clone().with_nullable(true)).collect(),
+            )?;
+            inputs.push(Input { schema: Arc::clone(schema.inner()), expressions: HashMap::new() });
+            schemas.push(schema);
+        }
+        for (atom, expr) in block.query.as_ref().clone().expressions_mut() {
+            let input = block.query.atoms[atom].input;
+            if !inputs[input].expressions.contains_key(expr) {
+                inputs[input].expressions.insert(expr.clone(), compile(expr, &schemas[input], session)?);
+            }
+        }
+        let mut residuals = Vec::new();
+        for residual in &block.query.residuals {
+            let fields = residual
+                .vars
+                .iter()
+                .enumerate()
+                .map(|(i, (_, data_type))| Field::new(Residual::column(i), data_type.clone(), true));
+            let schema = schema_of(fields.collect())?;
+            residuals.push((Arc::clone(schema.inner()), compile(&residual.expr, &schema, session)?));
+        }
+        let (query, plan) = (Arc::clone(&block.query), Arc::clone(&block.plan));
+        Ok(Self { number: block.number, query, plan, schema: Arc::clone(block.schema.inner()), inputs, residuals })
+    }
+}
+
+impl Input {
+    fn expression(&self, expr: &Expr) -> Result<&Arc<dyn PhysicalExpr>> {
+        self.expressions.get(expr).ok_or_else(|| internal_datafusion_err!("{expr} was not compiled"))
+    }
+
+    pub fn evaluate(&self, expr: &Expr, batch: &RecordBatch) -> Result<ColumnarValue> {
+        self.expression(expr)?.evaluate(batch)
+    }
+
+    /// Evaluates `expr` on rows that the query may yet exclude, so errors are only noted.
+    /// A batch that fails is halved until the failing rows stand alone.
+    pub fn attempt(&self, expr: &Expr, batch: &RecordBatch, meter: &Meter) -> Result<Evaluated> {
+        let expr = self.expression(expr)?;
+        let data_type = expr.data_type(&self.schema)?;
+        let (mut parts, mut failed, mut first_error) = (Vec::new(), Vec::new(), None);
+        let mut waiting = vec![batch.clone()];
+        while let Some(rows) = waiting.pop() {
+            let len = rows.num_rows();
+            meter.work(len)?;
+            match expr.evaluate(&rows).and_then(|values| values.into_array(len)) {
+                Ok(values) if len == batch.num_rows() => return Ok(Evaluated { values, failure: None }),
+                Ok(values) => {
+                    failed.resize(failed.len() + len, false);
+                    parts.push(values);
+                }
+                Err(_) if len > 1 => waiting.extend([rows.slice(len / 2, len - len / 2), rows.slice(0, len / 2)]),
+                Err(error) => {
+                    first_error.get_or_insert(error);
+                    failed.resize(failed.len() + len, true);
+                    parts.push(new_null_array(&data_type, len));
+                }
+            }
+        }
+        let values = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
+        Ok(Evaluated {
+            values,
+            failure: first_error.map(|error| Failure { rows: failed.into(), error: Arc::new(error) }),
+        })
+    }
+}

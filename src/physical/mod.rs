@@ -1,0 +1,30 @@
+//! Our operators: Arrow in, codes to the engine, Arrow out.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `planner` | turns our logical nodes into operators |
+//! | `block` | the operator for a block: its phases, threads and metrics |
+//! | `compile`, `load`, `dictionary`, `encode` | inputs to tuples of codes |
+//! | `channels`, `measures`, `extremes`, `numbers` | aggregates to weights, and totals to columns |
+//! | `assemble` | atoms and a plan to the engine's branches |
+//! | `apply` | correlated subqueries, once for each distinct outer value |
+//! | `runtime` | the thread pool and the memory pool |
+
+mod apply;
+mod assemble;
+mod block;
+mod channels;
+mod compile;
+mod dictionary;
+mod encode;
+mod extremes;
+mod load;
+mod measures;
+mod numbers;
+mod planner;
+mod runtime;
+
+pub use block::block_metrics;
+pub use compile::constant;
+pub use planner::Planner;
+pub use runtime::{batch_bytes, panic_message};

@@ -1,0 +1,86 @@
+//! Turns our logical nodes into operators.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::{DFSchema, Result};
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{LogicalPlan, UserDefinedLogicalNode};
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
+use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
+
+use super::apply::{ApplyExec, BindingsExec};
+use super::block::BlockExec;
+use super::compile::{Compiled, compile};
+use crate::faq::{ApplyNode, BindingsNode, BlockNode};
+
+/// Plans our nodes, and leaves plans without any to the planner that the session had.
+#[derive(Debug)]
+pub struct Planner {
+    pub previous: Arc<dyn QueryPlanner + Send + Sync>,
+}
+
+#[async_trait]
+impl QueryPlanner for Planner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        let mut ours = false;
+        plan.apply_with_subqueries(|node| {
+            ours |= matches!(node, LogicalPlan::Extension(extension) if extension.node.as_any().is::<BlockNode>() || extension.node.as_any().is::<ApplyNode>());
+            Ok(datafusion::common::tree_node::TreeNodeRecursion::Continue)
+        })?;
+        if ours {
+            DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Operators)])
+                .create_physical_plan(plan, session)
+                .await
+        } else {
+            self.previous.create_physical_plan(plan, session).await
+        }
+    }
+}
+
+struct Operators;
+
+#[async_trait]
+impl ExtensionPlanner for Operators {
+    async fn plan_extension(
+        &self,
+        _: &dyn PhysicalPlanner,
+        node: &dyn UserDefinedLogicalNode,
+        inputs: &[&LogicalPlan],
+        children: &[Arc<dyn ExecutionPlan>],
+        session: &dyn Session,
+        _: &PhysicalPlanningContext,
+    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        let (properties, children) = (properties(node.schema()), children.to_vec());
+        Ok(if let Some(block) = node.as_any().downcast_ref::<BlockNode>() {
+            let compiled = Arc::new(Compiled::new(block, session)?);
+            Some(Arc::new(BlockExec { compiled, children, properties, metrics: Default::default() }))
+        } else if let Some(apply) = node.as_any().downcast_ref::<ApplyNode>() {
+            let arguments = apply.arguments.iter().map(|argument| compile(argument, inputs[0].schema(), session));
+            Some(Arc::new(ApplyExec {
+                kind: apply.kind,
+                arguments: arguments.collect::<Result<_>>()?,
+                children,
+                properties,
+            }))
+        } else if node.as_any().is::<BindingsNode>() {
+            Some(Arc::new(BindingsExec { children, properties }))
+        } else {
+            None
+        })
+    }
+}
+
+fn properties(schema: &DFSchema) -> Arc<PlanProperties> {
+    let equivalences = EquivalenceProperties::new(Arc::clone(schema.inner()));
+    Arc::new(PlanProperties::new(
+        equivalences,
+        Partitioning::UnknownPartitioning(1),
+        EmissionType::Final,
+        Boundedness::Bounded,
+    ))
+}

@@ -1,0 +1,213 @@
+//! The semirings behind SQL's own aggregates.
+
+use std::cmp::Ordering;
+use std::marker::PhantomData;
+use std::ops::{Add, Mul, Neg};
+
+use num_traits::{One, PrimInt, Zero};
+
+use super::Algebra;
+
+/// Or and and.
+#[derive(Clone)]
+pub struct Boolean;
+
+impl Algebra for Boolean {
+    type Value = bool;
+
+    fn zero(&self) -> bool {
+        false
+    }
+    fn one(&self) -> bool {
+        true
+    }
+    fn add(&self, a: &bool, b: &bool) -> bool {
+        a | b
+    }
+    fn multiply(&self, a: &bool, b: &bool) -> bool {
+        a & b
+    }
+}
+
+/// The ring of integers. Wrapping words are exact whenever the final answer fits in them,
+/// whatever happens on the way, so the caller picks `T` from a bound on the answer.
+#[derive(Clone, Default)]
+pub struct IntegerSum<T>(PhantomData<T>);
+
+impl<T> Algebra for IntegerSum<T>
+where
+    T: Zero + One + Neg<Output = T> + Clone + Send + Sync + 'static,
+    for<'a> &'a T: Add<Output = T> + Mul<Output = T>,
+{
+    type Value = T;
+
+    fn zero(&self) -> T {
+        T::zero()
+    }
+    fn one(&self) -> T {
+        T::one()
+    }
+    fn add(&self, a: &T, b: &T) -> T {
+        a + b
+    }
+    fn multiply(&self, a: &T, b: &T) -> T {
+        a * b
+    }
+    fn minus_one(&self) -> Option<T> {
+        Some(-T::one())
+    }
+}
+
+/// Floating-point sums of products, never subtracted.
+///
+/// "No rows" is -0.0, which no real weight may be. Unlike a real zero it annihilates infinity.
+#[derive(Clone)]
+pub struct FloatSum;
+
+impl FloatSum {
+    pub fn lift(weight: f64) -> f64 {
+        weight + 0.0
+    }
+}
+
+impl Algebra for FloatSum {
+    type Value = f64;
+
+    fn zero(&self) -> f64 {
+        -0.0
+    }
+    fn one(&self) -> f64 {
+        1.0
+    }
+    fn add(&self, a: &f64, b: &f64) -> f64 {
+        a + b
+    }
+    fn multiply(&self, a: &f64, b: &f64) -> f64 {
+        let absent = |x: &f64| x.to_bits() == self.zero().to_bits();
+        if absent(a) || absent(b) { self.zero() } else { Self::lift(a * b) }
+    }
+}
+
+/// Min and plus over integers; `T::MAX` is infinity. The caller picks a `T` that no sum reaches.
+#[derive(Clone, Default)]
+pub struct Tropical<T>(PhantomData<T>);
+
+impl<T: PrimInt + Send + Sync + 'static> Algebra for Tropical<T> {
+    type Value = T;
+
+    fn zero(&self) -> T {
+        T::max_value()
+    }
+    fn one(&self) -> T {
+        T::zero()
+    }
+    fn add(&self, a: &T, b: &T) -> T {
+        *a.min(b)
+    }
+    fn multiply(&self, a: &T, b: &T) -> T {
+        if *a.max(b) == T::max_value() { T::max_value() } else { a.saturating_add(*b) }
+    }
+}
+
+/// Min, or max, and plus over floats. `None` is "no rows", since infinity is a real weight.
+#[derive(Clone)]
+pub struct FloatTropical {
+    pub best: Ordering,
+}
+
+impl Algebra for FloatTropical {
+    type Value = Option<f64>;
+
+    fn zero(&self) -> Option<f64> {
+        None
+    }
+    fn one(&self) -> Option<f64> {
+        Some(0.0)
+    }
+    fn add(&self, a: &Option<f64>, b: &Option<f64>) -> Option<f64> {
+        match (a, b) {
+            (Some(x), Some(y)) => Some(x.best_of(*y, self.best)),
+            _ => a.or(*b),
+        }
+    }
+    fn multiply(&self, a: &Option<f64>, b: &Option<f64>) -> Option<f64> {
+        Some((*a)? + (*b)?)
+    }
+}
+
+/// Max and min over ranks, which stand for values of any ordered type. Ranks start at 1.
+#[derive(Clone)]
+pub struct Bottleneck;
+
+impl Algebra for Bottleneck {
+    type Value = u32;
+
+    fn zero(&self) -> u32 {
+        0
+    }
+    fn one(&self) -> u32 {
+        u32::MAX
+    }
+    fn add(&self, a: &u32, b: &u32) -> u32 {
+        *a.max(b)
+    }
+    fn multiply(&self, a: &u32, b: &u32) -> u32 {
+        *a.min(b)
+    }
+}
+
+/// A number that [`Interval`] can order and multiply.
+pub trait Signed: One + Copy + Send + Sync + 'static {
+    fn order(self, other: Self) -> Ordering;
+    fn times(self, other: Self) -> Self;
+
+    fn best_of(self, other: Self, best: Ordering) -> Self {
+        if other.order(self) == best { other } else { self }
+    }
+}
+
+impl Signed for i128 {
+    fn order(self, other: Self) -> Ordering {
+        self.cmp(&other)
+    }
+    /// A saturated product fits no SQL type, so it fails the query if it is the answer.
+    fn times(self, other: Self) -> Self {
+        self.saturating_mul(other)
+    }
+}
+
+impl Signed for f64 {
+    /// NaN is above every number, as in SQL.
+    fn order(self, other: Self) -> Ordering {
+        self.partial_cmp(&other).unwrap_or_else(|| self.is_nan().cmp(&other.is_nan()))
+    }
+    fn times(self, other: Self) -> Self {
+        self * other
+    }
+}
+
+/// The least and greatest of a set of products. Both are needed: a negative factor swaps them.
+#[derive(Clone, Default)]
+pub struct Interval<T>(PhantomData<T>);
+
+impl<T: Signed> Algebra for Interval<T> {
+    type Value = Option<(T, T)>;
+
+    fn zero(&self) -> Self::Value {
+        None
+    }
+    fn one(&self) -> Self::Value {
+        Some((T::one(), T::one()))
+    }
+    fn add(&self, a: &Self::Value, b: &Self::Value) -> Self::Value {
+        match (a, b) {
+            (Some(x), Some(y)) => Some((x.0.best_of(y.0, Ordering::Less), x.1.best_of(y.1, Ordering::Greater))),
+            _ => a.or(*b),
+        }
+    }
+    fn multiply(&self, a: &Self::Value, b: &Self::Value) -> Self::Value {
+        let (a, b) = ((*a)?, (*b)?);
+        let corners = [a.0.times(b.0), a.0.times(b.1), a.1.times(b.0), a.1.times(b.1)];
+        corners.iter().fold(None, |hull, &x| self.add(&hull, &Some((x, x))))
+    }
+}

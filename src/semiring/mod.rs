@@ -1,0 +1,25 @@
+//! Commutative semirings: the arithmetic in which the engines aggregate.
+
+mod builtin;
+mod custom;
+mod range_sums;
+
+pub(crate) use builtin::{Boolean, Bottleneck, FloatSum, FloatTropical, IntegerSum, Interval, Signed, Tropical};
+pub(crate) use custom::Custom;
+pub use custom::{LogSumExp, Semiring};
+pub(crate) use range_sums::RangeSums;
+
+/// What the engines need of a semiring. [`Semiring`] adds the way in from SQL and back.
+pub(crate) trait Algebra: Clone + Send + Sync + 'static {
+    type Value: Clone + Send + Sync + 'static;
+
+    fn zero(&self) -> Self::Value;
+    fn one(&self) -> Self::Value;
+    fn add(&self, a: &Self::Value, b: &Self::Value) -> Self::Value;
+    fn multiply(&self, a: &Self::Value, b: &Self::Value) -> Self::Value;
+
+    /// Given only where subtraction is exact. It lets the engine skip the range sums.
+    fn minus_one(&self) -> Option<Self::Value> {
+        None
+    }
+}

@@ -1,0 +1,104 @@
+//! Range sums without subtraction.
+//!
+//! **Idea.** Cut the array into blocks and keep each block's prefix and suffix sums. A range is
+//! then a suffix, some whole blocks and a prefix. Over the blocks' totals stands a disjoint sparse
+//! table: its level `k` holds the sums running outwards from every multiple of `2^k`, so any run
+//! of whole blocks is two entries.
+//!
+//! **Invariant.** A sum adds each element of its range once and no other element, so an excluded
+//! 1e300 cannot swallow a 1.5.
+//!
+//! **Cost.** Arrays have fewer than 2^32 elements, so the table has at most 28 levels of `n / 16`
+//! entries: under `4n` space and additions in all. A query takes 3 additions, or at most 16
+//! within one block.
+
+use rayon::prelude::*;
+
+use super::Algebra;
+
+const BLOCK: usize = 16;
+
+pub struct RangeSums<'a, A: Algebra> {
+    algebra: &'a A,
+    values: &'a [A::Value],
+    prefixes: Vec<A::Value>,
+    suffixes: Vec<A::Value>,
+    levels: Vec<Vec<A::Value>>,
+}
+
+impl<'a, A: Algebra> RangeSums<'a, A> {
+    /// An upper bound on the memory that `new` takes for `len` values.
+    pub fn bytes(len: usize) -> usize {
+        4 * len * size_of::<A::Value>()
+    }
+
+    pub fn new(algebra: &'a A, values: &'a [A::Value]) -> Self {
+        let scanned = |values: &[A::Value], width: usize, forwards: &(dyn Fn(usize) -> bool + Sync)| {
+            let mut sums = values.to_vec();
+            let chunks = sums.par_chunks_mut(width).enumerate();
+            chunks.with_min_len(1 + (1 << 14) / width).for_each(|(number, chunk)| {
+                if forwards(number) {
+                    (1..chunk.len()).for_each(|i| chunk[i] = algebra.add(&chunk[i - 1], &chunk[i]));
+                } else {
+                    (1..chunk.len()).rev().for_each(|i| chunk[i - 1] = algebra.add(&chunk[i - 1], &chunk[i]));
+                }
+            });
+            sums
+        };
+        let prefixes = scanned(values, BLOCK, &|_| true);
+        let suffixes = scanned(values, BLOCK, &|_| false);
+        let totals: Vec<_> = suffixes.iter().step_by(BLOCK).cloned().collect();
+        let levels = (0..=totals.len().max(1).ilog2())
+            .map(|level| scanned(&totals, 1 << level, &|half| half % 2 == 1))
+            .collect();
+        Self { algebra, values, prefixes, suffixes, levels }
+    }
+
+    /// `total` plus the sum of `values[start..end]`.
+    #[inline]
+    pub fn add_range(&self, total: A::Value, start: usize, end: usize) -> A::Value {
+        if start >= end {
+            return total;
+        }
+        let add = |a: &A::Value, b: &A::Value| self.algebra.add(a, b);
+        let (first, last) = (start / BLOCK, (end - 1) / BLOCK);
+        if first == last {
+            return self.values[start..end].iter().fold(total, |sum, value| add(&sum, value));
+        }
+        let ends = add(&self.suffixes[start], &self.prefixes[end - 1]);
+        let (first, last) = (first + 1, last - 1);
+        let sum = if first > last {
+            ends
+        } else if first == last {
+            add(&ends, &self.levels[0][first])
+        } else {
+            let level = &self.levels[(first ^ last).ilog2() as usize];
+            add(&ends, &add(&level[first], &level[last]))
+        };
+        add(&total, &sum)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::num::Wrapping;
+
+    use super::*;
+    use crate::semiring::IntegerSum;
+
+    #[test]
+    fn every_range_equals_its_plain_sum() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let algebra = IntegerSum::<Wrapping<i64>>::default();
+        for len in [0, 1, 16, 17, 33, 64, 150, 257] {
+            let values: Vec<_> = (0..len).map(|_| Wrapping(random.i64(..))).collect();
+            let sums = RangeSums::new(&algebra, &values);
+            for start in 0..=len {
+                for end in start..=len {
+                    let plain: Wrapping<i64> = values[start..end].iter().sum();
+                    assert_eq!(sums.add_range(Wrapping(0), start, end), plain);
+                }
+            }
+        }
+    }
+}

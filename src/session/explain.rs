@@ -1,0 +1,91 @@
+//! EXPLAIN and EXPLAIN ANALYZE: each block, and then the plan around them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, StringArray};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::Result;
+use datafusion::common::format::ExplainFormat;
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::Analyzer;
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
+use datafusion::physical_plan::execute_stream;
+use datafusion::physical_plan::metrics::MetricType;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+
+use super::statement::drain;
+use crate::faq::{Report, graphviz};
+use crate::physical::block_metrics;
+use crate::rewrite::{Rewrite, rewrite};
+use crate::settings::Settings;
+
+pub struct Request {
+    query: LogicalPlan,
+    mode: Mode,
+}
+
+enum Mode {
+    Text,
+    Graphviz,
+    Analyze,
+}
+
+/// `plan` after our rule, with the reports that the rule itself has nowhere to put.
+pub fn rewritten(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Vec<Report>)> {
+    let before = Analyzer::with_rules(
+        state.analyzer().rules.iter().filter(|rule| rule.name() != Rewrite::NAME).cloned().collect(),
+    );
+    let plan = before.rules.iter().try_fold(plan, |plan, rule| rule.analyze(plan, state.config_options()))?;
+    rewrite(plan, Settings::of(state.config_options()).engine)
+}
+
+impl Request {
+    /// None for VERBOSE and the other formats, which are DataFusion's.
+    pub fn of(plan: &LogicalPlan) -> Option<Self> {
+        let (query, mode) = match plan {
+            LogicalPlan::Explain(explain) if explain.explain_format == ExplainFormat::Graphviz => {
+                (&explain.plan, Mode::Graphviz)
+            }
+            LogicalPlan::Explain(explain) if explain.explain_format == ExplainFormat::Indent && !explain.verbose => {
+                (&explain.plan, Mode::Text)
+            }
+            LogicalPlan::Analyze(analyze) if analyze.format == ExplainFormat::Indent && !analyze.verbose => {
+                (&analyze.input, Mode::Analyze)
+            }
+            _ => return None,
+        };
+        Some(Self { query: query.as_ref().clone(), mode })
+    }
+
+    pub async fn run(self, state: &SessionState) -> Result<SendableRecordBatchStream> {
+        let (plan, reports) = rewritten(state, self.query)?;
+        let plan = state.optimizer().optimize(plan, state, |_, _| {})?;
+        let blocks = |measured: HashMap<usize, String>| {
+            let block = |(report, number): (&Report, usize)| {
+                format!("Block {number}\n{report}{}\n", measured.get(&number).map_or("", String::as_str))
+            };
+            reports.iter().zip(1..).map(block).collect::<String>()
+        };
+        let text = match self.mode {
+            Mode::Graphviz => graphviz(&reports),
+            Mode::Text => format!("{}{}", blocks(HashMap::new()), plan.display_indent()),
+            Mode::Analyze => {
+                let physical = state.query_planner().create_physical_plan(&plan, state).await?;
+                drain(execute_stream(Arc::clone(&physical), state.task_ctx())?).await?;
+                let operators = DisplayableExecutionPlan::with_metrics(physical.as_ref())
+                    .set_metric_types(vec![MetricType::Summary]);
+                format!("{}{}", blocks(block_metrics(&physical)?), operators.indent(false))
+            }
+        };
+        // The mark tells a client that these are lines of text, not cells of a table.
+        let schema = Arc::new(
+            Schema::new(vec![Field::new("plan", DataType::Utf8, false)])
+                .with_metadata([("nonesuch.text".into(), "lines".into())].into()),
+        );
+        let batch =
+            RecordBatch::try_new(Arc::clone(&schema), vec![Arc::new(StringArray::from_iter_values(text.lines()))])?;
+        Ok(Box::pin(RecordBatchStreamAdapter::new(schema, futures::stream::iter([Ok(batch)]))))
+    }
+}

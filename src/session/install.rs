@@ -1,0 +1,53 @@
+//! Adds Nonesuch to a DataFusion session.
+
+use std::sync::Arc;
+
+use datafusion::execution::SessionStateBuilder;
+use datafusion::logical_expr::AggregateUDF;
+use datafusion::prelude::SessionContext;
+
+use crate::functions::{SqlValue, builtin_semirings, named_semiring};
+use crate::physical::Planner;
+use crate::rewrite::Rewrite;
+use crate::semiring::Semiring;
+use crate::settings::Settings;
+
+/// Adds Nonesuch's engines, semirings and the setting `nonesuch.engine` to a session, which keeps
+/// its tables, functions, rules and memory pool. A second call does nothing.
+///
+/// The session's parser and binder stay DataFusion's, so what [`Database`](crate::Database) mends
+/// in the text of a statement is not mended here; see `docs/embedding.md`.
+///
+/// ```
+/// use nonesuch::datafusion::prelude::SessionContext;
+///
+/// # #[tokio::main]
+/// # async fn main() -> nonesuch::Result<()> {
+/// let session = SessionContext::new();
+/// nonesuch::install(&session);
+/// let sql = "SELECT 1 FROM (VALUES (1), (2)) a(x) WHERE x = 2 OR x NOT IN (SELECT NULL::BIGINT)";
+/// assert_eq!(session.sql(sql).await?.count().await?, 1);
+/// # Ok(())
+/// # }
+/// ```
+pub fn install(session: &SessionContext) {
+    {
+        let shared = session.state_ref();
+        let mut state = shared.write();
+        if state.analyzer().rules.iter().any(|rule| rule.name() == Rewrite::NAME) {
+            return;
+        }
+        if state.config_options().extensions.get::<Settings>().is_none() {
+            state.config_mut().options_mut().extensions.insert(Settings::default());
+        }
+        let planner = Planner { previous: Arc::clone(state.query_planner()) };
+        let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
+        *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
+    }
+    builtin_semirings().into_iter().for_each(|function| session.register_udaf(function));
+}
+
+/// `semiring` as an aggregate function, for `SessionContext::register_udaf` after [`install`].
+pub fn semiring_function<S: Semiring<Weight: SqlValue, Output: SqlValue>>(name: &str, semiring: S) -> AggregateUDF {
+    named_semiring(&name.to_ascii_lowercase(), semiring)
+}

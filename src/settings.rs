@@ -1,0 +1,122 @@
+//! The settings under `nonesuch.`, kept in DataFusion's configuration.
+
+use std::any::Any;
+
+use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+use datafusion::common::{DataFusionError, Result};
+
+use crate::catalog::CsvOptions;
+use crate::error::suggestion;
+use crate::faq::Engine;
+
+#[derive(Debug, Clone, Default)]
+pub struct Settings {
+    pub engine: Engine,
+    /// In bytes. None in a session that we were installed into, which has its own pool and files.
+    pub memory_limit: Option<usize>,
+    pub csv: CsvOptions,
+}
+
+impl Settings {
+    pub fn of(config: &ConfigOptions) -> Self {
+        config.extensions.get::<Self>().cloned().unwrap_or_default()
+    }
+
+    fn values(&self) -> Vec<(&'static str, String, &'static str)> {
+        let mut values =
+            vec![("engine", self.engine.to_string(), "What runs joins: auto, linear, nested_loop or datafusion")];
+        if let Some(limit) = self.memory_limit {
+            values.push((
+                "memory_limit",
+                format_bytes(limit),
+                "The most memory that running queries may reserve together",
+            ));
+            values.extend(self.csv.values());
+        }
+        values
+    }
+}
+
+impl ConfigExtension for Settings {
+    const PREFIX: &'static str = "nonesuch";
+}
+
+impl ExtensionOptions for Settings {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(self.clone())
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let known: Vec<String> = self.values().into_iter().map(|(name, ..)| name.into()).collect();
+        let outcome = match key {
+            _ if !known.iter().any(|name| name == key) => {
+                Err(format!("there is no such setting{}", suggestion(key, known, "settings")))
+            }
+            "engine" => value.parse().map(|engine| self.engine = engine),
+            "memory_limit" => parse_bytes(value).map(|limit| self.memory_limit = Some(limit)),
+            _ => self.csv.set(key, value),
+        };
+        outcome.map_err(|why| DataFusionError::Configuration(format!("nonesuch.{key}: {why}")))
+    }
+
+    fn entries(&self) -> Vec<ConfigEntry> {
+        self.values()
+            .into_iter()
+            .map(|(name, value, description)| ConfigEntry {
+                key: format!("nonesuch.{name}"),
+                value: Some(value),
+                description,
+            })
+            .collect()
+    }
+}
+
+const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
+
+/// A size such as `600MB` (powers of 1000), or `2GiB` or `2G` (powers of 1024).
+fn parse_bytes(text: &str) -> Result<usize, String> {
+    let (number, unit) = text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
+    let unit = unit.trim().to_ascii_uppercase();
+    let power = UNITS.iter().position(|known| unit.is_empty() || unit.starts_with(&known[..1]));
+    let base = match unit.get(1..) {
+        None | Some("" | "IB") => Some(1024f64),
+        Some("B") => Some(1000f64),
+        Some(_) => None,
+    };
+    let bytes = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(base.zip(power))
+        .map(|(number, (base, power))| number * base.powi(power as i32));
+    bytes
+        .filter(|bytes| *bytes >= 1.0)
+        .map(|bytes| bytes as usize)
+        .ok_or_else(|| format!("'{text}' is not a size such as 600MB or 2GiB"))
+}
+
+pub fn format_bytes(bytes: usize) -> String {
+    let power = (bytes.max(1).ilog(1024) as usize).min(UNITS.len() - 1);
+    format!("{} {}", (bytes as f64 / 1024f64.powi(power as i32) * 10.0).round() / 10.0, UNITS[power])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes() {
+        let parsed = ["600MB", "2 GiB", "1.5k", "4096", "7b"].map(|text| parse_bytes(text).unwrap());
+        assert_eq!(parsed, [600_000_000, 2 << 30, 1536, 4096, 7]);
+        assert!(["", "-1G", "0", "5 apples", "GB", "1é"].iter().all(|text| parse_bytes(text).is_err()));
+        assert_eq!(format_bytes(1536 << 20), "1.5 GiB");
+    }
+}
