@@ -1,1 +1,173 @@
+//! Counts operations to test growth and delay, and checks the kernels on more rows than SQL tests have.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::group::{distinct, group};
+use super::index::Index;
+use super::*;
+use crate::semiring::Algebra;
+
+struct Unlimited;
+
+impl Budget for Unlimited {
+    fn grow(&self, _: usize) -> Result<()> {
+        Ok(())
+    }
+    fn shrink(&self, _: usize) {}
+}
+
+fn meter(batch_size: usize) -> Meter {
+    Meter::new(Arc::new(Unlimited), batch_size)
+}
+
+fn tuples<const N: usize>(vars: [Var; N], domain: u32, rows: impl IntoIterator<Item = [u32; N]>) -> Tuples {
+    let rows: Vec<_> = rows.into_iter().collect();
+    let column = |i: usize| Column::new(vars[i], domain as usize, meter(1).adopt(rows.iter().map(|row| row[i]).collect()).unwrap());
+    Tuples { columns: (0..N).map(column).collect(), len: rows.len() }
+}
+
+fn rows_of(tuples: &Tuples, vars: &[Var]) -> Vec<Vec<u32>> {
+    let tuples = tuples.select(vars).unwrap();
+    (0..tuples.len).map(|row| tuples.slices().iter().map(|codes| codes[row]).collect()).collect()
+}
+
+/// Natural numbers with no subtraction, which count every operation on them.
+#[derive(Clone, Default)]
+struct Tally(Arc<AtomicU64>);
+
+impl Algebra for Tally {
+    type Value = u64;
+
+    fn zero(&self) -> u64 {
+        0
+    }
+    fn one(&self) -> u64 {
+        1
+    }
+    fn add(&self, a: &u64, b: &u64) -> u64 {
+        self.0.fetch_add(1, Relaxed);
+        a + b
+    }
+    fn multiply(&self, a: &u64, b: &u64) -> u64 {
+        self.0.fetch_add(1, Relaxed);
+        a * b
+    }
+}
+
+const X: Var = 0;
+const Y: Var = 1;
+const Z: Var = 2;
+const V: Var = 3;
+
+/// `A(x, y, z) · U(v) · ¬R(z, v) · ¬S(y, z, v) · ¬T(x, y, z, v)` on about `5n` rows.
+///
+/// `A` has `n` prefixes `(x, 0, 0)`. `R` and `S` take turns excluding all but the last two of the
+/// `n` values, so neither alone has a run to skip, and `T` excludes one of those two for each `x`.
+/// So `n` of the `n²` candidates survive.
+fn three_level_chain(n: u32, ones: &Weights) -> Vec<Term> {
+    let positive = |tuples| Term::Positive(Table::bag(tuples, ones.clone()));
+    vec![
+        positive(tuples([X, Y, Z], n, (0..n).map(|x| [x, 0, 0]))),
+        positive(tuples([V], n, (0..n).map(|v| [v]))),
+        Term::negated(tuples([Z, V], n, (0..n - 2).step_by(2).map(|v| [0, v])), ones.clone()),
+        Term::negated(tuples([Y, Z, V], n, (1..n - 2).step_by(2).map(|v| [0, 0, v])), ones.clone()),
+        Term::negated(tuples([X, Y, Z, V], n, (0..n).flat_map(|x| [[x, 0, 0, n - 1 - x % 2], [x, 0, 0, x % (n - 2)]])), ones.clone()),
+    ]
+}
+
+/// The answers one at a time, and the most operations between two of them.
+fn listed(mut answer: Answer, vars: &[Var], meter: &Meter) -> (Vec<Vec<u32>>, u64) {
+    let (mut rows, mut delay) = (Vec::new(), 0);
+    loop {
+        let before = meter.operations();
+        let batch = answer.next_batch().unwrap().map(|pending| pending().unwrap());
+        delay = delay.max(meter.operations() - before);
+        let Some(batch) = batch else { return (rows, delay) };
+        rows.extend(rows_of(&batch.tuples, vars));
+    }
+}
+
+fn listing(terms: Vec<Term>, listed: &[&[Var]]) -> Branch {
+    Branch { terms, tests: Vec::new(), steps: Vec::new(), listed: listed.iter().map(|vars| vars.to_vec()).collect() }
+}
+
+#[test]
+fn listing_a_chain_takes_linear_preprocessing_and_constant_delay() {
+    let measure = |n: u32| {
+        let (meter, ones) = (meter(1), Weights::default());
+        let answer = Answer::new(vec![listing(three_level_chain(n, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
+        let preprocessing = meter.operations();
+        let (rows, delay) = listed(answer, &[X, V], &meter);
+        assert_eq!(rows, (0..n).map(|x| vec![x, n - 2 + x % 2]).collect::<Vec<_>>());
+        (preprocessing, delay)
+    };
+    let (small, large) = (measure(500), measure(8000));
+    assert!(large.0 <= 17 * small.0, "preprocessing grew from {} to {}", small.0, large.0);
+    assert_eq!(large.1, small.1, "the delay depends on the data");
+}
+
+#[test]
+fn summing_a_chain_without_subtraction_is_linear() {
+    let measure = |n: u32| {
+        let (meter, tally) = (meter(1 << 20), Tally::default());
+        let ones = Weights(vec![WeightColumn::ones(&tally)]);
+        let branch = Branch { steps: vec![Step::Eliminate(vec![V])], ..listing(three_level_chain(n, &ones), &[&[X], &[Y], &[Z]]) };
+        let rows = Answer::new(vec![branch], &ones, &meter).unwrap().next_batch().unwrap().unwrap()().unwrap();
+        let counts = rows.weights.0[0].values::<Tally>().unwrap();
+        assert_eq!(rows.tuples.len, n as usize);
+        assert!((0..rows.tuples.len).all(|row| *counts.get(row) == 1));
+        meter.operations() + tally.0.load(Relaxed)
+    };
+    let (small, large) = (measure(500), measure(8000));
+    assert!(large <= 17 * small, "the work grew from {small} to {large}");
+}
+
+#[test]
+fn overlapping_branches_keep_the_delay_bounded() {
+    // Each branch lacks one pair of the square, so nearly every pair is in all three.
+    let measure = |n: u32| {
+        let (meter, ones) = (meter(1), Weights::default());
+        let all = |var| Term::Positive(Table::bag(tuples([var], n, (0..n).map(|code| [code])), Weights::default()));
+        let branch = |i: u32| listing(vec![all(X), all(Y), Term::negated(tuples([X, Y], n, [[0, 0], [i, n - 1]]), ones.clone())], &[&[Y], &[X]]);
+        let (rows, delay) = listed(Answer::new((0..3).map(branch).collect(), &ones, &meter).unwrap(), &[X, Y], &meter);
+        assert_eq!(rows.len(), (n * n - 1) as usize);
+        assert_eq!(rows.iter().collect::<BTreeSet<_>>().len(), rows.len());
+        delay
+    };
+    let (small, large) = (measure(8), measure(100));
+    assert!(large <= small, "the delay grew from {small} to {large}");
+}
+
+#[test]
+fn a_cancelled_query_stops() {
+    let (meter, ones) = (meter(1), Weights::default());
+    let mut answer = Answer::new(vec![listing(three_level_chain(50, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
+    meter.cancel();
+    assert!(matches!(answer.next_batch(), Err(Error::Cancelled)));
+}
+
+#[test]
+fn grouping_and_lookup_agree_with_a_map() {
+    let (mut random, meter) = (fastrand::Rng::with_seed(3), meter(8192));
+    // Words of 32, 64 and 128 bits and wider, and a bucket so skewed that it is dealt again.
+    for (len, width, domain) in [(300, 1, 40), (70_000, 2, 300), (600_000, 2, 5_000), (70_000, 3, 1 << 20), (3_000, 7, 1 << 20)] {
+        let vars: Vec<Var> = (0..width).collect();
+        let mut code = |var| if var == 0 && random.bool() { 7 } else { random.u32(..domain) / (1 + domain / 3000) * (1 + domain / 3000) };
+        let columns = vars.iter().map(|&var| Column::new(var, domain as usize, meter.adopt((0..len).map(|_| code(var)).collect()).unwrap()));
+        let table = Tuples { columns: columns.collect(), len };
+        let rows = rows_of(&table, &vars);
+        let ranks: BTreeMap<_, _> = rows.iter().collect::<BTreeSet<_>>().into_iter().zip(0u32..).collect();
+
+        let (keys, members) = group(table.clone(), &meter).unwrap();
+        assert!(rows_of(&keys, &vars).iter().eq(ranks.keys().copied()));
+        assert_eq!(rows_of(&distinct(table.clone(), &meter).unwrap(), &vars), rows_of(&keys, &vars));
+        let labels = members.into_labels(len, &meter).unwrap();
+        assert!(rows.iter().zip(labels.iter()).all(|(row, label)| ranks[row] == *label));
+
+        let half = keys.len / 2;
+        let found = Index::new(&keys.slice(0..half, &meter).unwrap(), &meter).unwrap().find(&table, &meter).unwrap();
+        assert!(found.iter().zip(labels.iter()).all(|(&row, &label)| row == if (label as usize) < half { label } else { NONE }));
+    }
+}

@@ -1,0 +1,154 @@
+//! Seeded random queries, under every engine, against SQLite.
+//!
+//! `NONESUCH_QUERIES` sets how many each topic gets, and `NONESUCH_SEED` where they start.
+
+mod generate;
+
+use fastrand::Rng;
+use nonesuch::arrow::array::{AsArray, RecordBatch};
+use nonesuch::arrow::compute::cast;
+use nonesuch::arrow::datatypes::{DataType, Float64Type};
+use nonesuch::{Class, Database, Engine, ErrorKind, Options, Report, Semiring};
+use rusqlite::Connection;
+use rusqlite::types::Value;
+
+use generate::{Topic, dialect};
+
+const QUERIES_PER_DATABASE: u64 = 10;
+
+/// Min-plus through the public trait, so that it takes the path of a program's own semiring.
+struct Cheapest;
+
+impl Semiring for Cheapest {
+    type Weight = f64;
+    type Value = f64;
+    type Output = f64;
+
+    fn zero(&self) -> f64 {
+        f64::INFINITY
+    }
+    fn one(&self) -> f64 {
+        0.0
+    }
+    fn add(&self, a: &f64, b: &f64) -> f64 {
+        a.min(*b)
+    }
+    fn multiply(&self, a: &f64, b: &f64) -> f64 {
+        a + b
+    }
+    fn lift(&self, weight: f64) -> Result<f64, String> {
+        Ok(weight)
+    }
+    fn finish(&self, value: &f64) -> f64 {
+        *value
+    }
+}
+
+type Bag = Vec<Vec<Option<String>>>;
+
+fn number(value: f64) -> String {
+    format!("{:.9e}", value + 0.0)
+}
+
+fn expected(sqlite: &Connection, sql: &str) -> Bag {
+    let mut statement = sqlite.prepare(sql).unwrap_or_else(|error| panic!("{error}\n{sql}"));
+    let width = statement.column_count();
+    let cell = |value| match value {
+        Value::Integer(value) => Some(number(value as f64)),
+        Value::Real(value) => Some(number(value)),
+        Value::Text(text) => Some(text),
+        Value::Null | Value::Blob(_) => None,
+    };
+    let rows = statement.query_map([], |row| (0..width).map(|column| row.get(column).map(cell)).collect());
+    let mut rows: Bag = rows.unwrap().map(Result::unwrap).collect();
+    rows.sort();
+    rows
+}
+
+fn bag(batches: &[RecordBatch]) -> Bag {
+    let mut rows = Bag::new();
+    for batch in batches {
+        let cells = |column: &nonesuch::arrow::array::ArrayRef| -> Vec<Option<String>> {
+            if column.data_type().is_string() {
+                cast(column, &DataType::Utf8).unwrap().as_string::<i32>().iter().map(|text| text.map(String::from)).collect()
+            } else {
+                cast(column, &DataType::Float64).unwrap().as_primitive::<Float64Type>().iter().map(|value| value.map(number)).collect()
+            }
+        };
+        let columns: Vec<_> = batch.columns().iter().map(cells).collect();
+        rows.extend((0..batch.num_rows()).map(|row| columns.iter().map(|column| column[row].clone()).collect()));
+    }
+    rows.sort();
+    rows
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+/// Fails unless all engines agree with SQLite, and `aimed_at` holds of a block in a tenth of the queries.
+fn check(topic: Topic, aimed_at: impl Fn(&Report) -> bool) {
+    let (first, queries) = (setting("NONESUCH_SEED", 0), setting("NONESUCH_QUERIES", 200));
+    let (mut faults, mut on_target, mut with_rows) = (Vec::new(), 0, 0);
+    for seed in first..first + queries.div_ceil(QUERIES_PER_DATABASE) {
+        let mut random = Rng::with_seed(seed * 8 + topic as u64);
+        let tables = generate::tables(&mut random);
+        let sqlite = Connection::open_in_memory().unwrap();
+        sqlite.execute_batch(&tables).unwrap();
+        let database = Database::with_options(Options::default().threads(random.usize(1..=3))).unwrap();
+        database.register_semiring("cheapest", Cheapest).unwrap();
+        // Tiny batches make every cursor stop and resume.
+        database.execute(&format!("{tables} SET datafusion.execution.batch_size = {}", [2, 5, 8192][random.usize(..3)])).unwrap();
+
+        for _ in 0..QUERIES_PER_DATABASE {
+            let query = generate::query(topic, &mut random);
+            let (sql, wanted) = (dialect(&query, true), expected(&sqlite, &dialect(&query, false)));
+            with_rows += u64::from(!wanted.is_empty());
+            for engine in [Engine::Linear, Engine::NestedLoop, Engine::DataFusion, Engine::Auto] {
+                database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
+                let fault = match database.query(&sql, &[]).and_then(|rows| rows.into_batches()) {
+                    Ok(batches) if bag(&batches) == wanted => continue,
+                    Ok(batches) => format!("got {:?}\nwanted {wanted:?}", bag(&batches)),
+                    Err(error) if error.kind() == ErrorKind::OutsideClass && engine == Engine::Linear => continue,
+                    Err(error) => error.to_string(),
+                };
+                faults.push((sql.len(), format!("seed {seed}, engine {engine}: {fault:.400}\n{tables}{sql};")));
+            }
+            on_target += u64::from(database.explain(&sql, &[]).is_ok_and(|reports| reports.iter().any(&aimed_at)));
+        }
+    }
+    faults.sort();
+    let shortest: Vec<_> = faults.iter().take(setting("NONESUCH_SHOWN", 3) as usize).map(|(_, fault)| fault.as_str()).collect();
+    assert!(faults.is_empty(), "{} faults; the shortest:\n\n{}", faults.len(), shortest.join("\n\n"));
+    println!("{topic:?}: {queries} queries agree; {with_rows} have rows, {on_target} are of the kind aimed at");
+    assert!(on_target * 10 >= queries && with_rows * 3 >= queries, "the generator misses: {on_target} on target, {with_rows} with rows");
+}
+
+fn is_linear(report: &Report) -> bool {
+    report.class() == Class::FreeConnex && report.engine() == Engine::Linear
+}
+
+#[test]
+fn joins_negation_and_aggregates() {
+    check(Topic::Core, is_linear);
+}
+
+#[test]
+fn chains_of_negations_and_defaults() {
+    check(Topic::Chains, is_linear);
+}
+
+#[test]
+fn every_spelling() {
+    check(Topic::Spellings, is_linear);
+}
+
+#[test]
+fn differences() {
+    check(Topic::Differences, |report| report.class() == Class::Difference);
+}
+
+#[test]
+fn widening() {
+    check(Topic::Widening, |report| report.class() == Class::Cyclic && report.engine() == Engine::Linear);
+}
