@@ -126,7 +126,7 @@ impl From<DataFusionError> for Error {
             }
             DataFusionError::SchemaError(cause, _) => (ErrorKind::Invalid, schema(cause)),
             DataFusionError::Plan(message) | DataFusionError::Configuration(message) => {
-                (ErrorKind::Invalid, message.clone())
+                (ErrorKind::Invalid, planning(message))
             }
             DataFusionError::NotImplemented(message) => (ErrorKind::Invalid, format!("not supported: {message}")),
             DataFusionError::ResourcesExhausted(message) => (ErrorKind::Limit, message.clone()),
@@ -160,6 +160,14 @@ fn syntax(error: &ParserError) -> (String, Option<Location>) {
         Some((message, Location { line: line.parse().ok()?, column: column.parse().ok()? }))
     });
     (format!("syntax error: {}", placed.map_or(text.as_str(), |(message, _)| message)), placed.map(|(_, place)| place))
+}
+
+/// Drops the wrapping around a function's own complaint about its arguments.
+fn planning(message: &str) -> String {
+    let own = message
+        .split_once("coercion failed with: Error during planning: ")
+        .and_then(|(_, rest)| rest.split_once(". No function matches"));
+    own.map_or(message, |(own, _)| own).replace('\t', "  ")
 }
 
 fn schema(error: &SchemaError) -> String {

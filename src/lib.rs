@@ -26,7 +26,7 @@
 //! There are three ways in: a [`Database`] of files and batches, a [`Semiring`] of your own, and
 //! [`install`] for a DataFusion session that you already have.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 #![warn(missing_docs)]
 
 mod catalog;
@@ -36,6 +36,7 @@ mod faq;
 mod frontend;
 mod functions;
 mod optimizer;
+mod parallel;
 mod physical;
 mod rewrite;
 mod semiring;

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+
 use datafusion::logical_expr::{JoinType, LogicalPlan};
 use datafusion::optimizer::AnalyzerRule;
 
 use crate::error::{Error, ErrorKind};
 use crate::faq::{BlockNode, Class, Engine, Plan, Report};
-use crate::frontend::{Block, find_block, normalize, rewrite_expressions, split_counts, unnest};
+use crate::frontend::{Block, find_block, map_inputs, normalize, rewrite_expressions, split_counts, unnest};
 use crate::functions::check_overflow;
 use crate::optimizer;
 use crate::settings::Settings;
@@ -37,7 +37,7 @@ impl AnalyzerRule for Rewrite {
 pub fn rewrite(plan: LogicalPlan, engine: Engine) -> Result<(LogicalPlan, Vec<Report>)> {
     let mut rewriter = Rewriter { engine, reports: Vec::new(), names: 0 };
     let plan = rewriter.plan(normalize(plan)?, false)?;
-    let plan = plan.transform_up_with_subqueries(|node| rewrite_expressions(node, check_overflow))?.data;
+    let plan = plan.transform_up_with_subqueries(|node| rewrite_expressions(node, &mut check_overflow))?.data;
     Ok((plan, rewriter.reports))
 }
 
@@ -73,13 +73,13 @@ impl Rewriter {
         let plan = unnest(plan, &mut names, &mut |subquery| self.plan(subquery, false))?;
         self.names = self.names.max(names);
         let mut changed = false;
-        let plan = plan.map_children(|child| {
+        let plan = map_inputs(plan, &mut |child| {
             let before = Arc::clone(child.schema());
             let child = self.plan(child, declined)?;
             changed |= before != *child.schema();
-            Ok(Transformed::yes(child))
+            Ok(child)
         })?;
-        if changed { plan.data.recompute_schema() } else { Ok(plan.data) }
+        if changed { plan.recompute_schema() } else { Ok(plan) }
     }
 
     /// Several COUNT(DISTINCT …) as a join of one block for each, if the linear engine would run them all.

@@ -77,15 +77,17 @@ fn find_scripts(path: &Path, scripts: &mut Vec<PathBuf>) -> io::Result<()> {
 
 /// Each statement of `script` and its output, on a fresh database. One thread keeps float sums repeatable.
 fn transcript(script: &Path, test: &Test) -> Result<String, Failure> {
-    let catalog = test.catalog.clone().unwrap_or_else(|| Path::new(".").join(script.parent().unwrap_or(script)));
+    let script = &std::path::absolute(script)?;
+    let folder = script.parent().unwrap_or(script);
+    let catalog = test.catalog.clone().unwrap_or_else(|| folder.into());
     let mut shell = Shell::new(Setup { catalog: Some(catalog), threads: Some(1), memory_limit: None }, Vec::new())?;
     shell.transcript = true;
-    match shell.read_file(script) {
-        Ok(()) | Err(Failure::Quit) => {
-            Ok(format!("{}\n", String::from_utf8_lossy(&shell.out).replace("\r\n", "\n").trim()))
-        }
-        Err(failure) => Err(failure),
+    if let Err(failure @ (Failure::Message(_) | Failure::Interrupted)) = shell.read_file(script) {
+        return Err(failure);
     }
+    // Errors name files in full, and a recording must hold wherever the scripts are.
+    let text = String::from_utf8_lossy(&shell.out).replace(&format!("error: {}", folder.join("").display()), "error: ");
+    Ok(format!("{}\n", text.replace("\r\n", "\n").trim()))
 }
 
 /// A snapshot without its header.

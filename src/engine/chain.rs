@@ -99,14 +99,28 @@ impl Chain {
     #[inline]
     pub fn gap(&self, level: usize, key: usize, row: usize) -> Range<usize> {
         let this = &self.levels[level];
-        let (rows, parent) = (run(&this.starts, key), this.parent_key[key] as usize);
-        let whole = if level == 0 { run(&self.starts, parent) } else { self.levels[level - 1].pieces(parent) };
-        let piece = |row: usize| match this.parent_row[row] as usize {
-            position if level == 0 => position,
-            parent_row => 2 * parent_row + parent + 1,
+        let (rows, (whole, piece)) = (run(&this.starts, key), self.parent_line(level, key));
+        let start = if row == rows.start { whole.start } else { piece(this.parent_row[row - 1]) + 1 };
+        start..if row == rows.end { whole.end } else { piece(this.parent_row[row]) }
+    }
+
+    /// Every [`gap`](Self::gap) of `key`, in order.
+    #[inline]
+    pub fn gaps(&self, level: usize, key: usize) -> impl Iterator<Item = Range<usize>> {
+        let (this, (whole, piece)) = (&self.levels[level], self.parent_line(level, key));
+        let ends = this.parent_row[run(&this.starts, key)].iter().map(move |&row| piece(row)).chain([whole.end]);
+        ends.scan(whole.start, |start, end| Some(std::mem::replace(start, end + 1)..end))
+    }
+
+    /// The pieces of the parent of `key`, and which of them a parent row is.
+    #[inline]
+    fn parent_line(&self, level: usize, key: usize) -> (Range<usize>, impl Fn(u32) -> usize + use<>) {
+        let parent = self.levels[level].parent_key[key] as usize;
+        let (whole, stride, offset) = match level {
+            0 => (run(&self.starts, parent), 1, 0),
+            _ => (self.levels[level - 1].pieces(parent), 2, parent + 1),
         };
-        let start = if row == rows.start { whole.start } else { piece(row - 1) + 1 };
-        start..if row == rows.end { whole.end } else { piece(row) }
+        (whole, move |row| stride * row as usize + offset)
     }
 
     /// Widest first, sorts each layer together with the rows of the one above.
@@ -119,7 +133,8 @@ impl Chain {
         for Layer { mut table, factors } in layers {
             let positions = index.find(&table.tuples, meter)?;
             let in_pivot = if positions.contains(&NONE) {
-                Live::tabulate(positions.len(), meter, |row| positions[row] != NONE)?
+                let positions = &positions[..];
+                Live::tabulate(positions.len(), meter, move |row| positions[row] != NONE)?
             } else {
                 Live::All
             };

@@ -10,13 +10,15 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::chain::{Chain, Level};
+use super::meter::split;
 use super::tuples::{run, run_of_each_row};
 use super::weights::Values;
 use super::{Buffer, Live, Meter, Result};
+use crate::parallel;
 use crate::semiring::{Algebra, RangeSums};
+
+const KEYS_PER_TASK: usize = 16;
 
 pub struct LevelValues<'a, V> {
     pub listed: &'a Values<V>,
@@ -55,25 +57,29 @@ pub fn sum_chain<A: Algebra>(
             let parents = &totals[number];
             let total = |key| {
                 let parent_rows = level.parent_row[run(&level.starts, key)].iter();
-                let overridden = parent_rows.map(|&row| below.get(row as usize)).fold(algebra.zero(), add);
+                let overridden = match &below {
+                    Values::Same(value) => parent_rows.fold(algebra.zero(), |sum, _| add(sum, value)),
+                    Values::Each(values) => {
+                        let values = &values[..];
+                        parent_rows.fold(algebra.zero(), |sum, &row| add(sum, &values[row as usize]))
+                    }
+                };
                 with_rows(key, add(algebra.multiply(&minus_one, &overridden), &parents[level.parent_key[key] as usize]))
             };
             totals.push(meter.tabulate_uneven(level.keys.len, total)?);
         } else {
             let _lease = meter.reserve(RangeSums::<A>::bytes(pieces.len()))?;
             let sums = RangeSums::new(algebra, &pieces);
-            let gaps = |key: usize| {
-                let rows = run(&level.starts, key);
-                (rows.start..rows.end + 1).map(move |row| (row, chain.gap(number, key, row)))
-            };
             let total = |key| {
-                with_rows(key, gaps(key).fold(algebra.zero(), |sum, (_, gap)| sums.add_range(sum, gap.start, gap.end)))
+                let gaps =
+                    chain.gaps(number, key).fold(algebra.zero(), |sum, gap| sums.add_range(sum, gap.start, gap.end));
+                with_rows(key, gaps)
             };
             totals.push(meter.tabulate_uneven(level.keys.len, total)?);
             if number + 1 < levels.len() {
                 let (sums, rows) = (&sums, &rows);
                 let pieces_of = |key: usize| {
-                    gaps(key).flat_map(move |(row, gap)| {
+                    (level.starts[key] as usize..).zip(chain.gaps(number, key)).flat_map(move |(row, gap)| {
                         let gap = algebra
                             .multiply(values.factor.get(key), &sums.add_range(algebra.zero(), gap.start, gap.end));
                         std::iter::once(gap)
@@ -81,7 +87,17 @@ pub fn sum_chain<A: Algebra>(
                     })
                 };
                 pieces = meter.make(level.piece_count(), || {
-                    (0..level.keys.len).into_par_iter().flat_map_iter(pieces_of).collect()
+                    let mut pieces = vec![algebra.zero(); level.piece_count()];
+                    let starts = (0..level.keys.len).step_by(KEYS_PER_TASK);
+                    let keys = |first: usize| first..level.keys.len.min(first + KEYS_PER_TASK);
+                    let slots = split(
+                        &mut pieces,
+                        starts.clone().map(|first| level.pieces(keys(first).end - 1).end - level.pieces(first).start),
+                    );
+                    parallel::for_each(starts.zip(slots), |(first, slots)| {
+                        keys(first).flat_map(pieces_of).zip(slots).for_each(|(piece, slot)| *slot = piece)
+                    });
+                    pieces
                 })?;
             }
         }

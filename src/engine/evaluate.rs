@@ -75,8 +75,9 @@ impl Factor {
             Self::Lookup { index, live, weights, default } => (index, live, weights, default),
         };
         let rows = index.find(tuples, meter)?;
+        let rows = &rows[..];
         let Some(default) = default else {
-            return Ok((Live::tabulate(rows.len(), meter, |i| rows[i] != NONE)?, weights.gather(&rows, meter)?));
+            return Ok((Live::tabulate(rows.len(), meter, move |i| rows[i] != NONE)?, weights.gather(rows, meter)?));
         };
         let (unlisted, default) = default.at(tuples, meter)?;
         let live = Live::tabulate(rows.len(), meter, |i| match rows[i] {
@@ -85,7 +86,7 @@ impl Factor {
         })?;
         match listed {
             Live::None => Ok((live, default)),
-            _ => Ok((live, weights.gather_or(&rows, &default, meter)?)),
+            _ => Ok((live, weights.gather_or(rows, &default, meter)?)),
         }
     }
 }

@@ -9,17 +9,18 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use rayon::prelude::*;
-
-use super::meter::{MORSEL, split};
+use super::meter::{MORSEL, morsels, split};
 use super::sort::{Word, sorted};
 use super::tuples::run;
 use super::{Buffer, Column, Meter, NONE, Result, Tuples, Var, positions};
+use crate::parallel;
 
 /// Which rows make up each group.
 pub enum Members {
     /// Every row is a group, in the order given.
     Alone,
+    /// Every row is a group, in this order.
+    Permuted(Buffer<u32>),
     /// The group of each row.
     Labels(Buffer<u32>),
     /// The rows in order of their groups, and where each group starts.
@@ -29,17 +30,20 @@ pub enum Members {
 impl Members {
     /// The group of each of the `len` rows.
     pub fn into_labels(self, len: usize, meter: &Meter) -> Result<Buffer<u32>> {
-        match self {
-            Self::Alone => meter.tabulate(len, |row| row as u32),
-            Self::Labels(labels) => Ok(labels),
-            Self::Runs { rows, starts } => {
-                let labels = meter.tabulate(len, |_| AtomicU32::new(0))?;
-                (0..starts.len() - 1).into_par_iter().with_min_len(MORSEL).for_each(|group| {
-                    rows[run(&starts, group)].iter().for_each(|&row| labels[row as usize].store(group as u32, Relaxed));
-                });
-                Ok(labels.map(AtomicU32::into_inner))
+        let (rows, starts) = match self {
+            Self::Alone => return meter.tabulate(len, |row| row as u32),
+            Self::Labels(labels) => return Ok(labels),
+            Self::Permuted(rows) => (rows, None),
+            Self::Runs { rows, starts } => (rows, Some(starts)),
+        };
+        let labels = meter.tabulate(len, |_| AtomicU32::new(0))?;
+        parallel::for_each(morsels(starts.as_ref().map_or(len, |starts| starts.len() - 1)), |groups| {
+            for group in groups {
+                let members = starts.as_ref().map_or(group..group + 1, |starts| run(starts, group));
+                rows[members].iter().for_each(|&row| labels[row as usize].store(group as u32, Relaxed));
             }
-        }
+        });
+        Ok(labels.map(AtomicU32::into_inner))
     }
 }
 
@@ -76,12 +80,16 @@ fn strictly_ascends(tuples: &Tuples, meter: &Meter) -> Result<bool> {
     meter.work(tuples.len)?;
     let columns = tuples.slices();
     let ascends = |i: usize| columns.iter().find(|c| c[i - 1] != c[i]).is_some_and(|c| c[i - 1] < c[i]);
-    Ok((1..tuples.len).all(ascends))
+    Ok(match columns[..] {
+        [a] => a.is_sorted_by(|x, y| x < y),
+        [a, b] => a.iter().zip(b).map(|(&a, &b)| u64::from(a) << 32 | u64::from(b)).is_sorted_by(|x, y| x < y),
+        _ => (1..tuples.len).all(ascends),
+    })
 }
 
 fn by_marking(column: &Column, keep_rows: bool, meter: &Meter) -> Result<(Tuples, Members)> {
     let seen = meter.tabulate(column.domain, |_| AtomicBool::new(false))?;
-    column.codes.par_chunks(MORSEL).for_each(|codes| {
+    parallel::for_each(column.codes.chunks(MORSEL), |codes| {
         for mark in codes.iter().map(|&code| &seen[code as usize]) {
             // Reading first keeps cores from fighting over a line that both have marked.
             if !mark.load(Relaxed) {
@@ -120,20 +128,23 @@ fn by_sorting<W: Word>(tuples: Tuples, row_bits: u32, meter: &Meter) -> Result<(
             }
         }
     };
-    let words = sorted(len, bits, &pack, meter)?;
+    let sorted = sorted(len, bits, &pack, meter)?;
     drop(tuples);
+    let words = &sorted[..];
 
-    let is_first = |i: usize| i == 0 || (words[i - 1] ^ words[i]) >> row_bits as usize != W::zero();
-    let morsel = |number: usize| number * MORSEL..len.min((number + 1) * MORSEL);
-    let count = |number| morsel(number).filter(|&i| is_first(i)).count();
-    let counts: Vec<usize> = (0..len.div_ceil(MORSEL)).into_par_iter().map(count).collect();
+    let is_first = move |i: usize| i == 0 || (words[i - 1] ^ words[i]) >> row_bits as usize != W::zero();
+    let counts: Vec<usize> = parallel::map(morsels(len), |rows| rows.filter(|&i| is_first(i)).count());
     let groups = counts.iter().sum();
     let mut columns = Vec::new();
     for (var, domain, shift, bits) in fields {
+        if groups == len {
+            columns.push(Column::new(var, domain, meter.tabulate(len, move |i| words[i].field(shift, bits))?));
+            continue;
+        }
         let mut codes = meter.filled(groups, 0)?;
-        split(&mut codes, counts.iter().copied()).into_par_iter().enumerate().for_each(|(number, slots)| {
+        parallel::for_each(morsels(len).zip(split(&mut codes, counts.iter().copied())), |(rows, slots)| {
             let mut next = 0;
-            for i in morsel(number) {
+            for i in rows {
                 let Some(slot) = slots.get_mut(next) else { break };
                 *slot = words[i].field(shift, bits);
                 next += usize::from(is_first(i));
@@ -143,8 +154,12 @@ fn by_sorting<W: Word>(tuples: Tuples, row_bits: u32, meter: &Meter) -> Result<(
     }
     let mut members = Members::Alone;
     if row_bits > 0 {
-        let starts = positions(len + 1, meter, |i| i == len || is_first(i))?;
-        members = Members::Runs { rows: meter.tabulate(len, |i| words[i].field(0, row_bits))?, starts };
+        let rows = meter.tabulate(len, move |i| words[i].field(0, row_bits))?;
+        members = if groups == len {
+            Members::Permuted(rows)
+        } else {
+            Members::Runs { rows, starts: positions(len + 1, meter, move |i| i == len || is_first(i))? }
+        };
     }
     Ok((Tuples { columns, len: groups }, members))
 }

@@ -11,10 +11,10 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
-use rayon::prelude::*;
 
 use super::meter::MORSEL;
 use super::{Buffer, Column, Lease, Meter, NONE, Result, Tuples};
+use crate::parallel;
 
 pub struct Index {
     table: Tuples,
@@ -70,9 +70,9 @@ impl Index {
         let packing = (widths.iter().sum::<u32>() <= 64).then_some(widths);
         let hasher = Hasher { state: RandomState::default(), packing };
         let _lease = meter.reserve(table.len * 2 * size_of::<(u64, u32)>())?;
-        let count = rayon::current_num_threads().min(1 + table.len / MORSEL);
+        let count = parallel::threads().min(1 + table.len / MORSEL);
         let columns = table.slices();
-        let build = |shard| {
+        let build = |shard| -> Result<_> {
             let mut rows = HashTable::with_capacity(table.len / count);
             for row in 0..table.len {
                 if row % MORSEL == 0 {
@@ -89,7 +89,7 @@ impl Index {
             }
             Ok(rows)
         };
-        let shards = (0..count).into_par_iter().map(build).collect::<Result<_>>()?;
+        let shards = parallel::try_map(0..count, build)?;
         indexed(Kind::Hashed { hasher, shards, _lease })
     }
 

@@ -1,15 +1,14 @@
 //! Memory, cancellation and work, accounted for wherever a column is made.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use rayon::prelude::*;
-
 use super::MAX_ROWS;
+use crate::parallel;
 
 /// Rows worth handing to another thread.
-pub const MORSEL: usize = 1 << 14;
+pub const MORSEL: usize = 1 << 15;
 /// Smaller buffers belong to one batch, and are not worth a call to the shared budget.
 const UNMETERED_BYTES: usize = 1 << 16;
 
@@ -135,37 +134,36 @@ impl Meter {
 
     /// `item(0), item(1), …`, on all cores.
     pub fn tabulate<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync + Send) -> Result<Buffer<T>> {
-        self.make(len, || {
-            if len < 2 * MORSEL {
-                (0..len).map(item).collect()
-            } else {
-                (0..len).into_par_iter().with_min_len(MORSEL).map(item).collect()
-            }
-        })
+        self.make(len, || parallel::tabulate(len, MORSEL, item))
     }
 
     /// Like [`tabulate`](Self::tabulate), for items whose costs differ widely.
     pub fn tabulate_uneven<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync + Send) -> Result<Buffer<T>> {
-        let per_task = 1 + len / (64 * rayon::current_num_threads());
-        self.make(len, || (0..len).into_par_iter().with_max_len(per_task).map(item).collect())
+        let per_task = 1 + len / (256 * parallel::threads());
+        self.make(len, || parallel::tabulate(len, per_task, item))
     }
 
-    pub fn filled<T: Clone>(&self, len: usize, value: T) -> Result<Buffer<T>> {
-        self.make(len, || vec![value; len])
+    pub fn filled<T: Clone + Send + Sync>(&self, len: usize, value: T) -> Result<Buffer<T>> {
+        self.tabulate(len, |_| value.clone())
     }
 
     /// `values[rows[0]], values[rows[1]], …`
     pub fn gather<T: Copy + Send + Sync>(&self, values: &[T], rows: &[u32]) -> Result<Buffer<T>> {
-        self.tabulate(rows.len(), |i| values[rows[i] as usize])
+        self.tabulate(rows.len(), move |i| values[rows[i] as usize])
     }
 
     /// The parts end to end, copied on all cores.
     pub fn concat<T: Copy + Default + Send + Sync>(&self, parts: &[&[T]]) -> Result<Buffer<T>> {
         let mut whole = self.filled(parts.iter().map(|part| part.len()).sum(), T::default())?;
         let slots = split(&mut whole, parts.iter().map(|part| part.len()));
-        slots.into_par_iter().zip(parts).for_each(|(slot, part)| slot.copy_from_slice(part));
+        parallel::for_each(slots.into_iter().zip(parts), |(slot, part)| slot.copy_from_slice(part));
         Ok(whole)
     }
+}
+
+/// The numbers below `len`, in ranges for one thread each.
+pub fn morsels(len: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Send {
+    (0..len).step_by(MORSEL).map(move |start| start..len.min(start + MORSEL))
 }
 
 /// Consecutive pieces of `items` with the given lengths, for threads to fill.

@@ -14,13 +14,12 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::evaluate::Evaluator;
 use super::group::distinct;
 use super::source::{Pending, Source, ready};
 use super::trie::{Trie, seek};
 use super::{Column, Error, Live, Meter, NONE, Result, Term, Tuples, Var, Weights};
+use crate::parallel;
 
 /// Steps between two looks at the stop flag.
 const STEPS_PER_CHECK: usize = 1 << 18;
@@ -29,8 +28,10 @@ const STEPS_PER_CHECK: usize = 1 << 18;
 #[derive(Clone)]
 pub struct Test {
     pub vars: Vec<Var>,
-    pub passes: Arc<dyn Fn(&Tuples) -> Result<Live> + Send + Sync>,
+    pub passes: Arc<Predicate>,
 }
+
+type Predicate = dyn Fn(&Tuples) -> Result<Live> + Send + Sync;
 
 pub struct NestedLoop {
     tries: Vec<Trie>,
@@ -60,7 +61,7 @@ impl NestedLoop {
         meter: &Meter,
     ) -> Result<Arc<Self>> {
         let order = [seeded, rest].concat();
-        let tries: Vec<_> = tables.par_iter().map(|table| Trie::new(table, &order, meter)).collect::<Result<_>>()?;
+        let tries = parallel::try_map(tables.iter(), |table| Trie::new(table, &order, meter))?;
         let mut stages = Vec::new();
         for (number, var) in order.iter().enumerate() {
             let depth_in =
@@ -110,7 +111,7 @@ pub fn morsels(terms: Vec<Term>, mut tests: Vec<Test>, meter: &Meter) -> Result<
     let first = plan.stages[0].members.iter().map(|&(trie, _)| &plan.tries[trie].levels[0]);
     let first = first.min_by_key(|column| column.codes.len()).ok_or(Error::Internal("a stage has no table"))?;
     let seeds = Tuples { len: first.codes.len(), columns: vec![first.clone()] };
-    let size = seeds.len.div_ceil(32 * rayon::current_num_threads()).max(8);
+    let size = seeds.len.div_ceil(32 * parallel::threads()).max(8);
     let morsel = |start: usize| Ok(plan.extend(seeds.slice(start..seeds.len.min(start + size), meter)?));
     (0..seeds.len).step_by(size).map(morsel).collect()
 }
@@ -166,9 +167,8 @@ impl Interleaved {
 impl Source for Interleaved {
     fn next(&mut self) -> Result<Option<Pending<Tuples>>> {
         while self.done.is_empty() && !self.waiting.is_empty() {
-            let mut active: Vec<_> =
-                self.waiting.drain(..self.waiting.len().min(2 * rayon::current_num_threads())).collect();
-            let batches: Vec<_> = active.par_iter_mut().map(|morsel| morsel.next_now()).collect::<Result<_>>()?;
+            let mut active: Vec<_> = self.waiting.drain(..self.waiting.len().min(2 * parallel::threads())).collect();
+            let batches = parallel::try_map(active.iter_mut(), |morsel| morsel.next_now())?;
             for (morsel, batch) in active.into_iter().zip(batches).rev() {
                 if let Some(batch) = batch {
                     self.done.push_front(batch);
@@ -210,7 +210,7 @@ impl Member<'_> {
         self.range = self.trie.siblings(self.depth, self.parents.get(prefix).copied().unwrap_or(NONE));
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&mut self, code: u32) -> bool {
         if self.depth > 0 {
             return seek(self.codes, &mut self.range, code);
@@ -254,17 +254,18 @@ impl Cursor {
         }
         while self.prefix < self.prefixes.len && kept.len() < meter.batch_size && steps < STEPS_PER_CHECK {
             members.iter_mut().for_each(|member| member.enter(self.prefix));
-            let shortest = (0..members.len()).min_by_key(|&i| (members[i].range.len(), members[i].number)).unwrap_or(0);
-            members.swap(0, shortest);
-            let (driver, others) = members.split_at_mut(1);
-            let driver = &mut driver[0];
+            let shortest = (1..members.len())
+                .fold(0, |best, i| if members[i].range.len() < members[best].range.len() { i } else { best });
+            let (before, rest) = members.split_at_mut(shortest);
+            let Some((driver, after)) = rest.split_first_mut() else { break };
             let (start, end) = (driver.range.start + self.tried, driver.range.end);
             let stop = end.min(start + meter.batch_size - kept.len());
             for (node, &code) in (start..).zip(&driver.codes[start..stop]) {
-                if others.iter_mut().all(|member| member.find(code)) {
+                if before.iter_mut().all(|member| member.find(code)) && after.iter_mut().all(|member| member.find(code))
+                {
                     driver.range.start = node;
                     driver.accept();
-                    others.iter_mut().for_each(Member::accept);
+                    before.iter_mut().chain(after.iter_mut()).for_each(Member::accept);
                     kept.push(self.prefix as u32);
                     codes.push(code);
                 }

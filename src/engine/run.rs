@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::eliminate::{lay_out, sum_out};
 use super::enumerate::extend;
 use super::evaluate::Evaluator;
@@ -12,6 +10,7 @@ use super::source::{Pending, Source};
 use super::term::support;
 use super::union::Union;
 use super::{Error, Lease, Live, Meter, Result, Table, Term, Test, Tuples, Var, Weights};
+use crate::parallel;
 
 /// One move towards an expression over the free variables alone.
 pub enum Step {
@@ -59,14 +58,15 @@ impl Answer {
     /// Does all the preprocessing. `ones` holds the one of each of the query's semirings.
     pub fn new(branches: Vec<Branch>, ones: &Weights, meter: &Meter) -> Result<Self> {
         let alone = branches.len() == 1;
-        let prepare = |branch: Branch| {
+        let prepare = |branch: Branch| -> Result<_> {
             let Branch { terms, mut tests, steps, listed } = branch;
             let terms = reduce(terms, &mut tests, steps, ones, meter)?;
             let evaluator = if alone { Evaluator::for_supported } else { Evaluator::new };
             let evaluator = Arc::new(evaluator(terms.clone(), ones, meter)?);
             Ok((list(terms, tests, &listed, meter)?, evaluator))
         };
-        let (sources, evaluators): (Vec<_>, Vec<_>) = branches.into_par_iter().map(prepare).collect::<Result<_>>()?;
+        let (sources, evaluators): (Vec<_>, Vec<_>) =
+            parallel::try_map(branches.into_iter(), prepare)?.into_iter().unzip();
         let mut sources = sources.into_iter().enumerate().rev();
         let (_, last) = sources.next().ok_or(Error::Internal("a query has no branch"))?;
         let source = sources
@@ -144,22 +144,28 @@ fn sum_by_looping(
     ones: &Weights,
     meter: &Meter,
 ) -> Result<Table> {
-    let terms = terms.into_par_iter().map(|term| term.merged(meter)).collect::<Result<Vec<_>>>()?;
+    let terms = parallel::try_map(terms.into_iter(), |term| term.merged(meter))?;
     let morsels = morsels(support(terms.clone(), meter)?, tests, meter)?;
     let evaluator = Evaluator::for_supported(terms, ones, meter)?;
     let empty = |&(var, domain): &(Var, usize)| Ok(super::Column::new(var, domain, meter.adopt(Vec::new())?));
     let empty = Table::bag(Tuples { columns: kept.iter().map(empty).collect::<Result<_>>()?, len: 0 }, ones.clone());
-    let drain = |mut pile: Pile, mut morsel: Box<dyn Source>| {
+    let drain = |pile: &mut Pile, mut morsel: Box<dyn Source>| {
         while let Some(tuples) = morsel.next_now()? {
             let (_, weights) = evaluator.at(&tuples, meter)?;
             pile.push(Table::bag(tuples, weights).project(&pile.vars, meter)?, meter)?;
         }
-        Ok(pile)
+        Ok(())
     };
-    let piles: Vec<Pile> = morsels.into_par_iter().try_fold(|| Pile::new(&empty), drain).collect::<Result<_>>()?;
+    let work = |pile: &mut Result<Pile>, morsel| {
+        if let Ok(own) = pile
+            && let Err(error) = drain(own, morsel)
+        {
+            *pile = Err(error);
+        }
+    };
     let mut all = Pile::new(&empty);
-    for pile in piles {
-        all.parts.extend(pile.parts);
+    for pile in parallel::fold(morsels.into_iter(), || Ok(Pile::new(&empty)), work) {
+        all.parts.extend(pile?.parts);
     }
     all.sum(meter)
 }

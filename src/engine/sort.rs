@@ -12,10 +12,10 @@
 use std::ops::Range;
 
 use num_traits::{AsPrimitive, PrimInt};
-use rayon::prelude::*;
 
 use super::meter::split;
 use super::{Buffer, Meter, Result};
+use crate::parallel;
 
 /// Words that a core's cache holds together with their scratch copy.
 const IN_CACHE: usize = 1 << 16;
@@ -53,7 +53,7 @@ fn deal<W: Word>(words: &mut [W], bits: Range<u32>, pack: Pack<W>, meter: &Meter
     let len = words.len();
     let width = (len / (IN_CACHE / 8)).ilog2().min(MAX_DIGIT_BITS).min(bits.end - bits.start);
     let shift = bits.end - width;
-    let stripe = len.div_ceil(rayon::current_num_threads() * 2);
+    let stripe = len.div_ceil(parallel::threads() * 2);
     let scan = |number: usize, visit: &mut dyn FnMut(&[W])| {
         let end = len.min((number + 1) * stripe);
         let mut block = [W::zero(); BLOCK];
@@ -65,19 +65,19 @@ fn deal<W: Word>(words: &mut [W], bits: Range<u32>, pack: Pack<W>, meter: &Meter
         })
     };
 
-    let count = |number| {
+    let count = |number| -> Result<_> {
         let mut counts = vec![0usize; 1 << width];
         scan(number, &mut |block| block.iter().for_each(|word| counts[word.field(shift, width) as usize] += 1))?;
         Ok(counts)
     };
-    let counts: Vec<_> = (0..len.div_ceil(stripe)).into_par_iter().map(count).collect::<Result<_>>()?;
+    let counts = parallel::try_map(0..len.div_ceil(stripe), count)?;
     let sizes_in = |bucket: usize| counts.iter().map(move |counts| counts[bucket]);
 
     let mut slots: Vec<Vec<_>> = counts.iter().map(|_| Vec::new()).collect();
     for (number, piece) in split(words, (0..1 << width).flat_map(sizes_in)).into_iter().enumerate() {
         slots[number % counts.len()].push(piece.iter_mut());
     }
-    slots.into_par_iter().enumerate().try_for_each(|(number, mut slots)| {
+    parallel::try_map(slots.into_iter().enumerate(), |(number, mut slots)| {
         scan(number, &mut |block| {
             for &word in block {
                 if let Some(slot) = slots[word.field(shift, width) as usize].next() {
@@ -88,9 +88,12 @@ fn deal<W: Word>(words: &mut [W], bits: Range<u32>, pack: Pack<W>, meter: &Meter
     })?;
 
     let buckets = split(words, (0..1 << width).map(|bucket| sizes_in(bucket).sum()));
-    buckets
-        .into_par_iter()
-        .try_for_each_init(Vec::new, |scratch, bucket| finish(bucket, bits.start..shift, scratch, meter))
+    let sort = |(scratch, outcome): &mut (Vec<W>, Result<()>), bucket| {
+        if outcome.is_ok() {
+            *outcome = finish(bucket, bits.start..shift, scratch, meter);
+        }
+    };
+    parallel::fold(buckets.into_iter(), || (Vec::new(), Ok(())), sort).into_iter().try_for_each(|(_, outcome)| outcome)
 }
 
 fn finish<W: Word>(words: &mut [W], bits: Range<u32>, scratch: &mut Vec<W>, meter: &Meter) -> Result<()> {

@@ -24,7 +24,9 @@ fn meter(batch_size: usize) -> Meter {
 
 fn tuples<const N: usize>(vars: [Var; N], domain: u32, rows: impl IntoIterator<Item = [u32; N]>) -> Tuples {
     let rows: Vec<_> = rows.into_iter().collect();
-    let column = |i: usize| Column::new(vars[i], domain as usize, meter(1).adopt(rows.iter().map(|row| row[i]).collect()).unwrap());
+    let column = |i: usize| {
+        Column::new(vars[i], domain as usize, meter(1).adopt(rows.iter().map(|row| row[i]).collect()).unwrap())
+    };
     Tuples { columns: (0..N).map(column).collect(), len: rows.len() }
 }
 
@@ -73,7 +75,10 @@ fn three_level_chain(n: u32, ones: &Weights) -> Vec<Term> {
         positive(tuples([V], n, (0..n).map(|v| [v]))),
         Term::negated(tuples([Z, V], n, (0..n - 2).step_by(2).map(|v| [0, v])), ones.clone()),
         Term::negated(tuples([Y, Z, V], n, (1..n - 2).step_by(2).map(|v| [0, 0, v])), ones.clone()),
-        Term::negated(tuples([X, Y, Z, V], n, (0..n).flat_map(|x| [[x, 0, 0, n - 1 - x % 2], [x, 0, 0, x % (n - 2)]])), ones.clone()),
+        Term::negated(
+            tuples([X, Y, Z, V], n, (0..n).flat_map(|x| [[x, 0, 0, n - 1 - x % 2], [x, 0, 0, x % (n - 2)]])),
+            ones.clone(),
+        ),
     ]
 }
 
@@ -97,7 +102,8 @@ fn listing(terms: Vec<Term>, listed: &[&[Var]]) -> Branch {
 fn listing_a_chain_takes_linear_preprocessing_and_constant_delay() {
     let measure = |n: u32| {
         let (meter, ones) = (meter(1), Weights::default());
-        let answer = Answer::new(vec![listing(three_level_chain(n, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
+        let answer =
+            Answer::new(vec![listing(three_level_chain(n, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
         let preprocessing = meter.operations();
         let (rows, delay) = listed(answer, &[X, V], &meter);
         assert_eq!(rows, (0..n).map(|x| vec![x, n - 2 + x % 2]).collect::<Vec<_>>());
@@ -113,7 +119,10 @@ fn summing_a_chain_without_subtraction_is_linear() {
     let measure = |n: u32| {
         let (meter, tally) = (meter(1 << 20), Tally::default());
         let ones = Weights(vec![WeightColumn::ones(&tally)]);
-        let branch = Branch { steps: vec![Step::Eliminate(vec![V])], ..listing(three_level_chain(n, &ones), &[&[X], &[Y], &[Z]]) };
+        let branch = Branch {
+            steps: vec![Step::Eliminate(vec![V])],
+            ..listing(three_level_chain(n, &ones), &[&[X], &[Y], &[Z]])
+        };
         let rows = Answer::new(vec![branch], &ones, &meter).unwrap().next_batch().unwrap().unwrap()().unwrap();
         let counts = rows.weights.0[0].values::<Tally>().unwrap();
         assert_eq!(rows.tuples.len, n as usize);
@@ -130,7 +139,12 @@ fn overlapping_branches_keep_the_delay_bounded() {
     let measure = |n: u32| {
         let (meter, ones) = (meter(1), Weights::default());
         let all = |var| Term::Positive(Table::bag(tuples([var], n, (0..n).map(|code| [code])), Weights::default()));
-        let branch = |i: u32| listing(vec![all(X), all(Y), Term::negated(tuples([X, Y], n, [[0, 0], [i, n - 1]]), ones.clone())], &[&[Y], &[X]]);
+        let branch = |i: u32| {
+            listing(
+                vec![all(X), all(Y), Term::negated(tuples([X, Y], n, [[0, 0], [i, n - 1]]), ones.clone())],
+                &[&[Y], &[X]],
+            )
+        };
         let (rows, delay) = listed(Answer::new((0..3).map(branch).collect(), &ones, &meter).unwrap(), &[X, Y], &meter);
         assert_eq!(rows.len(), (n * n - 1) as usize);
         assert_eq!(rows.iter().collect::<BTreeSet<_>>().len(), rows.len());
@@ -143,7 +157,8 @@ fn overlapping_branches_keep_the_delay_bounded() {
 #[test]
 fn a_cancelled_query_stops() {
     let (meter, ones) = (meter(1), Weights::default());
-    let mut answer = Answer::new(vec![listing(three_level_chain(50, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
+    let mut answer =
+        Answer::new(vec![listing(three_level_chain(50, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
     meter.cancel();
     assert!(matches!(answer.next_batch(), Err(Error::Cancelled)));
 }
@@ -152,10 +167,16 @@ fn a_cancelled_query_stops() {
 fn grouping_and_lookup_agree_with_a_map() {
     let (mut random, meter) = (fastrand::Rng::with_seed(3), meter(8192));
     // Words of 32, 64 and 128 bits and wider, and a bucket so skewed that it is dealt again.
-    for (len, width, domain) in [(300, 1, 40), (70_000, 2, 300), (600_000, 2, 5_000), (70_000, 3, 1 << 20), (3_000, 7, 1 << 20)] {
+    for (len, width, domain) in
+        [(300, 1, 40), (70_000, 2, 300), (600_000, 2, 5_000), (70_000, 3, 1 << 20), (3_000, 7, 1 << 20)]
+    {
         let vars: Vec<Var> = (0..width).collect();
-        let mut code = |var| if var == 0 && random.bool() { 7 } else { random.u32(..domain) / (1 + domain / 3000) * (1 + domain / 3000) };
-        let columns = vars.iter().map(|&var| Column::new(var, domain as usize, meter.adopt((0..len).map(|_| code(var)).collect()).unwrap()));
+        let mut code = |var| {
+            if var == 0 && random.bool() { 7 } else { random.u32(..domain) / (1 + domain / 3000) * (1 + domain / 3000) }
+        };
+        let columns = vars
+            .iter()
+            .map(|&var| Column::new(var, domain as usize, meter.adopt((0..len).map(|_| code(var)).collect()).unwrap()));
         let table = Tuples { columns: columns.collect(), len };
         let rows = rows_of(&table, &vars);
         let ranks: BTreeMap<_, _> = rows.iter().collect::<BTreeSet<_>>().into_iter().zip(0u32..).collect();
@@ -168,6 +189,11 @@ fn grouping_and_lookup_agree_with_a_map() {
 
         let half = keys.len / 2;
         let found = Index::new(&keys.slice(0..half, &meter).unwrap(), &meter).unwrap().find(&table, &meter).unwrap();
-        assert!(found.iter().zip(labels.iter()).all(|(&row, &label)| row == if (label as usize) < half { label } else { NONE }));
+        assert!(
+            found
+                .iter()
+                .zip(labels.iter())
+                .all(|(&row, &label)| row == if (label as usize) < half { label } else { NONE })
+        );
     }
 }

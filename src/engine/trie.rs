@@ -48,10 +48,14 @@ impl Trie {
 
 /// Moves `range.start` to the first of the ascending `codes` not below `code`, and says whether
 /// it equals `code`. Gallops, so a sweep costs the shorter list times a logarithm.
-#[inline]
+#[inline(always)]
 pub fn seek(codes: &[u32], range: &mut Range<usize>, code: u32) -> bool {
     let rest = &codes[range.clone()];
-    let mut skipped = rest.iter().take(8).take_while(|&&other| other < code).count();
+    // Counting a fixed window needs no branch, and most seeks end inside it.
+    let mut skipped = match rest.first_chunk::<8>() {
+        Some(window) => window.iter().filter(|&&other| other < code).count(),
+        None => rest.iter().filter(|&&other| other < code).count(),
+    };
     if skipped == 8 {
         let mut reach = 16;
         while reach < rest.len() && rest[reach] < code {

@@ -3,10 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
-use super::meter::{MORSEL, split};
+use super::meter::{morsels, split};
 use super::{Buffer, Error, Meter, Result};
+use crate::parallel;
 
 pub type Var = usize;
 
@@ -30,6 +29,14 @@ impl Column {
 
     pub fn with_codes(&self, codes: Buffer<u32>) -> Self {
         Self::new(self.var, self.domain, codes)
+    }
+
+    /// How often the commonest code comes.
+    pub fn most_repeats(&self, meter: &Meter) -> Result<usize> {
+        let mut counts = meter.filled(self.domain, 0u32)?;
+        let slots = &mut counts[..];
+        self.codes.iter().for_each(|&code| slots[code as usize] += 1);
+        Ok(counts.iter().copied().max().unwrap_or(0) as usize)
     }
 
     /// The bits that one code needs.
@@ -110,7 +117,10 @@ impl Tuples {
         let len = self.len;
         match self.slices().as_slice() {
             [] => meter.adopt(if len == 0 { vec![0] } else { vec![0, len as u32] }),
-            [a] => positions(len + 1, meter, |i| i == 0 || i == len || a[i - 1] != a[i]),
+            &[a] => positions(len + 1, meter, move |i| i == 0 || i == len || a[i - 1] != a[i]),
+            &[a, b] => {
+                positions(len + 1, meter, move |i| i == 0 || i == len || (a[i - 1] != a[i]) | (b[i - 1] != b[i]))
+            }
             all => positions(len + 1, meter, |i| i == 0 || i == len || all.iter().any(|c| c[i - 1] != c[i])),
         }
     }
@@ -132,9 +142,12 @@ pub enum Live {
 impl Live {
     pub fn tabulate(len: usize, meter: &Meter, live: impl Fn(usize) -> bool + Sync + Send) -> Result<Self> {
         let flags = meter.tabulate(len, live)?;
-        Ok(if !flags.contains(&false) {
+        let lacks = |wanted: bool| {
+            flags.chunks(4096).all(|block| !block.iter().fold(false, |found, &flag| found | (flag == wanted)))
+        };
+        Ok(if lacks(false) {
             Self::All
-        } else if !flags.contains(&true) {
+        } else if lacks(true) {
             Self::None
         } else {
             Self::Some(Arc::new(flags))
@@ -178,7 +191,10 @@ impl Live {
         match self {
             Self::All => Ok(None),
             Self::None => meter.adopt(Vec::new()).map(Some),
-            Self::Some(flags) => positions(len, meter, |i| flags[i]).map(Some),
+            Self::Some(flags) => {
+                let flags = &flags[..len];
+                positions(len, meter, move |i| flags[i]).map(Some)
+            }
         }
     }
 }
@@ -186,14 +202,12 @@ impl Live {
 /// The numbers below `len` that pass `test`, in order.
 pub fn positions(len: usize, meter: &Meter, test: impl Fn(usize) -> bool + Sync) -> Result<Buffer<u32>> {
     meter.work(len)?;
-    let morsel = |number: usize| number * MORSEL..len.min((number + 1) * MORSEL);
-    let count = |number| morsel(number).filter(|&i| test(i)).count();
-    let counts: Vec<usize> = (0..len.div_ceil(MORSEL)).into_par_iter().map(count).collect();
+    let counts: Vec<usize> = parallel::map(morsels(len), |numbers| numbers.filter(|&i| test(i)).count());
     let mut found = meter.filled(counts.iter().sum(), 0)?;
-    split(&mut found, counts).into_par_iter().enumerate().for_each(|(number, slots)| {
+    parallel::for_each(morsels(len).zip(split(&mut found, counts)), |(numbers, slots)| {
         // Writing first and advancing after keeps the unpredictable test out of a branch.
         let mut next = 0;
-        for i in morsel(number) {
+        for i in numbers {
             let Some(slot) = slots.get_mut(next) else { break };
             *slot = i as u32;
             next += usize::from(test(i));

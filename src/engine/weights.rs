@@ -7,13 +7,12 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::chain::Chain;
 use super::chain_sum::{LevelValues, sum_chain};
 use super::group::Members;
 use super::tuples::run;
 use super::{Buffer, Error, Live, Meter, NONE, Result};
+use crate::parallel;
 use crate::semiring::Algebra;
 
 /// One weight for each row. Most tables weigh the same throughout, and store that once.
@@ -39,15 +38,19 @@ pub struct WeightColumn(Arc<dyn Operations>);
 
 impl WeightColumn {
     pub fn same<A: Algebra>(algebra: &A, value: A::Value) -> Self {
-        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Same(value), is_one: false }))
+        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Same(value), known: Known::Neither }))
     }
 
     pub fn ones<A: Algebra>(algebra: &A) -> Self {
-        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Same(algebra.one()), is_one: true }))
+        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Same(algebra.one()), known: Known::One }))
     }
 
     pub fn each<A: Algebra>(algebra: &A, values: Buffer<A::Value>) -> Self {
-        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Each(Arc::new(values)), is_one: false }))
+        Self(Arc::new(Typed {
+            algebra: algebra.clone(),
+            values: Values::Each(Arc::new(values)),
+            known: Known::Neither,
+        }))
     }
 
     pub fn values<A: Algebra>(&self) -> Result<&Values<A::Value>> {
@@ -108,8 +111,7 @@ impl Weights {
     /// The sum of each of `groups` groups of the `len` rows.
     pub fn fold(&self, members: &Members, len: usize, groups: usize, meter: &Meter) -> Result<Self> {
         // Adding into labelled groups is sequential, so the columns go side by side.
-        let folded = self.0.par_iter().map(|column| column.0.fold(members, len, groups, meter));
-        folded.collect::<Result<_>>().map(Self)
+        parallel::try_map(self.0.iter(), |column| column.0.fold(members, len, groups, meter)).map(Self)
     }
 
     /// Parts of the given lengths, end to end.
@@ -131,7 +133,7 @@ impl Weights {
 
 trait Operations: Any + Send + Sync {
     fn ones(&self) -> WeightColumn;
-    fn is_one(&self) -> bool;
+    fn known(&self) -> Known;
     fn is_uniform(&self) -> bool;
     fn gather(&self, rows: &[u32], meter: &Meter) -> Result<WeightColumn>;
     fn gather_or(&self, rows: &[u32], default: &WeightColumn, meter: &Meter) -> Result<WeightColumn>;
@@ -147,8 +149,15 @@ trait Operations: Any + Send + Sync {
 struct Typed<A: Algebra> {
     algebra: A,
     values: Values<A::Value>,
-    /// Known to be one throughout, so that multiplying by it is free.
-    is_one: bool,
+    known: Known,
+}
+
+/// A column that is one or zero throughout is multiplied for free.
+#[derive(Clone, Copy, PartialEq)]
+enum Known {
+    Zero,
+    One,
+    Neither,
 }
 
 impl<A: Algebra> Typed<A> {
@@ -171,8 +180,8 @@ impl<A: Algebra> Operations for Typed<A> {
         WeightColumn::ones(&self.algebra)
     }
 
-    fn is_one(&self) -> bool {
-        self.is_one
+    fn known(&self) -> Known {
+        self.known
     }
 
     fn is_uniform(&self) -> bool {
@@ -182,11 +191,11 @@ impl<A: Algebra> Operations for Typed<A> {
     fn gather(&self, rows: &[u32], meter: &Meter) -> Result<WeightColumn> {
         let Values::Each(values) = &self.values else { return self.unchanged() };
         let (values, zero) = (&values[..], self.algebra.zero());
-        self.tabulate(rows.len(), meter, |i| values.get(rows[i] as usize).unwrap_or(&zero).clone())
+        self.tabulate(rows.len(), meter, move |i| values.get(rows[i] as usize).unwrap_or(&zero).clone())
     }
 
     fn gather_or(&self, rows: &[u32], default: &WeightColumn, meter: &Meter) -> Result<WeightColumn> {
-        if self.is_one && default.0.is_one() {
+        if self.known == Known::One && default.0.known() == Known::One {
             return self.unchanged();
         }
         let default = default.values::<A>()?;
@@ -198,8 +207,12 @@ impl<A: Algebra> Operations for Typed<A> {
 
     fn multiply(&self, other: &WeightColumn, len: usize, meter: &Meter) -> Result<WeightColumn> {
         match (&self.values, other.values::<A>()?) {
-            _ if self.is_one => Ok(other.clone()),
-            _ if other.0.is_one() => self.unchanged(),
+            _ if self.known == Known::One || other.0.known() == Known::Zero => Ok(other.clone()),
+            _ if self.known == Known::Zero || other.0.known() == Known::One => self.unchanged(),
+            (Values::Each(a), Values::Each(b)) => {
+                let (a, b) = (&a[..len], &b[..len]);
+                self.tabulate(len, meter, move |i| self.algebra.multiply(&a[i], &b[i]))
+            }
             (Values::Same(a), Values::Same(b)) => Ok(WeightColumn::same(&self.algebra, self.algebra.multiply(a, b))),
             (a, b) => self.tabulate(len, meter, |i| self.algebra.multiply(a.get(i), b.get(i))),
         }
@@ -211,6 +224,14 @@ impl<A: Algebra> Operations for Typed<A> {
     }
 
     fn masked(&self, live: &Live, len: usize, meter: &Meter) -> Result<WeightColumn> {
+        if self.known == Known::Zero || matches!(live, Live::None) {
+            return Self {
+                algebra: self.algebra.clone(),
+                values: Values::Same(self.algebra.zero()),
+                known: Known::Zero,
+            }
+            .unchanged();
+        }
         self.tabulate(len, meter, |i| if live.get(i) { self.values.get(i).clone() } else { self.algebra.zero() })
     }
 
@@ -218,7 +239,8 @@ impl<A: Algebra> Operations for Typed<A> {
         let algebra = &self.algebra;
         match members {
             Members::Alone => self.unchanged(),
-            Members::Runs { rows, .. } if rows.len() == groups => self.gather(rows, meter),
+            _ if self.known == Known::Zero => self.unchanged(),
+            Members::Permuted(rows) => self.gather(rows, meter),
             Members::Runs { rows, starts } => self.tabulate(groups, meter, |group| {
                 let rows = rows[run(starts, group)].iter();
                 rows.fold(algebra.zero(), |sum, &row| algebra.add(&sum, self.values.get(row as usize)))
@@ -227,9 +249,12 @@ impl<A: Algebra> Operations for Typed<A> {
             Members::Labels(labels) => {
                 meter.work(len)?;
                 let mut sums = meter.filled(groups, algebra.zero())?;
-                for (row, &group) in labels[..len].iter().enumerate() {
-                    let sum = &mut sums[group as usize];
-                    *sum = algebra.add(sum, self.values.get(row));
+                let slots = &mut sums[..];
+                let add =
+                    |(&group, value): (&u32, _)| slots[group as usize] = algebra.add(&slots[group as usize], value);
+                match &self.values {
+                    Values::Same(value) => labels[..len].iter().zip(std::iter::repeat(value)).for_each(add),
+                    Values::Each(values) => labels[..len].iter().zip(values.iter()).for_each(add),
                 }
                 Ok(WeightColumn::each(algebra, sums))
             }
@@ -237,7 +262,7 @@ impl<A: Algebra> Operations for Typed<A> {
     }
 
     fn concat(&self, parts: &[(&WeightColumn, usize)], meter: &Meter) -> Result<WeightColumn> {
-        if parts.iter().all(|(part, _)| part.0.is_one()) {
+        if parts.iter().all(|(part, _)| part.0.known() == Known::One) {
             return Ok(self.ones());
         }
         let parts = parts.iter().map(|(part, len)| Ok((part.values::<A>()?, *len))).collect::<Result<Vec<_>>>()?;

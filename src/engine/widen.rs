@@ -5,27 +5,24 @@
 //!
 //! **Invariant.** Each new row keeps the support and weights of the row that it extends.
 //!
-//! **Cost.** The size of that join, by the nested loop. It is estimated from a sample first, and
-//! abandoned past a limit.
+//! **Cost.** Where the data shows each new variable to be a function of an old one, as a region is
+//! of a customer, a lookup for each row. Otherwise the size of the join, by the nested loop; that is
+//! estimated from a sample first, and abandoned past a limit.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use rayon::prelude::*;
-
 use super::nested_loop::NestedLoop;
-use super::{Column, Live, Meter, Result, Table, Tuples, Var};
+use super::{Column, Live, Meter, NONE, Result, Table, Tuples, Var};
+use crate::parallel;
 
 const SAMPLE: usize = 512;
 /// A stand-in for the row that a tuple extends.
 const ORIGIN: Var = Var::MAX - 1;
 
-pub struct Widener {
-    table: Table,
-    join: Arc<NestedLoop>,
-    /// No rows, with the columns of the result.
-    empty: Tuples,
-    meter: Meter,
+pub enum Widener {
+    Lookup(Lookup),
+    Join(Join),
 }
 
 impl Widener {
@@ -33,7 +30,82 @@ impl Widener {
     pub fn new(table: Table, added: &[Var], positives: &[Tuples], meter: &Meter) -> Result<Self> {
         let helpers: Vec<_> =
             positives.iter().filter(|tuples| added.iter().any(|&var| tuples.has(var))).cloned().collect();
-        let join = NestedLoop::new(&helpers, Vec::new(), &table.tuples.vars(), added, meter)?;
+        let (mut known, mut functions) = (table.tuples.vars(), Vec::new());
+        for &var in added {
+            for helper in helpers.iter().filter(|helper| helper.has(var)) {
+                for from in helper.columns.iter().filter(|column| known.contains(&column.var)) {
+                    functions.extend(function(from, helper.column(var)?, meter)?.map(|values| (from.var, values)));
+                }
+            }
+            if functions.last().is_none_or(|(_, values)| values.var != var) {
+                return Join::new(table, added, &helpers, meter).map(Self::Join);
+            }
+            known.push(var);
+        }
+        Ok(Self::Lookup(Lookup { table, functions, meter: meter.clone() }))
+    }
+
+    /// About how many rows the join has; none for a lookup. Stops counting soon after `limit`.
+    pub fn cost(&self, limit: usize) -> Result<usize> {
+        match self {
+            Self::Lookup(_) => Ok(0),
+            Self::Join(join) => join.estimate(limit),
+        }
+    }
+
+    /// The wider table, unless it has more than `limit` rows.
+    pub fn run(self, limit: usize) -> Result<Option<Table>> {
+        match self {
+            Self::Lookup(lookup) => lookup.run().map(Some),
+            Self::Join(join) => join.run(limit),
+        }
+    }
+}
+
+/// For each code of `from`, its code of `to` or [`NONE`], unless some code has two.
+fn function(from: &Column, to: &Column, meter: &Meter) -> Result<Option<Column>> {
+    let mut values = meter.filled(from.domain, NONE)?;
+    let agrees = |(&from, &to): (&u32, &u32)| [NONE, to].contains(&std::mem::replace(&mut values[from as usize], to));
+    Ok(from.codes.iter().zip(to.codes.iter()).all(agrees).then(|| to.with_codes(values)))
+}
+
+pub struct Lookup {
+    table: Table,
+    /// Each is a variable, and by its codes those of another. The first for that other adds it, and the rest must agree.
+    functions: Vec<(Var, Column)>,
+    meter: Meter,
+}
+
+impl Lookup {
+    fn run(self) -> Result<Table> {
+        let Self { mut table, functions, meter } = self;
+        for (from, values) in functions {
+            let found = meter.gather(&values.codes, &table.tuples.column(from)?.codes)?;
+            let codes = &found[..];
+            let keep = match table.tuples.column(values.var).map(|column| &column.codes[..]) {
+                Ok(earlier) => Live::tabulate(codes.len(), &meter, move |row| codes[row] == earlier[row])?,
+                Err(_) => Live::tabulate(codes.len(), &meter, move |row| codes[row] != NONE)?,
+            };
+            if !table.tuples.has(values.var) {
+                table.tuples.columns.push(values.with_codes(found));
+            }
+            table = table.filter(&keep, &meter)?;
+        }
+        Ok(table)
+    }
+}
+
+pub struct Join {
+    table: Table,
+    join: Arc<NestedLoop>,
+    /// No rows, with the columns of the result.
+    empty: Tuples,
+    meter: Meter,
+}
+
+impl Join {
+    fn new(table: Table, added: &[Var], helpers: &[Tuples], meter: &Meter) -> Result<Self> {
+        let join = NestedLoop::new(helpers, Vec::new(), &table.tuples.vars(), added, meter)?;
         let mut empty = table.tuples.gather(&[], meter)?;
         for &var in added {
             if let Some(helper) = helpers.iter().find(|helper| helper.has(var)) {
@@ -43,8 +115,7 @@ impl Widener {
         Ok(Self { table, join, empty, meter: meter.clone() })
     }
 
-    /// About how many rows the wider table has. Stops counting soon after `limit`.
-    pub fn estimate(&self, limit: usize) -> Result<usize> {
+    fn estimate(&self, limit: usize) -> Result<usize> {
         let stride = self.table.tuples.len.div_ceil(SAMPLE).max(1);
         let rows: Vec<u32> = (0..self.table.tuples.len as u32).step_by(stride).collect();
         let mut source = self.join.extend(self.table.tuples.gather(&rows, &self.meter)?);
@@ -57,12 +128,11 @@ impl Widener {
         Ok(estimate)
     }
 
-    /// The wider table, unless it has more than `limit` rows.
-    pub fn run(self, limit: usize) -> Result<Option<Table>> {
+    fn run(self, limit: usize) -> Result<Option<Table>> {
         let Self { table, join, mut empty, meter } = self;
         let (len, found) = (table.tuples.len, AtomicUsize::new(0));
         let weighted = !matches!(table.live, Live::None);
-        let morsel = |start: usize| {
+        let morsel = |start: usize| -> Result<_> {
             let mut seed = table.tuples.slice(start..len.min(start + meter.batch_size), &meter)?;
             if weighted {
                 seed.columns.push(Column::new(ORIGIN, len, meter.tabulate(seed.len, |i| (start + i) as u32)?));
@@ -76,7 +146,7 @@ impl Widener {
             }
             Ok(batches)
         };
-        let batches: Vec<_> = (0..len).into_par_iter().step_by(meter.batch_size).map(morsel).collect::<Result<_>>()?;
+        let batches = parallel::try_map((0..len).step_by(meter.batch_size), morsel)?;
         if found.into_inner() > limit {
             return Ok(None);
         }

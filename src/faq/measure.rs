@@ -7,7 +7,7 @@ use datafusion::logical_expr::{AggregateUDF, Expr};
 
 use super::{AtomId, Var};
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Measure {
     /// As the user wrote it.
     pub name: String,
@@ -17,7 +17,7 @@ pub struct Measure {
     pub cases: Vec<Case>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Formula {
     Count,
     /// Has no cases.
@@ -39,7 +39,7 @@ pub enum Formula {
 }
 
 /// How MIN or MAX combines the tables' values, and so its semiring.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Shape {
     /// Terms of one factor each, added: tropical.
     Sum,
@@ -51,20 +51,20 @@ pub enum Shape {
 }
 
 /// The rows that pass all `guards`, in order, and have no NULL factor; and their value, a sum.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Case {
     pub guards: Vec<Factor>,
     pub terms: Vec<Monomial>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Monomial {
     pub negated: bool,
     pub factors: Vec<Factor>,
 }
 
 /// An expression over one atom's input.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Factor {
     pub atom: AtomId,
     pub expr: Expr,

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field};
@@ -10,12 +11,18 @@ use datafusion::logical_expr::{Expr, Extension, JoinType, LogicalPlan, UserDefin
 
 use super::{Plan, Query};
 
-/// DataFusion wants its nodes partially ordered; ours are equal or incomparable.
+/// DataFusion wants its nodes hashed and partially ordered; ours are equal or incomparable.
 macro_rules! plan_node {
     ($node:ty) => {
         impl PartialOrd for $node {
             fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
                 (self == other).then_some(Ordering::Equal)
+            }
+        }
+
+        impl Hash for $node {
+            fn hash<H: Hasher>(&self, state: &mut H) {
+                self.schema.hash(state);
             }
         }
 
@@ -28,7 +35,7 @@ macro_rules! plan_node {
 }
 
 /// A block that one of our engines answers.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct BlockNode {
     /// Its number in EXPLAIN.
     pub number: usize,
@@ -84,7 +91,7 @@ pub enum ApplyKind {
 ///
 /// `subquery` reads those values from [`BindingsNode`], and its first column says which binding
 /// a row belongs to. The output is `outer`'s columns and then `results`.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ApplyNode {
     pub kind: ApplyKind,
     pub arguments: Vec<Expr>,
@@ -155,7 +162,7 @@ impl UserDefinedLogicalNodeCore for ApplyNode {
 }
 
 /// The distinct outer values of the nearest [`ApplyNode`] above: a number, then the arguments.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct BindingsNode {
     schema: DFSchemaRef,
 }

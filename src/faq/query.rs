@@ -10,7 +10,7 @@ use super::{Edge, Factor, Formula, Hypergraph, Measure, Sign, VarSet};
 pub type Var = usize;
 pub type AtomId = usize;
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Query {
     pub variables: Vec<Variable>,
     pub atoms: Vec<Atom>,
@@ -21,14 +21,14 @@ pub struct Query {
 }
 
 /// A class of expressions equated outside any negation, or a table's row number.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Variable {
     pub name: String,
     /// The type in which its values are compared.
     pub data_type: DataType,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Atom {
     pub name: String,
     /// Aliases of one table under the same filters share an input.
@@ -42,7 +42,7 @@ pub struct Atom {
     pub rows: Option<usize>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Role {
     /// A table in FROM: each row counts. Every variable is in at least one.
     Bag,
@@ -60,7 +60,7 @@ pub enum Role {
     Subtracted,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Key {
     pub var: Var,
     pub expr: Expr,
@@ -71,7 +71,7 @@ pub struct Key {
 }
 
 /// A condition across tables that no atom expresses. Its columns are named by [`Residual::column`].
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Residual {
     pub text: String,
     pub expr: Expr,
@@ -86,12 +86,13 @@ impl Residual {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Output {
     /// Every row of the join, as these columns.
     Rows(Vec<Factor>),
-    /// GROUP BY or DISTINCT. With measures and no keys there is always one row.
-    Groups { keys: Vec<Var>, measures: Vec<Measure> },
+    /// GROUP BY or DISTINCT. With measures and no keys there is always one row. The `determined`
+    /// variables are functions of the keys: free, but not shown.
+    Groups { keys: Vec<Var>, determined: Vec<Var>, measures: Vec<Measure> },
 }
 
 impl Atom {
@@ -111,7 +112,7 @@ impl Query {
     pub fn free(&self) -> VarSet {
         match &self.output {
             Output::Rows(_) => (0..self.variables.len()).collect(),
-            Output::Groups { keys, .. } => keys.iter().copied().collect(),
+            Output::Groups { keys, determined, .. } => keys.iter().chain(determined).copied().collect(),
         }
     }
 
@@ -137,6 +138,15 @@ impl Query {
         };
         let pinned = self.residuals.iter().flat_map(|residual| &residual.vars).map(|(var, _)| *var).collect();
         Hypergraph { edges: self.atoms.iter().enumerate().filter_map(edge).collect(), pinned }
+    }
+
+    /// The expressions that an atom evaluates beside its keys.
+    pub fn payload(&self, atom: AtomId) -> Vec<&Expr> {
+        let cases = self.measures().iter().flat_map(|measure| &measure.cases);
+        let listed = if let Output::Rows(columns) = &self.output { &columns[..] } else { &[] };
+        let keep = if let Role::Optional { keep } = &self.atoms[atom].role { keep.as_ref() } else { None };
+        let factors = cases.flat_map(|case| case.guards.iter().chain(case.factors())).chain(listed);
+        factors.filter(|factor| factor.atom == atom).map(|factor| &factor.expr).chain(keep).collect()
     }
 
     /// Every expression that an atom evaluates.

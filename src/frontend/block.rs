@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Field;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+
 use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, resources_err};
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan};
 
 use super::aggregate::{Context, measure};
 use super::body::{Body, JoinId, Reader, Scope};
-use super::expr::{columns_of, filter, inline, is_local, named, node_contains, project};
+use super::expr::{columns_of, filter, inline, is_local, map_inputs, named, node_contains, project};
 use super::lower::Lowering;
 use super::outer_join::settle;
 use super::subquery::has_call;
@@ -45,7 +45,7 @@ impl Above {
         let Some(columns) = self.columns else { return Ok(rows) };
         let listed = project(filter(rows, self.conditions)?, columns)?;
         let Some(root) = self.root else { return Ok(listed) };
-        root.map_children(|_| Ok(Transformed::yes(listed.clone())))?.data.recompute_schema()
+        map_inputs(root, &mut |_| Ok(listed.clone()))?.recompute_schema()
     }
 }
 
@@ -126,7 +126,7 @@ fn group(
     scope: &mut Scope,
 ) -> Result<Attempt> {
     if keys.iter().any(|key| matches!(key, Expr::GroupingSet(_)))
-        || node_contains(plan, Expr::is_volatile_node)
+        || node_contains(plan, &Expr::is_volatile_node)
         || plan.schema().fields().is_empty()
     {
         return Ok(Attempt::MustList("it has grouping sets or a volatile function".into()));
@@ -173,7 +173,7 @@ fn group(
     if counted.len() > 1 {
         return Ok(Attempt::MustList("it counts the distinct values of several expressions".into()));
     }
-    lowering.query.output = Output::Groups { keys: vars, measures };
+    lowering.query.output = Output::Groups { determined: lowering.determined_by(&vars), keys: vars, measures };
     if body.tables.iter().any(|table| matches!(table.source, LogicalPlan::Join(_))) {
         lowering.caveat = Some("an outer join that is no negative factor must be listed first".into());
     }

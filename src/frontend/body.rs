@@ -141,7 +141,7 @@ impl Scope {
             exprs.iter().map(|expr| inline(expr, input.schema(), &columns)).collect::<Result<Vec<_>>>()
         };
         let columns = match plan {
-            _ if node_contains(plan, Expr::is_volatile_node) => None,
+            _ if node_contains(plan, &Expr::is_volatile_node) => None,
             LogicalPlan::SubqueryAlias(alias) => {
                 // A set operation names its sides when their columns clash.
                 let own = Some(alias.alias.table()).filter(|own| !matches!(*own, "left" | "right"));
@@ -169,7 +169,7 @@ impl Scope {
             LogicalPlan::Sort(sort) if reader == Reader::Set && sort.fetch.is_none() => {
                 Some(self.walk(&sort.input, name, reader, body)?)
             }
-            LogicalPlan::Join(join) if !node_contains(plan, |part| as_call(part).is_some()) => {
+            LogicalPlan::Join(join) if !node_contains(plan, &|part| as_call(part).is_some()) => {
                 self.join(plan, join, reader, body)?
             }
             _ => None,

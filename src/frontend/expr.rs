@@ -14,6 +14,9 @@ use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, Filter, LogicalPlan, Operator, Projection, binary_expr,
 };
 
+/// DataFusion's tree walks are compiled afresh for each type of closure, so the tools here take `dyn` ones.
+type ExprRewrite<'a> = dyn FnMut(Expr) -> Result<Transformed<Expr>> + 'a;
+
 /// The conjuncts of a condition, with NOT pushed inwards and what all sides of an OR share pulled out.
 pub fn conjuncts(condition: Expr) -> Vec<Expr> {
     let (mut found, mut waiting) = (Vec::new(), vec![condition]);
@@ -85,13 +88,13 @@ pub fn qualified(table: &str, name: &str) -> Column {
 
 /// Replaces the outermost parts of `expr` for which `replacement` has something.
 pub fn replace(expr: Expr, mut replacement: impl FnMut(&Expr) -> Result<Option<Expr>>) -> Result<Expr> {
-    let replaced = expr.transform_down(|part| {
+    let rewrite: &mut ExprRewrite = &mut |part| {
         Ok(match replacement(&part)? {
             Some(new) => Transformed::new(new, true, TreeNodeRecursion::Jump),
             None => Transformed::no(part),
         })
-    });
-    Ok(replaced?.data)
+    };
+    Ok(expr.transform_down(rewrite)?.data)
 }
 
 pub fn replace_columns(expr: Expr, mut replacement: impl FnMut(&Column) -> Result<Option<Expr>>) -> Result<Expr> {
@@ -105,16 +108,28 @@ pub fn inline(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Result<Expr> 
     })
 }
 
-pub fn contains(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
+pub fn contains(expr: &Expr, test: &dyn Fn(&Expr) -> bool) -> bool {
     expr.exists(|part| Ok(test(part))).unwrap_or(false)
 }
 
 /// Whether any expression of this one node has a part that passes `test`.
-pub fn node_contains(node: &LogicalPlan, test: impl Fn(&Expr) -> bool) -> bool {
+pub fn node_contains(node: &LogicalPlan, test: &dyn Fn(&Expr) -> bool) -> bool {
     let visit = node.apply_expressions(|expr| {
-        Ok(if contains(expr, &test) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        Ok(if contains(expr, test) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     });
     visit.is_ok_and(|end| end == TreeNodeRecursion::Stop)
+}
+
+pub fn any_node(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) -> bool {
+    plan.exists(|node| Ok(test(node))).unwrap_or(false)
+}
+
+/// `node` over what `rewrite` makes of each of its inputs.
+pub fn map_inputs(
+    node: LogicalPlan,
+    rewrite: &mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>,
+) -> Result<LogicalPlan> {
+    Ok(node.map_children(|input| rewrite(input).map(Transformed::yes))?.data)
 }
 
 pub fn is_outer_reference(expr: &Expr) -> bool {
@@ -122,7 +137,7 @@ pub fn is_outer_reference(expr: &Expr) -> bool {
 }
 
 pub fn is_correlated(plan: &LogicalPlan) -> bool {
-    plan.exists(|node| Ok(node_contains(node, is_outer_reference))).unwrap_or(false)
+    any_node(plan, &|node| node_contains(node, &is_outer_reference))
 }
 
 /// Whether two runs of `plan` are sure to give the same rows.
@@ -141,14 +156,14 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
                 }
                 _ => false,
             };
-            !aggregate.aggr_expr.iter().all(is_steady) || node_contains(node, Expr::is_volatile_node)
+            !aggregate.aggr_expr.iter().all(is_steady) || node_contains(node, &Expr::is_volatile_node)
         }
-        _ => node_contains(node, |part| {
+        _ => node_contains(node, &|part| {
             part.is_volatile_node()
                 || super::subquery::as_call(part).is_some_and(|call| !is_repeatable(&call.subquery.plan))
         }),
     };
-    !plan.exists(|node| Ok(varies(node))).unwrap_or(true)
+    !any_node(plan, &varies)
 }
 
 /// The type in which values of `data_type` are compared with those of their kind.
@@ -248,7 +263,7 @@ pub fn named_as(exprs: impl IntoIterator<Item = Expr>, schema: &DFSchema) -> Vec
 /// Rewrites one node's expressions, given the schema that they read. Its columns keep their names.
 pub fn rewrite_expressions(
     node: LogicalPlan,
-    mut rewrite: impl FnMut(Expr, &DFSchema) -> Result<Transformed<Expr>>,
+    rewrite: &mut dyn FnMut(Expr, &DFSchema) -> Result<Transformed<Expr>>,
 ) -> Result<Transformed<LogicalPlan>> {
     let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
     let keeps_names = !matches!(node, LogicalPlan::Sort(_) | LogicalPlan::Values(_));

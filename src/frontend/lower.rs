@@ -135,7 +135,7 @@ impl<'a> Lowering<'a> {
             return Ok(*var);
         }
         let data_type = family(&expr.get_type(&self.scope.schema)?);
-        self.query.variables.push(Variable { name: expr.schema_name().to_string(), data_type });
+        self.query.variables.push(Variable { name: expr.human_display().to_string(), data_type });
         self.join(&expr, self.query.variables.len() - 1, deferred);
         Ok(self.query.variables.len() - 1)
     }
@@ -150,6 +150,23 @@ impl<'a> Lowering<'a> {
     fn drop_nulls(&mut self, expr: &Expr) {
         let owner = self.owner(expr);
         self.query.atoms[owner].keys.iter_mut().filter(|key| key.expr == *expr).for_each(|key| key.keeps_null = false);
+    }
+
+    /// The other variables that are computed from columns among `keys`, as a cast of one is.
+    /// Grouping by them too changes no group, and keeps the query free-connex.
+    pub fn determined_by(&self, keys: &[Var]) -> Vec<Var> {
+        // The two zeros of a float are one key, but a function can tell them apart.
+        let is_key = |column: &Column| {
+            let mut members = self.members.iter().filter(|(member, _)| member.try_as_col() == Some(column));
+            members.any(|(_, var)| keys.contains(var) && !self.query.variables[*var].data_type.is_floating())
+        };
+        let determined = self.members.iter().filter(|(member, var)| {
+            !keys.contains(var)
+                && member.any_column_refs()
+                && !has_call(member)
+                && member.column_refs().into_iter().all(is_key)
+        });
+        determined.map(|(_, var)| *var).collect()
     }
 
     /// Gives each table in FROM a variable that numbers its rows.

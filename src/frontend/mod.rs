@@ -26,7 +26,7 @@ mod syntax;
 
 pub use block::{Block, find_block};
 pub use distinct::split_counts;
-pub use expr::rewrite_expressions;
+pub use expr::{map_inputs, rewrite_expressions};
 pub use normalize::{normalize, row_in_function};
 pub use subquery::unnest;
 pub use syntax::{Tables, mend, parse, referenced_tables, split_script};

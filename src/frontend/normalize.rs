@@ -22,8 +22,10 @@ use datafusion::logical_expr::{
     WriteOp, binary_expr, lit, when,
 };
 
-use super::expr::{columns_of, filter, inline, named_as, node_contains, project, replace_columns, rewrite_expressions};
-use super::subquery::{Kind, as_call, call, parameter};
+use super::expr::{
+    any_node, columns_of, filter, inline, named_as, node_contains, project, replace_columns, rewrite_expressions,
+};
+use super::subquery::{Kind, as_call, call, has_call, parameter};
 use crate::functions::{Named, expand_semiring, implementation};
 
 /// Beyond this many nullable columns, a row's NULL tests stay one condition and not 3^n negations.
@@ -31,13 +33,12 @@ const MOST_EXPANDED_COLUMNS: usize = 3;
 
 pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
     // The optimizer also makes null-safe semi joins, which are not INTERSECT ALL.
-    let optimized =
-        plan.exists(|node| Ok(matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some())))?;
+    let optimized = any_node(&plan, &|node| matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some()));
     let normalized = plan.transform_up(|node| {
         let is_filter = matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
         let needs = if is_filter { Needs::True } else { Needs::Value };
-        let node = if node_contains(&node, is_special) {
-            rewrite_expressions(node, |expr, scope| lift(expr, needs, scope))?
+        let node = if node_contains(&node, &is_special) {
+            rewrite_expressions(node, &mut |expr, scope| lift(expr, needs, scope))?
         } else {
             Transformed::no(node)
         };
@@ -45,7 +46,7 @@ pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
             LogicalPlan::Join(join) => normalize_join(join, optimized),
             // DataFusion would lose the condition, and change every row.
             LogicalPlan::Dml(change)
-                if matches!(change.op, WriteOp::Delete | WriteOp::Update) && reads_other_tables(&change.input)? =>
+                if matches!(change.op, WriteOp::Delete | WriteOp::Update) && reads_other_tables(&change.input) =>
             {
                 plan_err!("UPDATE and DELETE cannot have a subquery or a join; use CREATE OR REPLACE TABLE … AS SELECT")
             }
@@ -55,8 +56,8 @@ pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(normalized?.data)
 }
 
-fn reads_other_tables(plan: &LogicalPlan) -> Result<bool> {
-    plan.exists(|node| Ok(matches!(node, LogicalPlan::Join(_)) || node_contains(node, |part| as_call(part).is_some())))
+fn reads_other_tables(plan: &LogicalPlan) -> bool {
+    any_node(plan, &|node| matches!(node, LogicalPlan::Join(_)) || node_contains(node, &|part| as_call(part).is_some()))
 }
 
 fn is_special(expr: &Expr) -> bool {
@@ -95,15 +96,14 @@ impl Needs {
 fn lift(expr: Expr, needs: Needs, scope: &DFSchema) -> Result<Transformed<Expr>> {
     let inner = |subquery: &datafusion::logical_expr::Subquery| normalize(subquery.subquery.as_ref().clone());
     let value = |expr: Expr| Ok::<_, datafusion::common::DataFusionError>(lift(expr, Needs::Value, scope)?.data);
+    let operands = |expr: Expr, needs| expr.map_children(|operand| lift(operand, needs, scope));
     let quantified = |left: Vec<Expr>, op, plan, negated: bool| {
         let any = any(left, op, plan, if negated { needs.flipped() } else { needs }, scope)?;
         Ok(Transformed::yes(if negated { !any } else { any }))
     };
     match expr {
-        Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) => {
-            expr.map_children(|side| lift(side, needs, scope))
-        }
-        Expr::Not(_) => expr.map_children(|inner| lift(inner, needs.flipped(), scope)),
+        Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) => operands(expr, needs),
+        Expr::Not(_) => operands(expr, needs.flipped()),
         Expr::Exists(exists) => {
             let found = call(Kind::Exists, inner(&exists.subquery)?, scope, &[])?;
             Ok(Transformed::yes(if exists.negated { !found } else { found }))
@@ -132,9 +132,7 @@ fn lift(expr: Expr, needs: Needs, scope: &DFSchema) -> Result<Transformed<Expr>>
                 false,
             )
         }
-        other => {
-            other.map_children(|child| lift(child, Needs::Value, scope))?.transform_data(|expr| semiring(expr, scope))
-        }
+        other => operands(other, Needs::Value)?.transform_data(|expr| semiring(expr, scope)),
     }
 }
 
@@ -223,8 +221,7 @@ fn normalize_join(join: Join, optimized: bool) -> Result<Transformed<LogicalPlan
         LogicalPlan::SubqueryAlias(alias) => matches!(*alias.input, LogicalPlan::Subquery(_)),
         other => matches!(other, LogicalPlan::Subquery(_)),
     };
-    let correlated_call =
-        conditions.iter().any(|condition| super::expr::contains(condition, |part| as_call(part).is_some()));
+    let correlated_call = conditions.iter().any(has_call);
     let plan = match join.join_type {
         _ if join.null_aware => return Ok(Transformed::no(LogicalPlan::Join(join))),
         JoinType::LeftSemi | JoinType::LeftAnti => {

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::{DataFusionError, Result};
 
-use super::channels::{Channels, truth};
+use super::channels::{Channels, live_rows, truth};
 use super::dictionary::NULL_CODE;
 use super::encode::{Encoded, Encoder, batch_of};
 use super::load::Loaded;
@@ -99,7 +99,7 @@ fn output_columns(encoder: &Encoder, channels: &mut Channels) -> Result<Vec<Fini
                 }));
             }
         }
-        Output::Groups { keys, measures } => {
+        Output::Groups { keys, measures, .. } => {
             for (&var, field) in keys.iter().zip(encoder.compiled.schema.fields()) {
                 let (dictionary, field) = (Arc::clone(encoder.dictionary(var)?), Arc::clone(field));
                 columns.push(Box::new(move |rows, _| {
@@ -117,18 +117,23 @@ fn output_columns(encoder: &Encoder, channels: &mut Channels) -> Result<Vec<Fini
 /// Which rows of a LEFT JOIN's table pass WHERE; the last is the row of NULLs.
 fn kept_rows(query: &faq::Query, atom: AtomId, channels: &mut Channels) -> Result<Live> {
     let Role::Optional { keep: Some(keep) } = &query.atoms[atom].role else { return Ok(Live::All) };
-    let guards = vec![Factor { atom, expr: keep.clone() }];
-    let evaluated = channels.evaluate(&guards[0])?;
+    let evaluated = channels.evaluate(&Factor { atom, expr: keep.clone() })?;
     let mut passes = truth(&evaluated.values)?;
     // A row on which the test fails is kept, so that it raises the error if it is ever joined.
     if let Some(failure) = evaluated.failure {
         channels.alarm(Default::default(), atom, &failure)?;
         passes = &passes | failure.rows.values();
     }
-    Ok(Live::tabulate(passes.len(), channels.meter, |row| passes.value(row))?)
+    live_rows(&passes, channels.meter)
 }
 
-fn term(role: &Role, encoded: Encoded, weights: Weights, kept: Live, meter: &Meter) -> Result<Term> {
+fn term(
+    role: &Role,
+    encoded: Encoded,
+    (weights, default): (Weights, Weights),
+    kept: Live,
+    meter: &Meter,
+) -> Result<Term> {
     let tuples = encoded.tuples;
     Ok(match role {
         Role::Bag => Term::Positive(Table::bag(tuples, weights)),
@@ -137,9 +142,13 @@ fn term(role: &Role, encoded: Encoded, weights: Weights, kept: Live, meter: &Met
         Role::Unequal => Term::negated(Table::set(tuples, weights.clone(), meter)?.tuples, weights),
         Role::Optional { .. } => {
             let null_row = tuples.len;
-            let default = Table::bag(Tuples::UNIT, weights.gather(&[null_row as u32], meter)?);
-            let listed =
-                Table { live: Live::tabulate(null_row, meter, |row| kept.get(row))?, ..Table::bag(tuples, weights) };
+            let default = Table::bag(Tuples::UNIT, default);
+            let live = if let Live::Some(flags) = &kept {
+                Live::tabulate(null_row, meter, |row| flags[row])?
+            } else {
+                kept.clone()
+            };
+            let listed = Table { live, ..Table::bag(tuples, weights) };
             if kept.get(null_row) {
                 Term::Override(listed, vec![Term::Positive(default)])
             } else {
@@ -202,16 +211,15 @@ impl Assembler<'_> {
             for (atom, added) in &widening.additions {
                 if let Some(term) = &terms[*atom] {
                     let widener = Widener::new(term.table().clone(), added, &positives, self.meter)?;
-                    size += widener.estimate(smallest)?.saturating_sub(if widenings.len() > 1 {
-                        term.table().tuples.len
-                    } else {
-                        0
-                    });
+                    size += widener.cost(smallest)?;
                     wideners.push((*atom, widener));
                 }
             }
             if size < smallest {
                 (best, smallest) = (Some((wideners, &widening.schedule)), size);
+            }
+            if smallest == 0 {
+                break;
             }
         }
         let Some((wideners, schedule)) = best else { return Ok(None) };
@@ -263,7 +271,7 @@ impl Assembler<'_> {
             let batch =
                 batch_of(Arc::clone(schema), residual.vars.iter().map(decode).collect::<Result<_>>()?, tuples.len)?;
             let passes = truth(&expr.evaluate(&batch)?.into_array(tuples.len)?)?;
-            Live::tabulate(tuples.len, &meter, |row| passes.value(row))
+            Ok(live_rows(&passes, &meter)?)
         };
         Test { vars, passes: Arc::new(passes) }
     }

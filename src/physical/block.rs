@@ -14,13 +14,13 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::future::BoxFuture;
 use futures::{FutureExt, Stream, TryStreamExt, stream};
-use rayon::prelude::*;
 
 use super::assemble::{Prepared, prepare};
 use super::compile::Compiled;
 use super::load::load;
 use super::runtime::{Job, operator};
 use crate::engine::Meter;
+use crate::parallel;
 
 /// Rounds start at one batch, so that LIMIT pays for little more, and double up to this many for each core.
 const BATCHES_PER_THREAD: usize = 16;
@@ -154,8 +154,7 @@ impl Lister {
         if let Some(rows) = if_empty.take().filter(|_| pending.is_empty()) {
             pending.push(Box::new(|| Ok(rows)));
         }
-        let batches: Vec<RecordBatch> =
-            pending.into_par_iter().map(|rows| finish(&rows()?, meter)).collect::<Result<_>>()?;
+        let batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, meter))?;
         self.rows.add(batches.iter().map(RecordBatch::num_rows).sum());
         self.time.add_elapsed(start);
         self.round = most.min(2 * self.round);

@@ -3,7 +3,6 @@
 //! A *channel* is one sum of products in one semiring: a column of weights on every atom. An
 //! aggregate is made of one or more, and aggregates that need the same channel share it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
@@ -16,6 +15,10 @@ use super::load::Loaded;
 use crate::engine::{Lease, Live, Meter, Rows, WeightColumn, Weights};
 use crate::faq::{AtomId, Case, Factor, Role};
 use crate::semiring::Boolean;
+
+/// Numbers of fewer bits than these fit an `i64` and an `i128`, with room for the rounding of a bound.
+pub const NARROW_BITS: f64 = 62.9;
+pub const WIDE_BITS: f64 = 126.9;
 
 /// For each atom that a case restricts, the rows that it keeps.
 #[derive(Clone, Default, PartialEq)]
@@ -37,6 +40,25 @@ impl Mask {
     pub fn is_everything(&self) -> bool {
         self.0.is_empty()
     }
+
+    /// As few masks as cover the same rows as the disjoint `masks`. Two that differ in one atom are one.
+    pub fn merged(masks: &[Self]) -> Vec<Self> {
+        let mut merged: Vec<Self> = Vec::new();
+        for mask in masks.iter().rev().filter(|mask| !mask.is_empty()) {
+            let union = merged.pop_if(|last| last.union(mask).is_some()).and_then(|last| last.union(mask));
+            merged.push(union.unwrap_or_else(|| mask.clone()));
+        }
+        merged
+    }
+
+    fn union(&self, other: &Self) -> Option<Self> {
+        let mut own = self.0.iter().filter(|part| !other.0.contains(part));
+        let (atom, rows) = own.next().filter(|_| own.next().is_none() && self.0.len() == other.0.len())?;
+        let (_, other_rows) = other.0.iter().find(|(other, _)| other == atom)?;
+        let mut union = Self(self.0.iter().filter(|(other, _)| other != atom).cloned().collect());
+        union.restrict(*atom, &(rows | other_rows));
+        Some(union)
+    }
 }
 
 /// The rows where `values` is true.
@@ -44,6 +66,14 @@ pub fn truth(values: &dyn Array) -> Result<BooleanBuffer> {
     let values = cast(values, &DataType::Boolean)?;
     let values: &BooleanArray = values.as_boolean();
     Ok(values.nulls().map_or_else(|| values.values().clone(), |nulls| values.values() & nulls.inner()))
+}
+
+pub fn live_rows(rows: &BooleanBuffer, meter: &Meter) -> Result<Live> {
+    Ok(match rows.count_set_bits() {
+        all if all == rows.len() => Live::All,
+        0 => Live::None,
+        _ => Live::tabulate(rows.len(), meter, |row| rows.value(row))?,
+    })
 }
 
 /// Channels to be added up, and their semiring's one.
@@ -69,13 +99,14 @@ impl Total {
 pub struct Channels<'a> {
     loaded: &'a Loaded,
     pub meter: &'a Meter,
-    evaluated: HashMap<Factor, (Evaluated, Lease)>,
+    evaluated: Vec<(Factor, Evaluated, Lease)>,
     /// What each shareable channel computes.
     known: Vec<(String, Mask, usize)>,
     /// The one of each channel.
     pub ones: Weights,
-    /// By atom.
-    pub weights: Vec<Weights>,
+    /// By atom: the weights of its rows, and of its default if it has one.
+    pub weights: Vec<(Weights, Weights)>,
+    tight_bound: Option<f64>,
     /// The channels of COUNT(DISTINCT …).
     pub recounted: Vec<usize>,
     /// Boolean channels that are true where a row that failed reaches the answer.
@@ -84,14 +115,15 @@ pub struct Channels<'a> {
 
 impl<'a> Channels<'a> {
     pub fn new(loaded: &'a Loaded, meter: &'a Meter) -> Result<Self> {
-        let weights = vec![Weights::default(); loaded.atoms.len()];
+        let weights = vec![Default::default(); loaded.atoms.len()];
         let mut channels = Self {
             loaded,
             meter,
-            evaluated: HashMap::new(),
+            evaluated: Vec::new(),
             known: Vec::new(),
             ones: Weights::default(),
             weights,
+            tight_bound: None,
             recounted: Vec::new(),
             alarms: Vec::new(),
         };
@@ -107,28 +139,50 @@ impl<'a> Channels<'a> {
         encoded.payload.as_ref().map_or(encoded.tuples.len, |payload| payload.num_rows())
     }
 
-    /// A bound on the rows of the join.
-    pub fn most_rows(&self) -> f64 {
-        let atoms = self.loaded.encoder.compiled.query.atoms.iter().enumerate();
-        atoms
-            .filter(|(_, atom)| matches!(atom.role, Role::Bag | Role::Optional { .. }))
-            .map(|(id, _)| self.len(id).max(1) as f64)
-            .product()
+    /// The bits in a bound on the sum over the join of values up to `largest`.
+    pub fn bits_of_sum(&mut self, largest: f64) -> Result<f64> {
+        let atoms = self.loaded.encoder.compiled.query.atoms.iter().zip(&self.loaded.atoms);
+        let of_role = |wanted: fn(&Role) -> bool| {
+            atoms.clone().filter(move |(atom, _)| wanted(&atom.role)).map(|(_, encoded)| &encoded.tuples)
+        };
+        let (mut bags, optional): (Vec<_>, Vec<_>) = (
+            of_role(|role| *role == Role::Bag).collect(),
+            of_role(|role| matches!(role, Role::Optional { .. })).collect(),
+        );
+        let loose: f64 = bags.iter().chain(&optional).map(|tuples| tuples.len.max(1) as f64).product();
+        if (largest * loose).log2() >= NARROW_BITS && self.tight_bound.is_none() {
+            // A table multiplies the rows so far by no more than its commonest value of a variable that they fix.
+            let (mut fixed, mut bound) = (Vec::new(), 1.0);
+            let mut optional = optional.into_iter();
+            while let Some(tuples) = match bags.iter().position(|tuples| fixed.iter().any(|&var| tuples.has(var))) {
+                None if bags.is_empty() => optional.next(),
+                linked => Some(bags.remove(linked.unwrap_or(0))),
+            } {
+                let column = tuples
+                    .columns
+                    .iter()
+                    .filter(|column| fixed.contains(&column.var))
+                    .max_by_key(|column| column.domain);
+                bound *= column.map_or(Ok(tuples.len), |column| column.most_repeats(self.meter))?.max(1) as f64;
+                fixed.extend(tuples.vars());
+            }
+            self.tight_bound = Some(bound);
+        }
+        Ok((largest * self.tight_bound.unwrap_or(loose)).log2())
     }
 
     pub fn evaluate(&mut self, factor: &Factor) -> Result<Evaluated> {
-        if !self.evaluated.contains_key(factor) {
-            let compiled = &self.loaded.encoder.compiled;
-            let payload = self.loaded.atoms[factor.atom]
-                .payload
-                .as_ref()
-                .ok_or_else(|| internal_datafusion_err!("an atom lost its columns"))?;
-            let evaluated =
-                compiled.inputs[compiled.query.atoms[factor.atom].input].attempt(&factor.expr, payload, self.meter)?;
-            let bytes = if factor.expr.try_as_col().is_some() { 0 } else { evaluated.values.get_array_memory_size() };
-            self.evaluated.insert(factor.clone(), (evaluated, self.meter.reserve(bytes)?));
+        if let Some((_, evaluated, _)) = self.evaluated.iter().find(|(known, ..)| known == factor) {
+            return Ok(evaluated.clone());
         }
-        Ok(self.evaluated[factor].0.clone())
+        let payload = self.loaded.encoder.compiled.payloads[factor.atom]
+            .as_ref()
+            .zip(self.loaded.atoms[factor.atom].payload.as_ref());
+        let (compiled, rows) = payload.ok_or_else(|| internal_datafusion_err!("an atom lost its columns"))?;
+        let evaluated = compiled.attempt(&factor.expr, rows, self.meter)?;
+        let bytes = if factor.expr.try_as_col().is_some() { 0 } else { evaluated.values.get_array_memory_size() };
+        self.evaluated.push((factor.clone(), evaluated.clone(), self.meter.reserve(bytes)?));
+        Ok(evaluated)
     }
 
     pub fn values(&mut self, factor: &Factor) -> Result<ArrayRef> {
@@ -189,11 +243,16 @@ impl<'a> Channels<'a> {
         for (atom, factor) in factors(self)? {
             columns[atom] = columns[atom].multiply(&Weights(vec![factor]), self.len(atom), self.meter)?;
         }
-        for (atom, rows) in &mask.0 {
-            let live = Live::tabulate(rows.len(), self.meter, |row| rows.value(row))?;
-            columns[*atom] = columns[*atom].masked(&live, rows.len(), self.meter)?;
+        for (atom, column) in columns.into_iter().enumerate() {
+            let (len, meter) = (self.loaded.atoms[atom].tuples.len, self.meter);
+            let kept = mask.0.iter().find(|(other, _)| *other == atom).map(|(_, rows)| rows);
+            let live = |start, len| kept.map_or(Ok(Live::All), |rows| live_rows(&rows.slice(start, len), meter));
+            if self.len(atom) > len {
+                let default = column.gather(&[len as u32], meter)?.masked(&live(len, 1)?, 1, meter)?;
+                self.weights[atom].1.0.extend(default.0);
+            }
+            self.weights[atom].0.0.extend(column.masked(&live(0, len)?, len, meter)?.0);
         }
-        self.weights.iter_mut().zip(columns).for_each(|(weights, column)| weights.0.extend(column.0));
         self.known.extend(identity.map(|identity| (identity, mask.clone(), self.ones.0.len())));
         total.channels.push(self.ones.0.len());
         self.ones.0.push(total.one.clone());

@@ -1,6 +1,5 @@
 //! A block's expressions, ready to run on Arrow batches.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, new_null_array};
@@ -14,7 +13,7 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::PhysicalExpr;
 
 use crate::engine::Meter;
-use crate::faq::{BlockNode, Plan, Query, Residual};
+use crate::faq::{BlockNode, Plan, Query, Residual, Role};
 use crate::functions::check_overflow;
 
 #[derive(Debug)]
@@ -23,7 +22,10 @@ pub struct Compiled {
     pub query: Arc<Query>,
     pub plan: Arc<Plan>,
     pub schema: SchemaRef,
+    /// By input: its keys.
     pub inputs: Vec<Input>,
+    /// By atom: what is drawn from its rows for weights and output, if anything is.
+    pub payloads: Vec<Option<Input>>,
     pub residuals: Vec<(SchemaRef, Arc<dyn PhysicalExpr>)>,
 }
 
@@ -31,7 +33,9 @@ pub struct Compiled {
 pub struct Input {
     /// All nullable, since a LEFT JOIN's default is a row of NULLs.
     pub schema: SchemaRef,
-    expressions: HashMap<Expr, Arc<dyn PhysicalExpr>>,
+    /// The columns of the input that `schema` has.
+    pub columns: Vec<usize>,
+    expressions: Vec<(Expr, Arc<dyn PhysicalExpr>)>,
 }
 
 /// The rows on which an expression failed, and the first one's error.
@@ -78,20 +82,39 @@ pub fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef> {
 impl Compiled {
     pub fn new(block: &BlockNode, session: &dyn Session) -> Result<Self> {
         let schema_of = |fields: Vec<Field>| DFSchema::try_from(Schema::new(fields));
-        let mut inputs = Vec::new();
-        let mut schemas = Vec::new();
-        for input in &block.inputs {
-            let schema = schema_of(
-                input.schema().fields().iter().map(|field| field.as_ref().clone().with_nullable(true)).collect(),
-            )?;
-            inputs.push(Input { schema: Arc::clone(schema.inner()), expressions: HashMap::new() });
-            schemas.push(schema);
-        }
-        for (atom, expr) in block.query.as_ref().clone().expressions_mut() {
-            let input = block.query.atoms[atom].input;
-            if !inputs[input].expressions.contains_key(expr) {
-                inputs[input].expressions.insert(expr.clone(), compile(expr, &schemas[input], session)?);
+        let query = &block.query;
+        let compiled = |input: usize, exprs: Vec<&Expr>, all_columns: bool| {
+            let fields = block.inputs[input].schema().fields();
+            let is_read = |&i: &usize| {
+                all_columns
+                    || exprs.iter().flat_map(|expr| expr.column_refs()).any(|column| column.name == *fields[i].name())
+            };
+            let columns: Vec<usize> = (0..fields.len()).filter(is_read).collect();
+            let schema = schema_of(columns.iter().map(|&i| fields[i].as_ref().clone().with_nullable(true)).collect())?;
+            let mut expressions: Vec<(Expr, _)> = Vec::new();
+            for expr in exprs {
+                if !expressions.iter().any(|(known, _)| known == expr) {
+                    expressions.push((expr.clone(), compile(expr, &schema, session)?));
+                }
             }
+            Ok::<_, DataFusionError>(Input { schema: Arc::clone(schema.inner()), columns, expressions })
+        };
+        let keys_of = |input| {
+            query
+                .atoms
+                .iter()
+                .filter(|atom| atom.input == input)
+                .flat_map(|atom| &atom.keys)
+                .map(|key| &key.expr)
+                .collect()
+        };
+        let inputs =
+            (0..block.inputs.len()).map(|input| compiled(input, keys_of(input), true)).collect::<Result<_>>()?;
+        let mut payloads = Vec::new();
+        for (id, atom) in query.atoms.iter().enumerate() {
+            let exprs = query.payload(id);
+            let is_needed = !exprs.is_empty() || matches!(atom.role, Role::Optional { .. });
+            payloads.push(is_needed.then(|| compiled(atom.input, exprs, false)).transpose()?);
         }
         let mut residuals = Vec::new();
         for residual in &block.query.residuals {
@@ -104,13 +127,22 @@ impl Compiled {
             residuals.push((Arc::clone(schema.inner()), compile(&residual.expr, &schema, session)?));
         }
         let (query, plan) = (Arc::clone(&block.query), Arc::clone(&block.plan));
-        Ok(Self { number: block.number, query, plan, schema: Arc::clone(block.schema.inner()), inputs, residuals })
+        Ok(Self {
+            number: block.number,
+            query,
+            plan,
+            schema: Arc::clone(block.schema.inner()),
+            inputs,
+            payloads,
+            residuals,
+        })
     }
 }
 
 impl Input {
     fn expression(&self, expr: &Expr) -> Result<&Arc<dyn PhysicalExpr>> {
-        self.expressions.get(expr).ok_or_else(|| internal_datafusion_err!("{expr} was not compiled"))
+        let found = self.expressions.iter().find(|(known, _)| known == expr);
+        found.map(|(_, compiled)| compiled).ok_or_else(|| internal_datafusion_err!("{expr} was not compiled"))
     }
 
     pub fn evaluate(&self, expr: &Expr, batch: &RecordBatch) -> Result<ColumnarValue> {

@@ -1,29 +1,28 @@
 //! A variable's values as dense codes.
 //!
 //! **Idea.** One positive table's column defines the codes, since a value that it lacks is in no
-//! answer. Integers that lie close together are coded by an offset, and everything else by one
-//! hash table, probed a block at a time so that its cache misses overlap.
+//! answer. Integers that lie close together are coded by an offset, and everything else by a
+//! hash table. That for text is probed a block at a time, so that its cache misses overlap.
 //!
 //! **Invariant.** Code 0 is NULL. Values that SQL calls equal, such as 0.0 and -0.0, share a code.
 //!
 //! **Cost.** Linear, and the codes are at most a constant times the column's rows.
 
 use std::hash::{BuildHasher, Hasher};
-use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array, StringViewArray, UInt32Array};
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::{max, min, take};
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Int64Type};
 use datafusion::arrow::row::{RowConverter, Rows, SortField};
 use datafusion::common::Result;
 use datafusion::common::utils::normalize_float_zero;
 use foldhash::fast::RandomState;
-use rayon::prelude::*;
 
 use super::compile::cast;
 use super::numbers::is_ordinal;
 use crate::engine::{Buffer, Lease, Meter, NONE};
+use crate::parallel;
 
 pub const NULL_CODE: u32 = 0;
 const BLOCK: usize = 256;
@@ -37,30 +36,73 @@ pub struct Dictionary {
 }
 
 enum Kind {
-    Offset { least: i64 },
-    Hashed { table: Box<Table>, values: ArrayRef, converter: Option<RowConverter> },
+    /// `present` says which codes the column has, if it lacks many.
+    Offset {
+        least: i64,
+        present: Option<Buffer<bool>>,
+    },
+    Integers {
+        codes: hashbrown::HashMap<i64, u32>,
+        values: ArrayRef,
+        _lease: Lease,
+    },
+    Hashed {
+        table: Box<Table>,
+        values: ArrayRef,
+        converter: Option<RowConverter>,
+    },
 }
 
-/// A column in a form that can be hashed.
+impl Kind {
+    /// With the number of codes.
+    fn of_integers(values: &ArrayRef, meter: &Meter) -> Result<(usize, Self)> {
+        let integers = cast(values, &DataType::Int64)?;
+        let integers = integers.as_primitive::<Int64Type>();
+        let ends = |(least, greatest): (i64, i64), value: i64| (least.min(value), greatest.max(value));
+        let (least, greatest) = match integers.null_count() {
+            0 => integers.values().iter().copied().fold((i64::MAX, i64::MIN), ends),
+            _ => integers.iter().flatten().fold((i64::MAX, i64::MIN), ends),
+        };
+        let (span, rows) = (if least > greatest { 0 } else { greatest.abs_diff(least) }, values.len() as u64);
+        if span < (16 * rows + 1024).min(rows + (1 << 26)) {
+            let mut present = (span > rows + rows / 2).then(|| meter.filled(span as usize + 2, false)).transpose()?;
+            if let Some(present) = &mut present {
+                integers.iter().flatten().for_each(|value| present[value.abs_diff(least) as usize + 1] = true);
+            }
+            return Ok((span as usize + 2, Self::Offset { least, present }));
+        }
+        let _lease = meter.reserve(values.len() * 2 * size_of::<(i64, u32)>())?;
+        let (mut codes, mut firsts) = (hashbrown::HashMap::with_capacity(values.len().min(1 << 20)), vec![None]);
+        for (row, value) in integers.iter().enumerate() {
+            if row % MORSEL == 0 {
+                meter.work(MORSEL)?;
+            }
+            if let Some(hashbrown::hash_map::Entry::Vacant(slot)) = value.map(|value| codes.entry(value)) {
+                slot.insert(firsts.len() as u32);
+                firsts.push(Some(row as u32));
+            }
+        }
+        Ok((firsts.len(), Self::Integers { codes, values: take(values, &UInt32Array::from(firsts), None)?, _lease }))
+    }
+}
+
+/// A column of anything but integers, in a form that can be hashed.
 enum Keys {
-    Integers(Int64Array),
     Text(StringViewArray),
     Rows(Rows),
 }
 
 impl Keys {
     fn new(values: &ArrayRef, converter: Option<&RowConverter>) -> Result<Self> {
-        Ok(match (converter, values.as_string_view_opt()) {
-            (Some(converter), _) => Self::Rows(converter.convert_columns(std::slice::from_ref(values))?),
-            (_, Some(text)) => Self::Text(text.clone()),
-            _ => Self::Integers(cast(values, &DataType::Int64)?.as_primitive::<Int64Type>().clone()),
+        Ok(match converter {
+            Some(converter) => Self::Rows(converter.convert_columns(std::slice::from_ref(values))?),
+            None => Self::Text(values.as_string_view().clone()),
         })
     }
 
     #[inline]
     fn bytes(&self, row: usize) -> &[u8] {
         match self {
-            Self::Integers(values) => &values.values().inner().as_slice()[8 * row..][..8],
             Self::Text(text) => text.value(row).as_bytes(),
             Self::Rows(rows) => rows.row(row).data(),
         }
@@ -72,17 +114,14 @@ impl Dictionary {
         let values = normalize_float_zero(&cast(values, data_type)?);
         let (nulls, data_type) = (values.logical_nulls(), data_type.clone());
         let has_null = nulls.as_ref().is_some_and(|nulls| nulls.null_count() > 0);
-        let plain = is_ordinal(&data_type) || data_type == DataType::Utf8View;
-        let converter = (!plain).then(|| RowConverter::new(vec![SortField::new(data_type.clone())])).transpose()?;
-        let keys = Keys::new(&values, converter.as_ref())?;
-        if let Keys::Integers(integers) = &keys {
-            let (least, greatest) = (min(integers).unwrap_or(0), max(integers).unwrap_or(0));
-            let span = greatest.abs_diff(least);
-            let rows = values.len() as u64;
-            if span < (16 * rows + 1024).min(rows + (1 << 26)) {
-                return Ok(Self { domain: span as usize + 2, data_type, has_null, kind: Kind::Offset { least } });
-            }
+        if is_ordinal(&data_type) {
+            let (domain, kind) = Kind::of_integers(&values, meter)?;
+            return Ok(Self { domain, data_type, has_null, kind });
         }
+        let converter = (data_type != DataType::Utf8View)
+            .then(|| RowConverter::new(vec![SortField::new(data_type.clone())]))
+            .transpose()?;
+        let keys = Keys::new(&values, converter.as_ref())?;
         let (table, firsts) = Table::new(&keys, values.len(), nulls.as_ref(), meter)?;
         let values = take(&values, &firsts, None)?;
         Ok(Self {
@@ -97,14 +136,27 @@ impl Dictionary {
     pub fn encode(&self, values: &ArrayRef, meter: &Meter) -> Result<Buffer<u32>> {
         let values = normalize_float_zero(&cast(values, &self.data_type)?);
         let mut codes = match &self.kind {
-            Kind::Offset { least } => {
+            Kind::Offset { least, present } => {
                 let integers = cast(&values, &DataType::Int64)?;
                 let (integers, least, span) =
                     (&integers.as_primitive::<Int64Type>().values()[..], *least, self.domain as u64 - 1);
-                meter.tabulate(integers.len(), |row| match integers[row].wrapping_sub(least) as u64 {
+                let code = move |row: usize| match integers[row].wrapping_sub(least) as u64 {
                     offset if offset < span => offset as u32 + 1,
                     _ => NONE,
-                })?
+                };
+                match present.as_deref() {
+                    None => meter.tabulate(integers.len(), code)?,
+                    // Code 0 is never present, and stands in for any that is out of range.
+                    Some(present) => meter.tabulate(integers.len(), move |row| {
+                        let code = code(row);
+                        code | (u32::from(present[if code == NONE { 0 } else { code as usize }]).wrapping_sub(1))
+                    })?,
+                }
+            }
+            Kind::Integers { codes, .. } => {
+                let integers = cast(&values, &DataType::Int64)?;
+                let integers = &integers.as_primitive::<Int64Type>().values()[..];
+                meter.tabulate(integers.len(), move |row| codes.get(&integers[row]).copied().unwrap_or(NONE))?
             }
             Kind::Hashed { table, converter, .. } => {
                 let keys = Keys::new(&values, converter.as_ref())?;
@@ -116,7 +168,7 @@ impl Dictionary {
                         .for_each(|(codes, start)| table.find(&keys, start, codes));
                     meter.work(codes.len())
                 };
-                codes.par_chunks_mut(MORSEL).enumerate().try_for_each(morsel)?;
+                parallel::try_map(codes.chunks_mut(MORSEL).enumerate(), morsel)?;
                 codes
             }
         };
@@ -128,14 +180,16 @@ impl Dictionary {
 
     pub fn decode(&self, codes: &[u32], to: &DataType) -> Result<ArrayRef> {
         let values = match &self.kind {
-            Kind::Offset { least } => {
+            Kind::Offset { least, .. } => {
                 let nulls = self.has_null.then(|| NullBuffer::from_iter(codes.iter().map(|&code| code != NULL_CODE)));
                 let integers = codes.iter().map(|&code| least + i64::from(code.saturating_sub(1))).collect();
                 cast(&Int64Array::new(integers, nulls), &self.data_type)?
             }
-            Kind::Hashed { values, .. } => take(values, &UInt32Array::from(codes.to_vec()), None)?,
+            Kind::Integers { values, .. } | Kind::Hashed { values, .. } => {
+                take(values, &UInt32Array::from(codes.to_vec()), None)?
+            }
         };
-        if values.data_type() == to { Ok(values) } else { cast(&Arc::clone(&values), to) }
+        if values.data_type() == to { Ok(values) } else { cast(&values, to) }
     }
 }
 

@@ -6,12 +6,12 @@ use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOption
 use datafusion::arrow::compute::take;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::{ColumnarValue, Expr};
-use rayon::prelude::*;
 
 use super::compile::{Compiled, Failure, Input};
 use super::dictionary::{Dictionary, NULL_CODE};
 use crate::engine::{Buffer, Column, Lease, Live, Meter, NONE, Tuples};
-use crate::faq::{AtomId, Key, Output, Role, Var};
+use crate::faq::{AtomId, Key, Role, Var};
+use crate::parallel;
 
 /// An atom's rows that can be in an answer.
 pub struct Encoded {
@@ -27,7 +27,6 @@ pub struct Encoder {
     pub compiled: Arc<Compiled>,
     /// By variable; none for row numbers.
     dictionaries: Vec<Option<Arc<Dictionary>>>,
-    has_payload: Vec<bool>,
 }
 
 impl Encoder {
@@ -49,24 +48,15 @@ impl Encoder {
                 })
             }));
         }
-        let build = |&(input, batch, key): &(usize, &RecordBatch, &Key)| {
+        let build = |&(input, batch, key): &(usize, &RecordBatch, &Key)| -> Result<_> {
             let values = key_values(&compiled.inputs[input], key, batch, meter)?.0.into_array(batch.num_rows())?;
             Ok(Arc::new(Dictionary::new(&values, &query.variables[key.var].data_type, meter)?))
         };
-        let built = sources.par_iter().map(build).collect::<Result<Vec<_>>>()?;
+        let built = parallel::try_map(sources.iter(), build)?;
         let dictionaries =
             source_of.into_iter().map(|source| source.map(|source| Arc::clone(&built[source]))).collect();
 
-        let mut has_payload: Vec<bool> =
-            query.atoms.iter().map(|atom| matches!(atom.role, Role::Optional { .. })).collect();
-        let in_measures = query
-            .measures()
-            .iter()
-            .flat_map(|measure| &measure.cases)
-            .flat_map(|case| case.guards.iter().chain(case.factors()));
-        let listed = if let Output::Rows(columns) = &query.output { &columns[..] } else { &[] };
-        in_measures.chain(listed).for_each(|factor| has_payload[factor.atom] = true);
-        Ok(Self { compiled, dictionaries, has_payload })
+        Ok(Self { compiled, dictionaries })
     }
 
     pub fn dictionary(&self, var: Var) -> Result<&Arc<Dictionary>> {
@@ -76,7 +66,7 @@ impl Encoder {
     /// The rows of `batch` for each atom that reads `input`.
     pub fn encode(&self, input: usize, batch: &RecordBatch, meter: &Meter) -> Result<Vec<(AtomId, Encoded)>> {
         let mut shared = Vec::new();
-        let atoms = (0..self.has_payload.len()).filter(|&atom| self.compiled.query.atoms[atom].input == input);
+        let atoms = (0..self.compiled.payloads.len()).filter(|&atom| self.compiled.query.atoms[atom].input == input);
         atoms.map(|atom| Ok((atom, self.encode_atom(atom, batch, &mut shared, meter)?))).collect()
     }
 
@@ -113,9 +103,12 @@ impl Encoder {
                 }
             };
             let dropped = if key.keeps_null { NONE } else { NULL_CODE };
-            if codes.iter().fold(false, |any, &code| any | (code == NONE) | (code == dropped)) {
-                keep =
-                    keep.and(Live::tabulate(len, meter, |row| (codes[row] != NONE) & (codes[row] != dropped))?, meter)?;
+            let slice = &codes[..len];
+            if slice.iter().fold(false, |any, &code| any | (code == NONE) | (code == dropped)) {
+                keep = keep.and(
+                    Live::tabulate(len, meter, move |row| (slice[row] != NONE) & (slice[row] != dropped))?,
+                    meter,
+                )?;
             }
             match tuples.column(key.var) {
                 Ok(first) => {
@@ -125,13 +118,14 @@ impl Encoder {
             }
         }
 
-        let mut payload = self.has_payload[id].then(|| batch.clone());
+        let mut payload =
+            self.compiled.payloads[id].as_ref().map(|payload| batch.project(&payload.columns)).transpose()?;
         let mut leases = Vec::new();
         if let Some(rows) = keep.rows(len, meter)? {
             tuples = tuples.gather(&rows, meter)?;
             let rows = UInt32Array::from(rows.to_vec());
             if let Some(payload) = &mut payload {
-                *payload = with_columns(batch, rows.len(), |column| Ok(take(column, &rows, None)?))?;
+                *payload = with_columns(payload, rows.len(), |column| Ok(take(column, &rows, None)?))?;
                 leases.push(super::runtime::hold(payload, meter)?);
             }
             for failure in &mut failures {

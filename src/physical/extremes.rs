@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use num_traits::{NumCast, PrimInt};
 use rayon::prelude::*;
 
-use super::channels::{Channels, Mask, Total};
+use super::channels::{Channels, Mask, NARROW_BITS, Total, WIDE_BITS};
 use super::compile::cast;
 use super::measures::Finish;
 use super::numbers::{Exact, exact_column, floats, scale};
@@ -133,8 +133,8 @@ impl Builder<'_, '_> {
             bound = bound.max(sum);
         }
         let totals = match bound.log2() {
-            ..62.9 => self.tropical::<i64>(digits)?,
-            ..126.9 => self.tropical::<i128>(digits)?,
+            ..NARROW_BITS => self.tropical::<i64>(digits)?,
+            ..WIDE_BITS => self.tropical::<i128>(digits)?,
             _ => return Err(overflow(format!("a sum within {}", self.measure.name), &self.measure.data_type)),
         };
         Ok(self.exact_column(totals, digits))

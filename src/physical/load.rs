@@ -10,18 +10,21 @@ use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::TaskContext;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
-use futures::TryStreamExt;
-use futures::future::try_join_all;
-use rayon::prelude::*;
+use futures::future::{try_join, try_join_all};
+use futures::{StreamExt, TryStreamExt};
+use tokio::sync::watch::Receiver;
 
 use super::compile::Compiled;
 use super::encode::{Encoded, Encoder, batch_of};
 use super::runtime::{Job, hold};
 use crate::engine::{self, Lease, MAX_ROWS, Meter};
-use crate::faq::Role;
+use crate::faq::{AtomId, Role};
+use crate::parallel;
+
+const BATCHES_AHEAD: usize = 32;
 
 pub struct Loaded {
     pub encoder: Arc<Encoder>,
@@ -40,35 +43,30 @@ pub async fn load(
     let is_in_from = |input| compiled.query.atoms.iter().any(|atom| atom.input == input && atom.role == Role::Bag);
     let (in_from, others): (Vec<usize>, Vec<usize>) = (0..children.len()).partition(|&input| is_in_from(input));
 
-    let collected = try_join_all(in_from.iter().map(|&input| collect(&children[input], context, &job.meter))).await?;
-    let (compiled_copy, inputs) = (Arc::clone(compiled), children.len());
-    let (encoder, batches, leases) = job
-        .spawn(move |meter| {
+    let (sender, ready) = tokio::sync::watch::channel(None);
+    let defining = async {
+        let collected =
+            try_join_all(in_from.iter().map(|&input| collect(&children[input], context, &job.meter))).await?;
+        let (compiled, inputs, in_from) = (Arc::clone(compiled), children.len(), in_from.clone());
+        let define = move |meter: &Meter| {
             let (mut batches, mut leases) = (vec![None; inputs], Vec::new());
             for (input, parts) in in_from.into_iter().zip(collected) {
                 let (batch, lease) =
-                    concatenated(&compiled_copy.inputs[input].schema, parts.iter().map(|(batch, _)| batch), meter)?;
+                    concatenated(&compiled.inputs[input].schema, parts.iter().map(|(batch, _)| batch), meter)?;
                 batches[input] = Some(batch);
                 leases.push(lease);
             }
-            Ok((Arc::new(Encoder::new(compiled_copy, &batches, meter)?), batches, leases))
-        })
-        .await?;
-
+            Ok((Arc::new(Encoder::new(compiled, &batches, meter)?), batches, leases))
+        };
+        let defined = job.spawn(define).await?;
+        sender.send_replace(Some(Arc::clone(&defined.0)));
+        Ok(defined)
+    };
     let streamed = others.into_iter().map(|input| {
-        let (encoder, meter) = (Arc::clone(&encoder), job.meter.clone());
-        scan(&children[input], context, move |batch| {
-            let schema = Arc::clone(&encoder.compiled.inputs[input].schema);
-            let mut atoms =
-                encoder.encode(input, &batch_of(schema, batch.columns().to_vec(), batch.num_rows())?, &meter)?;
-            for (_, piece) in &mut atoms {
-                piece.leases.push(meter.hold(piece.tuples.len * piece.tuples.columns.len() * size_of::<u32>())?);
-                piece.leases.extend(piece.payload.as_ref().map(|payload| hold(payload, &meter)).transpose()?);
-            }
-            Ok((batch.num_rows(), atoms))
-        })
+        let (ready, meter) = (ready.clone(), job.meter.clone());
+        scan(&children[input], context, move |stream| encode_stream(stream, input, ready.clone(), meter.clone()))
     });
-    let streamed = try_join_all(streamed).await?;
+    let ((encoder, batches, leases), streamed) = try_join(defining, try_join_all(streamed)).await?;
 
     job.spawn(move |meter| {
         let mut input_rows = batches.iter().flatten().map(RecordBatch::num_rows).sum();
@@ -77,7 +75,7 @@ pub async fn load(
             let empty = || RecordBatch::new_empty(Arc::clone(&encoder.compiled.inputs[input].schema));
             encoder.encode(input, &batch.clone().unwrap_or_else(empty), meter)
         };
-        let firsts = batches.par_iter().enumerate().map(whole).collect::<Result<Vec<_>>>()?;
+        let firsts = parallel::try_map(batches.iter().enumerate(), whole)?;
         let mut pieces: Vec<Vec<Encoded>> = encoder.compiled.query.atoms.iter().map(|_| Vec::new()).collect();
         for (rows, atoms) in firsts.into_iter().map(|atoms| (0, atoms)).chain(streamed.into_iter().flatten()) {
             input_rows += rows;
@@ -91,30 +89,66 @@ pub async fn load(
     .await
 }
 
+/// Each batch's rows, and its pieces of the atoms that read `input`. Until the encoder is `ready`,
+/// a few batches are read ahead.
+async fn encode_stream(
+    mut stream: SendableRecordBatchStream,
+    input: usize,
+    mut ready: Receiver<Option<Arc<Encoder>>>,
+    meter: Meter,
+) -> Result<Vec<(usize, Vec<(AtomId, Encoded)>)>> {
+    let (mut early, mut ended) = (Vec::new(), false);
+    while !ended && early.len() < BATCHES_AHEAD && ready.borrow().is_none() {
+        let batch = stream.try_next().await?;
+        ended = batch.is_none();
+        early.extend(batch.map(Ok));
+    }
+    let encoder = ready
+        .wait_for(Option::is_some)
+        .await
+        .ok()
+        .and_then(|encoder| encoder.clone())
+        .ok_or(engine::Error::Cancelled)?;
+    let encode = |batch: RecordBatch| {
+        let schema = Arc::clone(&encoder.compiled.inputs[input].schema);
+        let mut atoms =
+            encoder.encode(input, &batch_of(schema, batch.columns().to_vec(), batch.num_rows())?, &meter)?;
+        for (_, piece) in &mut atoms {
+            piece.leases.push(meter.hold(piece.tuples.len * piece.tuples.columns.len() * size_of::<u32>())?);
+            piece.leases.extend(piece.payload.as_ref().map(|payload| hold(payload, &meter)).transpose()?);
+        }
+        Ok((batch.num_rows(), atoms))
+    };
+    let rest = stream.take(if ended { 0 } else { usize::MAX });
+    futures::stream::iter(early).chain(rest).and_then(|batch| std::future::ready(encode(batch))).try_collect().await
+}
+
 /// All of `plan`'s batches, each with its memory reserved.
 pub async fn collect(
     plan: &Arc<dyn ExecutionPlan>,
     context: &Arc<TaskContext>,
     meter: &Meter,
 ) -> Result<Vec<(RecordBatch, Lease)>> {
-    let meter = meter.clone();
-    scan(plan, context, move |batch| hold(&batch, &meter).map(|lease| (batch, lease))).await
+    let held = |stream: SendableRecordBatchStream| {
+        let meter = meter.clone();
+        stream.and_then(move |batch| std::future::ready(hold(&batch, &meter).map(|lease| (batch, lease)))).try_collect()
+    };
+    scan(plan, context, held).await
 }
 
-/// Runs each partition of `plan` as a task, and `process` on each batch where it is produced.
-pub async fn scan<T: Send + 'static>(
+/// Runs `consume` on each partition of `plan`, as a task of its own.
+async fn scan<T: Send + 'static, F: Future<Output = Result<Vec<T>>> + Send + 'static>(
     plan: &Arc<dyn ExecutionPlan>,
     context: &Arc<TaskContext>,
-    process: impl Fn(RecordBatch) -> Result<T> + Clone + Send + 'static,
+    consume: impl Fn(SendableRecordBatchStream) -> F,
 ) -> Result<Vec<T>> {
-    let tasks = execute_stream_partitioned(Arc::clone(plan), Arc::clone(context))?.into_iter().map(|stream| {
-        let process = process.clone();
-        let task = SpawnedTask::spawn(
-            make_cooperative(stream).and_then(move |batch| std::future::ready(process(batch))).try_collect::<Vec<T>>(),
-        );
+    let start = |stream| {
+        let task = SpawnedTask::spawn(consume(make_cooperative(stream)));
         async { task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? }
-    });
-    Ok(try_join_all(tasks.collect::<Vec<_>>()).await?.into_iter().flatten().collect())
+    };
+    let tasks: Vec<_> =
+        execute_stream_partitioned(Arc::clone(plan), Arc::clone(context))?.into_iter().map(start).collect();
+    Ok(try_join_all(tasks).await?.into_iter().flatten().collect())
 }
 
 /// `parts` as one batch, with its memory reserved.
@@ -133,7 +167,7 @@ pub fn concatenated<'a>(
         [only] => Ok(Arc::clone(only.column(i))),
         _ => concat(&parts.iter().map(|part| part.column(i).as_ref()).collect::<Vec<_>>()),
     };
-    let columns = (0..schema.fields().len()).into_par_iter().map(column).collect::<Result<_, _>>()?;
+    let columns = parallel::try_map(0..schema.fields().len(), column)?;
     let batch = batch_of(Arc::clone(schema), columns, len)?;
     hold(&batch, meter).map(|lease| (batch, lease))
 }

@@ -9,7 +9,7 @@ use datafusion::arrow::datatypes::{DataType, i256};
 use datafusion::common::{Result, internal_datafusion_err};
 use num_bigint::BigInt;
 
-use super::channels::{Channels, Mask, Total};
+use super::channels::{Channels, Mask, NARROW_BITS, Total, WIDE_BITS};
 use super::compile::{Failure, cast};
 use super::extremes::extreme;
 use super::numbers::{Exact, Word, exact_column, floats, nulls, scale};
@@ -65,6 +65,7 @@ pub fn measure(measure: &Measure, channels: &mut Channels) -> Result<Finish<Arra
 
 /// Whether a group has a row in one of `masks`.
 fn any(masks: &[Mask], channels: &mut Channels) -> Result<Finish<Live>> {
+    let masks = Mask::merged(masks);
     if masks.iter().any(Mask::is_everything) {
         return Ok(Box::new(|rows, _| Ok(rows.live.clone())));
     }
@@ -79,7 +80,7 @@ fn any(masks: &[Mask], channels: &mut Channels) -> Result<Finish<Live>> {
 
 fn count(measure: &Measure, masks: &[Mask], channels: &mut Channels) -> Result<Finish<Vec<i128>>> {
     let one = Monomial { negated: false, factors: Vec::new() };
-    Ok(exact_sum(measure, &masks.iter().map(|mask| (mask, &one)).collect::<Vec<_>>(), channels)?.0)
+    Ok(exact_sum(measure, &Mask::merged(masks).iter().map(|mask| (mask, &one)).collect::<Vec<_>>(), channels)?.0)
 }
 
 fn sum(measure: &Measure, masks: &[Mask], channels: &mut Channels) -> Result<Finish<ArrayRef>> {
@@ -175,9 +176,9 @@ fn exact_sum(
     let digits = sizes.iter().map(|size| size.1).max().unwrap_or(0);
     let shifts: Vec<u32> = sizes.iter().map(|size| digits - size.1).collect();
     let largest_row: f64 = sizes.iter().zip(&shifts).map(|(size, &shift)| size.0 * 10f64.powi(shift as i32)).sum();
-    let sum = match (largest_row * channels.most_rows()).log2() {
-        ..62.9 => sum_in::<Wrapping<i64>>,
-        ..126.9 => sum_in::<Wrapping<i128>>,
+    let sum = match channels.bits_of_sum(largest_row)? {
+        ..NARROW_BITS => sum_in::<Wrapping<i64>>,
+        ..WIDE_BITS => sum_in::<Wrapping<i128>>,
         _ => sum_in::<BigInt>,
     };
     Ok((sum(measure, terms, &shifts, channels)?, digits))

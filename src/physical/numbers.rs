@@ -55,10 +55,13 @@ impl Exact {
         })
     }
 
-    /// The greatest absolute value, and at least one.
+    /// A bound on the absolute values, and at least one.
     pub fn magnitude(&self) -> f64 {
         let ends = match self {
-            Self::Narrow(values) => [min(values), max(values)].map(|end| end.map(i128::from)),
+            // One vectorised pass for a bound at most twice too large; a NULL's number only adds to it.
+            Self::Narrow(values) => {
+                return values.values().iter().fold(1, |bits, value| bits | value.unsigned_abs()) as f64;
+            }
             Self::Wide(values) => [min(values), max(values)],
         };
         ends.into_iter().flatten().map(|end| end.unsigned_abs() as f64).fold(1.0, f64::max)
@@ -71,7 +74,10 @@ impl Exact {
         lift: impl Fn(i128) -> A::Value + Sync + Send,
     ) -> Result<WeightColumn> {
         let values = match self {
-            Self::Narrow(values) => meter.tabulate(values.len(), |row| lift(values.values()[row].into())),
+            Self::Narrow(values) => {
+                let values = &values.values()[..];
+                meter.tabulate(values.len(), move |row| lift(values[row].into()))
+            }
             Self::Wide(values) => meter.tabulate(values.len(), |row| lift(values.values()[row])),
         };
         Ok(WeightColumn::each(algebra, values?))

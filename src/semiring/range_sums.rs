@@ -12,9 +12,8 @@
 //! entries: under `4n` space and additions in all. A query takes 3 additions, or at most 16
 //! within one block.
 
-use rayon::prelude::*;
-
 use super::Algebra;
+use crate::parallel;
 
 const BLOCK: usize = 16;
 
@@ -35,12 +34,14 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
     pub fn new(algebra: &'a A, values: &'a [A::Value]) -> Self {
         let scanned = |values: &[A::Value], width: usize, forwards: &(dyn Fn(usize) -> bool + Sync)| {
             let mut sums = values.to_vec();
-            let chunks = sums.par_chunks_mut(width).enumerate();
-            chunks.with_min_len(1 + (1 << 14) / width).for_each(|(number, chunk)| {
-                if forwards(number) {
-                    (1..chunk.len()).for_each(|i| chunk[i] = algebra.add(&chunk[i - 1], &chunk[i]));
-                } else {
-                    (1..chunk.len()).rev().for_each(|i| chunk[i - 1] = algebra.add(&chunk[i - 1], &chunk[i]));
+            let task = width.max(1 << 14);
+            parallel::for_each(sums.chunks_mut(task).enumerate(), |(task_number, sums)| {
+                for (chunk, number) in sums.chunks_mut(width).zip(task_number * task / width..) {
+                    if forwards(number) {
+                        (1..chunk.len()).for_each(|i| chunk[i] = algebra.add(&chunk[i - 1], &chunk[i]));
+                    } else {
+                        (1..chunk.len()).rev().for_each(|i| chunk[i - 1] = algebra.add(&chunk[i - 1], &chunk[i]));
+                    }
                 }
             });
             sums

@@ -15,6 +15,7 @@ use datafusion::datasource::MemTable;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::scalar::ScalarValue;
+use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 use tokio::runtime::{Builder, Runtime};
 
@@ -199,7 +200,16 @@ impl Database {
     /// # }).unwrap();
     /// ```
     pub async fn query_async(&self, sql: &str, parameters: &[ScalarValue]) -> Result<RowStream> {
-        let (sql, parameters) = (sql.to_string(), parameters.to_vec());
+        self.boxed_stream(sql.into(), parameters.into()).await
+    }
+
+    /// An unboxed future is compiled again, with the whole planner, in every crate that awaits it.
+    #[inline(never)]
+    fn boxed_stream(&self, sql: String, parameters: Vec<ScalarValue>) -> BoxFuture<'_, Result<RowStream>> {
+        self.stream(sql, parameters).boxed()
+    }
+
+    async fn stream(&self, sql: String, parameters: Vec<ScalarValue>) -> Result<RowStream> {
         let mut running = self.run(|session| async move { session.start(&sql, parameters).await }).await?;
         let (schema, (sender, batches)) = (running.batches.schema(), tokio::sync::mpsc::channel(BATCHES_AHEAD));
         let task = self.spawn(async move {

@@ -84,8 +84,10 @@ impl Request {
             Schema::new(vec![Field::new("plan", DataType::Utf8, false)])
                 .with_metadata([("nonesuch.text".into(), "lines".into())].into()),
         );
-        let batch =
-            RecordBatch::try_new(Arc::clone(&schema), vec![Arc::new(StringArray::from_iter_values(text.lines()))])?;
+        let batch = RecordBatch::try_new(
+            Arc::clone(&schema),
+            vec![Arc::new(StringArray::from(text.lines().collect::<Vec<_>>()))],
+        )?;
         Ok(Box::pin(RecordBatchStreamAdapter::new(schema, futures::stream::iter([Ok(batch)]))))
     }
 }

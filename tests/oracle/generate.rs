@@ -15,7 +15,14 @@ pub fn tables(random: &mut Rng) -> String {
         let (nulls, mut rows) = ([0, 8, 25][random.usize(..3)], Vec::<String>::new());
         for _ in 0..[0, 2, 4, 5, 6, 7, 8, 10][random.usize(..8)] {
             let mut key = || (1 + spread * random.i64(0..values)).to_string();
-            let cells = [key(), key(), key(), random.i32(-3..6).to_string(), format!("{:?}", f64::from(random.i32(-6..9)) / 4.0), format!("'{}'", ["x", "y", "a longer piece of text"][random.usize(..3)])];
+            let cells = [
+                key(),
+                key(),
+                key(),
+                random.i32(-3..6).to_string(),
+                format!("{:?}", f64::from(random.i32(-6..9)) / 4.0),
+                format!("'{}'", ["x", "y", "a longer piece of text"][random.usize(..3)]),
+            ];
             let row = cells.map(|cell| if random.u8(..100) < nulls { "NULL".into() } else { cell }).join(", ");
             rows.push(rows.last().filter(|_| random.u8(..8) == 0).cloned().unwrap_or(format!("({row})")));
         }
@@ -80,7 +87,11 @@ struct Block {
 
 impl Block {
     fn text(&self) -> String {
-        let conditions = if self.conditions.is_empty() { String::new() } else { format!(" WHERE {}", self.conditions.join(" AND ")) };
+        let conditions = if self.conditions.is_empty() {
+            String::new()
+        } else {
+            format!(" WHERE {}", self.conditions.join(" AND "))
+        };
         format!("FROM {}{conditions}", self.from)
     }
 }
@@ -100,7 +111,9 @@ impl Generator<'_> {
         let (table, alias) = (self.random.usize(..TABLES), format!("x{}", self.aliases));
         let source = match self.random.u8(..24) {
             0 => format!("(SELECT DISTINCT * FROM t{table})"),
-            1 => format!("(SELECT b AS a, c AS b, a AS c, w + 1 AS w, f, s FROM t{table} WHERE w IS NOT DISTINCT FROM w AND f <> 1)"),
+            1 => format!(
+                "(SELECT b AS a, c AS b, a AS c, w + 1 AS w, f, s FROM t{table} WHERE w IS NOT DISTINCT FROM w AND f <> 1)"
+            ),
             _ => format!("t{table}"),
         };
         (format!("{source} {alias}"), alias)
@@ -127,7 +140,16 @@ impl Generator<'_> {
     /// A test of one table.
     fn filter(&mut self, aliases: &[String]) -> String {
         let alias = self.pick(aliases);
-        let tests = ["#.w > 0", "#.a <> 1", "#.b IS NOT NULL", "#.c IS NULL", "#.s <> 'x'", "(#.w < 2 OR #.f > 1)", "#.a = #.b", "#.w IN (1, 2, -1)"];
+        let tests = [
+            "#.w > 0",
+            "#.a <> 1",
+            "#.b IS NOT NULL",
+            "#.c IS NULL",
+            "#.s <> 'x'",
+            "(#.w < 2 OR #.f > 1)",
+            "#.a = #.b",
+            "#.w IN (1, 2, -1)",
+        ];
         self.pick(&tests).replace('#', &alias)
     }
 
@@ -137,7 +159,10 @@ impl Generator<'_> {
         for number in 0..tables {
             let (table, alias) = self.table();
             block.from += &if number == 0 { table } else { format!(" CROSS JOIN {table}") };
-            while number > 0 && block.conditions.len() < number + 1 && self.chance(if block.conditions.len() < number { linked } else { 12 }) {
+            while number > 0
+                && block.conditions.len() < number + 1
+                && self.chance(if block.conditions.len() < number { linked } else { 12 })
+            {
                 block.conditions.push(self.equality(&block.aliases, std::slice::from_ref(&alias)));
             }
             block.aliases.push(alias);
@@ -177,7 +202,12 @@ impl Generator<'_> {
 
     fn condition_across(&mut self, aliases: &[String]) -> String {
         let (first, second) = (self.filter(aliases), self.filter(aliases));
-        self.pick(&[first.clone(), format!("{first} AND {second}"), format!("{first} OR {second}"), format!("NOT ({first} AND {second})")])
+        self.pick(&[
+            first.clone(),
+            format!("{first} AND {second}"),
+            format!("{first} OR {second}"),
+            format!("NOT ({first} AND {second})"),
+        ])
     }
 
     fn aggregate(&mut self, aliases: &[String]) -> String {
@@ -194,7 +224,16 @@ impl Generator<'_> {
             13 => format!("max(«least({x}, {y})¦coalesce(min({x}, {y}), {x}, {y})»)"),
             14 | 15 => format!("count(DISTINCT {})", self.key(aliases)),
             _ => {
-                let forms = ["«sum_product(X, Y)¦sum(X * Y)»", "«min_plus(X, Y)¦min(X + Y)»", "«max_plus(X, Y)¦max(X + Y)»", "«max_min(X, Y)¦max(min(X, Y))»", "«min_max(X, Y)¦min(max(X, Y))»", "«max_times(abs(X), abs(Y))¦max(abs(X * Y))»", "«or_and(X > 0, Y < 3)¦max((X > 0) * (Y < 3))»", "«cheapest(X, Y)¦min(X + Y)»"];
+                let forms = [
+                    "«sum_product(X, Y)¦sum(X * Y)»",
+                    "«min_plus(X, Y)¦min(X + Y)»",
+                    "«max_plus(X, Y)¦max(X + Y)»",
+                    "«max_min(X, Y)¦max(min(X, Y))»",
+                    "«min_max(X, Y)¦min(max(X, Y))»",
+                    "«max_times(abs(X), abs(Y))¦max(abs(X * Y))»",
+                    "«or_and(X > 0, Y < 3)¦max((X > 0) * (Y < 3))»",
+                    "«cheapest(X, Y)¦min(X + Y)»",
+                ];
                 self.pick(&forms).replace('X', &x).replace('Y', &y)
             }
         };
@@ -208,7 +247,9 @@ impl Generator<'_> {
             0 | 1 => format!("SELECT {shown}, {} {}", self.column(&block.aliases, &["w", "s", "f"]), block.text()),
             2 => format!("SELECT DISTINCT {shown} {}", block.text()),
             _ => {
-                let aggregates: Vec<_> = (0..self.random.usize(1..=3)).map(|number| format!("{} AS m{number}", self.aggregate(&block.aliases))).collect();
+                let aggregates: Vec<_> = (0..self.random.usize(1..=3))
+                    .map(|number| format!("{} AS m{number}", self.aggregate(&block.aliases)))
+                    .collect();
                 let group_by = if keys.is_empty() { String::new() } else { format!(" GROUP BY {shown}") };
                 format!("SELECT {} {}{group_by}", [keys, &aggregates].concat().join(", "), block.text())
             }
@@ -216,7 +257,8 @@ impl Generator<'_> {
     }
 
     fn select_any(&mut self, block: &Block) -> String {
-        let mut keys: Vec<_> = (0..self.pick(&[0, 1, 1, 1, 2])).map(|_| self.column(&block.aliases, &["a", "b", "c", "a", "s"])).collect();
+        let mut keys: Vec<_> =
+            (0..self.pick(&[0, 1, 1, 1, 2])).map(|_| self.column(&block.aliases, &["a", "b", "c", "a", "s"])).collect();
         keys.dedup();
         self.select(block, &keys)
     }
@@ -236,11 +278,19 @@ impl Generator<'_> {
         let mut variables: Vec<String> = block.aliases.iter().map(|alias| format!("{alias}.a")).collect();
         for _ in 0..self.random.usize(1..=4) {
             let (table, alias) = self.table();
-            let on: Vec<_> = variables.iter().zip(["a", "b", "c", "a"]).take(self.random.usize(1..=tables)).map(|(variable, name)| format!("{alias}.{name} = {variable}")).collect();
+            let on: Vec<_> = variables
+                .iter()
+                .zip(["a", "b", "c", "a"])
+                .take(self.random.usize(1..=tables))
+                .map(|(variable, name)| format!("{alias}.{name} = {variable}"))
+                .collect();
             if self.chance(45) {
                 block.from += &format!(" LEFT JOIN {table} ON {}", on.join(" AND "));
                 if self.chance(25) {
-                    block.conditions.push(self.pick(&["#.a IS NULL", "#.w IS NULL", "coalesce(#.w, 1) > 0", "coalesce(#.w, 0) > 0"]).replace('#', &alias));
+                    block.conditions.push(
+                        self.pick(&["#.a IS NULL", "#.w IS NULL", "coalesce(#.w, 1) > 0", "coalesce(#.w, 0) > 0"])
+                            .replace('#', &alias),
+                    );
                 }
                 block.aliases.push(alias);
             } else {
@@ -258,8 +308,13 @@ impl Generator<'_> {
         if self.chance(10) {
             let ((table, alias), kind) = (self.table(), self.pick(&["LEFT", "LEFT", "RIGHT", "FULL"]));
             let own = [alias];
-            let correlation = if kind == "LEFT" && self.chance(50) { format!(" AND {}", self.equality(&own, outer)) } else { String::new() };
-            inner.from += &format!(" {kind} JOIN {table} ON {} = {}{correlation}", self.key(&inner.aliases), self.key(&own));
+            let correlation = if kind == "LEFT" && self.chance(50) {
+                format!(" AND {}", self.equality(&own, outer))
+            } else {
+                String::new()
+            };
+            inner.from +=
+                &format!(" {kind} JOIN {table} ON {} = {}{correlation}", self.key(&inner.aliases), self.key(&own));
             if self.chance(60) {
                 inner.conditions.push(format!("{} IS NULL", self.key(&own)));
             }
@@ -267,7 +322,12 @@ impl Generator<'_> {
         }
         for _ in 0..self.pick(&[0, 1, 1, 1, 2]) {
             inner.conditions.push(match self.random.u8(..12) {
-                0 => format!("{} {} {}", self.column(&inner.aliases, &["w"]), self.pick(&["<", ">="]), self.column(outer, &["w"])),
+                0 => format!(
+                    "{} {} {}",
+                    self.column(&inner.aliases, &["w"]),
+                    self.pick(&["<", ">="]),
+                    self.column(outer, &["w"])
+                ),
                 1 => format!("{} <> {}", self.key(&inner.aliases), self.key(outer)),
                 2 => format!("({} OR {})", self.equality(&inner.aliases, outer), self.equality(&inner.aliases, outer)),
                 3 => self.filter(outer),
@@ -289,15 +349,39 @@ impl Generator<'_> {
             11 => format!("({x}, {}) {not}IN (SELECT {y}, {} {body})", self.key(outer), self.key(&inner.aliases)),
             12 => format!("{x} «<> ALL¦NOT IN» (SELECT {y} {body})"),
             13 => format!("«{x} >= ALL (SELECT {y} {body})¦0 NOT IN (SELECT {x} >= v FROM (SELECT {y} AS v {body}))»"),
-            14 => format!("{not}EXISTS (SELECT {y} {body} {} SELECT {})", self.pick(&["EXCEPT", "EXCEPT", "INTERSECT", "UNION"]), self.side(outer)),
-            15 => format!("{not}EXISTS (SELECT count(*) {body}{} HAVING count(*) {})", if self.chance(50) { format!(" GROUP BY {y}") } else { String::new() }, self.pick(&["< 2", "> 1"])),
-            16 => format!("{not}EXISTS (SELECT 1 {body} LIMIT {} OFFSET {})", self.pick(&[0, 1, 1, 2]), self.pick(&[0, 1, 2])),
-            17 => format!("{x} {not}IN (SELECT {y} {body} ORDER BY {y} {} LIMIT 2)", self.pick(&["NULLS FIRST", "DESC NULLS LAST"])),
-            18 => format!("(SELECT {} {body}) {} {}", self.scalar(&inner), self.pick(&["<", "=", "IS DISTINCT FROM"]), self.column(outer, &["w"])),
+            14 => format!(
+                "{not}EXISTS (SELECT {y} {body} {} SELECT {})",
+                self.pick(&["EXCEPT", "EXCEPT", "INTERSECT", "UNION"]),
+                self.side(outer)
+            ),
+            15 => format!(
+                "{not}EXISTS (SELECT count(*) {body}{} HAVING count(*) {})",
+                if self.chance(50) { format!(" GROUP BY {y}") } else { String::new() },
+                self.pick(&["< 2", "> 1"])
+            ),
+            16 => format!(
+                "{not}EXISTS (SELECT 1 {body} LIMIT {} OFFSET {})",
+                self.pick(&[0, 1, 1, 2]),
+                self.pick(&[0, 1, 2])
+            ),
+            17 => format!(
+                "{x} {not}IN (SELECT {y} {body} ORDER BY {y} {} LIMIT 2)",
+                self.pick(&["NULLS FIRST", "DESC NULLS LAST"])
+            ),
+            18 => format!(
+                "(SELECT {} {body}) {} {}",
+                self.scalar(&inner),
+                self.pick(&["<", "=", "IS DISTINCT FROM"]),
+                self.column(outer, &["w"])
+            ),
             19 => format!("({x} {not}IN (SELECT {y} {body})) {}", self.pick(&["IS NULL", "IS NOT TRUE", "IS FALSE"])),
             20 => format!("NOT ({} OR {})", self.predicate(outer, 0), self.filter(outer)),
             21 => format!("{x} {} {}", self.pick(&["<>", "IS DISTINCT FROM", "<"]), self.key(outer)),
-            _ => format!("({} OR {})", self.predicate(outer, 0), if self.chance(50) { self.filter(outer) } else { self.predicate(outer, 0) }),
+            _ => format!(
+                "({} OR {})",
+                self.predicate(outer, 0),
+                if self.chance(50) { self.filter(outer) } else { self.predicate(outer, 0) }
+            ),
         }
     }
 
@@ -308,7 +392,8 @@ impl Generator<'_> {
 
     fn scalar(&mut self, inner: &Block) -> String {
         let weight = self.column(&inner.aliases, &["w"]);
-        self.pick(&["count(*)", "sum(#)", "max(#)", "coalesce(min(#), 7)", "count(DISTINCT #) + 1"]).replace('#', &weight)
+        self.pick(&["count(*)", "sum(#)", "max(#)", "coalesce(min(#), 7)", "count(DISTINCT #) + 1"])
+            .replace('#', &weight)
     }
 
     fn spelling(&mut self) -> String {
@@ -322,12 +407,23 @@ impl Generator<'_> {
                 1 | 2 => format!(" AND {}", self.filter(&all)),
                 _ => String::new(),
             };
-            block.from += &format!(" {kind} JOIN {table} ON {} = {}{more}", self.key(&block.aliases), self.key(std::slice::from_ref(&alias)));
+            block.from += &format!(
+                " {kind} JOIN {table} ON {} = {}{more}",
+                self.key(&block.aliases),
+                self.key(std::slice::from_ref(&alias))
+            );
             block.aliases = all;
         }
         if self.chance(15) {
             let inner = self.subquery(&block.aliases, 1);
-            return format!("SELECT {}, {} AS p, (SELECT {} {}) AS q {}", self.key(&block.aliases), self.predicate(&block.aliases, 1), self.scalar(&inner), inner.text(), block.text());
+            return format!(
+                "SELECT {}, {} AS p, (SELECT {} {}) AS q {}",
+                self.key(&block.aliases),
+                self.predicate(&block.aliases, 1),
+                self.scalar(&inner),
+                inner.text(),
+                block.text()
+            );
         }
         for _ in 0..self.pick(&[1, 1, 1, 2]) {
             block.conditions.push(self.predicate(&block.aliases, 2));
@@ -348,13 +444,27 @@ impl Generator<'_> {
         let (width, tables) = (self.random.usize(1..=3), self.random.usize(1..=3));
         let right = self.join(tables, 70);
         let names: Vec<String> = (0..width).map(|column| format!("c{column}")).collect();
-        let mut side = |block: &Block| format!("SELECT {} {}", names.iter().map(|name| format!("{} AS {name}", self.key(&block.aliases))).collect::<Vec<_>>().join(", "), block.text());
+        let mut side = |block: &Block| {
+            format!(
+                "SELECT {} {}",
+                names
+                    .iter()
+                    .map(|name| format!("{} AS {name}", self.key(&block.aliases)))
+                    .collect::<Vec<_>>()
+                    .join(", "),
+                block.text()
+            )
+        };
         let (left, right, names) = (side(&left), side(&right), names.join(", "));
         let op = self.pick(&["EXCEPT", "EXCEPT", "EXCEPT", "INTERSECT"]);
         let numbered = |side: &str| format!("SELECT *, row_number() OVER (PARTITION BY {names}) FROM ({side})");
         match self.random.u8(..6) {
-            0 => format!("«{left} {op} ALL {right}¦SELECT {names} FROM ({} {op} {})»", numbered(&left), numbered(&right)),
-            1 | 2 => format!("SELECT c0, count(*), sum(c{0}), max(c{0}) FROM ({left} {op} {right}) d GROUP BY c0", width - 1),
+            0 => {
+                format!("«{left} {op} ALL {right}¦SELECT {names} FROM ({} {op} {})»", numbered(&left), numbered(&right))
+            }
+            1 | 2 => {
+                format!("SELECT c0, count(*), sum(c{0}), max(c{0}) FROM ({left} {op} {right}) d GROUP BY c0", width - 1)
+            }
             _ => format!("{left} {op} {right}"),
         }
     }
@@ -371,7 +481,9 @@ impl Generator<'_> {
                     block.from += &format!(" LEFT JOIN {table} ON {alias}.a = {x} AND {alias}.b = {y}");
                     block.aliases.push(alias);
                 }
-                _ => block.conditions.push(format!("NOT EXISTS (SELECT 1 FROM {table} WHERE {alias}.a = {x} AND {alias}.b = {y})")),
+                _ => block
+                    .conditions
+                    .push(format!("NOT EXISTS (SELECT 1 FROM {table} WHERE {alias}.a = {x} AND {alias}.b = {y})")),
             }
         }
         let keys = if self.chance(70) { vec![self.key(&first)] } else { Vec::new() };

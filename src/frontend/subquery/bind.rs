@@ -12,7 +12,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Column, DFSchema, Result, TableReference, not_impl_err};
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_window::expr_fn::row_number;
@@ -24,7 +24,7 @@ use datafusion::logical_expr::{
 use super::{Call, Kind, as_call};
 use crate::faq::BindingsNode;
 use crate::frontend::expr::{
-    columns_of, filter, is_correlated, named, named_as, project, qualified, rewrite_expressions,
+    columns_of, filter, is_correlated, map_inputs, named, named_as, project, qualified, rewrite_expressions,
 };
 use crate::frontend::normalize::join_conditions;
 
@@ -89,7 +89,8 @@ impl Binder<'_> {
             );
         }
         let node =
-            rewrite_expressions(original.clone(), |expr, _| self.call.instantiate(expr).map(Transformed::yes))?.data;
+            rewrite_expressions(original.clone(), &mut |expr, _| self.call.instantiate(expr).map(Transformed::yes))?
+                .data;
         match node {
             LogicalPlan::Projection(node) => {
                 self.output(self.bind(&node.input)?, node.expr.into_iter().map(Expr::unalias).collect(), original)
@@ -144,11 +145,9 @@ impl Binder<'_> {
                 };
                 self.unnumbered(node.values.into_iter().map(row).collect::<Result<_>>()?, original)
             }
-            LogicalPlan::Unnest(_) => self.output(
-                node.map_children(|input| self.bind(&input).map(Transformed::yes))?.data.recompute_schema()?,
-                own,
-                original,
-            ),
+            LogicalPlan::Unnest(_) => {
+                self.output(map_inputs(node, &mut |input| self.bind(&input))?.recompute_schema()?, own, original)
+            }
             other => not_impl_err!("an outer reference under {} is not supported", other.display()),
         }
     }

@@ -24,13 +24,19 @@ pub enum Kind {
     Rows,
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Subquery {
     pub kind: Kind,
     pub plan: LogicalPlan,
     /// The outer references in `plan`, one for each argument.
     pub parameters: Vec<Column>,
     signature: Signature,
+}
+
+impl std::hash::Hash for Subquery {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.parameters.hash(state);
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -61,7 +67,7 @@ pub fn as_call(expr: &Expr) -> Option<Call<'_>> {
 }
 
 pub fn has_call(expr: &Expr) -> bool {
-    contains(expr, |part| as_call(part).is_some())
+    contains(expr, &|part| as_call(part).is_some())
 }
 
 /// Makes `value`, an expression of `scope`, usable inside a subquery, by noting it in `given`.

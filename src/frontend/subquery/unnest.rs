@@ -19,7 +19,8 @@ use crate::faq::{ApplyKind, ApplyNode};
 use crate::frontend::body::{Body, Scope};
 use crate::frontend::distinct::distinct_values;
 use crate::frontend::expr::{
-    columns_of, conjuncts, filter, node_contains, project, qualified, replace, rewrite_expressions, tables_of,
+    columns_of, conjuncts, filter, map_inputs, node_contains, project, qualified, replace, rewrite_expressions,
+    tables_of,
 };
 use crate::frontend::negation::open;
 
@@ -28,7 +29,7 @@ pub type Rewrite<'a> = &'a mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>;
 
 /// An equivalent plan whose top node has no call. `names` counts the names made up so far.
 pub fn unnest(plan: LogicalPlan, names: &mut usize, rewrite: Rewrite) -> Result<LogicalPlan> {
-    if !node_contains(&plan, |part| as_call(part).is_some()) {
+    if !node_contains(&plan, &|part| as_call(part).is_some()) {
         return Ok(plan);
     }
     let mut unnester = Unnester { names, rewrite };
@@ -45,8 +46,9 @@ pub fn unnest(plan: LogicalPlan, names: &mut usize, rewrite: Rewrite) -> Result<
         node => {
             let mut input = if let [only] = node.inputs()[..] { Some(only.clone()) } else { None };
             let node =
-                rewrite_expressions(node, |expr, _| unnester.expression(expr, &mut input).map(Transformed::yes))?.data;
-            node.map_children(|old| Ok(Transformed::yes(input.take().unwrap_or(old))))?.data.recompute_schema()?
+                rewrite_expressions(node, &mut |expr, _| unnester.expression(expr, &mut input).map(Transformed::yes))?
+                    .data;
+            map_inputs(node, &mut |old| Ok(input.take().unwrap_or(old)))?.recompute_schema()?
         }
     };
     if unnested.schema().fields().len() == schema.fields().len() {

@@ -144,7 +144,7 @@ impl VisitorMut for Resolver<'_> {
 
 impl Resolver<'_> {
     fn walk(&mut self, node: &mut impl VisitMut) -> Result<()> {
-        node.visit(self).break_value().map_or(Ok(()), |error| Err(*error))
+        super::walk(node, self)
     }
 
     /// The names that a statement has outside any query.
@@ -369,9 +369,7 @@ impl Resolver<'_> {
         match expr {
             Expr::Identifier(name) => {
                 for (level, scope) in self.scopes.iter().enumerate().rev() {
-                    if scope.outputs_first && scope.outputs.contains(&bound(name))
-                        || scope.outputs_first && respell(name, &scope.outputs)?
-                    {
+                    if scope.outputs_first && (scope.outputs.contains(&bound(name)) || respell(name, &scope.outputs)?) {
                         return Ok(());
                     }
                     if respell(name, scope.columns())? {

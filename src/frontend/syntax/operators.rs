@@ -1,9 +1,11 @@
-//! Mends operators: the precedence of IS DISTINCT FROM, and comparisons of rows.
+//! Mends operators: the precedence of IS DISTINCT FROM, arithmetic on decimal constants, and
+//! comparisons of rows.
 
 use datafusion::common::{Result, plan_err};
 use datafusion::sql::parser::Statement;
 use sqlparser::ast::{
-    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, UnaryOperator, Value, VisitorMut,
+    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, UnaryOperator, Value, ValueWithSpan,
+    VisitorMut,
 };
 use sqlparser::dialect::GenericDialect;
 use sqlparser::parser::Parser;
@@ -22,7 +24,7 @@ impl VisitorMut for Operators {
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
         let taken = std::mem::replace(expr, Expr::value(Value::Null));
-        flow(compare_rows(reassociate(taken)).map(|mended| *expr = mended))
+        flow(compare_rows(fold_decimals(reassociate(taken))).map(|mended| *expr = mended))
     }
 }
 
@@ -60,6 +62,37 @@ fn sink(right: Expr, own: u8, build: impl FnOnce(Box<Expr>) -> Expr) -> Expr {
         }
         other => build(Box::new(other)),
     }
+}
+
+/// A literal such as `0.06`, as its digits and how many of them follow the point.
+fn decimal(expr: &Expr) -> Option<(i128, u32)> {
+    match expr {
+        Expr::Nested(inner) => decimal(inner),
+        Expr::Value(ValueWithSpan { value: Value::Number(text, _), .. }) => {
+            let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+            Some((format!("{whole}{fraction}").parse().ok()?, u32::try_from(fraction.len()).ok()?))
+        }
+        _ => None,
+    }
+}
+
+/// DataFusion reads `0.06` as a float, so `x <= 0.06 + 0.01` would lose the rows where `x` is 0.07.
+fn fold_decimals(expr: Expr) -> Expr {
+    let folded = || {
+        let Expr::BinaryOp { left, op, right } = &expr else { return None };
+        let ((a, a_scale), (b, b_scale)) = (decimal(left)?, decimal(right)?);
+        let scale = Some(a_scale.max(b_scale)).filter(|&scale| scale > 0)?;
+        let aligned = |digits: i128, own: u32| digits.checked_mul(10i128.checked_pow(scale - own)?);
+        let (digits, scale) = match op {
+            BinaryOperator::Plus => (aligned(a, a_scale)?.checked_add(aligned(b, b_scale)?)?, scale),
+            BinaryOperator::Minus => (aligned(a, a_scale)?.checked_sub(aligned(b, b_scale)?)?, scale),
+            BinaryOperator::Multiply => (a.checked_mul(b)?, a_scale + b_scale),
+            _ => return None,
+        };
+        let (unit, sign, width) = (10u128.checked_pow(scale)?, if digits < 0 { "-" } else { "" }, scale as usize);
+        Some(format!("{sign}{}.{:0width$}", digits.unsigned_abs() / unit, digits.unsigned_abs() % unit))
+    };
+    folded().map_or(expr, |text| Expr::value(Value::Number(text, false)))
 }
 
 /// DataFusion compares rows as structs, where NULL equals NULL, and refuses them in a subquery.

@@ -1,0 +1,181 @@
+//! Times `queries.sql` on a generated shop: `cargo bench --bench workload -- [SCALE] [NAME]`.
+//!
+//! Scale 1 has 50,000 customers, 20,000 products, a million purchases and 200,000 follows.
+
+mod common;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use nonesuch::Database;
+use nonesuch::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray};
+
+use common::{Result, arguments, catalog, time, write_table};
+
+const RUNS: usize = 5;
+
+/// SplitMix64's finaliser: the data depends on nothing but the scale.
+fn hash(value: i64, salt: u64) -> u64 {
+    let mut x = (value as u64).wrapping_add(salt.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    x = (x ^ x >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ x >> 31
+}
+
+fn pick(value: i64, salt: u64, below: i64) -> i64 {
+    (hash(value, salt) % below as u64) as i64
+}
+
+/// Small numbers are the most likely, as popular products are.
+fn skewed(value: i64, salt: u64, below: i64) -> i64 {
+    (below as f64 * (pick(value, salt, 1 << 40) as f64 / (1i64 << 40) as f64).powi(2)) as i64
+}
+
+enum Column<'a> {
+    Integer(&'a dyn Fn(i64) -> i64),
+    Float(&'a dyn Fn(i64) -> f64),
+    Text(&'a dyn Fn(i64) -> String),
+}
+
+/// Row `i` of `rows`, in an order that scatters neighbours.
+fn table(folder: &Path, name: &str, rows: i64, columns: &[(&str, Column)]) -> Result<()> {
+    let batch = |start: i64| {
+        let numbers =
+            || (start..rows.min(start + 8192)).map(|i| (i128::from(i) * 2_654_435_761 % i128::from(rows)) as i64);
+        let array = |column: &Column| -> ArrayRef {
+            match column {
+                Column::Integer(value) => Arc::new(Int64Array::from_iter_values(numbers().map(value))),
+                Column::Float(value) => Arc::new(Float64Array::from_iter_values(numbers().map(value))),
+                Column::Text(value) => Arc::new(StringArray::from_iter_values(numbers().map(value))),
+            }
+        };
+        Ok(RecordBatch::try_from_iter_with_nullable(columns.iter().map(|(name, column)| (name, array(column), true)))?)
+    };
+    write_table(folder, name, (0..rows).step_by(8192).map(batch))
+}
+
+fn shop(folder: &Path, scale: i64) -> Result<()> {
+    use Column::{Float, Integer, Text};
+    let (customers, products, essentials, purchases) =
+        (50_000 * scale, 20_000 * scale, 5_000 * scale, 1_000_000 * scale);
+    let (email, sku) = (|id| format!("user{}@example.org", hash(id, 1)), |id| format!("SKU-{:X}", hash(id, 2)));
+    let code = |id| (hash(id, 3) >> 1) as i64;
+    // Customers 0 to 9 own every essential, and 10 to 19 all but one.
+    let is_regular = |i: i64| i < 20 * essentials && i != i / essentials * (essentials + 1) || i < 10 * essentials;
+    let buyer = |i| if is_regular(i) { i / essentials } else { 20 + skewed(i, 4, customers - 20) };
+    let bought = |i| if is_regular(i) { i % essentials * 4 } else { skewed(i, 5, products) };
+
+    let (region, favourite) = (|id| pick(id, 6, 200), |id| pick(id, 7, 50));
+    table(
+        folder,
+        "customers",
+        customers,
+        &[
+            ("id", Integer(&|id| id)),
+            ("region", Integer(&region)),
+            ("favourite", Integer(&favourite)),
+            ("email", Text(&email)),
+            ("code", Integer(&code)),
+        ],
+    )?;
+    let (category, price, score) = (
+        |id| pick(id, 8, 50),
+        |id| 100 + pick(id, 9, 99_900),
+        |id| 1.0 / (1 + id) as f64 + pick(id, 10, 1000) as f64 / 1e9,
+    );
+    table(
+        folder,
+        "products",
+        products,
+        &[
+            ("id", Integer(&|id| id)),
+            ("category", Integer(&category)),
+            ("price", Integer(&price)),
+            ("score", Float(&score)),
+            ("sku", Text(&sku)),
+            ("code", Integer(&code)),
+        ],
+    )?;
+    table(folder, "essentials", essentials, &[("product", Integer(&|i| i * 4))])?;
+    table(folder, "purchases", purchases, &[("customer", Integer(&buyer)), ("product", Integer(&bought))])?;
+    table(folder, "receipts", purchases, &[("email", Text(&|i| email(buyer(i)))), ("sku", Text(&|i| sku(bought(i))))])?;
+    table(
+        folder,
+        "scans",
+        purchases,
+        &[("customer", Integer(&|i| code(buyer(i)))), ("product", Integer(&|i| code(bought(i))))],
+    )?;
+    // One customer has half of all views.
+    table(
+        folder,
+        "views",
+        purchases,
+        &[("customer", Integer(&|i| if i % 2 == 0 { 77 } else { buyer(i) })), ("product", Integer(&bought))],
+    )?;
+
+    // In these three no pair comes twice: the nth partner of a key lies n strides from its first.
+    let partner =
+        |i: i64, keys: i64, stride: i64, below: i64| (skewed(i % keys, 11, below) + i / keys * stride) % below;
+    table(
+        folder,
+        "banned",
+        100_000 * scale,
+        &[("region", Integer(&|i| i % 200)), ("product", Integer(&|i| partner(i, 200, 7, products)))],
+    )?;
+    let deal_price = |i| 50 + pick(i, 12, 5000);
+    table(
+        folder,
+        "deals",
+        10 * customers,
+        &[
+            ("customer", Integer(&|i| i % customers)),
+            ("product", Integer(&|i| partner(i, customers, 101, products))),
+            ("price", Integer(&deal_price)),
+        ],
+    )?;
+    // Each of two thirds of the customers follows six who live nearby, so there are triangles and dead ends.
+    let followed = |i: i64| i / 6 * 3 / 2 + 1 + i % 6 * 3 + pick(i, 13, 3);
+    table(folder, "follows", 4 * customers, &[("src", Integer(&|i| i / 6 * 3 / 2)), ("dst", Integer(&followed))])
+}
+
+/// `atoms` NOT EXISTS, each over one table more than the one before.
+fn chain(atoms: usize) -> (String, String) {
+    let list = |count: usize, separator: &str, item: &dyn Fn(usize) -> String| {
+        (0..count).map(item).collect::<Vec<_>>().join(separator)
+    };
+    let tables =
+        format!("CREATE TABLE link (x INT); CREATE TABLE gap ({})", list(atoms, ", ", &|i| format!("x{i} INT")));
+    let negated = |level: usize| {
+        format!("NOT EXISTS (SELECT 1 FROM gap WHERE {})", list(level + 1, " AND ", &|i| format!("x{i} = t{i}.x")))
+    };
+    (
+        tables,
+        format!(
+            "EXPLAIN SELECT count(*) FROM {} WHERE {}",
+            list(atoms, ", ", &|i| format!("link t{i}")),
+            list(atoms, " AND ", &negated)
+        ),
+    )
+}
+
+fn main() -> Result<()> {
+    let arguments = arguments();
+    let scale = arguments.first().map_or(Ok(1), |scale| scale.parse())?;
+    let database = Database::open(catalog(&format!("shop-{scale}"), |folder| shop(folder, scale))?)?;
+    let (tables, planning) = chain(30);
+    database.execute(&tables)?;
+    let first_rows = "SELECT c.id, p.id FROM customers c, products p
+        WHERE NOT EXISTS (SELECT 1 FROM purchases b WHERE b.customer = c.id AND b.product = p.id) LIMIT 10";
+
+    let blocks = include_str!("queries.sql")
+        .split("-- query: ")
+        .skip(1)
+        .filter_map(|block| block.split("-- rewrite:").next()?.split_once('\n'));
+    for (name, sql) in blocks.chain([("unseen-first-10", first_rows), ("plan-chain-of-30", &planning)]) {
+        if arguments.get(1).is_none_or(|wanted| name.contains(wanted)) {
+            let times = (0..RUNS).map(|_| time(&database, sql)).collect::<Result<Vec<_>>>()?;
+            println!("{name:18} {:8.3} s", times.into_iter().fold(f64::INFINITY, f64::min));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,17 @@
+-- Keys of every ordinary type. Each query leaves 3 of 4 pairs: NULL matches nothing.
+SET nonesuch.engine = 'linear';
+CREATE TABLE t AS SELECT
+  column1 AS id, column1 = 1 AS flag, CAST(column1 AS TINYINT) AS tiny, arrow_cast(column1, 'UInt64') AS unsigned,
+  column1 * 4000000000000000000 AS sparse, CAST(column1 / 4.0 AS FLOAT) AS real, CAST(column1 AS DECIMAL(12, 3)) AS exact,
+  repeat('long text ', column1) AS text, arrow_cast(repeat('x', column1), 'Dictionary(Int8, Utf8)') AS dictionary,
+  arrow_cast(repeat('y', column1), 'Binary') AS bytes, CAST(column1 AS DATE) AS day,
+  arrow_cast(column1, 'Timestamp(s, "+02:00")') AS moment, arrow_cast(column1, 'Time64(µs)') AS clock
+FROM (VALUES (1), (NULL));
+
+SELECT a.flag, b.tiny, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 FROM t WHERE flag = a.flag AND id = b.tiny) GROUP BY 1, 2;
+SELECT a.unsigned, b.sparse, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 FROM t WHERE unsigned = a.unsigned AND sparse = b.sparse) GROUP BY 1, 2;
+SELECT a.real, b.exact, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 FROM t WHERE real = a.real AND id = b.exact) GROUP BY 1, 2;
+SELECT a.text, b.dictionary, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 FROM t WHERE text = a.text AND 'x' = b.dictionary) GROUP BY 1, 2;
+SELECT a.bytes, b.day, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 FROM t WHERE bytes = a.bytes AND day = b.day) GROUP BY 1, 2;
+SELECT a.moment, b.clock, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 FROM t WHERE moment = a.moment AND clock = b.clock) GROUP BY 1, 2;
+SELECT max(a.flag), min(a.unsigned), max(a.real), min(a.exact), max(a.dictionary), min(a.day), max(a.moment), min(a.clock) FROM t a, t b;

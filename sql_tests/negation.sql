@@ -1,0 +1,31 @@
+.open ../catalog
+
+-- The main job: what has each customer not bought?
+CREATE VIEW unbought AS
+SELECT c.id, c.region, p.name, p.price FROM customers c, products p
+WHERE NOT EXISTS (SELECT 1 FROM purchases b WHERE b.customer = c.id AND b.product = p.id);
+
+EXPLAIN SELECT id, count(*), sum(price) FROM unbought GROUP BY id;
+SELECT id, count(*), sum(price), avg(price), min(name), max(price), bool_or(price > 100) FROM unbought GROUP BY id;
+SELECT region, count(DISTINCT name), count(*) FILTER (WHERE price < 20) AS cheap FROM unbought GROUP BY region;
+
+-- Listing is lazy, so LIMIT pays for the preprocessing alone.
+EXPLAIN SELECT id, name FROM unbought LIMIT 3;
+SELECT id, name FROM unbought WHERE price > 30;
+
+-- With no rows and no GROUP BY there is still one row.
+SELECT count(*), sum(price), max(name) FROM unbought WHERE price > 1000;
+
+-- Outside the class, the linear engine says why.
+SET nonesuch.engine = 'linear';
+SELECT count(*) FROM referrals a, referrals b, referrals c WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src;
+SELECT a.src, b.dst, count(*) FROM referrals a JOIN referrals b ON a.dst = b.src GROUP BY 1, 2;
+SELECT count(*) FROM customers c, products p WHERE c.id < p.id;
+SELECT median(price) FROM unbought;
+
+SET nonesuch.engine = 'auto';
+EXPLAIN SELECT count(*) FROM referrals a, referrals b, referrals c WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src;
+SELECT median(price) FROM unbought;
+
+-- A join on keys is left to DataFusion.
+EXPLAIN SELECT p.category, count(*) FROM purchases b JOIN products p ON p.id = b.product GROUP BY 1;

@@ -1,0 +1,95 @@
+use std::time::Duration;
+
+use nonesuch::{Database, ErrorKind, Options};
+
+use crate::{ENDLESS, assert_mentions, attempt, rows};
+
+fn unseen(rows: usize) -> String {
+    format!(
+        "SELECT count(*) FROM range(1000) a, range({rows}) b
+         WHERE NOT EXISTS (SELECT 1 FROM range({rows}) n WHERE n.value % 1000 = a.value AND n.value = b.value)"
+    )
+}
+
+#[test]
+fn past_the_memory_limit_a_query_fails_and_the_next_runs() {
+    let database = Database::with_options(Options::default().memory_limit(4 << 20)).unwrap();
+    let listed_subquery = "SELECT max((SELECT count(*) FROM range(3) b WHERE b.value < a.value)) FROM range(1000000) a";
+    for too_large in [&unseen(1_000_000), listed_subquery, "CREATE TABLE t AS SELECT * FROM range(1000000)"] {
+        let error = attempt(&database, too_large).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Limit, "{error}");
+        assert_mentions(&error, &["memory limit", "4 MiB", "nonesuch.memory_limit"]);
+        assert_eq!(rows(&database, &unseen(1000)), ["999000"]);
+    }
+    database.execute("SET nonesuch.memory_limit = '1GB'").unwrap();
+    assert_eq!(rows(&database, &unseen(100_000)), ["99900000"]);
+}
+
+#[test]
+fn dropping_a_stream_frees_its_thread() {
+    // With one thread, the second query can only finish if the first has stopped.
+    let database = Database::with_options(Options::default().threads(1)).unwrap();
+    let endless = database.query(ENDLESS, &[]).unwrap();
+    std::thread::sleep(Duration::from_secs(2));
+    drop(endless);
+    assert_eq!(rows(&database, &unseen(1000)), ["999000"]);
+}
+
+#[test]
+fn statements_past_a_limit_are_refused_by_name() {
+    let database = Database::new().unwrap();
+    database.execute("CREATE TABLE t AS SELECT 1 AS x").unwrap();
+    let tables = |count: usize| (0..count).map(|i| format!("t t{i}")).collect::<Vec<_>>().join(", ");
+    for (sql, limit) in [
+        (format!("SELECT {}1{}", "(".repeat(100_000), ")".repeat(100_000)), "nesting"),
+        (format!("SELECT {} true", "CASE WHEN ".repeat(100_000)), "nesting"),
+        (format!("SELECT {}x FROM t", "x + ".repeat(100_000)), "operators"),
+        (format!("SELECT {}true", "NOT ".repeat(100_000)), "operators"),
+        (format!("SELECT x{} FROM t", "[1]".repeat(100_000)), "operators"),
+        (format!("SELECT 1, 2{}", " UNION ALL SELECT 1, 2".repeat(50_000)), "set operations"),
+        (format!("SELECT count(*) FROM {}", tables(50_000)), "joins"),
+        (format!("SELECT count(*) FROM {}", tables(257)), "256 tables"),
+        (format!("SELECT '{}'", "x".repeat(65 << 20)), "64 MiB"),
+    ] {
+        let error = attempt(&database, &sql).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Limit, "{error:.200} for {sql:.60}");
+        assert_mentions(&error, &[limit]);
+    }
+}
+
+#[test]
+fn statements_within_the_limits_run() {
+    let database = Database::new().unwrap();
+    database.execute("CREATE TABLE t AS VALUES (1), (2)").unwrap();
+    assert_eq!(rows(&database, &format!("SELECT {}7{}", "(".repeat(60), ")".repeat(60))), ["7"]);
+    assert_eq!(
+        rows(&database, &format!("SELECT count(*) FROM t WHERE {}column1 = 2", "column1 = 0 OR ".repeat(900))),
+        ["1"]
+    );
+
+    // A chain of 30 negated atoms, each of which excludes the tuples that begin 1, …, 1, 2.
+    let list = |count: usize, separator: &str, item: &dyn Fn(usize) -> String| {
+        (0..count).map(item).collect::<Vec<_>>().join(separator)
+    };
+    let negated = |level: usize| {
+        format!(
+            "NOT EXISTS (SELECT 1 FROM t n WHERE {})",
+            list(level + 1, " AND ", &|i| format!(
+                "t{i}.column1 = n.column1 + {} AND n.column1 = 1",
+                usize::from(i == level)
+            ))
+        )
+    };
+    database.execute("SET nonesuch.engine = 'linear'").unwrap();
+    assert_eq!(
+        rows(
+            &database,
+            &format!(
+                "SELECT count(*) FROM {} WHERE {}",
+                list(30, ", ", &|i| format!("t t{i}")),
+                list(30, " AND ", &negated)
+            )
+        ),
+        ["1"]
+    );
+}
