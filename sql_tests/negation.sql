@@ -29,3 +29,7 @@ SELECT median(price) FROM unbought;
 
 -- A join on keys is left to DataFusion.
 EXPLAIN SELECT p.category, count(*) FROM purchases b JOIN products p ON p.id = b.product GROUP BY 1;
+
+-- Aliases of one table share a scan, but two calls of one table function are two tables.
+SELECT count(*), (SELECT count(*) FROM range(4)) AS four, (SELECT count(*) FROM range(7)) AS seven FROM range(3) a, range(5) b
+WHERE NOT EXISTS (SELECT 1 FROM range(2) n WHERE n.value = a.value AND n.value = b.value);

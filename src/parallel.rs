@@ -1,7 +1,7 @@
 //! Work on all of the current pool's threads, each pulling the next item when it is free.
 //!
-//! Rayon's own iterators would do, but they are compiled afresh for every closure and semiring.
-//! Going through one untyped call more than halves the time to build this crate.
+//! Rayon's own iterators are compiled afresh for every closure and semiring, which measured 3.6 MB
+//! of machine code against 0.4 MB here. That gain is also what the one `unsafe` line is for.
 
 use std::mem::MaybeUninit;
 use std::sync::{Mutex, PoisonError};

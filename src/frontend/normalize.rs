@@ -12,10 +12,14 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, DFSchema, NullEquality, Result, ScalarValue, plan_datafusion_err, plan_err};
+use datafusion::common::{
+    Column, DFSchema, NullEquality, Result, ScalarValue, TableReference, plan_datafusion_err, plan_err,
+};
+use datafusion::datasource::source_as_provider;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::expr::{SetQuantifier, WindowFunctionDefinition};
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{
     BinaryExpr, ColumnarValue, Distinct, EmptyRelation, Expr, ExprFunctionExt, ExprSchemable, Join, JoinType,
     LogicalPlan, LogicalPlanBuilder, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
@@ -32,6 +36,40 @@ use crate::functions::{Named, expand_semiring, implementation};
 const MOST_EXPANDED_COLUMNS: usize = 3;
 
 pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
+    normalize_scope(name_scans_apart(plan)?)
+}
+
+/// DataFusion calls two scans equal if their names are, and `range(3)` has the same name as
+/// `range(5)`. We share the work of equal plans, so different tables must have different names.
+fn name_scans_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let mut seen = Vec::new();
+    let renamed = plan.transform_up_with_subqueries(|node| {
+        let LogicalPlan::TableScan(scan) = &node else { return Ok(Transformed::no(node)) };
+        let table = source_as_provider(&scan.source)
+            .map_or(Arc::as_ptr(&scan.source).cast::<()>(), |table| Arc::as_ptr(&table).cast());
+        let identity = (scan.table_name.clone(), table);
+        seen.extend((!seen.contains(&identity)).then(|| identity.clone()));
+        let number =
+            seen.iter().filter(|(name, _)| *name == scan.table_name).take_while(|other| **other != identity).count();
+        if number == 0 {
+            return Ok(Transformed::no(node));
+        }
+        let name = TableReference::bare(format!("{} {}", scan.table_name.table(), number + 1));
+        let filters = unnormalize_cols(scan.filters.iter().cloned());
+        let apart = LogicalPlanBuilder::scan_with_filters_fetch(
+            name,
+            Arc::clone(&scan.source),
+            scan.projection.clone(),
+            filters,
+            scan.fetch,
+        )?;
+        Ok(Transformed::yes(apart.alias(scan.table_name.clone())?.build()?))
+    });
+    Ok(renamed?.data)
+}
+
+/// One query or subquery; those inside it are normalized as they are met.
+fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
     // The optimizer also makes null-safe semi joins, which are not INTERSECT ALL.
     let optimized = any_node(&plan, &|node| matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some()));
     let normalized = plan.transform_up(|node| {
@@ -94,7 +132,7 @@ impl Needs {
 
 #[recursive::recursive]
 fn lift(expr: Expr, needs: Needs, scope: &DFSchema) -> Result<Transformed<Expr>> {
-    let inner = |subquery: &datafusion::logical_expr::Subquery| normalize(subquery.subquery.as_ref().clone());
+    let inner = |subquery: &datafusion::logical_expr::Subquery| normalize_scope(subquery.subquery.as_ref().clone());
     let value = |expr: Expr| Ok::<_, datafusion::common::DataFusionError>(lift(expr, Needs::Value, scope)?.data);
     let operands = |expr: Expr, needs| expr.map_children(|operand| lift(operand, needs, scope));
     let quantified = |left: Vec<Expr>, op, plan, negated: bool| {

@@ -2,19 +2,21 @@
 
 use std::cmp::Ordering;
 
-use datafusion::arrow::array::{Array, ArrayRef, Float64Array, UInt32Array, make_comparator, new_empty_array};
+use datafusion::arrow::array::{
+    Array, ArrayRef, DynComparator, Float64Array, UInt32Array, make_comparator, new_empty_array,
+};
 use datafusion::arrow::compute::{SortOptions, concat, take};
 use datafusion::common::Result;
 use num_traits::{NumCast, PrimInt};
-use rayon::prelude::*;
 
 use super::channels::{Channels, Mask, NARROW_BITS, Total, WIDE_BITS};
 use super::compile::cast;
 use super::measures::Finish;
 use super::numbers::{Exact, exact_column, floats, scale};
-use crate::engine::WeightColumn;
+use crate::engine::{Buffer, Meter, WeightColumn};
 use crate::faq::{Factor, Measure, Monomial, Shape};
 use crate::functions::overflow;
+use crate::parallel;
 use crate::semiring::{Algebra, Bottleneck, FloatTropical, Interval, Signed, Tropical};
 
 pub fn extreme(
@@ -189,8 +191,7 @@ impl Builder<'_, '_> {
         }
         let values = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
         let compare = make_comparator(&values, &values, SortOptions { descending: !self.greatest, nulls_first: true })?;
-        let mut by_rank = meter.tabulate(values.len(), |row| row as u32)?;
-        by_rank.par_sort_unstable_by(|&a, &b| compare(a as usize, b as usize));
+        let by_rank = sorted_rows(values.len(), &compare, meter)?;
         let mut ranks = meter.filled(values.len(), 0)?;
         by_rank.iter().zip(1..).for_each(|(&row, rank)| ranks[row as usize] = rank);
 
@@ -211,6 +212,21 @@ impl Builder<'_, '_> {
             self.total(&Bottleneck, weigh, move |rank| by_rank.get((*rank as usize).checked_sub(1)?).copied())?;
         Ok(Box::new(move |batch, meter| Ok(take(&values, &UInt32Array::from(rows(batch, meter)?), None)?)))
     }
+}
+
+/// The numbers below `len` in the order of `compare`. A merge sort, so that it can stop between runs.
+fn sorted_rows(len: usize, compare: &DynComparator, meter: &Meter) -> Result<Buffer<u32>> {
+    const FIRST_RUN: usize = 1 << 14;
+    let mut rows = meter.tabulate(len, |row| row as u32)?;
+    let _scratch = meter.reserve(len * size_of::<u32>())?;
+    for doubling in 0..=len.div_ceil(FIRST_RUN).next_power_of_two().ilog2() {
+        // The stable sort finds the two sorted halves of a run, and only merges them.
+        parallel::try_map(rows.chunks_mut(FIRST_RUN << doubling), |run| {
+            run.sort_by(|&a, &b| compare(a as usize, b as usize));
+            meter.work(run.len())
+        })?;
+    }
+    Ok(rows)
 }
 
 /// A term's sign goes on its first factor.

@@ -41,6 +41,7 @@ fn every_way_to_save_a_table_gives_its_rows() {
         ("t.csv", CLEAN.replace("2024-02-13", "2/13/2024").replace("2024-03-01", "3/1/2024")),
         ("t.csv", CLEAN.replace("2024-02-13", "13.02.2024").replace("2024-03-01", "\"Mar 1, 2024\"")),
         ("t.csv", CLEAN.trim_end().into()),
+        ("t.csv", with(", ").replace(", \"", ",\"")),
     ];
     let encoded = [
         utf16(&format!("\u{feff}{CLEAN}"), u16::to_le_bytes),
@@ -62,7 +63,8 @@ fn every_way_to_save_a_table_gives_its_rows() {
 
 #[test]
 fn what_is_ambiguous_names_its_line_and_its_setting() {
-    let cases: [(&[u8], &str, &str, &str); 7] = [
+    let cases: [(&[u8], &str, &str, &str); 8] = [
+        (b"Item,,Sale\nx,y,z\n1,2,3\n", "line 2", "csv_header_line = 2", "1"),
         (b"x\nplain\nZo\xeb\n", "line 3", "csv_encoding = 'windows-1252'", "Zoë"),
         (b"x\r\n\r\n01/01/2024\r\n01/02/2024\r\n", "line 4", "csv_date_order = 'dmy'", "2024-02-01"),
         (b"x;y\n7;a\n1.234;b\n", "line 3", "csv_decimal = '.'", "1.234"),
@@ -111,10 +113,8 @@ fn what_copy_writes_is_a_table() {
         ("t/", "STORED AS PARQUET"),
         ("t", "STORED AS PARQUET PARTITIONED BY (zip)"),
     ] {
-        let place = format!(
-            "{base}/odd [*] {}",
-            target.len() + options.len() + usize::from(target.as_bytes()[target.len().min(3) - 1])
-        );
+        let parent = tempfile::tempdir().unwrap();
+        let place = format!("{}/odd [*]", parent.path().display());
         database.execute(&format!("COPY source TO '{place}/{target}' {options}")).unwrap();
         assert_eq!(
             rows(&Database::open(place).unwrap(), "SELECT id, name, price, day, zip FROM t ORDER BY id"),

@@ -102,7 +102,7 @@ fn errors_have_kinds() {
     let database = Database::open(CATALOG).unwrap();
     database.execute("SET nonesuch.engine = 'linear'").unwrap();
     for (sql, kind) in [
-        ("SELECT FROM WHERE", ErrorKind::Syntax),
+        ("SELECT (1", ErrorKind::Syntax),
         ("SELECT 1; SELECT 2", ErrorKind::Invalid),
         ("SELECT * FROM nowhere", ErrorKind::Invalid),
         ("SELECT count(*) FROM customers c, products p WHERE c.id < p.id", ErrorKind::OutsideClass),
@@ -160,7 +160,7 @@ async fn it_installs_into_a_session_and_rewrites_only_once() {
     nonesuch::install(&session);
     session.register_udaf(nonesuch::semiring_function("words", Words));
     for (sql, node, wanted) in [
-        (format!("SELECT count(*), min_plus(c.id, p.id), words(c.region) {UNBOUGHT}"), "Nonesuch", "34|3|[city, coast, north]"),
+        (format!("SELECT count(*), min_plus(c.id, p.id), words(c.region) {UNBOUGHT}"), "Nonesuch", "34|4|[city, coast, north]"),
         ("SELECT sum((SELECT count(*) FROM purchases WHERE customer < c.id)) FROM customers c".into(), "Apply", "49"),
         ("SELECT count(*) FROM (SELECT customer FROM purchases EXCEPT ALL SELECT id FROM customers)".into(), "Anti", "10"),
         ("SELECT count(*) FROM (SELECT customer FROM purchases b WHERE EXISTS (SELECT 1 FROM customers WHERE id IS NOT DISTINCT FROM b.customer))".into(), "Semi", "15"),

@@ -77,6 +77,14 @@ impl Sample {
         Self { delimiter, rows, header, fitting }
     }
 
+    /// The row below a header with gaps, if it is all text and the rows below it are not.
+    fn second_header(&self) -> Option<&Row> {
+        let [first, second, data @ ..] = &self.rows[self.header..] else { return None };
+        let has_gap = first.cells.iter().take(second.used()).skip(1).any(|cell| cell.trim().is_empty());
+        let is_names = second.cells.iter().all(|cell| !cell.trim().is_empty() && !is_typed(cell));
+        (has_gap && is_names && data.iter().any(|row| row.cells.iter().any(is_typed))).then_some(second)
+    }
+
     /// Whether the rows above the header are surely a title: a gap or a change of type sets the header off.
     fn has_clear_title(&self) -> bool {
         let (title, header, data) =
@@ -125,20 +133,29 @@ impl Layout {
                 ),
             ));
         }
+        if let Some(names) = sample.second_header().filter(|_| options.header_line.is_none()) {
+            let (first, line) = (header.line, names.line);
+            return Err(Fault::at(
+                line,
+                format!(
+                    "this row looks like a second header. SET nonesuch.csv_header_line = {line} if it has the names, or {first} if it is data"
+                ),
+            ));
+        }
         let has_header = options.header_line != Some(0);
         let width = if has_header {
             sample.rows[sample.header..].iter().map(Row::used).max().unwrap_or(0).min(header.cells.len())
         } else {
             header.cells.len()
         };
-        let is_padded = |row: &Row| row.cells.iter().skip(1).all(|cell| cell.starts_with(' ') || cell.is_empty());
+
         Ok(Self {
             encoding,
             delimiter: sample.delimiter,
             crlf,
             leading_records: header.number + usize::from(has_header),
             names: names(header.cells.iter().take(width).map(|cell| if has_header { unpadded(cell) } else { "" })),
-            padded: width > 1 && sample.rows[sample.header..].iter().all(is_padded),
+            padded: width > 1 && header.cells.iter().take(width).skip(1).all(|cell| cell.starts_with(' ')),
         })
     }
 }

@@ -10,7 +10,7 @@ use sqlparser::parser::ParserError;
 use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 const MOST_BYTES: usize = 64 << 20;
-/// Parentheses inside one another.
+/// Parentheses inside one another, and likewise CASEs.
 const MOST_NESTING: usize = 64;
 /// Operators, joins and set operations above any one value. Each is a level of the syntax tree.
 const MOST_DEPTH: usize = 2_000;
@@ -55,7 +55,7 @@ fn check_depth(tokens: &[TokenWithSpan]) -> Result<()> {
         in_from: bool,
     }
     let depth = |level: &Level| level.clauses + level.deepest.max(level.operators + level.inner);
-    let (mut level, mut outer) = (Level::default(), Vec::new());
+    let (mut level, mut outer, mut cases) = (Level::default(), Vec::new(), 0usize);
     for token in tokens {
         match &token.token {
             Token::LParen | Token::LBracket | Token::LBrace if outer.len() == MOST_NESTING => return too_nested(),
@@ -74,6 +74,9 @@ fn check_depth(tokens: &[TokenWithSpan]) -> Result<()> {
                 level.clauses += usize::from(level.in_from);
             }
             Token::Word(word) => match word.keyword {
+                Keyword::CASE if cases == MOST_NESTING => return too_nested(),
+                Keyword::CASE => cases += 1,
+                Keyword::END => cases = cases.saturating_sub(1),
                 Keyword::UNION
                 | Keyword::EXCEPT
                 | Keyword::INTERSECT
