@@ -23,6 +23,8 @@ SELECT 1 FORM customers c;
 INSERT INTO regions VALUES ('moon', 99);
 SET nonesuch.engine = 'quick';
 SET nonesuch.engin = 'auto';
+SET nonesuch.engine = 'linear';
+RESET nonesuch.engine;
 SHOW nonesuch.engine;
 
 .format csv

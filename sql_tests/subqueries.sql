@@ -34,3 +34,14 @@ SELECT id FROM hive WHERE EXISTS (SELECT 1 FROM hive a, hive b WHERE frames = 8)
 -- DataFusion would drop this condition and delete every row.
 DELETE FROM hive WHERE NOT EXISTS (SELECT 1 FROM visit WHERE hive = id);
 SELECT count(*) FROM hive;
+
+-- A scalar subquery with no row is NULL, even of a NOT NULL column.
+CREATE TABLE sure (a INT NOT NULL) AS VALUES (1), (2);
+SELECT (SELECT a FROM sure WHERE a > 9) IS NULL AS yes, (SELECT a FROM sure WHERE a > 9) AS nothing;
+SELECT count(*) AS none FROM sure WHERE (SELECT a FROM sure WHERE a > 9) NOT IN (SELECT a FROM sure);
+SELECT count(*) AS none FROM sure WHERE a NOT IN (SELECT 7 UNION ALL SELECT (SELECT a FROM sure WHERE a > 9));
+SELECT count(*) AS none FROM (SELECT (SELECT a FROM sure WHERE a > 9) AS v) WHERE EXISTS (SELECT 1 FROM sure WHERE v NOT IN (SELECT a FROM sure));
+SELECT count(*) AS two, count(v) AS none FROM (SELECT (SELECT y.a FROM sure y WHERE y.a = x.a + 5) AS v FROM sure x);
+
+-- A column that USING merges can be an outer reference.
+SELECT a FROM sure x JOIN sure y USING (a) WHERE EXISTS (SELECT 1 FROM visit WHERE kg = a * 2);

@@ -10,7 +10,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{
     Column, DFSchema, NullEquality, Result, ScalarValue, TableReference, plan_datafusion_err, plan_err,
@@ -22,12 +22,13 @@ use datafusion::logical_expr::expr::{SetQuantifier, WindowFunctionDefinition};
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{
     BinaryExpr, ColumnarValue, Distinct, EmptyRelation, Expr, ExprFunctionExt, ExprSchemable, Join, JoinType,
-    LogicalPlan, LogicalPlanBuilder, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
-    WriteOp, binary_expr, lit, when,
+    LogicalPlan, LogicalPlanBuilder, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Union,
+    Volatility, WriteOp, binary_expr, lit, when,
 };
 
 use super::expr::{
-    any_node, columns_of, filter, inline, named_as, node_contains, project, replace_columns, rewrite_expressions,
+    any_node, columns_of, contains, filter, inline, is_outer_reference, named_as, node_contains, project,
+    replace_columns, rewrite_expressions,
 };
 use super::subquery::{Kind, as_call, call, has_call, parameter};
 use crate::functions::{Named, expand_semiring, implementation};
@@ -72,7 +73,14 @@ fn name_scans_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
 fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
     // The optimizer also makes null-safe semi joins, which are not INTERSECT ALL.
     let optimized = any_node(&plan, &|node| matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some()));
-    let normalized = plan.transform_up(|node| {
+    let mut stale = false;
+    let normalized = plan.transform_up(|mut node| {
+        // A scalar subquery can be NULL, whatever the binder took it for, and so can what is made of it.
+        if stale {
+            node = with_fresh_schema(node)?;
+        }
+        let has_scalar = node_contains(&node, &|part| matches!(part, Expr::ScalarSubquery(_)));
+        stale |= has_scalar;
         let is_filter = matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
         let needs = if is_filter { Needs::True } else { Needs::Value };
         let node = if node_contains(&node, &is_special) {
@@ -80,6 +88,7 @@ fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
         } else {
             Transformed::no(node)
         };
+        let node = if has_scalar { node.map_data(with_fresh_schema)? } else { node };
         node.transform_data(|node| match node {
             LogicalPlan::Join(join) => normalize_join(join, optimized),
             // DataFusion would lose the condition, and change every row.
@@ -92,6 +101,23 @@ fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
         })
     });
     Ok(normalized?.data)
+}
+
+fn with_fresh_schema(node: LogicalPlan) -> Result<LogicalPlan> {
+    match node {
+        LogicalPlan::Union(union) => {
+            let may_be_null = |i: usize| union.inputs.iter().any(|input| input.schema().field(i).is_nullable());
+            let field = |(i, (table, field)): (usize, (Option<&TableReference>, &FieldRef))| {
+                (table.cloned(), Arc::new(field.as_ref().clone().with_nullable(field.is_nullable() || may_be_null(i))))
+            };
+            let schema = DFSchema::new_with_metadata(
+                union.schema.iter().enumerate().map(field).collect(),
+                union.schema.metadata().clone(),
+            )?;
+            Ok(LogicalPlan::Union(Union { schema: Arc::new(schema), ..union }))
+        }
+        other => other.recompute_schema(),
+    }
 }
 
 fn reads_other_tables(plan: &LogicalPlan) -> bool {
@@ -197,13 +223,19 @@ fn any(left: Vec<Expr>, op: Operator, plan: LogicalPlan, needs: Needs, scope: &D
     if left.len() != right.len() {
         return plan_err!("IN compares {} values with a subquery of {} columns", left.len(), right.len());
     }
+    let computes_from_outer =
+        any_node(&plan, &|node| !matches!(node, LogicalPlan::Filter(_)) && node_contains(node, &is_outer_reference));
     // For each column, the ways in which its comparison is not false; the first makes it true.
     let (mut given, mut ways) = (Vec::new(), Vec::new());
     for (left, right) in left.into_iter().zip(right) {
         let (left_type, right_type) = (left.get_type(scope)?, right.get_type(plan.schema())?);
         let common = comparison_coercion(&left_type, &right_type)
             .ok_or_else(|| plan_datafusion_err!("cannot compare {left_type} with {right_type}"))?;
-        let nullable = [left.nullable(scope)?, right.nullable(plan.schema())?];
+        // An outer reference keeps the nullability that it was bound with, which may be out of date.
+        let nullable = [
+            left.nullable(scope)? || contains(&left, &is_outer_reference),
+            right.nullable(plan.schema())? || computes_from_outer,
+        ];
         let left = parameter(left.cast_to(&common, scope)?, scope, &mut given)?;
         let mut column = vec![binary_expr(left.clone(), op, right.clone().cast_to(&common, plan.schema())?)];
         column.extend(

@@ -4,11 +4,13 @@ mod builtin_semirings;
 mod checked;
 mod exact_sum;
 mod named;
+mod nullable;
 mod value;
 
 pub use builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
 pub use checked::{check_overflow, overflow};
 pub use named::{Named, named_semiring};
+pub use nullable::nullable;
 pub use value::SqlValue;
 
 use std::any::Any;

@@ -22,7 +22,7 @@ use futures::TryStreamExt;
 use super::copy::{self, Staged};
 use super::database::caught;
 use super::explain;
-use super::memory::Pool;
+use super::memory::{Pool, default_limit};
 use crate::catalog::{Catalog, find_corrupt, parquet_files};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::Report;
@@ -142,6 +142,13 @@ impl Session {
                     *value = value.cast_to(field.data_type())?;
                 }
                 return Box::pin(self.execute(state, bind(plan, values)?)).await;
+            }
+            LogicalPlan::Statement(logical_expr::Statement::ResetVariable(reset))
+                if reset.variable.starts_with("nonesuch.") =>
+            {
+                let default =
+                    if reset.variable.ends_with(".memory_limit") { default_limit().to_string() } else { "auto".into() };
+                self.context.state_ref().write().config_mut().options_mut().set(&reset.variable, &default)?;
             }
             LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => self.create_table(&state, create).await?,
             LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {

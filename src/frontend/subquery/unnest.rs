@@ -23,6 +23,7 @@ use crate::frontend::expr::{
     tables_of,
 };
 use crate::frontend::negation::open;
+use crate::functions::nullable;
 
 /// Rewrites the plans of uncorrelated scalar subqueries, which stay expressions.
 pub type Rewrite<'a> = &'a mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>;
@@ -99,7 +100,7 @@ impl Unnester<'_> {
             };
             let plan = call.subquery.plan.clone();
             Ok(Transformed::yes(match call.subquery.kind {
-                Kind::Scalar => scalar_subquery(Arc::new((self.rewrite)(plan)?)),
+                Kind::Scalar => nullable(scalar_subquery(Arc::new((self.rewrite)(plan)?))),
                 _ => {
                     let first = LogicalPlanBuilder::new(project(plan, [lit(true)])?).limit(0, Some(1))?;
                     scalar_subquery(Arc::new((self.rewrite)(

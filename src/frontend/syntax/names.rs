@@ -375,9 +375,9 @@ impl Resolver<'_> {
                     if respell(name, scope.columns())? {
                         let holders: Vec<_> =
                             scope.relations.iter().filter(|relation| relation.columns.contains(&bound(name))).collect();
-                        if holders.len() > 1
-                            && self.scopes[..level].iter().flat_map(Scope::columns).any(|column| *column == bound(name))
-                        {
+                        let is_outer_too =
+                            self.scopes[..level].iter().flat_map(Scope::columns).any(|column| *column == bound(name));
+                        if holders.len() > 1 && (is_outer_too || level + 1 < self.scopes.len()) {
                             if !scope.merges_columns {
                                 return plan_err!(
                                     "{name} is ambiguous: both {} and {} have it",
