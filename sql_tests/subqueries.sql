@@ -45,3 +45,7 @@ SELECT count(*) AS two, count(v) AS none FROM (SELECT (SELECT y.a FROM sure y WH
 
 -- A column that USING merges can be an outer reference.
 SELECT a FROM sure x JOIN sure y USING (a) WHERE EXISTS (SELECT 1 FROM visit WHERE kg = a * 2);
+
+-- EXISTS needs no column, but a value does.
+SELECT id FROM hive WHERE NOT EXISTS (SELECT FROM visit WHERE hive = id);
+SELECT (SELECT FROM visit WHERE hive = id) FROM hive;

@@ -4,8 +4,8 @@
 use datafusion::common::{Result, plan_err};
 use datafusion::sql::parser::Statement;
 use sqlparser::ast::{
-    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, UnaryOperator, Value, ValueWithSpan,
-    VisitorMut,
+    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, SelectFlavor, SetExpr, UnaryOperator,
+    Value, ValueWithSpan, VisitorMut,
 };
 use sqlparser::dialect::GenericDialect;
 use sqlparser::parser::Parser;
@@ -23,8 +23,24 @@ impl VisitorMut for Operators {
     type Break = Box<datafusion::common::DataFusionError>;
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
+        // DataFusion would panic on looking for the column's type.
+        if let Expr::Subquery(query) | Expr::InSubquery { subquery: query, .. } = expr
+            && has_no_columns(&query.body)
+        {
+            return flow(plan_err!("a subquery that gives a value must select a column"));
+        }
         let taken = std::mem::replace(expr, Expr::value(Value::Null));
         flow(compare_rows(fold_decimals(reassociate(taken))).map(|mended| *expr = mended))
+    }
+}
+
+#[recursive::recursive]
+fn has_no_columns(body: &SetExpr) -> bool {
+    match body {
+        SetExpr::Select(select) => select.projection.is_empty() && select.flavor != SelectFlavor::FromFirstNoSelect,
+        SetExpr::Query(query) => has_no_columns(&query.body),
+        SetExpr::SetOperation { left, .. } => has_no_columns(left),
+        _ => false,
     }
 }
 
