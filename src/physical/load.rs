@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, new_null_array};
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
 use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::runtime::SpawnedTask;
@@ -25,6 +25,7 @@ use crate::faq::{AtomId, Role};
 use crate::parallel;
 
 const BATCHES_AHEAD: usize = 32;
+const MOST_VIEW_BUFFERS: usize = 128;
 
 pub struct Loaded {
     pub encoder: Arc<Encoder>,
@@ -165,11 +166,21 @@ pub fn concatenated<'a>(
     let column = |i: usize| match parts.as_slice() {
         [] => Ok(new_null_array(schema.field(i).data_type(), 0)),
         [only] => Ok(Arc::clone(only.column(i))),
-        _ => concat(&parts.iter().map(|part| part.column(i).as_ref()).collect::<Vec<_>>()),
+        _ => concat(&parts.iter().map(|part| part.column(i).as_ref()).collect::<Vec<_>>()).map(compacted),
     };
     let columns = parallel::try_map(0..schema.fields().len(), column)?;
     let batch = batch_of(Arc::clone(schema), columns, len)?;
     hold(&batch, meter).map(|lease| (batch, lease))
+}
+
+/// Concatenating views adds up their lists of buffers, and every `take` copies the whole list.
+/// Through stacked operators that multiplies, so a long list is replaced by a copy of the bytes.
+fn compacted(column: ArrayRef) -> ArrayRef {
+    match (column.as_string_view_opt(), column.as_binary_view_opt()) {
+        (Some(text), _) if text.data_buffers().len() > MOST_VIEW_BUFFERS => Arc::new(text.gc()),
+        (_, Some(bytes)) if bytes.data_buffers().len() > MOST_VIEW_BUFFERS => Arc::new(bytes.gc()),
+        _ => column,
+    }
 }
 
 fn joined(mut pieces: Vec<Encoded>, role: &Role, meter: &Meter) -> Result<Encoded> {

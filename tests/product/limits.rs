@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use nonesuch::arrow::array::AsArray;
 use nonesuch::{Database, ErrorKind, Options};
 
 use crate::{ENDLESS, assert_mentions, attempt, rows};
@@ -92,4 +93,15 @@ fn statements_within_the_limits_run() {
         ),
         ["1"]
     );
+}
+
+#[test]
+fn stacked_subqueries_do_not_multiply_the_buffers_of_text() {
+    let database = Database::new().unwrap();
+    database.execute("SET datafusion.execution.batch_size = 2").unwrap();
+    let sql = "SELECT text, (SELECT count(*) FROM range(3) b WHERE b.value < a.value), (SELECT max(value) FROM range(4) b WHERE b.value < a.value)
+        FROM (SELECT value, arrow_cast('a long piece of text, number ' || value, 'Utf8View') AS text FROM range(400)) a";
+    let batches = database.query(sql, &[]).unwrap().into_batches().unwrap();
+    assert_eq!(batches.iter().map(|batch| batch.num_rows()).sum::<usize>(), 400);
+    assert!(batches.iter().all(|batch| batch.column(0).as_string_view().data_buffers().len() <= 128));
 }
