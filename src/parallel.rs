@@ -1,19 +1,25 @@
 //! Work on all of the current pool's threads, each pulling the next item when it is free.
+//! Outside a pool, as on a thread that scans, the work stays on the caller's thread.
 //!
 //! Rayon's own iterators are compiled afresh for every closure and semiring, which measured 3.6 MB
 //! of machine code against 0.4 MB here. That gain is also what the one `unsafe` line is for.
 
 use std::mem::MaybeUninit;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
 use rayon::prelude::*;
 
 pub fn threads() -> usize {
-    rayon::current_num_threads()
+    rayon::current_thread_index().map_or(1, |_| rayon::current_num_threads())
 }
 
 fn on_threads(items: usize, worker: &(dyn Fn() + Sync)) {
-    if items <= 1 { worker() } else { (0..items.min(threads())).into_par_iter().for_each(|_| worker()) }
+    match items.min(threads()) {
+        0 | 1 => worker(),
+        workers => (0..workers).into_par_iter().for_each(|_| worker()),
+    }
 }
 
 /// Runs `work` on every item. Each thread has a `state` of its own, and all are given back.
@@ -57,23 +63,47 @@ pub fn try_map<T, U: Send, E: Send>(
     map(items, work).into_iter().collect()
 }
 
-/// `item(0), item(1), …`, made `chunk` at a time.
+/// Consecutive pieces of `items` with the given lengths, for threads to fill.
+pub fn split<T>(mut items: &mut [T], lengths: impl IntoIterator<Item = usize>) -> Vec<&mut [T]> {
+    let cut = |len| {
+        let (piece, rest) = std::mem::take(&mut items).split_at_mut(len);
+        items = rest;
+        piece
+    };
+    lengths.into_iter().map(cut).collect()
+}
+
+/// The numbers below `len`, in ranges of `size`.
+pub fn ranges(len: usize, size: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Send {
+    (0..len).step_by(size.max(1)).map(move |start| start..len.min(start + size.max(1)))
+}
+
+/// Pieces of the given lengths, end to end. Item `i` of piece `n` is `piece(n)(i)`.
+/// None if `go_on`, which is asked before each piece, says to stop.
 #[allow(unsafe_code)]
-pub fn tabulate<T: Send>(len: usize, chunk: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
+pub fn tabulate<T: Send, F: Fn(usize) -> T>(
+    lengths: &[usize],
+    go_on: &(dyn Fn() -> bool + Sync),
+    piece: impl Fn(usize) -> F + Sync,
+) -> Option<Vec<T>> {
+    let (len, whole) = (lengths.iter().sum(), AtomicBool::new(true));
     let mut items = Vec::with_capacity(len);
-    for_each(items.spare_capacity_mut()[..len].chunks_mut(chunk).enumerate(), |(number, slots)| {
-        fill(slots, number * chunk, &item)
+    let pieces = split(&mut items.spare_capacity_mut()[..len], lengths.iter().copied());
+    for_each(pieces.into_iter().enumerate(), |(number, slots)| {
+        if go_on() { fill(slots, &piece(number)) } else { whole.store(false, Relaxed) }
     });
-    // SAFETY: the chunks cover the first `len` slots, and `for_each` returns only once it has run
-    // on every chunk, which writes each of its slots. After a panic this line is not reached.
-    unsafe { items.set_len(len) };
-    items
+    whole.into_inner().then(|| {
+        // SAFETY: the pieces cover the first `len` slots, `for_each` has run on every piece, and none
+        // was skipped, so `fill` has written each slot. After a panic this line is not reached.
+        unsafe { items.set_len(len) };
+        items
+    })
 }
 
 /// As arguments, `slots` and `item` are known not to overlap, which lets the loop be vectorised.
 #[inline(never)]
-fn fill<T>(slots: &mut [MaybeUninit<T>], start: usize, item: &impl Fn(usize) -> T) {
+fn fill<T>(slots: &mut [MaybeUninit<T>], item: &impl Fn(usize) -> T) {
     for (offset, slot) in slots.iter_mut().enumerate() {
-        slot.write(item(start + offset));
+        slot.write(item(offset));
     }
 }

@@ -10,7 +10,9 @@ use datafusion::optimizer::AnalyzerRule;
 
 use crate::error::{Error, ErrorKind};
 use crate::faq::{BlockNode, Class, Engine, Plan, Report};
-use crate::frontend::{Block, find_block, map_inputs, normalize, rewrite_expressions, split_counts, unnest};
+use crate::frontend::{
+    Block, find_block, map_inputs, normalize, rewrite_expressions, split_counts, unnest, with_fresh_schema,
+};
 use crate::functions::check_overflow;
 use crate::optimizer;
 use crate::settings::Settings;
@@ -79,7 +81,7 @@ impl Rewriter {
             changed |= before != *child.schema();
             Ok(child)
         })?;
-        if changed { plan.recompute_schema() } else { Ok(plan) }
+        if changed { with_fresh_schema(plan) } else { Ok(plan) }
     }
 
     /// Several COUNT(DISTINCT …) as a join of one block for each, if the linear engine would run them all.

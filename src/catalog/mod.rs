@@ -5,7 +5,7 @@ mod folder;
 mod parquet;
 mod streamed;
 
-use std::path::Path;
+use std::path::{Component, Path, PathBuf};
 
 use url::Url;
 
@@ -41,9 +41,21 @@ impl Format {
 
 /// DataFusion takes a plain path for a pattern if it has `*` or `[` in it, but not a URL.
 pub fn file_url(path: &Path, is_folder: bool) -> Result<Url> {
-    let absolute = std::path::absolute(path).map_err(|error| Error::file(path, error))?;
+    let absolute = resolved(path).map_err(|error| Error::file(path, error))?;
     let url = if is_folder { Url::from_directory_path(absolute) } else { Url::from_file_path(absolute) };
     url.map_err(|()| Error::file(path, "the path cannot be made a URL"))
+}
+
+/// `path` from the root and without `..`, which DataFusion refuses. Only the system knows where that leads.
+fn resolved(path: &Path) -> std::io::Result<PathBuf> {
+    let mut resolved = PathBuf::new();
+    for part in std::path::absolute(path)?.components() {
+        resolved.push(part);
+        if part == Component::ParentDir {
+            resolved = resolved.canonicalize()?;
+        }
+    }
+    Ok(resolved)
 }
 
 fn read_only<T>(path: &Path) -> datafusion::common::Result<T> {

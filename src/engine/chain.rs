@@ -22,8 +22,9 @@ use std::sync::Arc;
 use super::evaluate::Evaluator;
 use super::group::{Members, group};
 use super::index::Index;
-use super::tuples::{run, run_of_each_row};
-use super::{Buffer, Column, Live, Meter, NONE, Result, Table, Term, Tuples, Var, Weights};
+use super::runs::{run, run_of_each_row, runs_by_morsel};
+use super::{Buffer, Column, Live, Meter, Result, Table, Term, Tuples, Var, Weights};
+use crate::parallel::split;
 
 /// Stand-ins for a row's position in the pivot, and for that position's key.
 const POSITION: Var = Var::MAX - 1;
@@ -63,6 +64,8 @@ pub struct Level {
     pub inherited: Live,
     /// The weights of the other rows.
     pub listed: Weights,
+    /// Their total under each key, if `listed` is zero for that reason.
+    pub listed_by_key: Option<Weights>,
 }
 
 impl Level {
@@ -75,6 +78,14 @@ impl Level {
 
     pub fn piece_count(&self) -> usize {
         2 * self.position.len() + self.keys.len
+    }
+
+    /// Ranges of keys for one thread each, and their part of `pieces`, which has a slot for every piece.
+    pub fn tasks<'a, T>(&self, pieces: &'a mut [T]) -> std::vec::IntoIter<(Range<usize>, &'a mut [T])> {
+        let tasks: Vec<_> = runs_by_morsel(&self.starts).collect();
+        let slots =
+            split(pieces, tasks.iter().map(|keys| self.pieces(keys.end - 1).end - self.pieces(keys.start).start));
+        tasks.into_iter().zip(slots).collect::<Vec<_>>().into_iter()
     }
 }
 
@@ -132,28 +143,34 @@ impl Chain {
         let index = Index::new(&self.pivot.tuples, meter)?;
         for Layer { mut table, factors } in layers {
             let positions = index.find(&table.tuples, meter)?;
-            let in_pivot = if positions.contains(&NONE) {
-                let positions = &positions[..];
-                Live::tabulate(positions.len(), meter, move |row| positions[row] != NONE)?
-            } else {
-                Live::All
-            };
-            table.tuples.columns.retain(|column| !self.pivot.tuples.has(column.var));
+            let in_pivot = Live::found(&positions, meter)?;
+            let mut vars = table.tuples.vars_except(&self.pivot.tuples.vars());
+            let key = [vars.clone(), self.keys.vars()].concat();
+            // Nothing reads the widest layer's weights but to add them up by key. If that takes no
+            // sort, its rows need not carry them through theirs.
+            let sums_apart = sorted.is_empty() && key.len() <= 1 && !table.is_weightless();
+            vars.push(POSITION);
             table.tuples.columns.push(Column::new(POSITION, self.pivot.tuples.len, positions));
-            let table = table.filter(&in_pivot, meter)?;
-            let vars = table.tuples.vars();
+            table.tuples.columns.retain(|column| vars.contains(&column.var) || sums_apart && key.contains(&column.var));
+            let mut table = table.filter(&in_pivot, meter)?;
+            let mut listed_by_key = None;
             let (table, inherited) = match sorted.last_mut() {
+                None if sums_apart && matches!(table.live, Live::All) => {
+                    listed_by_key = Some(table.clone().project(&key, meter)?.weights);
+                    let zeros = std::mem::take(&mut table.weights).masked(&Live::None, 0, meter)?;
+                    (Table { weights: zeros, ..table.project(&vars, meter)? }, Live::None)
+                }
                 None => (table.project(&vars, meter)?, Live::None),
                 Some(above) => with_break_points(table, above, meter)?,
             };
             let parent_row = Arc::clone(&table.tuples.column(POSITION)?.codes);
-            sorted.push(SortedLayer { table, factors, inherited, parent_row });
+            sorted.push(SortedLayer { table, factors, inherited, parent_row, listed_by_key });
         }
         Ok(sorted)
     }
 
     fn next_level(&self, layer: SortedLayer, ones: &Weights, meter: &Meter) -> Result<Level> {
-        let SortedLayer { table, factors, inherited, parent_row } = layer;
+        let SortedLayer { table, factors, inherited, parent_row, listed_by_key } = layer;
         let Table { mut tuples, live: listed_live, weights: listed, .. } = table;
         let position = Arc::clone(&tuples.column(POSITION)?.codes);
         tuples.columns.pop();
@@ -191,7 +208,7 @@ impl Chain {
             Live::None => 0,
             Live::Some(flags) => flags[rows].iter().map(|&flag| u32::from(flag)).sum(),
         };
-        let survivors = meter.tabulate(keys.len, |key| {
+        let survivors = meter.tabulate_runs(&starts, |key| {
             let (rows, parent) = (run(&starts, key), parent_key[key] as usize);
             let before = below.map_or_else(|| run(&self.starts, parent).len() as u32, |below| below.survivors[parent]);
             if open.get(key) { before - count(&parent_live, rows.clone()) + count(&live, rows) } else { 0 }
@@ -208,6 +225,7 @@ impl Chain {
             live,
             inherited,
             listed,
+            listed_by_key,
         })
     }
 }
@@ -218,26 +236,23 @@ struct SortedLayer {
     factors: Vec<Term>,
     inherited: Live,
     parent_row: Arc<Buffer<u32>>,
+    listed_by_key: Option<Weights>,
 }
 
 /// Sorts `table` with a row added for each one of `above`, and points those at their parents.
 fn with_break_points(table: Table, above: &mut SortedLayer, meter: &Meter) -> Result<(Table, Live)> {
     let own = table.tuples.len;
-    let all = table.tuples.chain(&[&above.table.tuples], meter)?;
+    let all = table.tuples.chain(vec![above.table.tuples.clone()], meter)?;
     let len = all.len;
     let (tuples, members) = group(all, meter)?;
     let labels = members.into_labels(len, meter)?;
     above.parent_row = Arc::new(meter.concat(&[&labels[own..]])?);
 
-    let mut inherited = meter.filled(tuples.len, true)?;
-    labels[..own].iter().for_each(|&row| inherited[row as usize] = false);
-    let (mut live, mut weights) = (Live::None, table.weights.ones());
+    let inherited = Live::All.in_any(&labels[..own], tuples.len, meter)?.not(meter)?;
+    let (live, mut weights) = (table.live.in_any(&labels[..own], tuples.len, meter)?, table.weights.ones());
     if !matches!(table.live, Live::None) {
-        let mut any = meter.filled(tuples.len, false)?;
-        labels[..own].iter().enumerate().for_each(|(own, &row)| any[row as usize] |= table.live.get(own));
-        live = Live::Some(any.into());
         weights =
             table.weights.masked(&table.live, own, meter)?.fold(&Members::Labels(labels), own, tuples.len, meter)?;
     }
-    Ok((Table { tuples, live, weights, distinct: true }, Live::Some(inherited.into())))
+    Ok((Table { tuples, live, weights, distinct: true }, inherited))
 }

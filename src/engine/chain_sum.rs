@@ -11,14 +11,12 @@
 use std::sync::Arc;
 
 use super::chain::{Chain, Level};
-use super::meter::split;
-use super::tuples::{run, run_of_each_row};
-use super::weights::Values;
-use super::{Buffer, Live, Meter, Result};
-use crate::parallel;
-use crate::semiring::{Algebra, RangeSums};
 
-const KEYS_PER_TASK: usize = 16;
+use super::runs::{run, run_of_each_row};
+use super::weights::Values;
+use super::{Buffer, Error, Live, Meter, Result};
+
+use crate::semiring::{Algebra, RangeSums};
 
 pub struct LevelValues<'a, V> {
     pub listed: &'a Values<V>,
@@ -36,7 +34,7 @@ pub fn sum_chain<A: Algebra>(
     let add = |sum: A::Value, value: &A::Value| algebra.add(&sum, value);
     meter.work(chain.pivot.tuples.len)?;
     let total = |key| run(&chain.starts, key).map(|position| pivot.get(position)).fold(algebra.zero(), add);
-    let mut totals = vec![meter.tabulate(chain.keys.len, total)?];
+    let mut totals = vec![meter.tabulate_runs(&chain.starts, total)?];
     let mut below = pivot.clone();
     let mut pieces = match algebra.minus_one() {
         Some(_) => meter.adopt(Vec::new())?,
@@ -66,16 +64,16 @@ pub fn sum_chain<A: Algebra>(
                 };
                 with_rows(key, add(algebra.multiply(&minus_one, &overridden), &parents[level.parent_key[key] as usize]))
             };
-            totals.push(meter.tabulate_uneven(level.keys.len, total)?);
+            totals.push(meter.tabulate_runs(&level.starts, total)?);
         } else {
             let _lease = meter.reserve(RangeSums::<A>::bytes(pieces.len()))?;
-            let sums = RangeSums::new(algebra, &pieces);
+            let sums = RangeSums::new(algebra, &pieces, &|| meter.is_running()).ok_or(Error::Cancelled)?;
             let total = |key| {
                 let gaps =
                     chain.gaps(number, key).fold(algebra.zero(), |sum, gap| sums.add_range(sum, gap.start, gap.end));
                 with_rows(key, gaps)
             };
-            totals.push(meter.tabulate_uneven(level.keys.len, total)?);
+            totals.push(meter.tabulate_runs(&level.starts, total)?);
             if number + 1 < levels.len() {
                 let (sums, rows) = (&sums, &rows);
                 let pieces_of = |key: usize| {
@@ -86,19 +84,11 @@ pub fn sum_chain<A: Algebra>(
                             .chain((row < level.starts[key + 1] as usize).then(|| rows.get(row).clone()))
                     })
                 };
-                pieces = meter.make(level.piece_count(), || {
-                    let mut pieces = vec![algebra.zero(); level.piece_count()];
-                    let starts = (0..level.keys.len).step_by(KEYS_PER_TASK);
-                    let keys = |first: usize| first..level.keys.len.min(first + KEYS_PER_TASK);
-                    let slots = split(
-                        &mut pieces,
-                        starts.clone().map(|first| level.pieces(keys(first).end - 1).end - level.pieces(first).start),
-                    );
-                    parallel::for_each(starts.zip(slots), |(first, slots)| {
-                        keys(first).flat_map(pieces_of).zip(slots).for_each(|(piece, slot)| *slot = piece)
-                    });
-                    pieces
+                let mut above = meter.filled(level.piece_count(), algebra.zero())?;
+                meter.for_each(level.tasks(&mut above), |(keys, slots)| {
+                    keys.flat_map(pieces_of).zip(slots).for_each(|(piece, slot)| *slot = piece)
                 })?;
+                pieces = above;
             }
         }
         below = rows;

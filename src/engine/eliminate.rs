@@ -48,19 +48,27 @@ fn refactor(terms: &mut Vec<Term>, var: Var, ones: &Weights, meter: &Meter) -> R
         let widest = (0..rest.len()).max_by_key(rank).ok_or(Error::Internal("a leaf has no pivot"))?;
         match rest.remove(widest) {
             Term::Positive(table) => {
-                let pivot = Evaluator::new(rest, ones, meter)?.multiply_into(table, meter)?;
-                return Ok((pivot.without_dead(meter)?, layers));
+                return Ok((multiplied(table, rest, ones, meter)?.without_dead(meter)?, layers));
             }
             Term::Override(mut table, mut default) => {
                 if !matches!(table.live, Live::None) {
                     rest = rest.into_iter().map(|term| term.merged(meter)).collect::<Result<_>>()?;
-                    table = Evaluator::new(rest.clone(), ones, meter)?.multiply_into(table, meter)?;
+                    table = multiplied(table, rest.clone(), ones, meter)?;
                 }
                 rest.extend(default.extract_if(.., |term| term.mentions(var)));
                 layers.push(Layer { table, factors: default });
             }
         }
     }
+}
+
+/// Each row of `table`, multiplied by the value of `terms` there.
+fn multiplied(table: Table, mut terms: Vec<Term>, ones: &Weights, meter: &Meter) -> Result<Table> {
+    // What is multiplied by zero need not be fetched.
+    terms.iter_mut().for_each(|term| term.forget_weights(&table.weights.zero_columns()));
+    let (live, weights) = Evaluator::new(terms, ones, meter)?.at(&table.tuples, meter)?;
+    let weights = table.weights.multiply(&weights, table.tuples.len, meter)?;
+    Ok(Table { live: table.live.and(live, meter)?, weights, ..table })
 }
 
 fn summed(chain: &Chain, meter: &Meter) -> Result<Term> {

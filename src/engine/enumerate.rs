@@ -16,8 +16,8 @@ use std::sync::Arc;
 
 use super::chain::Chain;
 use super::index::Index;
+use super::runs::run;
 use super::source::{Pending, Source};
-use super::tuples::run;
 use super::{Buffer, Meter, NONE, Result, Tuples, Var};
 
 /// Extends each tuple of `input` by the values of `vars` that `chain` allows.
@@ -48,7 +48,7 @@ struct Lists {
 
 struct Links {
     keys: Index,
-    /// For each piece, the first at or after it that has a survivor.
+    /// For each piece, the first at or after it that has a survivor; if its key has none, any beyond that key.
     skip: Buffer<u32>,
 }
 
@@ -69,17 +69,18 @@ impl Lists {
                 None => !gap.is_empty(),
                 Some(below) => (below.skip[gap.start] as usize) < gap.end,
             };
-            let mut next = NONE;
-            for key in (0..level.keys.len).rev() {
-                for piece in level.pieces(key).rev() {
-                    let row = (piece - key) / 2;
-                    let is_row = (piece - key) % 2 == 1;
-                    if if is_row { level.live.get(row) } else { has_survivor(chain.gap(number, key, row)) } {
-                        next = piece as u32;
+            meter.for_each(level.tasks(&mut skip), |(keys, skip)| {
+                let (first, mut next) = (level.pieces(keys.start).start, NONE);
+                for key in keys.rev() {
+                    for piece in level.pieces(key).rev() {
+                        let (row, is_row) = ((piece - key) / 2, (piece - key) % 2 == 1);
+                        if if is_row { level.live.get(row) } else { has_survivor(chain.gap(number, key, row)) } {
+                            next = piece as u32;
+                        }
+                        skip[piece - first] = next;
                     }
-                    skip[piece] = next;
                 }
-            }
+            })?;
             levels.push(Links { keys: Index::new(&level.keys, meter)?, skip });
         }
         let (values, pivot_keys) = (chain.pivot.tuples.select(vars)?, Index::new(&chain.keys, meter)?);

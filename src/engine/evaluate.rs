@@ -59,13 +59,6 @@ impl Evaluator {
         }
         Ok((live, weights))
     }
-
-    /// Multiplies each row of `table` by this expression's value there.
-    pub fn multiply_into(&self, table: Table, meter: &Meter) -> Result<Table> {
-        let (live, weights) = self.at(&table.tuples, meter)?;
-        let weights = table.weights.multiply(&weights, table.tuples.len, meter)?;
-        Ok(Table { live: table.live.and(live, meter)?, weights, ..table })
-    }
 }
 
 impl Factor {
@@ -77,7 +70,7 @@ impl Factor {
         let rows = index.find(tuples, meter)?;
         let rows = &rows[..];
         let Some(default) = default else {
-            return Ok((Live::tabulate(rows.len(), meter, move |i| rows[i] != NONE)?, weights.gather(rows, meter)?));
+            return Ok((Live::found(rows, meter)?, weights.gather(rows, meter)?));
         };
         let (unlisted, default) = default.at(tuples, meter)?;
         let live = Live::tabulate(rows.len(), meter, |i| match rows[i] {

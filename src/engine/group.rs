@@ -7,22 +7,27 @@
 //!
 //! **Cost.** Linear in the rows.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use super::meter::{MORSEL, morsels, split};
-use super::sort::{Word, sorted};
-use super::tuples::run;
-use super::{Buffer, Column, Meter, NONE, Result, Tuples, Var, positions};
-use crate::parallel;
+use super::meter::{MORSEL, morsels};
+use super::runs::{run, runs_by_morsel, select};
+use super::sort::{Field, Packing, Word};
+use super::{Buffer, Column, Live, Meter, NONE, Result, Tuples, Var, positions};
+use crate::parallel::{self, split};
 
 /// Which rows make up each group.
 pub enum Members {
     /// Every row is a group, in the order given.
     Alone,
+    /// All rows are one group.
+    Together,
     /// Every row is a group, in this order.
     Permuted(Buffer<u32>),
-    /// The group of each row.
+    /// The group of each row. A group may have none.
     Labels(Buffer<u32>),
+    /// The code of each row, and of each group.
+    Codes { rows: Column, groups: Arc<Buffer<u32>> },
     /// The rows in order of their groups, and where each group starts.
     Runs { rows: Buffer<u32>, starts: Buffer<u32> },
 }
@@ -32,19 +37,31 @@ impl Members {
     pub fn into_labels(self, len: usize, meter: &Meter) -> Result<Buffer<u32>> {
         let (rows, starts) = match self {
             Self::Alone => return meter.tabulate(len, |row| row as u32),
+            Self::Together => return meter.filled(len, 0),
             Self::Labels(labels) => return Ok(labels),
-            Self::Permuted(rows) => (rows, None),
-            Self::Runs { rows, starts } => (rows, Some(starts)),
+            Self::Codes { rows, groups } => return meter.gather(&inverse(&groups, rows.domain, meter)?, &rows.codes),
+            Self::Permuted(rows) => return inverse(&rows, len, meter),
+            Self::Runs { rows, starts } => (rows, starts),
         };
         let labels = meter.tabulate(len, |_| AtomicU32::new(0))?;
-        parallel::for_each(morsels(starts.as_ref().map_or(len, |starts| starts.len() - 1)), |groups| {
+        meter.for_each(runs_by_morsel(&starts).collect::<Vec<_>>().into_iter(), |groups| {
             for group in groups {
-                let members = starts.as_ref().map_or(group..group + 1, |starts| run(starts, group));
-                rows[members].iter().for_each(|&row| labels[row as usize].store(group as u32, Relaxed));
+                rows[run(&starts, group)].iter().for_each(|&row| labels[row as usize].store(group as u32, Relaxed));
             }
-        });
+        })?;
         Ok(labels.map(AtomicU32::into_inner))
     }
+}
+
+/// For each number below `domain`, a place where `codes` has it, or [`NONE`].
+pub fn inverse(codes: &[u32], domain: usize, meter: &Meter) -> Result<Buffer<u32>> {
+    let places = meter.tabulate(domain, |_| AtomicU32::new(NONE))?;
+    meter.work(codes.len())?;
+    meter.for_each(morsels(codes.len()), |rows| {
+        let places = &places[..];
+        (rows.start as u32..).zip(&codes[rows]).for_each(|(row, &code)| places[code as usize].store(row, Relaxed));
+    })?;
+    Ok(places.map(AtomicU32::into_inner))
 }
 
 /// The distinct tuples.
@@ -62,105 +79,112 @@ fn group_with(tuples: Tuples, keep_rows: bool, meter: &Meter) -> Result<(Tuples,
     if strictly_ascends(&tuples, meter)? {
         return Ok((tuples, Members::Alone));
     }
-    let row_bits = if keep_rows { tuples.len.next_power_of_two().ilog2() } else { 0 };
+    let packing = Packing::new(&tuples, keep_rows);
     match tuples.columns.as_slice() {
-        [] => Ok((Tuples::UNIT, Members::Labels(meter.filled(tuples.len, 0)?))),
+        [] => Ok((Tuples::UNIT, Members::Together)),
         [column] if column.domain <= 8 * tuples.len => by_marking(column, keep_rows, meter),
-        // Strictly below the word's width, so that no shift spans a whole word.
-        columns => match row_bits + columns.iter().map(Column::bits).sum::<u32>() {
-            ..32 => by_sorting::<u32>(tuples, row_bits, meter),
-            32..64 => by_sorting::<u64>(tuples, row_bits, meter),
-            64..128 => by_sorting::<u128>(tuples, row_bits, meter),
-            _ => by_prefix(tuples, meter),
-        },
+        _ if packing.word_bits < u32::BITS => by_sorting::<u32>(tuples, &packing, meter),
+        _ if packing.word_bits < u64::BITS => by_sorting::<u64>(tuples, &packing, meter),
+        _ if packing.word_bits < u128::BITS => by_sorting::<u128>(tuples, &packing, meter),
+        _ => by_prefix(tuples, meter),
     }
 }
 
 fn strictly_ascends(tuples: &Tuples, meter: &Meter) -> Result<bool> {
+    let (columns, so_far) = (tuples.slices(), AtomicBool::new(true));
     meter.work(tuples.len)?;
-    let columns = tuples.slices();
-    let ascends = |i: usize| columns.iter().find(|c| c[i - 1] != c[i]).is_some_and(|c| c[i - 1] < c[i]);
-    Ok(match columns[..] {
-        [a] => a.is_sorted_by(|x, y| x < y),
-        [a, b] => a.iter().zip(b).map(|(&a, &b)| u64::from(a) << 32 | u64::from(b)).is_sorted_by(|x, y| x < y),
-        _ => (1..tuples.len).all(ascends),
-    })
+    meter.for_each(morsels(tuples.len), |rows| {
+        let rows = rows.start.saturating_sub(1)..rows.end;
+        let ascends = |i: usize| columns.iter().find(|c| c[i - 1] != c[i]).is_some_and(|c| c[i - 1] < c[i]);
+        let pair = |(&a, &b): (&u32, &u32)| u64::from(a) << 32 | u64::from(b);
+        let all = || match columns[..] {
+            [a] => a[rows].is_sorted_by(|x, y| x < y),
+            [a, b] => a[rows.clone()].iter().zip(&b[rows]).map(pair).is_sorted_by(|x, y| x < y),
+            _ => rows.skip(1).all(ascends),
+        };
+        if so_far.load(Relaxed) && !all() {
+            so_far.store(false, Relaxed);
+        }
+    })?;
+    Ok(so_far.into_inner())
 }
 
 fn by_marking(column: &Column, keep_rows: bool, meter: &Meter) -> Result<(Tuples, Members)> {
-    let seen = meter.tabulate(column.domain, |_| AtomicBool::new(false))?;
-    parallel::for_each(column.codes.chunks(MORSEL), |codes| {
-        for mark in codes.iter().map(|&code| &seen[code as usize]) {
-            // Reading first keeps cores from fighting over a line that both have marked.
-            if !mark.load(Relaxed) {
-                mark.store(true, Relaxed);
-            }
-        }
-    });
-    let codes = positions(column.domain, meter, |code| seen[code].load(Relaxed))?;
-    let mut members = Members::Alone;
-    if keep_rows {
-        let mut ranks = meter.filled(column.domain, NONE)?;
-        codes.iter().enumerate().for_each(|(rank, &code)| ranks[code as usize] = rank as u32);
-        members = Members::Labels(meter.gather(&ranks, &column.codes)?);
+    let seen = Live::All.in_any(&column.codes, column.domain, meter)?;
+    let keys = column.with_codes(positions(column.domain, meter, |code| seen.get(code))?);
+    let mut members = Members::Codes { rows: column.clone(), groups: Arc::clone(&keys.codes) };
+    // A sum for every code would be much larger than a label for every row.
+    if keep_rows && column.domain > 2 * column.codes.len() {
+        members = Members::Labels(members.into_labels(column.codes.len(), meter)?);
     }
-    Ok((Tuples { len: codes.len(), columns: vec![column.with_codes(codes)] }, members))
+    Ok((Tuples { len: keys.codes.len(), columns: vec![keys] }, members))
 }
 
-fn by_sorting<W: Word>(tuples: Tuples, row_bits: u32, meter: &Meter) -> Result<(Tuples, Members)> {
-    let len = tuples.len;
-    let mut shift = row_bits + tuples.columns.iter().map(Column::bits).sum::<u32>();
-    let bits = row_bits..shift;
-    let field_of = |column: &Column| {
-        shift -= column.bits();
-        (column.var, column.domain, shift, column.bits())
-    };
-    let fields: Vec<_> = tuples.columns.iter().map(field_of).collect();
-    let pack = |start: usize, words: &mut [W]| {
-        if row_bits == 0 {
-            words.fill(W::zero());
-        } else {
-            words.iter_mut().zip(start as u32..).for_each(|(word, row)| *word = row.into());
-        }
-        for (column, &(_, _, shift, _)) in tuples.columns.iter().zip(&fields) {
-            for (word, &code) in words.iter_mut().zip(&column.codes[start..]) {
-                *word = *word | <W as From<u32>>::from(code) << shift as usize;
-            }
-        }
-    };
-    let sorted = sorted(len, bits, &pack, meter)?;
-    drop(tuples);
-    let words = &sorted[..];
+/// Some consecutive words of one bucket.
+struct Piece<'a, W> {
+    bucket: u32,
+    /// Where it starts among all the words.
+    start: usize,
+    /// Whether its first word repeats the tuple before it.
+    continues: bool,
+    words: &'a mut [W],
+}
 
-    let is_first = move |i: usize| i == 0 || (words[i - 1] ^ words[i]) >> row_bits as usize != W::zero();
-    let counts: Vec<usize> = parallel::map(morsels(len), |rows| rows.filter(|&i| is_first(i)).count());
-    let groups = counts.iter().sum();
-    let mut columns = Vec::new();
-    for (var, domain, shift, bits) in fields {
-        if groups == len {
-            columns.push(Column::new(var, domain, meter.tabulate(len, move |i| words[i].field(shift, bits))?));
-            continue;
+fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, meter: &Meter) -> Result<(Tuples, Members)> {
+    let (mut words, sizes) = packing.sorted::<W>(&tuples, meter)?;
+    let (len, row_bits) = (tuples.len, packing.row_bits);
+    let shapes: Vec<_> = tuples.columns.iter().map(|column| (column.var, column.domain)).collect();
+    drop(tuples);
+    let sorted = &words[..];
+    let rows = (row_bits > 0).then(|| meter.tabulate(len, move |i| sorted[i].bits(0, row_bits))).transpose()?;
+
+    let differ = move |a: W, b: W| (a ^ b) >> row_bits as usize != W::zero();
+    let (mut pieces, mut start) = (Vec::new(), 0);
+    for (bucket, words) in (0..).zip(split(&mut words, sizes)) {
+        let mut last = None;
+        for words in words.chunks_mut(MORSEL) {
+            let continues = last.replace(words[words.len() - 1]).is_some_and(|last| !differ(last, words[0]));
+            start += words.len();
+            pieces.push(Piece { bucket, start: start - words.len(), continues, words });
         }
-        let mut codes = meter.filled(groups, 0)?;
-        parallel::for_each(morsels(len).zip(split(&mut codes, counts.iter().copied())), |(rows, slots)| {
-            let mut next = 0;
-            for i in rows {
-                let Some(slot) = slots.get_mut(next) else { break };
-                *slot = words[i].field(shift, bits);
-                next += usize::from(is_first(i));
+    }
+    meter.work(len)?;
+    let counts = parallel::map(pieces.iter(), |Piece { words, continues, .. }| {
+        let changes: u32 = words.iter().zip(&words[1..]).map(|(&a, &b)| u32::from(differ(a, b))).sum();
+        changes as usize + usize::from(!continues)
+    });
+    let groups = counts.iter().sum();
+
+    let members = match rows {
+        None => Members::Alone,
+        Some(rows) if groups == len => Members::Permuted(rows),
+        Some(rows) => {
+            let mut starts = meter.filled(groups + 1, len as u32)?;
+            meter.for_each(pieces.iter().zip(split(&mut starts, counts.iter().copied())), |(piece, starts)| {
+                let words = &*piece.words;
+                let is_first = |i: usize| if i == 0 { !piece.continues } else { differ(words[i - 1], words[i]) };
+                select(0..words.len(), is_first, piece.start, starts);
+            })?;
+            Members::Runs { rows, starts }
+        }
+    };
+    meter.for_each(pieces.iter_mut().zip(&counts), |(Piece { words, continues, .. }, &count)| {
+        if count < words.len() {
+            let (mut last, mut kept) = (words[0], usize::from(!*continues));
+            for i in 1..words.len() {
+                words[kept] = words[i];
+                kept += usize::from(differ(std::mem::replace(&mut last, words[i]), last));
             }
+        }
+    })?;
+    let unpack = |((var, domain), field): (_, &Field)| {
+        let codes = meter.pieces(&counts, |number| {
+            let (words, read) = (&*pieces[number].words, field.reader(pieces[number].bucket));
+            move |i| read(words[i])
         });
-        columns.push(Column::new(var, domain, codes));
-    }
-    let mut members = Members::Alone;
-    if row_bits > 0 {
-        let rows = meter.tabulate(len, move |i| words[i].field(0, row_bits))?;
-        members = if groups == len {
-            Members::Permuted(rows)
-        } else {
-            Members::Runs { rows, starts: positions(len + 1, meter, move |i| i == len || is_first(i))? }
-        };
-    }
+        Ok(Column::new(var, domain, codes?))
+    };
+    let columns = shapes.into_iter().zip(&packing.fields).map(unpack).collect::<Result<_>>()?;
     Ok((Tuples { columns, len: groups }, members))
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::MAX_ROWS;
+use super::runs::runs_by_morsel;
 use crate::parallel;
 
 /// Rows worth handing to another thread.
@@ -96,6 +97,10 @@ impl Meter {
         self.progress.cancelled.store(true, Relaxed);
     }
 
+    pub fn is_running(&self) -> bool {
+        !self.progress.cancelled.load(Relaxed)
+    }
+
     /// Elementary steps so far: one for each item that a pass touches.
     pub fn operations(&self) -> u64 {
         self.progress.operations.load(Relaxed)
@@ -104,7 +109,7 @@ impl Meter {
     /// Counts `steps`, and fails once the query is cancelled.
     pub fn work(&self, steps: usize) -> Result<()> {
         self.progress.operations.fetch_add(steps as u64, Relaxed);
-        if self.progress.cancelled.load(Relaxed) { Err(Error::Cancelled) } else { Ok(()) }
+        if self.is_running() { Ok(()) } else { Err(Error::Cancelled) }
     }
 
     /// Reserves `bytes`, however few: for things that pile up.
@@ -117,30 +122,46 @@ impl Meter {
         if bytes < UNMETERED_BYTES { Ok(Lease::default()) } else { self.hold(bytes) }
     }
 
-    /// Reserves room for `len` items, then makes them.
-    pub fn make<T>(&self, len: usize, make: impl FnOnce() -> Vec<T>) -> Result<Buffer<T>> {
+    /// Reserves room for `len` items.
+    fn room<T>(&self, len: usize) -> Result<Lease> {
         // Positions are u32, and a chain's level has up to three pieces for each row.
         if len > 3 * MAX_ROWS {
             return Err(Error::TooManyRows);
         }
         self.work(len)?;
-        let lease = self.reserve(len * size_of::<T>())?;
-        Ok(Buffer { items: make(), lease })
+        self.reserve(len * size_of::<T>())
     }
 
     pub fn adopt<T>(&self, items: Vec<T>) -> Result<Buffer<T>> {
-        self.make(items.len(), || items)
+        Ok(Buffer { lease: self.room::<T>(items.len())?, items })
+    }
+
+    /// Pieces of the given lengths end to end, made on all cores. Item `i` of piece `n` is `piece(n)(i)`.
+    pub fn pieces<T: Send, F: Fn(usize) -> T>(
+        &self,
+        lengths: &[usize],
+        piece: impl Fn(usize) -> F + Sync,
+    ) -> Result<Buffer<T>> {
+        let lease = self.room::<T>(lengths.iter().sum())?;
+        let items = parallel::tabulate(lengths, &|| self.is_running(), piece);
+        Ok(Buffer { items: items.ok_or(Error::Cancelled)?, lease })
     }
 
     /// `item(0), item(1), …`, on all cores.
-    pub fn tabulate<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync + Send) -> Result<Buffer<T>> {
-        self.make(len, || parallel::tabulate(len, MORSEL, item))
+    pub fn tabulate<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
+        self.tabulate_in(morsels(len).collect(), item)
     }
 
-    /// Like [`tabulate`](Self::tabulate), for items whose costs differ widely.
-    pub fn tabulate_uneven<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync + Send) -> Result<Buffer<T>> {
-        let per_task = 1 + len / (256 * parallel::threads());
-        self.make(len, || parallel::tabulate(len, per_task, item))
+    /// An item for each run, given where the runs start. The cores share the rows evenly, however long the runs are.
+    pub fn tabulate_runs<T: Send>(&self, starts: &[u32], item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
+        self.tabulate_in(runs_by_morsel(starts).collect(), item)
+    }
+
+    fn tabulate_in<T: Send>(&self, tasks: Vec<Range<usize>>, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
+        self.pieces(&tasks.iter().map(Range::len).collect::<Vec<_>>(), |number| {
+            let (start, item) = (tasks[number].start, &item);
+            move |i| item(start + i)
+        })
     }
 
     pub fn filled<T: Clone + Send + Sync>(&self, len: usize, value: T) -> Result<Buffer<T>> {
@@ -153,25 +174,56 @@ impl Meter {
     }
 
     /// The parts end to end, copied on all cores.
-    pub fn concat<T: Copy + Default + Send + Sync>(&self, parts: &[&[T]]) -> Result<Buffer<T>> {
-        let mut whole = self.filled(parts.iter().map(|part| part.len()).sum(), T::default())?;
-        let slots = split(&mut whole, parts.iter().map(|part| part.len()));
-        parallel::for_each(slots.into_iter().zip(parts), |(slot, part)| slot.copy_from_slice(part));
-        Ok(whole)
+    pub fn concat<T: Copy + Send + Sync>(&self, parts: &[&[T]]) -> Result<Buffer<T>> {
+        let parts: Vec<&[T]> = parts.iter().flat_map(|part| part.chunks(MORSEL)).collect();
+        self.pieces(&parts.iter().map(|part| part.len()).collect::<Vec<_>>(), |number| {
+            let part = parts[number];
+            move |i| part[i]
+        })
+    }
+
+    /// For each number below `len`, the sum of `value(row)` over the rows that have it as their label.
+    pub fn histogram<'a, T: Clone + Send + Sync + 'a>(
+        &self,
+        labels: &[u32],
+        len: usize,
+        zero: T,
+        value: impl Fn(usize) -> &'a T + Sync,
+        add: impl Fn(&T, &T) -> T + Sync,
+    ) -> Result<Buffer<T>> {
+        // Each core adds into sums of its own, as long as those are few beside the rows.
+        let stripes = parallel::threads().min(labels.len() / (2 * len).max(MORSEL)).max(1);
+        let sum = |stripe: usize| -> Result<_> {
+            let mut sums = self.filled(len, zero.clone())?;
+            for rows in morsels(labels.len()).skip(stripe).step_by(stripes) {
+                self.work(rows.len())?;
+                let sums = &mut sums[..];
+                for (row, &label) in rows.clone().zip(&labels[rows]) {
+                    sums[label as usize] = add(&sums[label as usize], value(row));
+                }
+            }
+            Ok(sums)
+        };
+        let mut others = parallel::try_map(0..stripes, sum)?;
+        let first = others.remove(0);
+        if others.is_empty() {
+            return Ok(first);
+        }
+        self.tabulate(len, |i| others.iter().fold(first[i].clone(), |sum, other| add(&sum, &other[i])))
+    }
+
+    /// Runs `work` on each of `items`, on all cores, until the query is cancelled.
+    pub fn for_each<T>(&self, items: impl ExactSizeIterator<Item = T> + Send, work: impl Fn(T) + Sync) -> Result<()> {
+        parallel::for_each(items, |item| {
+            if self.is_running() {
+                work(item);
+            }
+        });
+        self.work(0)
     }
 }
 
 /// The numbers below `len`, in ranges for one thread each.
 pub fn morsels(len: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Send {
-    (0..len).step_by(MORSEL).map(move |start| start..len.min(start + MORSEL))
-}
-
-/// Consecutive pieces of `items` with the given lengths, for threads to fill.
-pub fn split<T>(mut items: &mut [T], lengths: impl IntoIterator<Item = usize>) -> Vec<&mut [T]> {
-    let cut = |len| {
-        let (piece, rest) = std::mem::take(&mut items).split_at_mut(len);
-        items = rest;
-        piece
-    };
-    lengths.into_iter().map(cut).collect()
+    parallel::ranges(len, MORSEL)
 }

@@ -7,8 +7,8 @@
 //! | `eliminate`, `chain`, `chain_sum` | sums a variable out (the paper's section 5) |
 //! | `enumerate` | lists tuples with constant delay (section 4) |
 //! | `union` | lists the branches of a difference without repeats (section 7) |
-//! | `nested_loop`, `trie`, `widen` | queries outside the class |
-//! | `tuples`, `weights`, `group`, `sort`, `index`, `meter` | columns and their kernels |
+//! | `nested_loop`, `order`, `trie`, `widen` | queries outside the class |
+//! | `tuples`, `live`, `weights`, `runs`, `group`, `sort`, `index`, `meter` | columns and their kernels |
 
 mod chain;
 mod chain_sum;
@@ -17,9 +17,12 @@ mod enumerate;
 mod evaluate;
 mod group;
 mod index;
+mod live;
 mod meter;
 mod nested_loop;
+mod order;
 mod run;
+mod runs;
 mod sort;
 mod source;
 mod table;
@@ -32,11 +35,13 @@ mod union;
 mod weights;
 mod widen;
 
+pub use live::Live;
 pub use meter::{Budget, Buffer, Error, Lease, Meter, Result};
 pub use nested_loop::Test;
 pub use run::{Answer, Branch, Rows, Step};
+use runs::positions;
 pub use table::Table;
 pub use term::Term;
-pub use tuples::{Column, Live, MAX_ROWS, NONE, Tuples, Var, positions};
+pub use tuples::{Column, MAX_ROWS, NONE, Tuples, Var};
 pub use weights::{WeightColumn, Weights};
 pub use widen::Widener;

@@ -15,7 +15,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::evaluate::Evaluator;
-use super::group::distinct;
+use super::order::variable_order;
 use super::source::{Pending, Source, ready};
 use super::trie::{Trie, seek};
 use super::{Column, Error, Live, Meter, NONE, Result, Term, Tuples, Var, Weights};
@@ -114,42 +114,6 @@ pub fn morsels(terms: Vec<Term>, mut tests: Vec<Test>, meter: &Meter) -> Result<
     let size = seeds.len.div_ceil(32 * parallel::threads()).max(8);
     let morsel = |start: usize| Ok(plan.extend(seeds.slice(start..seeds.len.min(start + size), meter)?));
     (0..seeds.len).step_by(size).map(morsel).collect()
-}
-
-/// Starts at the variable in most tables, then takes whichever is expected to branch least.
-fn variable_order(tables: &[Tuples], meter: &Meter) -> Result<Vec<Var>> {
-    let mut spreads = Vec::new();
-    for table in tables {
-        let spread = |var| Ok((var, distinct(table.select(&[var])?, meter)?.len as f64));
-        spreads.push((table.len as f64, table.vars().into_iter().map(spread).collect::<Result<Vec<_>>>()?));
-    }
-    let mut rest: Vec<Var> = tables.iter().flat_map(Tuples::vars).collect();
-    rest.sort_unstable();
-    rest.dedup();
-    let mut order = Vec::new();
-    loop {
-        let cost = |var: Var| {
-            let (mut holders, mut linked, mut branching) = (0.0, 0.0, f64::INFINITY);
-            for (rows, spread) in &spreads {
-                let Some((_, values)) = spread.iter().find(|(other, _)| *other == var) else { continue };
-                let prefixes: f64 = spread.iter().filter(|(other, _)| order.contains(other)).map(|(_, n)| n).product();
-                holders += 1.0;
-                linked += f64::from(spread.iter().any(|(other, _)| order.contains(other)));
-                branching = branching.min(values.min((rows / prefixes).max(1.0)));
-            }
-            // A variable that shares no table with the prefix makes a cross product: last resort.
-            if order.is_empty() {
-                (-holders, branching)
-            } else {
-                (f64::from(linked == 0.0), branching / (linked + 1.0))
-            }
-        };
-        let cheapest = (0..rest.len())
-            .map(|i| (cost(rest[i]), i))
-            .min_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
-        let Some((_, next)) = cheapest else { return Ok(order) };
-        order.push(rest.remove(next));
-    }
 }
 
 /// Lists morsels lazily, one batch from each of several at a time.

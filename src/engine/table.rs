@@ -43,10 +43,7 @@ impl Table {
         let weights = weights.masked(&live, len, meter)?.fold(&members, len, tuples.len, meter)?;
         let live = match live {
             Live::Some(flags) if !matches!(members, Members::Alone) => {
-                let mut any = meter.filled(tuples.len, false)?;
-                let labels = members.into_labels(len, meter)?;
-                labels.iter().zip(flags.iter()).for_each(|(&group, &live)| any[group as usize] |= live);
-                Live::Some(any.into())
+                Live::Some(flags).in_any(&members.into_labels(len, meter)?, tuples.len, meter)?
             }
             unchanged => unchanged,
         };
@@ -86,8 +83,8 @@ impl Table {
 
     /// The live tables `parts`, at least one, as one bag.
     pub fn concat(parts: &[Self], meter: &Meter) -> Result<Self> {
-        let others: Vec<_> = parts[1..].iter().map(|part| &part.tuples).collect();
+        let others = parts[1..].iter().map(|part| part.tuples.clone()).collect();
         let weights: Vec<_> = parts.iter().map(|part| (&part.weights, part.tuples.len)).collect();
-        Ok(Self::bag(parts[0].tuples.chain(&others, meter)?, Weights::concat(&weights, meter)?))
+        Ok(Self::bag(parts[0].tuples.clone().chain(others, meter)?, Weights::concat(&weights, meter)?))
     }
 }

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::group::distinct;
-use super::tuples::run;
-use super::{Buffer, Column, Meter, NONE, Result, Tuples, Var};
+use super::group::{distinct, inverse};
+use super::runs::run;
+use super::{Buffer, Column, Meter, Result, Tuples, Var};
 
 pub struct Trie {
     /// The code of each node, by depth. Siblings are adjacent and ascending.
@@ -31,8 +31,7 @@ impl Trie {
         }
         levels.reverse();
         children.reverse();
-        let mut roots = meter.filled(levels[0].domain, NONE)?;
-        levels[0].codes.iter().enumerate().for_each(|(node, &code)| roots[code as usize] = node as u32);
+        let roots = inverse(&levels[0].codes, levels[0].domain, meter)?;
         Ok(Self { levels, children, roots })
     }
 

@@ -3,9 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::meter::{morsels, split};
-use super::{Buffer, Error, Meter, Result};
-use crate::parallel;
+use super::{Buffer, Error, Live, Meter, Result, positions};
 
 pub type Var = usize;
 
@@ -31,12 +29,9 @@ impl Column {
         Self::new(self.var, self.domain, codes)
     }
 
-    /// How often the commonest code comes.
-    pub fn most_repeats(&self, meter: &Meter) -> Result<usize> {
-        let mut counts = meter.filled(self.domain, 0u32)?;
-        let slots = &mut counts[..];
-        self.codes.iter().for_each(|&code| slots[code as usize] += 1);
-        Ok(counts.iter().copied().max().unwrap_or(0) as usize)
+    /// How often each code comes.
+    pub fn counts(&self, meter: &Meter) -> Result<Buffer<u32>> {
+        meter.histogram(&self.codes, self.domain, 0, |_| &1, |a, b| a + b)
     }
 
     /// The bits that one code needs.
@@ -97,19 +92,22 @@ impl Tuples {
         }
     }
 
-    /// This one's tuples, then those of `others`, which have at least its variables.
-    pub fn chain(&self, others: &[&Self], meter: &Meter) -> Result<Self> {
-        let len = self.len + others.iter().map(|other| other.len).sum::<usize>();
-        if len > MAX_ROWS {
+    /// This one's tuples, then those of `others`, which have at least its variables. Each column
+    /// of theirs is let go as soon as it is copied.
+    pub fn chain(mut self, mut others: Vec<Self>, meter: &Meter) -> Result<Self> {
+        self.len += others.iter().map(|other| other.len).sum::<usize>();
+        if self.len > MAX_ROWS {
             return Err(Error::TooManyRows);
         }
-        self.map_columns(len, |column| {
+        for column in &mut self.columns {
             let mut parts = vec![&column.codes[..]];
-            for other in others {
+            for other in &others {
                 parts.push(&other.column(column.var)?.codes);
             }
-            meter.concat(&parts)
-        })
+            column.codes = Arc::new(meter.concat(&parts)?);
+            others.iter_mut().for_each(|other| other.columns.retain(|theirs| theirs.var != column.var));
+        }
+        Ok(self)
     }
 
     /// Where each run of equal tuples starts, and then `len`.
@@ -129,104 +127,4 @@ impl Tuples {
         let columns = self.columns.iter().map(|column| Ok(column.with_codes(codes(column)?)));
         Ok(Self { columns: columns.collect::<Result<_>>()?, len })
     }
-}
-
-/// Which rows have support. This alone decides which tuples exist: a weight of zero does not.
-#[derive(Clone)]
-pub enum Live {
-    All,
-    None,
-    Some(Arc<Buffer<bool>>),
-}
-
-impl Live {
-    pub fn tabulate(len: usize, meter: &Meter, live: impl Fn(usize) -> bool + Sync + Send) -> Result<Self> {
-        let flags = meter.tabulate(len, live)?;
-        let lacks = |wanted: bool| {
-            flags.chunks(4096).all(|block| !block.iter().fold(false, |found, &flag| found | (flag == wanted)))
-        };
-        Ok(if lacks(false) {
-            Self::All
-        } else if lacks(true) {
-            Self::None
-        } else {
-            Self::Some(Arc::new(flags))
-        })
-    }
-
-    #[inline]
-    pub fn get(&self, row: usize) -> bool {
-        match self {
-            Self::All => true,
-            Self::None => false,
-            Self::Some(flags) => flags[row],
-        }
-    }
-
-    pub fn and(self, other: Self, meter: &Meter) -> Result<Self> {
-        match (self, other) {
-            (Self::All, live) | (live, Self::All) => Ok(live),
-            (Self::None, _) | (_, Self::None) => Ok(Self::None),
-            (Self::Some(a), Self::Some(b)) => Self::tabulate(a.len(), meter, |i| a[i] & b[i]),
-        }
-    }
-
-    pub fn not(&self, meter: &Meter) -> Result<Self> {
-        match self {
-            Self::All => Ok(Self::None),
-            Self::None => Ok(Self::All),
-            Self::Some(flags) => Self::tabulate(flags.len(), meter, |i| !flags[i]),
-        }
-    }
-
-    pub fn gather(&self, rows: &[u32], meter: &Meter) -> Result<Self> {
-        match self {
-            Self::Some(flags) => Self::tabulate(rows.len(), meter, |i| flags[rows[i] as usize]),
-            uniform => Ok(uniform.clone()),
-        }
-    }
-
-    /// The live ones among `len` rows, unless that is all of them.
-    pub fn rows(&self, len: usize, meter: &Meter) -> Result<Option<Buffer<u32>>> {
-        match self {
-            Self::All => Ok(None),
-            Self::None => meter.adopt(Vec::new()).map(Some),
-            Self::Some(flags) => {
-                let flags = &flags[..len];
-                positions(len, meter, move |i| flags[i]).map(Some)
-            }
-        }
-    }
-}
-
-/// The numbers below `len` that pass `test`, in order.
-pub fn positions(len: usize, meter: &Meter, test: impl Fn(usize) -> bool + Sync) -> Result<Buffer<u32>> {
-    meter.work(len)?;
-    let counts: Vec<usize> = parallel::map(morsels(len), |numbers| numbers.filter(|&i| test(i)).count());
-    let mut found = meter.filled(counts.iter().sum(), 0)?;
-    parallel::for_each(morsels(len).zip(split(&mut found, counts)), |(numbers, slots)| {
-        // Writing first and advancing after keeps the unpredictable test out of a branch.
-        let mut next = 0;
-        for i in numbers {
-            let Some(slot) = slots.get_mut(next) else { break };
-            *slot = i as u32;
-            next += usize::from(test(i));
-        }
-    });
-    Ok(found)
-}
-
-/// The rows of run `run`, given where each run starts.
-#[inline]
-pub fn run(starts: &[u32], run: usize) -> Range<usize> {
-    starts[run] as usize..starts[run + 1] as usize
-}
-
-/// For each row, the run that it is in.
-pub fn run_of_each_row(starts: &[u32], meter: &Meter) -> Result<Buffer<u32>> {
-    let mut runs = meter.filled(starts[starts.len() - 1] as usize, 0)?;
-    for number in 1..starts.len() - 1 {
-        runs[run(starts, number)].fill(number as u32);
-    }
-    Ok(runs)
 }

@@ -10,7 +10,8 @@ use std::sync::Arc;
 use super::chain::Chain;
 use super::chain_sum::{LevelValues, sum_chain};
 use super::group::Members;
-use super::tuples::run;
+use super::meter::morsels;
+use super::runs::run;
 use super::{Buffer, Error, Live, Meter, NONE, Result};
 use crate::parallel;
 use crate::semiring::Algebra;
@@ -77,6 +78,11 @@ impl Weights {
         self.0.iter().all(|column| column.0.is_uniform())
     }
 
+    /// The columns that are zero throughout.
+    pub fn zero_columns(&self) -> Vec<usize> {
+        (0..self.0.len()).filter(|&i| self.0[i].0.known() == Known::Zero).collect()
+    }
+
     /// Resets the given columns to one.
     pub fn forget(&mut self, columns: &[usize]) {
         columns.iter().for_each(|&i| self.0[i] = self.0[i].0.ones());
@@ -110,7 +116,7 @@ impl Weights {
 
     /// The sum of each of `groups` groups of the `len` rows.
     pub fn fold(&self, members: &Members, len: usize, groups: usize, meter: &Meter) -> Result<Self> {
-        // Adding into labelled groups is sequential, so the columns go side by side.
+        // Adding into many groups may be sequential, so the columns go side by side.
         parallel::try_map(self.0.iter(), |column| column.0.fold(members, len, groups, meter)).map(Self)
     }
 
@@ -126,6 +132,11 @@ impl Weights {
         let mut totals = vec![Self::default(); 1 + chain.levels.len()];
         for (i, column) in chain.pivot.weights.0.iter().enumerate() {
             totals.iter_mut().zip(column.0.sum_chain(chain, i, meter)?).for_each(|(total, sum)| total.0.push(sum));
+        }
+        for (total, level) in totals[1..].iter_mut().zip(&chain.levels) {
+            if let Some(listed) = &level.listed_by_key {
+                *total = total.add(listed, level.keys.len, meter)?;
+            }
         }
         Ok(totals)
     }
@@ -172,6 +183,23 @@ impl<A: Algebra> Typed<A> {
         value: impl Fn(usize) -> A::Value + Sync + Send,
     ) -> Result<WeightColumn> {
         Ok(WeightColumn::each(&self.algebra, meter.tabulate(len, value)?))
+    }
+
+    #[inline]
+    fn sum(&self, rows: impl Iterator<Item = usize>) -> A::Value {
+        rows.fold(self.algebra.zero(), |sum, row| self.algebra.add(&sum, self.values.get(row)))
+    }
+
+    fn histogram(&self, labels: &[u32], len: usize, meter: &Meter) -> Result<WeightColumn> {
+        let (zero, add) = (self.algebra.zero(), |a: &_, b: &_| self.algebra.add(a, b));
+        let sums = match &self.values {
+            Values::Same(value) => meter.histogram(labels, len, zero, move |_| value, add),
+            Values::Each(values) => {
+                let values = &values[..];
+                meter.histogram(labels, len, zero, move |row| &values[row], add)
+            }
+        };
+        Ok(WeightColumn::each(&self.algebra, sums?))
     }
 }
 
@@ -237,27 +265,23 @@ impl<A: Algebra> Operations for Typed<A> {
 
     fn fold(&self, members: &Members, len: usize, groups: usize, meter: &Meter) -> Result<WeightColumn> {
         let algebra = &self.algebra;
+
         match members {
             Members::Alone => self.unchanged(),
             _ if self.known == Known::Zero => self.unchanged(),
-            Members::Permuted(rows) => self.gather(rows, meter),
-            Members::Runs { rows, starts } => self.tabulate(groups, meter, |group| {
-                let rows = rows[run(starts, group)].iter();
-                rows.fold(algebra.zero(), |sum, &row| algebra.add(&sum, self.values.get(row as usize)))
-            }),
-            Members::Labels(_) if len == groups && self.is_uniform() => self.unchanged(),
-            Members::Labels(labels) => {
+            Members::Codes { .. } if len == groups && self.is_uniform() => self.unchanged(),
+            Members::Together => {
                 meter.work(len)?;
-                let mut sums = meter.filled(groups, algebra.zero())?;
-                let slots = &mut sums[..];
-                let add =
-                    |(&group, value): (&u32, _)| slots[group as usize] = algebra.add(&slots[group as usize], value);
-                match &self.values {
-                    Values::Same(value) => labels[..len].iter().zip(std::iter::repeat(value)).for_each(add),
-                    Values::Each(values) => labels[..len].iter().zip(values.iter()).for_each(add),
-                }
-                Ok(WeightColumn::each(algebra, sums))
+                let parts = parallel::map(morsels(len), |rows| self.sum(rows));
+                Ok(WeightColumn::same(algebra, parts.iter().fold(algebra.zero(), |sum, part| algebra.add(&sum, part))))
             }
+            Members::Permuted(rows) => self.gather(rows, meter),
+            Members::Runs { rows, starts } => {
+                let sum = |group| self.sum(rows[run(starts, group)].iter().map(|&row| row as usize));
+                Ok(WeightColumn::each(algebra, meter.tabulate_runs(starts, sum)?))
+            }
+            Members::Labels(labels) => self.histogram(&labels[..len], groups, meter),
+            Members::Codes { rows, groups } => self.histogram(&rows.codes, rows.domain, meter)?.0.gather(groups, meter),
         }
     }
 
@@ -265,9 +289,13 @@ impl<A: Algebra> Operations for Typed<A> {
         if parts.iter().all(|(part, _)| part.0.known() == Known::One) {
             return Ok(self.ones());
         }
-        let parts = parts.iter().map(|(part, len)| Ok((part.values::<A>()?, *len))).collect::<Result<Vec<_>>>()?;
-        let values = || parts.iter().flat_map(|&(part, len)| (0..len).map(|row| part.get(row).clone())).collect();
-        Ok(WeightColumn::each(&self.algebra, meter.make(parts.iter().map(|part| part.1).sum(), values)?))
+        let values = parts.iter().map(|(part, _)| part.values::<A>()).collect::<Result<Vec<_>>>()?;
+        let lengths: Vec<usize> = parts.iter().map(|(_, len)| *len).collect();
+        let piece = |number: usize| {
+            let part = values[number];
+            move |row| part.get(row).clone()
+        };
+        Ok(WeightColumn::each(&self.algebra, meter.pieces(&lengths, piece)?))
     }
 
     fn sum_chain(&self, chain: &Chain, column: usize, meter: &Meter) -> Result<Vec<WeightColumn>> {

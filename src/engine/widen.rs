@@ -79,17 +79,18 @@ pub struct Lookup {
 impl Lookup {
     fn run(self) -> Result<Table> {
         let Self { mut table, functions, meter } = self;
-        for (from, values) in functions {
-            let found = meter.gather(&values.codes, &table.tuples.column(from)?.codes)?;
-            let codes = &found[..];
-            let keep = match table.tuples.column(values.var).map(|column| &column.codes[..]) {
-                Ok(earlier) => Live::tabulate(codes.len(), &meter, move |row| codes[row] == earlier[row])?,
-                Err(_) => Live::tabulate(codes.len(), &meter, move |row| codes[row] != NONE)?,
-            };
-            if !table.tuples.has(values.var) {
-                table.tuples.columns.push(values.with_codes(found));
+        for functions in functions.chunk_by(|a, b| a.1.var == b.1.var) {
+            let (from, values) = &functions[0];
+            for (other_from, other_values) in &functions[1..] {
+                let (a, b) = (&table.tuples.column(*from)?.codes[..], &table.tuples.column(*other_from)?.codes[..]);
+                let (of_a, of_b) = (&values.codes[..], &other_values.codes[..]);
+                let agree = Live::tabulate(a.len(), &meter, move |row| of_a[a[row] as usize] == of_b[b[row] as usize])?;
+                table = table.filter(&agree, &meter)?;
             }
-            table = table.filter(&keep, &meter)?;
+            let codes = meter.gather(&values.codes, &table.tuples.column(*from)?.codes)?;
+            let found = Live::found(&codes, &meter)?;
+            table.tuples.columns.push(values.with_codes(codes));
+            table = table.filter(&found, &meter)?;
         }
         Ok(table)
     }
@@ -154,7 +155,8 @@ impl Join {
         if weighted {
             empty.columns.push(Column::new(ORIGIN, len, meter.adopt(Vec::new())?));
         }
-        let tuples = empty.chain(&batches.iter().flatten().map(|(_, batch)| batch).collect::<Vec<_>>(), &meter)?;
+        let (_leases, batches): (Vec<_>, Vec<_>) = batches.into_iter().flatten().unzip();
+        let tuples = empty.chain(batches, &meter)?;
         let origins = if weighted { &tuples.column(ORIGIN)?.codes } else { &[][..] };
         let (live, weights) = (table.live.gather(origins, &meter)?, table.weights.gather(origins, &meter)?);
         Ok(Some(Table { tuples: tuples.select(&vars)?, live, weights, distinct: table.distinct }))

@@ -8,9 +8,9 @@ use datafusion::logical_expr::{
 };
 
 use super::body::{Body, Reader, Scope};
+use super::equality::{Comparison, canonical, unite};
 use super::expr::{
-    Comparison, canonical, columns_of, filter, is_local, is_repeatable, named_as, project, qualified, replace,
-    table_of, tables_of, unite,
+    columns_of, filter, is_local, is_repeatable, named_as, place_in, project, qualified, replace, table_of, tables_of,
 };
 use super::outer_join::settle;
 
@@ -54,10 +54,7 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
     let mut renamed: Vec<(Expr, Expr)> = Vec::new();
     for table in inner.tables {
         let mut own: Vec<Expr> = Vec::new();
-        shown
-            .iter()
-            .filter(|expr| table_of(expr) == Some(&table.alias))
-            .for_each(|expr| own.extend((!own.contains(expr)).then(|| expr.clone())));
+        shown.iter().filter(|expr| table_of(expr) == Some(&table.alias)).for_each(|expr| _ = place_in(&mut own, expr));
         let filtered = filter(
             table.plan,
             local.iter().filter(|condition| tables_of(condition).contains(table.alias.as_str())).cloned(),

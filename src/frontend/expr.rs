@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, Result, TableReference};
+use datafusion::common::{Column, DFSchema, JoinConstraint, NullEquality, Result, TableReference};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::{merge_schema, split_binary_owned};
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, Filter, LogicalPlan, Operator, Projection, binary_expr,
+    BinaryExpr, Expr, ExprSchemable, Filter, Join, JoinType, LogicalPlan, Operator, Projection, Union, binary_expr,
 };
 
 /// DataFusion's tree walks are compiled afresh for each type of closure, so the tools here take `dyn` ones.
@@ -166,75 +166,6 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
     !any_node(plan, &varies)
 }
 
-/// The type in which values of `data_type` are compared with those of their kind.
-pub fn family(data_type: &DataType) -> DataType {
-    match data_type {
-        DataType::Dictionary(_, values) => family(values),
-        DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
-        integer if integer.is_integer() && *integer != DataType::UInt64 => DataType::Int64,
-        other => other.clone(),
-    }
-}
-
-/// `expr` without casts inside its family, so that `x` and `CAST(x AS BIGINT)` are one variable.
-pub fn canonical(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
-    match expr {
-        Expr::Cast(cast) if family(&cast.expr.get_type(schema)?) == family(cast.field.data_type()) => {
-            canonical(&cast.expr, schema)
-        }
-        other => Ok(other.clone()),
-    }
-}
-
-/// `=`, `<>` or their forms that treat NULL as a value, between two different tables.
-pub struct Comparison {
-    pub sides: [Expr; 2],
-    pub equal: bool,
-    pub keeps_null: bool,
-}
-
-impl Comparison {
-    pub fn of(condition: &Expr, schema: &DFSchema) -> Result<Option<Self>> {
-        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return Ok(None) };
-        let (equal, keeps_null) = match op {
-            Operator::Eq => (true, false),
-            Operator::IsNotDistinctFrom => (true, true),
-            Operator::NotEq => (false, false),
-            Operator::IsDistinctFrom => (false, true),
-            _ => return Ok(None),
-        };
-        let data_type = family(&left.get_type(schema)?);
-        let apart = table_of(left).zip(table_of(right)).is_some_and(|(left, right)| left != right);
-        if !apart || data_type != family(&right.get_type(schema)?) || data_type.is_nested() {
-            return Ok(None);
-        }
-        Ok(Some(Self { sides: [canonical(left, schema)?, canonical(right, schema)?], equal, keeps_null }))
-    }
-}
-
-/// Expressions that equalities tie together.
-pub struct Class {
-    pub members: Vec<Expr>,
-    /// False once any of the equalities is a plain `=`, which rules NULL out for all members.
-    pub keeps_null: bool,
-}
-
-pub fn unite(classes: &mut Vec<Class>, equality: Comparison) {
-    let mut united = Class { members: Vec::new(), keeps_null: equality.keeps_null };
-    let touches = |class: &Class| equality.sides.iter().any(|side| class.members.contains(side));
-    let place = classes.iter().position(touches).unwrap_or(classes.len());
-    for class in classes.extract_if(.., |class| touches(class)) {
-        united.members.extend(class.members);
-        united.keeps_null &= class.keeps_null;
-    }
-    for side in equality.sides {
-        if !united.members.contains(&side) {
-            united.members.push(side);
-        }
-    }
-    classes.insert(place, united);
-}
-
 pub fn filter(input: LogicalPlan, conditions: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
     match conditions.into_iter().reduce(Expr::and) {
         Some(predicate) => Filter::try_new(predicate, Arc::new(input)).map(LogicalPlan::Filter),
@@ -244,6 +175,20 @@ pub fn filter(input: LogicalPlan, conditions: impl IntoIterator<Item = Expr>) ->
 
 pub fn project(input: LogicalPlan, exprs: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
     Projection::try_new(exprs.into_iter().collect(), Arc::new(input)).map(LogicalPlan::Projection)
+}
+
+pub fn join(left: LogicalPlan, right: LogicalPlan, join_type: JoinType, on: Option<Expr>) -> Result<LogicalPlan> {
+    let (constraint, nulls) = (JoinConstraint::On, NullEquality::NullEqualsNothing);
+    Join::try_new(Arc::new(left), Arc::new(right), Vec::new(), on, join_type, constraint, nulls, false)
+        .map(LogicalPlan::Join)
+}
+
+/// Where `item` is in `items`, to which it is added if it is new.
+pub fn place_in<T: PartialEq + Clone>(items: &mut Vec<T>, item: &T) -> usize {
+    items.iter().position(|other| other == item).unwrap_or_else(|| {
+        items.push(item.clone());
+        items.len() - 1
+    })
 }
 
 pub fn columns_of(schema: &DFSchema) -> Vec<Expr> {
@@ -279,4 +224,22 @@ pub fn rewrite_expressions(
         }
         _ => rewrite(expr, &schema),
     })
+}
+
+/// `node` with its schema worked out anew. DataFusion would keep the old one of a union.
+pub fn with_fresh_schema(node: LogicalPlan) -> Result<LogicalPlan> {
+    match node {
+        LogicalPlan::Union(union) => {
+            let may_be_null = |i: usize| union.inputs.iter().any(|input| input.schema().field(i).is_nullable());
+            let field = |(i, (table, field)): (usize, (Option<&TableReference>, &FieldRef))| {
+                (table.cloned(), Arc::new(field.as_ref().clone().with_nullable(field.is_nullable() || may_be_null(i))))
+            };
+            let schema = DFSchema::new_with_metadata(
+                union.schema.iter().enumerate().map(field).collect(),
+                union.schema.metadata().clone(),
+            )?;
+            Ok(LogicalPlan::Union(Union { schema: Arc::new(schema), ..union }))
+        }
+        other => other.recompute_schema(),
+    }
 }

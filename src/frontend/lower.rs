@@ -8,10 +8,8 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 
 use super::aggregate::Context;
 use super::body::{Body, JoinId, Scope, Table};
-use super::expr::{
-    Comparison, canonical, family, filter, is_local, project, qualified, replace, replace_columns, table_of, tables_of,
-    unite,
-};
+use super::equality::{Comparison, canonical, family, unite};
+use super::expr::{filter, is_local, place_in, project, qualified, replace, replace_columns, table_of, tables_of};
 use super::keys::{Joined, growth, rows};
 use super::negation::{Binding, Component, Reduced, alternatives, open, reduce};
 use super::subquery::{Kind, as_call, has_call};
@@ -311,11 +309,7 @@ impl<'a> Lowering<'a> {
                 return Ok(None);
             }
             let var = (self.variable(part, false)?, part.get_type(&self.scope.schema)?);
-            vars.extend((!vars.contains(&var)).then(|| var.clone()));
-            Ok(vars
-                .iter()
-                .position(|other| *other == var)
-                .map(|number| Expr::Column(Column::new_unqualified(Residual::column(number)))))
+            Ok(Some(Expr::Column(Column::new_unqualified(Residual::column(place_in(&mut vars, &var))))))
         })?;
         self.query.residuals.push(Residual { text: condition.human_display().to_string(), expr, vars });
         Ok(())

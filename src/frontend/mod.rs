@@ -8,12 +8,14 @@
 //! | `body`, `outer_join`, `distinct` | flattens it to tables and conditions |
 //! | `lower`, `negation`, `aggregate`, `split` | makes those atoms and semiring terms |
 //! | `keys` | what statistics say about its joins |
+//! | `equality`, `expr` | tools for DataFusion's expressions and plans |
 //! | `subquery` | the subqueries that stay outside every block |
 
 mod aggregate;
 mod block;
 mod body;
 mod distinct;
+mod equality;
 mod expr;
 mod keys;
 mod lower;
@@ -26,7 +28,7 @@ mod syntax;
 
 pub use block::{Block, find_block};
 pub use distinct::split_counts;
-pub use expr::{map_inputs, rewrite_expressions};
-pub use normalize::{normalize, row_in_function};
+pub use expr::{map_inputs, rewrite_expressions, with_fresh_schema};
+pub use normalize::normalize;
 pub use subquery::unnest;
 pub use syntax::{Tables, mend, parse, referenced_tables, split_script};

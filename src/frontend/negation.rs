@@ -19,9 +19,10 @@ use datafusion::logical_expr::{
 
 use super::body::{Body, Reader, Scope, Table};
 use super::distinct::distinct_values;
+use super::equality::{Class, Comparison, canonical, family, unite};
 use super::expr::{
-    Class, Comparison, canonical, columns_of, conjuncts, disjuncts, family, filter, is_correlated, is_repeatable,
-    qualified, replace_columns, table_of, tables_of, unite,
+    columns_of, conjuncts, disjuncts, filter, is_correlated, is_repeatable, place_in, qualified, replace_columns,
+    table_of, tables_of,
 };
 use super::keys::fan_out;
 use super::outer_join::settle;
@@ -285,7 +286,7 @@ fn component(mut part: Body, mut bindings: Vec<Binding>, scope: &mut Scope) -> R
     }
     let mut values: Vec<Expr> = Vec::new();
     for binding in bindings.iter().filter(|binding| binding.inner.any_column_refs()) {
-        values.extend((!values.contains(&binding.inner)).then(|| binding.inner.clone()));
+        place_in(&mut values, &binding.inner);
     }
     let name = format!("{{{}}}", part.tables.iter().map(|table| table.alias.as_str()).collect::<Vec<_>>().join(" "));
     let table = scope.table(distinct_values(part.to_plan()?, &values)?, &name)?;

@@ -12,7 +12,7 @@ use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 
 use super::compile::{Evaluated, Failure, cast};
 use super::load::Loaded;
-use crate::engine::{Lease, Live, Meter, Rows, WeightColumn, Weights};
+use crate::engine::{Lease, Live, Meter, Rows, Tuples, WeightColumn, Weights};
 use crate::faq::{AtomId, Case, Factor, Role};
 use crate::semiring::Boolean;
 
@@ -45,8 +45,10 @@ impl Mask {
     pub fn merged(masks: &[Self]) -> Vec<Self> {
         let mut merged: Vec<Self> = Vec::new();
         for mask in masks.iter().rev().filter(|mask| !mask.is_empty()) {
-            let union = merged.pop_if(|last| last.union(mask).is_some()).and_then(|last| last.union(mask));
-            merged.push(union.unwrap_or_else(|| mask.clone()));
+            match merged.last_mut().and_then(|last| Some((last.union(mask)?, last))) {
+                Some((union, last)) => *last = union,
+                None => merged.push(mask.clone()),
+            }
         }
         merged
     }
@@ -141,32 +143,15 @@ impl<'a> Channels<'a> {
 
     /// The bits in a bound on the sum over the join of values up to `largest`.
     pub fn bits_of_sum(&mut self, largest: f64) -> Result<f64> {
-        let atoms = self.loaded.encoder.compiled.query.atoms.iter().zip(&self.loaded.atoms);
-        let of_role = |wanted: fn(&Role) -> bool| {
-            atoms.clone().filter(move |(atom, _)| wanted(&atom.role)).map(|(_, encoded)| &encoded.tuples)
+        let joined = |wanted: fn(&Role) -> bool| -> Vec<_> {
+            let atoms = self.loaded.encoder.compiled.query.atoms.iter().zip(&self.loaded.atoms);
+            atoms.filter(|(atom, _)| wanted(&atom.role)).map(|(_, encoded)| &encoded.tuples).collect()
         };
-        let (mut bags, optional): (Vec<_>, Vec<_>) = (
-            of_role(|role| *role == Role::Bag).collect(),
-            of_role(|role| matches!(role, Role::Optional { .. })).collect(),
-        );
+        let (bags, optional) =
+            (joined(|role| *role == Role::Bag), joined(|role| matches!(role, Role::Optional { .. })));
         let loose: f64 = bags.iter().chain(&optional).map(|tuples| tuples.len.max(1) as f64).product();
         if (largest * loose).log2() >= NARROW_BITS && self.tight_bound.is_none() {
-            // A table multiplies the rows so far by no more than its commonest value of a variable that they fix.
-            let (mut fixed, mut bound) = (Vec::new(), 1.0);
-            let mut optional = optional.into_iter();
-            while let Some(tuples) = match bags.iter().position(|tuples| fixed.iter().any(|&var| tuples.has(var))) {
-                None if bags.is_empty() => optional.next(),
-                linked => Some(bags.remove(linked.unwrap_or(0))),
-            } {
-                let column = tuples
-                    .columns
-                    .iter()
-                    .filter(|column| fixed.contains(&column.var))
-                    .max_by_key(|column| column.domain);
-                bound *= column.map_or(Ok(tuples.len), |column| column.most_repeats(self.meter))?.max(1) as f64;
-                fixed.extend(tuples.vars());
-            }
-            self.tight_bound = Some(bound);
+            self.tight_bound = Some(join_bound(bags, optional, self.meter)?);
         }
         Ok((largest * self.tight_bound.unwrap_or(loose)).log2())
     }
@@ -257,5 +242,23 @@ impl<'a> Channels<'a> {
         total.channels.push(self.ones.0.len());
         self.ones.0.push(total.one.clone());
         Ok(())
+    }
+}
+
+/// A bound on the rows in the join of `bags`, LEFT JOINed with each of `optional`. A table multiplies
+/// the rows so far by no more than its commonest value of a variable that they fix.
+fn join_bound(mut bags: Vec<&Tuples>, optional: Vec<&Tuples>, meter: &Meter) -> Result<f64> {
+    let (mut fixed, mut bound, mut optional) = (Vec::new(), 1.0, optional.into_iter());
+    loop {
+        let linked = bags.iter().position(|tuples| fixed.iter().any(|&var| tuples.has(var)));
+        let next = if bags.is_empty() { optional.next() } else { Some(bags.remove(linked.unwrap_or(0))) };
+        let Some(tuples) = next else { return Ok(bound) };
+        let columns = tuples.columns.iter().filter(|column| fixed.contains(&column.var));
+        let repeats = match columns.max_by_key(|column| column.domain) {
+            Some(column) => column.counts(meter)?.iter().copied().max().unwrap_or(0) as usize,
+            None => tuples.len,
+        };
+        bound *= repeats.max(1) as f64;
+        fixed.extend(tuples.vars());
     }
 }

@@ -2,31 +2,28 @@
 //!
 //! **Idea.** One positive table's column defines the codes, since a value that it lacks is in no
 //! answer. Integers that lie close together are coded by an offset, and everything else by a
-//! hash table. That for text is probed a block at a time, so that its cache misses overlap.
+//! hash table.
 //!
 //! **Invariant.** Code 0 is NULL. Values that SQL calls equal, such as 0.0 and -0.0, share a code.
 //!
 //! **Cost.** Linear, and the codes are at most a constant times the column's rows.
 
-use std::hash::{BuildHasher, Hasher};
-
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array, StringViewArray, UInt32Array};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array, UInt32Array};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Int64Type};
-use datafusion::arrow::row::{RowConverter, Rows, SortField};
+use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
 use datafusion::common::utils::normalize_float_zero;
-use foldhash::fast::RandomState;
 
 use super::compile::cast;
+use super::interner::{Interner, Keys};
 use super::numbers::is_ordinal;
 use crate::engine::{Buffer, Lease, Meter, NONE};
 use crate::parallel;
 
 pub const NULL_CODE: u32 = 0;
-const BLOCK: usize = 256;
-const MORSEL: usize = 64 * BLOCK;
+const MORSEL: usize = 1 << 14;
 
 pub struct Dictionary {
     pub domain: usize,
@@ -47,7 +44,7 @@ enum Kind {
         _lease: Lease,
     },
     Hashed {
-        table: Box<Table>,
+        table: Box<Interner>,
         values: ArrayRef,
         converter: Option<RowConverter>,
     },
@@ -58,11 +55,15 @@ impl Kind {
     fn of_integers(values: &ArrayRef, meter: &Meter) -> Result<(usize, Self)> {
         let integers = cast(values, &DataType::Int64)?;
         let integers = integers.as_primitive::<Int64Type>();
-        let ends = |(least, greatest): (i64, i64), value: i64| (least.min(value), greatest.max(value));
-        let (least, greatest) = match integers.null_count() {
-            0 => integers.values().iter().copied().fold((i64::MAX, i64::MIN), ends),
-            _ => integers.iter().flatten().fold((i64::MAX, i64::MIN), ends),
-        };
+        let hull = |a: (i64, i64), b: (i64, i64)| (a.0.min(b.0), a.1.max(b.1));
+        let ends = parallel::map(parallel::ranges(integers.len(), 4 * MORSEL), |rows| {
+            let (part, widened) = (integers.slice(rows.start, rows.len()), |ends, value| hull(ends, (value, value)));
+            match part.null_count() {
+                0 => part.values().iter().copied().fold((i64::MAX, i64::MIN), widened),
+                _ => part.iter().flatten().fold((i64::MAX, i64::MIN), widened),
+            }
+        });
+        let (least, greatest) = ends.into_iter().fold((i64::MAX, i64::MIN), hull);
         let (span, rows) = (if least > greatest { 0 } else { greatest.abs_diff(least) }, values.len() as u64);
         if span < (16 * rows + 1024).min(rows + (1 << 26)) {
             let mut present = (span > rows + rows / 2).then(|| meter.filled(span as usize + 2, false)).transpose()?;
@@ -72,10 +73,14 @@ impl Kind {
             return Ok((span as usize + 2, Self::Offset { least, present }));
         }
         let _lease = meter.reserve(values.len() * 2 * size_of::<(i64, u32)>())?;
-        let (mut codes, mut firsts) = (hashbrown::HashMap::with_capacity(values.len().min(1 << 20)), vec![None]);
+        let (mut codes, mut firsts) = (hashbrown::HashMap::new(), vec![None]);
         for (row, value) in integers.iter().enumerate() {
             if row % MORSEL == 0 {
                 meter.work(MORSEL)?;
+                // A column that starts like a key is spared the growing; any other gets a table that stays in the cache.
+                if row == MORSEL && codes.len() == row {
+                    codes.reserve(values.len().min(1 << 24) - row);
+                }
             }
             if let Some(hashbrown::hash_map::Entry::Vacant(slot)) = value.map(|value| codes.entry(value)) {
                 slot.insert(firsts.len() as u32);
@@ -83,29 +88,6 @@ impl Kind {
             }
         }
         Ok((firsts.len(), Self::Integers { codes, values: take(values, &UInt32Array::from(firsts), None)?, _lease }))
-    }
-}
-
-/// A column of anything but integers, in a form that can be hashed.
-enum Keys {
-    Text(StringViewArray),
-    Rows(Rows),
-}
-
-impl Keys {
-    fn new(values: &ArrayRef, converter: Option<&RowConverter>) -> Result<Self> {
-        Ok(match converter {
-            Some(converter) => Self::Rows(converter.convert_columns(std::slice::from_ref(values))?),
-            None => Self::Text(values.as_string_view().clone()),
-        })
-    }
-
-    #[inline]
-    fn bytes(&self, row: usize) -> &[u8] {
-        match self {
-            Self::Text(text) => text.value(row).as_bytes(),
-            Self::Rows(rows) => rows.row(row).data(),
-        }
     }
 }
 
@@ -122,7 +104,7 @@ impl Dictionary {
             .then(|| RowConverter::new(vec![SortField::new(data_type.clone())]))
             .transpose()?;
         let keys = Keys::new(&values, converter.as_ref())?;
-        let (table, firsts) = Table::new(&keys, values.len(), nulls.as_ref(), meter)?;
+        let (table, firsts) = Interner::new(&keys, values.len(), nulls.as_ref(), meter)?;
         let values = take(&values, &firsts, None)?;
         Ok(Self {
             domain: values.len(),
@@ -159,17 +141,7 @@ impl Dictionary {
                 meter.tabulate(integers.len(), move |row| codes.get(&integers[row]).copied().unwrap_or(NONE))?
             }
             Kind::Hashed { table, converter, .. } => {
-                let keys = Keys::new(&values, converter.as_ref())?;
-                let mut codes = meter.filled(values.len(), 0)?;
-                let morsel = |(number, codes): (usize, &mut [u32])| {
-                    codes
-                        .chunks_mut(BLOCK)
-                        .zip((number * MORSEL..).step_by(BLOCK))
-                        .for_each(|(codes, start)| table.find(&keys, start, codes));
-                    meter.work(codes.len())
-                };
-                parallel::try_map(codes.chunks_mut(MORSEL).enumerate(), morsel)?;
-                codes
+                table.find(&Keys::new(&values, converter.as_ref())?, values.len(), meter)?
             }
         };
         if let Some(nulls) = values.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
@@ -190,111 +162,5 @@ impl Dictionary {
             }
         };
         if values.data_type() == to { Ok(values) } else { cast(&values, to) }
-    }
-}
-
-/// Open addressing. A slot holds the top half of a key's hash and its code, or zero.
-struct Table {
-    state: RandomState,
-    slots: Buffer<u64>,
-    /// The keys end to end, and where each code's key ends.
-    bytes: Vec<u8>,
-    ends: Vec<usize>,
-    leases: Vec<Lease>,
-}
-
-impl Table {
-    /// The table, and for each code the first row that has it.
-    fn new(keys: &Keys, len: usize, nulls: Option<&NullBuffer>, meter: &Meter) -> Result<(Self, UInt32Array)> {
-        let slots = meter.filled((2 * len.clamp(8, 1 << 20)).next_power_of_two(), 0)?;
-        let mut table =
-            Self { state: RandomState::default(), slots, bytes: Vec::new(), ends: vec![0], leases: Vec::new() };
-        let (mut firsts, mut reserved) = (vec![0], 0);
-        for start in (0..len).step_by(BLOCK) {
-            let mut codes = [0; BLOCK];
-            let codes = &mut codes[..BLOCK.min(len - start)];
-            // Looking up first brings the slots into the cache together.
-            table.find(keys, start, codes);
-            for row in (start..).zip(&*codes).filter(|(_, code)| **code == NONE).map(|(row, _)| row) {
-                if nulls.is_none_or(|nulls| nulls.is_valid(row)) && table.insert(keys.bytes(row), meter)? {
-                    firsts.push(row as u32);
-                }
-            }
-            let used = table.bytes.capacity() + 32 * table.ends.len();
-            if used > reserved + (1 << 20) {
-                table.leases.push(meter.hold(used - std::mem::replace(&mut reserved, used))?);
-            }
-            meter.work(codes.len())?;
-        }
-        let nulls = NullBuffer::from_iter((0..firsts.len()).map(|code| code > 0));
-        Ok((table, UInt32Array::new(firsts.into(), Some(nulls))))
-    }
-
-    #[inline]
-    fn hash(&self, key: &[u8]) -> u32 {
-        let mut hasher = self.state.build_hasher();
-        hasher.write(key);
-        (hasher.finish() >> 32) as u32
-    }
-
-    #[inline]
-    fn key(&self, code: u32) -> &[u8] {
-        &self.bytes[self.ends[code as usize - 1]..self.ends[code as usize]]
-    }
-
-    /// The first slot for `hash` that is empty or whose code passes `accept`.
-    #[inline]
-    fn probe(slots: &[u64], hash: u32, accept: impl Fn(u32) -> bool) -> usize {
-        let mut at = hash as usize & (slots.len() - 1);
-        while slots[at] != 0 && !((slots[at] >> 32) as u32 == hash && accept(slots[at] as u32)) {
-            at = (at + 1) & (slots.len() - 1);
-        }
-        at
-    }
-
-    /// Says whether `key` is new.
-    fn insert(&mut self, key: &[u8], meter: &Meter) -> Result<bool> {
-        let hash = self.hash(key);
-        let at = Self::probe(&self.slots, hash, |code| self.key(code) == key);
-        if self.slots[at] != 0 {
-            return Ok(false);
-        }
-        self.slots[at] = u64::from(hash) << 32 | self.ends.len() as u64;
-        self.bytes.extend_from_slice(key);
-        self.ends.push(self.bytes.len());
-        if 2 * self.ends.len() > self.slots.len() {
-            let mut larger = meter.filled(2 * self.slots.len(), 0)?;
-            for &slot in self.slots.iter().filter(|&&slot| slot != 0) {
-                let at = Self::probe(&larger, (slot >> 32) as u32, |_| false);
-                larger[at] = slot;
-            }
-            self.slots = larger;
-        }
-        Ok(true)
-    }
-
-    /// The codes of up to a block of `keys` from `start` on. Each pass makes one independent
-    /// memory access for each key.
-    fn find(&self, keys: &Keys, start: usize, codes: &mut [u32]) {
-        let (mut hashes, mut slots, mut stored) = ([0; BLOCK], [0; BLOCK], [&[][..]; BLOCK]);
-        let len = codes.len();
-        (0..len).for_each(|i| hashes[i] = self.hash(keys.bytes(start + i)));
-        (0..len).for_each(|i| slots[i] = self.slots[hashes[i] as usize & (self.slots.len() - 1)]);
-        for i in 0..len {
-            if (slots[i] >> 32) as u32 != hashes[i] {
-                slots[i] = self.slots[Self::probe(&self.slots, hashes[i], |_| true)];
-            }
-        }
-        (0..len).filter(|&i| slots[i] != 0).for_each(|i| stored[i] = self.key(slots[i] as u32));
-        std::hint::black_box(
-            stored[..len].iter().fold(0, |touched, key| touched ^ key.first().unwrap_or(&0) ^ key.last().unwrap_or(&0)),
-        );
-        for (i, code) in codes.iter_mut().enumerate() {
-            let key = keys.bytes(start + i);
-            if slots[i] != 0 && stored[i] != key {
-                slots[i] = self.slots[Self::probe(&self.slots, hashes[i], |code| self.key(code) == key)];
-            }
-            *code = if slots[i] == 0 { NONE } else { slots[i] as u32 };
-        }
     }
 }

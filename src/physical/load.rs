@@ -3,6 +3,7 @@
 //! The tables in FROM come first, since they define the codes. Every other input is encoded a
 //! batch at a time as it is scanned, so a large negated table is never held as Arrow.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
@@ -18,13 +19,14 @@ use futures::{StreamExt, TryStreamExt};
 use tokio::sync::watch::Receiver;
 
 use super::compile::Compiled;
-use super::encode::{Encoded, Encoder, batch_of};
+use super::encode::{Encoded, Encoder, batch_of, with_columns};
 use super::runtime::{Job, hold};
 use crate::engine::{self, Lease, MAX_ROWS, Meter};
-use crate::faq::{AtomId, Role};
+use crate::faq::{Atom, AtomId, Role};
 use crate::parallel;
 
 const BATCHES_AHEAD: usize = 32;
+const STRETCH_ROWS: usize = 1 << 18;
 const MOST_VIEW_BUFFERS: usize = 128;
 
 pub struct Loaded {
@@ -82,46 +84,63 @@ pub async fn load(
             input_rows += rows;
             atoms.into_iter().for_each(|(atom, piece)| pieces[atom].push(piece));
         }
-        let roles = encoder.compiled.query.atoms.iter().map(|atom| &atom.role);
-        let atoms =
-            pieces.into_iter().zip(roles).map(|(pieces, role)| joined(pieces, role, meter)).collect::<Result<_>>()?;
+        let atom =
+            |(pieces, atom): (Vec<Encoded>, &Atom)| joined(pieces, matches!(atom.role, Role::Optional { .. }), meter);
+        let atoms = pieces.into_iter().zip(&encoder.compiled.query.atoms).map(atom).collect::<Result<_>>()?;
         Ok(Loaded { encoder, atoms, input_rows, _leases: leases })
     })
     .await
 }
 
-/// Each batch's rows, and its pieces of the atoms that read `input`. Until the encoder is `ready`,
-/// a few batches are read ahead.
+/// Some rows of an input: how many, and their piece of each atom that reads it.
+type Stretch = (usize, Vec<(AtomId, Encoded)>);
+
+/// Until the encoder is `ready`, a few batches are read ahead.
 async fn encode_stream(
     mut stream: SendableRecordBatchStream,
     input: usize,
     mut ready: Receiver<Option<Arc<Encoder>>>,
     meter: Meter,
-) -> Result<Vec<(usize, Vec<(AtomId, Encoded)>)>> {
+) -> Result<Vec<Stretch>> {
     let (mut early, mut ended) = (Vec::new(), false);
     while !ended && early.len() < BATCHES_AHEAD && ready.borrow().is_none() {
         let batch = stream.try_next().await?;
         ended = batch.is_none();
         early.extend(batch.map(Ok));
     }
-    let encoder = ready
-        .wait_for(Option::is_some)
-        .await
-        .ok()
-        .and_then(|encoder| encoder.clone())
-        .ok_or(engine::Error::Cancelled)?;
-    let encode = |batch: RecordBatch| {
-        let schema = Arc::clone(&encoder.compiled.inputs[input].schema);
-        let mut atoms =
-            encoder.encode(input, &batch_of(schema, batch.columns().to_vec(), batch.num_rows())?, &meter)?;
+    let encoder = ready.wait_for(Option::is_some).await.ok().and_then(|encoder| encoder.clone());
+    let encoder = encoder.ok_or(engine::Error::Cancelled)?;
+    let schema = &encoder.compiled.inputs[input].schema;
+
+    let mut batches = futures::stream::iter(early).chain(stream.take(if ended { 0 } else { usize::MAX }));
+    let (mut stretches, mut recent, mut recent_rows) = (Vec::new(), Vec::new(), 0);
+    while let Some(batch) = batches.try_next().await? {
+        let batch = batch_of(Arc::clone(schema), batch.columns().to_vec(), batch.num_rows())?;
+        let mut atoms = encoder.encode(input, &batch, &meter)?;
         for (_, piece) in &mut atoms {
             piece.leases.push(meter.hold(piece.tuples.len * piece.tuples.columns.len() * size_of::<u32>())?);
             piece.leases.extend(piece.payload.as_ref().map(|payload| hold(payload, &meter)).transpose()?);
         }
-        Ok((batch.num_rows(), atoms))
-    };
-    let rest = stream.take(if ended { 0 } else { usize::MAX });
-    futures::stream::iter(early).chain(rest).and_then(|batch| std::future::ready(encode(batch))).try_collect().await
+        recent.push((batch.num_rows(), atoms));
+        recent_rows += batch.num_rows();
+        if recent_rows >= STRETCH_ROWS {
+            stretches.push(merged(std::mem::take(&mut recent), &meter)?);
+            recent_rows = 0;
+        }
+    }
+    stretches.append(&mut recent);
+    Ok(stretches)
+}
+
+/// An allocator can put a few large blocks to any use once they are freed, but not many small ones.
+fn merged(stretches: Vec<Stretch>, meter: &Meter) -> Result<Stretch> {
+    let (mut rows, mut pieces) = (0, BTreeMap::<AtomId, Vec<Encoded>>::new());
+    for (len, atoms) in stretches {
+        rows += len;
+        atoms.into_iter().for_each(|(atom, piece)| pieces.entry(atom).or_default().push(piece));
+    }
+    let atom = |(atom, pieces)| Ok((atom, joined(pieces, false, meter)?));
+    Ok((rows, pieces.into_iter().map(atom).collect::<Result<_>>()?))
 }
 
 /// All of `plan`'s batches, each with its memory reserved.
@@ -183,17 +202,19 @@ fn compacted(column: ArrayRef) -> ArrayRef {
     }
 }
 
-fn joined(mut pieces: Vec<Encoded>, role: &Role, meter: &Meter) -> Result<Encoded> {
+/// `pieces` end to end; `with_default` adds a row of NULLs to the payload.
+fn joined(mut pieces: Vec<Encoded>, with_default: bool, meter: &Meter) -> Result<Encoded> {
     let mut whole = pieces.remove(0);
-    if !pieces.is_empty() {
-        whole.tuples = whole.tuples.chain(&pieces.iter().map(|piece| &piece.tuples).collect::<Vec<_>>(), meter)?;
-    }
-    if let (Role::Optional { .. }, Some(first)) = (role, &whole.payload) {
-        let nulls = super::encode::with_columns(first, 1, |column| Ok(new_null_array(column.data_type(), 1)))?;
-        let parts =
-            std::iter::once(first).chain(pieces.iter().filter_map(|piece| piece.payload.as_ref())).chain([&nulls]);
+    if let Some(first) = whole.payload.as_ref().filter(|_| with_default || !pieces.is_empty()) {
+        let nulls = with_columns(first, 1, |column| Ok(new_null_array(column.data_type(), 1)))?;
+        let rest: Vec<_> = pieces.iter_mut().filter_map(|piece| piece.payload.take()).collect();
+        let parts = std::iter::once(first).chain(&rest).chain(with_default.then_some(&nulls));
         let (payload, lease) = concatenated(&first.schema(), parts, meter)?;
         (whole.payload, whole.leases) = (Some(payload), vec![lease]);
+    }
+    if !pieces.is_empty() {
+        let (rest, _leases): (Vec<_>, Vec<_>) = pieces.into_iter().map(|piece| (piece.tuples, piece.leases)).unzip();
+        whole.tuples = whole.tuples.chain(rest, meter)?;
     }
     Ok(whole)
 }

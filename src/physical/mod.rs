@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `planner` | turns our logical nodes into operators |
 //! | `block` | the operator for a block: its phases, threads and metrics |
-//! | `compile`, `load`, `dictionary`, `encode` | inputs to tuples of codes |
+//! | `compile`, `load`, `dictionary`, `interner`, `encode` | inputs to tuples of codes |
 //! | `channels`, `measures`, `extremes`, `numbers` | aggregates to weights, and totals to columns |
 //! | `assemble` | atoms and a plan to the engine's branches |
 //! | `apply` | correlated subqueries, once for each distinct outer value |
@@ -18,6 +18,7 @@ mod compile;
 mod dictionary;
 mod encode;
 mod extremes;
+mod interner;
 mod load;
 mod measures;
 mod numbers;

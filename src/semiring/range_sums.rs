@@ -31,11 +31,16 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
         4 * len * size_of::<A::Value>()
     }
 
-    pub fn new(algebra: &'a A, values: &'a [A::Value]) -> Self {
+    /// None if `go_on` says to stop.
+    pub fn new(algebra: &'a A, values: &'a [A::Value], go_on: &(dyn Fn() -> bool + Sync)) -> Option<Self> {
         let scanned = |values: &[A::Value], width: usize, forwards: &(dyn Fn(usize) -> bool + Sync)| {
-            let mut sums = values.to_vec();
             let task = width.max(1 << 14);
+            let lengths: Vec<_> = values.chunks(task).map(<[_]>::len).collect();
+            let mut sums = parallel::tabulate(&lengths, go_on, |number| move |i| values[number * task + i].clone())?;
             parallel::for_each(sums.chunks_mut(task).enumerate(), |(task_number, sums)| {
+                if !go_on() {
+                    return;
+                }
                 for (chunk, number) in sums.chunks_mut(width).zip(task_number * task / width..) {
                     if forwards(number) {
                         (1..chunk.len()).for_each(|i| chunk[i] = algebra.add(&chunk[i - 1], &chunk[i]));
@@ -44,15 +49,13 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
                     }
                 }
             });
-            sums
+            go_on().then_some(sums)
         };
-        let prefixes = scanned(values, BLOCK, &|_| true);
-        let suffixes = scanned(values, BLOCK, &|_| false);
+        let prefixes = scanned(values, BLOCK, &|_| true)?;
+        let suffixes = scanned(values, BLOCK, &|_| false)?;
         let totals: Vec<_> = suffixes.iter().step_by(BLOCK).cloned().collect();
-        let levels = (0..=totals.len().max(1).ilog2())
-            .map(|level| scanned(&totals, 1 << level, &|half| half % 2 == 1))
-            .collect();
-        Self { algebra, values, prefixes, suffixes, levels }
+        let levels = (0..=totals.len().max(1).ilog2()).map(|level| scanned(&totals, 1 << level, &|half| half % 2 == 1));
+        Some(Self { algebra, values, prefixes, suffixes, levels: levels.collect::<Option<_>>()? })
     }
 
     /// `total` plus the sum of `values[start..end]`.
@@ -93,7 +96,7 @@ mod tests {
         let algebra = IntegerSum::<Wrapping<i64>>::default();
         for len in [0, 1, 16, 17, 33, 64, 150, 257] {
             let values: Vec<_> = (0..len).map(|_| Wrapping(random.i64(..))).collect();
-            let sums = RangeSums::new(&algebra, &values);
+            let sums = RangeSums::new(&algebra, &values, &|| true).unwrap();
             for start in 0..=len {
                 for end in start..=len {
                     let plain: Wrapping<i64> = values[start..end].iter().sum();

@@ -26,8 +26,8 @@ use super::{RowStream, Rows, Script, install, semiring_function};
 use crate::catalog::Catalog;
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::Report;
-use crate::frontend::row_in_function;
-use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
+
+use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation, row_in_function};
 use crate::physical::panic_message;
 use crate::semiring::Semiring;
 use crate::settings::Settings;

@@ -24,7 +24,7 @@ use datafusion::logical_expr::{
 use super::{Call, Kind, as_call};
 use crate::faq::BindingsNode;
 use crate::frontend::expr::{
-    columns_of, filter, is_correlated, map_inputs, named, named_as, project, qualified, rewrite_expressions,
+    columns_of, filter, is_correlated, join, map_inputs, named, named_as, project, qualified, rewrite_expressions,
 };
 use crate::frontend::normalize::join_conditions;
 
@@ -259,13 +259,7 @@ impl Binder<'_> {
 
     fn join(&self, node: Join, original: &LogicalPlan) -> Result<LogicalPlan> {
         let (own, mut on) = (columns_of(original.schema()), join_conditions(&node));
-        let joined = |left, right, on: Vec<Expr>| {
-            let test = on.into_iter().reduce(Expr::and);
-            let (constraint, nulls) =
-                (datafusion::common::JoinConstraint::On, datafusion::common::NullEquality::NullEqualsNothing);
-            Join::try_new(Arc::new(left), Arc::new(right), Vec::new(), test, node.join_type, constraint, nulls, false)
-                .map(LogicalPlan::Join)
-        };
+        let joined = |left, right, on: Vec<Expr>| join(left, right, node.join_type, on.into_iter().reduce(Expr::and));
         let (left, right) = (node.left.as_ref(), node.right.as_ref());
         let is_lateral = node.filter.as_ref().and_then(as_call).is_some_and(|call| call.subquery.kind == Kind::Rows);
         let plan = match node.join_type {

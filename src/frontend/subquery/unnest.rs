@@ -19,8 +19,8 @@ use crate::faq::{ApplyKind, ApplyNode};
 use crate::frontend::body::{Body, Scope};
 use crate::frontend::distinct::distinct_values;
 use crate::frontend::expr::{
-    columns_of, conjuncts, filter, map_inputs, node_contains, project, qualified, replace, rewrite_expressions,
-    tables_of,
+    columns_of, conjuncts, filter, map_inputs, node_contains, place_in, project, qualified, replace,
+    rewrite_expressions, tables_of,
 };
 use crate::frontend::negation::open;
 use crate::functions::nullable;
@@ -194,10 +194,7 @@ impl Unnester<'_> {
 
         let name = self.name();
         let mut values: Vec<Expr> = Vec::new();
-        let mut column_for = |value: &Expr| {
-            values.extend((!values.contains(value)).then(|| value.clone()));
-            values.iter().position(|other| other == value).map(|i| Expr::Column(qualified(&name, &i.to_string())))
-        };
+        let mut column_for = |value: &Expr| Expr::Column(qualified(&name, &place_in(&mut values, value).to_string()));
         let (mut keys, mut tests) = ([Vec::new(), Vec::new()], Vec::new());
         for condition in linking {
             if let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right }) =
@@ -206,11 +203,10 @@ impl Unnester<'_> {
                     .into_iter()
                     .find(|(a, b)| is_inner(b) && a.column_refs().iter().all(is_outer))
             {
-                keys[usize::from(*op != Operator::Eq)]
-                    .extend(column_for(inner_side).map(|column| (outer_side.as_ref().clone(), column)));
+                keys[usize::from(*op != Operator::Eq)].push((outer_side.as_ref().clone(), column_for(inner_side)));
             } else {
                 tests.push(replace(condition, |part| {
-                    Ok((part.try_as_col().is_some() && is_inner(part)).then(|| column_for(part)).flatten())
+                    Ok((part.try_as_col().is_some() && is_inner(part)).then(|| column_for(part)))
                 })?);
             }
         }

@@ -3,6 +3,8 @@
 mod names;
 mod operators;
 mod parse;
+mod scope;
+mod select_list;
 
 use datafusion::common::{DataFusionError, Result};
 use datafusion::sql::parser::{CopyToSource, Statement};

@@ -10,13 +10,14 @@ use std::collections::{BTreeSet, HashMap};
 use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::sql::parser::Statement;
 use sqlparser::ast::{
-    self, AssignmentTarget, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, ObjectNamePart, Query, Select,
-    SelectItem, SelectItemQualifiedWildcardKind, SetExpr, TableAlias, TableFactor, TableObject, TableWithJoins,
-    VisitMut, VisitorMut,
+    self, AssignmentTarget, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, Query, Select, SetExpr, TableFactor,
+    TableObject, TableWithJoins, VisitMut, VisitorMut,
 };
 use sqlparser::dialect::GenericDialect;
 use sqlparser::parser::Parser;
 
+use super::scope::{Relation, Scope, aliased, bound, last_part, means, respell};
+use super::select_list::name_outputs;
 use super::{Flow, flow, visit};
 
 /// The columns of each table that a statement may mean.
@@ -47,62 +48,6 @@ pub fn referenced_tables(statement: &mut Statement) -> Result<BTreeSet<String>> 
 
 pub fn resolve(statement: &mut Statement, tables: &Tables) -> Result<()> {
     visit(statement, &mut Resolver { tables, ctes: Vec::new(), scopes: Vec::new(), depth: 0 })
-}
-
-fn last_part(name: &mut ObjectName) -> Option<&mut Ident> {
-    match name.0.last_mut()? {
-        ObjectNamePart::Identifier(ident) => Some(ident),
-        ObjectNamePart::Function(_) => None,
-    }
-}
-
-/// The name as DataFusion will read it.
-fn bound(ident: &Ident) -> String {
-    if ident.quote_style.is_some() { ident.value.clone() } else { ident.value.to_ascii_lowercase() }
-}
-
-fn means(ident: &Ident, name: &str) -> bool {
-    if ident.quote_style.is_some() { ident.value == name } else { ident.value.to_lowercase() == name.to_lowercase() }
-}
-
-/// Respells `ident` as the one of `names` that it means, and says whether there is one.
-fn respell<'a>(ident: &mut Ident, names: impl IntoIterator<Item = &'a String>) -> Result<bool> {
-    let found: BTreeSet<&String> = names.into_iter().filter(|name| means(ident, name)).collect();
-    let name = match found.first() {
-        None => return Ok(false),
-        Some(_) if found.contains(&bound(ident)) && found.len() == 1 => return Ok(true),
-        Some(&only) if found.len() == 1 => only,
-        Some(_) => {
-            return plan_err!(
-                "{ident} is ambiguous: it may mean any of {found:?}; put the one you mean in double quotes"
-            );
-        }
-    };
-    *ident = Ident { value: name.clone(), quote_style: Some('"'), span: ident.span };
-    Ok(true)
-}
-
-#[derive(Clone)]
-struct Relation {
-    name: String,
-    columns: Vec<String>,
-}
-
-#[derive(Clone, Default)]
-struct Scope {
-    relations: Vec<Relation>,
-    /// The select list's own names, which later clauses may use.
-    outputs: Vec<String>,
-    /// In ORDER BY those come before the tables' columns.
-    outputs_first: bool,
-    /// Whether USING or NATURAL makes columns of one name one column.
-    merges_columns: bool,
-}
-
-impl Scope {
-    fn columns(&self) -> impl Iterator<Item = &String> {
-        self.relations.iter().flat_map(|relation| &relation.columns)
-    }
 }
 
 struct Resolver<'a> {
@@ -245,65 +190,10 @@ impl Resolver<'_> {
         let (mut from, mut items) = (std::mem::take(&mut select.from), std::mem::take(&mut select.projection));
         from.iter_mut().try_for_each(|table| self.joins(table))?;
         self.walk(&mut items)?;
-        self.outputs(&mut items, is_operand)?;
+        self.scopes.last_mut().map_or(Ok(()), |scope| name_outputs(scope, &mut items, is_operand))?;
         self.walk(select)?;
         (select.from, select.projection) = (from, items);
         Ok(self.scopes.pop().unwrap_or_default())
-    }
-
-    /// Notes the names of a select list, and numbers those that DataFusion would refuse as repeats.
-    fn outputs(&mut self, items: &mut [SelectItem], is_operand: bool) -> Result<()> {
-        let Some(scope) = self.scopes.last_mut() else { return Ok(()) };
-        let mut seen: Vec<(Option<String>, String)> = Vec::new();
-        for item in items {
-            let (table, name, expr) = match item {
-                SelectItem::UnnamedExpr(expr) => match &*expr {
-                    Expr::Identifier(name) => (None, bound(name), expr),
-                    Expr::CompoundIdentifier(parts) if let [.., table, name] = &parts[..] => {
-                        (Some(bound(table)), bound(name), expr)
-                    }
-                    other => (None, other.to_string(), expr),
-                },
-                SelectItem::ExprWithAlias { expr, alias } => (None, bound(alias), expr),
-                SelectItem::Wildcard(options)
-                | SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::Expr(_), options) => {
-                    respell_excluded(options, scope)?;
-                    seen.extend(scope.relations.iter().flat_map(|relation| {
-                        relation.columns.iter().map(|column| (Some(relation.name.clone()), column.clone()))
-                    }));
-                    continue;
-                }
-                SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(table), options) => {
-                    respell_excluded(options, scope)?;
-                    if let Some(table) = last_part(table) {
-                        respell(table, scope.relations.iter().map(|relation| &relation.name))?;
-                        let columns = scope
-                            .relations
-                            .iter()
-                            .filter(|relation| relation.name == bound(table))
-                            .flat_map(|relation| &relation.columns);
-                        seen.extend(columns.map(|column| (Some(bound(table)), column.clone())));
-                    }
-                    continue;
-                }
-                SelectItem::ExprWithAliases { .. } => continue,
-            };
-            let clashes = |(other_table, other): &(Option<String>, String)| {
-                *other == name && (is_operand || table.is_none() || other_table.is_none() || table == *other_table)
-            };
-            if seen.iter().any(clashes) {
-                let unique = (1..)
-                    .map(|number| format!("{name}:{number}"))
-                    .find(|name| !seen.iter().any(|(_, other)| other == name))
-                    .unwrap_or_default();
-                *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias: Ident::with_quote('"', &unique) };
-                seen.push((None, unique));
-            } else {
-                seen.push((table, name));
-            }
-        }
-        scope.outputs = seen.into_iter().map(|(_, name)| name).collect();
-        Ok(())
     }
 
     #[recursive::recursive]
@@ -435,23 +325,6 @@ impl Resolver<'_> {
             .flat_map(|scope| scope.columns().chain(scope.relations.iter().map(|relation| &relation.name)));
         respell(&mut parts[0], names).map(drop).or(Ok(()))
     }
-}
-
-fn aliased(mut columns: Vec<String>, alias: &TableAlias) -> Relation {
-    columns.splice(..alias.columns.len().min(columns.len()), alias.columns.iter().map(|column| bound(&column.name)));
-    Relation { name: bound(&alias.name), columns }
-}
-
-fn respell_excluded(options: &mut ast::WildcardAdditionalOptions, scope: &Scope) -> Result<()> {
-    let mut names: Vec<&mut Ident> = match &mut options.opt_exclude {
-        Some(ast::ExcludeSelectItem::Single(name)) => last_part(name).into_iter().collect(),
-        Some(ast::ExcludeSelectItem::Multiple(names)) => names.iter_mut().filter_map(last_part).collect(),
-        None => Vec::new(),
-    };
-    if let Some(except) = &mut options.opt_except {
-        names.extend(std::iter::once(&mut except.first_element).chain(&mut except.additional_elements));
-    }
-    names.into_iter().try_for_each(|name| respell(name, scope.columns()).map(drop))
 }
 
 fn constraint(join: &mut JoinOperator) -> Option<&mut JoinConstraint> {

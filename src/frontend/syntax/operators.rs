@@ -11,7 +11,7 @@ use sqlparser::dialect::GenericDialect;
 use sqlparser::parser::Parser;
 
 use super::{Flow, flow, visit};
-use crate::frontend::normalize::ROW_IN;
+use crate::functions::ROW_IN;
 
 pub fn mend(statement: &mut Statement) -> Result<()> {
     visit(statement, &mut Operators)

@@ -1,0 +1,72 @@
+//! Comparisons between tables, and the classes of expressions that equalities tie together.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
+
+use super::expr::{place_in, table_of};
+
+/// The type in which values of `data_type` are compared with those of their kind.
+pub fn family(data_type: &DataType) -> DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => family(values),
+        DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
+        integer if integer.is_integer() && *integer != DataType::UInt64 => DataType::Int64,
+        other => other.clone(),
+    }
+}
+
+/// `expr` without casts inside its family, so that `x` and `CAST(x AS BIGINT)` are one variable.
+pub fn canonical(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
+    match expr {
+        Expr::Cast(cast) if family(&cast.expr.get_type(schema)?) == family(cast.field.data_type()) => {
+            canonical(&cast.expr, schema)
+        }
+        other => Ok(other.clone()),
+    }
+}
+
+/// `=`, `<>` or their forms that treat NULL as a value, between two different tables.
+pub struct Comparison {
+    pub sides: [Expr; 2],
+    pub equal: bool,
+    pub keeps_null: bool,
+}
+
+impl Comparison {
+    pub fn of(condition: &Expr, schema: &DFSchema) -> Result<Option<Self>> {
+        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return Ok(None) };
+        let (equal, keeps_null) = match op {
+            Operator::Eq => (true, false),
+            Operator::IsNotDistinctFrom => (true, true),
+            Operator::NotEq => (false, false),
+            Operator::IsDistinctFrom => (false, true),
+            _ => return Ok(None),
+        };
+        let data_type = family(&left.get_type(schema)?);
+        let apart = table_of(left).zip(table_of(right)).is_some_and(|(left, right)| left != right);
+        if !apart || data_type != family(&right.get_type(schema)?) || data_type.is_nested() {
+            return Ok(None);
+        }
+        Ok(Some(Self { sides: [canonical(left, schema)?, canonical(right, schema)?], equal, keeps_null }))
+    }
+}
+
+/// Expressions that equalities tie together.
+pub struct Class {
+    pub members: Vec<Expr>,
+    /// False once any of the equalities is a plain `=`, which rules NULL out for all members.
+    pub keeps_null: bool,
+}
+
+pub fn unite(classes: &mut Vec<Class>, equality: Comparison) {
+    let mut united = Class { members: Vec::new(), keeps_null: equality.keeps_null };
+    let touches = |class: &Class| equality.sides.iter().any(|side| class.members.contains(side));
+    let place = classes.iter().position(touches).unwrap_or(classes.len());
+    for class in classes.extract_if(.., |class| touches(class)) {
+        united.members.extend(class.members);
+        united.keeps_null &= class.keeps_null;
+    }
+    equality.sides.iter().for_each(|side| _ = place_in(&mut united.members, side));
+    classes.insert(place, united);
+}

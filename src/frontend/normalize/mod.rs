@@ -1,0 +1,67 @@
+//! Gives every subquery one of two forms, EXISTS or scalar, as a closed call.
+//!
+//! | Written | Becomes |
+//! |---|---|
+//! | `x IN (S)`, `x op ANY (S)`, `(x, y) IN (S)` | EXISTS a match; where unknown matters, also EXISTS a NULL on either side |
+//! | `x NOT IN (S)`, `x op ALL (S)` | the negation of that |
+//! | semi and anti joins, INTERSECT, EXCEPT | a filter with `[NOT] EXISTS` |
+//! | INTERSECT ALL, EXCEPT ALL | the same, after numbering each row's copies |
+//! | `min_plus(a, b)` and its kin | `min(a + b)` and its kin |
+
+mod conditions;
+mod joins;
+mod scans;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Result, plan_err};
+use datafusion::logical_expr::{Expr, LogicalPlan, WriteOp};
+
+pub use joins::{exists, join_conditions};
+
+use self::conditions::{Needs, is_special, lift};
+use self::joins::normalize_join;
+use self::scans::name_scans_apart;
+use super::expr::{any_node, node_contains, rewrite_expressions, with_fresh_schema};
+use super::subquery::as_call;
+
+pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
+    normalize_scope(name_scans_apart(plan)?)
+}
+
+/// One query or subquery; those inside it are normalized as they are met.
+fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
+    // The optimizer also makes null-safe semi joins, which are not INTERSECT ALL.
+    let optimized = any_node(&plan, &|node| matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some()));
+    let mut stale = false;
+    let normalized = plan.transform_up(|mut node| {
+        // A scalar subquery can be NULL, whatever the binder took it for, and so can what is made of it.
+        if stale {
+            node = with_fresh_schema(node)?;
+        }
+        let has_scalar = node_contains(&node, &|part| matches!(part, Expr::ScalarSubquery(_)));
+        stale |= has_scalar;
+        let is_filter = matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
+        let needs = if is_filter { Needs::True } else { Needs::Value };
+        let node = if node_contains(&node, &is_special) {
+            rewrite_expressions(node, &mut |expr, scope| lift(expr, needs, scope))?
+        } else {
+            Transformed::no(node)
+        };
+        let node = if has_scalar { node.map_data(with_fresh_schema)? } else { node };
+        node.transform_data(|node| match node {
+            LogicalPlan::Join(join) => normalize_join(join, optimized),
+            // DataFusion would lose the condition, and change every row.
+            LogicalPlan::Dml(change)
+                if matches!(change.op, WriteOp::Delete | WriteOp::Update) && reads_other_tables(&change.input) =>
+            {
+                plan_err!("UPDATE and DELETE cannot have a subquery or a join; use CREATE OR REPLACE TABLE … AS SELECT")
+            }
+            other => Ok(Transformed::no(other)),
+        })
+    });
+    Ok(normalized?.data)
+}
+
+fn reads_other_tables(plan: &LogicalPlan) -> bool {
+    any_node(plan, &|node| matches!(node, LogicalPlan::Join(_)) || node_contains(node, &|part| as_call(part).is_some()))
+}

@@ -1,0 +1,38 @@
+//! DataFusion calls two scans equal if their names are, and `range(3)` has the same name as
+//! `range(5)`. We share the work of equal plans, so different tables must have different names.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Result, TableReference};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+
+use crate::frontend::expr::place_in;
+
+pub fn name_scans_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let mut seen = Vec::new();
+    let renamed = plan.transform_up_with_subqueries(|node| {
+        let LogicalPlan::TableScan(scan) = &node else { return Ok(Transformed::no(node)) };
+        let table = source_as_provider(&scan.source)
+            .map_or(Arc::as_ptr(&scan.source).cast::<()>(), |table| Arc::as_ptr(&table).cast());
+        let identity = (scan.table_name.clone(), table);
+        let place = place_in(&mut seen, &identity);
+        let number = seen[..place].iter().filter(|(name, _)| *name == scan.table_name).count();
+        if number == 0 {
+            return Ok(Transformed::no(node));
+        }
+        let name = TableReference::bare(format!("{} {}", scan.table_name.table(), number + 1));
+        let filters = unnormalize_cols(scan.filters.iter().cloned());
+        let apart = LogicalPlanBuilder::scan_with_filters_fetch(
+            name,
+            Arc::clone(&scan.source),
+            scan.projection.clone(),
+            filters,
+            scan.fetch,
+        )?;
+        Ok(Transformed::yes(apart.alias(scan.table_name.clone())?.build()?))
+    });
+    Ok(renamed?.data)
+}
