@@ -9,7 +9,6 @@ included; each of ours is a new process. The peers get 12 GB and no spilling. Pr
 import argparse
 import math
 import multiprocessing
-import os
 import re
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -96,23 +96,16 @@ def peer(engine: str, setup: Setup, sql: str) -> float | str:
     return result
 
 
-def nonesuch(setup: Setup, sql: str) -> tuple[float, float]:
-    """Seconds, and the peak of resident memory in MB."""
-    flags = ["--threads", str(setup.threads), "--format", "none", "--timing", "-c", sql]
-    with tempfile.TemporaryFile("w+") as log:
-        child = subprocess.Popen([setup.binary, setup.folder, *flags], stderr=log)
-        peak = 0.0
-        # The child's own high-water mark: its rusage would count this interpreter, from which it was forked.
-        while os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
-            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{child.pid}/status").read_text())
-            peak = int(found[1]) * 1024 / 1e6 if found else peak
-            time.sleep(0.005)
-        failed = child.wait()
-        log.seek(0)
-        text = log.read()
-    if failed:
-        sys.exit(text)
-    return float(re.findall(r"time: ([\d.]+) ms", text)[-1]) / 1000, peak
+def command(setup: Setup, sql: str) -> list[str | Path]:
+    return [setup.binary, setup.folder, "--threads", str(setup.threads), "--format", "none", "--timing", "-c", sql]
+
+
+def nonesuch(setup: Setup, sql: str) -> float:
+    """The seconds that one new process takes."""
+    done = subprocess.run(command(setup, sql), capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return float(re.findall(r"time: ([\d.]+) ms", done.stderr)[-1]) / 1000
 
 
 def is_right(setup: Setup, sql: str, reference: str) -> bool:
@@ -146,18 +139,17 @@ def main() -> None:
     setup = Setup(args.binary, args.folder, args.threads, args.limit)
     queries = setup.folder / "queries.sql"
 
-    print("| Query | Nonesuch | MB | DuckDB, rewritten | Ratio | DuckDB, as written | DataFusion, as written |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    print("| Query | Nonesuch | DuckDB, rewritten | Ratio | DuckDB, as written | DataFusion, as written |")
+    print("|---|--:|--:|--:|--:|--:|")
     ratios, wrong = [], []
     for name, sql, rewrite in workload(queries if queries.exists() else HERE / "queries.sql"):
         if not re.search(args.only, name):
             continue
-        runs = [nonesuch(setup, sql) for _ in range(RUNS)]
-        ours, memory = min(seconds for seconds, _ in runs), max(peak for _, peak in runs)
+        ours = best_of(partial(nonesuch, setup, sql))
         expert = peer("duckdb", setup, rewrite) if rewrite else ""
         plain = [peer(e, setup, sql) if args.as_written or not rewrite else "" for e in ("duckdb", "datafusion")]
         ratios.append(ours / min((t for t in [expert, *plain] if isinstance(t, float)), default=math.nan))
-        cells = [name, ours, f"{memory:.0f}", expert, f"{ratios[-1]:.2f}", *plain]
+        cells = [name, ours, expert, f"{ratios[-1]:.2f}", *plain]
         print("|", " | ".join(cell if isinstance(cell, str) else f"{cell:.3f}" for cell in cells), "|", flush=True)
         if not is_right(setup, sql, rewrite or sql):
             wrong.append(name)

@@ -125,3 +125,8 @@ WHERE NOT EXISTS (SELECT 1 FROM views v WHERE v.customer = c.id AND v.product = 
 WITH seen AS (SELECT customer, count(*) n FROM (SELECT DISTINCT customer, product FROM views) SEMI JOIN products ON id = product GROUP BY 1),
      whole AS (SELECT count(*) n FROM products)
 SELECT c.id, w.n - coalesce(s.n, 0) FROM customers c CROSS JOIN whole w LEFT JOIN seen s ON s.customer = c.id WHERE w.n > coalesce(s.n, 0);
+
+-- query: unseen-first-10
+SELECT count(*) AS n FROM (
+  SELECT c.id, p.id AS product FROM customers c, products p
+  WHERE NOT EXISTS (SELECT 1 FROM purchases b WHERE b.customer = c.id AND b.product = p.id) LIMIT 10);

@@ -33,3 +33,10 @@ EXPLAIN SELECT p.category, count(*) FROM purchases b JOIN products p ON p.id = b
 -- Aliases of one table share a scan, but two calls of one table function are two tables.
 SELECT count(*), (SELECT count(*) FROM range(4)) AS four, (SELECT count(*) FROM range(7)) AS seven FROM range(3) a, range(5) b
 WHERE NOT EXISTS (SELECT 1 FROM range(2) n WHERE n.value = a.value AND n.value = b.value);
+
+-- A LEFT JOIN's repeated rows count twice, even under a negation over more tables.
+SET nonesuch.engine = 'linear';
+SELECT a.x, b.y, count(*) FROM (VALUES (1)) a(x) CROSS JOIN (VALUES (1)) b(y) CROSS JOIN (VALUES (1), (2)) c(z)
+LEFT JOIN (VALUES (1, 1), (1, 1)) twice(x, z) ON twice.x = a.x AND twice.z = c.z
+WHERE NOT EXISTS (SELECT 1 FROM (VALUES (1, 1, 2)) gap(x, y, z) WHERE gap.x = a.x AND gap.y = b.y AND gap.z = c.z)
+GROUP BY 1, 2;

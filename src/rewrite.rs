@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
-
 use datafusion::logical_expr::{JoinType, LogicalPlan};
 use datafusion::optimizer::AnalyzerRule;
 
 use crate::error::{Error, ErrorKind};
-use crate::faq::{BlockNode, Class, Engine, Plan, Report};
+use crate::faq::{BlockNode, Class, Engine, Obstacle, Plan, Report, is_node};
 use crate::frontend::{
     Block, find_block, map_inputs, normalize, rewrite_expressions, split_counts, unnest, with_fresh_schema,
 };
@@ -54,7 +53,7 @@ impl Rewriter {
     #[recursive::recursive]
     fn plan(&mut self, mut plan: LogicalPlan, mut declined: bool) -> Result<LogicalPlan> {
         match &plan {
-            LogicalPlan::Extension(extension) if extension.node.as_any().is::<BlockNode>() => return Ok(plan),
+            _ if is_node::<BlockNode>(&plan) => return Ok(plan),
             LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {}
             LogicalPlan::Join(join) if join.join_type != JoinType::Full => {}
             _ => declined = false,
@@ -68,7 +67,7 @@ impl Rewriter {
                 declined = true;
             }
         }
-        if matches!(&plan, LogicalPlan::Extension(extension) if extension.node.as_any().is::<BlockNode>()) {
+        if is_node::<BlockNode>(&plan) {
             return Ok(plan);
         }
         let mut names = self.names;
@@ -108,7 +107,7 @@ impl Rewriter {
         let mut plan = optimizer::plan(&block.query, self.engine == Engine::NestedLoop);
         let (engine, note) = self.decide(&block, &plan);
         if let Some(reason) = block.caveat {
-            plan.obstacle.get_or_insert(crate::faq::Obstacle { class: Class::NotFreeConnex, reason });
+            plan.obstacle.get_or_insert(Obstacle { class: Class::NotFreeConnex, reason });
         }
         if let Some(obstacle) = plan.obstacle.as_ref().filter(|_| self.engine == Engine::Linear) {
             let message = format!(

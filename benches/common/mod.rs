@@ -38,13 +38,11 @@ pub fn write_table(folder: &Path, name: &str, batches: impl Iterator<Item = Resu
     let Some(Ok(first)) = batches.peek() else { return batches.next().ok_or("a table has no rows")?.map(drop) };
     let properties =
         WriterProperties::builder().set_compression(Compression::SNAPPY).set_max_row_group_row_count(Some(122_880));
-    let mut writer = ArrowWriter::try_new(
-        File::create(folder.join(format!("{name}.parquet")))?,
-        first.schema(),
-        Some(properties.build()),
-    )?;
+    let draft = folder.join(format!("{name}.draft"));
+    let mut writer = ArrowWriter::try_new(File::create(&draft)?, first.schema(), Some(properties.build()))?;
     batches.try_for_each(|batch| Ok::<_, Box<dyn std::error::Error>>(writer.write(&batch?)?))?;
     writer.close()?;
+    fs::rename(draft, folder.join(format!("{name}.parquet")))?;
     Ok(())
 }
 

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::time::SystemTime;
 
 use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
@@ -12,7 +12,7 @@ use datafusion::common::Result as DataFusionResult;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::logical_expr::TableType;
 
-use super::{CsvOptions, Format, csv, parquet, streamed};
+use super::{CsvOptions, Format, Stamp, csv, parquet, streamed};
 use crate::error::{Error, Result};
 
 /// How deep a table's folder is searched for parts.
@@ -38,7 +38,7 @@ struct State {
 /// All that an opened table depends on.
 #[derive(Debug, PartialEq)]
 struct Version {
-    files: Vec<(PathBuf, u64, Option<SystemTime>)>,
+    files: Vec<(PathBuf, Stamp)>,
     csv: CsvOptions,
 }
 
@@ -85,11 +85,7 @@ impl Catalog {
 
     async fn open_table(&self, path: PathBuf) -> Result<Table> {
         let files = if path.is_dir() { parts(&path, MOST_FOLDER_DEPTH, usize::MAX) } else { vec![path.clone()] };
-        let stamp = |file: &PathBuf| {
-            fs::metadata(file)
-                .map(|about| (file.clone(), about.len(), about.modified().ok()))
-                .map_err(|error| Error::file(file, error))
-        };
+        let stamp = |file: &PathBuf| Ok((file.clone(), Stamp::of(file).map_err(|error| Error::file(file, error))?));
         let version = Version { files: files.iter().map(stamp).collect::<Result<_>>()?, csv: self.state().csv.clone() };
         if let Some((_, table)) = self.state().opened.get(&path).filter(|(known, _)| *known == version) {
             return table.clone();
@@ -97,13 +93,18 @@ impl Catalog {
         let format = Format::of(&path).filter(|_| !path.is_dir());
         let (source, options, waiting) = (path.clone(), version.csv.clone(), Arc::new(()));
         let wanted = Wanted(Arc::downgrade(&waiting));
-        let task = SpawnedTask::spawn_blocking(move || match format {
+        let open = move || match format {
             Some(Format::Csv { delimiter }) => csv::open(&source, delimiter, &options, &wanted),
             Some(Format::JsonLines) => streamed::json_lines(&source, &wanted),
             Some(Format::Arrow) => streamed::arrow(&source),
             Some(Format::Parquet) | None => parquet::open(&source, files),
-        });
-        let table = task.join().await.unwrap_or_else(|_| Err(Error::file(&path, "the file is corrupt")));
+        };
+        // One footer is read sooner than a thread is started.
+        let table = match format {
+            Some(Format::Parquet) => catch_unwind(AssertUnwindSafe(open)).ok(),
+            _ => SpawnedTask::spawn_blocking(open).join().await.ok(),
+        };
+        let table = table.unwrap_or_else(|| Err(Error::file(&path, "the file is corrupt")));
         self.state().opened.insert(path, (version, table.clone()));
         table
     }

@@ -5,7 +5,9 @@ mod folder;
 mod parquet;
 mod streamed;
 
+use std::fs::Metadata;
 use std::path::{Component, Path, PathBuf};
+use std::time::SystemTime;
 
 use url::Url;
 
@@ -36,6 +38,25 @@ impl Format {
             "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
             _ => return None,
         })
+    }
+}
+
+/// Tells whether a file has changed.
+#[derive(Debug, Clone, Copy, PartialEq)]
+struct Stamp {
+    bytes: u64,
+    modified: Option<SystemTime>,
+}
+
+impl Stamp {
+    fn of(path: &Path) -> std::io::Result<Self> {
+        std::fs::metadata(path).map(Self::from)
+    }
+}
+
+impl From<Metadata> for Stamp {
+    fn from(about: Metadata) -> Self {
+        Self { bytes: about.len(), modified: about.modified().ok() }
     }
 }
 

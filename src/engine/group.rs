@@ -90,7 +90,7 @@ fn group_with(tuples: Tuples, keep_rows: bool, meter: &Meter) -> Result<(Tuples,
     }
 }
 
-fn strictly_ascends(tuples: &Tuples, meter: &Meter) -> Result<bool> {
+pub fn strictly_ascends(tuples: &Tuples, meter: &Meter) -> Result<bool> {
     let (columns, so_far) = (tuples.slices(), AtomicBool::new(true));
     meter.work(tuples.len)?;
     meter.for_each(morsels(tuples.len), |rows| {

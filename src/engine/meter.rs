@@ -9,7 +9,7 @@ use super::runs::runs_by_morsel;
 use crate::parallel;
 
 /// Rows worth handing to another thread.
-pub const MORSEL: usize = 1 << 15;
+pub const MORSEL: usize = 1 << 14;
 /// Smaller buffers belong to one batch, and are not worth a call to the shared budget.
 const UNMETERED_BYTES: usize = 1 << 16;
 

@@ -8,7 +8,7 @@
 //! | `enumerate` | lists tuples with constant delay (section 4) |
 //! | `union` | lists the branches of a difference without repeats (section 7) |
 //! | `nested_loop`, `order`, `trie`, `widen` | queries outside the class |
-//! | `tuples`, `live`, `weights`, `runs`, `group`, `sort`, `index`, `meter` | columns and their kernels |
+//! | `tuples`, `live`, `weights`, `runs`, `group`, `sort`, `index`, `hashed`, `meter` | columns and their kernels |
 
 mod chain;
 mod chain_sum;
@@ -16,6 +16,7 @@ mod eliminate;
 mod enumerate;
 mod evaluate;
 mod group;
+mod hashed;
 mod index;
 mod live;
 mod meter;

@@ -17,7 +17,7 @@ use num_traits::{AsPrimitive, PrimInt};
 use super::{Buffer, Column, Meter, Result, Tuples};
 use crate::parallel::{self, split};
 
-/// Words that a core's cache holds together with their scratch copy.
+/// Words that a core's cache holds with room to spare, together with their scratch copy.
 const IN_CACHE: usize = 1 << 15;
 /// Fewer words than this do not repay a histogram.
 const FEW: usize = 200;
@@ -117,7 +117,7 @@ impl Packing {
 }
 
 fn bucket_bits(len: usize, key_bits: u32) -> u32 {
-    if len <= IN_CACHE { 0 } else { (len / (IN_CACHE / 4)).ilog2().min(MAX_DIGIT_BITS).min(key_bits) }
+    if len <= 2 * IN_CACHE { 0 } else { (len / (IN_CACHE / 4)).ilog2().min(MAX_DIGIT_BITS).min(key_bits) }
 }
 
 /// Writes the items from a given position on into a slice, so that they are never stored unsorted.

@@ -165,35 +165,71 @@ fn a_cancelled_query_stops() {
 
 #[test]
 fn grouping_and_lookup_agree_with_a_map() {
-    let (mut random, meter) = (fastrand::Rng::with_seed(3), meter(8192));
-    // Words of 32, 64 and 128 bits and wider, and a bucket so skewed that it is dealt again.
-    for (len, width, domain) in
-        [(300, 1, 40), (70_000, 2, 300), (600_000, 2, 5_000), (70_000, 3, 1 << 20), (3_000, 7, 1 << 20)]
-    {
-        let vars: Vec<Var> = (0..width).collect();
-        let mut code = |var| {
-            if var == 0 && random.bool() { 7 } else { random.u32(..domain) / (1 + domain / 3000) * (1 + domain / 3000) }
+    let mut random = fastrand::Rng::with_seed(3);
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+    // Words of 32, 64 and 128 bits and wider; a first column narrower than the buckets' number; and
+    // with one code in half of the rows, a bucket that is dealt again and a run too long to search.
+    let shapes: [(usize, &[u32], bool); 9] = [
+        (300, &[40], true),
+        (300, &[1 << 20], false),
+        (70_000, &[300, 300], true),
+        (70_000, &[2, 1, 50_000], false),
+        (70_000, &[1 << 16, 1 << 18], false),
+        (600_000, &[5_000, 5_000], true),
+        (600_000, &[3, 1], true),
+        (70_000, &[1 << 20; 3], true),
+        (3_000, &[1 << 20; 7], false),
+    ];
+    for (len, domains, skewed) in shapes {
+        let meter = meter(8192);
+        let column = |(var, &domain): (Var, &u32)| {
+            let step = 1 + domain / 3000;
+            let mut code = || if skewed && var == 0 && random.bool() { 1 } else { random.u32(..domain) / step * step };
+            Column::new(var, domain as usize, meter.adopt((0..len).map(|_| code()).collect()).unwrap())
         };
-        let columns = vars
-            .iter()
-            .map(|&var| Column::new(var, domain as usize, meter.adopt((0..len).map(|_| code(var)).collect()).unwrap()));
-        let table = Tuples { columns: columns.collect(), len };
-        let rows = rows_of(&table, &vars);
-        let ranks: BTreeMap<_, _> = rows.iter().collect::<BTreeSet<_>>().into_iter().zip(0u32..).collect();
-
-        let (keys, members) = group(table.clone(), &meter).unwrap();
-        assert!(rows_of(&keys, &vars).iter().eq(ranks.keys().copied()));
-        assert_eq!(rows_of(&distinct(table.clone(), &meter).unwrap(), &vars), rows_of(&keys, &vars));
-        let labels = members.into_labels(len, &meter).unwrap();
-        assert!(rows.iter().zip(labels.iter()).all(|(row, label)| ranks[row] == *label));
-
-        let half = keys.len / 2;
-        let found = Index::new(&keys.slice(0..half, &meter).unwrap(), &meter).unwrap().find(&table, &meter).unwrap();
-        assert!(
-            found
-                .iter()
-                .zip(labels.iter())
-                .all(|(&row, &label)| row == if (label as usize) < half { label } else { NONE })
-        );
+        let table = Tuples { columns: domains.iter().enumerate().map(column).collect(), len };
+        pool.install(|| check_grouping_and_lookup(&table, &meter));
     }
+}
+
+fn check_grouping_and_lookup(table: &Tuples, meter: &Meter) {
+    let vars = table.vars();
+    let rows = rows_of(table, &vars);
+    let ranks: BTreeMap<_, _> = rows.iter().collect::<BTreeSet<_>>().into_iter().zip(0u32..).collect();
+
+    let (keys, members) = group(table.clone(), meter).unwrap();
+    assert!(rows_of(&keys, &vars).iter().eq(ranks.keys().copied()));
+    assert_eq!(rows_of(&distinct(table.clone(), meter).unwrap(), &vars), rows_of(&keys, &vars));
+    let labels = members.into_labels(table.len, meter).unwrap();
+    assert!(rows.iter().zip(labels.iter()).all(|(row, label)| ranks[row] == *label));
+
+    // The middle third of the keys, sorted and then not.
+    let mut picked: Vec<u32> = (keys.len as u32 / 3..2 * keys.len as u32 / 3).collect();
+    for _ in 0..2 {
+        let found = Index::new(&keys.gather(&picked, meter).unwrap(), meter).unwrap().find(table, meter).unwrap();
+        let places: BTreeMap<_, _> = picked.iter().zip(0u32..).collect();
+        assert!(found.iter().zip(labels.iter()).all(|(row, label)| row == places.get(label).unwrap_or(&NONE)));
+        picked.reverse();
+    }
+}
+
+#[test]
+fn the_loop_does_not_pair_up_the_members_of_a_large_group() {
+    // Triangles of people in one country. Most countries have one town, but one has `n`.
+    let measure = |n: u32| {
+        let (meter, ones, domain) = (meter(8192), Weights::default(), 2 * n);
+        let positive = |tuples| Term::Positive(Table::bag(tuples, ones.clone()));
+        let mut terms = Vec::new();
+        for i in 0..3 {
+            let (person, town, country) = (i, 3 + i, 6);
+            let friends = (0..domain).flat_map(|a| (1..9).map(move |step| [a, (a + domain + step - 5) % domain]));
+            terms.push(positive(tuples([person, (i + 1) % 3], domain, friends)));
+            terms.push(positive(tuples([person, town], domain, (0..domain).map(|a| [a, a]))));
+            terms.push(positive(tuples([town, country], domain, (0..domain).map(|a| [a, a.min(n)]))));
+        }
+        assert!(!listed(Answer::new(vec![listing(terms, &[])], &ones, &meter).unwrap(), &[0], &meter).0.is_empty());
+        meter.operations()
+    };
+    let (small, large) = (measure(50), measure(400));
+    assert!(large <= 10 * small, "the work grew from {small} to {large}");
 }

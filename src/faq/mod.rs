@@ -10,6 +10,6 @@ mod query;
 pub use explain::{Report, graphviz};
 pub use hypergraph::{Edge, Hypergraph, Sign, VarSet};
 pub use measure::{Case, Factor, Formula, Measure, Monomial, Shape};
-pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode};
+pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, is_node};
 pub use plan::{Branch, Class, Engine, Obstacle, Plan, Schedule, Step, Widening};
 pub use query::{Atom, AtomId, Growth, Hints, Key, Output, Query, Residual, Role, Var, Variable};

@@ -34,6 +34,11 @@ macro_rules! plan_node {
     };
 }
 
+/// Whether `plan` is our node `T`.
+pub fn is_node<T: 'static>(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Extension(extension) if extension.node.as_any().is::<T>())
+}
+
 /// A block that one of our engines answers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct BlockNode {

@@ -13,7 +13,7 @@ use datafusion::datasource::{MemTable, source_as_provider};
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
 
 use super::body::Table;
-use crate::faq::{BindingsNode, Growth, Var};
+use crate::faq::{BindingsNode, Growth, Var, is_node};
 
 /// A key's range may be this many times its rows.
 const KEY_SPARSITY: f64 = 4.0;
@@ -92,8 +92,7 @@ impl Joined<'_> {
         });
         let unique = match &self.table.source {
             LogicalPlan::Distinct(Distinct::All(_)) => given.len() == schema.fields().len(),
-            LogicalPlan::Extension(extension) => extension.node.as_any().is::<BindingsNode>() && !given.is_empty(),
-            _ => false,
+            other => is_node::<BindingsNode>(other) && !given.is_empty(),
         };
         let sparsest = if self_join { 1.0 } else { 1.0 / KEY_SPARSITY };
         let dense =

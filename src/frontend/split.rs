@@ -41,7 +41,11 @@ pub fn strict_operands(expr: &Expr) -> Vec<&Expr> {
 #[recursive::recursive]
 pub fn when(condition: &Expr, holds: bool, schema: &DFSchema) -> Option<Vec<Guards>> {
     if is_local(condition) {
-        return Some(vec![vec![if holds { condition.clone() } else { condition.clone().is_not_true() }]]);
+        return Some(vec![vec![match condition.clone() {
+            itself if holds => itself,
+            never_null @ (Expr::IsNull(_) | Expr::IsNotNull(_)) => push_not(!never_null),
+            other => other.is_not_true(),
+        }]]);
     }
     let cases = match push_not(condition.clone()) {
         Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {

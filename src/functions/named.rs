@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray};
@@ -18,7 +19,10 @@ use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Sign
 use super::SqlValue;
 use super::value::Convert;
 use crate::engine::{self, Live, Meter, WeightColumn};
+use crate::parallel;
 use crate::semiring::{Custom, Semiring};
+
+const SLICE_ROWS: usize = 1 << 14;
 
 pub fn named_semiring<S: Semiring<Weight: SqlValue, Output: SqlValue>>(name: &str, semiring: S) -> AggregateUDF {
     let semiring = Arc::new(Typed { name: name.into(), semiring: Arc::new(semiring), parked: Arc::default() });
@@ -173,19 +177,26 @@ impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Erased for Typed<S> {
     }
 
     fn lift(&self, weights: &ArrayRef, meter: &Meter) -> Result<Lifted> {
-        let (mut refused, mut error) = (vec![false; weights.len()], None);
-        let element =
-            |(weight, refused): (Option<S::Weight>, &mut bool)| match weight.map(|weight| self.element(weight)) {
-                Some(Ok(value)) => value,
-                other => {
-                    *refused = other.is_some();
-                    error = error.take().or(other.and_then(Result::err));
-                    self.semiring.zero()
-                }
-            };
-        let values = meter.adopt(Self::read(weights)?.into_iter().zip(&mut refused).map(element).collect())?;
-        let weights = WeightColumn::each(&Custom(Arc::clone(&self.semiring)), values);
-        Ok(Lifted { weights, refused: error.map(|error| (refused.into(), error)) })
+        let _parts = meter.reserve(weights.len() * size_of::<S::Value>())?;
+        let lift_slice = |rows: Range<usize>| -> Result<_> {
+            meter.work(rows.len())?;
+            let (mut values, mut refused, mut first_error) = (Vec::with_capacity(rows.len()), Vec::new(), None);
+            for (row, weight) in rows.clone().zip(Self::read(&weights.slice(rows.start, rows.len()))?) {
+                let element = weight.map(|weight| self.element(weight)).transpose().unwrap_or_else(|error| {
+                    refused.push(row);
+                    first_error.get_or_insert(error);
+                    None
+                });
+                values.push(element.unwrap_or_else(|| self.semiring.zero()));
+            }
+            Ok((values, refused, first_error))
+        };
+        let parts = parallel::try_map(parallel::ranges(weights.len(), SLICE_ROWS), lift_slice)?;
+        let values = meter.tabulate(weights.len(), |row| parts[row / SLICE_ROWS].0[row % SLICE_ROWS].clone())?;
+        let mut refused = vec![false; weights.len()];
+        parts.iter().flat_map(|(_, rows, _)| rows).for_each(|&row| refused[row] = true);
+        let refused = parts.into_iter().find_map(|(_, _, error)| error).map(|error| (refused.into(), error));
+        Ok(Lifted { weights: WeightColumn::each(&Custom(Arc::clone(&self.semiring)), values), refused })
     }
 
     fn finish(&self, totals: &WeightColumn, present: &Live, len: usize) -> engine::Result<ArrayRef> {

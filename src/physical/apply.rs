@@ -21,8 +21,8 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PhysicalExpr, PlanProperties};
 use futures::{Stream, TryStreamExt, stream};
 
-use super::encode::batch_of;
-use super::load::{collect, concatenated};
+use super::batch::{batch_of, concatenated};
+use super::load::collect;
 use super::runtime::{Job, operator};
 use crate::engine::{Buffer, Lease, Meter};
 use crate::faq::ApplyKind;

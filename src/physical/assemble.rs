@@ -6,9 +6,10 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::{DataFusionError, Result};
 
+use super::batch::batch_of;
 use super::channels::{Channels, live_rows, truth};
 use super::dictionary::NULL_CODE;
-use super::encode::{Encoded, Encoder, batch_of};
+use super::encode::{Encoded, Encoder};
 use super::load::Loaded;
 use super::measures::{Finish, measure};
 use crate::engine::{self, Answer, Column, Live, Meter, Rows, Table, Term, Test, Tuples, Weights, Widener};

@@ -10,7 +10,8 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 
-use super::compile::{Evaluated, Failure, cast};
+use super::batch::cast;
+use super::compile::{Evaluated, Failure};
 use super::load::Loaded;
 use crate::engine::{Lease, Live, Meter, Rows, Tuples, WeightColumn, Weights};
 use crate::faq::{AtomId, Case, Factor, Role};

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, new_null_array};
-use datafusion::arrow::compute::{CastOptions, cast_with_options, concat};
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, new_null_array};
+
+use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::common::{DFSchema, DataFusionError, Result, ScalarValue, internal_datafusion_err};
 use datafusion::logical_expr::simplify::SimplifyContext;
@@ -12,9 +12,13 @@ use datafusion::logical_expr::{ColumnarValue, Expr};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::PhysicalExpr;
 
+use super::batch::{batch_of, joined_column};
 use crate::engine::Meter;
 use crate::faq::{BlockNode, Plan, Query, Residual, Role};
 use crate::functions::check_overflow;
+use crate::parallel;
+
+const SLICE_ROWS: usize = 1 << 16;
 
 #[derive(Debug)]
 pub struct Compiled {
@@ -70,13 +74,8 @@ pub fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<
 
 /// The value of an expression that reads no column.
 pub fn constant(expr: &Expr, session: &dyn Session) -> Result<ScalarValue> {
-    let one_row = super::encode::batch_of(Arc::new(Schema::empty()), Vec::new(), 1)?;
+    let one_row = batch_of(Arc::new(Schema::empty()), Vec::new(), 1)?;
     ScalarValue::try_from_array(&compile(expr, &DFSchema::empty(), session)?.evaluate(&one_row)?.into_array(1)?, 0)
-}
-
-/// A cast that fails rather than give NULL.
-pub fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })?)
 }
 
 impl Compiled {
@@ -145,38 +144,60 @@ impl Input {
         found.map(|(_, compiled)| compiled).ok_or_else(|| internal_datafusion_err!("{expr} was not compiled"))
     }
 
-    pub fn evaluate(&self, expr: &Expr, batch: &RecordBatch) -> Result<ColumnarValue> {
-        self.expression(expr)?.evaluate(batch)
+    pub fn evaluate(&self, expr: &Expr, batch: &RecordBatch, meter: &Meter) -> Result<ColumnarValue> {
+        let compiled = self.expression(expr)?;
+        let slices = slices(expr, batch);
+        if slices.len() == 1 {
+            return compiled.evaluate(batch);
+        }
+        let part = |rows: RecordBatch| {
+            meter.work(rows.num_rows())?;
+            compiled.evaluate(&rows)?.into_array(rows.num_rows())
+        };
+        joined_column(&parallel::try_map(slices.into_iter(), part)?).map(ColumnarValue::Array)
     }
 
     /// Evaluates `expr` on rows that the query may yet exclude, so errors are only noted.
     /// A batch that fails is halved until the failing rows stand alone.
     pub fn attempt(&self, expr: &Expr, batch: &RecordBatch, meter: &Meter) -> Result<Evaluated> {
-        let expr = self.expression(expr)?;
-        let data_type = expr.data_type(&self.schema)?;
-        let (mut parts, mut failed, mut first_error) = (Vec::new(), Vec::new(), None);
-        let mut waiting = vec![batch.clone()];
-        while let Some(rows) = waiting.pop() {
-            let len = rows.num_rows();
-            meter.work(len)?;
-            match expr.evaluate(&rows).and_then(|values| values.into_array(len)) {
-                Ok(values) if len == batch.num_rows() => return Ok(Evaluated { values, failure: None }),
-                Ok(values) => {
-                    failed.resize(failed.len() + len, false);
-                    parts.push(values);
-                }
-                Err(_) if len > 1 => waiting.extend([rows.slice(len / 2, len - len / 2), rows.slice(0, len / 2)]),
-                Err(error) => {
-                    first_error.get_or_insert(error);
-                    failed.resize(failed.len() + len, true);
-                    parts.push(new_null_array(&data_type, len));
+        let compiled = self.expression(expr)?;
+        let data_type = compiled.data_type(&self.schema)?;
+        let attempt_slice = |rows: RecordBatch| -> Result<_> {
+            let (mut parts, mut failed, mut first_error) = (Vec::new(), BooleanBufferBuilder::new(0), None);
+            let mut waiting = vec![rows];
+            while let Some(rows) = waiting.pop() {
+                let len = rows.num_rows();
+                meter.work(len)?;
+                match compiled.evaluate(&rows).and_then(|values| values.into_array(len)) {
+                    Ok(values) => {
+                        failed.append_n(len, false);
+                        parts.push(values);
+                    }
+                    Err(_) if len > 1 => waiting.extend([rows.slice(len / 2, len - len / 2), rows.slice(0, len / 2)]),
+                    Err(error) => {
+                        first_error.get_or_insert(error);
+                        failed.append_n(len, true);
+                        parts.push(new_null_array(&data_type, len));
+                    }
                 }
             }
+            Ok((joined_column(&parts)?, failed.finish(), first_error))
+        };
+        let (mut parts, mut failed, mut first_error) = (Vec::new(), BooleanBufferBuilder::new(0), None);
+        for (values, rows, error) in parallel::try_map(slices(expr, batch).into_iter(), attempt_slice)? {
+            parts.push(values);
+            failed.append_buffer(&rows);
+            first_error = first_error.or(error);
         }
-        let values = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
-        Ok(Evaluated {
-            values,
-            failure: first_error.map(|error| Failure { rows: failed.into(), error: Arc::new(error) }),
-        })
+        let failure = first_error.map(|error| Failure { rows: failed.finish().into(), error: Arc::new(error) });
+        Ok(Evaluated { values: joined_column(&parts)?, failure })
     }
+}
+
+/// `batch` in slices for one thread each, between which the query can stop; or whole, if `expr` takes no work.
+fn slices(expr: &Expr, batch: &RecordBatch) -> Vec<RecordBatch> {
+    if batch.num_rows() <= SLICE_ROWS || matches!(expr, Expr::Column(_) | Expr::Literal(..)) {
+        return vec![batch.clone()];
+    }
+    parallel::ranges(batch.num_rows(), SLICE_ROWS).map(|rows| batch.slice(rows.start, rows.len())).collect()
 }

@@ -16,7 +16,7 @@ use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
 use datafusion::common::utils::normalize_float_zero;
 
-use super::compile::cast;
+use super::batch::cast;
 use super::interner::{Interner, Keys};
 use super::numbers::is_ordinal;
 use crate::engine::{Buffer, Lease, Meter, NONE};

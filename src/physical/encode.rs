@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
+use datafusion::arrow::array::{AsArray, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::{ColumnarValue, Expr};
 
+use super::batch::{hold, with_columns};
 use super::compile::{Compiled, Failure, Input};
 use super::dictionary::{Dictionary, NULL_CODE};
 use crate::engine::{Buffer, Column, Lease, Live, Meter, NONE, Tuples};
@@ -126,7 +127,7 @@ impl Encoder {
             let rows = UInt32Array::from(rows.to_vec());
             if let Some(payload) = &mut payload {
                 *payload = with_columns(payload, rows.len(), |column| Ok(take(column, &rows, None)?))?;
-                leases.push(super::runtime::hold(payload, meter)?);
+                leases.push(hold(payload, meter)?);
             }
             for failure in &mut failures {
                 failure.rows = take(&failure.rows, &rows, None)?.as_boolean().clone();
@@ -156,22 +157,5 @@ fn key_values(
         let evaluated = input.attempt(&key.expr, batch, meter)?;
         return Ok((ColumnarValue::Array(evaluated.values), evaluated.failure));
     }
-    Ok((input.evaluate(&key.expr, batch)?, None))
-}
-
-/// A batch of `len` rows like `batch`, even if it has no columns.
-pub fn with_columns(
-    batch: &RecordBatch,
-    len: usize,
-    column: impl Fn(&ArrayRef) -> Result<ArrayRef>,
-) -> Result<RecordBatch> {
-    batch_of(batch.schema(), batch.columns().iter().map(column).collect::<Result<_>>()?, len)
-}
-
-pub fn batch_of(
-    schema: datafusion::arrow::datatypes::SchemaRef,
-    columns: Vec<ArrayRef>,
-    len: usize,
-) -> Result<RecordBatch> {
-    Ok(RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(len)))?)
+    Ok((input.evaluate(&key.expr, batch, meter)?, None))
 }

@@ -9,8 +9,8 @@ use datafusion::arrow::compute::{SortOptions, concat, take};
 use datafusion::common::Result;
 use num_traits::{NumCast, PrimInt};
 
+use super::batch::cast;
 use super::channels::{Channels, Mask, NARROW_BITS, Total, WIDE_BITS};
-use super::compile::cast;
 use super::measures::Finish;
 use super::numbers::{Exact, exact_column, floats, scale};
 use crate::engine::{Buffer, Meter, WeightColumn};

@@ -6,9 +6,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
-use datafusion::arrow::compute::concat;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::array::{RecordBatch, new_null_array};
+
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -18,16 +17,16 @@ use futures::future::{try_join, try_join_all};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::watch::Receiver;
 
+use super::batch::{batch_of, concatenated, hold, with_columns};
 use super::compile::Compiled;
-use super::encode::{Encoded, Encoder, batch_of, with_columns};
-use super::runtime::{Job, hold};
-use crate::engine::{self, Lease, MAX_ROWS, Meter};
+use super::encode::{Encoded, Encoder};
+use super::runtime::Job;
+use crate::engine::{self, Lease, Meter};
 use crate::faq::{Atom, AtomId, Role};
 use crate::parallel;
 
 const BATCHES_AHEAD: usize = 32;
 const STRETCH_ROWS: usize = 1 << 18;
-const MOST_VIEW_BUFFERS: usize = 128;
 
 pub struct Loaded {
     pub encoder: Arc<Encoder>,
@@ -169,37 +168,6 @@ async fn scan<T: Send + 'static, F: Future<Output = Result<Vec<T>>> + Send + 'st
     let tasks: Vec<_> =
         execute_stream_partitioned(Arc::clone(plan), Arc::clone(context))?.into_iter().map(start).collect();
     Ok(try_join_all(tasks).await?.into_iter().flatten().collect())
-}
-
-/// `parts` as one batch, with its memory reserved.
-pub fn concatenated<'a>(
-    schema: &SchemaRef,
-    parts: impl Iterator<Item = &'a RecordBatch>,
-    meter: &Meter,
-) -> Result<(RecordBatch, Lease)> {
-    let parts: Vec<_> = parts.collect();
-    let len = parts.iter().map(|part| part.num_rows()).sum();
-    if len > MAX_ROWS {
-        return Err(engine::Error::TooManyRows.into());
-    }
-    let column = |i: usize| match parts.as_slice() {
-        [] => Ok(new_null_array(schema.field(i).data_type(), 0)),
-        [only] => Ok(Arc::clone(only.column(i))),
-        _ => concat(&parts.iter().map(|part| part.column(i).as_ref()).collect::<Vec<_>>()).map(compacted),
-    };
-    let columns = parallel::try_map(0..schema.fields().len(), column)?;
-    let batch = batch_of(Arc::clone(schema), columns, len)?;
-    hold(&batch, meter).map(|lease| (batch, lease))
-}
-
-/// Concatenating views adds up their lists of buffers, and every `take` copies the whole list.
-/// Through stacked operators that multiplies, so a long list is replaced by a copy of the bytes.
-fn compacted(column: ArrayRef) -> ArrayRef {
-    match (column.as_string_view_opt(), column.as_binary_view_opt()) {
-        (Some(text), _) if text.data_buffers().len() > MOST_VIEW_BUFFERS => Arc::new(text.gc()),
-        (_, Some(bytes)) if bytes.data_buffers().len() > MOST_VIEW_BUFFERS => Arc::new(bytes.gc()),
-        _ => column,
-    }
 }
 
 /// `pieces` end to end; `with_default` adds a row of NULLs to the payload.

@@ -8,10 +8,12 @@
 //! | `channels`, `measures`, `extremes`, `numbers` | aggregates to weights, and totals to columns |
 //! | `assemble` | atoms and a plan to the engine's branches |
 //! | `apply` | correlated subqueries, once for each distinct outer value |
+//! | `batch` | small tools for Arrow |
 //! | `runtime` | the thread pool and the memory pool |
 
 mod apply;
 mod assemble;
+mod batch;
 mod block;
 mod channels;
 mod compile;
@@ -25,7 +27,8 @@ mod numbers;
 mod planner;
 mod runtime;
 
+pub use batch::batch_bytes;
 pub use block::block_metrics;
 pub use compile::constant;
 pub use planner::Planner;
-pub use runtime::{batch_bytes, panic_message};
+pub use runtime::panic_message;

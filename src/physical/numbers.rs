@@ -11,7 +11,7 @@ use datafusion::common::Result;
 use num_bigint::BigInt;
 use num_traits::ToPrimitive;
 
-use super::compile::cast;
+use super::batch::cast;
 use crate::engine::{Live, Meter, WeightColumn};
 use crate::functions::overflow;
 use crate::semiring::Algebra;

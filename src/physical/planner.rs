@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::catalog::Session;
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DFSchema, Result};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
@@ -16,7 +17,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 use super::apply::{ApplyExec, BindingsExec};
 use super::block::BlockExec;
 use super::compile::{Compiled, compile};
-use crate::faq::{ApplyNode, BindingsNode, BlockNode};
+use crate::faq::{ApplyNode, BindingsNode, BlockNode, is_node};
 
 /// Plans our nodes, and leaves plans without any to the planner that the session had.
 #[derive(Debug)]
@@ -29,8 +30,8 @@ impl QueryPlanner for Planner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
         let mut ours = false;
         plan.apply_with_subqueries(|node| {
-            ours |= matches!(node, LogicalPlan::Extension(extension) if extension.node.as_any().is::<BlockNode>() || extension.node.as_any().is::<ApplyNode>());
-            Ok(datafusion::common::tree_node::TreeNodeRecursion::Continue)
+            ours |= is_node::<BlockNode>(node) || is_node::<ApplyNode>(node);
+            Ok(TreeNodeRecursion::Continue)
         })?;
         if ours {
             DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Operators)])

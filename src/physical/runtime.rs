@@ -5,13 +5,12 @@ use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::engine::{self, Budget, Lease, Meter};
+use crate::engine::{self, Budget, Meter};
 
 /// Listing recurses through one stage for each variable.
 const STACK_BYTES: usize = 64 << 20;
@@ -41,21 +40,6 @@ impl Budget for MemoryReservation {
     fn shrink(&self, bytes: usize) {
         Self::shrink(self, bytes);
     }
-}
-
-/// The memory of `batch`, counting only its own part of any buffer that it shares.
-pub fn batch_bytes(batch: &RecordBatch) -> Result<usize> {
-    let bytes = |column: &ArrayRef| match column.as_string_view_opt() {
-        Some(text) => {
-            Ok(size_of::<u128>() * text.len() + text.total_buffer_bytes_used().min(text.get_buffer_memory_size()))
-        }
-        None => column.to_data().get_slice_memory_size(),
-    };
-    Ok(batch.columns().iter().map(bytes).sum::<Result<_, _>>()?)
-}
-
-pub fn hold(batch: &RecordBatch, meter: &Meter) -> Result<Lease> {
-    Ok(meter.hold(batch_bytes(batch)?)?)
 }
 
 /// What a panic said.

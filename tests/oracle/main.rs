@@ -2,6 +2,8 @@
 //!
 //! `NONESUCH_QUERIES` sets how many each topic gets, and `NONESUCH_SEED` where they start.
 
+#[path = "../common/mod.rs"]
+mod common;
 mod generate;
 
 use fastrand::Rng;
@@ -12,7 +14,13 @@ use nonesuch::{Class, Database, Engine, ErrorKind, Options, Report, Semiring};
 use rusqlite::Connection;
 use rusqlite::types::Value;
 
+use common::setting;
 use generate::{Topic, dialect};
+
+/// Planning is mostly allocation, and a long run is mostly planning.
+#[cfg(feature = "cli")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const QUERIES_PER_DATABASE: u64 = 10;
 
@@ -92,10 +100,6 @@ fn bag(batches: &[RecordBatch]) -> Bag {
     rows
 }
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
-
 /// Fails unless all engines agree with SQLite, and `aimed_at` holds of a block in a tenth of the queries.
 fn check(topic: Topic, aimed_at: impl Fn(&Report) -> bool) {
     let (first, queries) = (setting("NONESUCH_SEED", 0), setting("NONESUCH_QUERIES", 100));
@@ -112,21 +116,33 @@ fn check(topic: Topic, aimed_at: impl Fn(&Report) -> bool) {
             .execute(&format!("{tables} SET datafusion.execution.batch_size = {}", [2, 5, 8192][random.usize(..3)]))
             .unwrap();
 
-        for _ in 0..QUERIES_PER_DATABASE {
+        let case = |_| {
             let query = generate::query(topic, &mut random);
-            let (sql, wanted) = (dialect(&query, true), expected(&sqlite, &dialect(&query, false)));
-            with_rows += u64::from(!wanted.is_empty());
-            for engine in [Engine::Linear, Engine::NestedLoop, Engine::DataFusion, Engine::Auto] {
-                database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
-                let fault = match database.query(&sql, &[]).and_then(|rows| rows.into_batches()) {
-                    Ok(batches) if bag(&batches) == wanted => continue,
+            (dialect(&query, true), expected(&sqlite, &dialect(&query, false)))
+        };
+        let cases: Vec<_> = (0..QUERIES_PER_DATABASE).map(case).collect();
+        let reports: Vec<_> = cases.iter().map(|(sql, _)| database.explain(sql, &[]).unwrap_or_default()).collect();
+        with_rows += cases.iter().filter(|(_, wanted)| !wanted.is_empty()).count() as u64;
+        on_target += reports.iter().filter(|reports| reports.iter().any(&aimed_at)).count() as u64;
+
+        for engine in [Engine::Auto, Engine::Linear, Engine::NestedLoop, Engine::DataFusion] {
+            database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
+            for ((sql, wanted), reports) in cases.iter().zip(&reports) {
+                if engine != Engine::NestedLoop
+                    && !reports.is_empty()
+                    && reports.iter().all(|report| report.engine() == engine)
+                {
+                    // `auto` has run this very plan.
+                    continue;
+                }
+                let fault = match database.query(sql, &[]).and_then(|rows| rows.into_batches()) {
+                    Ok(batches) if bag(&batches) == *wanted => continue,
                     Ok(batches) => format!("got {:?}\nwanted {wanted:?}", bag(&batches)),
                     Err(error) if error.kind() == ErrorKind::OutsideClass && engine == Engine::Linear => continue,
                     Err(error) => error.to_string(),
                 };
                 faults.push((sql.len(), format!("seed {seed}, engine {engine}: {fault:.400}\n{tables}{sql};")));
             }
-            on_target += u64::from(database.explain(&sql, &[]).is_ok_and(|reports| reports.iter().any(&aimed_at)));
         }
     }
     faults.sort();

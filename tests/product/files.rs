@@ -1,6 +1,6 @@
 use std::fs;
 
-use nonesuch::{Database, ErrorKind};
+use nonesuch::{Database, ErrorKind, Options};
 use tempfile::TempDir;
 
 use crate::{assert_mentions, attempt, rows};
@@ -179,4 +179,36 @@ fn a_bad_file_is_named_and_harms_no_other() {
     }
     assert_eq!(rows(&database, "SELECT count(*) FROM good"), ["3"]);
     assert_eq!(rows(&database, "SELECT count(*) FROM information_schema.tables WHERE table_schema = 'public'"), ["10"]);
+}
+
+#[test]
+fn a_path_may_go_up_a_folder() {
+    let (database, folder) = catalog(&[]);
+    fs::create_dir(folder.path().join("inner")).unwrap();
+    let roundabout = folder.path().join("inner/..");
+    database.execute(&format!("COPY (SELECT 7 AS x) TO '{}'", roundabout.join("t.parquet").display())).unwrap();
+    assert_eq!(rows(&Database::open(roundabout).unwrap(), "SELECT x FROM t"), ["7"]);
+}
+
+#[test]
+fn threads_share_a_parquet_file_and_a_view_follows_its_changes() {
+    let folder = tempfile::tempdir().unwrap();
+    let database = Database::with_options(Options::default().catalog(folder.path()).threads(3)).unwrap();
+    let write = |len: u64| {
+        let file = folder.path().join("t.parquet");
+        let options = "OPTIONS ('format.max_row_group_size' '1000')";
+        database.execute(&format!("COPY (SELECT * FROM range({len})) TO '{}' {options}", file.display())).unwrap();
+    };
+    write(1);
+    database
+        .execute("SET datafusion.optimizer.repartition_file_min_size = 1; CREATE VIEW v AS SELECT * FROM t")
+        .unwrap();
+    for len in [1, 1500, 4100, 20_000] {
+        write(len);
+        for table in ["t", "v"] {
+            let sql = format!("SELECT count(*), sum(value), max(value) FROM {table}");
+            assert_eq!(rows(&database, &sql), [format!("{len}|{}|{}", len * (len - 1) / 2, len - 1)]);
+        }
+    }
+    assert_mentions(&rows(&database, "EXPLAIN ANALYZE SELECT sum(value) FROM t").join("\n"), &["3 groups"]);
 }

@@ -5,12 +5,9 @@
 use fastrand::Rng;
 use nonesuch::{Database, ErrorKind, Options, Script};
 
+use crate::common::setting;
 use crate::files::{CLEAN, catalog};
 use crate::{CATALOG, attempt};
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
 
 /// Deletes, repeats, swaps or replaces a few of `parts`.
 fn mutate<T: Clone>(parts: &mut Vec<T>, spare: &[T], random: &mut Rng) {

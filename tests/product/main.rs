@@ -1,8 +1,11 @@
 //! The product as its users meet it: the library, files, the command line and the REPL.
 
 mod command_line;
+#[path = "../common/mod.rs"]
+mod common;
 mod files;
 mod fuzz;
+mod large;
 mod library;
 mod limits;
 #[cfg(unix)]

@@ -1,5 +1,7 @@
 //! A Parquet file, or a folder of them, as a table that DataFusion scans.
 
+mod single;
+
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,13 +14,18 @@ use datafusion::common::{ColumnStatistics, Result as DataFusionResult, Statistic
 use datafusion::datasource::file_format::parquet::{ParquetFormat, transform_schema_to_view};
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
+use datafusion::datasource::physical_plan::{FileScanConfigBuilder, ParquetSource};
+use datafusion::datasource::source::DataSourceExec;
 use datafusion::datasource::source_as_provider;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
 use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::{file_url, read_only};
+use self::single::SingleFile;
+use super::{Stamp, file_url, read_only};
 use crate::error::{Error, Result};
 
 #[derive(Debug)]
@@ -26,6 +33,7 @@ struct ParquetTable {
     path: PathBuf,
     files: Vec<PathBuf>,
     listing: ListingTable,
+    single: Option<Arc<SingleFile>>,
     /// Read from the footers, so that they are at hand before there is a physical plan.
     statistics: Statistics,
 }
@@ -38,6 +46,7 @@ fn reader(file: &Path) -> Result<ParquetRecordBatchReaderBuilder<File>> {
 
 /// `files` are `path` itself, or the parts in it.
 pub fn open(path: &Path, files: Vec<PathBuf>) -> Result<Arc<dyn TableProvider>> {
+    let stamp = Stamp::of(path).map_err(|error| Error::file(path, error))?;
     let (mut fields, mut footers): (Vec<Field>, _) = (Vec::new(), Vec::new());
     for file in &files {
         let part = reader(file)?;
@@ -84,7 +93,12 @@ pub fn open(path: &Path, files: Vec<PathBuf>) -> Result<Arc<dyn TableProvider>> 
     let listing = ListingTable::try_new(
         ListingTableConfig::new_with_multi_paths(urls).with_listing_options(options).with_schema(schema),
     )?;
-    Ok(Arc::new(ParquetTable { path: path.into(), files, listing, statistics }))
+    // Only the listing table makes use of a declared order.
+    let is_unordered =
+        |footer: &Arc<ParquetMetaData>| footer.row_groups().iter().all(|group| group.sorting_columns().is_none());
+    let footer = footers.pop().filter(|footer| files == [path] && is_unordered(footer));
+    let single = footer.map(|footer| Arc::new(SingleFile { path: path.into(), stamp, footer }));
+    Ok(Arc::new(ParquetTable { path: path.into(), files, listing, single, statistics }))
 }
 
 #[async_trait]
@@ -112,7 +126,16 @@ impl TableProvider for ParquetTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        self.listing.scan(state, projection, filters, limit).await
+        let Some(file) = self.single.as_ref().filter(|file| file.is_current()) else {
+            return self.listing.scan(state, projection, filters, limit).await;
+        };
+        let source = ParquetSource::new(self.schema()).with_parquet_file_reader_factory(Arc::clone(file) as _);
+        let scan = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source))
+            .with_file_groups(file.partitions(state)?)
+            .with_statistics(self.statistics.clone())
+            .with_projection_indices(projection.cloned())?
+            .with_limit(limit);
+        Ok(DataSourceExec::from_data_source(scan.build()))
     }
 
     async fn insert_into(

@@ -1,18 +1,11 @@
-//! Times `queries.sql` on a generated shop: `cargo bench --bench workload -- [SCALE] [NAME]`.
-//!
-//! Scale 1 has 50,000 customers, 20,000 products, a million purchases and 200,000 follows.
-
-mod common;
+//! A generated shop. Scale 1 has 50,000 customers, 20,000 products, a million purchases and 200,000 follows.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use nonesuch::Database;
 use nonesuch::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray};
 
-use common::{Result, arguments, catalog, time, write_table};
-
-const RUNS: usize = 5;
+use crate::common::{Result, write_table};
 
 /// SplitMix64's finaliser: the data depends on nothing but the scale.
 fn hash(value: i64, salt: u64) -> u64 {
@@ -38,7 +31,7 @@ enum Column<'a> {
 }
 
 /// Row `i` of `rows`, in an order that scatters neighbours.
-fn table(folder: &Path, name: &str, rows: i64, columns: &[(&str, Column)]) -> Result<()> {
+fn write(folder: &Path, name: &str, rows: i64, columns: &[(&str, Column)]) -> Result<()> {
     let batch = |start: i64| {
         let numbers =
             || (start..rows.min(start + 8192)).map(|i| (i128::from(i) * 2_654_435_761 % i128::from(rows)) as i64);
@@ -54,8 +47,13 @@ fn table(folder: &Path, name: &str, rows: i64, columns: &[(&str, Column)]) -> Re
     write_table(folder, name, (0..rows).step_by(8192).map(batch))
 }
 
-fn shop(folder: &Path, scale: i64) -> Result<()> {
+/// Writes the tables that are `wanted` and not in `folder` yet.
+pub fn generate(folder: &Path, scale: i64, wanted: impl Fn(&str) -> bool) -> Result<()> {
     use Column::{Float, Integer, Text};
+    let table = |name: &str, rows: i64, columns: &[(&str, Column)]| {
+        let is_needed = wanted(name) && !folder.join(format!("{name}.parquet")).exists();
+        if is_needed { write(folder, name, rows, columns) } else { Ok(()) }
+    };
     let (customers, products, essentials, purchases) =
         (50_000 * scale, 20_000 * scale, 5_000 * scale, 1_000_000 * scale);
     let (email, sku) = (|id| format!("user{}@example.org", hash(id, 1)), |id| format!("SKU-{:X}", hash(id, 2)));
@@ -67,7 +65,6 @@ fn shop(folder: &Path, scale: i64) -> Result<()> {
 
     let (region, favourite) = (|id| pick(id, 6, 200), |id| pick(id, 7, 50));
     table(
-        folder,
         "customers",
         customers,
         &[
@@ -84,7 +81,6 @@ fn shop(folder: &Path, scale: i64) -> Result<()> {
         |id| 1.0 / (1 + id) as f64 + pick(id, 10, 1000) as f64 / 1e9,
     );
     table(
-        folder,
         "products",
         products,
         &[
@@ -96,18 +92,16 @@ fn shop(folder: &Path, scale: i64) -> Result<()> {
             ("code", Integer(&code)),
         ],
     )?;
-    table(folder, "essentials", essentials, &[("product", Integer(&|i| i * 4))])?;
-    table(folder, "purchases", purchases, &[("customer", Integer(&buyer)), ("product", Integer(&bought))])?;
-    table(folder, "receipts", purchases, &[("email", Text(&|i| email(buyer(i)))), ("sku", Text(&|i| sku(bought(i))))])?;
+    table("essentials", essentials, &[("product", Integer(&|i| i * 4))])?;
+    table("purchases", purchases, &[("customer", Integer(&buyer)), ("product", Integer(&bought))])?;
+    table("receipts", purchases, &[("email", Text(&|i| email(buyer(i)))), ("sku", Text(&|i| sku(bought(i))))])?;
     table(
-        folder,
         "scans",
         purchases,
         &[("customer", Integer(&|i| code(buyer(i)))), ("product", Integer(&|i| code(bought(i))))],
     )?;
     // One customer has half of all views.
     table(
-        folder,
         "views",
         purchases,
         &[("customer", Integer(&|i| if i % 2 == 0 { 77 } else { buyer(i) })), ("product", Integer(&bought))],
@@ -117,14 +111,12 @@ fn shop(folder: &Path, scale: i64) -> Result<()> {
     let partner =
         |i: i64, keys: i64, stride: i64, below: i64| (skewed(i % keys, 11, below) + i / keys * stride) % below;
     table(
-        folder,
         "banned",
         100_000 * scale,
         &[("region", Integer(&|i| i % 200)), ("product", Integer(&|i| partner(i, 200, 7, products)))],
     )?;
     let deal_price = |i| 50 + pick(i, 12, 5000);
     table(
-        folder,
         "deals",
         10 * customers,
         &[
@@ -135,47 +127,5 @@ fn shop(folder: &Path, scale: i64) -> Result<()> {
     )?;
     // Each of two thirds of the customers follows six who live nearby, so there are triangles and dead ends.
     let followed = |i: i64| i / 6 * 3 / 2 + 1 + i % 6 * 3 + pick(i, 13, 3);
-    table(folder, "follows", 4 * customers, &[("src", Integer(&|i| i / 6 * 3 / 2)), ("dst", Integer(&followed))])
-}
-
-/// `atoms` NOT EXISTS, each over one table more than the one before.
-fn chain(atoms: usize) -> (String, String) {
-    let list = |count: usize, separator: &str, item: &dyn Fn(usize) -> String| {
-        (0..count).map(item).collect::<Vec<_>>().join(separator)
-    };
-    let tables =
-        format!("CREATE TABLE link (x INT); CREATE TABLE gap ({})", list(atoms, ", ", &|i| format!("x{i} INT")));
-    let negated = |level: usize| {
-        format!("NOT EXISTS (SELECT 1 FROM gap WHERE {})", list(level + 1, " AND ", &|i| format!("x{i} = t{i}.x")))
-    };
-    (
-        tables,
-        format!(
-            "EXPLAIN SELECT count(*) FROM {} WHERE {}",
-            list(atoms, ", ", &|i| format!("link t{i}")),
-            list(atoms, " AND ", &negated)
-        ),
-    )
-}
-
-fn main() -> Result<()> {
-    let arguments = arguments();
-    let scale = arguments.first().map_or(Ok(1), |scale| scale.parse())?;
-    let database = Database::open(catalog(&format!("shop-{scale}"), |folder| shop(folder, scale))?)?;
-    let (tables, planning) = chain(30);
-    database.execute(&tables)?;
-    let first_rows = "SELECT c.id, p.id FROM customers c, products p
-        WHERE NOT EXISTS (SELECT 1 FROM purchases b WHERE b.customer = c.id AND b.product = p.id) LIMIT 10";
-
-    let blocks = include_str!("queries.sql")
-        .split("-- query: ")
-        .skip(1)
-        .filter_map(|block| block.split("-- rewrite:").next()?.split_once('\n'));
-    for (name, sql) in blocks.chain([("unseen-first-10", first_rows), ("plan-chain-of-30", &planning)]) {
-        if arguments.get(1).is_none_or(|wanted| name.contains(wanted)) {
-            let times = (0..RUNS).map(|_| time(&database, sql)).collect::<Result<Vec<_>>>()?;
-            println!("{name:18} {:8.3} s", times.into_iter().fold(f64::INFINITY, f64::min));
-        }
-    }
-    Ok(())
+    table("follows", 4 * customers, &[("src", Integer(&|i| i / 6 * 3 / 2)), ("dst", Integer(&followed))])
 }

@@ -1,0 +1,54 @@
+//! Inputs of many morsels, where the engines split their work among threads, against DataFusion's joins.
+
+use nonesuch::{Database, Engine, Options};
+
+use crate::rows;
+
+/// `seen` repeats its pairs, has NULLs and strangers, and gives half of its rows to one person.
+const TABLES: &str = "
+    CREATE TABLE people AS SELECT value AS id, value % 7 AS town, value * 1000000007 AS code, 'person number ' || value AS name
+        FROM range(300);
+    CREATE TABLE things AS SELECT value AS id, value % 7 AS town, value * 31 % 101 AS price, 'thing ' || value AS name
+        FROM range(700) WHERE value <> 350;
+    CREATE TABLE seen AS
+        SELECT person, thing, person * 1000000007 AS code, 'person number ' || person AS who, 'thing ' || thing AS what, n % 13 AS paid
+        FROM (SELECT value AS n, CASE WHEN value % 2 = 0 THEN 5 ELSE value * value % 311 END AS person,
+                     nullif(value * 7919 % 1000003 % 709, 9) AS thing FROM range(560000));
+    CREATE TABLE offers AS SELECT value % 7 AS town, value * value % 701 AS thing, value % 5 AS price FROM range(900);";
+
+const UNSEEN: &str = "NOT EXISTS (SELECT 1 FROM seen s WHERE s.person = p.id AND s.thing = t.id)";
+
+#[test]
+fn the_engines_agree_on_inputs_of_many_morsels() {
+    let database = Database::with_options(Options::default().threads(3)).unwrap();
+    database.execute(TABLES).unwrap();
+    let queries = [
+        format!("SELECT p.id, count(*), sum(t.price), max(t.price), max(t.name) FROM people p, things t WHERE {UNSEEN} GROUP BY 1"),
+        format!("SELECT p.id, t.id FROM people p JOIN things t USING (town) WHERE {UNSEEN}"),
+        format!(
+            "SELECT p.id, p.town, count(*), min(coalesce(o.price, t.price)) FROM people p CROSS JOIN things t
+             LEFT JOIN offers o ON o.town = p.town AND o.thing = t.id WHERE {UNSEEN} GROUP BY 1, 2"
+        ),
+        "SELECT t.name, count(*) FROM people p, things t
+         WHERE NOT EXISTS (SELECT 1 FROM seen s WHERE s.code = p.code AND s.what = t.name) GROUP BY 1"
+            .into(),
+        "SELECT p.id, count(*), sum(coalesce(s.paid + 1, t.price)), log_sum_exp(s.paid) > 16 FROM people p CROSS JOIN things t
+         LEFT JOIN seen s ON s.person = p.id AND s.thing = t.id GROUP BY 1"
+            .into(),
+        "SELECT s.who, count(*), sum(s.paid * o.price) FROM seen s JOIN people p ON p.id = s.person
+         JOIN offers o ON o.town = p.town AND o.thing = s.thing + 1 GROUP BY 1"
+            .into(),
+    ];
+    for sql in queries {
+        let answer = |engine: Engine| {
+            database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
+            let mut lines = rows(&database, &sql);
+            lines.sort();
+            lines
+        };
+        let wanted = answer(Engine::DataFusion);
+        assert!(wanted.len() > 100, "only {} rows for {sql}", wanted.len());
+        assert!(answer(Engine::NestedLoop) == wanted, "the nested loop differs on {sql}");
+        assert!(answer(Engine::Auto) == wanted, "auto differs on {sql}");
+    }
+}
