@@ -8,8 +8,8 @@ use super::MAX_ROWS;
 use super::runs::runs_by_morsel;
 use crate::parallel;
 
-/// Rows worth handing to another thread.
-pub const MORSEL: usize = 1 << 14;
+/// Rows worth waking another thread for.
+pub const MORSEL: usize = 1 << 16;
 /// Smaller buffers belong to one batch, and are not worth a call to the shared budget.
 const UNMETERED_BYTES: usize = 1 << 16;
 

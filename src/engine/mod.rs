@@ -37,7 +37,7 @@ mod weights;
 mod widen;
 
 pub use live::Live;
-pub use meter::{Budget, Buffer, Error, Lease, Meter, Result};
+pub use meter::{Budget, Buffer, Error, Lease, MORSEL, Meter, Result};
 pub use nested_loop::Test;
 pub use run::{Answer, Branch, Rows, Step};
 use runs::positions;

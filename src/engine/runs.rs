@@ -33,12 +33,12 @@ pub fn run(starts: &[u32], run: usize) -> Range<usize> {
     starts[run] as usize..starts[run + 1] as usize
 }
 
-/// All the runs, in ranges of about a morsel of rows each.
+/// All the runs, in ranges of about equal rows. A row in a run takes more work than one in a plain pass.
 pub fn runs_by_morsel(starts: &[u32]) -> impl Iterator<Item = Range<usize>> {
     let (runs, mut end) = (starts.len() - 1, 0);
     std::iter::from_fn(move || {
         let start = Some(end).filter(|&start| start < runs)?;
-        end += starts[start..runs].partition_point(|&row| ((row - starts[start]) as usize) < MORSEL);
+        end += starts[start..runs].partition_point(|&row| ((row - starts[start]) as usize) < MORSEL / 4);
         Some(start..end)
     })
 }

@@ -18,11 +18,9 @@ use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Sign
 
 use super::SqlValue;
 use super::value::Convert;
-use crate::engine::{self, Live, Meter, WeightColumn};
+use crate::engine::{self, Live, MORSEL, Meter, WeightColumn};
 use crate::parallel;
 use crate::semiring::{Custom, Semiring};
-
-const SLICE_ROWS: usize = 1 << 14;
 
 pub fn named_semiring<S: Semiring<Weight: SqlValue, Output: SqlValue>>(name: &str, semiring: S) -> AggregateUDF {
     let semiring = Arc::new(Typed { name: name.into(), semiring: Arc::new(semiring), parked: Arc::default() });
@@ -191,8 +189,8 @@ impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Erased for Typed<S> {
             }
             Ok((values, refused, first_error))
         };
-        let parts = parallel::try_map(parallel::ranges(weights.len(), SLICE_ROWS), lift_slice)?;
-        let values = meter.tabulate(weights.len(), |row| parts[row / SLICE_ROWS].0[row % SLICE_ROWS].clone())?;
+        let parts = parallel::try_map(parallel::ranges(weights.len(), MORSEL), lift_slice)?;
+        let values = meter.tabulate(weights.len(), |row| parts[row / MORSEL].0[row % MORSEL].clone())?;
         let mut refused = vec![false; weights.len()];
         parts.iter().flat_map(|(_, rows, _)| rows).for_each(|&row| refused[row] = true);
         let refused = parts.into_iter().find_map(|(_, _, error)| error).map(|error| (refused.into(), error));

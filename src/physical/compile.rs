@@ -13,12 +13,10 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::PhysicalExpr;
 
 use super::batch::{batch_of, joined_column};
-use crate::engine::Meter;
+use crate::engine::{MORSEL, Meter};
 use crate::faq::{BlockNode, Plan, Query, Residual, Role};
 use crate::functions::check_overflow;
 use crate::parallel;
-
-const SLICE_ROWS: usize = 1 << 16;
 
 #[derive(Debug)]
 pub struct Compiled {
@@ -196,8 +194,8 @@ impl Input {
 
 /// `batch` in slices for one thread each, between which the query can stop; or whole, if `expr` takes no work.
 fn slices(expr: &Expr, batch: &RecordBatch) -> Vec<RecordBatch> {
-    if batch.num_rows() <= SLICE_ROWS || matches!(expr, Expr::Column(_) | Expr::Literal(..)) {
+    if batch.num_rows() <= MORSEL || matches!(expr, Expr::Column(_) | Expr::Literal(..)) {
         return vec![batch.clone()];
     }
-    parallel::ranges(batch.num_rows(), SLICE_ROWS).map(|rows| batch.slice(rows.start, rows.len())).collect()
+    parallel::ranges(batch.num_rows(), MORSEL).map(|rows| batch.slice(rows.start, rows.len())).collect()
 }

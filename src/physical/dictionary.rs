@@ -19,11 +19,11 @@ use datafusion::common::utils::normalize_float_zero;
 use super::batch::cast;
 use super::interner::{Interner, Keys};
 use super::numbers::is_ordinal;
-use crate::engine::{Buffer, Lease, Meter, NONE};
+use super::sparse::Sparse;
+use crate::engine::{Buffer, Lease, MORSEL, Meter, NONE};
 use crate::parallel;
 
 pub const NULL_CODE: u32 = 0;
-const MORSEL: usize = 1 << 14;
 
 pub struct Dictionary {
     pub domain: usize,
@@ -39,7 +39,7 @@ enum Kind {
         present: Option<Buffer<bool>>,
     },
     Integers {
-        codes: hashbrown::HashMap<i64, u32>,
+        codes: Sparse,
         values: ArrayRef,
         _lease: Lease,
     },
@@ -56,7 +56,7 @@ impl Kind {
         let integers = cast(values, &DataType::Int64)?;
         let integers = integers.as_primitive::<Int64Type>();
         let hull = |a: (i64, i64), b: (i64, i64)| (a.0.min(b.0), a.1.max(b.1));
-        let ends = parallel::map(parallel::ranges(integers.len(), 4 * MORSEL), |rows| {
+        let ends = parallel::map(parallel::ranges(integers.len(), MORSEL), |rows| {
             let (part, widened) = (integers.slice(rows.start, rows.len()), |ends, value| hull(ends, (value, value)));
             match part.null_count() {
                 0 => part.values().iter().copied().fold((i64::MAX, i64::MIN), widened),
@@ -72,23 +72,18 @@ impl Kind {
             }
             return Ok((span as usize + 2, Self::Offset { least, present }));
         }
-        let _lease = meter.reserve(values.len() * 2 * size_of::<(i64, u32)>())?;
-        let (mut codes, mut firsts) = (hashbrown::HashMap::new(), vec![None]);
-        for (row, value) in integers.iter().enumerate() {
-            if row % MORSEL == 0 {
-                meter.work(MORSEL)?;
-                // A column that starts like a key is spared the growing; any other gets a table that stays in the cache.
-                if row == MORSEL && codes.len() == row {
-                    codes.reserve(values.len().min(1 << 24) - row);
-                }
-            }
-            if let Some(hashbrown::hash_map::Entry::Vacant(slot)) = value.map(|value| codes.entry(value)) {
-                slot.insert(firsts.len() as u32);
-                firsts.push(Some(row as u32));
-            }
-        }
-        Ok((firsts.len(), Self::Integers { codes, values: take(values, &UInt32Array::from(firsts), None)?, _lease }))
+        let (codes, firsts) = Sparse::new(integers, meter)?;
+        let _lease = meter.reserve(firsts.len() * size_of::<i64>())?;
+        let values = take(values, &firsts_after_null(firsts), None)?;
+        Ok((values.len(), Self::Integers { codes, values, _lease }))
     }
+}
+
+/// The rows from which to take each code's value, given those for the codes from 1 on.
+fn firsts_after_null(mut firsts: Vec<u32>) -> UInt32Array {
+    firsts.insert(0, 0);
+    let nulls = NullBuffer::from_iter((0..firsts.len()).map(|code| code > 0));
+    UInt32Array::new(firsts.into(), Some(nulls))
 }
 
 impl Dictionary {
@@ -105,7 +100,7 @@ impl Dictionary {
             .transpose()?;
         let keys = Keys::new(&values, converter.as_ref())?;
         let (table, firsts) = Interner::new(&keys, values.len(), nulls.as_ref(), meter)?;
-        let values = take(&values, &firsts, None)?;
+        let values = take(&values, &firsts_after_null(firsts), None)?;
         Ok(Self {
             domain: values.len(),
             data_type,
@@ -137,8 +132,7 @@ impl Dictionary {
             }
             Kind::Integers { codes, .. } => {
                 let integers = cast(&values, &DataType::Int64)?;
-                let integers = &integers.as_primitive::<Int64Type>().values()[..];
-                meter.tabulate(integers.len(), move |row| codes.get(&integers[row]).copied().unwrap_or(NONE))?
+                codes.find(integers.as_primitive::<Int64Type>().values(), meter)?
             }
             Kind::Hashed { table, converter, .. } => {
                 table.find(&Keys::new(&values, converter.as_ref())?, values.len(), meter)?

@@ -10,7 +10,7 @@
 
 use std::hash::{BuildHasher, Hasher};
 
-use datafusion::arrow::array::{ArrayRef, AsArray, StringViewArray, UInt32Array};
+use datafusion::arrow::array::{ArrayRef, AsArray, StringViewArray};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::row::{RowConverter, Rows};
 use datafusion::common::{Result, resources_datafusion_err};
@@ -56,11 +56,11 @@ pub struct Interner {
 }
 
 impl Interner {
-    /// The codes of the `len` `keys`, and for each code the first row that has it; for code 0, NULL.
-    pub fn new(keys: &Keys, len: usize, nulls: Option<&NullBuffer>, meter: &Meter) -> Result<(Self, UInt32Array)> {
+    /// The codes of the `len` `keys`, and for each code from 1 on the first row that has it.
+    pub fn new(keys: &Keys, len: usize, nulls: Option<&NullBuffer>, meter: &Meter) -> Result<(Self, Vec<u32>)> {
         let slots = meter.filled(4 * BLOCK, EMPTY)?;
         let mut this = Self { state: RandomState::default(), slots, entries: vec![0; UNIT], leases: Vec::new() };
-        let (mut firsts, mut reserved) = (vec![0], 0);
+        let (mut firsts, mut reserved) = (Vec::new(), 0);
         for start in (0..len).step_by(BLOCK) {
             if 2 * (firsts.len() + BLOCK) > this.slots.len() {
                 this.grow(meter)?;
@@ -70,7 +70,7 @@ impl Interner {
             for (row, hash) in
                 (start..len).zip(hashes).filter(|(row, _)| nulls.is_none_or(|nulls| nulls.is_valid(*row)))
             {
-                if this.insert(keys.bytes(row), hash, firsts.len() as u32)? {
+                if this.insert(keys.bytes(row), hash, firsts.len() as u32 + 1)? {
                     firsts.push(row as u32);
                 }
             }
@@ -81,8 +81,7 @@ impl Interner {
             }
             meter.work(BLOCK)?;
         }
-        let nulls = NullBuffer::from_iter((0..firsts.len()).map(|code| code > 0));
-        Ok((this, UInt32Array::new(firsts.into(), Some(nulls))))
+        Ok((this, firsts))
     }
 
     /// The code of each of the `len` `keys`, or [`NONE`].

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `planner` | turns our logical nodes into operators |
 //! | `block` | the operator for a block: its phases, threads and metrics |
-//! | `compile`, `load`, `dictionary`, `interner`, `encode` | inputs to tuples of codes |
+//! | `compile`, `load`, `dictionary`, `interner`, `sparse`, `encode` | inputs to tuples of codes |
 //! | `channels`, `measures`, `extremes`, `numbers` | aggregates to weights, and totals to columns |
 //! | `assemble` | atoms and a plan to the engine's branches |
 //! | `apply` | correlated subqueries, once for each distinct outer value |
@@ -26,9 +26,10 @@ mod measures;
 mod numbers;
 mod planner;
 mod runtime;
+mod sparse;
 
 pub use batch::batch_bytes;
 pub use block::block_metrics;
 pub use compile::constant;
 pub use planner::Planner;
-pub use runtime::panic_message;
+pub use runtime::{panic_message, thread_pool};

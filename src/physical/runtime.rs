@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
+use datafusion::common::{DataFusionError, Result, internal_datafusion_err, resources_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -47,6 +47,19 @@ pub fn panic_message(panic: &(dyn Any + Send)) -> &str {
     panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied()).unwrap_or("a panic")
 }
 
+/// The pool with this many threads, which all of a program's sessions share.
+pub fn thread_pool(threads: usize) -> Result<Arc<ThreadPool>> {
+    static POOLS: LazyLock<Mutex<HashMap<usize, Arc<ThreadPool>>>> = LazyLock::new(Mutex::default);
+    let mut pools = POOLS.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(pool) = pools.get(&threads) {
+        return Ok(Arc::clone(pool));
+    }
+    let builder =
+        ThreadPoolBuilder::new().num_threads(threads).stack_size(STACK_BYTES).thread_name(|i| format!("nonesuch-{i}"));
+    let pool = builder.build().map_err(|error| resources_datafusion_err!("cannot start {threads} threads: {error}"))?;
+    Ok(Arc::clone(pools.entry(threads).or_insert(Arc::new(pool))))
+}
+
 /// One execution of an operator. Dropping it stops the work that it started.
 pub struct Job {
     pub meter: Meter,
@@ -55,22 +68,8 @@ pub struct Job {
 
 impl Job {
     pub fn new(name: &str, context: &TaskContext) -> Result<Self> {
-        static POOLS: LazyLock<Mutex<HashMap<usize, Arc<ThreadPool>>>> = LazyLock::new(Mutex::default);
         let config = context.session_config();
-        let threads = config.target_partitions();
-        let mut pools = POOLS.lock().unwrap_or_else(PoisonError::into_inner);
-        let pool = match pools.get(&threads) {
-            Some(pool) => Arc::clone(pool),
-            None => {
-                let builder = ThreadPoolBuilder::new()
-                    .num_threads(threads)
-                    .stack_size(STACK_BYTES)
-                    .thread_name(|i| format!("nonesuch-{i}"));
-                let pool =
-                    builder.build().map_err(|error| exec_datafusion_err!("cannot start {threads} threads: {error}"))?;
-                Arc::clone(pools.entry(threads).or_insert(Arc::new(pool)))
-            }
-        };
+        let pool = thread_pool(config.target_partitions())?;
         let reservation = MemoryConsumer::new(name).register(context.memory_pool());
         Ok(Self { meter: Meter::new(Arc::new(reservation), config.batch_size()), pool })
     }

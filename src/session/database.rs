@@ -28,7 +28,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::faq::Report;
 
 use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation, row_in_function};
-use crate::physical::panic_message;
+use crate::physical::{panic_message, thread_pool};
 use crate::semiring::Semiring;
 use crate::settings::Settings;
 
@@ -122,6 +122,7 @@ impl Database {
                 format!("the number of threads must be from 1 to {MOST_THREADS}"),
             ));
         }
+        thread_pool(threads)?;
         let catalog = Arc::new(Catalog::open(options.catalog.as_deref())?);
         let settings =
             Settings { memory_limit: Some(options.memory_limit.unwrap_or_else(default_limit)), ..Settings::default() };
