@@ -2,14 +2,13 @@
 """How time and memory grow from one shop to a larger one, and what a second thread gains on the larger.
 
 Needs what peers.py needs, and GNU time. Every run is a new process, and the three kinds of run take turns, so that
-a slow spell of the machine falls on all alike. A time is the median of its runs. Prints a Markdown table.
+a slow spell of the machine falls on all alike. A time is the best of its runs. Prints a Markdown table.
 """
 
 import argparse
 import re
 import subprocess
 from pathlib import Path
-from statistics import median
 
 from peers import HERE, Setup, command, workload
 
@@ -39,7 +38,7 @@ def main() -> None:
         if not re.search(args.only, name):
             continue
         runs = list(zip(*([measure(setup, sql) for setup in setups] for _ in range(args.runs)), strict=True))
-        small, large, alone = (median(seconds for seconds, _ in kind) for kind in runs)
+        small, large, alone = (min(seconds for seconds, _ in kind) for kind in runs)
         least, most, _ = (max(peak for _, peak in kind) for kind in runs)
         times = f"{small:.3f} | {large:.3f} | {large / small:.1f}"
         memory = f"{least:.0f} | {most:.0f} | {most / least:.1f}"

@@ -15,3 +15,12 @@ SELECT a.text, b.dictionary, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 F
 SELECT a.bytes, b.day, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 FROM t WHERE bytes = a.bytes AND day = b.day) GROUP BY 1, 2;
 SELECT a.moment, b.clock, count(*) FROM t a, t b WHERE NOT EXISTS (SELECT 1 FROM t WHERE moment = a.moment AND clock = b.clock) GROUP BY 1, 2;
 SELECT max(a.flag), min(a.unsigned), max(a.real), min(a.exact), max(a.dictionary), min(a.day), max(a.moment), min(a.clock) FROM t a, t b;
+
+-- = and IS NOT DISTINCT FROM each keep their meaning among DataFusion's joins.
+CREATE TABLE pairs (a INT, b INT) AS VALUES (NULL, NULL), (NULL, 1), (1, NULL), (1, 1);
+SET nonesuch.engine = 'datafusion';
+SELECT count(*) AS eight FROM pairs x, pairs y, pairs z WHERE x.b = y.b AND x.a IS NOT DISTINCT FROM z.a;
+SELECT count(*) AS eight FROM pairs x JOIN pairs y ON x.b = y.b JOIN pairs z ON x.a IS NOT DISTINCT FROM z.a;
+SELECT count(*) AS eight FROM pairs x JOIN pairs z ON x.a IS NOT DISTINCT FROM z.a JOIN pairs y ON x.b = y.b;
+SELECT count(*) AS two FROM pairs x JOIN pairs y ON x.a IS NOT DISTINCT FROM y.a WHERE x.b = y.b;
+SELECT count(*) AS two FROM pairs x WHERE EXISTS (SELECT 1 FROM pairs y WHERE x.a IS NOT DISTINCT FROM y.a AND x.b IN (y.b));

@@ -230,6 +230,6 @@ fn the_loop_does_not_pair_up_the_members_of_a_large_group() {
         assert!(!listed(Answer::new(vec![listing(terms, &[])], &ones, &meter).unwrap(), &[0], &meter).0.is_empty());
         meter.operations()
     };
-    let (small, large) = (measure(50), measure(400));
+    let (small, large) = (measure(200), measure(1600));
     assert!(large <= 10 * small, "the work grew from {small} to {large}");
 }

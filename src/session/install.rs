@@ -6,6 +6,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::SessionContext;
 
+use crate::frontend::guard_null_safe_joins;
 use crate::functions::{SqlValue, builtin_semirings, named_semiring};
 use crate::physical::Planner;
 use crate::rewrite::Rewrite;
@@ -42,6 +43,7 @@ pub fn install(session: &SessionContext) {
         }
         let planner = Planner { previous: Arc::clone(state.query_planner()) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
+        let builder = builder.with_optimizer_rules(state.optimizers().iter().map(guard_null_safe_joins).collect());
         *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
     }
     builtin_semirings().into_iter().for_each(|function| session.register_udaf(function));

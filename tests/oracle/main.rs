@@ -1,6 +1,7 @@
 //! Seeded random queries, under every engine, against SQLite.
 //!
 //! `NONESUCH_QUERIES` sets how many each topic gets, and `NONESUCH_SEED` where they start.
+//! With `NONESUCH_ENGINES` below four, each query runs on only that many engines, which take turns.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -23,6 +24,8 @@ use generate::{Topic, dialect};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const QUERIES_PER_DATABASE: u64 = 10;
+const QUERIES_LOOKED_AT: usize = 200;
+const ENGINES: [Engine; 4] = [Engine::Linear, Engine::NestedLoop, Engine::Auto, Engine::DataFusion];
 
 /// Min-plus through the public trait, so that it takes the path of a program's own semiring.
 struct Cheapest;
@@ -100,10 +103,24 @@ fn bag(batches: &[RecordBatch]) -> Bag {
     rows
 }
 
-/// Fails unless all engines agree with SQLite, and `aimed_at` holds of a block in a tenth of the queries.
+/// What is wrong with the answer to `sql`, if anything. What `linear` refuses is left to `auto`.
+fn fault(database: &Database, engine: Engine, sql: &str, wanted: &Bag) -> Option<String> {
+    database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
+    match database.query(sql, &[]).and_then(|rows| rows.into_batches()) {
+        Ok(batches) if bag(&batches) == *wanted => None,
+        Ok(batches) => Some(format!("engine {engine}: got {:?}\nwanted {wanted:?}", bag(&batches))),
+        Err(error) if error.kind() == ErrorKind::OutsideClass && engine == Engine::Linear => {
+            fault(database, Engine::Auto, sql, wanted)
+        }
+        Err(error) => Some(format!("engine {engine}: {error}")),
+    }
+}
+
+/// Fails unless the engines agree with SQLite, and `aimed_at` holds of a block in a tenth of the queries looked at.
 fn check(topic: Topic, aimed_at: impl Fn(&Report) -> bool) {
     let (first, queries) = (setting("NONESUCH_SEED", 0), setting("NONESUCH_QUERIES", 100));
-    let (mut faults, mut on_target, mut with_rows) = (Vec::new(), 0, 0);
+    let engines = setting("NONESUCH_ENGINES", ENGINES.len() as u64) as usize;
+    let (mut faults, mut on_target, mut with_rows, mut turn) = (0, Vec::new(), 0, 0);
     for seed in first..first + queries.div_ceil(QUERIES_PER_DATABASE) {
         let mut random = Rng::with_seed(seed * 8 + topic as u64);
         let tables = generate::tables(&mut random);
@@ -116,44 +133,27 @@ fn check(topic: Topic, aimed_at: impl Fn(&Report) -> bool) {
             .execute(&format!("{tables} SET datafusion.execution.batch_size = {}", [2, 5, 8192][random.usize(..3)]))
             .unwrap();
 
-        let case = |_| {
+        for _ in 0..QUERIES_PER_DATABASE {
             let query = generate::query(topic, &mut random);
-            (dialect(&query, true), expected(&sqlite, &dialect(&query, false)))
-        };
-        let cases: Vec<_> = (0..QUERIES_PER_DATABASE).map(case).collect();
-        let reports: Vec<_> = cases.iter().map(|(sql, _)| database.explain(sql, &[]).unwrap_or_default()).collect();
-        with_rows += cases.iter().filter(|(_, wanted)| !wanted.is_empty()).count() as u64;
-        on_target += reports.iter().filter(|reports| reports.iter().any(&aimed_at)).count() as u64;
-
-        for engine in [Engine::Auto, Engine::Linear, Engine::NestedLoop, Engine::DataFusion] {
-            database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
-            for ((sql, wanted), reports) in cases.iter().zip(&reports) {
-                if engine != Engine::NestedLoop
-                    && !reports.is_empty()
-                    && reports.iter().all(|report| report.engine() == engine)
-                {
-                    // `auto` has run this very plan.
-                    continue;
-                }
-                let fault = match database.query(sql, &[]).and_then(|rows| rows.into_batches()) {
-                    Ok(batches) if bag(&batches) == *wanted => continue,
-                    Ok(batches) => format!("got {:?}\nwanted {wanted:?}", bag(&batches)),
-                    Err(error) if error.kind() == ErrorKind::OutsideClass && engine == Engine::Linear => continue,
-                    Err(error) => error.to_string(),
-                };
-                faults.push((sql.len(), format!("seed {seed}, engine {engine}: {fault:.400}\n{tables}{sql};")));
+            let (sql, wanted) = (dialect(&query, true), expected(&sqlite, &dialect(&query, false)));
+            with_rows += u64::from(!wanted.is_empty());
+            if on_target.len() < QUERIES_LOOKED_AT {
+                database.execute("RESET nonesuch.engine").unwrap();
+                on_target.push(database.explain(&sql, &[]).is_ok_and(|reports| reports.iter().any(&aimed_at)));
             }
+            for &engine in ENGINES.iter().cycle().skip(turn % ENGINES.len()).take(engines) {
+                if let Some(fault) = fault(&database, engine, &sql, &wanted) {
+                    println!("{topic:?}, seed {seed}, {fault:.400}\n{tables}{sql};\n");
+                    faults += 1;
+                }
+            }
+            turn += 1;
         }
     }
-    faults.sort();
-    let shortest: Vec<_> =
-        faults.iter().take(setting("NONESUCH_SHOWN", 3) as usize).map(|(_, fault)| fault.as_str()).collect();
-    assert!(faults.is_empty(), "{} faults; the shortest:\n\n{}", faults.len(), shortest.join("\n\n"));
-    println!("{topic:?}: {queries} queries agree; {with_rows} have rows, {on_target} are of the kind aimed at");
-    assert!(
-        on_target * 10 >= queries && with_rows * 3 >= queries,
-        "the generator misses: {on_target} on target, {with_rows} with rows"
-    );
+    assert_eq!(faults, 0, "answers that are not SQLite's");
+    println!("{topic:?}: {queries} queries agree, and {with_rows} of them have rows");
+    let hits = on_target.iter().filter(|&&hit| hit).count();
+    assert!(hits * 10 >= on_target.len() && with_rows * 3 >= queries, "the generator misses: {hits} on target");
 }
 
 fn is_linear(report: &Report) -> bool {
