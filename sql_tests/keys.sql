@@ -24,3 +24,8 @@ SELECT count(*) AS eight FROM pairs x JOIN pairs y ON x.b = y.b JOIN pairs z ON 
 SELECT count(*) AS eight FROM pairs x JOIN pairs z ON x.a IS NOT DISTINCT FROM z.a JOIN pairs y ON x.b = y.b;
 SELECT count(*) AS two FROM pairs x JOIN pairs y ON x.a IS NOT DISTINCT FROM y.a WHERE x.b = y.b;
 SELECT count(*) AS two FROM pairs x WHERE EXISTS (SELECT 1 FROM pairs y WHERE x.a IS NOT DISTINCT FROM y.a AND x.b IN (y.b));
+
+-- A filter above a join stays on its own column, whatever else has that name.
+CREATE TABLE trios (a INT, b BIGINT, w INT) AS VALUES (2, 1, 0), (4, 3, 0), (4, 3, 0), (NULL, 1, NULL);
+SELECT count(z.b) AS three FROM trios x CROSS JOIN trios y RIGHT JOIN trios z ON y.b = z.a AND x.w > 0
+WHERE x.a IS NOT DISTINCT FROM y.b AND z.w <= 0;

@@ -40,3 +40,7 @@ SELECT a.x, b.y, count(*) FROM (VALUES (1)) a(x) CROSS JOIN (VALUES (1)) b(y) CR
 LEFT JOIN (VALUES (1, 1), (1, 1)) twice(x, z) ON twice.x = a.x AND twice.z = c.z
 WHERE NOT EXISTS (SELECT 1 FROM (VALUES (1, 1, 2)) gap(x, y, z) WHERE gap.x = a.x AND gap.y = b.y AND gap.z = c.z)
 GROUP BY 1, 2;
+
+-- A group comes once when the column that it counts is one of its keys.
+SELECT p.x, p.y, count(DISTINCT p.y) AS one_unless_null, count(*) AS n
+FROM (VALUES (1, 1), (1, 2), (2, NULL)) p(x, y), (VALUES (1), (2)) q(z) GROUP BY p.x, p.y;

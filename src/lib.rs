@@ -35,6 +35,7 @@ mod error;
 mod faq;
 mod frontend;
 mod functions;
+mod guards;
 mod optimizer;
 mod parallel;
 mod physical;

@@ -14,9 +14,9 @@ use super::chain::{Chain, Layer};
 use super::evaluate::Evaluator;
 use super::{Error, Live, Meter, Result, Table, Term, Var, Weights};
 
-/// Sums `vars`, which occur only together, out of the product `terms`.
+/// Sums `vars` out of the product `terms`. A term with only some of them must fit inside the pivot.
 pub fn sum_out(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<()> {
-    let (pivot, layers) = refactor(terms, vars[0], ones, meter)?;
+    let (pivot, layers) = refactor(terms, vars, ones, meter)?;
     if layers.is_empty() {
         let keys = pivot.tuples.vars_except(vars);
         terms.push(Term::Positive(pivot.project(&keys, meter)?));
@@ -29,15 +29,15 @@ pub fn sum_out(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Mete
 /// Like [`sum_out`] on weightless terms, but keeps the layout from which `vars` can be listed.
 pub fn lay_out(terms: &mut Vec<Term>, vars: &[Var], meter: &Meter) -> Result<Chain> {
     let ones = Weights::default();
-    let (pivot, layers) = refactor(terms, vars[0], &ones, meter)?;
+    let (pivot, layers) = refactor(terms, vars, &ones, meter)?;
     let chain = Chain::new(pivot, layers, vars, &ones, meter)?;
     terms.push(summed(&chain, meter)?);
     Ok(chain)
 }
 
-/// Takes the terms that mention `var` out of `terms`, as a pivot and its layers, widest first.
-fn refactor(terms: &mut Vec<Term>, var: Var, ones: &Weights, meter: &Meter) -> Result<(Table, Vec<Layer>)> {
-    let mut rest: Vec<Term> = terms.extract_if(.., |term| term.mentions(var)).collect();
+/// Takes the terms that mention any of `vars` out of `terms`, as a pivot and its layers, widest first.
+fn refactor(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<(Table, Vec<Layer>)> {
+    let mut rest: Vec<Term> = terms.extract_if(.., |term| term.mentions(vars)).collect();
     let mut layers = Vec::new();
     loop {
         // Among equally wide tables the one that may repeat rows goes on top, unmerged.
@@ -55,7 +55,7 @@ fn refactor(terms: &mut Vec<Term>, var: Var, ones: &Weights, meter: &Meter) -> R
                     rest = rest.into_iter().map(|term| term.merged(meter)).collect::<Result<_>>()?;
                     table = multiplied(table, rest.clone(), ones, meter)?;
                 }
-                rest.extend(default.extract_if(.., |term| term.mentions(var)));
+                rest.extend(default.extract_if(.., |term| term.mentions(vars)));
                 layers.push(Layer { table, factors: default });
             }
         }

@@ -26,8 +26,8 @@ impl Term {
         }
     }
 
-    pub fn mentions(&self, var: Var) -> bool {
-        self.table().tuples.has(var)
+    pub fn mentions(&self, vars: &[Var]) -> bool {
+        vars.iter().any(|&var| self.table().tuples.has(var))
     }
 
     /// Resets the given weight columns to one, so that they count supported tuples.

@@ -8,7 +8,6 @@
 //! | `body`, `outer_join`, `distinct` | flattens it to tables and conditions |
 //! | `lower`, `negation`, `aggregate`, `split` | makes those atoms and semiring terms |
 //! | `keys` | what statistics say about its joins |
-//! | `null_safe` | a guard on DataFusion's own treatment of joins |
 //! | `equality`, `expr` | tools for DataFusion's expressions and plans |
 //! | `subquery` | the subqueries that stay outside every block |
 
@@ -22,7 +21,6 @@ mod keys;
 mod lower;
 mod negation;
 mod normalize;
-mod null_safe;
 mod outer_join;
 mod split;
 mod subquery;
@@ -32,6 +30,5 @@ pub use block::{Block, find_block};
 pub use distinct::split_counts;
 pub use expr::{map_inputs, rewrite_expressions, with_fresh_schema};
 pub use normalize::normalize;
-pub use null_safe::guard_null_safe_joins;
 pub use subquery::unnest;
 pub use syntax::{Tables, mend, parse, referenced_tables, split_script};

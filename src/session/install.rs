@@ -6,8 +6,8 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::SessionContext;
 
-use crate::frontend::guard_null_safe_joins;
 use crate::functions::{SqlValue, builtin_semirings, named_semiring};
+use crate::guards::{guard_filter_pushdown, guard_null_safe_joins};
 use crate::physical::Planner;
 use crate::rewrite::Rewrite;
 use crate::semiring::Semiring;
@@ -43,7 +43,9 @@ pub fn install(session: &SessionContext) {
         }
         let planner = Planner { previous: Arc::clone(state.query_planner()) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-        let builder = builder.with_optimizer_rules(state.optimizers().iter().map(guard_null_safe_joins).collect());
+        let builder = builder
+            .with_optimizer_rules(state.optimizers().iter().map(guard_null_safe_joins).collect())
+            .with_physical_optimizer_rules(state.physical_optimizers().iter().map(guard_filter_pushdown).collect());
         *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
     }
     builtin_semirings().into_iter().for_each(|function| session.register_udaf(function));

@@ -7,6 +7,8 @@
 mod common;
 mod generate;
 
+use std::path::Path;
+
 use fastrand::Rng;
 use nonesuch::arrow::array::{AsArray, RecordBatch};
 use nonesuch::arrow::compute::cast;
@@ -103,6 +105,26 @@ fn bag(batches: &[RecordBatch]) -> Bag {
     rows
 }
 
+/// `tables` in memory; or as Parquet files in `folder`, where statistics and pruning come into play.
+fn database(tables: &str, folder: Option<&Path>, random: &mut Rng) -> Database {
+    let options = Options::default().threads(random.usize(1..=3));
+    let mut database = Database::with_options(options.clone()).unwrap();
+    database.execute(tables).unwrap();
+    if let Some(folder) = folder {
+        for table in database.tables() {
+            let file = folder.join(format!("{table}.parquet"));
+            let copy = format!("COPY {table} TO '{}' OPTIONS ('format.max_row_group_size' '3')", file.display());
+            database.execute(&copy).unwrap();
+        }
+        database = Database::with_options(options.catalog(folder)).unwrap();
+        database.execute("SET datafusion.optimizer.repartition_file_min_size = 1").unwrap();
+    }
+    database.register_semiring("cheapest", Cheapest).unwrap();
+    // Tiny batches make every cursor stop and resume.
+    database.execute(&format!("SET datafusion.execution.batch_size = {}", [2, 5, 8192][random.usize(..3)])).unwrap();
+    database
+}
+
 /// What is wrong with the answer to `sql`, if anything. What `linear` refuses is left to `auto`.
 fn fault(database: &Database, engine: Engine, sql: &str, wanted: &Bag) -> Option<String> {
     database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
@@ -126,12 +148,8 @@ fn check(topic: Topic, aimed_at: impl Fn(&Report) -> bool) {
         let tables = generate::tables(&mut random);
         let sqlite = Connection::open_in_memory().unwrap();
         sqlite.execute_batch(&tables).unwrap();
-        let database = Database::with_options(Options::default().threads(random.usize(1..=3))).unwrap();
-        database.register_semiring("cheapest", Cheapest).unwrap();
-        // Tiny batches make every cursor stop and resume.
-        database
-            .execute(&format!("{tables} SET datafusion.execution.batch_size = {}", [2, 5, 8192][random.usize(..3)]))
-            .unwrap();
+        let folder = (seed % 3 == 2).then(|| tempfile::tempdir().unwrap());
+        let database = database(&tables, folder.as_ref().map(|folder| folder.path()), &mut random);
 
         for _ in 0..QUERIES_PER_DATABASE {
             let query = generate::query(topic, &mut random);

@@ -212,3 +212,18 @@ fn threads_share_a_parquet_file_and_a_view_follows_its_changes() {
     }
     assert_mentions(&rows(&database, "EXPLAIN ANALYZE SELECT sum(value) FROM t").join("\n"), &["3 groups"]);
 }
+
+#[test]
+fn a_join_prunes_row_groups_by_the_right_one_of_two_namesakes() {
+    let (database, folder) = catalog(&[]);
+    for (table, query) in [
+        ("few", "SELECT 5000 + value AS wanted FROM range(3)"),
+        ("first", "SELECT value AS id, value AS link FROM range(100)"),
+        ("second", "SELECT 5000 + value AS id, value AS link FROM range(1000)"),
+    ] {
+        database.execute(&format!("COPY ({query}) TO '{}/{table}.parquet'", folder.path().display())).unwrap();
+    }
+    database.execute("SET nonesuch.engine = 'datafusion'").unwrap();
+    let joined = "SELECT a.id, b.id FROM first a JOIN second b ON a.link = b.link JOIN few ON wanted = b.id ORDER BY 1";
+    assert_eq!(rows(&database, joined), ["0|5000", "1|5001", "2|5002"]);
+}

@@ -11,7 +11,7 @@ use datafusion::common::{NullEquality, Result};
 use datafusion::logical_expr::{JoinType, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::expr::with_fresh_schema;
+use crate::frontend::with_fresh_schema;
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 
