@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, AsArray, BooleanArray, PrimitiveArray};
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::{CastOptions, cast_with_options, nullif};
+use datafusion::arrow::compute::nullif;
 use datafusion::arrow::datatypes::{
     ArrowNativeType, DataType, Decimal128Type, Decimal256Type, DecimalType, Field, FieldRef, Int64Type,
 };
@@ -21,7 +21,7 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, ReversedUDAF, Signature,
 };
 
-use super::{implementation, overflow};
+use super::{cast, implementation, overflow};
 
 /// Our SUM, if `function` is DataFusion's and could wrap round on `argument`.
 pub fn exact_sum(function: &AggregateUDF, argument: &DataType) -> Option<Arc<AggregateUDF>> {
@@ -104,7 +104,7 @@ impl<T: DecimalType> Codec<T> {
         let widened = match values.as_primitive_opt::<Int64Type>() {
             Some(integers) => Arc::new(integers.unary::<_, Decimal128Type>(i128::from)),
             None if values.as_primitive_opt::<T>().is_some() => Arc::clone(values),
-            None => cast_with_options(values, &wide, &CastOptions::default())?,
+            None => cast(values, &wide)?,
         };
         Ok(widened.as_primitive::<T>().clone().with_data_type(wide))
     }
@@ -114,11 +114,8 @@ impl<T: DecimalType> Codec<T> {
     }
 
     fn narrow(&self, totals: &PrimitiveArray<T>) -> Result<ArrayRef> {
-        let options = CastOptions { safe: false, ..CastOptions::default() };
-        let narrowed = totals
-            .validate_decimal_precision(T::MAX_PRECISION)
-            .and_then(|()| cast_with_options(totals, &self.output, &options));
-        narrowed.map_err(|_| self.overflow())
+        totals.validate_decimal_precision(T::MAX_PRECISION).map_err(|_| self.overflow())?;
+        cast(totals, &self.output).map_err(|_| self.overflow())
     }
 
     fn overflow(&self) -> datafusion::common::DataFusionError {

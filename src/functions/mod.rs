@@ -17,6 +17,16 @@ pub use value::SqlValue;
 
 use std::any::Any;
 
+use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::compute::{CastOptions, cast_with_options};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+
+/// A cast that fails rather than give NULL.
+pub fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+    Ok(cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
 /// A function's implementation, if it is a `T`.
 pub fn implementation<T: Any>(function: &dyn Any) -> Option<&T> {
     function.downcast_ref()

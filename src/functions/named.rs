@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray};
-use datafusion::arrow::compute::{CastOptions, can_cast_types, cast_with_options};
+use datafusion::arrow::compute::can_cast_types;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, UInt64Type};
 use datafusion::common::{
     DataFusionError, Result, ScalarValue, exec_datafusion_err, internal_err, not_impl_err, plan_err,
@@ -16,8 +16,8 @@ use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
 use datafusion::logical_expr::utils::{AggregateOrderSensitivity, format_state_name};
 use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility};
 
-use super::SqlValue;
 use super::value::Convert;
+use super::{SqlValue, cast};
 use crate::engine::{self, Live, MORSEL, Meter, WeightColumn};
 use crate::parallel;
 use crate::semiring::{Custom, Semiring};
@@ -150,8 +150,7 @@ impl<S: Semiring<Weight: SqlValue>> Typed<S> {
     }
 
     fn read(weights: &ArrayRef) -> Result<Vec<Option<S::Weight>>> {
-        let options = CastOptions { safe: false, ..CastOptions::default() };
-        Ok(S::Weight::read(&cast_with_options(weights, &S::Weight::data_type(), &options)?))
+        Ok(S::Weight::read(&cast(weights, &S::Weight::data_type())?))
     }
 
     fn element(&self, weight: S::Weight) -> Result<S::Value> {

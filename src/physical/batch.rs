@@ -3,19 +3,14 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, new_null_array};
-use datafusion::arrow::compute::{CastOptions, cast_with_options, concat};
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::compute::concat;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 
 use crate::engine::{self, Lease, MAX_ROWS, Meter};
 use crate::parallel;
 
 const MOST_VIEW_BUFFERS: usize = 128;
-
-/// A cast that fails rather than give NULL.
-pub fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })?)
-}
 
 /// A batch of `len` rows like `batch`, even if it has no columns.
 pub fn with_columns(

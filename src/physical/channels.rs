@@ -10,11 +10,11 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 
-use super::batch::cast;
 use super::compile::{Evaluated, Failure};
 use super::load::Loaded;
 use crate::engine::{Lease, Live, Meter, Rows, Tuples, WeightColumn, Weights};
 use crate::faq::{AtomId, Case, Factor, Role};
+use crate::functions::cast;
 use crate::semiring::Boolean;
 
 /// Numbers of fewer bits than these fit an `i64` and an `i128`, with room for the rounding of a bound.

@@ -16,11 +16,11 @@ use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
 use datafusion::common::utils::normalize_float_zero;
 
-use super::batch::cast;
 use super::interner::{Interner, Keys};
 use super::numbers::is_ordinal;
 use super::sparse::Sparse;
 use crate::engine::{Buffer, Lease, MORSEL, Meter, NONE};
+use crate::functions::cast;
 use crate::parallel;
 
 pub const NULL_CODE: u32 = 0;

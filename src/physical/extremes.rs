@@ -9,13 +9,12 @@ use datafusion::arrow::compute::{SortOptions, concat, take};
 use datafusion::common::Result;
 use num_traits::{NumCast, PrimInt};
 
-use super::batch::cast;
 use super::channels::{Channels, Mask, NARROW_BITS, Total, WIDE_BITS};
 use super::measures::Finish;
 use super::numbers::{Exact, exact_column, floats, scale};
 use crate::engine::{Buffer, Meter, WeightColumn};
 use crate::faq::{Factor, Measure, Monomial, Shape};
-use crate::functions::overflow;
+use crate::functions::{cast, overflow};
 use crate::parallel;
 use crate::semiring::{Algebra, Bottleneck, FloatTropical, Interval, Signed, Tropical};
 

@@ -16,6 +16,7 @@ use datafusion::arrow::row::{RowConverter, Rows};
 use datafusion::common::{Result, resources_datafusion_err};
 use foldhash::fast::RandomState;
 
+use super::probing::{doubled, probe};
 use crate::engine::{Buffer, Lease, Meter, NONE};
 
 const BLOCK: usize = 256;
@@ -63,7 +64,7 @@ impl Interner {
         let (mut firsts, mut reserved) = (Vec::new(), 0);
         for start in (0..len).step_by(BLOCK) {
             if 2 * (firsts.len() + BLOCK) > this.slots.len() {
-                this.grow(meter)?;
+                this.slots = doubled(&this.slots, EMPTY, |slot| (slot >> 32) as usize, meter)?;
             }
             let hashes = this.hashes(keys, start, BLOCK.min(len - start));
             this.fetch(&hashes);
@@ -160,27 +161,10 @@ impl Interner {
         self.entries.resize(self.entries.len().next_multiple_of(UNIT), 0);
         Ok(true)
     }
-
-    fn grow(&mut self, meter: &Meter) -> Result<()> {
-        let mut larger = meter.filled(2 * self.slots.len(), EMPTY)?;
-        for slots in self.slots.chunks(MORSEL) {
-            meter.work(slots.len())?;
-            for &slot in slots.iter().filter(|&&slot| slot != EMPTY) {
-                let at = place(&larger, (slot >> 32) as u32, |_| false);
-                larger[at] = slot;
-            }
-        }
-        self.slots = larger;
-        Ok(())
-    }
 }
 
 /// The first place for `hash` whose slot is empty, or has that hash and passes `accept`.
 #[inline]
 fn place(slots: &[u64], hash: u32, accept: impl Fn(u64) -> bool) -> usize {
-    let mut at = hash as usize & (slots.len() - 1);
-    while slots[at] != EMPTY && !((slots[at] >> 32) as u32 == hash && accept(slots[at])) {
-        at = (at + 1) & (slots.len() - 1);
-    }
-    at
+    probe(slots, hash as usize, |slot| slot == EMPTY || (slot >> 32) as u32 == hash && accept(slot))
 }

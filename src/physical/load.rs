@@ -22,7 +22,7 @@ use super::compile::Compiled;
 use super::encode::{Encoded, Encoder};
 use super::runtime::Job;
 use crate::engine::{self, Lease, Meter};
-use crate::faq::{Atom, AtomId, Role};
+use crate::faq::{AtomId, Role};
 use crate::parallel;
 
 const BATCHES_AHEAD: usize = 32;
@@ -71,21 +71,17 @@ pub async fn load(
     let ((encoder, batches, leases), streamed) = try_join(defining, try_join_all(streamed)).await?;
 
     job.spawn(move |meter| {
-        let mut input_rows = batches.iter().flatten().map(RecordBatch::num_rows).sum();
         // An empty first piece gives an atom its columns even if its input has no batches.
         let whole = |(input, batch): (usize, &Option<RecordBatch>)| {
             let empty = || RecordBatch::new_empty(Arc::clone(&encoder.compiled.inputs[input].schema));
-            encoder.encode(input, &batch.clone().unwrap_or_else(empty), meter)
+            let batch = batch.clone().unwrap_or_else(empty);
+            encoder.encode(input, &batch, meter).map(|atoms| (batch.num_rows(), atoms))
         };
         let firsts = parallel::try_map(batches.iter().enumerate(), whole)?;
-        let mut pieces: Vec<Vec<Encoded>> = encoder.compiled.query.atoms.iter().map(|_| Vec::new()).collect();
-        for (rows, atoms) in firsts.into_iter().map(|atoms| (0, atoms)).chain(streamed.into_iter().flatten()) {
-            input_rows += rows;
-            atoms.into_iter().for_each(|(atom, piece)| pieces[atom].push(piece));
-        }
-        let atom =
-            |(pieces, atom): (Vec<Encoded>, &Atom)| joined(pieces, matches!(atom.role, Role::Optional { .. }), meter);
-        let atoms = pieces.into_iter().zip(&encoder.compiled.query.atoms).map(atom).collect::<Result<_>>()?;
+        let stretches = firsts.into_iter().chain(streamed.into_iter().flatten());
+        let is_optional = |atom: AtomId| matches!(encoder.compiled.query.atoms[atom].role, Role::Optional { .. });
+        let (input_rows, atoms) = merged(stretches, is_optional, meter)?;
+        let atoms = atoms.into_iter().map(|(_, encoded)| encoded).collect();
         Ok(Loaded { encoder, atoms, input_rows, _leases: leases })
     })
     .await
@@ -122,8 +118,9 @@ async fn encode_stream(
         }
         recent.push((batch.num_rows(), atoms));
         recent_rows += batch.num_rows();
+        // An allocator can put a few large blocks to any use once they are freed, but not many small ones.
         if recent_rows >= STRETCH_ROWS {
-            stretches.push(merged(std::mem::take(&mut recent), &meter)?);
+            stretches.push(merged(recent.drain(..), |_| false, &meter)?);
             recent_rows = 0;
         }
     }
@@ -131,14 +128,18 @@ async fn encode_stream(
     Ok(stretches)
 }
 
-/// An allocator can put a few large blocks to any use once they are freed, but not many small ones.
-fn merged(stretches: Vec<Stretch>, meter: &Meter) -> Result<Stretch> {
+/// One piece for each atom, in their order.
+fn merged(
+    stretches: impl Iterator<Item = Stretch>,
+    with_default: impl Fn(AtomId) -> bool,
+    meter: &Meter,
+) -> Result<Stretch> {
     let (mut rows, mut pieces) = (0, BTreeMap::<AtomId, Vec<Encoded>>::new());
     for (len, atoms) in stretches {
         rows += len;
         atoms.into_iter().for_each(|(atom, piece)| pieces.entry(atom).or_default().push(piece));
     }
-    let atom = |(atom, pieces)| Ok((atom, joined(pieces, false, meter)?));
+    let atom = |(atom, pieces)| Ok((atom, joined(pieces, with_default(atom), meter)?));
     Ok((rows, pieces.into_iter().map(atom).collect::<Result<_>>()?))
 }
 

@@ -9,14 +9,13 @@ use datafusion::arrow::datatypes::{DataType, i256};
 use datafusion::common::{Result, internal_datafusion_err};
 use num_bigint::BigInt;
 
-use super::batch::cast;
 use super::channels::{Channels, Mask, NARROW_BITS, Total, WIDE_BITS};
 use super::compile::Failure;
 use super::extremes::extreme;
 use super::numbers::{Exact, Word, exact_column, floats, nulls, scale};
 use crate::engine::{Live, Meter, Rows, WeightColumn};
 use crate::faq::{Formula, Measure, Monomial};
-use crate::functions::{Named, implementation, overflow};
+use crate::functions::{Named, cast, implementation, overflow};
 use crate::semiring::{Algebra, Boolean, FloatSum, IntegerSum};
 
 /// Makes something of a batch of totals.

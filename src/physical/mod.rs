@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `planner` | turns our logical nodes into operators |
 //! | `block` | the operator for a block: its phases, threads and metrics |
-//! | `compile`, `load`, `dictionary`, `interner`, `sparse`, `encode` | inputs to tuples of codes |
+//! | `compile`, `load`, `dictionary`, `interner`, `sparse`, `probing`, `encode` | inputs to tuples of codes |
 //! | `channels`, `measures`, `extremes`, `numbers` | aggregates to weights, and totals to columns |
 //! | `assemble` | atoms and a plan to the engine's branches |
 //! | `apply` | correlated subqueries, once for each distinct outer value |
@@ -25,6 +25,7 @@ mod load;
 mod measures;
 mod numbers;
 mod planner;
+mod probing;
 mod runtime;
 mod sparse;
 

@@ -11,9 +11,8 @@ use datafusion::common::Result;
 use num_bigint::BigInt;
 use num_traits::ToPrimitive;
 
-use super::batch::cast;
 use crate::engine::{Live, Meter, WeightColumn};
-use crate::functions::overflow;
+use crate::functions::{cast, overflow};
 use crate::semiring::Algebra;
 
 /// Whether the type casts to `Int64` and back, keeping its order.

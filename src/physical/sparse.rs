@@ -12,6 +12,7 @@ use std::hash::BuildHasher;
 use datafusion::arrow::array::{Array, Int64Array};
 use foldhash::quality::RandomState;
 
+use super::probing::{doubled, probe};
 use crate::engine::{Buffer, MORSEL, Meter, NONE, Result};
 
 const BLOCK: usize = 256;
@@ -33,7 +34,7 @@ impl Sparse {
         for (block, start) in integers.values().chunks(BLOCK).zip((0..).step_by(BLOCK)) {
             meter.work(block.len())?;
             if 2 * (firsts.len() + BLOCK) > this.slots.len() {
-                this.grow(meter)?;
+                this.slots = doubled(&this.slots, EMPTY, |slot| this.state.hash_one(slot.0) as usize, meter)?;
             }
             for ((row, &integer), home) in (start..).zip(block).zip(this.homes(block)) {
                 let at = place(&this.slots, integer, home);
@@ -70,26 +71,10 @@ impl Sparse {
         std::hint::black_box(fetched);
         homes
     }
-
-    fn grow(&mut self, meter: &Meter) -> Result<()> {
-        let mut larger = meter.filled(2 * self.slots.len(), EMPTY)?;
-        for slots in self.slots.chunks(MORSEL) {
-            meter.work(slots.len())?;
-            for &slot in slots.iter().filter(|slot| slot.1 != NONE) {
-                let at = place(&larger, slot.0, self.state.hash_one(slot.0) as usize & (larger.len() - 1));
-                larger[at] = slot;
-            }
-        }
-        self.slots = larger;
-        Ok(())
-    }
 }
 
 /// The first slot from `at` on that has `integer` or is empty.
 #[inline]
-fn place(slots: &[(i64, u32)], integer: i64, mut at: usize) -> usize {
-    while slots[at].0 != integer && slots[at].1 != NONE {
-        at = (at + 1) & (slots.len() - 1);
-    }
-    at
+fn place(slots: &[(i64, u32)], integer: i64, at: usize) -> usize {
+    probe(slots, at, |slot| slot.0 == integer || slot.1 == NONE)
 }

@@ -85,19 +85,19 @@ pub fn open(path: &Path, files: Vec<PathBuf>) -> Result<Arc<dyn TableProvider>> 
     } else {
         (vec![file_url(path, true)], ".parquet")
     };
-    let urls =
+    let urls: Vec<_> =
         urls.into_iter().map(|url: Result<_>| Ok(ListingTableUrl::try_new(url?, None)?)).collect::<Result<_>>()?;
+    // Only the listing table makes use of a declared order.
+    let is_unordered =
+        |footer: &Arc<ParquetMetaData>| footer.row_groups().iter().all(|group| group.sorting_columns().is_none());
+    let footer = footers.pop().filter(|footer| files == [path] && is_unordered(footer));
+    let single = footer.map(|footer| Arc::new(SingleFile { path: path.into(), url: urls[0].clone(), stamp, footer }));
     let options = ListingOptions::new(Arc::new(ParquetFormat::default()))
         .with_file_extension(extension)
         .with_table_partition_cols(keys);
     let listing = ListingTable::try_new(
         ListingTableConfig::new_with_multi_paths(urls).with_listing_options(options).with_schema(schema),
     )?;
-    // Only the listing table makes use of a declared order.
-    let is_unordered =
-        |footer: &Arc<ParquetMetaData>| footer.row_groups().iter().all(|group| group.sorting_columns().is_none());
-    let footer = footers.pop().filter(|footer| files == [path] && is_unordered(footer));
-    let single = footer.map(|footer| Arc::new(SingleFile { path: path.into(), stamp, footer }));
     Ok(Arc::new(ParquetTable { path: path.into(), files, listing, single, statistics }))
 }
 
@@ -131,7 +131,7 @@ impl TableProvider for ParquetTable {
         };
         let source = ParquetSource::new(self.schema()).with_parquet_file_reader_factory(Arc::clone(file) as _);
         let scan = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source))
-            .with_file_groups(file.partitions(state)?)
+            .with_file_groups(file.partitions(state))
             .with_statistics(self.statistics.clone())
             .with_projection_indices(projection.cloned())?
             .with_limit(limit);

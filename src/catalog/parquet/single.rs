@@ -22,12 +22,13 @@ use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricB
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
-use crate::catalog::{Stamp, file_url};
+use crate::catalog::Stamp;
 use crate::error::Error;
 
 #[derive(Debug)]
 pub struct SingleFile {
     pub path: PathBuf,
+    pub url: ListingTableUrl,
     /// From before the footer was read.
     pub stamp: Stamp,
     pub footer: Arc<ParquetMetaData>,
@@ -40,10 +41,9 @@ impl SingleFile {
     }
 
     /// Consecutive row groups for each thread, with about as many rows for each.
-    pub fn partitions(&self, session: &dyn Session) -> DataFusionResult<Vec<FileGroup>> {
-        let url = ListingTableUrl::try_new(file_url(&self.path, false)?, None)?;
+    pub fn partitions(&self, session: &dyn Session) -> Vec<FileGroup> {
         let mut whole = PartitionedFile::new("", self.stamp.bytes);
-        whole.object_meta.location = url.prefix().clone();
+        whole.object_meta.location = self.url.prefix().clone();
         let options = &session.config_options().optimizer;
         let is_split = options.repartition_file_scans && self.stamp.bytes >= options.repartition_file_min_size as u64;
         let threads = if is_split { session.config().target_partitions() } else { 1 };
@@ -62,10 +62,10 @@ impl SingleFile {
             before += rows;
         }
         if cuts.len() == 1 {
-            return Ok(vec![FileGroup::new(vec![whole])]);
+            return vec![FileGroup::new(vec![whole])];
         }
         cuts.push(self.stamp.bytes as i64);
-        Ok(cuts.windows(2).map(|cut| FileGroup::new(vec![whole.clone().with_range(cut[0], cut[1])])).collect())
+        cuts.windows(2).map(|cut| FileGroup::new(vec![whole.clone().with_range(cut[0], cut[1])])).collect()
     }
 }
 

@@ -1,0 +1,31 @@
+//! Linear probing, over a power of two of slots of which some are empty.
+
+use crate::engine::{Buffer, MORSEL, Meter, Result};
+
+/// The first place, from that of `hash` on, whose slot passes `stops`. An empty slot must pass.
+#[inline]
+pub fn probe<T: Copy>(slots: &[T], hash: usize, stops: impl Fn(T) -> bool) -> usize {
+    let mut at = hash & (slots.len() - 1);
+    while !stops(slots[at]) {
+        at = (at + 1) & (slots.len() - 1);
+    }
+    at
+}
+
+/// The same entries in twice the slots.
+pub fn doubled<T: Copy + PartialEq + Send + Sync>(
+    slots: &[T],
+    empty: T,
+    hash: impl Fn(T) -> usize,
+    meter: &Meter,
+) -> Result<Buffer<T>> {
+    let mut larger = meter.filled(2 * slots.len(), empty)?;
+    for slots in slots.chunks(MORSEL) {
+        meter.work(slots.len())?;
+        for &slot in slots.iter().filter(|&&slot| slot != empty) {
+            let at = probe(&larger, hash(slot), |other| other == empty);
+            larger[at] = slot;
+        }
+    }
+    Ok(larger)
+}
