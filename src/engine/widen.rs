@@ -131,6 +131,9 @@ impl Join {
 
     fn run(self, limit: usize) -> Result<Option<Table>> {
         let Self { table, join, mut empty, meter } = self;
+        // In order, the rows sweep the tries instead of jumping about in them, and a repeat is joined once.
+        let vars = table.tuples.vars();
+        let table = table.project(&vars, &meter)?;
         let (len, found) = (table.tuples.len, AtomicUsize::new(0));
         let weighted = !matches!(table.live, Live::None);
         let morsel = |start: usize| -> Result<_> {
@@ -159,6 +162,6 @@ impl Join {
         let tuples = empty.chain(batches, &meter)?;
         let origins = if weighted { &tuples.column(ORIGIN)?.codes } else { &[][..] };
         let (live, weights) = (table.live.gather(origins, &meter)?, table.weights.gather(origins, &meter)?);
-        Ok(Some(Table { tuples: tuples.select(&vars)?, live, weights, distinct: table.distinct }))
+        Ok(Some(Table { tuples: tuples.select(&vars)?, live, weights, distinct: true }))
     }
 }
