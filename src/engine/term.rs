@@ -26,6 +26,12 @@ impl Term {
         }
     }
 
+    pub fn table_mut(&mut self) -> &mut Table {
+        match self {
+            Self::Positive(table) | Self::Override(table, _) => table,
+        }
+    }
+
     pub fn mentions(&self, vars: &[Var]) -> bool {
         vars.iter().any(|&var| self.table().tuples.has(var))
     }

@@ -233,3 +233,15 @@ fn the_loop_does_not_pair_up_the_members_of_a_large_group() {
     let (small, large) = (measure(200), measure(1600));
     assert!(large <= 10 * small, "the work grew from {small} to {large}");
 }
+
+#[test]
+fn widening_joins_a_repeated_row_once() {
+    // There are `n` paths x → y → z from 0 to 1, and that pair is half of the negated rows.
+    let (n, meter) = (300, meter(8192));
+    let paths = [tuples([X, Y], n, (0..n).map(|y| [0, y])), tuples([Y, Z], n, (0..n).flat_map(|y| [[y, 1], [y, 2]]))];
+    let mut negated = Term::negated(tuples([X, Z], n, (1..n).flat_map(|x| [[0, 1], [x, 1]])), Weights::default());
+    let widener = Widener::new(negated.table_mut(), &[Y], &paths, &meter).unwrap();
+    assert_eq!(widener.cost(usize::MAX).unwrap(), n as usize);
+    let wider = widener.run(n as usize).unwrap().unwrap();
+    assert_eq!(rows_of(&wider.tuples, &[X, Z, Y]), (0..n).map(|y| vec![0, 1, y]).collect::<Vec<_>>());
+}

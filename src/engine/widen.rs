@@ -6,8 +6,8 @@
 //! **Invariant.** Each new row keeps the support and weights of the row that it extends.
 //!
 //! **Cost.** Where the data shows each new variable to be a function of an old one, as a region is
-//! of a customer, a lookup for each row. Otherwise the size of the join, by the nested loop; that is
-//! estimated from a sample first, and abandoned past a limit.
+//! of a customer, a lookup for each row. Otherwise a sort and the size of the join, by the nested
+//! loop; that is estimated from a sample first, and abandoned past a limit.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -27,7 +27,8 @@ pub enum Widener {
 
 impl Widener {
     /// Prepares to add the variables `added` to `table`, in that order, from `positives`.
-    pub fn new(table: Table, added: &[Var], positives: &[Tuples], meter: &Meter) -> Result<Self> {
+    /// If that takes a join, `table` is left merged and sorted, which serves the next attempt too.
+    pub fn new(table: &mut Table, added: &[Var], positives: &[Tuples], meter: &Meter) -> Result<Self> {
         let helpers: Vec<_> =
             positives.iter().filter(|tuples| added.iter().any(|&var| tuples.has(var))).cloned().collect();
         let (mut known, mut functions) = (table.tuples.vars(), Vec::new());
@@ -38,11 +39,13 @@ impl Widener {
                 }
             }
             if functions.last().is_none_or(|(_, values)| values.var != var) {
-                return Join::new(table, added, &helpers, meter).map(Self::Join);
+                // In order, the rows sweep the tries instead of jumping about in them, and a repeat is joined once.
+                *table = table.clone().project(&table.tuples.vars(), meter)?;
+                return Join::new(table.clone(), added, &helpers, meter).map(Self::Join);
             }
             known.push(var);
         }
-        Ok(Self::Lookup(Lookup { table, functions, meter: meter.clone() }))
+        Ok(Self::Lookup(Lookup { table: table.clone(), functions, meter: meter.clone() }))
     }
 
     /// About how many rows the join has; none for a lookup. Stops counting soon after `limit`.
@@ -131,9 +134,6 @@ impl Join {
 
     fn run(self, limit: usize) -> Result<Option<Table>> {
         let Self { table, join, mut empty, meter } = self;
-        // In order, the rows sweep the tries instead of jumping about in them, and a repeat is joined once.
-        let vars = table.tuples.vars();
-        let table = table.project(&vars, &meter)?;
         let (len, found) = (table.tuples.len, AtomicUsize::new(0));
         let weighted = !matches!(table.live, Live::None);
         let morsel = |start: usize| -> Result<_> {
@@ -162,6 +162,6 @@ impl Join {
         let tuples = empty.chain(batches, &meter)?;
         let origins = if weighted { &tuples.column(ORIGIN)?.codes } else { &[][..] };
         let (live, weights) = (table.live.gather(origins, &meter)?, table.weights.gather(origins, &meter)?);
-        Ok(Some(Table { tuples: tuples.select(&vars)?, live, weights, distinct: true }))
+        Ok(Some(Table { tuples: tuples.select(&vars)?, live, weights, distinct: table.distinct }))
     }
 }

@@ -210,8 +210,8 @@ impl Assembler<'_> {
         for widening in widenings {
             let (mut wideners, mut size) = (Vec::new(), 0);
             for (atom, added) in &widening.additions {
-                if let Some(term) = &terms[*atom] {
-                    let widener = Widener::new(term.table().clone(), added, &positives, self.meter)?;
+                if let Some(term) = &mut terms[*atom] {
+                    let widener = Widener::new(term.table_mut(), added, &positives, self.meter)?;
                     size += widener.cost(smallest)?;
                     wideners.push((*atom, widener));
                 }
@@ -231,8 +231,8 @@ impl Assembler<'_> {
         }
         for (atom, wider) in tables {
             self.widened_rows += wider.tuples.len;
-            if let Some(Term::Positive(table) | Term::Override(table, _)) = &mut terms[atom] {
-                *table = wider;
+            if let Some(term) = &mut terms[atom] {
+                *term.table_mut() = wider;
             }
         }
         Ok(Some(schedule))
