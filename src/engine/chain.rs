@@ -82,7 +82,7 @@ impl Level {
 
     /// Ranges of keys for one thread each, and their part of `pieces`, which has a slot for every piece.
     pub fn tasks<'a, T>(&self, pieces: &'a mut [T]) -> std::vec::IntoIter<(Range<usize>, &'a mut [T])> {
-        let tasks: Vec<_> = runs_by_morsel(&self.starts).collect();
+        let tasks = runs_by_morsel(&self.starts);
         let slots =
             split(pieces, tasks.iter().map(|keys| self.pieces(keys.end - 1).end - self.pieces(keys.start).start));
         tasks.into_iter().zip(slots).collect::<Vec<_>>().into_iter()

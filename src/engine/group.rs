@@ -44,7 +44,7 @@ impl Members {
             Self::Runs { rows, starts } => (rows, starts),
         };
         let labels = meter.tabulate(len, |_| AtomicU32::new(0))?;
-        meter.for_each(runs_by_morsel(&starts).collect::<Vec<_>>().into_iter(), |groups| {
+        meter.for_each(runs_by_morsel(&starts).into_iter(), |groups| {
             for group in groups {
                 rows[run(&starts, group)].iter().for_each(|&row| labels[row as usize].store(group as u32, Relaxed));
             }

@@ -35,8 +35,14 @@ impl Live {
 
     /// The places where `codes` is not [`NONE`].
     pub fn found(codes: &[u32], meter: &Meter) -> Result<Self> {
-        if parallel::map(codes.chunks(MORSEL), |codes| codes.contains(&NONE)).contains(&true) {
-            Self::tabulate(codes.len(), meter, move |i| codes[i] != NONE)
+        Self::passing(codes, meter, |code| code != NONE)
+    }
+
+    /// The places whose code passes `test`, which is most often all of them.
+    pub fn passing(codes: &[u32], meter: &Meter, test: impl Fn(u32) -> bool + Sync + Send) -> Result<Self> {
+        let has_failure = |codes: &[u32]| codes.iter().fold(false, |any, &code| any | !test(code));
+        if parallel::map(codes.chunks(MORSEL), has_failure).contains(&true) {
+            Self::tabulate(codes.len(), meter, move |i| test(codes[i]))
         } else {
             meter.work(codes.len()).map(|()| Self::All)
         }

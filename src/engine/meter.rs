@@ -154,7 +154,7 @@ impl Meter {
 
     /// An item for each run, given where the runs start. The cores share the rows evenly, however long the runs are.
     pub fn tabulate_runs<T: Send>(&self, starts: &[u32], item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
-        self.tabulate_in(runs_by_morsel(starts).collect(), item)
+        self.tabulate_in(runs_by_morsel(starts), item)
     }
 
     fn tabulate_in<T: Send>(&self, tasks: Vec<Range<usize>>, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
@@ -191,8 +191,8 @@ impl Meter {
         value: impl Fn(usize) -> &'a T + Sync,
         add: impl Fn(&T, &T) -> T + Sync,
     ) -> Result<Buffer<T>> {
-        // Each core adds into sums of its own, as long as those are few beside the rows.
-        let stripes = parallel::threads().min(labels.len() / (2 * len).max(MORSEL)).max(1);
+        // Each core adds into sums of its own, as long as those together are no more than the rows.
+        let stripes = parallel::threads().min(labels.len() / len.max(MORSEL)).max(1);
         let sum = |stripe: usize| -> Result<_> {
             let mut sums = self.filled(len, zero.clone())?;
             for rows in morsels(labels.len()).skip(stripe).step_by(stripes) {

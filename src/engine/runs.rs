@@ -34,19 +34,21 @@ pub fn run(starts: &[u32], run: usize) -> Range<usize> {
 }
 
 /// All the runs, in ranges of about equal rows. A row in a run takes more work than one in a plain pass.
-pub fn runs_by_morsel(starts: &[u32]) -> impl Iterator<Item = Range<usize>> {
-    let (runs, mut end) = (starts.len() - 1, 0);
-    std::iter::from_fn(move || {
-        let start = Some(end).filter(|&start| start < runs)?;
-        end += starts[start..runs].partition_point(|&row| ((row - starts[start]) as usize) < MORSEL / 4);
-        Some(start..end)
-    })
+pub fn runs_by_morsel(starts: &[u32]) -> Vec<Range<usize>> {
+    const ROWS: usize = MORSEL / 4;
+    let (runs, mut start, mut tasks) = (starts.len() - 1, 0, Vec::new());
+    while start < runs {
+        let len = starts[start..runs.min(start + ROWS)].partition_point(|&row| ((row - starts[start]) as usize) < ROWS);
+        tasks.push(start..start + len);
+        start += len;
+    }
+    tasks
 }
 
 /// For each row, the run that it is in.
 pub fn run_of_each_row(starts: &[u32], meter: &Meter) -> Result<Buffer<u32>> {
     let mut runs = meter.filled(starts[starts.len() - 1] as usize, 0)?;
-    let tasks: Vec<_> = runs_by_morsel(starts).collect();
+    let tasks = runs_by_morsel(starts);
     let slots = split(&mut runs, tasks.iter().map(|numbers| (starts[numbers.end] - starts[numbers.start]) as usize));
     meter.for_each(tasks.into_iter().zip(slots), |(numbers, slots)| {
         let first = starts[numbers.start] as usize;

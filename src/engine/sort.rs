@@ -22,6 +22,7 @@ const IN_CACHE: usize = 1 << 15;
 /// Fewer words than this do not repay a histogram.
 const FEW: usize = 200;
 const MAX_DIGIT_BITS: u32 = 11;
+const MAX_BUCKET_BITS: u32 = 13;
 const BLOCK: usize = 1024;
 
 pub trait Word: PrimInt + From<u32> + AsPrimitive<u32> + Send + Sync {
@@ -117,7 +118,7 @@ impl Packing {
 }
 
 fn bucket_bits(len: usize, key_bits: u32) -> u32 {
-    if len <= 2 * IN_CACHE { 0 } else { (len / (IN_CACHE / 4)).ilog2().min(MAX_DIGIT_BITS).min(key_bits) }
+    if len <= 2 * IN_CACHE { 0 } else { (len / (IN_CACHE / 4)).ilog2().min(MAX_BUCKET_BITS).min(key_bits) }
 }
 
 /// Writes the items from a given position on into a slice, so that they are never stored unsorted.

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, new_null_array};
+use datafusion::arrow::array::{
+    Array, ArrayData, ArrayRef, AsArray, NullBufferBuilder, RecordBatch, RecordBatchOptions, make_array, new_null_array,
+};
 use datafusion::arrow::compute::concat;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{ArrowNativeType, SchemaRef};
 use datafusion::common::Result;
 
-use crate::engine::{self, Lease, MAX_ROWS, Meter};
+use crate::engine::{self, Lease, MAX_ROWS, MORSEL, Meter};
 use crate::parallel;
 
 const MOST_VIEW_BUFFERS: usize = 128;
@@ -49,6 +51,15 @@ pub fn joined_column(parts: &[ArrayRef]) -> Result<ArrayRef> {
     if let [only] = parts {
         return Ok(Arc::clone(only));
     }
+    let is_large = parts.iter().map(|part| part.len()).sum::<usize>() > MORSEL;
+    if is_large && parallel::threads() > 1 && parts.iter().all(|part| part.data_type() == parts[0].data_type()) {
+        match parts[0].data_type().primitive_width() {
+            Some(4) => return joined_on_all_cores(parts, u32::from_ne_bytes),
+            Some(8) => return joined_on_all_cores(parts, u64::from_ne_bytes),
+            Some(16) => return joined_on_all_cores(parts, i128::from_ne_bytes),
+            _ => {}
+        }
+    }
     let column = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
     // Concatenating views adds up their lists of buffers, and every `take` copies the whole list.
     // Through stacked operators that multiplies, so a long list is replaced by a copy of the bytes.
@@ -57,6 +68,29 @@ pub fn joined_column(parts: &[ArrayRef]) -> Result<ArrayRef> {
         (_, Some(bytes)) if bytes.data_buffers().len() > MOST_VIEW_BUFFERS => Arc::new(bytes.gc()),
         _ => column,
     })
+}
+
+/// Like Arrow's `concat`, which uses one core, for any type whose values are `WIDTH` bytes.
+fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
+    parts: &[ArrayRef],
+    word: impl Fn([u8; WIDTH]) -> T + Copy + Sync,
+) -> Result<ArrayRef> {
+    let parts: Vec<ArrayData> = parts.iter().map(|part| part.to_data()).collect();
+    let len = parts.iter().map(ArrayData::len).sum();
+    let (mut nulls, mut pieces) = (NullBufferBuilder::new(len), Vec::new());
+    for part in &parts {
+        match part.nulls() {
+            Some(own) => nulls.append_buffer(own),
+            None => nulls.append_n_non_nulls(part.len()),
+        }
+        pieces.extend(part.buffers()[0].as_chunks().0[part.offset()..][..part.len()].chunks(MORSEL));
+    }
+    let values = parallel::tabulate(&pieces.iter().map(|piece| piece.len()).collect::<Vec<_>>(), &|| true, |number| {
+        let piece = pieces[number];
+        move |i| word(piece[i])
+    });
+    let column = ArrayData::builder(parts[0].data_type().clone()).len(len).nulls(nulls.finish());
+    Ok(make_array(column.add_buffer(values.ok_or(engine::Error::Cancelled)?.into()).build()?))
 }
 
 /// The memory of `batch`, counting only its own part of any buffer that it shares.
@@ -72,4 +106,26 @@ pub fn batch_bytes(batch: &RecordBatch) -> Result<usize> {
 
 pub fn hold(batch: &RecordBatch, meter: &Meter) -> Result<Lease> {
     Ok(meter.hold(batch_bytes(batch)?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::arrow::array::Int32Array;
+    use datafusion::arrow::datatypes::DataType;
+
+    use super::*;
+    use crate::functions::cast;
+
+    #[test]
+    fn columns_joined_on_all_cores_equal_arrows() {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+        let with_nulls: Int32Array = (0..70_000).map(|i| (i % 7 != 0).then_some(i - 99)).collect();
+        let without = Int32Array::from_iter_values(0..1000);
+        for data_type in [DataType::Date32, DataType::Float64, DataType::Decimal128(20, 3)] {
+            let [with_nulls, without] = [&with_nulls, &without].map(|column| cast(column, &data_type).unwrap());
+            let parts = [without.slice(5, 901), with_nulls.slice(3, 69_000), without.slice(9, 0), without.slice(0, 2)];
+            let wanted = concat(&parts.each_ref().map(AsRef::as_ref)).unwrap();
+            assert_eq!(&pool.install(|| joined_column(&parts)).unwrap(), &wanted);
+        }
+    }
 }

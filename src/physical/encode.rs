@@ -1,5 +1,6 @@
 //! An input's batches as its atoms' tuples.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, RecordBatch, UInt32Array};
@@ -104,13 +105,7 @@ impl Encoder {
                 }
             };
             let dropped = if key.keeps_null { NONE } else { NULL_CODE };
-            let slice = &codes[..len];
-            if slice.iter().fold(false, |any, &code| any | (code == NONE) | (code == dropped)) {
-                keep = keep.and(
-                    Live::tabulate(len, meter, move |row| (slice[row] != NONE) & (slice[row] != dropped))?,
-                    meter,
-                )?;
-            }
+            keep = keep.and(Live::passing(&codes, meter, move |code| (code != NONE) & (code != dropped))?, meter)?;
             match tuples.column(key.var) {
                 Ok(first) => {
                     keep = keep.and(Live::tabulate(len, meter, |row| first.codes[row] == codes[row])?, meter)?
@@ -124,13 +119,13 @@ impl Encoder {
         let mut leases = Vec::new();
         if let Some(rows) = keep.rows(len, meter)? {
             tuples = tuples.gather(&rows, meter)?;
-            let rows = UInt32Array::from(rows.to_vec());
+            let rows = LazyCell::new(|| UInt32Array::from(rows.to_vec()));
             if let Some(payload) = &mut payload {
-                *payload = with_columns(payload, rows.len(), |column| Ok(take(column, &rows, None)?))?;
+                *payload = with_columns(payload, tuples.len, |column| Ok(take(column, &*rows, None)?))?;
                 leases.push(hold(payload, meter)?);
             }
             for failure in &mut failures {
-                failure.rows = take(&failure.rows, &rows, None)?.as_boolean().clone();
+                failure.rows = take(&failure.rows, &*rows, None)?.as_boolean().clone();
             }
         }
         if let Some(var) = atom.row {

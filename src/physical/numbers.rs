@@ -1,7 +1,7 @@
 //! Arrow's numeric types as plain numbers, and back.
 
 use std::num::Wrapping;
-use std::ops::Neg;
+use std::ops::{BitOr, Neg};
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
 use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
@@ -11,8 +11,9 @@ use datafusion::common::Result;
 use num_bigint::BigInt;
 use num_traits::ToPrimitive;
 
-use crate::engine::{Live, Meter, WeightColumn};
+use crate::engine::{Live, MORSEL, Meter, WeightColumn};
 use crate::functions::{cast, overflow};
+use crate::parallel;
 use crate::semiring::Algebra;
 
 /// Whether the type casts to `Int64` and back, keeping its order.
@@ -59,7 +60,8 @@ impl Exact {
         let ends = match self {
             // One vectorised pass for a bound at most twice too large; a NULL's number only adds to it.
             Self::Narrow(values) => {
-                return values.values().iter().fold(1, |bits, value| bits | value.unsigned_abs()) as f64;
+                let bits = |values: &[i64]| values.iter().fold(0, |bits, value| bits | value.unsigned_abs());
+                return parallel::map(values.values().chunks(MORSEL), bits).into_iter().fold(1, BitOr::bitor) as f64;
             }
             Self::Wide(values) => [min(values), max(values)],
         };
