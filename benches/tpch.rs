@@ -111,6 +111,7 @@ fn generate(folder: &Path) -> Result<()> {
 }
 
 fn main() -> Result<()> {
+    common::allocator::configure();
     let folder = catalog("tpch-1", generate)?;
     let (database, stock, runtime) = (Database::open(&folder)?, SessionContext::new(), tokio::runtime::Runtime::new()?);
     for name in database.tables() {

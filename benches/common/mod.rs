@@ -12,8 +12,8 @@ use nonesuch::datafusion::parquet::file::properties::WriterProperties;
 
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+#[path = "../../src/cli/allocator.rs"]
+pub mod allocator;
 
 /// The arguments after `cargo bench --bench NAME --`.
 pub fn arguments() -> Vec<String> {
@@ -27,6 +27,7 @@ pub fn catalog(name: &str, generate: impl FnOnce(&Path) -> Result<()>) -> Result
         let draft = folder.with_extension("draft");
         fs::create_dir_all(&draft)?;
         generate(&draft)?;
+        allocator::release();
         fs::rename(draft, &folder)?;
     }
     println!("data: {}", folder.display());

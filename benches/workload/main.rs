@@ -54,6 +54,7 @@ fn time_to_stop(folder: &Path, sql: &str) -> Result<f64> {
 }
 
 fn main() -> Result<()> {
+    common::allocator::configure();
     let mut arguments = arguments();
     let stops = arguments.pop_if(|last| last == "stop").is_some();
     let scale = arguments.first().map_or(Ok(1), |scale| scale.parse())?;

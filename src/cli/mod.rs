@@ -1,5 +1,6 @@
 //! The command line, built on the public API alone.
 
+mod allocator;
 mod arguments;
 mod commands;
 mod editor;
@@ -19,6 +20,7 @@ use failure::Failure;
 use shell::Shell;
 
 pub fn main() -> ExitCode {
+    allocator::configure();
     // A panic on a query's thread comes back as that query's error, and is reported then.
     let report_panic = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

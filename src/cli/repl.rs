@@ -43,6 +43,7 @@ pub fn run<W: Write>(shell: &mut Shell<W>) -> Result<(), Failure> {
     writeln!(shell.out, "Nonesuch {}. {tables}. Type .help for help.", env!("CARGO_PKG_VERSION"))?;
     loop {
         shell.out.flush()?;
+        super::allocator::release();
         editor.set_helper(Some(Assistant::new(shell.database.clone())));
         let text = match editor.readline("nonesuch> ") {
             Ok(text) => text,
