@@ -78,19 +78,19 @@ pub fn ranges(len: usize, size: usize) -> impl ExactSizeIterator<Item = Range<us
     (0..len).step_by(size.max(1)).map(move |start| start..len.min(start + size.max(1)))
 }
 
-/// Pieces of the given lengths, end to end. Item `i` of piece `n` is `piece(n)(i)`.
+/// Pieces of the given lengths, end to end. `piece(n)` gives the items of piece `n`.
 /// None if `go_on`, which is asked before each piece, says to stop.
 #[allow(unsafe_code)]
-pub fn tabulate<T: Send, F: Fn(usize) -> T>(
+pub fn tabulate<T: Send, I: ExactSizeIterator<Item = T>>(
     lengths: &[usize],
     go_on: &(dyn Fn() -> bool + Sync),
-    piece: impl Fn(usize) -> F + Sync,
+    piece: impl Fn(usize) -> I + Sync,
 ) -> Option<Vec<T>> {
     let (len, whole) = (lengths.iter().sum(), AtomicBool::new(true));
     let mut items = Vec::with_capacity(len);
     let pieces = split(&mut items.spare_capacity_mut()[..len], lengths.iter().copied());
     for_each(pieces.into_iter().enumerate(), |(number, slots)| {
-        if go_on() { fill(slots, &piece(number)) } else { whole.store(false, Relaxed) }
+        if go_on() { fill(slots, piece(number)) } else { whole.store(false, Relaxed) }
     });
     whole.into_inner().then(|| {
         // SAFETY: the pieces cover the first `len` slots, `for_each` has run on every piece, and none
@@ -100,10 +100,13 @@ pub fn tabulate<T: Send, F: Fn(usize) -> T>(
     })
 }
 
-/// As arguments, `slots` and `item` are known not to overlap, which lets the loop be vectorised.
+/// Writes every slot, or panics. As arguments, `slots` and `items` are known not to overlap, which
+/// lets the loop be vectorised.
 #[inline(never)]
-fn fill<T>(slots: &mut [MaybeUninit<T>], item: &impl Fn(usize) -> T) {
-    for (offset, slot) in slots.iter_mut().enumerate() {
-        slot.write(item(offset));
-    }
+fn fill<T>(slots: &mut [MaybeUninit<T>], items: impl Iterator<Item = T>) {
+    let written = slots.iter_mut().zip(items).fold(0, |written, (slot, item)| {
+        slot.write(item);
+        written + 1
+    });
+    assert_eq!(written, slots.len(), "a piece is shorter than its length");
 }

@@ -93,7 +93,7 @@ impl Chain {
     /// `layers` come widest first.
     pub fn new(pivot: Table, layers: Vec<Layer>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<Self> {
         let key_vars = pivot.tuples.vars_except(vars);
-        let pivot = pivot.project(&[&key_vars, vars].concat(), meter)?;
+        let pivot = pivot.project_live(&[&key_vars, vars].concat(), meter)?;
         let keyed = pivot.tuples.select(&key_vars)?;
         let starts = keyed.run_starts(meter)?;
         let keys = keyed.gather(&starts[..starts.len() - 1], meter)?;

@@ -19,7 +19,7 @@ pub fn sum_out(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Mete
     let (pivot, layers) = refactor(terms, vars, ones, meter)?;
     if layers.is_empty() {
         let keys = pivot.tuples.vars_except(vars);
-        terms.push(Term::Positive(pivot.project(&keys, meter)?));
+        terms.push(Term::Positive(pivot.project_live(&keys, meter)?));
     } else {
         terms.push(summed(&Chain::new(pivot, layers, vars, ones, meter)?, meter)?);
     }
@@ -35,7 +35,8 @@ pub fn lay_out(terms: &mut Vec<Term>, vars: &[Var], meter: &Meter) -> Result<Cha
     Ok(chain)
 }
 
-/// Takes the terms that mention any of `vars` out of `terms`, as a pivot and its layers, widest first.
+/// Takes the terms that mention any of `vars` out of `terms`, as a pivot, which may have dead
+/// rows, and its layers, widest first.
 fn refactor(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<(Table, Vec<Layer>)> {
     let mut rest: Vec<Term> = terms.extract_if(.., |term| term.mentions(vars)).collect();
     let mut layers = Vec::new();
@@ -48,7 +49,7 @@ fn refactor(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Meter) 
         let widest = (0..rest.len()).max_by_key(rank).ok_or(Error::Internal("a leaf has no pivot"))?;
         match rest.remove(widest) {
             Term::Positive(table) => {
-                return Ok((multiplied(table, rest, ones, meter)?.without_dead(meter)?, layers));
+                return Ok((multiplied(table, rest, ones, meter)?, layers));
             }
             Term::Override(mut table, mut default) => {
                 if !matches!(table.live, Live::None) {

@@ -67,6 +67,14 @@ impl Factor {
             Self::Constant(weights) => return Ok((Live::All, weights.clone())),
             Self::Lookup { index, live, weights, default } => (index, live, weights, default),
         };
+        // Where codes repeat, each is looked up once.
+        if let Some(var) = index.only_var()
+            && let column = tuples.column(var)?
+            && 2 * column.domain < tuples.len
+        {
+            let (live, weights) = self.at(&Tuples::every_code(var, column.domain, meter)?, meter)?;
+            return Ok((live.gather(&column.codes, meter)?, weights.gather(&column.codes, meter)?));
+        }
         let rows = index.find(tuples, meter)?;
         let rows = &rows[..];
         let Some(default) = default else {

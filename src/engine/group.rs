@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use super::meter::{MORSEL, morsels};
 use super::runs::{run, runs_by_morsel, select};
 use super::sort::{Field, Packing, Word};
-use super::{Buffer, Column, Live, Meter, NONE, Result, Tuples, Var, positions};
+use super::{Buffer, Column, Live, Meter, NONE, Result, Tuples, Var};
 use crate::parallel::{self, split};
 
 /// Which rows make up each group.
@@ -110,8 +110,7 @@ pub fn strictly_ascends(tuples: &Tuples, meter: &Meter) -> Result<bool> {
 }
 
 fn by_marking(column: &Column, keep_rows: bool, meter: &Meter) -> Result<(Tuples, Members)> {
-    let seen = Live::All.in_any(&column.codes, column.domain, meter)?;
-    let keys = column.with_codes(positions(column.domain, meter, |code| seen.get(code))?);
+    let keys = column.distinct(&Live::All, meter)?;
     let mut members = Members::Codes { rows: column.clone(), groups: Arc::clone(&keys.codes) };
     // A sum for every code would be much larger than a label for every row.
     if keep_rows && column.domain > 2 * column.codes.len() {
@@ -135,8 +134,7 @@ fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, meter: &Meter) -> Resu
     let (len, row_bits) = (tuples.len, packing.row_bits);
     let shapes: Vec<_> = tuples.columns.iter().map(|column| (column.var, column.domain)).collect();
     drop(tuples);
-    let sorted = &words[..];
-    let rows = (row_bits > 0).then(|| meter.tabulate(len, move |i| sorted[i].bits(0, row_bits))).transpose()?;
+    let rows = (row_bits > 0).then(|| meter.map(&words, move |word| word.bits(0, row_bits))).transpose()?;
 
     let differ = move |a: W, b: W| (a ^ b) >> row_bits as usize != W::zero();
     let (mut pieces, mut start) = (Vec::new(), 0);
@@ -180,7 +178,7 @@ fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, meter: &Meter) -> Resu
     let unpack = |((var, domain), field): (_, &Field)| {
         let codes = meter.pieces(&counts, |number| {
             let (words, read) = (&*pieces[number].words, field.reader(pieces[number].bucket));
-            move |i| read(words[i])
+            words[..counts[number]].iter().map(move |&word| read(word))
         });
         Ok(Column::new(var, domain, codes?))
     };

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::quality::RandomState;
 
-use super::meter::{MORSEL, morsels};
+use super::meter::{morsel, morsels};
 use super::{Buffer, Column, Meter, NONE, Result, Tuples};
 
 /// Tuples whose slots are fetched together, so that their cache misses overlap.
@@ -57,8 +57,9 @@ impl Hashed {
 
     /// The row of each of the tuples `wanted`, given the table's own columns.
     pub fn find(&self, wanted: &[&[u32]], stored: &[&[u32]], meter: &Meter) -> Result<Buffer<u32>> {
-        let mut found = meter.filled(wanted[0].len(), NONE)?;
-        meter.for_each(morsels(found.len()).zip(found.chunks_mut(MORSEL)), |(probes, rows)| {
+        let len = wanted[0].len();
+        let mut found = meter.filled(len, NONE)?;
+        meter.for_each(morsels(len).zip(found.chunks_mut(morsel(len))), |(probes, rows)| {
             self.visit(wanted, probes.clone(), |probe, tag, at| {
                 rows[probe - probes.start] = self.probe(tag, at, |row| equal(wanted, probe, stored, row)).1;
             });

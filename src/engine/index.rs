@@ -14,7 +14,7 @@ use super::group::{inverse, strictly_ascends};
 use super::hashed::Hashed;
 use super::meter::MORSEL;
 use super::runs::run;
-use super::{Buffer, Live, Meter, NONE, Result, Tuples};
+use super::{Buffer, Live, Meter, NONE, Result, Tuples, Var};
 
 const LONGEST_SEARCHED_RUN: usize = 1 << 12;
 
@@ -72,6 +72,11 @@ impl Index {
         Ok(Self { table: table.clone(), kind: Kind::of(table, meter)? })
     }
 
+    /// The table's one variable, if it has no other.
+    pub fn only_var(&self) -> Option<Var> {
+        if let [column] = &self.table.columns[..] { Some(column.var) } else { None }
+    }
+
     /// The row of each of `probes`, which have at least the table's variables.
     pub fn find(&self, probes: &Tuples, meter: &Meter) -> Result<Buffer<u32>> {
         let probes = probes.select(&self.table.vars())?;
@@ -91,10 +96,9 @@ impl Index {
                 Ok(found)
             }
             &Kind::Consecutive(least) => {
-                let (codes, len) = (wanted[0], self.table.len as u32);
-                meter.tabulate(codes.len(), move |i| {
-                    Some(codes[i].wrapping_sub(least)).filter(|&row| row < len).unwrap_or(NONE)
-                })
+                let len = self.table.len as u32;
+                meter
+                    .map(wanted[0], move |code| Some(code.wrapping_sub(least)).filter(|&row| row < len).unwrap_or(NONE))
             }
             Kind::Sorted { runs, starts } => {
                 let (runs, starts, last) = (&runs[..], &starts[..], stored.len() - 1);

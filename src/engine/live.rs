@@ -20,7 +20,7 @@ impl Live {
         meter.tabulate(len, live).map(Self::of)
     }
 
-    fn of(flags: Buffer<bool>) -> Self {
+    pub fn of(flags: Buffer<bool>) -> Self {
         let lacks = |wanted: bool| {
             flags.chunks(4096).all(|block| !block.iter().fold(false, |found, &flag| found | (flag == wanted)))
         };
@@ -39,10 +39,10 @@ impl Live {
     }
 
     /// The places whose code passes `test`, which is most often all of them.
-    pub fn passing(codes: &[u32], meter: &Meter, test: impl Fn(u32) -> bool + Sync + Send) -> Result<Self> {
+    pub fn passing(codes: &[u32], meter: &Meter, test: impl Fn(u32) -> bool + Copy + Sync) -> Result<Self> {
         let has_failure = |codes: &[u32]| codes.iter().fold(false, |any, &code| any | !test(code));
         if parallel::map(codes.chunks(MORSEL), has_failure).contains(&true) {
-            Self::tabulate(codes.len(), meter, move |i| test(codes[i]))
+            meter.map(codes, move |&code| test(code)).map(Self::of)
         } else {
             meter.work(codes.len()).map(|()| Self::All)
         }
@@ -61,7 +61,7 @@ impl Live {
         match (self, other) {
             (Self::All, live) | (live, Self::All) => Ok(live),
             (Self::None, _) | (_, Self::None) => Ok(Self::None),
-            (Self::Some(a), Self::Some(b)) => Self::tabulate(a.len(), meter, |i| a[i] & b[i]),
+            (Self::Some(a), Self::Some(b)) => meter.zip(&a, &b, |a, b| a & b).map(Self::of),
         }
     }
 
@@ -69,13 +69,13 @@ impl Live {
         match self {
             Self::All => Ok(Self::None),
             Self::None => Ok(Self::All),
-            Self::Some(flags) => Self::tabulate(flags.len(), meter, |i| !flags[i]),
+            Self::Some(flags) => meter.map(flags, |flag| !flag).map(Self::of),
         }
     }
 
     pub fn gather(&self, rows: &[u32], meter: &Meter) -> Result<Self> {
         match self {
-            Self::Some(flags) => Self::tabulate(rows.len(), meter, |i| flags[rows[i] as usize]),
+            Self::Some(flags) => meter.gather(flags, rows).map(Self::of),
             uniform => Ok(uniform.clone()),
         }
     }
@@ -103,10 +103,17 @@ impl Live {
         match self {
             Self::All => Ok(None),
             Self::None => meter.adopt(Vec::new()).map(Some),
-            Self::Some(flags) => {
-                let flags = &flags[..len];
-                positions(len, meter, move |i| flags[i]).map(Some)
+            Self::Some(all) => {
+                positions(len, meter, &|start, flags| flags.copy_from_slice(&all[start..][..flags.len()])).map(Some)
             }
         }
+    }
+
+    /// Whether only some rows are live, but so many that passing over the others beats copying them out.
+    pub fn is_dense(&self) -> bool {
+        const SAMPLE: usize = 256;
+        let Self::Some(flags) = self else { return false };
+        let sample = flags.iter().step_by(flags.len().div_ceil(SAMPLE));
+        2 * sample.clone().filter(|&&flag| flag).count() > sample.len()
     }
 }

@@ -8,8 +8,9 @@ use super::MAX_ROWS;
 use super::runs::runs_by_morsel;
 use crate::parallel;
 
-/// Rows worth waking another thread for.
+/// The most rows that a thread takes at a time, and the fewest that are worth waking it for.
 pub const MORSEL: usize = 1 << 16;
+const SMALLEST_MORSEL: usize = 1 << 13;
 /// Smaller buffers belong to one batch, and are not worth a call to the shared budget.
 const UNMETERED_BYTES: usize = 1 << 16;
 
@@ -56,6 +57,11 @@ impl<T> Buffer<T> {
     /// Converts the items to another type of the same size, in place.
     pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Buffer<U> {
         Buffer { items: self.items.into_iter().map(convert).collect(), lease: self.lease }
+    }
+
+    /// The items, whose memory is then no longer reserved.
+    pub fn into_vec(self) -> Vec<T> {
+        self.items
     }
 }
 
@@ -136,49 +142,74 @@ impl Meter {
         Ok(Buffer { lease: self.room::<T>(items.len())?, items })
     }
 
-    /// Pieces of the given lengths end to end, made on all cores. Item `i` of piece `n` is `piece(n)(i)`.
-    pub fn pieces<T: Send, F: Fn(usize) -> T>(
+    /// Pieces of the given lengths end to end, made on all cores. `piece(n)` gives the items of piece `n`.
+    pub fn pieces<I: ExactSizeIterator<Item: Send>>(
         &self,
         lengths: &[usize],
-        piece: impl Fn(usize) -> F + Sync,
-    ) -> Result<Buffer<T>> {
-        let lease = self.room::<T>(lengths.iter().sum())?;
+        piece: impl Fn(usize) -> I + Sync,
+    ) -> Result<Buffer<I::Item>> {
+        let lease = self.room::<I::Item>(lengths.iter().sum())?;
         let items = parallel::tabulate(lengths, &|| self.is_running(), piece);
         Ok(Buffer { items: items.ok_or(Error::Cancelled)?, lease })
     }
 
     /// `item(0), item(1), …`, on all cores.
     pub fn tabulate<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
-        self.tabulate_in(morsels(len).collect(), item)
+        self.in_ranges(morsels(len).collect(), |rows| rows.map(&item))
     }
 
     /// An item for each run, given where the runs start. The cores share the rows evenly, however long the runs are.
     pub fn tabulate_runs<T: Send>(&self, starts: &[u32], item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
-        self.tabulate_in(runs_by_morsel(starts), item)
+        self.in_ranges(runs_by_morsel(starts), |runs| runs.map(&item))
     }
 
-    fn tabulate_in<T: Send>(&self, tasks: Vec<Range<usize>>, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
-        self.pieces(&tasks.iter().map(Range::len).collect::<Vec<_>>(), |number| {
-            let (start, item) = (tasks[number].start, &item);
-            move |i| item(start + i)
-        })
+    fn in_ranges<I: ExactSizeIterator<Item: Send>>(
+        &self,
+        tasks: Vec<Range<usize>>,
+        items: impl Fn(Range<usize>) -> I + Sync,
+    ) -> Result<Buffer<I::Item>> {
+        self.pieces(&tasks.iter().map(Range::len).collect::<Vec<_>>(), |number| items(tasks[number].clone()))
     }
 
     pub fn filled<T: Clone + Send + Sync>(&self, len: usize, value: T) -> Result<Buffer<T>> {
         self.tabulate(len, |_| value.clone())
     }
 
+    /// Each of `items` converted. Unlike [`tabulate`](Self::tabulate), it checks no index and can be vectorised.
+    pub fn map<T: Sync, U: Send>(&self, items: &[T], convert: impl Fn(&T) -> U + Copy + Sync) -> Result<Buffer<U>> {
+        self.concat_with(&[items], convert)
+    }
+
+    /// Each pair of `a` and `b`, which is no shorter, combined.
+    pub fn zip<A: Sync, B: Sync, U: Send>(
+        &self,
+        a: &[A],
+        b: &[B],
+        combine: impl Fn(&A, &B) -> U + Copy + Sync,
+    ) -> Result<Buffer<U>> {
+        self.in_ranges(morsels(a.len()).collect(), |rows| {
+            a[rows.clone()].iter().zip(&b[rows]).map(move |(a, b)| combine(a, b))
+        })
+    }
+
     /// `values[rows[0]], values[rows[1]], …`
     pub fn gather<T: Copy + Send + Sync>(&self, values: &[T], rows: &[u32]) -> Result<Buffer<T>> {
-        self.tabulate(rows.len(), move |i| values[rows[i] as usize])
+        self.map(rows, move |&row| values[row as usize])
     }
 
     /// The parts end to end, copied on all cores.
     pub fn concat<T: Copy + Send + Sync>(&self, parts: &[&[T]]) -> Result<Buffer<T>> {
-        let parts: Vec<&[T]> = parts.iter().flat_map(|part| part.chunks(MORSEL)).collect();
+        self.concat_with(parts, |&item| item)
+    }
+
+    pub fn concat_with<T: Sync, U: Send>(
+        &self,
+        parts: &[&[T]],
+        convert: impl Fn(&T) -> U + Copy + Sync,
+    ) -> Result<Buffer<U>> {
+        let parts: Vec<&[T]> = parts.iter().flat_map(|part| part.chunks(morsel(part.len()))).collect();
         self.pieces(&parts.iter().map(|part| part.len()).collect::<Vec<_>>(), |number| {
-            let part = parts[number];
-            move |i| part[i]
+            parts[number].iter().map(convert)
         })
     }
 
@@ -223,7 +254,26 @@ impl Meter {
     }
 }
 
+/// How many of `len` rows a thread takes at a time: few enough that all get a share.
+pub fn morsel(len: usize) -> usize {
+    (len / (4 * parallel::threads())).next_power_of_two().clamp(SMALLEST_MORSEL, MORSEL)
+}
+
 /// The numbers below `len`, in ranges for one thread each.
 pub fn morsels(len: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Send {
-    parallel::ranges(len, MORSEL)
+    parallel::ranges(len, morsel(len))
+}
+
+#[cfg(test)]
+impl Meter {
+    pub fn unlimited(batch_size: usize) -> Self {
+        struct Unlimited;
+        impl Budget for Unlimited {
+            fn grow(&self, _: usize) -> Result<()> {
+                Ok(())
+            }
+            fn shrink(&self, _: usize) {}
+        }
+        Self::new(Arc::new(Unlimited), batch_size)
+    }
 }

@@ -7,7 +7,7 @@
 //! | `eliminate`, `chain`, `chain_sum` | sums a variable out (the paper's section 5) |
 //! | `enumerate` | lists tuples with constant delay (section 4) |
 //! | `union` | lists the branches of a difference without repeats (section 7) |
-//! | `nested_loop`, `order`, `trie`, `widen` | queries outside the class |
+//! | `nested_loop`, `order`, `trie`, `widen`, `lookup` | queries outside the class |
 //! | `tuples`, `live`, `weights`, `runs`, `group`, `sort`, `index`, `hashed`, `meter` | columns and their kernels |
 
 mod chain;
@@ -19,6 +19,7 @@ mod group;
 mod hashed;
 mod index;
 mod live;
+mod lookup;
 mod meter;
 mod nested_loop;
 mod order;
@@ -37,6 +38,7 @@ mod weights;
 mod widen;
 
 pub use live::Live;
+pub use lookup::Lookup;
 pub use meter::{Budget, Buffer, Error, Lease, MORSEL, Meter, Result};
 pub use nested_loop::Test;
 pub use run::{Answer, Branch, Rows, Step};

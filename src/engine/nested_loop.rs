@@ -11,7 +11,7 @@
 //! and one batch for each variable and core.
 
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::ops::{BitXor, Range};
 use std::sync::Arc;
 
 use super::evaluate::Evaluator;
@@ -23,6 +23,8 @@ use crate::parallel;
 
 /// Steps between two looks at the stop flag.
 const STEPS_PER_CHECK: usize = 1 << 18;
+/// Prefixes whose siblings are fetched together.
+const FETCHED: usize = 64;
 
 /// A condition that no table lists.
 #[derive(Clone)]
@@ -183,6 +185,29 @@ impl Member<'_> {
         self.range.start != NONE as usize
     }
 
+    /// Brings the siblings of some prefixes into the cache, so that their misses overlap.
+    fn fetch(&self, prefixes: Range<usize>) {
+        let first = |&parent: &u32| self.codes[self.trie.siblings(self.depth, parent).start];
+        std::hint::black_box(
+            self.parents.iter().take(prefixes.end).skip(prefixes.start).map(first).fold(0, BitXor::bitxor),
+        );
+    }
+
+    /// Moves those of the ascending `candidates` that are among the siblings to the front, and counts them.
+    #[inline]
+    fn confirm(&self, candidates: &mut [u32]) -> usize {
+        let (mut range, mut kept) = (self.range.clone(), 0);
+        for i in 0..candidates.len() {
+            let code = candidates[i];
+            candidates[kept] = code;
+            kept += usize::from(match self.depth {
+                0 => self.trie.roots[code as usize] != NONE,
+                _ => seek(self.codes, &mut range, code),
+            });
+        }
+        kept
+    }
+
     #[inline]
     fn accept(&mut self) {
         if let Some(nodes) = &mut self.nodes {
@@ -217,21 +242,31 @@ impl Cursor {
             (self.prefix, steps) = (self.prefixes.len, self.prefixes.len);
         }
         while self.prefix < self.prefixes.len && kept.len() < meter.batch_size && steps < STEPS_PER_CHECK {
+            if self.prefix.is_multiple_of(FETCHED) {
+                members.iter().for_each(|member| member.fetch(self.prefix..self.prefix + FETCHED));
+            }
             members.iter_mut().for_each(|member| member.enter(self.prefix));
             let shortest = (1..members.len())
                 .fold(0, |best, i| if members[i].range.len() < members[best].range.len() { i } else { best });
-            let (before, rest) = members.split_at_mut(shortest);
-            let Some((driver, after)) = rest.split_first_mut() else { break };
-            let (start, end) = (driver.range.start + self.tried, driver.range.end);
-            let stop = end.min(start + meter.batch_size - kept.len());
-            for (node, &code) in (start..).zip(&driver.codes[start..stop]) {
-                if before.iter_mut().all(|member| member.find(code)) && after.iter_mut().all(|member| member.find(code))
-                {
-                    driver.range.start = node;
-                    driver.accept();
-                    before.iter_mut().chain(after.iter_mut()).for_each(Member::accept);
-                    kept.push(self.prefix as u32);
-                    codes.push(code);
+            let driver = &members[shortest];
+            let (start, end, before) = (driver.range.start + self.tried, driver.range.end, codes.len());
+            let stop = end.min(start + meter.batch_size - before);
+            codes.extend_from_slice(&driver.codes[start..stop]);
+            for (_, member) in members.iter().enumerate().filter(|(number, _)| *number != shortest) {
+                let confirmed = member.confirm(&mut codes[before..]);
+                codes.truncate(before + confirmed);
+            }
+            kept.resize(codes.len(), self.prefix as u32);
+            for (number, member) in members.iter_mut().enumerate() {
+                match &mut member.nodes {
+                    None => {}
+                    Some(nodes) if number == shortest && codes.len() - before == stop - start => {
+                        nodes.extend(start as u32..stop as u32)
+                    }
+                    Some(_) => codes[before..].iter().for_each(|&code| {
+                        member.find(code);
+                        member.accept();
+                    }),
                 }
             }
             steps += 1 + stop - start;

@@ -2,17 +2,43 @@
 
 use std::ops::Range;
 
-use super::meter::{MORSEL, morsels};
+use super::meter::{MORSEL, morsel, morsels};
 use super::{Buffer, Meter, Result};
 use crate::parallel::{self, split};
 
-/// The numbers below `len` that pass `test`, in order.
-pub fn positions(len: usize, meter: &Meter, test: impl Fn(usize) -> bool + Sync) -> Result<Buffer<u32>> {
+/// The numbers below `len` that are flagged, in order. `flag(start, flags)` is given false flags for
+/// the numbers from `start` on, a block at a time, so that its loop can be vectorised.
+pub fn positions(len: usize, meter: &Meter, flag: &(dyn Fn(usize, &mut [bool]) + Sync)) -> Result<Buffer<u32>> {
+    const BLOCK: usize = 1 << 12;
+    let mut bits = meter.filled(len.div_ceil(64), 0u64)?;
     meter.work(len)?;
-    let counts: Vec<usize> = parallel::map(morsels(len), |numbers| numbers.filter(|&i| test(i)).count());
+    let words_per_morsel = morsel(len) / 64;
+    let counts = parallel::map(morsels(len).zip(bits.chunks_mut(words_per_morsel)), |(numbers, words)| {
+        for (start, words) in numbers.step_by(BLOCK).zip(words.chunks_mut(BLOCK / 64)) {
+            let mut flags = [false; BLOCK];
+            flag(start, &mut flags[..BLOCK.min(len - start)]);
+            words.iter_mut().zip(flags.as_chunks().0).for_each(|(word, flags)| *word = packed(flags));
+        }
+        words.iter().map(|word| word.count_ones() as usize).sum::<usize>()
+    });
     let mut found = meter.filled(counts.iter().sum(), 0)?;
-    meter.for_each(morsels(len).zip(split(&mut found, counts)), |(numbers, slots)| select(numbers, &test, 0, slots))?;
+    let tasks = morsels(len).zip(bits.chunks(words_per_morsel)).zip(split(&mut found, counts));
+    meter.for_each(tasks, |((numbers, words), mut slots)| {
+        for (start, mut word) in numbers.step_by(64).zip(words.iter().copied()) {
+            for slot in slots.split_off_mut(..word.count_ones() as usize).into_iter().flatten() {
+                *slot = start as u32 + word.trailing_zeros();
+                word &= word - 1;
+            }
+        }
+    })?;
     Ok(found)
+}
+
+#[inline]
+fn packed(flags: &[bool; 64]) -> u64 {
+    // The product moves the low bit of each byte into the top byte.
+    let byte = |flags: &[bool; 8]| u64::from_le_bytes(flags.map(u8::from)).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+    flags.as_chunks().0.iter().rev().fold(0, |word, flags| word << 8 | byte(flags))
 }
 
 /// Fills `slots` with `offset` plus each of the `numbers` that pass `test`.
@@ -35,10 +61,10 @@ pub fn run(starts: &[u32], run: usize) -> Range<usize> {
 
 /// All the runs, in ranges of about equal rows. A row in a run takes more work than one in a plain pass.
 pub fn runs_by_morsel(starts: &[u32]) -> Vec<Range<usize>> {
-    const ROWS: usize = MORSEL / 4;
+    let rows = morsel(starts[starts.len() - 1] as usize).min(MORSEL / 4);
     let (runs, mut start, mut tasks) = (starts.len() - 1, 0, Vec::new());
     while start < runs {
-        let len = starts[start..runs.min(start + ROWS)].partition_point(|&row| ((row - starts[start]) as usize) < ROWS);
+        let len = starts[start..runs.min(start + rows)].partition_point(|&row| ((row - starts[start]) as usize) < rows);
         tasks.push(start..start + len);
         start += len;
     }

@@ -73,7 +73,7 @@ impl Packing {
         let row_bits = if keep_rows { tuples.len.next_power_of_two().ilog2() } else { 0 };
         let key_bits: u32 = tuples.columns.iter().map(Column::bits).sum();
         let (total, usual) = (key_bits + row_bits, bucket_bits(tuples.len, key_bits));
-        // A few more buckets are cheaper than a word twice as wide.
+        // A few more buckets are cheaper than a word twice as wide, as long as the cache holds a line for each.
         let narrows = |&bits: &u32| usual > 0 && matches!(total - bits, 31 | 63);
         let bucket_bits = (usual..=MAX_DIGIT_BITS.min(key_bits).min(usual + 4)).find(narrows).unwrap_or(usual);
         let (word_bits, mut shift) = (total - bucket_bits, total);

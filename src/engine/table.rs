@@ -50,6 +50,20 @@ impl Table {
         Ok(Self { tuples, live, weights, distinct: true })
     }
 
+    /// [`project`](Self::project) of the live rows alone.
+    pub fn project_live(self, vars: &[Var], meter: &Meter) -> Result<Self> {
+        if let [column] = &self.tuples.select(vars)?.columns[..]
+            && column.domain <= 2 * self.tuples.len
+            && self.live.is_dense()
+        {
+            let keys = column.distinct(&self.live, meter)?;
+            let weights = self.weights.sum_by_code(column, &self.live, meter)?.gather(&keys.codes, meter)?;
+            let tuples = Tuples { len: keys.codes.len(), columns: vec![keys] };
+            return Ok(Self { tuples, live: Live::All, weights, distinct: true });
+        }
+        self.without_dead(meter)?.project(vars, meter)
+    }
+
     /// The same table, in a form where any one row of a tuple speaks for it.
     pub fn merged(self, meter: &Meter) -> Result<Self> {
         if self.distinct || self.is_weightless() {

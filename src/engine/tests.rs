@@ -9,23 +9,14 @@ use super::index::Index;
 use super::*;
 use crate::semiring::Algebra;
 
-struct Unlimited;
-
-impl Budget for Unlimited {
-    fn grow(&self, _: usize) -> Result<()> {
-        Ok(())
-    }
-    fn shrink(&self, _: usize) {}
-}
-
-fn meter(batch_size: usize) -> Meter {
-    Meter::new(Arc::new(Unlimited), batch_size)
-}
-
 fn tuples<const N: usize>(vars: [Var; N], domain: u32, rows: impl IntoIterator<Item = [u32; N]>) -> Tuples {
     let rows: Vec<_> = rows.into_iter().collect();
     let column = |i: usize| {
-        Column::new(vars[i], domain as usize, meter(1).adopt(rows.iter().map(|row| row[i]).collect()).unwrap())
+        Column::new(
+            vars[i],
+            domain as usize,
+            Meter::unlimited(1).adopt(rows.iter().map(|row| row[i]).collect()).unwrap(),
+        )
     };
     Tuples { columns: (0..N).map(column).collect(), len: rows.len() }
 }
@@ -101,7 +92,7 @@ fn listing(terms: Vec<Term>, listed: &[&[Var]]) -> Branch {
 #[test]
 fn listing_a_chain_takes_linear_preprocessing_and_constant_delay() {
     let measure = |n: u32| {
-        let (meter, ones) = (meter(1), Weights::default());
+        let (meter, ones) = (Meter::unlimited(1), Weights::default());
         let answer =
             Answer::new(vec![listing(three_level_chain(n, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
         let preprocessing = meter.operations();
@@ -117,7 +108,7 @@ fn listing_a_chain_takes_linear_preprocessing_and_constant_delay() {
 #[test]
 fn summing_a_chain_without_subtraction_is_linear() {
     let measure = |n: u32| {
-        let (meter, tally) = (meter(1 << 20), Tally::default());
+        let (meter, tally) = (Meter::unlimited(1 << 20), Tally::default());
         let ones = Weights(vec![WeightColumn::ones(&tally)]);
         let branch = Branch {
             steps: vec![Step::Eliminate(vec![V])],
@@ -137,7 +128,7 @@ fn summing_a_chain_without_subtraction_is_linear() {
 fn overlapping_branches_keep_the_delay_bounded() {
     // Each branch lacks one pair of the square, so nearly every pair is in all three.
     let measure = |n: u32| {
-        let (meter, ones) = (meter(1), Weights::default());
+        let (meter, ones) = (Meter::unlimited(1), Weights::default());
         let all = |var| Term::Positive(Table::bag(tuples([var], n, (0..n).map(|code| [code])), Weights::default()));
         let branch = |i: u32| {
             listing(
@@ -156,7 +147,7 @@ fn overlapping_branches_keep_the_delay_bounded() {
 
 #[test]
 fn a_cancelled_query_stops() {
-    let (meter, ones) = (meter(1), Weights::default());
+    let (meter, ones) = (Meter::unlimited(1), Weights::default());
     let mut answer =
         Answer::new(vec![listing(three_level_chain(50, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
     meter.cancel();
@@ -181,7 +172,7 @@ fn grouping_and_lookup_agree_with_a_map() {
         (3_000, &[1 << 20; 7], false),
     ];
     for (len, domains, skewed) in shapes {
-        let meter = meter(8192);
+        let meter = Meter::unlimited(8192);
         let column = |(var, &domain): (Var, &u32)| {
             let step = 1 + domain / 3000;
             let mut code = || if skewed && var == 0 && random.bool() { 1 } else { random.u32(..domain) / step * step };
@@ -217,7 +208,7 @@ fn check_grouping_and_lookup(table: &Tuples, meter: &Meter) {
 fn the_loop_does_not_pair_up_the_members_of_a_large_group() {
     // Triangles of people in one country. Most countries have one town, but one has `n`.
     let measure = |n: u32| {
-        let (meter, ones, domain) = (meter(8192), Weights::default(), 2 * n);
+        let (meter, ones, domain) = (Meter::unlimited(8192), Weights::default(), 2 * n);
         let positive = |tuples| Term::Positive(Table::bag(tuples, ones.clone()));
         let mut terms = Vec::new();
         for i in 0..3 {
@@ -237,7 +228,7 @@ fn the_loop_does_not_pair_up_the_members_of_a_large_group() {
 #[test]
 fn widening_joins_a_repeated_row_once() {
     // There are `n` paths x → y → z from 0 to 1, and that pair is half of the negated rows.
-    let (n, meter) = (300, meter(8192));
+    let (n, meter) = (300, Meter::unlimited(8192));
     let paths = [tuples([X, Y], n, (0..n).map(|y| [0, y])), tuples([Y, Z], n, (0..n).flat_map(|y| [[y, 1], [y, 2]]))];
     let mut negated = Term::negated(tuples([X, Z], n, (1..n).flat_map(|x| [[0, 1], [x, 1]])), Weights::default());
     let widener = Widener::new(negated.table_mut(), &[Y], &paths, &meter).unwrap();

@@ -45,23 +45,23 @@ impl Trie {
     }
 }
 
-/// Moves `range.start` to the first of the ascending `codes` not below `code`, and says whether
+/// Moves `range.start` to the first of the ascending `codes[range]` not below `code`, and says whether
 /// it equals `code`. Gallops, so a sweep costs the shorter list times a logarithm.
 #[inline(always)]
 pub fn seek(codes: &[u32], range: &mut Range<usize>, code: u32) -> bool {
-    let rest = &codes[range.clone()];
-    // Counting a fixed window needs no branch, and most seeks end inside it.
-    let mut skipped = match rest.first_chunk::<8>() {
-        Some(window) => window.iter().filter(|&&other| other < code).count(),
-        None => rest.iter().filter(|&&other| other < code).count(),
+    let len = (range.end - range.start) as u32;
+    // Counting a fixed window needs no branch, even where it reaches past the range, and most seeks end inside it.
+    let mut skipped = match codes[range.start..].first_chunk::<8>() {
+        Some(window) => (0..8).map(|i| u32::from((window[i] < code) & ((i as u32) < len))).sum::<u32>() as usize,
+        None => codes[range.clone()].partition_point(|&other| other < code),
     };
     if skipped == 8 {
-        let mut reach = 16;
+        let (rest, mut reach) = (&codes[range.clone()], 16);
         while reach < rest.len() && rest[reach] < code {
             reach *= 2;
         }
         skipped = reach / 2 + rest[reach / 2..reach.min(rest.len())].partition_point(|&other| other < code);
     }
     range.start += skipped;
-    rest.get(skipped) == Some(&code)
+    (range.start < range.end) & (codes.get(range.start) == Some(&code))
 }

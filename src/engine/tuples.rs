@@ -34,6 +34,12 @@ impl Column {
         meter.histogram(&self.codes, self.domain, 0, |_| &1, |a, b| a + b)
     }
 
+    /// The codes that some live row has, in order.
+    pub fn distinct(&self, live: &Live, meter: &Meter) -> Result<Self> {
+        let seen = live.in_any(&self.codes, self.domain, meter)?.rows(self.domain, meter)?;
+        Ok(self.with_codes(seen.map_or_else(|| meter.tabulate(self.domain, |code| code as u32), Ok)?))
+    }
+
     /// The bits that one code needs.
     pub fn bits(&self) -> u32 {
         self.domain.next_power_of_two().ilog2()
@@ -49,6 +55,11 @@ pub struct Tuples {
 impl Tuples {
     /// The one tuple with no variables.
     pub const UNIT: Self = Self { columns: Vec::new(), len: 1 };
+
+    /// Each code below `domain`, in order.
+    pub fn every_code(var: Var, domain: usize, meter: &Meter) -> Result<Self> {
+        Ok(Self { columns: vec![Column::new(var, domain, meter.tabulate(domain, |code| code as u32)?)], len: domain })
+    }
 
     pub fn vars(&self) -> Vec<Var> {
         self.columns.iter().map(|column| column.var).collect()
@@ -112,15 +123,18 @@ impl Tuples {
 
     /// Where each run of equal tuples starts, and then `len`.
     pub fn run_starts(&self, meter: &Meter) -> Result<Buffer<u32>> {
-        let len = self.len;
-        match self.slices().as_slice() {
-            [] => meter.adopt(if len == 0 { vec![0] } else { vec![0, len as u32] }),
-            &[a] => positions(len + 1, meter, move |i| i == 0 || i == len || a[i - 1] != a[i]),
-            &[a, b] => {
-                positions(len + 1, meter, move |i| i == 0 || i == len || (a[i - 1] != a[i]) | (b[i - 1] != b[i]))
+        let (len, columns) = (self.len, self.slices());
+        positions(len + 1, meter, &|start, flags| {
+            let inner = start.max(1)..len.min(start + flags.len());
+            for codes in columns.iter().filter(|_| !inner.is_empty()) {
+                let pairs = codes[inner.start - 1..].iter().zip(&codes[inner.clone()]);
+                flags[inner.start - start..].iter_mut().zip(pairs).for_each(|(flag, (a, b))| *flag |= a != b);
             }
-            all => positions(len + 1, meter, |i| i == 0 || i == len || all.iter().any(|c| c[i - 1] != c[i])),
-        }
+            flags[0] |= start == 0;
+            if let Some(last) = flags.get_mut(len - start) {
+                *last = true;
+            }
+        })
     }
 
     fn map_columns(&self, len: usize, codes: impl Fn(&Column) -> Result<Buffer<u32>>) -> Result<Self> {

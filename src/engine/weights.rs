@@ -12,7 +12,7 @@ use super::chain_sum::{LevelValues, sum_chain};
 use super::group::Members;
 use super::meter::morsels;
 use super::runs::run;
-use super::{Buffer, Error, Live, Meter, NONE, Result};
+use super::{Buffer, Column, Error, Live, Meter, NONE, Result};
 use crate::parallel;
 use crate::semiring::Algebra;
 
@@ -120,6 +120,12 @@ impl Weights {
         parallel::try_map(self.0.iter(), |column| column.0.fold(members, len, groups, meter)).map(Self)
     }
 
+    /// For each code in the domain of `column`, the sum of its live rows.
+    pub fn sum_by_code(&self, column: &Column, live: &Live, meter: &Meter) -> Result<Self> {
+        parallel::try_map(self.0.iter(), |weights| weights.0.histogram(&column.codes, live, column.domain, meter))
+            .map(Self)
+    }
+
     /// Parts of the given lengths, end to end.
     pub fn concat(parts: &[(&Self, usize)], meter: &Meter) -> Result<Self> {
         parts[0].0.map(|i, column| {
@@ -152,6 +158,7 @@ trait Operations: Any + Send + Sync {
     fn add(&self, other: &WeightColumn, len: usize, meter: &Meter) -> Result<WeightColumn>;
     fn masked(&self, live: &Live, len: usize, meter: &Meter) -> Result<WeightColumn>;
     fn fold(&self, members: &Members, len: usize, groups: usize, meter: &Meter) -> Result<WeightColumn>;
+    fn histogram(&self, labels: &[u32], live: &Live, len: usize, meter: &Meter) -> Result<WeightColumn>;
     fn concat(&self, parts: &[(&WeightColumn, usize)], meter: &Meter) -> Result<WeightColumn>;
     fn sum_chain(&self, chain: &Chain, column: usize, meter: &Meter) -> Result<Vec<WeightColumn>>;
 }
@@ -189,18 +196,6 @@ impl<A: Algebra> Typed<A> {
     fn sum(&self, rows: impl Iterator<Item = usize>) -> A::Value {
         rows.fold(self.algebra.zero(), |sum, row| self.algebra.add(&sum, self.values.get(row)))
     }
-
-    fn histogram(&self, labels: &[u32], len: usize, meter: &Meter) -> Result<WeightColumn> {
-        let (zero, add) = (self.algebra.zero(), |a: &_, b: &_| self.algebra.add(a, b));
-        let sums = match &self.values {
-            Values::Same(value) => meter.histogram(labels, len, zero, move |_| value, add),
-            Values::Each(values) => {
-                let values = &values[..];
-                meter.histogram(labels, len, zero, move |row| &values[row], add)
-            }
-        };
-        Ok(WeightColumn::each(&self.algebra, sums?))
-    }
 }
 
 impl<A: Algebra> Operations for Typed<A> {
@@ -218,8 +213,9 @@ impl<A: Algebra> Operations for Typed<A> {
 
     fn gather(&self, rows: &[u32], meter: &Meter) -> Result<WeightColumn> {
         let Values::Each(values) = &self.values else { return self.unchanged() };
-        let (values, zero) = (&values[..], self.algebra.zero());
-        self.tabulate(rows.len(), meter, move |i| values.get(rows[i] as usize).unwrap_or(&zero).clone())
+        let (values, zero) = (&values[..], &self.algebra.zero());
+        let gathered = meter.map(rows, move |&row| values.get(row as usize).unwrap_or(zero).clone());
+        Ok(WeightColumn::each(&self.algebra, gathered?))
     }
 
     fn gather_or(&self, rows: &[u32], default: &WeightColumn, meter: &Meter) -> Result<WeightColumn> {
@@ -238,8 +234,7 @@ impl<A: Algebra> Operations for Typed<A> {
             _ if self.known == Known::One || other.0.known() == Known::Zero => Ok(other.clone()),
             _ if self.known == Known::Zero || other.0.known() == Known::One => self.unchanged(),
             (Values::Each(a), Values::Each(b)) => {
-                let (a, b) = (&a[..len], &b[..len]);
-                self.tabulate(len, meter, move |i| self.algebra.multiply(&a[i], &b[i]))
+                Ok(WeightColumn::each(&self.algebra, meter.zip(&a[..len], b, |a, b| self.algebra.multiply(a, b))?))
             }
             (Values::Same(a), Values::Same(b)) => Ok(WeightColumn::same(&self.algebra, self.algebra.multiply(a, b))),
             (a, b) => self.tabulate(len, meter, |i| self.algebra.multiply(a.get(i), b.get(i))),
@@ -280,9 +275,27 @@ impl<A: Algebra> Operations for Typed<A> {
                 let sum = |group| self.sum(rows[run(starts, group)].iter().map(|&row| row as usize));
                 Ok(WeightColumn::each(algebra, meter.tabulate_runs(starts, sum)?))
             }
-            Members::Labels(labels) => self.histogram(&labels[..len], groups, meter),
-            Members::Codes { rows, groups } => self.histogram(&rows.codes, rows.domain, meter)?.0.gather(groups, meter),
+            Members::Labels(labels) => self.histogram(&labels[..len], &Live::All, groups, meter),
+            Members::Codes { rows, groups } => {
+                self.histogram(&rows.codes, &Live::All, rows.domain, meter)?.0.gather(groups, meter)
+            }
         }
+    }
+
+    fn histogram(&self, labels: &[u32], live: &Live, len: usize, meter: &Meter) -> Result<WeightColumn> {
+        let (zero, add) = (&self.algebra.zero(), |a: &_, b: &_| self.algebra.add(a, b));
+        let sums = match (&self.values, live) {
+            (Values::Same(value), Live::All) => meter.histogram(labels, len, zero.clone(), move |_| value, add),
+            (Values::Each(values), Live::All) => {
+                let values = &values[..];
+                meter.histogram(labels, len, zero.clone(), move |row| &values[row], add)
+            }
+            (values, _) => {
+                let value = move |row| std::hint::select_unpredictable(live.get(row), values.get(row), zero);
+                meter.histogram(labels, len, zero.clone(), value, add)
+            }
+        };
+        Ok(WeightColumn::each(&self.algebra, sums?))
     }
 
     fn concat(&self, parts: &[(&WeightColumn, usize)], meter: &Meter) -> Result<WeightColumn> {
@@ -293,7 +306,7 @@ impl<A: Algebra> Operations for Typed<A> {
         let lengths: Vec<usize> = parts.iter().map(|(_, len)| *len).collect();
         let piece = |number: usize| {
             let part = values[number];
-            move |row| part.get(row).clone()
+            (0..lengths[number]).map(move |row| part.get(row).clone())
         };
         Ok(WeightColumn::each(&self.algebra, meter.pieces(&lengths, piece)?))
     }

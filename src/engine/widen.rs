@@ -6,14 +6,14 @@
 //! **Invariant.** Each new row keeps the support and weights of the row that it extends.
 //!
 //! **Cost.** Where the data shows each new variable to be a function of an old one, as a region is
-//! of a customer, a lookup for each row. Otherwise a sort and the size of the join, by the nested
+//! of a customer, a [`Lookup`] for each row. Otherwise a sort and the size of the join, by the nested
 //! loop; that is estimated from a sample first, and abandoned past a limit.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::nested_loop::NestedLoop;
-use super::{Column, Live, Meter, NONE, Result, Table, Tuples, Var};
+use super::{Column, Live, Lookup, Meter, Result, Table, Tuples, Var};
 use crate::parallel;
 
 const SAMPLE: usize = 512;
@@ -21,7 +21,7 @@ const SAMPLE: usize = 512;
 const ORIGIN: Var = Var::MAX - 1;
 
 pub enum Widener {
-    Lookup(Lookup),
+    Lookup(Table, Lookup),
     Join(Join),
 }
 
@@ -31,27 +31,18 @@ impl Widener {
     pub fn new(table: &mut Table, added: &[Var], positives: &[Tuples], meter: &Meter) -> Result<Self> {
         let helpers: Vec<_> =
             positives.iter().filter(|tuples| added.iter().any(|&var| tuples.has(var))).cloned().collect();
-        let (mut known, mut functions) = (table.tuples.vars(), Vec::new());
-        for &var in added {
-            for helper in helpers.iter().filter(|helper| helper.has(var)) {
-                for from in helper.columns.iter().filter(|column| known.contains(&column.var)) {
-                    functions.extend(function(from, helper.column(var)?, meter)?.map(|values| (from.var, values)));
-                }
-            }
-            if functions.last().is_none_or(|(_, values)| values.var != var) {
-                // In order, the rows sweep the tries instead of jumping about in them, and a repeat is joined once.
-                *table = table.clone().project(&table.tuples.vars(), meter)?;
-                return Join::new(table.clone(), added, &helpers, meter).map(Self::Join);
-            }
-            known.push(var);
+        if let Some(lookup) = Lookup::new(table.tuples.vars(), added, positives, meter)? {
+            return Ok(Self::Lookup(table.clone(), lookup));
         }
-        Ok(Self::Lookup(Lookup { table: table.clone(), functions, meter: meter.clone() }))
+        // In order, the rows sweep the tries instead of jumping about in them, and a repeat is joined once.
+        *table = table.clone().project(&table.tuples.vars(), meter)?;
+        Join::new(table.clone(), added, &helpers, meter).map(Self::Join)
     }
 
     /// About how many rows the join has; none for a lookup. Stops counting soon after `limit`.
     pub fn cost(&self, limit: usize) -> Result<usize> {
         match self {
-            Self::Lookup(_) => Ok(0),
+            Self::Lookup(..) => Ok(0),
             Self::Join(join) => join.estimate(limit),
         }
     }
@@ -59,43 +50,9 @@ impl Widener {
     /// The wider table, unless it has more than `limit` rows.
     pub fn run(self, limit: usize) -> Result<Option<Table>> {
         match self {
-            Self::Lookup(lookup) => lookup.run().map(Some),
+            Self::Lookup(table, lookup) => lookup.widen(table).map(Some),
             Self::Join(join) => join.run(limit),
         }
-    }
-}
-
-/// For each code of `from`, its code of `to` or [`NONE`], unless some code has two.
-fn function(from: &Column, to: &Column, meter: &Meter) -> Result<Option<Column>> {
-    let mut values = meter.filled(from.domain, NONE)?;
-    let agrees = |(&from, &to): (&u32, &u32)| [NONE, to].contains(&std::mem::replace(&mut values[from as usize], to));
-    Ok(from.codes.iter().zip(to.codes.iter()).all(agrees).then(|| to.with_codes(values)))
-}
-
-pub struct Lookup {
-    table: Table,
-    /// Each is a variable, and by its codes those of another. The first for that other adds it, and the rest must agree.
-    functions: Vec<(Var, Column)>,
-    meter: Meter,
-}
-
-impl Lookup {
-    fn run(self) -> Result<Table> {
-        let Self { mut table, functions, meter } = self;
-        for functions in functions.chunk_by(|a, b| a.1.var == b.1.var) {
-            let (from, values) = &functions[0];
-            for (other_from, other_values) in &functions[1..] {
-                let (a, b) = (&table.tuples.column(*from)?.codes[..], &table.tuples.column(*other_from)?.codes[..]);
-                let (of_a, of_b) = (&values.codes[..], &other_values.codes[..]);
-                let agree = Live::tabulate(a.len(), &meter, move |row| of_a[a[row] as usize] == of_b[b[row] as usize])?;
-                table = table.filter(&agree, &meter)?;
-            }
-            let codes = meter.gather(&values.codes, &table.tuples.column(*from)?.codes)?;
-            let found = Live::found(&codes, &meter)?;
-            table.tuples.columns.push(values.with_codes(codes));
-            table = table.filter(&found, &meter)?;
-        }
-        Ok(table)
     }
 }
 

@@ -12,7 +12,7 @@ use super::dictionary::NULL_CODE;
 use super::encode::{Encoded, Encoder};
 use super::load::Loaded;
 use super::measures::{Finish, measure};
-use crate::engine::{self, Answer, Column, Live, Meter, Rows, Table, Term, Test, Tuples, Weights, Widener};
+use crate::engine::{self, Answer, Live, Meter, Rows, Table, Term, Test, Tuples, Weights, Widener};
 use crate::faq::{self, AtomId, Factor, Output, Role, Schedule};
 use crate::semiring::Boolean;
 
@@ -30,7 +30,7 @@ pub struct Prepared {
     pub abandoned_widenings: usize,
 }
 
-pub fn prepare(mut loaded: Loaded, meter: &Meter) -> Result<Prepared> {
+pub fn prepare(loaded: Loaded, meter: &Meter) -> Result<Prepared> {
     let encoder = Arc::clone(&loaded.encoder);
     let query = &encoder.compiled.query;
     let mut channels = Channels::new(&loaded, meter)?;
@@ -38,15 +38,14 @@ pub fn prepare(mut loaded: Loaded, meter: &Meter) -> Result<Prepared> {
     let kept = (0..query.atoms.len()).map(|atom| kept_rows(query, atom, &mut channels)).collect::<Result<Vec<_>>>()?;
     let Channels { ones, weights, recounted, alarms, .. } = channels;
 
+    // Listed columns keep the payloads alive, and their memory reserved.
+    let listed = loaded.atoms.iter().filter(|_| matches!(query.output, Output::Rows(_)));
+    let inputs: Vec<_> = listed.flat_map(|atom| atom.leases.clone()).collect();
     let mut atoms = Vec::new();
-    for ((atom, encoded), (weights, kept)) in
-        query.atoms.iter().zip(std::mem::take(&mut loaded.atoms)).zip(weights.into_iter().zip(kept))
-    {
+    for ((atom, encoded), (weights, kept)) in query.atoms.iter().zip(loaded.atoms).zip(weights.into_iter().zip(kept)) {
         atoms.push(term(&atom.role, encoded, weights, kept, meter)?);
     }
     let limit = WIDENING_FACTOR * loaded.input_rows + WIDENING_SLACK;
-    // Listed columns keep the inputs alive, and their memory reserved.
-    let inputs = matches!(query.output, Output::Rows(_)).then_some(loaded);
 
     let mut assembler = Assembler {
         encoder: &encoder,
@@ -252,10 +251,7 @@ impl Assembler<'_> {
                     weights.0[channel] =
                         Weights(vec![weights.0[channel].clone()]).masked(&not_null, len, self.meter)?.0.remove(0);
                 }
-                let tuples = Tuples {
-                    columns: vec![Column::new(*var, len, self.meter.tabulate(len, |code| code as u32)?)],
-                    len,
-                };
+                let tuples = Tuples::every_code(*var, len, self.meter)?;
                 engine::Step::Recount(self.recounted.clone(), Table { distinct: true, ..Table::bag(tuples, weights) })
             }
         })

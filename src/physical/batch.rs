@@ -27,6 +27,14 @@ pub fn batch_of(schema: SchemaRef, columns: Vec<ArrayRef>, len: usize) -> Result
     Ok(RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(len)))?)
 }
 
+/// The rows in `batches`, unless they are too many for one table.
+pub fn row_count<'a>(batches: impl IntoIterator<Item = &'a RecordBatch>) -> Result<usize> {
+    match batches.into_iter().map(RecordBatch::num_rows).sum() {
+        len @ ..=MAX_ROWS => Ok(len),
+        _ => Err(engine::Error::TooManyRows.into()),
+    }
+}
+
 /// `parts` as one batch, with its memory reserved.
 pub fn concatenated<'a>(
     schema: &SchemaRef,
@@ -34,29 +42,26 @@ pub fn concatenated<'a>(
     meter: &Meter,
 ) -> Result<(RecordBatch, Lease)> {
     let parts: Vec<_> = parts.collect();
-    let len = parts.iter().map(|part| part.num_rows()).sum();
-    if len > MAX_ROWS {
-        return Err(engine::Error::TooManyRows.into());
-    }
+    let len = row_count(parts.iter().copied())?;
     let column = |i: usize| match parts.as_slice() {
         [] => Ok(new_null_array(schema.field(i).data_type(), 0)),
-        _ => joined_column(&parts.iter().map(|part| Arc::clone(part.column(i))).collect::<Vec<_>>()),
+        _ => joined_column(&parts.iter().map(|part| Arc::clone(part.column(i))).collect::<Vec<_>>(), meter),
     };
     let batch = batch_of(Arc::clone(schema), parallel::try_map(0..schema.fields().len(), column)?, len)?;
     hold(&batch, meter).map(|lease| (batch, lease))
 }
 
 /// `parts`, at least one, end to end.
-pub fn joined_column(parts: &[ArrayRef]) -> Result<ArrayRef> {
+pub fn joined_column(parts: &[ArrayRef], meter: &Meter) -> Result<ArrayRef> {
     if let [only] = parts {
         return Ok(Arc::clone(only));
     }
     let is_large = parts.iter().map(|part| part.len()).sum::<usize>() > MORSEL;
     if is_large && parallel::threads() > 1 && parts.iter().all(|part| part.data_type() == parts[0].data_type()) {
         match parts[0].data_type().primitive_width() {
-            Some(4) => return joined_on_all_cores(parts, u32::from_ne_bytes),
-            Some(8) => return joined_on_all_cores(parts, u64::from_ne_bytes),
-            Some(16) => return joined_on_all_cores(parts, i128::from_ne_bytes),
+            Some(4) => return joined_on_all_cores(parts, u32::from_ne_bytes, meter),
+            Some(8) => return joined_on_all_cores(parts, u64::from_ne_bytes, meter),
+            Some(16) => return joined_on_all_cores(parts, i128::from_ne_bytes, meter),
             _ => {}
         }
     }
@@ -73,7 +78,8 @@ pub fn joined_column(parts: &[ArrayRef]) -> Result<ArrayRef> {
 /// Like Arrow's `concat`, which uses one core, for any type whose values are `WIDTH` bytes.
 fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
     parts: &[ArrayRef],
-    word: impl Fn([u8; WIDTH]) -> T + Copy + Sync,
+    word: impl Fn([u8; WIDTH]) -> T + Sync,
+    meter: &Meter,
 ) -> Result<ArrayRef> {
     let parts: Vec<ArrayData> = parts.iter().map(|part| part.to_data()).collect();
     let len = parts.iter().map(ArrayData::len).sum();
@@ -83,25 +89,25 @@ fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
             Some(own) => nulls.append_buffer(own),
             None => nulls.append_n_non_nulls(part.len()),
         }
-        pieces.extend(part.buffers()[0].as_chunks().0[part.offset()..][..part.len()].chunks(MORSEL));
+        pieces.push(&part.buffers()[0].as_chunks().0[part.offset()..][..part.len()]);
     }
-    let values = parallel::tabulate(&pieces.iter().map(|piece| piece.len()).collect::<Vec<_>>(), &|| true, |number| {
-        let piece = pieces[number];
-        move |i| word(piece[i])
-    });
+    let values = meter.concat_with(&pieces, |&bytes| word(bytes))?.into_vec();
     let column = ArrayData::builder(parts[0].data_type().clone()).len(len).nulls(nulls.finish());
-    Ok(make_array(column.add_buffer(values.ok_or(engine::Error::Cancelled)?.into()).build()?))
+    Ok(make_array(column.add_buffer(values.into()).build()?))
 }
 
-/// The memory of `batch`, counting only its own part of any buffer that it shares.
-pub fn batch_bytes(batch: &RecordBatch) -> Result<usize> {
-    let bytes = |column: &ArrayRef| match column.as_string_view_opt() {
+/// The memory of `column`, counting only its own part of any buffer that it shares.
+pub fn column_bytes(column: &ArrayRef) -> Result<usize> {
+    Ok(match column.as_string_view_opt() {
         Some(text) => {
-            Ok(size_of::<u128>() * text.len() + text.total_buffer_bytes_used().min(text.get_buffer_memory_size()))
+            size_of::<u128>() * text.len() + text.total_buffer_bytes_used().min(text.get_buffer_memory_size())
         }
-        None => column.to_data().get_slice_memory_size(),
-    };
-    Ok(batch.columns().iter().map(bytes).sum::<Result<_, _>>()?)
+        None => column.to_data().get_slice_memory_size()?,
+    })
+}
+
+pub fn batch_bytes(batch: &RecordBatch) -> Result<usize> {
+    batch.columns().iter().map(column_bytes).sum()
 }
 
 pub fn hold(batch: &RecordBatch, meter: &Meter) -> Result<Lease> {
@@ -125,7 +131,7 @@ mod tests {
             let [with_nulls, without] = [&with_nulls, &without].map(|column| cast(column, &data_type).unwrap());
             let parts = [without.slice(5, 901), with_nulls.slice(3, 69_000), without.slice(9, 0), without.slice(0, 2)];
             let wanted = concat(&parts.each_ref().map(AsRef::as_ref)).unwrap();
-            assert_eq!(&pool.install(|| joined_column(&parts)).unwrap(), &wanted);
+            assert_eq!(&pool.install(|| joined_column(&parts, &Meter::unlimited(1))).unwrap(), &wanted);
         }
     }
 }

@@ -165,7 +165,7 @@ impl<'a> Channels<'a> {
             .as_ref()
             .zip(self.loaded.atoms[factor.atom].payload.as_ref());
         let (compiled, rows) = payload.ok_or_else(|| internal_datafusion_err!("an atom lost its columns"))?;
-        let evaluated = compiled.attempt(&factor.expr, rows, self.meter)?;
+        let evaluated = compiled.attempt(&factor.expr, std::slice::from_ref(rows), self.meter)?;
         let bytes = if factor.expr.try_as_col().is_some() { 0 } else { evaluated.values.get_array_memory_size() };
         self.evaluated.push((factor.clone(), evaluated.clone(), self.meter.reserve(bytes)?));
         Ok(evaluated)

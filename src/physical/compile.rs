@@ -7,8 +7,8 @@ use datafusion::arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, Rec
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::common::{DFSchema, DataFusionError, Result, ScalarValue, internal_datafusion_err};
+use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::{ColumnarValue, Expr};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::PhysicalExpr;
 
@@ -142,22 +142,22 @@ impl Input {
         found.map(|(_, compiled)| compiled).ok_or_else(|| internal_datafusion_err!("{expr} was not compiled"))
     }
 
-    pub fn evaluate(&self, expr: &Expr, batch: &RecordBatch, meter: &Meter) -> Result<ColumnarValue> {
+    /// The values of `expr` on `batches`, in parts for one thread each.
+    pub fn evaluate(&self, expr: &Expr, batches: &[RecordBatch], meter: &Meter) -> Result<Vec<ArrayRef>> {
         let compiled = self.expression(expr)?;
-        let slices = slices(expr, batch);
-        if slices.len() == 1 {
-            return compiled.evaluate(batch);
-        }
         let part = |rows: RecordBatch| {
             meter.work(rows.num_rows())?;
             compiled.evaluate(&rows)?.into_array(rows.num_rows())
         };
-        joined_column(&parallel::try_map(slices.into_iter(), part)?).map(ColumnarValue::Array)
+        match expr {
+            Expr::Column(_) => slices(batches).into_iter().map(part).collect(),
+            _ => parallel::try_map(slices(batches).into_iter(), part),
+        }
     }
 
     /// Evaluates `expr` on rows that the query may yet exclude, so errors are only noted.
     /// A batch that fails is halved until the failing rows stand alone.
-    pub fn attempt(&self, expr: &Expr, batch: &RecordBatch, meter: &Meter) -> Result<Evaluated> {
+    pub fn attempt(&self, expr: &Expr, batches: &[RecordBatch], meter: &Meter) -> Result<Evaluated> {
         let compiled = self.expression(expr)?;
         let data_type = compiled.data_type(&self.schema)?;
         let attempt_slice = |rows: RecordBatch| -> Result<_> {
@@ -179,23 +179,26 @@ impl Input {
                     }
                 }
             }
-            Ok((joined_column(&parts)?, failed.finish(), first_error))
+            Ok((joined_column(&parts, meter)?, failed.finish(), first_error))
         };
         let (mut parts, mut failed, mut first_error) = (Vec::new(), BooleanBufferBuilder::new(0), None);
-        for (values, rows, error) in parallel::try_map(slices(expr, batch).into_iter(), attempt_slice)? {
+        let slices =
+            if matches!(expr, Expr::Column(_) | Expr::Literal(..)) { batches.to_vec() } else { slices(batches) };
+        for (values, rows, error) in parallel::try_map(slices.into_iter(), attempt_slice)? {
             parts.push(values);
             failed.append_buffer(&rows);
             first_error = first_error.or(error);
         }
         let failure = first_error.map(|error| Failure { rows: failed.finish().into(), error: Arc::new(error) });
-        Ok(Evaluated { values: joined_column(&parts)?, failure })
+        Ok(Evaluated { values: joined_column(&parts, meter)?, failure })
     }
 }
 
-/// `batch` in slices for one thread each, between which the query can stop; or whole, if `expr` takes no work.
-fn slices(expr: &Expr, batch: &RecordBatch) -> Vec<RecordBatch> {
-    if batch.num_rows() <= MORSEL || matches!(expr, Expr::Column(_) | Expr::Literal(..)) {
-        return vec![batch.clone()];
-    }
-    parallel::ranges(batch.num_rows(), MORSEL).map(|rows| batch.slice(rows.start, rows.len())).collect()
+/// `batches` in slices for one thread each, between which the query can stop. An empty batch is kept.
+fn slices(batches: &[RecordBatch]) -> Vec<RecordBatch> {
+    let cut = |batch: &RecordBatch| match batch.num_rows() {
+        ..=MORSEL => vec![batch.clone()],
+        len => parallel::ranges(len, MORSEL).map(|rows| batch.slice(rows.start, rows.len())).collect(),
+    };
+    batches.iter().flat_map(cut).collect()
 }

@@ -8,20 +8,22 @@
 //!
 //! **Cost.** Linear, and the codes are at most a constant times the column's rows.
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array, UInt32Array};
+use datafusion::arrow::array::{Array, ArrayRef, Int64Array, UInt32Array};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::take;
-use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
 use datafusion::common::utils::normalize_float_zero;
 
+use super::batch::joined_column;
 use super::interner::{Interner, Keys};
 use super::numbers::is_ordinal;
+use super::offsets::{Offsets, integers};
 use super::sparse::Sparse;
-use crate::engine::{Buffer, Lease, MORSEL, Meter, NONE};
+use crate::engine::{Buffer, Lease, Meter, NONE};
 use crate::functions::cast;
-use crate::parallel;
+use crate::parallel::{self, split};
 
 pub const NULL_CODE: u32 = 0;
 
@@ -33,49 +35,31 @@ pub struct Dictionary {
 }
 
 enum Kind {
-    /// `present` says which codes the column has, if it lacks many.
-    Offset {
-        least: i64,
-        present: Option<Buffer<bool>>,
-    },
-    Integers {
-        codes: Sparse,
-        values: ArrayRef,
-        _lease: Lease,
-    },
-    Hashed {
-        table: Box<Interner>,
-        values: ArrayRef,
-        converter: Option<RowConverter>,
-    },
+    Offsets(Offsets),
+    Integers { codes: Sparse, values: ArrayRef, _lease: Lease },
+    Hashed { table: Box<Interner>, values: ArrayRef, converter: Option<RowConverter> },
 }
 
 impl Kind {
-    /// With the number of codes.
-    fn of_integers(values: &ArrayRef, meter: &Meter) -> Result<(usize, Self)> {
-        let integers = cast(values, &DataType::Int64)?;
-        let integers = integers.as_primitive::<Int64Type>();
-        let hull = |a: (i64, i64), b: (i64, i64)| (a.0.min(b.0), a.1.max(b.1));
-        let ends = parallel::map(parallel::ranges(integers.len(), MORSEL), |rows| {
-            let (part, widened) = (integers.slice(rows.start, rows.len()), |ends, value| hull(ends, (value, value)));
-            match part.null_count() {
-                0 => part.values().iter().copied().fold((i64::MAX, i64::MIN), widened),
-                _ => part.iter().flatten().fold((i64::MAX, i64::MIN), widened),
-            }
-        });
-        let (least, greatest) = ends.into_iter().fold((i64::MAX, i64::MIN), hull);
-        let (span, rows) = (if least > greatest { 0 } else { greatest.abs_diff(least) }, values.len() as u64);
-        if span < (16 * rows + 1024).min(rows + (1 << 26)) {
-            let mut present = (span > rows + rows / 2).then(|| meter.filled(span as usize + 2, false)).transpose()?;
-            if let Some(present) = &mut present {
-                integers.iter().flatten().for_each(|value| present[value.abs_diff(least) as usize + 1] = true);
-            }
-            return Ok((span as usize + 2, Self::Offset { least, present }));
+    fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, meter: &Meter) -> Result<Self> {
+        if is_ordinal(data_type)
+            && let Some(offsets) = Offsets::new(parts, kin, data_type, meter)?
+        {
+            return Ok(Self::Offsets(offsets));
         }
-        let (codes, firsts) = Sparse::new(integers, meter)?;
-        let _lease = meter.reserve(firsts.len() * size_of::<i64>())?;
-        let values = take(values, &firsts_after_null(firsts), None)?;
-        Ok((values.len(), Self::Integers { codes, values, _lease }))
+        let values = normalize_float_zero(&cast(&joined_column(parts, meter)?, data_type)?);
+        let _copy = meter.reserve(values.len() * data_type.primitive_width().unwrap_or(size_of::<u128>()))?;
+        if is_ordinal(data_type) {
+            let (codes, firsts) = Sparse::new(&integers(&values, data_type)?, meter)?;
+            let _lease = meter.reserve(firsts.len() * size_of::<i64>())?;
+            return Ok(Self::Integers { codes, values: take(&values, &firsts_after_null(firsts), None)?, _lease });
+        }
+        let converter = (*data_type != DataType::Utf8View)
+            .then(|| RowConverter::new(vec![SortField::new(data_type.clone())]))
+            .transpose()?;
+        let keys = Keys::new(&values, converter.as_ref())?;
+        let (table, firsts) = Interner::new(&keys, values.len(), values.logical_nulls().as_ref(), meter)?;
+        Ok(Self::Hashed { table: Box::new(table), values: take(&values, &firsts_after_null(firsts), None)?, converter })
     }
 }
 
@@ -87,68 +71,46 @@ fn firsts_after_null(mut firsts: Vec<u32>) -> UInt32Array {
 }
 
 impl Dictionary {
-    pub fn new(values: &ArrayRef, data_type: &DataType, meter: &Meter) -> Result<Self> {
-        let values = normalize_float_zero(&cast(values, data_type)?);
-        let (nulls, data_type) = (values.logical_nulls(), data_type.clone());
-        let has_null = nulls.as_ref().is_some_and(|nulls| nulls.null_count() > 0);
-        if is_ordinal(&data_type) {
-            let (domain, kind) = Kind::of_integers(&values, meter)?;
-            return Ok(Self { domain, data_type, has_null, kind });
-        }
-        let converter = (data_type != DataType::Utf8View)
-            .then(|| RowConverter::new(vec![SortField::new(data_type.clone())]))
-            .transpose()?;
-        let keys = Keys::new(&values, converter.as_ref())?;
-        let (table, firsts) = Interner::new(&keys, values.len(), nulls.as_ref(), meter)?;
-        let values = take(&values, &firsts_after_null(firsts), None)?;
-        Ok(Self {
-            domain: values.len(),
-            data_type,
-            has_null,
-            kind: Kind::Hashed { table: Box::new(table), values, converter },
-        })
+    /// Codes for the column in `parts`, of which there is at least one. Values in `kin` may get codes too.
+    pub fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, meter: &Meter) -> Result<Self> {
+        let kind = Kind::new(parts, kin, data_type, meter)?;
+        let domain = match &kind {
+            Kind::Offsets(offsets) => offsets.span as usize + 1,
+            Kind::Integers { values, .. } | Kind::Hashed { values, .. } => values.len(),
+        };
+        let has_null = parts.iter().any(|part| part.logical_null_count() > 0);
+        Ok(Self { domain, data_type: data_type.clone(), has_null, kind })
     }
 
-    /// The code of each value, or [`NONE`] if the defining column cannot have it.
-    pub fn encode(&self, values: &ArrayRef, meter: &Meter) -> Result<Buffer<u32>> {
+    /// The code of each value in `parts`, or [`NONE`] if the defining column cannot have it.
+    pub fn encode(&self, parts: &[ArrayRef], meter: &Meter) -> Result<Buffer<u32>> {
+        let lengths = || parts.iter().map(|part| part.len());
+        let mut codes = meter.filled(lengths().sum(), 0)?;
+        parallel::try_map(parts.iter().zip(split(&mut codes, lengths())), |(part, codes)| {
+            meter.work(part.len())?;
+            self.encode_part(part, codes)
+        })?;
+        Ok(codes)
+    }
+
+    fn encode_part(&self, values: &ArrayRef, codes: &mut [u32]) -> Result<()> {
         let values = normalize_float_zero(&cast(values, &self.data_type)?);
-        let mut codes = match &self.kind {
-            Kind::Offset { least, present } => {
-                let integers = cast(&values, &DataType::Int64)?;
-                let (integers, least, span) =
-                    (&integers.as_primitive::<Int64Type>().values()[..], *least, self.domain as u64 - 1);
-                let code = move |row: usize| match integers[row].wrapping_sub(least) as u64 {
-                    offset if offset < span => offset as u32 + 1,
-                    _ => NONE,
-                };
-                match present.as_deref() {
-                    None => meter.tabulate(integers.len(), code)?,
-                    // Code 0 is never present, and stands in for any that is out of range.
-                    Some(present) => meter.tabulate(integers.len(), move |row| {
-                        let code = code(row);
-                        code | (u32::from(present[if code == NONE { 0 } else { code as usize }]).wrapping_sub(1))
-                    })?,
-                }
-            }
-            Kind::Integers { codes, .. } => {
-                let integers = cast(&values, &DataType::Int64)?;
-                codes.find(integers.as_primitive::<Int64Type>().values(), meter)?
-            }
-            Kind::Hashed { table, converter, .. } => {
-                table.find(&Keys::new(&values, converter.as_ref())?, values.len(), meter)?
-            }
-        };
+        match &self.kind {
+            Kind::Offsets(offsets) => offsets.find(integers(&values, &self.data_type)?.values(), codes),
+            Kind::Integers { codes: sparse, .. } => sparse.find(integers(&values, &self.data_type)?.values(), codes),
+            Kind::Hashed { table, converter, .. } => table.find(&Keys::new(&values, converter.as_ref())?, codes),
+        }
         if let Some(nulls) = values.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
             (!nulls.inner()).set_indices().for_each(|row| codes[row] = if self.has_null { NULL_CODE } else { NONE });
         }
-        Ok(codes)
+        Ok(())
     }
 
     pub fn decode(&self, codes: &[u32], to: &DataType) -> Result<ArrayRef> {
         let values = match &self.kind {
-            Kind::Offset { least, .. } => {
+            Kind::Offsets(offsets) => {
                 let nulls = self.has_null.then(|| NullBuffer::from_iter(codes.iter().map(|&code| code != NULL_CODE)));
-                let integers = codes.iter().map(|&code| least + i64::from(code.saturating_sub(1))).collect();
+                let integers = codes.iter().map(|&code| offsets.integer(code)).collect();
                 cast(&Int64Array::new(integers, nulls), &self.data_type)?
             }
             Kind::Integers { values, .. } | Kind::Hashed { values, .. } => {

@@ -20,7 +20,6 @@ use super::probing::{doubled, probe};
 use crate::engine::{Buffer, Lease, Meter, NONE};
 
 const BLOCK: usize = 256;
-const MORSEL: usize = 64 * BLOCK;
 /// Entries start at multiples of this, and their code and length take as much.
 const UNIT: usize = 8;
 const EMPTY: u64 = 0;
@@ -85,20 +84,20 @@ impl Interner {
         Ok((this, firsts))
     }
 
-    /// The code of each of the `len` `keys`, or [`NONE`].
-    pub fn find(&self, keys: &Keys, len: usize, meter: &Meter) -> Result<Buffer<u32>> {
-        let mut codes = meter.filled(len, NONE)?;
-        meter.for_each(codes.chunks_mut(MORSEL).enumerate(), |(number, codes)| {
-            for (codes, start) in codes.chunks_mut(BLOCK).zip((number * MORSEL..).step_by(BLOCK)) {
-                let hashes = self.hashes(keys, start, codes.len());
-                let slots = self.fetch(&hashes);
-                for (i, code) in codes.iter_mut().enumerate().filter(|(i, _)| slots[*i] != EMPTY) {
-                    let (key, (found, stored)) = (keys.bytes(start + i), self.entry(slots[i]));
-                    *code = if stored == key { found } else { self.code(key, hashes[i]) };
-                }
+    /// Writes the code of each of `keys`, or [`NONE`].
+    pub fn find(&self, keys: &Keys, codes: &mut [u32]) {
+        for (codes, start) in codes.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
+            let hashes = self.hashes(keys, start, codes.len());
+            let slots = self.fetch(&hashes);
+            for (i, code) in codes.iter_mut().enumerate() {
+                let (key, (found, stored)) = (keys.bytes(start + i), self.entry(slots[i]));
+                *code = match slots[i] {
+                    EMPTY => NONE,
+                    _ if stored == key => found,
+                    _ => self.code(key, hashes[i]),
+                };
             }
-        })?;
-        Ok(codes)
+        }
     }
 
     fn hashes(&self, keys: &Keys, start: usize, len: usize) -> [u32; BLOCK] {
@@ -115,7 +114,11 @@ impl Interner {
     /// In the first and the last pass no load waits for another.
     fn fetch(&self, hashes: &[u32; BLOCK]) -> [u64; BLOCK] {
         let (all, entries) = (&self.slots[..], &self.entries[..]);
-        let mut slots = hashes.map(|hash| all[hash as usize & (all.len() - 1)]);
+        let mut slots = hashes.map(|hash| {
+            // Most collisions end in the next slot, and choosing it by a branch would be mispredicted.
+            let [home, next] = [0, 1].map(|step| all[(hash as usize + step) & (all.len() - 1)]);
+            std::hint::select_unpredictable((home >> 32) as u32 == hash, home, next)
+        });
         for (slot, &hash) in slots.iter_mut().zip(hashes) {
             if (*slot >> 32) as u32 != hash {
                 *slot = all[place(all, hash, |_| true)];

@@ -3,7 +3,7 @@
 //! The tables in FROM come first, since they define the codes. Every other input is encoded a
 //! batch at a time as it is scanned, so a large negated table is never held as Arrow.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, new_null_array};
@@ -17,23 +17,21 @@ use futures::future::{try_join, try_join_all};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::watch::Receiver;
 
-use super::batch::{batch_of, concatenated, hold, with_columns};
-use super::compile::Compiled;
+use super::batch::{batch_of, concatenated, hold, row_count, with_columns};
+use super::compile::{Compiled, Input};
 use super::encode::{Encoded, Encoder};
 use super::runtime::Job;
-use crate::engine::{self, Lease, Meter};
-use crate::faq::{AtomId, Role};
+use crate::engine::{self, Lease, Lookup, Meter};
+use crate::faq::{Atom, AtomId, Role};
 use crate::parallel;
 
 const BATCHES_AHEAD: usize = 32;
-const STRETCH_ROWS: usize = 1 << 18;
 
 pub struct Loaded {
     pub encoder: Arc<Encoder>,
     /// By atom. A LEFT JOIN's payload has one more row, of NULLs.
     pub atoms: Vec<Encoded>,
     pub input_rows: usize,
-    _leases: Vec<Lease>,
 }
 
 pub async fn load(
@@ -49,52 +47,96 @@ pub async fn load(
     let defining = async {
         let collected =
             try_join_all(in_from.iter().map(|&input| collect(&children[input], context, &job.meter))).await?;
-        let (compiled, inputs, in_from) = (Arc::clone(compiled), children.len(), in_from.clone());
-        let define = move |meter: &Meter| {
-            let (mut batches, mut leases) = (vec![None; inputs], Vec::new());
-            for (input, parts) in in_from.into_iter().zip(collected) {
-                let (batch, lease) =
-                    concatenated(&compiled.inputs[input].schema, parts.iter().map(|(batch, _)| batch), meter)?;
-                batches[input] = Some(batch);
-                leases.push(lease);
-            }
-            Ok((Arc::new(Encoder::new(compiled, &batches, meter)?), batches, leases))
-        };
-        let defined = job.spawn(define).await?;
-        sender.send_replace(Some(Arc::clone(&defined.0)));
-        Ok(defined)
+        let compiled = Arc::clone(compiled);
+        let (defined, firsts) =
+            job.spawn(move |meter| define(compiled, in_from.into_iter().zip(collected), meter)).await?;
+        let encoder = Arc::clone(&defined.encoder);
+        sender.send_replace(Some(Arc::new(defined)));
+        Ok((encoder, firsts))
     };
     let streamed = others.into_iter().map(|input| {
         let (ready, meter) = (ready.clone(), job.meter.clone());
         scan(&children[input], context, move |stream| encode_stream(stream, input, ready.clone(), meter.clone()))
     });
-    let ((encoder, batches, leases), streamed) = try_join(defining, try_join_all(streamed)).await?;
+    let ((encoder, firsts), streamed) = try_join(defining, try_join_all(streamed)).await?;
 
     job.spawn(move |meter| {
-        // An empty first piece gives an atom its columns even if its input has no batches.
-        let whole = |(input, batch): (usize, &Option<RecordBatch>)| {
-            let empty = || RecordBatch::new_empty(Arc::clone(&encoder.compiled.inputs[input].schema));
-            let batch = batch.clone().unwrap_or_else(empty);
-            encoder.encode(input, &batch, meter).map(|atoms| (batch.num_rows(), atoms))
-        };
-        let firsts = parallel::try_map(batches.iter().enumerate(), whole)?;
-        let stretches = firsts.into_iter().chain(streamed.into_iter().flatten());
-        let is_optional = |atom: AtomId| matches!(encoder.compiled.query.atoms[atom].role, Role::Optional { .. });
-        let (input_rows, atoms) = merged(stretches, is_optional, meter)?;
-        let atoms = atoms.into_iter().map(|(_, encoded)| encoded).collect();
-        Ok(Loaded { encoder, atoms, input_rows, _leases: leases })
+        let (mut input_rows, mut pieces) = (0, Vec::from_iter(encoder.compiled.query.atoms.iter().map(|_| Vec::new())));
+        for stretch in firsts.into_iter().chain(streamed.into_iter().flatten()) {
+            input_rows += stretch.rows;
+            stretch.atoms.into_iter().for_each(|(atom, piece)| pieces[atom].push(piece));
+        }
+        let whole = |(pieces, atom): (_, &Atom)| joined(pieces, matches!(atom.role, Role::Optional { .. }), meter);
+        let atoms = pieces.into_iter().zip(&encoder.compiled.query.atoms).map(whole).collect::<Result<_>>()?;
+        Ok(Loaded { encoder, atoms, input_rows })
     })
     .await
 }
 
-/// Some rows of an input: how many, and their piece of each atom that reads it.
-type Stretch = (usize, Vec<(AtomId, Encoded)>);
+/// Some rows of an input, and their piece of each atom that reads it.
+struct Stretch {
+    rows: usize,
+    atoms: Vec<(AtomId, Encoded)>,
+}
+
+impl Stretch {
+    fn new(encoder: &Encoder, input: usize, batches: &[RecordBatch], meter: &Meter) -> Result<Self> {
+        Ok(Self { rows: row_count(batches)?, atoms: encoder.encode(input, batches, meter)? })
+    }
+}
+
+/// What the tables in FROM settle for the other inputs.
+struct Defined {
+    encoder: Arc<Encoder>,
+    /// Tests that drop rows of an atom which its widening would drop anyway.
+    sieves: Vec<(AtomId, Lookup)>,
+}
+
+/// Encodes the inputs that are in FROM. Every other gets an empty stretch, which gives its atoms their columns.
+fn define(
+    compiled: Arc<Compiled>,
+    collected: impl Iterator<Item = (usize, Vec<(RecordBatch, Lease)>)>,
+    meter: &Meter,
+) -> Result<(Defined, Vec<Stretch>)> {
+    let (mut batches, mut leases) = (vec![Vec::new(); compiled.inputs.len()], Vec::new());
+    for (input, parts) in collected {
+        for (batch, lease) in parts {
+            batches[input].push(as_input(&batch, &compiled.inputs[input])?);
+            leases.push(lease);
+        }
+    }
+    for (batches, input) in batches.iter_mut().zip(&compiled.inputs).filter(|(batches, _)| batches.is_empty()) {
+        batches.push(RecordBatch::new_empty(Arc::clone(&input.schema)));
+    }
+    let encoder = Arc::new(Encoder::new(Arc::clone(&compiled), &batches, meter)?);
+    let whole = |(input, batches): (usize, Vec<RecordBatch>)| Stretch::new(&encoder, input, &batches, meter);
+    let stretches = parallel::try_map(batches.into_iter().enumerate(), whole)?;
+    drop(leases);
+
+    let atoms = &compiled.query.atoms;
+    let pieces = || stretches.iter().flat_map(|stretch| &stretch.atoms);
+    let bags = pieces().filter(|(atom, _)| atoms[*atom].role == Role::Bag).map(|(_, piece)| piece.tuples.clone());
+    let (bags, mut sieves): (Vec<_>, _) = (bags.collect(), Vec::new());
+    let widenings = compiled.plan.branches.iter().flat_map(|branch| &branch.widenings);
+    for (atom, piece) in pieces().filter(|(_, piece)| piece.tuples.len == 0 && piece.payload.is_none()) {
+        let additions =
+            widenings.clone().flat_map(|widening| &widening.additions).filter(|(widened, _)| widened == atom);
+        for var in additions.filter_map(|(_, added)| added.first().copied()).collect::<BTreeSet<_>>() {
+            sieves.extend(Lookup::new(piece.tuples.vars(), &[var], &bags, meter)?.map(|lookup| (*atom, lookup)));
+        }
+    }
+    Ok((Defined { encoder, sieves }, stretches))
+}
+
+fn as_input(batch: &RecordBatch, input: &Input) -> Result<RecordBatch> {
+    batch_of(Arc::clone(&input.schema), batch.columns().to_vec(), batch.num_rows())
+}
 
 /// Until the encoder is `ready`, a few batches are read ahead.
 async fn encode_stream(
     mut stream: SendableRecordBatchStream,
     input: usize,
-    mut ready: Receiver<Option<Arc<Encoder>>>,
+    mut ready: Receiver<Option<Arc<Defined>>>,
     meter: Meter,
 ) -> Result<Vec<Stretch>> {
     let (mut early, mut ended) = (Vec::new(), false);
@@ -103,44 +145,22 @@ async fn encode_stream(
         ended = batch.is_none();
         early.extend(batch.map(Ok));
     }
-    let encoder = ready.wait_for(Option::is_some).await.ok().and_then(|encoder| encoder.clone());
-    let encoder = encoder.ok_or(engine::Error::Cancelled)?;
-    let schema = &encoder.compiled.inputs[input].schema;
+    let defined = ready.wait_for(Option::is_some).await.ok().and_then(|defined| defined.clone());
+    let Defined { encoder, sieves } = &*defined.ok_or(engine::Error::Cancelled)?;
 
     let mut batches = futures::stream::iter(early).chain(stream.take(if ended { 0 } else { usize::MAX }));
-    let (mut stretches, mut recent, mut recent_rows) = (Vec::new(), Vec::new(), 0);
+    let mut stretches = Vec::new();
     while let Some(batch) = batches.try_next().await? {
-        let batch = batch_of(Arc::clone(schema), batch.columns().to_vec(), batch.num_rows())?;
-        let mut atoms = encoder.encode(input, &batch, &meter)?;
-        for (_, piece) in &mut atoms {
-            piece.leases.push(meter.hold(piece.tuples.len * piece.tuples.columns.len() * size_of::<u32>())?);
-            piece.leases.extend(piece.payload.as_ref().map(|payload| hold(payload, &meter)).transpose()?);
+        let mut stretch = Stretch::new(encoder, input, &[as_input(&batch, &encoder.compiled.inputs[input])?], &meter)?;
+        for (atom, Encoded { tuples, leases, .. }) in &mut stretch.atoms {
+            for (_, sieve) in sieves.iter().filter(|(sifted, _)| sifted == atom) {
+                *tuples = sieve.sift(tuples.clone())?;
+            }
+            leases.push(meter.hold(tuples.len * tuples.columns.len() * size_of::<u32>())?.into());
         }
-        recent.push((batch.num_rows(), atoms));
-        recent_rows += batch.num_rows();
-        // An allocator can put a few large blocks to any use once they are freed, but not many small ones.
-        if recent_rows >= STRETCH_ROWS {
-            stretches.push(merged(recent.drain(..), |_| false, &meter)?);
-            recent_rows = 0;
-        }
+        stretches.push(stretch);
     }
-    stretches.append(&mut recent);
     Ok(stretches)
-}
-
-/// One piece for each atom, in their order.
-fn merged(
-    stretches: impl Iterator<Item = Stretch>,
-    with_default: impl Fn(AtomId) -> bool,
-    meter: &Meter,
-) -> Result<Stretch> {
-    let (mut rows, mut pieces) = (0, BTreeMap::<AtomId, Vec<Encoded>>::new());
-    for (len, atoms) in stretches {
-        rows += len;
-        atoms.into_iter().for_each(|(atom, piece)| pieces.entry(atom).or_default().push(piece));
-    }
-    let atom = |(atom, pieces)| Ok((atom, joined(pieces, with_default(atom), meter)?));
-    Ok((rows, pieces.into_iter().map(atom).collect::<Result<_>>()?))
 }
 
 /// All of `plan`'s batches, each with its memory reserved.
@@ -179,7 +199,7 @@ fn joined(mut pieces: Vec<Encoded>, with_default: bool, meter: &Meter) -> Result
         let rest: Vec<_> = pieces.iter_mut().filter_map(|piece| piece.payload.take()).collect();
         let parts = std::iter::once(first).chain(&rest).chain(with_default.then_some(&nulls));
         let (payload, lease) = concatenated(&first.schema(), parts, meter)?;
-        (whole.payload, whole.leases) = (Some(payload), vec![lease]);
+        (whole.payload, whole.leases) = (Some(payload), vec![lease.into()]);
     }
     if !pieces.is_empty() {
         let (rest, _leases): (Vec<_>, Vec<_>) = pieces.into_iter().map(|piece| (piece.tuples, piece.leases)).unzip();

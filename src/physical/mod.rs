@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `planner` | turns our logical nodes into operators |
 //! | `block` | the operator for a block: its phases, threads and metrics |
-//! | `compile`, `load`, `dictionary`, `interner`, `sparse`, `probing`, `encode` | inputs to tuples of codes |
+//! | `compile`, `load`, `dictionary`, `offsets`, `sparse`, `interner`, `probing`, `encode` | inputs to tuples of codes |
 //! | `channels`, `measures`, `extremes`, `numbers` | aggregates to weights, and totals to columns |
 //! | `assemble` | atoms and a plan to the engine's branches |
 //! | `apply` | correlated subqueries, once for each distinct outer value |
@@ -24,6 +24,7 @@ mod interner;
 mod load;
 mod measures;
 mod numbers;
+mod offsets;
 mod planner;
 mod probing;
 mod runtime;

@@ -75,11 +75,8 @@ impl Exact {
         lift: impl Fn(i128) -> A::Value + Sync + Send,
     ) -> Result<WeightColumn> {
         let values = match self {
-            Self::Narrow(values) => {
-                let values = &values.values()[..];
-                meter.tabulate(values.len(), move |row| lift(values[row].into()))
-            }
-            Self::Wide(values) => meter.tabulate(values.len(), |row| lift(values.values()[row])),
+            Self::Narrow(values) => meter.map(values.values(), |&value| lift(value.into())),
+            Self::Wide(values) => meter.map(values.values(), |&value| lift(value)),
         };
         Ok(WeightColumn::each(algebra, values?))
     }

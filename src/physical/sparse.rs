@@ -13,7 +13,7 @@ use datafusion::arrow::array::{Array, Int64Array};
 use foldhash::quality::RandomState;
 
 use super::probing::{doubled, probe};
-use crate::engine::{Buffer, MORSEL, Meter, NONE, Result};
+use crate::engine::{Buffer, Meter, NONE, Result};
 
 const BLOCK: usize = 256;
 /// Up to this many slots fit the cache even if few are in use, which spares most collisions.
@@ -47,18 +47,14 @@ impl Sparse {
         Ok((this, firsts))
     }
 
-    /// The code of each of `integers`, or [`NONE`].
-    pub fn find(&self, integers: &[i64], meter: &Meter) -> Result<Buffer<u32>> {
-        let mut codes = meter.filled(integers.len(), NONE)?;
-        meter.for_each(codes.chunks_mut(MORSEL).zip(integers.chunks(MORSEL)), |(codes, integers)| {
-            let slots = &self.slots[..];
-            for (codes, block) in codes.chunks_mut(BLOCK).zip(integers.chunks(BLOCK)) {
-                for ((code, &integer), &home) in codes.iter_mut().zip(block).zip(&self.homes(block)) {
-                    *code = slots[place(slots, integer, home)].1;
-                }
+    /// Writes the code of each of `integers`, or [`NONE`].
+    pub fn find(&self, integers: &[i64], codes: &mut [u32]) {
+        let slots = &self.slots[..];
+        for (codes, block) in codes.chunks_mut(BLOCK).zip(integers.chunks(BLOCK)) {
+            for ((code, &integer), &home) in codes.iter_mut().zip(block).zip(&self.homes(block)) {
+                *code = slots[place(slots, integer, home)].1;
             }
-        })?;
-        Ok(codes)
+        }
     }
 
     /// The first slot for each of a block of integers, brought into the cache.

@@ -36,7 +36,9 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
         let scanned = |values: &[A::Value], width: usize, forwards: &(dyn Fn(usize) -> bool + Sync)| {
             let task = width.max(1 << 14);
             let lengths: Vec<_> = values.chunks(task).map(<[_]>::len).collect();
-            let mut sums = parallel::tabulate(&lengths, go_on, |number| move |i| values[number * task + i].clone())?;
+            let mut sums = parallel::tabulate(&lengths, go_on, |number| {
+                values[number * task..][..lengths[number]].iter().cloned()
+            })?;
             parallel::for_each(sums.chunks_mut(task).enumerate(), |(task_number, sums)| {
                 if !go_on() {
                     return;
