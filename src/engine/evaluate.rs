@@ -68,7 +68,7 @@ impl Factor {
             Self::Lookup { index, live, weights, default } => (index, live, weights, default),
         };
         // Where codes repeat, each is looked up once.
-        if let Some(var) = index.only_var()
+        if let Some(var) = index.gathered_var()
             && let column = tuples.column(var)?
             && 2 * column.domain < tuples.len
         {

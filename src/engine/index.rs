@@ -72,9 +72,12 @@ impl Index {
         Ok(Self { table: table.clone(), kind: Kind::of(table, meter)? })
     }
 
-    /// The table's one variable, if it has no other.
-    pub fn only_var(&self) -> Option<Var> {
-        if let [column] = &self.table.columns[..] { Some(column.var) } else { None }
+    /// The table's one variable, if it has no other and a probe takes a read from memory.
+    pub fn gathered_var(&self) -> Option<Var> {
+        match (&self.kind, &self.table.columns[..]) {
+            (Kind::Array { .. }, [column]) => Some(column.var),
+            _ => None,
+        }
     }
 
     /// The row of each of `probes`, which have at least the table's variables.

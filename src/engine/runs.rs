@@ -85,3 +85,25 @@ pub fn run_of_each_row(starts: &[u32], meter: &Meter) -> Result<Buffer<u32>> {
     })?;
     Ok(runs)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::{Column, Live, Tuples};
+    use super::*;
+
+    #[test]
+    fn picked_rows_and_run_starts_hold_across_words_blocks_and_morsels() {
+        let (mut random, meter) = (fastrand::Rng::with_seed(7), Meter::unlimited(1));
+        for len in [0, 1, 63, 64, 65, 4095, 4096, 4097, 8191, 8192, 8193, 30_000] {
+            let [a, b] = [2, 9].map(|odds| (0..len).map(|_| u32::from(random.u32(..odds) == 0)).collect::<Vec<_>>());
+            let picked = Live::passing(&a, &meter, |code| code == 1).unwrap().rows(len, &meter).unwrap();
+            let picked = picked.map_or_else(|| (0..len as u32).collect(), Buffer::into_vec);
+            assert!(picked.iter().map(|&row| row as usize).eq((0..len).filter(|&row| a[row] == 1)), "{len} rows");
+
+            let column = |var, codes: &[u32]| Column::new(var, 2, meter.concat(&[codes]).unwrap());
+            let starts = Tuples { columns: vec![column(0, &a), column(1, &b)], len }.run_starts(&meter).unwrap();
+            let is_start = |&i: &usize| i == 0 || i == len || (a[i - 1], b[i - 1]) != (a[i], b[i]);
+            assert!(starts.iter().map(|&row| row as usize).eq((0..=len).filter(is_start)), "{len} rows");
+        }
+    }
+}

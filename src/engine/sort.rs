@@ -76,7 +76,12 @@ impl Packing {
         // A few more buckets are cheaper than a word twice as wide, as long as the cache holds a line for each.
         let narrows = |&bits: &u32| usual > 0 && matches!(total - bits, 31 | 63);
         let bucket_bits = (usual..=MAX_DIGIT_BITS.min(key_bits).min(usual + 4)).find(narrows).unwrap_or(usual);
-        let (word_bits, mut shift) = (total - bucket_bits, total);
+        Self::with_buckets(tuples, row_bits, bucket_bits)
+    }
+
+    fn with_buckets(tuples: &Tuples, row_bits: u32, bucket_bits: u32) -> Self {
+        let mut shift = tuples.columns.iter().map(Column::bits).sum::<u32>() + row_bits;
+        let word_bits = shift - bucket_bits;
         let field = |column: &Column| {
             shift -= column.bits();
             Field { shift, bits: column.bits(), word_bits }
@@ -262,5 +267,28 @@ fn pass<W: Word>(
         to[*place as usize] = word;
         *place += 1;
         also(word);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The most buckets are chosen only for tens of millions of rows.
+    #[test]
+    fn every_number_of_buckets_sorts() {
+        let (mut random, meter, len) = (fastrand::Rng::with_seed(5), Meter::unlimited(1), 20_000);
+        let rows: Vec<_> = (0..len).map(|_| [random.u32(..900), random.u32(..70_000)]).collect();
+        let column = |var: usize, domain| Column::new(var, domain, meter.map(&rows, |row| row[var]).unwrap());
+        let tuples = Tuples { columns: vec![column(0, 900), column(1, 70_000)], len };
+        let mut wanted = rows.clone();
+        wanted.sort_unstable();
+        for bucket_bits in 0..=MAX_BUCKET_BITS {
+            let packing = Packing::with_buckets(&tuples, 0, bucket_bits);
+            let (words, sizes) = packing.sorted::<u32>(&tuples, &meter).unwrap();
+            let buckets = (0..).zip(sizes).flat_map(|(bucket, size)| std::iter::repeat_n(bucket, size));
+            let read = |(bucket, &word)| [0, 1].map(|var| packing.fields[var].reader(bucket)(word));
+            assert!(buckets.zip(words.iter()).map(read).eq(wanted.iter().copied()), "{bucket_bits} bits");
+        }
     }
 }

@@ -114,11 +114,7 @@ impl Interner {
     /// In the first and the last pass no load waits for another.
     fn fetch(&self, hashes: &[u32; BLOCK]) -> [u64; BLOCK] {
         let (all, entries) = (&self.slots[..], &self.entries[..]);
-        let mut slots = hashes.map(|hash| {
-            // Most collisions end in the next slot, and choosing it by a branch would be mispredicted.
-            let [home, next] = [0, 1].map(|step| all[(hash as usize + step) & (all.len() - 1)]);
-            std::hint::select_unpredictable((home >> 32) as u32 == hash, home, next)
-        });
+        let mut slots = hashes.map(|hash| all[hash as usize & (all.len() - 1)]);
         for (slot, &hash) in slots.iter_mut().zip(hashes) {
             if (*slot >> 32) as u32 != hash {
                 *slot = all[place(all, hash, |_| true)];

@@ -1,7 +1,8 @@
 //! Reads a block's inputs on all cores.
 //!
 //! The tables in FROM come first, since they define the codes. Every other input is encoded a
-//! batch at a time as it is scanned, so a large negated table is never held as Arrow.
+//! batch at a time as it is scanned, so a large negated table is never held as Arrow, and loses at once
+//! the rows that can be in no answer.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

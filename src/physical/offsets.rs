@@ -102,3 +102,33 @@ impl Offsets {
         self.least + i64::from(code.saturating_sub(1))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    fn codes(column: &[i64], kin: &[i64], probes: &[i64]) -> Vec<u32> {
+        let parts = |integers: &[i64]| [Arc::new(Int64Array::from(integers.to_vec())) as ArrayRef];
+        let offsets = Offsets::new(&parts(column), &parts(kin), &DataType::Int64, &Meter::unlimited(1));
+        let mut codes = vec![0; probes.len()];
+        offsets.unwrap().unwrap().find(probes, &mut codes);
+        codes
+    }
+
+    #[test]
+    fn integers_that_wrap_onto_the_range_get_no_code() {
+        let (min, max) = (i64::MIN, i64::MAX);
+        assert_eq!(codes(&[max - 1, max], &[], &[max - 1, max, min, -2, -1, 0]), [1, 2, NONE, NONE, NONE, NONE]);
+        assert_eq!(codes(&[min, min + 1], &[], &[min, min + 1, min + 2, max, 0]), [1, 2, NONE, NONE, NONE]);
+        assert_eq!(codes(&[5, 6], &[], &[4, 5, 5 + (1 << 32), 5 - (1 << 32), min + 5]), [NONE, 1, NONE, NONE, NONE]);
+    }
+
+    #[test]
+    fn kin_get_codes_only_if_they_lie_near() {
+        let column: Vec<_> = (1..100).collect();
+        assert_eq!(codes(&column, &[0, 101], &[-1, 0, 1, 101, 102]), [NONE, 1, 2, 102, NONE]);
+        assert_eq!(codes(&column, &[0, i64::MAX], &[0, 1, i64::MAX]), [NONE, 1, NONE]);
+    }
+}

@@ -38,6 +38,9 @@ fn the_engines_agree_on_inputs_of_many_morsels() {
         "SELECT s.who, count(*), sum(s.paid * o.price) FROM seen s JOIN people p ON p.id = s.person
          JOIN offers o ON o.town = p.town AND o.thing = s.thing + 1 GROUP BY 1"
             .into(),
+        "SELECT s.person, count(*), sum(s.paid * t.price), min(t.name) FROM seen s JOIN things t ON t.id = s.thing
+         WHERE t.id % 9 <> 4 GROUP BY 1"
+            .into(),
     ];
     for sql in queries {
         let answer = |engine: Engine| {
