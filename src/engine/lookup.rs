@@ -7,7 +7,7 @@
 //!
 //! **Cost.** A pass over each positive table, and then one read for each tuple and function.
 
-use super::{Column, Live, Meter, NONE, Result, Table, Tuples, Var};
+use super::{Column, Live, MORSEL, Meter, NONE, Result, Table, Tuples, Var};
 
 pub struct Lookup {
     /// For each added variable, in order: other variables, and by their codes its own.
@@ -21,10 +21,8 @@ impl Lookup {
         let mut functions = Vec::new();
         for &var in added {
             let mut ways = Vec::new();
-            for positive in positives.iter().filter(|positive| positive.has(var)) {
-                for from in positive.columns.iter().filter(|column| known.contains(&column.var)) {
-                    ways.extend(function(from, positive.column(var)?, meter)?.map(|values| (from.var, values)));
-                }
+            for (from, to) in links(&known, var, positives) {
+                ways.extend(function(from, to, meter)?.map(|values| (from.var, values)));
             }
             if ways.is_empty() {
                 return Ok(None);
@@ -33,6 +31,14 @@ impl Lookup {
             known.push(var);
         }
         Ok(Some(Self { functions, meter: meter.clone() }))
+    }
+
+    /// A lookup that can [`sift`](Self::sift), if there are several ways from `known` to `var`.
+    pub fn sieve(known: Vec<Var>, var: Var, positives: &[Tuples], meter: &Meter) -> Result<Option<Self>> {
+        if links(&known, var, positives).count() < 2 {
+            return Ok(None);
+        }
+        Ok(Self::new(known, &[var], positives, meter)?.filter(|lookup| lookup.functions[0].len() > 1))
     }
 
     /// Those of `tuples` on which the ways to the first added variable agree.
@@ -64,9 +70,24 @@ impl Lookup {
     }
 }
 
+/// Each column of a `known` variable that stands beside one of `var`, with that one.
+fn links<'a>(known: &'a [Var], var: Var, positives: &'a [Tuples]) -> impl Iterator<Item = (&'a Column, &'a Column)> {
+    let beside = |(positive, to): (&'a Tuples, &'a Column)| {
+        positive.columns.iter().filter(|from| known.contains(&from.var)).map(move |from| (from, to))
+    };
+    positives.iter().filter_map(move |positive| Some((positive, positive.column(var).ok()?))).flat_map(beside)
+}
+
 /// For each code of `from`, its code of `to` or [`NONE`], unless some code has two.
 fn function(from: &Column, to: &Column, meter: &Meter) -> Result<Option<Column>> {
     let mut values = meter.filled(from.domain, NONE)?;
-    let agrees = |(&from, &to): (&u32, &u32)| [NONE, to].contains(&std::mem::replace(&mut values[from as usize], to));
-    Ok(from.codes.iter().zip(to.codes.iter()).all(agrees).then(|| to.with_codes(values)))
+    let mut agrees =
+        |(&from, &to): (&u32, &u32)| [NONE, to].contains(&std::mem::replace(&mut values[from as usize], to));
+    for (from, to) in from.codes.chunks(MORSEL).zip(to.codes.chunks(MORSEL)) {
+        meter.work(from.len())?;
+        if !from.iter().zip(to).all(&mut agrees) {
+            return Ok(None);
+        }
+    }
+    Ok(Some(to.with_codes(values)))
 }

@@ -8,8 +8,9 @@ use super::MAX_ROWS;
 use super::runs::runs_by_morsel;
 use crate::parallel;
 
-/// The most rows that a thread takes at a time, and the fewest that are worth waking it for.
+/// The most rows that a thread takes at a time.
 pub const MORSEL: usize = 1 << 16;
+/// The fewest rows worth waking another thread for.
 const SMALLEST_MORSEL: usize = 1 << 13;
 /// Smaller buffers belong to one batch, and are not worth a call to the shared budget.
 const UNMETERED_BYTES: usize = 1 << 16;

@@ -10,9 +10,8 @@ use std::sync::Arc;
 use super::chain::Chain;
 use super::chain_sum::{LevelValues, sum_chain};
 use super::group::Members;
-use super::meter::morsels;
 use super::runs::run;
-use super::{Buffer, Column, Error, Live, Meter, NONE, Result};
+use super::{Buffer, Column, Error, Live, MORSEL, Meter, NONE, Result};
 use crate::parallel;
 use crate::semiring::Algebra;
 
@@ -267,7 +266,8 @@ impl<A: Algebra> Operations for Typed<A> {
             Members::Codes { .. } if len == groups && self.is_uniform() => self.unchanged(),
             Members::Together => {
                 meter.work(len)?;
-                let parts = parallel::map(morsels(len), |rows| self.sum(rows));
+                // Ranges of a fixed size round a sum of floats alike on any number of threads.
+                let parts = parallel::map(parallel::ranges(len, MORSEL), |rows| self.sum(rows));
                 Ok(WeightColumn::same(algebra, parts.iter().fold(algebra.zero(), |sum, part| algebra.add(&sum, part))))
             }
             Members::Permuted(rows) => self.gather(rows, meter),

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{
     Array, ArrayData, ArrayRef, AsArray, NullBufferBuilder, RecordBatch, RecordBatchOptions, make_array, new_null_array,
 };
 use datafusion::arrow::compute::concat;
-use datafusion::arrow::datatypes::{ArrowNativeType, SchemaRef};
+use datafusion::arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
 use datafusion::common::Result;
 
 use crate::engine::{self, Lease, MAX_ROWS, MORSEL, Meter};
@@ -106,6 +106,11 @@ pub fn column_bytes(column: &ArrayRef) -> Result<usize> {
     })
 }
 
+/// Whether rows taken from `column` keep all of its bytes alive.
+pub fn is_pinned_by_take(column: &ArrayRef) -> bool {
+    matches!(column.data_type(), DataType::Utf8View | DataType::BinaryView)
+}
+
 pub fn batch_bytes(batch: &RecordBatch) -> Result<usize> {
     batch.columns().iter().map(column_bytes).sum()
 }
@@ -117,7 +122,6 @@ pub fn hold(batch: &RecordBatch, meter: &Meter) -> Result<Lease> {
 #[cfg(test)]
 mod tests {
     use datafusion::arrow::array::Int32Array;
-    use datafusion::arrow::datatypes::DataType;
 
     use super::*;
     use crate::functions::cast;

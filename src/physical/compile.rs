@@ -137,6 +137,11 @@ impl Compiled {
 }
 
 impl Input {
+    /// A scanned `batch` under this schema.
+    pub fn conformed(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        batch_of(Arc::clone(&self.schema), batch.columns().to_vec(), batch.num_rows())
+    }
+
     fn expression(&self, expr: &Expr) -> Result<&Arc<dyn PhysicalExpr>> {
         let found = self.expressions.iter().find(|(known, _)| known == expr);
         found.map(|(_, compiled)| compiled).ok_or_else(|| internal_datafusion_err!("{expr} was not compiled"))

@@ -16,7 +16,7 @@ use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
 use datafusion::common::utils::normalize_float_zero;
 
-use super::batch::joined_column;
+use super::batch::{column_bytes, is_pinned_by_take, joined_column};
 use super::interner::{Interner, Keys};
 use super::numbers::is_ordinal;
 use super::offsets::{Offsets, integers};
@@ -37,7 +37,7 @@ pub struct Dictionary {
 enum Kind {
     Offsets(Offsets),
     Integers { codes: Sparse, values: ArrayRef, _lease: Lease },
-    Hashed { table: Box<Interner>, values: ArrayRef, converter: Option<RowConverter> },
+    Hashed { table: Box<Interner>, values: ArrayRef, converter: Option<RowConverter>, _pinned: Option<Lease> },
 }
 
 impl Kind {
@@ -48,7 +48,7 @@ impl Kind {
             return Ok(Self::Offsets(offsets));
         }
         let values = normalize_float_zero(&cast(&joined_column(parts, meter)?, data_type)?);
-        let _copy = meter.reserve(values.len() * data_type.primitive_width().unwrap_or(size_of::<u128>()))?;
+        let column = meter.reserve(column_bytes(&values)?)?;
         if is_ordinal(data_type) {
             let (codes, firsts) = Sparse::new(&integers(&values, data_type)?, meter)?;
             let _lease = meter.reserve(firsts.len() * size_of::<i64>())?;
@@ -59,7 +59,9 @@ impl Kind {
             .transpose()?;
         let keys = Keys::new(&values, converter.as_ref())?;
         let (table, firsts) = Interner::new(&keys, values.len(), values.logical_nulls().as_ref(), meter)?;
-        Ok(Self::Hashed { table: Box::new(table), values: take(&values, &firsts_after_null(firsts), None)?, converter })
+        let (values, _pinned) =
+            (take(&values, &firsts_after_null(firsts), None)?, is_pinned_by_take(&values).then_some(column));
+        Ok(Self::Hashed { table: Box::new(table), values, converter, _pinned })
     }
 }
 

@@ -9,7 +9,7 @@ use datafusion::arrow::compute::take;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::Expr;
 
-use super::batch::{batch_of, column_bytes, hold, joined_column, row_count, with_columns};
+use super::batch::{batch_of, column_bytes, hold, is_pinned_by_take, joined_column, row_count, with_columns};
 use super::compile::{Compiled, Evaluated, Failure, Input};
 use super::dictionary::{Dictionary, NULL_CODE};
 use crate::engine::{Buffer, Column, Lease, Live, MORSEL, Meter, NONE, Tuples};
@@ -134,7 +134,10 @@ impl Encoder {
             let rows = LazyCell::new(|| UInt32Array::from(rows.to_vec()));
             if let Some(payload) = &mut payload {
                 *payload = with_columns(payload, tuples.len, |column| Ok(take(column, &*rows, None)?))?;
-                leases = vec![Arc::new(hold(payload, meter)?)];
+                if !payload.columns().iter().any(is_pinned_by_take) {
+                    leases.clear();
+                }
+                leases.push(Arc::new(hold(payload, meter)?));
             }
             for failure in &mut failures {
                 failure.rows = take(&failure.rows, &*rows, None)?.as_boolean().clone();

@@ -4,7 +4,6 @@
 //! batch at a time as it is scanned, so a large negated table is never held as Arrow, and loses at once
 //! the rows that can be in no answer.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, new_null_array};
@@ -18,15 +17,18 @@ use futures::future::{try_join, try_join_all};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::watch::Receiver;
 
-use super::batch::{batch_of, concatenated, hold, row_count, with_columns};
-use super::compile::{Compiled, Input};
+use super::batch::{concatenated, hold, with_columns};
+use super::compile::Compiled;
+use super::define::{Defined, Stretch};
 use super::encode::{Encoded, Encoder};
 use super::runtime::Job;
-use crate::engine::{self, Lease, Lookup, Meter};
-use crate::faq::{Atom, AtomId, Role};
-use crate::parallel;
+use crate::engine::{self, Lease, Meter};
+use crate::faq::{Atom, Role};
 
 const BATCHES_AHEAD: usize = 32;
+/// Smaller batches are encoded together, so that what is kept for each stretch is little beside its rows.
+const STRETCH_ROWS: usize = 1 << 12;
+const PIECE_OVERHEAD_BYTES: usize = 512;
 
 pub struct Loaded {
     pub encoder: Arc<Encoder>,
@@ -50,7 +52,7 @@ pub async fn load(
             try_join_all(in_from.iter().map(|&input| collect(&children[input], context, &job.meter))).await?;
         let compiled = Arc::clone(compiled);
         let (defined, firsts) =
-            job.spawn(move |meter| define(compiled, in_from.into_iter().zip(collected), meter)).await?;
+            job.spawn(move |meter| Defined::new(compiled, in_from.into_iter().zip(collected), meter)).await?;
         let encoder = Arc::clone(&defined.encoder);
         sender.send_replace(Some(Arc::new(defined)));
         Ok((encoder, firsts))
@@ -74,65 +76,6 @@ pub async fn load(
     .await
 }
 
-/// Some rows of an input, and their piece of each atom that reads it.
-struct Stretch {
-    rows: usize,
-    atoms: Vec<(AtomId, Encoded)>,
-}
-
-impl Stretch {
-    fn new(encoder: &Encoder, input: usize, batches: &[RecordBatch], meter: &Meter) -> Result<Self> {
-        Ok(Self { rows: row_count(batches)?, atoms: encoder.encode(input, batches, meter)? })
-    }
-}
-
-/// What the tables in FROM settle for the other inputs.
-struct Defined {
-    encoder: Arc<Encoder>,
-    /// Tests that drop rows of an atom which its widening would drop anyway.
-    sieves: Vec<(AtomId, Lookup)>,
-}
-
-/// Encodes the inputs that are in FROM. Every other gets an empty stretch, which gives its atoms their columns.
-fn define(
-    compiled: Arc<Compiled>,
-    collected: impl Iterator<Item = (usize, Vec<(RecordBatch, Lease)>)>,
-    meter: &Meter,
-) -> Result<(Defined, Vec<Stretch>)> {
-    let (mut batches, mut leases) = (vec![Vec::new(); compiled.inputs.len()], Vec::new());
-    for (input, parts) in collected {
-        for (batch, lease) in parts {
-            batches[input].push(as_input(&batch, &compiled.inputs[input])?);
-            leases.push(lease);
-        }
-    }
-    for (batches, input) in batches.iter_mut().zip(&compiled.inputs).filter(|(batches, _)| batches.is_empty()) {
-        batches.push(RecordBatch::new_empty(Arc::clone(&input.schema)));
-    }
-    let encoder = Arc::new(Encoder::new(Arc::clone(&compiled), &batches, meter)?);
-    let whole = |(input, batches): (usize, Vec<RecordBatch>)| Stretch::new(&encoder, input, &batches, meter);
-    let stretches = parallel::try_map(batches.into_iter().enumerate(), whole)?;
-    drop(leases);
-
-    let atoms = &compiled.query.atoms;
-    let pieces = || stretches.iter().flat_map(|stretch| &stretch.atoms);
-    let bags = pieces().filter(|(atom, _)| atoms[*atom].role == Role::Bag).map(|(_, piece)| piece.tuples.clone());
-    let (bags, mut sieves): (Vec<_>, _) = (bags.collect(), Vec::new());
-    let widenings = compiled.plan.branches.iter().flat_map(|branch| &branch.widenings);
-    for (atom, piece) in pieces().filter(|(_, piece)| piece.tuples.len == 0 && piece.payload.is_none()) {
-        let additions =
-            widenings.clone().flat_map(|widening| &widening.additions).filter(|(widened, _)| widened == atom);
-        for var in additions.filter_map(|(_, added)| added.first().copied()).collect::<BTreeSet<_>>() {
-            sieves.extend(Lookup::new(piece.tuples.vars(), &[var], &bags, meter)?.map(|lookup| (*atom, lookup)));
-        }
-    }
-    Ok((Defined { encoder, sieves }, stretches))
-}
-
-fn as_input(batch: &RecordBatch, input: &Input) -> Result<RecordBatch> {
-    batch_of(Arc::clone(&input.schema), batch.columns().to_vec(), batch.num_rows())
-}
-
 /// Until the encoder is `ready`, a few batches are read ahead.
 async fn encode_stream(
     mut stream: SendableRecordBatchStream,
@@ -147,20 +90,29 @@ async fn encode_stream(
         early.extend(batch.map(Ok));
     }
     let defined = ready.wait_for(Option::is_some).await.ok().and_then(|defined| defined.clone());
-    let Defined { encoder, sieves } = &*defined.ok_or(engine::Error::Cancelled)?;
+    let defined = defined.ok_or(engine::Error::Cancelled)?;
+    let encode = |batches: Vec<RecordBatch>| -> Result<_> {
+        let mut stretch = defined.encode(input, &batches, &meter)?;
+        stretch.atoms.retain(|(_, piece)| piece.tuples.len > 0);
+        for (_, Encoded { tuples, leases, .. }) in &mut stretch.atoms {
+            let bytes = tuples.len * tuples.columns.len() * size_of::<u32>() + PIECE_OVERHEAD_BYTES;
+            leases.push(meter.hold(bytes)?.into());
+        }
+        Ok(stretch)
+    };
 
     let mut batches = futures::stream::iter(early).chain(stream.take(if ended { 0 } else { usize::MAX }));
-    let mut stretches = Vec::new();
+    let (mut stretches, mut recent, mut recent_rows) = (Vec::new(), Vec::new(), 0);
     while let Some(batch) = batches.try_next().await? {
-        let mut stretch = Stretch::new(encoder, input, &[as_input(&batch, &encoder.compiled.inputs[input])?], &meter)?;
-        for (atom, Encoded { tuples, leases, .. }) in &mut stretch.atoms {
-            for (_, sieve) in sieves.iter().filter(|(sifted, _)| sifted == atom) {
-                *tuples = sieve.sift(tuples.clone())?;
-            }
-            leases.push(meter.hold(tuples.len * tuples.columns.len() * size_of::<u32>())?.into());
+        // An empty batch counts too, so that they cannot pile up.
+        recent_rows += batch.num_rows().max(1);
+        recent.push(defined.encoder.compiled.inputs[input].conformed(&batch)?);
+        if recent_rows >= STRETCH_ROWS {
+            stretches.push(encode(std::mem::take(&mut recent))?);
+            recent_rows = 0;
         }
-        stretches.push(stretch);
     }
+    stretches.extend((!recent.is_empty()).then(|| encode(recent)).transpose()?);
     Ok(stretches)
 }
 

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `planner` | turns our logical nodes into operators |
 //! | `block` | the operator for a block: its phases, threads and metrics |
-//! | `compile`, `load`, `dictionary`, `offsets`, `sparse`, `interner`, `probing`, `encode` | inputs to tuples of codes |
+//! | `compile`, `load`, `define`, `dictionary`, `offsets`, `sparse`, `interner`, `probing`, `encode` | inputs to tuples of codes |
 //! | `channels`, `measures`, `extremes`, `numbers` | aggregates to weights, and totals to columns |
 //! | `assemble` | atoms and a plan to the engine's branches |
 //! | `apply` | correlated subqueries, once for each distinct outer value |
@@ -17,6 +17,7 @@ mod batch;
 mod block;
 mod channels;
 mod compile;
+mod define;
 mod dictionary;
 mod encode;
 mod extremes;

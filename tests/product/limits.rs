@@ -37,6 +37,19 @@ fn negated_rows_that_no_pair_can_match_take_no_memory() {
 }
 
 #[test]
+fn only_one_listed_table_is_reserved_twice_at_a_time() {
+    let database = Database::with_options(Options::default().threads(1)).unwrap();
+    for name in ["a", "b", "c", "d"] {
+        let columns: String = (1..10).map(|i| format!(", value + {i} AS {name}{i}")).collect();
+        database.execute(&format!("CREATE TABLE {name} AS SELECT value AS id{columns} FROM range(50000)")).unwrap();
+    }
+    // Each table is 4 MB.
+    database.execute("SET nonesuch.memory_limit = '28MB'; SET nonesuch.engine = 'linear'").unwrap();
+    let sql = "SELECT * FROM a, b, c, d WHERE a.id = b.id AND b.id = c.id AND c.id = d.id LIMIT 3";
+    assert_eq!(rows(&database, sql).len(), 3);
+}
+
+#[test]
 fn dropping_a_stream_frees_its_thread() {
     // With one thread, the second query can only finish if the first has stopped.
     let database = Database::with_options(Options::default().threads(1)).unwrap();
