@@ -6,6 +6,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod generate;
+mod merging;
 
 use std::path::Path;
 

@@ -5,6 +5,7 @@ mod operators;
 mod parse;
 mod scope;
 mod select_list;
+mod using;
 
 use datafusion::common::{DataFusionError, Result};
 use datafusion::sql::parser::{CopyToSource, Statement};

@@ -4,20 +4,22 @@
 //! - `student.id` means the outer table `student`, even if an inner table has a column of that name.
 //! - A name that two inner tables share is not quietly taken from the outer query.
 //! - A select list, or a side of a set operation, may repeat a name.
+//! - A column that USING or NATURAL merges has the value of the side that is kept.
 
 use std::collections::{BTreeSet, HashMap};
 
 use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::sql::parser::Statement;
 use sqlparser::ast::{
-    self, AssignmentTarget, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, Query, Select, SetExpr, TableFactor,
-    TableObject, TableWithJoins, VisitMut, VisitorMut,
+    self, AssignmentTarget, Expr, Ident, JoinOperator, ObjectName, PipeOperator, Query, Select, SelectFlavor,
+    SelectItem, SetExpr, TableAlias, TableFactor, TableObject, TableWithJoins, VisitMut, VisitorMut,
 };
 use sqlparser::dialect::GenericDialect;
 use sqlparser::parser::Parser;
 
-use super::scope::{Relation, Scope, aliased, bound, last_part, means, respell};
+use super::scope::{Relation, Scope, UNKNOWN, aliased, bound, last_part, means, quoted, respell};
 use super::select_list::name_outputs;
+use super::using::{has_merging, is_merging, spell_out, wildcards};
 use super::{Flow, flow, visit};
 
 /// The columns of each table that a statement may mean.
@@ -131,12 +133,27 @@ impl Resolver<'_> {
         if !self.tables.contains_key(&bound(name)) {
             respell(name, self.tables.keys())?;
         }
-        Ok(Relation { name: bound(name), columns: self.tables.get(&bound(name)).cloned().unwrap_or_default() })
+        Ok(Relation {
+            name: bound(name),
+            columns: self
+                .tables
+                .get(&bound(name))
+                .filter(|columns| !columns.is_empty())
+                .cloned()
+                .unwrap_or_else(|| vec![UNKNOWN.into()]),
+        })
     }
 
     /// Resolves `query` and gives the names of its columns.
     #[recursive::recursive]
     fn query(&mut self, query: &mut Query) -> Result<Vec<String>> {
+        for operator in &mut query.pipe_operators {
+            if let PipeOperator::Join(join) = operator
+                && is_merging(&mut join.join_operator)
+            {
+                return plan_err!("a join after |> cannot be by USING or NATURAL; write its ON");
+            }
+        }
         let ctes = self.ctes.len();
         if let Some(with) = &mut query.with {
             for cte in &mut with.cte_tables {
@@ -158,7 +175,7 @@ impl Resolver<'_> {
         self.walk(&mut query.order_by)?;
         self.scopes.pop();
         self.ctes.truncate(ctes);
-        Ok(outputs)
+        Ok(if query.pipe_operators.is_empty() { outputs } else { [outputs, vec![UNKNOWN.into()]].concat() })
     }
 
     #[recursive::recursive]
@@ -171,7 +188,12 @@ impl Resolver<'_> {
                 self.body(right, true)?;
                 return Ok(Scope { outputs, ..Scope::default() });
             }
-            _ => self.walk(body).map(|()| Scope::default())?,
+            SetExpr::Values(values) => {
+                self.walk(values)?;
+                let width = values.rows.first().map_or(0, |row| row.len());
+                Scope { outputs: (1..=width).map(|number| format!("column{number}")).collect(), ..Scope::default() }
+            }
+            _ => self.walk(body).map(|()| Scope { outputs: vec![UNKNOWN.into()], ..Scope::default() })?,
         };
         // A derived table numbers the repeats among its columns.
         if is_operand && scope.outputs.iter().collect::<BTreeSet<_>>().len() < scope.outputs.len() {
@@ -186,39 +208,80 @@ impl Resolver<'_> {
     }
 
     fn select(&mut self, select: &mut Select, is_operand: bool) -> Result<Scope> {
-        self.scopes.push(Scope::default());
         let (mut from, mut items) = (std::mem::take(&mut select.from), std::mem::take(&mut select.projection));
+        let merges_columns = from.iter_mut().any(has_merging);
+        self.scopes.push(Scope { merges_columns, ..Scope::default() });
         from.iter_mut().try_for_each(|table| self.joins(table))?;
-        self.walk(&mut items)?;
+        if select.flavor == SelectFlavor::FromFirstNoSelect && merges_columns {
+            (select.flavor, items) = (SelectFlavor::Standard, vec![SelectItem::Wildcard(Default::default())]);
+        }
+        for item in std::mem::take(&mut items) {
+            items.extend(self.item(item)?);
+        }
         self.scopes.last_mut().map_or(Ok(()), |scope| name_outputs(scope, &mut items, is_operand))?;
         self.walk(select)?;
         (select.from, select.projection) = (from, items);
         Ok(self.scopes.pop().unwrap_or_default())
     }
 
+    fn item(&mut self, mut item: SelectItem) -> Result<Vec<SelectItem>> {
+        let name = if let SelectItem::UnnamedExpr(Expr::Identifier(name)) = &item { Some(name.clone()) } else { None };
+        self.walk(&mut item)?;
+        Ok(match (item, name, self.scopes.last()) {
+            (SelectItem::Wildcard(mut options), _, Some(scope)) if !scope.merged.is_empty() => {
+                wildcards(scope, &mut options)?
+            }
+            // A merged column keeps its name when it becomes a call.
+            (SelectItem::UnnamedExpr(expr @ Expr::Function(_)), Some(alias), _) => {
+                vec![SelectItem::ExprWithAlias { expr, alias }]
+            }
+            (item, ..) => vec![item],
+        })
+    }
+
+    fn relations(&self) -> usize {
+        self.scopes.last().map_or(0, |scope| scope.relations.len())
+    }
+
     #[recursive::recursive]
     fn joins(&mut self, from: &mut TableWithJoins) -> Result<()> {
+        let first = self.relations();
         self.factor(&mut from.relation)?;
         for join in &mut from.joins {
+            let (left, operator) = (first..self.relations(), &mut join.join_operator);
             self.factor(&mut join.relation)?;
-            if let Some(scope) = self.scopes.last_mut()
-                && let Some(constraint @ (JoinConstraint::Using(_) | JoinConstraint::Natural)) =
-                    constraint(&mut join.join_operator)
-            {
-                scope.merges_columns = true;
-                if let JoinConstraint::Using(names) = constraint {
-                    names
-                        .iter_mut()
-                        .filter_map(last_part)
-                        .try_for_each(|name| respell(name, scope.columns()).map(drop))?;
-                }
+            let right = left.end..self.relations();
+            if !is_merging(operator) {
+                self.walk(operator)?;
             }
-            self.walk(&mut join.join_operator)?;
+            let Some(scope) = self.scopes.last_mut() else { continue };
+            if is_merging(operator) {
+                spell_out(operator, scope, left.clone(), right.clone())?;
+            }
+            match operator {
+                JoinOperator::LeftSemi(_) | JoinOperator::LeftAnti(_) => scope.hide(right),
+                JoinOperator::RightSemi(_) | JoinOperator::RightAnti(_) => scope.hide(left),
+                _ => {}
+            }
         }
         Ok(())
     }
 
     fn factor(&mut self, factor: &mut TableFactor) -> Result<()> {
+        if let TableFactor::NestedJoin { table_with_joins, alias: alias @ Some(_) } = factor
+            && has_merging(table_with_joins)
+        {
+            *factor = all_of(table_with_joins.as_ref().clone(), alias.take())?;
+        }
+        if self.scopes.last().is_some_and(|scope| scope.merges_columns)
+            && let TableFactor::Table { alias, args: Some(_), .. }
+            | TableFactor::Derived { alias, .. }
+            | TableFactor::Function { alias, .. }
+            | TableFactor::UNNEST { alias, .. } = factor
+        {
+            let name = quoted(&format!("table {}", self.relations() + 1));
+            alias.get_or_insert(TableAlias { explicit: true, name, columns: Vec::new(), at: None });
+        }
         let (relation, alias) = match factor {
             TableFactor::Table { name, alias, args: None, .. } => (self.table(name)?, alias.clone()),
             TableFactor::Derived { lateral, subquery, alias, .. } => {
@@ -228,7 +291,7 @@ impl Resolver<'_> {
                 (Relation { name: String::new(), columns }, alias.clone())
             }
             TableFactor::NestedJoin { table_with_joins, alias } => {
-                let first = self.scopes.last().map_or(0, |scope| scope.relations.len());
+                let first = self.relations();
                 self.joins(table_with_joins)?;
                 let (Some(scope), Some(_)) = (self.scopes.last_mut(), &alias) else { return Ok(()) };
                 (
@@ -241,13 +304,18 @@ impl Resolver<'_> {
             }
             other => {
                 self.walk(other)?;
+                let counts = |name: &ObjectName| {
+                    ["range", "generate_series"].contains(&name.to_string().to_lowercase().as_str())
+                };
+                let column =
+                    if matches!(other, TableFactor::Table { name, .. } if counts(name)) { "value" } else { UNKNOWN };
                 let (TableFactor::Table { alias, .. }
                 | TableFactor::Function { alias, .. }
                 | TableFactor::UNNEST { alias, .. }) = other
                 else {
                     return Ok(());
                 };
-                (Relation { name: String::new(), columns: Vec::new() }, alias.clone())
+                (Relation { name: String::new(), columns: vec![column.into()] }, alias.clone())
             }
         };
         let relation = alias.map_or(relation.clone(), |alias| aliased(relation.columns, &alias));
@@ -262,29 +330,26 @@ impl Resolver<'_> {
                     if scope.outputs_first && (scope.outputs.contains(&bound(name)) || respell(name, &scope.outputs)?) {
                         return Ok(());
                     }
+                    if let Some(merged) = scope.merged(name) {
+                        if self.scopes[level + 1..].iter().flat_map(|scope| &scope.relations).any(Relation::is_open) {
+                            return plan_err!(
+                                "{name} may be a column of the subquery or of the outer join; name its table"
+                            );
+                        }
+                        *expr = merged.expr()?;
+                        return self.column(expr);
+                    }
                     if respell(name, scope.columns())? {
                         let holders: Vec<_> =
                             scope.relations.iter().filter(|relation| relation.columns.contains(&bound(name))).collect();
                         let is_outer_too =
                             self.scopes[..level].iter().flat_map(Scope::columns).any(|column| *column == bound(name));
                         if holders.len() > 1 && (is_outer_too || level + 1 < self.scopes.len()) {
-                            if !scope.merges_columns {
-                                return plan_err!(
-                                    "{name} is ambiguous: both {} and {} have it",
-                                    holders[0].name,
-                                    holders[1].name
-                                );
-                            }
-                            let either = holders.iter().map(|holder| {
-                                format!(
-                                    "{}.{}",
-                                    Ident::with_quote('"', &holder.name),
-                                    Ident::with_quote('"', bound(name))
-                                )
-                            });
-                            *expr = Parser::new(&GenericDialect)
-                                .try_with_sql(&format!("coalesce({})", either.collect::<Vec<_>>().join(", ")))?
-                                .parse_expr()?;
+                            return plan_err!(
+                                "{name} is ambiguous: both {} and {} have it",
+                                holders[0].name,
+                                holders[1].name
+                            );
                         }
                         return Ok(());
                     }
@@ -327,20 +392,13 @@ impl Resolver<'_> {
     }
 }
 
-fn constraint(join: &mut JoinOperator) -> Option<&mut JoinConstraint> {
-    use JoinOperator::{
-        Anti, FullOuter, Inner, Join, Left, LeftAnti, LeftOuter, LeftSemi, Right, RightAnti, RightOuter, RightSemi,
-        Semi,
-    };
-    // DataFusion knows these two only by their full names.
-    match join {
-        Semi(constraint) => *join = LeftSemi(constraint.clone()),
-        Anti(constraint) => *join = LeftAnti(constraint.clone()),
-        _ => {}
+/// `SELECT * FROM from`, in parentheses.
+fn all_of(from: TableWithJoins, alias: Option<TableAlias>) -> Result<TableFactor> {
+    let mut derived = Parser::new(&GenericDialect).try_with_sql("(SELECT *)")?.parse_table_factor()?;
+    if let TableFactor::Derived { subquery, alias: own, .. } = &mut derived
+        && let SetExpr::Select(select) = subquery.body.as_mut()
+    {
+        (select.from, *own) = (vec![from], alias);
     }
-    match join {
-        Join(c) | Inner(c) | Left(c) | LeftOuter(c) | Right(c) | RightOuter(c) | FullOuter(c) | LeftSemi(c)
-        | RightSemi(c) | LeftAnti(c) | RightAnti(c) => Some(c),
-        _ => None,
-    }
+    Ok(derived)
 }

@@ -1,9 +1,19 @@
 //! The names that a part of a statement can see, and how an identifier matches one.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use datafusion::common::{Result, plan_err};
-use sqlparser::ast::{Ident, ObjectName, ObjectNamePart, TableAlias};
+use sqlparser::ast::{Expr, Ident, ObjectName, ObjectNamePart, TableAlias};
+use sqlparser::dialect::GenericDialect;
+use sqlparser::parser::Parser;
+
+/// Stands in a list of columns for those that only the binder knows.
+pub const UNKNOWN: &str = "";
+
+pub fn quoted(name: &str) -> Ident {
+    Ident::with_quote('"', name)
+}
 
 pub fn last_part(name: &mut ObjectName) -> Option<&mut Ident> {
     match name.0.last_mut()? {
@@ -44,6 +54,43 @@ pub struct Relation {
     pub columns: Vec<String>,
 }
 
+impl Relation {
+    pub fn is_open(&self) -> bool {
+        self.columns.iter().any(|column| column == UNKNOWN)
+    }
+}
+
+/// A column of a relation.
+#[derive(Clone, PartialEq)]
+pub struct Place {
+    pub relation: String,
+    pub column: String,
+}
+
+/// Columns that USING or NATURAL has made one.
+#[derive(Clone)]
+pub struct Merged {
+    /// From left to right.
+    pub places: Vec<Place>,
+    /// Its value is the first of these that is not NULL.
+    pub value: Vec<Place>,
+}
+
+impl Merged {
+    pub fn covers(&self, places: &[Place]) -> bool {
+        places.iter().all(|place| self.places.contains(place))
+    }
+
+    pub fn expr(&self) -> Result<Expr> {
+        let column = |place: &Place| Expr::CompoundIdentifier(vec![quoted(&place.relation), quoted(&place.column)]);
+        if let [only] = &self.value[..] {
+            return Ok(column(only));
+        }
+        let columns: Vec<_> = self.value.iter().map(|place| column(place).to_string()).collect();
+        Ok(Parser::new(&GenericDialect).try_with_sql(&format!("coalesce({})", columns.join(", ")))?.parse_expr()?)
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Scope {
     pub relations: Vec<Relation>,
@@ -51,13 +98,31 @@ pub struct Scope {
     pub outputs: Vec<String>,
     /// In ORDER BY those come before the tables' columns.
     pub outputs_first: bool,
-    /// Whether USING or NATURAL makes columns of one name one column.
+    /// Whether some join is by USING or NATURAL, so that every relation needs a name.
     pub merges_columns: bool,
+    pub merged: Vec<Merged>,
 }
 
 impl Scope {
     pub fn columns(&self) -> impl Iterator<Item = &String> {
         self.relations.iter().flat_map(|relation| &relation.columns)
+    }
+
+    /// The merged column that `name` means, unless another column has that name too.
+    pub fn merged(&self, name: &Ident) -> Option<&Merged> {
+        let merged = self.merged.iter().find(|merged| merged.places.iter().any(|place| means(name, &place.column)))?;
+        let is_rival = |relation: &Relation| {
+            relation.columns.iter().any(|column| means(name, column))
+                && merged.places.iter().all(|place| place.relation != relation.name)
+        };
+        (!self.relations.iter().any(is_rival)).then_some(merged)
+    }
+
+    /// Forgets the side of a semi or anti join that is not in its result.
+    pub fn hide(&mut self, side: Range<usize>) {
+        for relation in self.relations.drain(side) {
+            self.merged.retain(|merged| merged.places.iter().all(|place| place.relation != relation.name));
+        }
     }
 }
 

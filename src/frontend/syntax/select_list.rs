@@ -1,65 +1,111 @@
 //! The names of a select list.
 
-use datafusion::common::Result;
+use std::collections::{BTreeSet, VecDeque};
+
+use datafusion::common::{Result, plan_err};
 use sqlparser::ast::{self, Expr, Ident, SelectItem, SelectItemQualifiedWildcardKind};
 
-use super::scope::{Scope, bound, last_part, respell};
+use super::scope::{Relation, Scope, UNKNOWN, bound, last_part, quoted, respell};
+
+/// A column of the result: the table that it keeps as its qualifier, if any, and its name.
+type Output = (Option<String>, String);
+
+/// Whether DataFusion refuses the two in one select list.
+fn clash(a: &Output, b: &Output) -> bool {
+    a.1 == b.1 && a.1 != UNKNOWN && (a.0.is_none() || b.0.is_none() || a.0 == b.0)
+}
 
 /// Notes the names of a select list, and numbers those that DataFusion would refuse as repeats.
-pub fn name_outputs(scope: &mut Scope, items: &mut [SelectItem], is_operand: bool) -> Result<()> {
-    let mut seen: Vec<(Option<String>, String)> = Vec::new();
-    for item in items {
-        let (table, name, expr) = match item {
-            SelectItem::UnnamedExpr(expr) => match &*expr {
-                Expr::Identifier(name) => (None, bound(name), expr),
-                Expr::CompoundIdentifier(parts) if let [.., table, name] = &parts[..] => {
-                    (Some(bound(table)), bound(name), expr)
-                }
-                other => (None, other.to_string(), expr),
-            },
-            SelectItem::ExprWithAlias { expr, alias } => (None, bound(alias), expr),
-            SelectItem::Wildcard(options)
-            | SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::Expr(_), options) => {
-                respell_excluded(options, scope)?;
-                seen.extend(scope.relations.iter().flat_map(|relation| {
-                    relation.columns.iter().map(|column| (Some(relation.name.clone()), column.clone()))
-                }));
+pub fn name_outputs(scope: &mut Scope, items: &mut Vec<SelectItem>, is_operand: bool) -> Result<()> {
+    let (mut waiting, mut seen) = (VecDeque::from(std::mem::take(items)), Vec::<Output>::new());
+    while let Some(mut item) = waiting.pop_front() {
+        if let Some(columns) = wildcard_columns(&mut item, scope)? {
+            let repeats = columns.iter().any(|(output, _)| seen.iter().any(|other| clash(output, other)));
+            // A column can be spelled out only if it is known, and by a name that no other has.
+            let names: BTreeSet<_> =
+                columns.iter().map(|(output, _)| output).filter(|output| output.1 != UNKNOWN).collect();
+            if repeats && names.len() == columns.len() {
+                columns.into_iter().rev().for_each(|(_, column)| waiting.push_front(column));
                 continue;
             }
-            SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(table), options) => {
-                respell_excluded(options, scope)?;
-                if let Some(table) = last_part(table) {
-                    respell(table, scope.relations.iter().map(|relation| &relation.name))?;
-                    let columns = scope
-                        .relations
-                        .iter()
-                        .filter(|relation| relation.name == bound(table))
-                        .flat_map(|relation| &relation.columns);
-                    seen.extend(columns.map(|column| (Some(bound(table)), column.clone())));
-                }
-                continue;
+            seen.extend(columns.into_iter().map(|(output, _)| output));
+        } else if let Some((output, expr)) = output_of(&item) {
+            if seen.iter().any(|other| clash(&output, other) || is_operand && other.1 == output.1) {
+                let unique = (1..)
+                    .map(|number| format!("{}:{number}", output.1))
+                    .find(|name| !seen.iter().any(|(_, other)| other == name))
+                    .unwrap_or_default();
+                item = SelectItem::ExprWithAlias { expr: expr.clone(), alias: quoted(&unique) };
+                seen.push((None, unique));
+            } else {
+                seen.push(output);
             }
-            SelectItem::ExprWithAliases { .. } => continue,
-        };
-        let clashes = |(other_table, other): &(Option<String>, String)| {
-            *other == name && (is_operand || table.is_none() || other_table.is_none() || table == *other_table)
-        };
-        if seen.iter().any(clashes) {
-            let unique = (1..)
-                .map(|number| format!("{name}:{number}"))
-                .find(|name| !seen.iter().any(|(_, other)| other == name))
-                .unwrap_or_default();
-            *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias: Ident::with_quote('"', &unique) };
-            seen.push((None, unique));
-        } else {
-            seen.push((table, name));
         }
+        items.push(item);
     }
     scope.outputs = seen.into_iter().map(|(_, name)| name).collect();
     Ok(())
 }
 
-fn respell_excluded(options: &mut ast::WildcardAdditionalOptions, scope: &Scope) -> Result<()> {
+fn output_of(item: &SelectItem) -> Option<(Output, &Expr)> {
+    match item {
+        SelectItem::UnnamedExpr(expr) => Some(match expr {
+            Expr::Identifier(name) => ((None, bound(name)), expr),
+            Expr::CompoundIdentifier(parts) if let [.., table, name] = &parts[..] => {
+                ((Some(bound(table)), bound(name)), expr)
+            }
+            other => ((None, other.to_string()), expr),
+        }),
+        SelectItem::ExprWithAlias { expr, alias } => Some(((None, bound(alias)), expr)),
+        _ => None,
+    }
+}
+
+/// If `item` is a wildcard, respells its names and gives its columns, each also as an item of its own.
+fn wildcard_columns(item: &mut SelectItem, scope: &Scope) -> Result<Option<Vec<(Output, SelectItem)>>> {
+    let mut relations: Vec<&Relation> = scope.relations.iter().collect();
+    let options = match item {
+        SelectItem::Wildcard(options) => options,
+        SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(table), options) => {
+            if let Some(table) = last_part(table) {
+                respell(table, relations.iter().map(|relation| &relation.name))?;
+                relations.retain(|relation| relation.name == bound(table));
+            }
+            options
+        }
+        _ => return Ok(None),
+    };
+    if options.opt_ilike.is_some() || options.opt_rename.is_some() {
+        return plan_err!("* does not take ILIKE or RENAME");
+    }
+    let respelled =
+        |name: &mut Ident| respell(name, relations.iter().flat_map(|relation| &relation.columns)).map(|_| bound(name));
+    let dropped = excluded(options).into_iter().map(respelled).collect::<Result<Vec<_>>>()?;
+    let mut replaced = Vec::new();
+    for item in options.opt_replace.iter_mut().flat_map(|replace| &mut replace.items) {
+        replaced.push((respelled(&mut item.column_name)?, &item.expr));
+    }
+    let mut columns = Vec::new();
+    for Relation { name: table, columns: names } in &relations {
+        for name in names.iter().filter(|name| !dropped.contains(name)) {
+            columns.push(match replaced.iter().find(|(column, _)| column == name) {
+                Some(&(_, expr)) => {
+                    ((None, name.clone()), SelectItem::ExprWithAlias { expr: expr.clone(), alias: quoted(name) })
+                }
+                None if table.is_empty() => {
+                    ((Some(table.clone()), name.clone()), SelectItem::UnnamedExpr(Expr::Identifier(quoted(name))))
+                }
+                None => {
+                    let column = Expr::CompoundIdentifier(vec![quoted(table), quoted(name)]);
+                    ((Some(table.clone()), name.clone()), SelectItem::UnnamedExpr(column))
+                }
+            });
+        }
+    }
+    Ok(Some(columns))
+}
+
+pub fn excluded(options: &mut ast::WildcardAdditionalOptions) -> Vec<&mut Ident> {
     let mut names: Vec<&mut Ident> = match &mut options.opt_exclude {
         Some(ast::ExcludeSelectItem::Single(name)) => last_part(name).into_iter().collect(),
         Some(ast::ExcludeSelectItem::Multiple(names)) => names.iter_mut().filter_map(last_part).collect(),
@@ -68,5 +114,5 @@ fn respell_excluded(options: &mut ast::WildcardAdditionalOptions, scope: &Scope)
     if let Some(except) = &mut options.opt_except {
         names.extend(std::iter::once(&mut except.first_element).chain(&mut except.additional_elements));
     }
-    names.into_iter().try_for_each(|name| respell(name, scope.columns()).map(drop))
+    names
 }
