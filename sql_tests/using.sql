@@ -26,8 +26,22 @@ SELECT * FROM a RIGHT SEMI JOIN b USING (id);
 SELECT table_name FROM information_schema.tables JOIN information_schema.columns USING (table_name) WHERE column_name = 'z';
 SELECT count(*) FROM (SELECT x FROM a) NATURAL JOIN (SELECT y FROM b);
 
+-- NATURAL sees the columns that the binder will see.
+SELECT * FROM a NATURAL JOIN (SELECT DISTINCT(id) FROM a) t;
+WITH t AS (FROM a) SELECT * FROM t NATURAL JOIN b;
+SELECT * FROM (SELECT id FROM c UNION ALL BY NAME SELECT id, 'b2' AS y FROM a) t NATURAL JOIN b;
+SELECT count(*) FROM (SELECT a.id, c.id FROM a, c) t NATURAL JOIN (SELECT a.id, c.id FROM a, c) u;
+CREATE SCHEMA other;
+CREATE TABLE other.a (id INT, z TEXT) AS VALUES (3, 'c3'), (4, 'other');
+SELECT * FROM other.a NATURAL JOIN public.c;
+
+-- The merged column beside the sides' own.
+SELECT id, c.id FROM a LEFT JOIN c USING (id) ORDER BY id DESC;
+SELECT id FROM a RIGHT JOIN c USING (id) WHERE EXISTS (SELECT id FROM range(4) WHERE value = id);
+
 SELECT * ILIKE 'x' FROM a;
 SELECT * FROM a JOIN b USING (x);
 SELECT * FROM a JOIN b ON true JOIN c USING (id);
 SELECT id FROM a JOIN b USING (id), c;
-SELECT * FROM a NATURAL JOIN information_schema.tables;
+SELECT * FROM a NATURAL JOIN unnest([1]);
+SELECT * EXCLUDE (c.id) FROM a JOIN c USING (id);

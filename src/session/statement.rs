@@ -1,12 +1,12 @@
 //! Takes one statement from text to a running stream.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use datafusion::arrow::datatypes::{FieldRef, Schema};
-use datafusion::catalog::SchemaProvider;
+use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DFSchema, Result as DataFusionResult, plan_datafusion_err, plan_err};
 use datafusion::datasource::{MemTable, provider_as_source};
@@ -17,6 +17,7 @@ use datafusion::physical_plan::{EmptyRecordBatchStream, execute_stream};
 use datafusion::prelude::SessionContext;
 use datafusion::scalar::ScalarValue;
 use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::object_name_to_table_reference;
 use futures::TryStreamExt;
 
 use super::copy::{self, Staged};
@@ -94,27 +95,36 @@ impl Session {
         let Some(mut statement) = parse(sql)? else { return Ok(None) };
         self.apply_settings();
         let state = self.context.state();
-        let wanted = referenced_tables(&mut statement)?;
-        let mut tables = Tables::new();
-        for name in self.catalog.table_names().into_iter().filter(|name| wanted.contains(&name.to_lowercase())) {
-            // A file that cannot be read fails later, unless a CTE hides it.
-            let table = self.catalog.table(&name).await.ok().flatten();
-            tables.insert(
-                name,
-                table
-                    .iter()
-                    .flat_map(|table| {
-                        table.schema().fields().iter().map(|field| field.name().clone()).collect::<Vec<_>>()
-                    })
-                    .collect(),
-            );
-        }
+        let tables = self.tables(&mut statement, &state).await?;
         mend(&mut statement, &tables)?;
         if let Statement::CopyTo(statement) = &mut statement {
             copy::choose_format(statement);
         }
         let plan = state.statement_to_plan(statement).await?;
         Ok(Some((state, bind(plan, parameters)?)))
+    }
+
+    /// A table that cannot be read has no columns here. It fails later, unless a CTE hides it.
+    async fn tables(&self, statement: &mut Statement, state: &SessionState) -> Result<Tables> {
+        let columns = |table: DataFusionResult<Option<Arc<dyn TableProvider>>>| -> Vec<String> {
+            let schema = table.ok().flatten().map(|table| table.schema());
+            schema.iter().flat_map(|schema| schema.fields()).map(|field| field.name().clone()).collect()
+        };
+        let (mut tables, mut wanted) = (Tables::default(), BTreeSet::new());
+        for name in referenced_tables(statement)? {
+            let Ok(reference) = object_name_to_table_reference(name.clone(), true) else { continue };
+            match state.schema_for_ref(reference.clone()) {
+                Ok(schema) if !std::ptr::addr_eq(Arc::as_ptr(&schema), Arc::as_ptr(&self.catalog)) => {
+                    tables.others.insert(name, columns(schema.table(reference.table()).await));
+                }
+                _ => _ = wanted.insert(reference.table().to_lowercase()),
+            }
+        }
+        for name in self.catalog.table_names().into_iter().filter(|name| wanted.contains(&name.to_lowercase())) {
+            let columns = columns(self.catalog.table(&name).await);
+            tables.own.insert(name, columns);
+        }
+        Ok(tables)
     }
 
     async fn execute(&self, state: SessionState, plan: LogicalPlan) -> DataFusionResult<SendableRecordBatchStream> {

@@ -12,27 +12,33 @@ use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::sql::parser::Statement;
 use sqlparser::ast::{
     self, AssignmentTarget, Expr, Ident, JoinOperator, ObjectName, PipeOperator, Query, Select, SelectFlavor,
-    SelectItem, SetExpr, TableAlias, TableFactor, TableObject, TableWithJoins, VisitMut, VisitorMut,
+    SelectItem, SetExpr, SetQuantifier, TableAlias, TableFactor, TableObject, TableWithJoins, VisitMut, VisitorMut,
 };
 use sqlparser::dialect::GenericDialect;
 use sqlparser::parser::Parser;
 
-use super::scope::{Relation, Scope, UNKNOWN, aliased, bound, last_part, means, quoted, respell};
+use super::scope::{Relation, Scope, UNKNOWN, aliased, bound, last_part, means, numbered, quoted, respell};
 use super::select_list::name_outputs;
 use super::using::{has_merging, is_merging, spell_out, wildcards};
 use super::{Flow, flow, visit};
 
-/// The columns of each table that a statement may mean.
-pub type Tables = HashMap<String, Vec<String>>;
+/// The columns of the tables that a statement may mean.
+#[derive(Default)]
+pub struct Tables {
+    /// The catalog's own, by their names as they are spelled there.
+    pub own: HashMap<String, Vec<String>>,
+    /// Those of other schemas, by their names as the statement has them.
+    pub others: HashMap<ObjectName, Vec<String>>,
+}
 
-/// The last part of every table name in `statement`, in lower case.
-pub fn referenced_tables(statement: &mut Statement) -> Result<BTreeSet<String>> {
-    struct Collector(BTreeSet<String>);
+/// Every table name in `statement`.
+pub fn referenced_tables(statement: &mut Statement) -> Result<BTreeSet<ObjectName>> {
+    struct Collector(BTreeSet<ObjectName>);
     impl VisitorMut for Collector {
         type Break = Box<DataFusionError>;
 
         fn pre_visit_relation(&mut self, name: &mut ObjectName) -> Flow {
-            self.0.extend(last_part(name).map(|name| name.value.to_lowercase()));
+            self.0.insert(name.clone());
             Flow::Continue(())
         }
 
@@ -124,24 +130,17 @@ impl Resolver<'_> {
     }
 
     fn table(&mut self, name: &mut ObjectName) -> Result<Relation> {
-        let may_be_cte = name.0.len() == 1;
+        let (may_be_cte, elsewhere) = (name.0.len() == 1, self.tables.others.get(name));
         let Some(name) = last_part(name) else { return Ok(Relation { name: String::new(), columns: Vec::new() }) };
         if let Some(cte) = self.ctes.iter().rev().find(|cte| may_be_cte && means(name, &cte.name)) {
             respell(name, [&cte.name])?;
             return Ok(cte.clone());
         }
-        if !self.tables.contains_key(&bound(name)) {
-            respell(name, self.tables.keys())?;
+        if elsewhere.is_none() && !self.tables.own.contains_key(&bound(name)) {
+            respell(name, self.tables.own.keys())?;
         }
-        Ok(Relation {
-            name: bound(name),
-            columns: self
-                .tables
-                .get(&bound(name))
-                .filter(|columns| !columns.is_empty())
-                .cloned()
-                .unwrap_or_else(|| vec![UNKNOWN.into()]),
-        })
+        let columns = elsewhere.or(self.tables.own.get(&bound(name))).filter(|columns| !columns.is_empty());
+        Ok(Relation { name: bound(name), columns: columns.cloned().unwrap_or_else(|| vec![UNKNOWN.into()]) })
     }
 
     /// Resolves `query` and gives the names of its columns.
@@ -170,12 +169,12 @@ impl Resolver<'_> {
             }
         }
         let scope = self.body(&mut query.body, false)?;
-        let outputs = scope.outputs.clone();
+        let outputs = numbered(&scope.outputs);
         self.scopes.push(Scope { outputs_first: true, ..scope });
         self.walk(&mut query.order_by)?;
         self.scopes.pop();
         self.ctes.truncate(ctes);
-        Ok(if query.pipe_operators.is_empty() { outputs } else { [outputs, vec![UNKNOWN.into()]].concat() })
+        Ok(if query.pipe_operators.is_empty() { outputs } else { vec![UNKNOWN.into()] })
     }
 
     #[recursive::recursive]
@@ -183,9 +182,15 @@ impl Resolver<'_> {
         let scope = match body {
             SetExpr::Select(select) => self.select(select, is_operand)?,
             SetExpr::Query(query) => Scope { outputs: self.query(query)?, ..Scope::default() },
-            SetExpr::SetOperation { left, right, .. } => {
-                let outputs = self.body(left, true)?.outputs;
-                self.body(right, true)?;
+            SetExpr::SetOperation { left, right, set_quantifier, .. } => {
+                let mut outputs = numbered(&self.body(left, true)?.outputs);
+                let others = numbered(&self.body(right, true)?.outputs);
+                if matches!(
+                    set_quantifier,
+                    SetQuantifier::ByName | SetQuantifier::AllByName | SetQuantifier::DistinctByName
+                ) {
+                    outputs.extend(others.into_iter().filter(|name| !outputs.contains(name)).collect::<Vec<_>>());
+                }
                 return Ok(Scope { outputs, ..Scope::default() });
             }
             SetExpr::Values(values) => {
@@ -212,7 +217,7 @@ impl Resolver<'_> {
         let merges_columns = from.iter_mut().any(has_merging);
         self.scopes.push(Scope { merges_columns, ..Scope::default() });
         from.iter_mut().try_for_each(|table| self.joins(table))?;
-        if select.flavor == SelectFlavor::FromFirstNoSelect && merges_columns {
+        if select.flavor == SelectFlavor::FromFirstNoSelect {
             (select.flavor, items) = (SelectFlavor::Standard, vec![SelectItem::Wildcard(Default::default())]);
         }
         for item in std::mem::take(&mut items) {
@@ -282,6 +287,14 @@ impl Resolver<'_> {
             let name = quoted(&format!("table {}", self.relations() + 1));
             alias.get_or_insert(TableAlias { explicit: true, name, columns: Vec::new(), at: None });
         }
+        // The binder does not find `t.*` in `schema.t`.
+        if self.scopes.last().is_some_and(|scope| scope.merges_columns)
+            && let TableFactor::Table { name, alias: alias @ None, .. } = factor
+            && name.0.len() > 1
+        {
+            let name = quoted(&self.table(name)?.name);
+            *alias = Some(TableAlias { explicit: true, name, columns: Vec::new(), at: None });
+        }
         let (relation, alias) = match factor {
             TableFactor::Table { name, alias, args: None, .. } => (self.table(name)?, alias.clone()),
             TableFactor::Derived { lateral, subquery, alias, .. } => {
@@ -297,7 +310,9 @@ impl Resolver<'_> {
                 (
                     Relation {
                         name: String::new(),
-                        columns: scope.relations.drain(first..).flat_map(|relation| relation.columns).collect(),
+                        columns: numbered(
+                            &scope.relations.drain(first..).flat_map(|relation| relation.columns).collect::<Vec<_>>(),
+                        ),
                     },
                     alias.clone(),
                 )
@@ -353,7 +368,9 @@ impl Resolver<'_> {
                         }
                         return Ok(());
                     }
-                    if respell(name, &scope.outputs)? {
+                    // A select list that repeats an outer merged column does not hide it.
+                    let is_merged = self.scopes[..level].iter().any(|outer| outer.merged(name).is_some());
+                    if !is_merged && respell(name, &scope.outputs)? {
                         return Ok(());
                     }
                 }

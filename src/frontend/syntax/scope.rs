@@ -130,3 +130,14 @@ pub fn aliased(mut columns: Vec<String>, alias: &TableAlias) -> Relation {
     columns.splice(..alias.columns.len().min(columns.len()), alias.columns.iter().map(|column| bound(&column.name)));
     Relation { name: bound(&alias.name), columns }
 }
+
+/// The names that a derived table gives to `outputs`: a repeat of `k` is `k:1`.
+pub fn numbered(outputs: &[String]) -> Vec<String> {
+    let mut seen = BTreeSet::new();
+    let unique = |name: &String| {
+        let numbered = (1..).map(|number| format!("{name}:{number}"));
+        let mut names = std::iter::once(name.clone()).chain(numbered);
+        names.find(|name| name == UNKNOWN || seen.insert(name.clone())).unwrap_or_default()
+    };
+    outputs.iter().map(unique).collect()
+}

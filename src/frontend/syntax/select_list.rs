@@ -30,7 +30,9 @@ pub fn name_outputs(scope: &mut Scope, items: &mut Vec<SelectItem>, is_operand: 
             }
             seen.extend(columns.into_iter().map(|(output, _)| output));
         } else if let Some((output, expr)) = output_of(&item) {
-            if seen.iter().any(|other| clash(&output, other) || is_operand && other.1 == output.1) {
+            // A merged column has become one side's, but its name must stay its own.
+            let must_differ = is_operand || scope.merged(&quoted(&output.1)).is_some();
+            if seen.iter().any(|other| clash(&output, other) || must_differ && other.1 == output.1) {
                 let unique = (1..)
                     .map(|number| format!("{}:{number}", output.1))
                     .find(|name| !seen.iter().any(|(_, other)| other == name))
@@ -49,13 +51,20 @@ pub fn name_outputs(scope: &mut Scope, items: &mut Vec<SelectItem>, is_operand: 
 
 fn output_of(item: &SelectItem) -> Option<(Output, &Expr)> {
     match item {
-        SelectItem::UnnamedExpr(expr) => Some(match expr {
-            Expr::Identifier(name) => ((None, bound(name)), expr),
-            Expr::CompoundIdentifier(parts) if let [.., table, name] = &parts[..] => {
-                ((Some(bound(table)), bound(name)), expr)
+        SelectItem::UnnamedExpr(expr) => {
+            let mut bare = expr;
+            while let Expr::Nested(inner) = bare {
+                bare = inner;
             }
-            other => ((None, other.to_string()), expr),
-        }),
+            let output = match bare {
+                Expr::Identifier(name) => (None, bound(name)),
+                Expr::CompoundIdentifier(parts) if let [.., table, name] = &parts[..] => {
+                    (Some(bound(table)), bound(name))
+                }
+                other => (None, other.to_string()),
+            };
+            Some((output, expr))
+        }
         SelectItem::ExprWithAlias { expr, alias } => Some(((None, bound(alias)), expr)),
         _ => None,
     }
@@ -80,7 +89,7 @@ fn wildcard_columns(item: &mut SelectItem, scope: &Scope) -> Result<Option<Vec<(
     }
     let respelled =
         |name: &mut Ident| respell(name, relations.iter().flat_map(|relation| &relation.columns)).map(|_| bound(name));
-    let dropped = excluded(options).into_iter().map(respelled).collect::<Result<Vec<_>>>()?;
+    let dropped = excluded(options)?.into_iter().map(respelled).collect::<Result<Vec<_>>>()?;
     let mut replaced = Vec::new();
     for item in options.opt_replace.iter_mut().flat_map(|replace| &mut replace.items) {
         replaced.push((respelled(&mut item.column_name)?, &item.expr));
@@ -105,14 +114,18 @@ fn wildcard_columns(item: &mut SelectItem, scope: &Scope) -> Result<Option<Vec<(
     Ok(Some(columns))
 }
 
-pub fn excluded(options: &mut ast::WildcardAdditionalOptions) -> Vec<&mut Ident> {
-    let mut names: Vec<&mut Ident> = match &mut options.opt_exclude {
-        Some(ast::ExcludeSelectItem::Single(name)) => last_part(name).into_iter().collect(),
-        Some(ast::ExcludeSelectItem::Multiple(names)) => names.iter_mut().filter_map(last_part).collect(),
-        None => Vec::new(),
+pub fn excluded(options: &mut ast::WildcardAdditionalOptions) -> Result<Vec<&mut Ident>> {
+    let listed = match &mut options.opt_exclude {
+        Some(ast::ExcludeSelectItem::Single(name)) => std::slice::from_mut(name),
+        Some(ast::ExcludeSelectItem::Multiple(names)) => names,
+        None => &mut [][..],
     };
+    if listed.iter().any(|name| name.0.len() > 1) {
+        return plan_err!("EXCLUDE takes the names of columns without their tables");
+    }
+    let mut names: Vec<_> = listed.iter_mut().filter_map(last_part).collect();
     if let Some(except) = &mut options.opt_except {
         names.extend(std::iter::once(&mut except.first_element).chain(&mut except.additional_elements));
     }
-    names
+    Ok(names)
 }

@@ -51,6 +51,9 @@ pub fn has_merging(from: &mut TableWithJoins) -> bool {
 /// Gives `join`, which is by USING or NATURAL, its ON. `left` and `right` are its sides' relations in `scope`.
 pub fn spell_out(join: &mut JoinOperator, scope: &mut Scope, left: Range<usize>, right: Range<usize>) -> Result<()> {
     let names = match constraint(join) {
+        Some(JoinConstraint::Using(names)) if names.iter().any(|name| name.0.len() > 1) => {
+            return plan_err!("USING takes the names of columns without their tables");
+        }
         Some(JoinConstraint::Using(names)) => names.iter_mut().filter_map(last_part).map(|name| name.clone()).collect(),
         _ => shared_names(&scope.relations[left.clone()], &scope.relations[right.clone()])?,
     };
@@ -115,7 +118,7 @@ fn take_column(scope: &mut Scope, side: Range<usize>, name: &Ident) -> Result<Me
 
 /// `*` as one item for each relation. A merged column stands once, in the place of the leftmost.
 pub fn wildcards(scope: &Scope, options: &mut WildcardAdditionalOptions) -> Result<Vec<SelectItem>> {
-    let unwanted: Vec<Ident> = excluded(options).into_iter().map(|name| name.clone()).collect();
+    let unwanted: Vec<Ident> = excluded(options)?.into_iter().map(|name| name.clone()).collect();
     let replaced = options.opt_replace.take().map_or(Vec::new(), |replace| replace.items);
     let fallback = scope.relations.iter().position(Relation::is_open).unwrap_or(0);
     let mut items = Vec::new();
