@@ -37,6 +37,7 @@ SELECT * FROM other.a NATURAL JOIN public.c;
 
 -- The merged column beside the sides' own.
 SELECT id, c.id FROM a LEFT JOIN c USING (id) ORDER BY id DESC;
+SELECT a.id, id FROM a FULL JOIN c USING (id) ORDER BY id DESC;
 SELECT id FROM a RIGHT JOIN c USING (id) WHERE EXISTS (SELECT id FROM range(4) WHERE value = id);
 
 SELECT * ILIKE 'x' FROM a;

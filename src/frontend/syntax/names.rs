@@ -342,7 +342,13 @@ impl Resolver<'_> {
         match expr {
             Expr::Identifier(name) => {
                 for (level, scope) in self.scopes.iter().enumerate().rev() {
-                    if scope.outputs_first && (scope.outputs.contains(&bound(name)) || respell(name, &scope.outputs)?) {
+                    // Of several outputs with its name, it means the merged column.
+                    let is_contested =
+                        scope.merged(name).is_some() && scope.outputs.contains(&format!("{}:1", bound(name)));
+                    if scope.outputs_first
+                        && !is_contested
+                        && (scope.outputs.contains(&bound(name)) || respell(name, &scope.outputs)?)
+                    {
                         return Ok(());
                     }
                     if let Some(merged) = scope.merged(name) {
