@@ -13,6 +13,7 @@ use crate::engine::{self, Lease, MAX_ROWS, MORSEL, Meter};
 use crate::parallel;
 
 const MOST_VIEW_BUFFERS: usize = 128;
+const ROWS_PER_VIEW_BUFFER: usize = 1024;
 
 /// A batch of `len` rows like `batch`, even if it has no columns.
 pub fn with_columns(
@@ -54,7 +55,7 @@ pub fn concatenated<'a>(
 /// `parts`, at least one, end to end.
 pub fn joined_column(parts: &[ArrayRef], meter: &Meter) -> Result<ArrayRef> {
     if let [only] = parts {
-        return Ok(Arc::clone(only));
+        return Ok(with_few_buffers(Arc::clone(only)));
     }
     let is_large = parts.iter().map(|part| part.len()).sum::<usize>() > MORSEL;
     if is_large && parallel::threads() > 1 && parts.iter().all(|part| part.data_type() == parts[0].data_type()) {
@@ -65,14 +66,18 @@ pub fn joined_column(parts: &[ArrayRef], meter: &Meter) -> Result<ArrayRef> {
             _ => {}
         }
     }
-    let column = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
-    // Concatenating views adds up their lists of buffers, and every `take` copies the whole list.
-    // Through stacked operators that multiplies, so a long list is replaced by a copy of the bytes.
-    Ok(match (column.as_string_view_opt(), column.as_binary_view_opt()) {
-        (Some(text), _) if text.data_buffers().len() > MOST_VIEW_BUFFERS => Arc::new(text.gc()),
-        (_, Some(bytes)) if bytes.data_buffers().len() > MOST_VIEW_BUFFERS => Arc::new(bytes.gc()),
+    Ok(with_few_buffers(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?))
+}
+
+/// Concatenating views adds up their lists of buffers, and every `take` copies the whole list. Through stacked
+/// operators that multiplies, so a list that is long, or long for its rows, is replaced by a copy of the bytes.
+fn with_few_buffers(column: ArrayRef) -> ArrayRef {
+    let most = MOST_VIEW_BUFFERS.min(1 + column.len() / ROWS_PER_VIEW_BUFFER);
+    match (column.as_string_view_opt(), column.as_binary_view_opt()) {
+        (Some(text), _) if text.data_buffers().len() > most => Arc::new(text.gc()),
+        (_, Some(bytes)) if bytes.data_buffers().len() > most => Arc::new(bytes.gc()),
         _ => column,
-    })
+    }
 }
 
 /// Like Arrow's `concat`, which uses one core, for any type whose values are `WIDTH` bytes.
@@ -121,10 +126,22 @@ pub fn hold(batch: &RecordBatch, meter: &Meter) -> Result<Lease> {
 
 #[cfg(test)]
 mod tests {
-    use datafusion::arrow::array::Int32Array;
+    use datafusion::arrow::array::{Int32Array, StringViewArray};
 
     use super::*;
     use crate::functions::cast;
+
+    #[test]
+    fn a_short_column_of_text_has_one_buffer_however_it_came() {
+        let part = |i| Arc::new(StringViewArray::from(vec![format!("too long to be inline {i}")])) as ArrayRef;
+        let parts: Vec<_> = (0..50).map(part).collect();
+        let scattered = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>()).unwrap();
+        assert_eq!(scattered.as_string_view().data_buffers().len(), 50);
+        for parts in [&parts[..], std::slice::from_ref(&scattered)] {
+            let joined = joined_column(parts, &Meter::unlimited(1)).unwrap();
+            assert_eq!((&joined, joined.as_string_view().data_buffers().len()), (&scattered, 1));
+        }
+    }
 
     #[test]
     fn columns_joined_on_all_cores_equal_arrows() {

@@ -11,10 +11,10 @@ mod merging;
 use std::path::Path;
 
 use fastrand::Rng;
-use nonesuch::arrow::array::{AsArray, RecordBatch};
+use nonesuch::arrow::array::AsArray;
 use nonesuch::arrow::compute::cast;
 use nonesuch::arrow::datatypes::{DataType, Float64Type};
-use nonesuch::{Class, Database, Engine, ErrorKind, Options, Report, Semiring};
+use nonesuch::{Class, Database, Engine, ErrorKind, Options, Report, Rows, Semiring};
 use rusqlite::Connection;
 use rusqlite::types::Value;
 
@@ -79,9 +79,11 @@ fn expected(sqlite: &Connection, sql: &str) -> Bag {
     rows
 }
 
-fn bag(batches: &[RecordBatch]) -> Bag {
+/// No batch is kept: out of DataFusion's joins, a tiny one can hold a very long list of text buffers.
+fn bag(batches: Rows) -> nonesuch::Result<Bag> {
     let mut rows = Bag::new();
     for batch in batches {
+        let batch = batch?;
         let cells = |column: &nonesuch::arrow::array::ArrayRef| -> Vec<Option<String>> {
             if column.data_type().is_string() {
                 cast(column, &DataType::Utf8)
@@ -103,7 +105,7 @@ fn bag(batches: &[RecordBatch]) -> Bag {
         rows.extend((0..batch.num_rows()).map(|row| columns.iter().map(|column| column[row].clone()).collect()));
     }
     rows.sort();
-    rows
+    Ok(rows)
 }
 
 /// `tables` in memory; or as Parquet files in `folder`, where statistics and pruning come into play.
@@ -129,9 +131,9 @@ fn database(tables: &str, folder: Option<&Path>, random: &mut Rng) -> Database {
 /// What is wrong with the answer to `sql`, if anything. What `linear` refuses is left to `auto`.
 fn fault(database: &Database, engine: Engine, sql: &str, wanted: &Bag) -> Option<String> {
     database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
-    match database.query(sql, &[]).and_then(|rows| rows.into_batches()) {
-        Ok(batches) if bag(&batches) == *wanted => None,
-        Ok(batches) => Some(format!("engine {engine}: got {:?}\nwanted {wanted:?}", bag(&batches))),
+    match database.query(sql, &[]).and_then(bag) {
+        Ok(got) if got == *wanted => None,
+        Ok(got) => Some(format!("engine {engine}: got {got:?}\nwanted {wanted:?}")),
         Err(error) if error.kind() == ErrorKind::OutsideClass && engine == Engine::Linear => {
             fault(database, Engine::Auto, sql, wanted)
         }
