@@ -1,7 +1,74 @@
-//! Keeps DataFusion's optimizer rules away from the plans on which they give wrong rows.
+//! Keeps DataFusion's binder and rules from giving wrong rows, in any session that we are installed in.
+//!
+//! Each file mends one fault, and `docs/mends.md` names its test. [`guard`] is the list of them.
 
+mod constraints;
+mod draws;
+mod filters;
+mod implied_keys;
 mod namesakes;
 mod null_safe;
+mod once;
+mod recursion;
+mod rules;
+mod uniqueness;
 
-pub use namesakes::guard_filter_pushdown;
-pub use null_safe::guard_null_safe_joins;
+use std::sync::Arc;
+
+use datafusion::execution::{SessionState, SessionStateBuilder};
+
+pub use once::OnceNode;
+pub use recursion::check_scalar_subqueries;
+
+use self::rules::{Analysis, guard_logical, guard_physical};
+
+/// Gives `builder`, which was made from `state`, every guard.
+pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionStateBuilder {
+    // While binding: tells the readers of a CTE from copies of its text.
+    builder.relation_planners().get_or_insert_default().push(Arc::new(once::MarkReaders));
+
+    // Before any other rule, while the plan is as the binder left it.
+    let analysis = Analysis(&[
+        implied_keys::drop_unread,         // GROUP BY has only the keys that were asked for
+        recursion::find_behind_subqueries, // a CTE that reads itself in a subquery is recursive
+        once::number,                      // a volatile CTE is evaluated once
+        draws::name_subqueries_apart,      // but two volatile subqueries are two
+    ]);
+    builder.analyzer().get_or_insert_default().rules.insert(0, Arc::new(analysis));
+
+    let mut logical = state.optimizers().to_vec();
+    logical.insert(0, Arc::new(draws::DrawFirst));
+    guard_logical(
+        &mut logical,
+        &[
+            // `=` is not IS NOT DISTINCT FROM.
+            ("extract_equijoin_predicate", null_safe::skip_join),
+            ("eliminate_cross_join", null_safe::stay_below),
+            // No column is taken as unique.
+            ("replace_distinct_aggregate", uniqueness::hide_from_node),
+            ("eliminate_duplicated_expr", uniqueness::hide_from_node),
+            ("eliminate_join", uniqueness::hide_from_plan),
+            ("optimize_projections", uniqueness::hide_from_plan),
+            // A volatile expression is drawn for each row that SQL gives it.
+            ("eliminate_join", draws::skip_plan),
+            ("extract_equijoin_predicate", draws::keep_in_join),
+            ("push_down_filter", draws::keep_in_join),
+            // A filter stays above what it would change.
+            ("push_down_filter", filters::hold_back),
+        ],
+    );
+
+    let mut physical = state.physical_optimizers().to_vec();
+    physical.insert(0, Arc::new(constraints::ForgetConstraints));
+    guard_physical(
+        &mut physical,
+        &[
+            ("FilterPushdown", namesakes::stay_below),
+            ("FilterPushdown(Post)", namesakes::stay_below),
+            ("FilterPushdown", draws::stay_below),
+            ("FilterPushdown(Post)", draws::stay_below),
+            ("FilterPushdown(Post)", recursion::stay_outside),
+        ],
+    );
+    builder.with_optimizer_rules(logical).with_physical_optimizer_rules(physical)
+}

@@ -8,6 +8,7 @@
 //! | `channels`, `measures`, `extremes`, `numbers` | aggregates to weights, and totals to columns |
 //! | `assemble` | atoms and a plan to the engine's branches |
 //! | `apply` | correlated subqueries, once for each distinct outer value |
+//! | `once` | a volatile CTE, evaluated once for all its readers |
 //! | `batch` | small tools for Arrow |
 //! | `runtime` | the thread pool and the memory pool |
 
@@ -26,6 +27,7 @@ mod load;
 mod measures;
 mod numbers;
 mod offsets;
+mod once;
 mod planner;
 mod probing;
 mod runtime;

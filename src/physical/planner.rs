@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::Session;
+use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{DFSchema, Result};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{LogicalPlan, UserDefinedLogicalNode};
@@ -17,7 +18,9 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 use super::apply::{ApplyExec, BindingsExec};
 use super::block::BlockExec;
 use super::compile::{Compiled, compile};
+use super::once::{OnceExec, OnceScopeExec};
 use crate::faq::{ApplyNode, BindingsNode, BlockNode, is_node};
+use crate::guards::{OnceNode, check_scalar_subqueries};
 
 /// Plans our nodes, and leaves plans without any to the planner that the session had.
 #[derive(Debug)]
@@ -28,18 +31,22 @@ pub struct Planner {
 #[async_trait]
 impl QueryPlanner for Planner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        let mut ours = false;
+        check_scalar_subqueries(plan)?;
+        let (mut ours, mut shares_rows) = (false, false);
         plan.apply_with_subqueries(|node| {
             ours |= is_node::<BlockNode>(node) || is_node::<ApplyNode>(node);
+            shares_rows |= is_node::<OnceNode>(node);
             Ok(TreeNodeRecursion::Continue)
         })?;
-        if ours {
-            DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Operators)])
-                .create_physical_plan(plan, session)
-                .await
-        } else {
-            self.previous.create_physical_plan(plan, session).await
+        if !ours && !shares_rows {
+            return self.previous.create_physical_plan(plan, session).await;
         }
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Operators)]);
+        let root = planner.create_physical_plan(plan, session).await?;
+        if !shares_rows {
+            return Ok(root);
+        }
+        Ok(Arc::new(OnceScopeExec { properties: properties(root.schema()), children: vec![root] }))
     }
 }
 
@@ -56,7 +63,7 @@ impl ExtensionPlanner for Operators {
         session: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        let (properties, children) = (properties(node.schema()), children.to_vec());
+        let (properties, children) = (properties(Arc::clone(node.schema().inner())), children.to_vec());
         Ok(if let Some(block) = node.as_any().downcast_ref::<BlockNode>() {
             let compiled = Arc::new(Compiled::new(block, session)?);
             Some(Arc::new(BlockExec { compiled, children, properties, metrics: Default::default() }))
@@ -68,6 +75,8 @@ impl ExtensionPlanner for Operators {
                 children,
                 properties,
             }))
+        } else if let Some(once) = node.as_any().downcast_ref::<OnceNode>() {
+            Some(Arc::new(OnceExec { number: once.number, children, properties }))
         } else if node.as_any().is::<BindingsNode>() {
             Some(Arc::new(BindingsExec { children, properties }))
         } else {
@@ -76,8 +85,8 @@ impl ExtensionPlanner for Operators {
     }
 }
 
-fn properties(schema: &DFSchema) -> Arc<PlanProperties> {
-    let equivalences = EquivalenceProperties::new(Arc::clone(schema.inner()));
+fn properties(schema: SchemaRef) -> Arc<PlanProperties> {
+    let equivalences = EquivalenceProperties::new(schema);
     Arc::new(PlanProperties::new(
         equivalences,
         Partitioning::UnknownPartitioning(1),

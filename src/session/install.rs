@@ -7,7 +7,7 @@ use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::SessionContext;
 
 use crate::functions::{SqlValue, builtin_semirings, named_semiring};
-use crate::guards::{guard_filter_pushdown, guard_null_safe_joins};
+use crate::guards::guard;
 use crate::physical::Planner;
 use crate::rewrite::Rewrite;
 use crate::semiring::Semiring;
@@ -41,11 +41,11 @@ pub fn install(session: &SessionContext) {
         if state.config_options().extensions.get::<Settings>().is_none() {
             state.config_mut().options_mut().extensions.insert(Settings::default());
         }
+        // They tell the group keys that were written from those that the binder adds.
+        state.config_mut().options_mut().sql_parser.collect_spans = true;
         let planner = Planner { previous: Arc::clone(state.query_planner()) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-        let builder = builder
-            .with_optimizer_rules(state.optimizers().iter().map(guard_null_safe_joins).collect())
-            .with_physical_optimizer_rules(state.physical_optimizers().iter().map(guard_filter_pushdown).collect());
+        let builder = guard(&state, builder);
         *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
     }
     builtin_semirings().into_iter().for_each(|function| session.register_udaf(function));

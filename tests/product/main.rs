@@ -8,6 +8,7 @@ mod fuzz;
 mod large;
 mod library;
 mod limits;
+mod mends;
 #[cfg(unix)]
 mod terminal;
 

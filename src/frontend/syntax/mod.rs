@@ -1,5 +1,6 @@
 //! Parsing, and the faults that must be mended before there is a plan.
 
+mod frames;
 mod names;
 mod operators;
 mod parse;
@@ -16,6 +17,7 @@ pub use parse::{parse, split_script};
 
 /// Makes `statement` one that DataFusion binds as SQL means it.
 pub fn mend(statement: &mut Statement, tables: &Tables) -> Result<()> {
+    frames::mend(statement)?;
     operators::mend(statement)?;
     names::resolve(statement, tables)
 }
