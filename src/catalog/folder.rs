@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
@@ -12,7 +12,9 @@ use datafusion::common::Result as DataFusionResult;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::logical_expr::TableType;
 
-use super::{CsvOptions, Format, Stamp, csv, parquet, streamed};
+use super::csv::{self, CsvOptions};
+use super::file::{Format, Stamp, Wanted};
+use super::{parquet, streamed};
 use crate::error::{Error, Result};
 
 /// How deep a table's folder is searched for parts.
@@ -107,15 +109,6 @@ impl Catalog {
         let table = table.unwrap_or_else(|| Err(Error::file(&path, "the file is corrupt")));
         self.state().opened.insert(path, (version, table.clone()));
         table
-    }
-}
-
-/// Lets a long read end early once its statement is dropped.
-pub struct Wanted(Weak<()>);
-
-impl Wanted {
-    pub fn still(&self) -> bool {
-        self.0.strong_count() > 0
     }
 }
 

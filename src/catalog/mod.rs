@@ -1,88 +1,21 @@
 //! A folder of files as tables, beside the tables that SQL makes in memory.
+//!
+//! Each module uses only those above it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `file` | a file's format, version and URL |
+//! | `streamed` | tables that are read from start to end: JSON Lines, Arrow, and the scan of CSV |
+//! | `csv`, `parquet` | those formats |
+//! | `folder` | the catalog, which finds tables by name |
 
 mod csv;
+mod file;
 mod folder;
 mod parquet;
 mod streamed;
 
-use std::fs::Metadata;
-use std::path::{Component, Path, PathBuf};
-use std::time::SystemTime;
-
-use url::Url;
-
 pub use self::csv::CsvOptions;
+pub use self::file::{Format, file_url};
 pub use self::folder::Catalog;
 pub use self::parquet::{find_corrupt, parquet_files};
-use crate::error::{Error, Result};
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Format {
-    /// With the delimiter that the extension suggests.
-    Csv {
-        delimiter: u8,
-    },
-    Parquet,
-    JsonLines,
-    Arrow,
-}
-
-impl Format {
-    pub fn of(path: &Path) -> Option<Self> {
-        Some(match path.extension()?.to_str()?.trim().to_ascii_lowercase().as_str() {
-            "csv" => Self::Csv { delimiter: b',' },
-            "tsv" | "tab" => Self::Csv { delimiter: b'\t' },
-            "psv" => Self::Csv { delimiter: b'|' },
-            "parquet" | "pq" => Self::Parquet,
-            "jsonl" | "ndjson" | "json" => Self::JsonLines,
-            "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
-            _ => return None,
-        })
-    }
-}
-
-/// Tells whether a file has changed.
-#[derive(Debug, Clone, Copy, PartialEq)]
-struct Stamp {
-    bytes: u64,
-    modified: Option<SystemTime>,
-}
-
-impl Stamp {
-    fn of(path: &Path) -> std::io::Result<Self> {
-        std::fs::metadata(path).map(Self::from)
-    }
-}
-
-impl From<Metadata> for Stamp {
-    fn from(about: Metadata) -> Self {
-        Self { bytes: about.len(), modified: about.modified().ok() }
-    }
-}
-
-/// DataFusion takes a plain path for a pattern if it has `*` or `[` in it, but not a URL.
-pub fn file_url(path: &Path, is_folder: bool) -> Result<Url> {
-    let absolute = resolved(path).map_err(|error| Error::file(path, error))?;
-    let url = if is_folder { Url::from_directory_path(absolute) } else { Url::from_file_path(absolute) };
-    url.map_err(|()| Error::file(path, "the path cannot be made a URL"))
-}
-
-/// `path` from the root and without `..`, which DataFusion refuses. Only the system knows where that leads.
-fn resolved(path: &Path) -> std::io::Result<PathBuf> {
-    let mut resolved = PathBuf::new();
-    for part in std::path::absolute(path)?.components() {
-        resolved.push(part);
-        if part == Component::ParentDir {
-            resolved = resolved.canonicalize()?;
-        }
-    }
-    Ok(resolved)
-}
-
-fn read_only<T>(path: &Path) -> datafusion::common::Result<T> {
-    Err(Error::file(
-        path,
-        "a file's table is read-only; copy it into memory with CREATE TABLE … AS SELECT, and save it with COPY … TO",
-    )
-    .into())
-}

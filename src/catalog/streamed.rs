@@ -1,7 +1,6 @@
 //! Tables that are read from start to end on each scan: CSV, JSON Lines and Arrow.
 
 use std::fmt;
-use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
@@ -23,8 +22,7 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::folder::Wanted;
-use super::read_only;
+use super::file::{Wanted, open_file, read_only};
 use crate::error::{Error, Result};
 
 pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>>>;
@@ -113,10 +111,6 @@ impl PartitionStream for Scan {
         });
         stream.build()
     }
-}
-
-pub fn open_file(path: &Path) -> Result<File> {
-    File::open(path).map_err(|error| Error::file(path, error))
 }
 
 fn projected(

@@ -10,10 +10,10 @@ use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ColumnStatistics;
 use datafusion::common::stats::Precision;
 
-use super::CsvOptions;
 use super::cell::{DateOrder, Decimal, NULL_WORDS, STRONG_NULL_WORDS, boolean, float, integer, moment};
 use super::layout::Layout;
-use super::records::Fault;
+use super::options::CsvOptions;
+use super::text::Fault;
 
 const MICROSECONDS_A_DAY: i64 = 86_400_000_000;
 

@@ -6,9 +6,9 @@ use std::path::Path;
 use csv::StringRecord;
 use encoding_rs::Encoding;
 
-use super::CsvOptions;
 use super::cell::is_typed;
-use super::records::{Fault, is_blank, line_of, reader, text, unpadded};
+use super::options::CsvOptions;
+use super::text::{Fault, is_blank, line_of, reader, text, unpadded};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const SAMPLE_BYTES: u64 = 1 << 20;

@@ -22,7 +22,7 @@ use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricB
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
-use crate::catalog::Stamp;
+use crate::catalog::file::Stamp;
 use crate::error::Error;
 
 #[derive(Debug)]
