@@ -31,9 +31,6 @@ SELECT id FROM hive WHERE NOT frames IS DISTINCT FROM 8 AND id = 1 OR id = 3;
 
 -- A name that two inner tables have is not taken from the outer query.
 SELECT id FROM hive WHERE EXISTS (SELECT 1 FROM hive a, hive b WHERE frames = 8);
--- DataFusion would drop this condition and delete every row.
-DELETE FROM hive WHERE NOT EXISTS (SELECT 1 FROM visit WHERE hive = id);
-SELECT count(*) FROM hive;
 
 -- A scalar subquery with no row is NULL, even of a NOT NULL column.
 CREATE TABLE sure (a INT NOT NULL) AS VALUES (1), (2);

@@ -42,8 +42,8 @@ pub struct Stamp {
 }
 
 impl Stamp {
-    pub fn of(path: &Path) -> std::io::Result<Self> {
-        std::fs::metadata(path).map(Self::from)
+    pub fn of(path: &Path) -> Result<Self> {
+        std::fs::metadata(path).map(Self::from).map_err(|error| Error::file(path, error))
     }
 }
 
@@ -72,16 +72,17 @@ fn resolved(path: &Path) -> std::io::Result<PathBuf> {
     Ok(resolved)
 }
 
-pub fn read_only<T>(path: &Path) -> datafusion::common::Result<T> {
-    Err(Error::file(
-        path,
-        "a file's table is read-only; copy it into memory with CREATE TABLE … AS SELECT, and save it with COPY … TO",
-    )
-    .into())
-}
-
 pub fn open_file(path: &Path) -> Result<File> {
     File::open(path).map_err(|error| Error::file(path, error))
+}
+
+/// Opens `path`, unless what was learnt of it at `stamp` may no longer hold.
+pub fn open_unchanged(path: &Path, stamp: Stamp) -> Result<File> {
+    let file = open_file(path)?;
+    if Stamp::from(file.metadata().map_err(|error| Error::file(path, error))?) != stamp {
+        return Err(Error::file(path, "it changed while it was being read"));
+    }
+    Ok(file)
 }
 
 /// Lets a long read end early once its statement is dropped.

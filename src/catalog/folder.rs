@@ -9,16 +9,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::Result as DataFusionResult;
-use datafusion::common::runtime::SpawnedTask;
 use datafusion::logical_expr::TableType;
+use itertools::Itertools;
 
 use super::csv::{self, CsvOptions};
 use super::file::{Format, Stamp, Wanted};
-use super::{parquet, streamed};
+use super::parquet::{self, ParquetTable};
+use super::streamed::{self, Streamed, blocking};
 use crate::error::{Error, Result};
-
-/// How deep a table's folder is searched for parts.
-const MOST_FOLDER_DEPTH: usize = 8;
 
 type Table = Arc<dyn TableProvider>;
 
@@ -71,23 +69,25 @@ impl Catalog {
 
     /// The files and folders whose table's name passes `wanted`, as they are now.
     fn sources(&self, wanted: impl Fn(&str) -> bool) -> Vec<(String, PathBuf)> {
-        let paths = self.root.iter().flat_map(|root| if root.is_file() { vec![root.clone()] } else { entries(root) });
+        let paths = self
+            .root
+            .iter()
+            .flat_map(|root| if root.is_file() { vec![root.clone()] } else { entries(root).unwrap_or_default() });
         let named = |path: PathBuf| {
             let format = Format::of(&path);
             let name = if format.is_some() { path.file_stem() } else { path.file_name() }?
                 .to_string_lossy()
                 .trim()
                 .to_string();
-            (wanted(&name)
-                && if path.is_dir() { !parts(&path, MOST_FOLDER_DEPTH, 1).is_empty() } else { format.is_some() })
-            .then_some((name, path))
+            (wanted(&name) && if path.is_dir() { parts(&path).any(|part| part.is_ok()) } else { format.is_some() })
+                .then_some((name, path))
         };
         paths.filter_map(named).collect()
     }
 
     async fn open_table(&self, path: PathBuf) -> Result<Table> {
-        let files = if path.is_dir() { parts(&path, MOST_FOLDER_DEPTH, usize::MAX) } else { vec![path.clone()] };
-        let stamp = |file: &PathBuf| Ok((file.clone(), Stamp::of(file).map_err(|error| Error::file(file, error))?));
+        let files = if path.is_dir() { parts(&path).collect::<Result<_>>()? } else { vec![path.clone()] };
+        let stamp = |file: &PathBuf| Ok((file.clone(), Stamp::of(file)?));
         let version = Version { files: files.iter().map(stamp).collect::<Result<_>>()?, csv: self.state().csv.clone() };
         if let Some((_, table)) = self.state().opened.get(&path).filter(|(known, _)| *known == version) {
             return table.clone();
@@ -103,37 +103,54 @@ impl Catalog {
         };
         // One footer is read sooner than a thread is started.
         let table = match format {
-            Some(Format::Parquet) => catch_unwind(AssertUnwindSafe(open)).ok(),
-            _ => SpawnedTask::spawn_blocking(open).join().await.ok(),
+            Some(Format::Parquet) => {
+                catch_unwind(AssertUnwindSafe(open)).unwrap_or_else(|_| Err(Error::file(&path, "the file is corrupt")))
+            }
+            _ => blocking(&path, open).await,
         };
-        let table = table.unwrap_or_else(|| Err(Error::file(&path, "the file is corrupt")));
         self.state().opened.insert(path, (version, table.clone()));
         table
     }
 }
 
+/// An error if `table` is a file's, and so cannot be changed.
+pub fn refuse_if_file(table: &dyn TableProvider) -> Result<()> {
+    let streamed = table.downcast_ref::<Streamed>().map(|table| &table.path);
+    streamed.or(table.downcast_ref::<ParquetTable>().map(|table| &table.path)).map_or(Ok(()), |path| {
+        Err(Error::file(
+            path,
+            "a file's table is read-only; copy it into memory with CREATE TABLE … AS SELECT, and save it with COPY … TO",
+        ))
+    })
+}
+
 /// What is in `folder`, in order, but for hidden files and the lock files of office programs.
-fn entries(folder: &Path) -> Vec<PathBuf> {
+fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     let visible = |entry: &fs::DirEntry| {
         !entry.file_name().as_encoded_bytes().starts_with(b".")
             && !entry.file_name().as_encoded_bytes().starts_with(b"~$")
     };
-    let mut paths: Vec<_> =
-        fs::read_dir(folder).into_iter().flatten().flatten().filter(visible).map(|entry| entry.path()).collect();
-    paths.sort();
-    paths
+    let all = fs::read_dir(folder).and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
+    let all = all.map_err(|error| Error::file(folder, error))?;
+    Ok(all.into_iter().filter(visible).map(|entry| entry.path()).sorted().collect())
 }
 
-/// Up to `most` Parquet files in `folder` and in its `key=value` folders.
-fn parts(folder: &Path, depth: usize, most: usize) -> Vec<PathBuf> {
-    let inside = |path: PathBuf| match path.is_dir() {
-        true if depth > 0 && path.file_name().is_some_and(|name| name.as_encoded_bytes().contains(&b'=')) => {
-            parts(&path, depth - 1, most)
+/// The Parquet files in `folder` and in its `key=value` folders, however deep.
+fn parts(folder: &Path) -> Box<dyn Iterator<Item = Result<PathBuf>>> {
+    let is_key = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().contains(&b'='));
+    let leads_back =
+        |link: &Path| link.ancestors().skip(1).any(|above| above.canonicalize().ok() == link.canonicalize().ok());
+    let inside = move |path: PathBuf| match path.is_dir() {
+        true if path.is_symlink() && leads_back(&path) => Box::new(std::iter::empty()),
+        true if is_key(&path) => parts(&path),
+        is_folder => {
+            Box::new((!is_folder && Format::of(&path) == Some(Format::Parquet)).then_some(Ok(path)).into_iter())
         }
-        false if Format::of(&path) == Some(Format::Parquet) => vec![path],
-        _ => Vec::new(),
     };
-    entries(folder).into_iter().flat_map(inside).take(most).collect()
+    match entries(folder) {
+        Ok(paths) => Box::new(paths.into_iter().flat_map(inside)),
+        Err(error) => Box::new(std::iter::once(Err(error))),
+    }
 }
 
 #[async_trait]

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::io::{BufRead, BufReader};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,19 +12,20 @@ use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::ipc::reader::{FileReader, StreamReader};
 use datafusion::arrow::json;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Result as DataFusionResult, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::file::{Wanted, open_file, read_only};
+use super::encoding::{plain_batch, plain_schema};
+use super::file::{Stamp, Wanted, open_file, open_unchanged};
 use crate::error::{Error, Result};
 
-pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>>>;
+pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 /// Reads the given columns of a file, in batches of the given size.
 type Read = Arc<dyn Fn(&Path, Vec<usize>, usize) -> Result<Batches> + Send + Sync>;
@@ -33,6 +33,8 @@ type Read = Arc<dyn Fn(&Path, Vec<usize>, usize) -> Result<Batches> + Send + Syn
 #[derive(Clone)]
 pub struct Streamed {
     pub path: PathBuf,
+    /// From before its columns were found.
+    pub stamp: Stamp,
     pub schema: SchemaRef,
     pub statistics: Option<Statistics>,
     pub read: Read,
@@ -70,15 +72,6 @@ impl TableProvider for Streamed {
         let scan = Scan { table: self.clone(), columns, schema: Arc::clone(&schema) };
         Ok(Arc::new(StreamingTableExec::try_new(schema, vec![Arc::new(scan)], None, [], false, limit)?))
     }
-
-    async fn insert_into(
-        &self,
-        _: &dyn Session,
-        _: Arc<dyn ExecutionPlan>,
-        _: InsertOp,
-    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        read_only(&self.path)
-    }
 }
 
 #[derive(Debug)]
@@ -97,25 +90,31 @@ impl PartitionStream for Scan {
         let mut stream = RecordBatchReceiverStreamBuilder::new(Arc::clone(&self.schema), 2);
         let (sender, table, columns, size) =
             (stream.tx(), self.table.clone(), self.columns.clone(), context.session_config().batch_size());
-        stream.spawn_blocking(move || {
-            let send_all = || {
-                for batch in (table.read)(&table.path, columns, size)? {
-                    if sender.blocking_send(Ok(batch?)).is_err() {
-                        break;
-                    }
-                }
-                Ok(())
-            };
-            Ok(catch_unwind(AssertUnwindSafe(send_all))
-                .unwrap_or_else(|_| Err(Error::file(&table.path, "the file is corrupt")))?)
+        stream.spawn(async move {
+            let path = table.path.clone();
+            let open =
+                move || open_unchanged(&table.path, table.stamp).and_then(|_| (table.read)(&table.path, columns, size));
+            // No thread waits for the reader, since there may be more scans than threads.
+            let mut batches = blocking(&path, open).await?;
+            while let (Some(batch), rest) = blocking(&path, move || Ok((batches.next().transpose()?, batches))).await?
+                && sender.send(Ok(batch)).await.is_ok()
+            {
+                batches = rest;
+            }
+            Ok(())
         });
         stream.build()
     }
 }
 
+/// Runs `read` on a thread that may block. A reader that panics has met a corrupt file.
+pub async fn blocking<T: Send + 'static>(path: &Path, read: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    SpawnedTask::spawn_blocking(read).join().await.unwrap_or_else(|_| Err(Error::file(path, "the file is corrupt")))
+}
+
 fn projected(
     path: &Path,
-    batches: impl Iterator<Item = std::result::Result<RecordBatch, ArrowError>> + 'static,
+    batches: impl Iterator<Item = std::result::Result<RecordBatch, ArrowError>> + Send + 'static,
     columns: Vec<usize>,
 ) -> Batches {
     let path = path.to_path_buf();
@@ -133,6 +132,7 @@ pub fn json_lines(path: &Path, wanted: &Wanted) -> Result<Arc<dyn TableProvider>
             DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(open_file(path)?),
         ))
     };
+    let stamp = Stamp::of(path)?;
     let (mut lines, mut records) = (text(path)?, 0);
     let values =
         json::reader::ValueIter::new(&mut lines, None).take_while(|_| wanted.still()).inspect(|_| records += 1);
@@ -149,7 +149,7 @@ pub fn json_lines(path: &Path, wanted: &Wanted) -> Result<Arc<dyn TableProvider>
             .build(text(path)?);
         Ok(projected(path, reader.map_err(|error| Error::file(path, error))?, columns))
     };
-    Ok(Arc::new(Streamed { path: path.into(), schema, statistics: None, read: Arc::new(read) }))
+    Ok(Arc::new(Streamed { path: path.into(), stamp, schema, statistics: None, read: Arc::new(read) }))
 }
 
 /// Either of Arrow's formats, the file or the stream.
@@ -157,13 +157,18 @@ pub fn arrow(path: &Path) -> Result<Arc<dyn TableProvider>> {
     let open = |path: &Path| {
         let mut file = BufReader::new(open_file(path)?);
         let is_file = file.fill_buf().map_err(|error| Error::file(path, error))?.starts_with(b"ARROW1");
-        let reader: std::result::Result<Box<dyn datafusion::arrow::array::RecordBatchReader>, _> = if is_file {
+        let reader: std::result::Result<Box<dyn datafusion::arrow::array::RecordBatchReader + Send>, _> = if is_file {
             FileReader::try_new(file, None).map(|reader| Box::new(reader) as _)
         } else {
             StreamReader::try_new(file, None).map(|reader| Box::new(reader) as _)
         };
         reader.map_err(|error| Error::file(path, format!("it is truncated, corrupt or not Arrow ({error})")))
     };
-    let read = move |path: &Path, columns, _| Ok(projected(path, open(path)?, columns));
-    Ok(Arc::new(Streamed { path: path.into(), schema: open(path)?.schema(), statistics: None, read: Arc::new(read) }))
+    let (stamp, schema) = (Stamp::of(path)?, plain_schema(&open(path)?.schema()));
+    let whole_schema = Arc::clone(&schema);
+    let read = move |path: &Path, columns: Vec<usize>, _| {
+        let schema = Arc::new(whole_schema.project(&columns)?);
+        Ok(Box::new(projected(path, open(path)?, columns).map(move |batch| plain_batch(&batch?, &schema))) as Batches)
+    };
+    Ok(Arc::new(Streamed { path: path.into(), stamp, schema, statistics: None, read: Arc::new(read) }))
 }

@@ -9,6 +9,7 @@ use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
 use datafusion::common::Result;
 
+use super::footprint::Footprint;
 use crate::engine::{self, Lease, MAX_ROWS, MORSEL, Meter};
 use crate::parallel;
 
@@ -103,25 +104,21 @@ fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
 
 /// The memory of `column`, counting only its own part of any buffer that it shares.
 pub fn column_bytes(column: &ArrayRef) -> Result<usize> {
-    Ok(match column.as_string_view_opt() {
-        Some(text) => {
-            size_of::<u128>() * text.len() + text.total_buffer_bytes_used().min(text.get_buffer_memory_size())
-        }
-        None => column.to_data().get_slice_memory_size()?,
-    })
+    Footprint::default().array(column)
 }
 
 /// Whether rows taken from `column` keep all of its bytes alive.
 pub fn is_pinned_by_take(column: &ArrayRef) -> bool {
-    matches!(column.data_type(), DataType::Utf8View | DataType::BinaryView)
-}
-
-pub fn batch_bytes(batch: &RecordBatch) -> Result<usize> {
-    batch.columns().iter().map(column_bytes).sum()
+    fn shares(data: &ArrayData) -> bool {
+        use DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
+        matches!(data.data_type(), Utf8View | BinaryView | Dictionary(..) | ListView(_) | LargeListView(_))
+            || data.child_data().iter().any(shares)
+    }
+    shares(&column.to_data())
 }
 
 pub fn hold(batch: &RecordBatch, meter: &Meter) -> Result<Lease> {
-    Ok(meter.hold(batch_bytes(batch)?)?)
+    Ok(meter.hold(Footprint::default().add(batch)?)?)
 }
 
 #[cfg(test)]

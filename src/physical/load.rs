@@ -17,10 +17,11 @@ use futures::future::{try_join, try_join_all};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::watch::Receiver;
 
-use super::batch::{concatenated, hold, with_columns};
+use super::batch::{concatenated, with_columns};
 use super::compile::Compiled;
 use super::define::{Defined, Stretch};
 use super::encode::{Encoded, Encoder};
+use super::footprint::Footprint;
 use super::runtime::Job;
 use crate::engine::{self, Lease, Meter};
 use crate::faq::{Atom, Role};
@@ -123,8 +124,8 @@ pub async fn collect(
     meter: &Meter,
 ) -> Result<Vec<(RecordBatch, Lease)>> {
     let held = |stream: SendableRecordBatchStream| {
-        let meter = meter.clone();
-        stream.and_then(move |batch| std::future::ready(hold(&batch, &meter).map(|lease| (batch, lease)))).try_collect()
+        let (meter, mut footprint) = (meter.clone(), Footprint::default());
+        stream.map(move |batch| batch.and_then(|batch| footprint.hold(batch, &meter))).try_collect()
     };
     scan(plan, context, held).await
 }

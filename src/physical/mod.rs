@@ -9,7 +9,7 @@
 //! | `assemble` | atoms and a plan to the engine's branches |
 //! | `apply` | correlated subqueries, once for each distinct outer value |
 //! | `once` | a volatile CTE, evaluated once for all its readers |
-//! | `batch` | small tools for Arrow |
+//! | `batch`, `footprint` | small tools for Arrow |
 //! | `runtime` | the thread pool and the memory pool |
 
 mod apply;
@@ -22,6 +22,7 @@ mod define;
 mod dictionary;
 mod encode;
 mod extremes;
+mod footprint;
 mod interner;
 mod load;
 mod measures;
@@ -33,8 +34,9 @@ mod probing;
 mod runtime;
 mod sparse;
 
-pub use batch::batch_bytes;
+pub use batch::batch_of;
 pub use block::block_metrics;
 pub use compile::constant;
+pub use footprint::Footprint;
 pub use planner::Planner;
 pub use runtime::{panic_message, thread_pool};

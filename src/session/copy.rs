@@ -3,15 +3,24 @@
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use datafusion::common::Result;
+use arrow::datatypes::DataType;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::logical_expr::dml::CopyTo;
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast, lit, when};
 use datafusion::sql::parser::CopyToStatement;
 use sqlparser::ast::Value;
 use tempfile::TempDir;
 
-use crate::catalog::{Format, file_url};
+use crate::catalog::{Format, NULL_KEY, file_url};
 use crate::error::Error;
+
+/// In a draft, a key's folder is `NULL_MARK key=false/VALUE_MARK key=value`.
+const NULL_MARK: &str = "nonesuch-null-";
+const VALUE_MARK: &str = "nonesuch-value-";
+const KEEP_KEYS: &str = "execution.keep_partition_by_columns";
 
 /// Lets COPY write every extension that a catalog reads.
 pub fn choose_format(statement: &mut CopyToStatement) {
@@ -43,7 +52,7 @@ pub struct Staged {
 
 impl Staged {
     /// Points `statement` at a draft, unless its target is a URL or a device.
-    pub fn redirect(statement: &mut CopyTo) -> Result<Option<Self>> {
+    pub fn redirect(statement: &mut CopyTo, options: &ConfigOptions) -> Result<Option<Self>> {
         let given = match url::Url::parse(&statement.output_url) {
             Ok(url)
                 if url.scheme() == "file"
@@ -69,16 +78,52 @@ impl Staged {
         let draft = folder.path().join("draft");
         statement.output_url = file_url(&draft, is_folder)?.into();
         statement.options.insert("single_file_output".into(), (!is_folder).to_string());
+        if !statement.partition_by.is_empty() {
+            mark_null_keys(statement, options)?;
+        }
         Ok(Some(Self { _folder: folder, draft, target }))
     }
 
     pub fn commit(self) -> Result<()> {
-        Ok(move_into_place(&self.draft, &self.target).map_err(|error| Error::file(&self.target, error))?)
+        Ok(move_into_place(&self.draft, &self.target, false).map_err(|error| Error::file(&self.target, error))?)
     }
 }
 
-/// A file replaces the target; a folder's files are added to it.
-fn move_into_place(draft: &Path, target: &Path) -> io::Result<()> {
+/// DataFusion writes a NULL key as 0 or ''. So each key becomes two: whether it is NULL, and its value if not.
+fn mark_null_keys(statement: &mut CopyTo, options: &ConfigOptions) -> Result<()> {
+    let keeps_keys = match statement.options.insert(KEEP_KEYS.into(), "false".into()).as_deref().map(str::trim) {
+        None => options.execution.keep_partition_by_columns,
+        Some("true") => true,
+        Some("false") => false,
+        Some(other) => return plan_err!("{KEEP_KEYS} is true or false, and not '{other}'"),
+    };
+    let (schema, keys) = (statement.input.schema(), std::mem::take(&mut statement.partition_by));
+    let kept = schema.columns().into_iter().filter(|column| keeps_keys || !keys.contains(&column.name));
+    let mut columns: Vec<_> = kept.map(Expr::Column).collect();
+    if columns.is_empty() {
+        return plan_err!("PARTITIONED BY names every column, which leaves none for the files");
+    }
+    for key in &keys {
+        let (table, field) = schema.qualified_field_with_unqualified_name(key)?;
+        let data_type = match field.data_type() {
+            DataType::Dictionary(_, values) => values,
+            DataType::Null => &DataType::Utf8,
+            other => other,
+        };
+        let value = cast(Expr::from((table, field)), data_type.clone());
+        let filled =
+            when(value.clone().is_null(), lit(ScalarValue::new_default(data_type)?)).otherwise(value.clone())?;
+        for (mark, column) in [(NULL_MARK, value.is_null()), (VALUE_MARK, filled)] {
+            statement.partition_by.push(format!("{mark}{key}"));
+            columns.push(column.alias(format!("{mark}{key}")));
+        }
+    }
+    statement.input = Arc::new(LogicalPlanBuilder::from(Arc::clone(&statement.input)).project(columns)?.build()?);
+    Ok(())
+}
+
+/// A file replaces the target; a folder's files are added to it. `is_null` is for the key whose folders `draft` holds.
+fn move_into_place(draft: &Path, target: &Path, is_null: bool) -> io::Result<()> {
     if draft.is_file() {
         fs::File::open(draft)?.sync_all()?;
         if let Ok(existing) = fs::metadata(target) {
@@ -90,6 +135,14 @@ fn move_into_place(draft: &Path, target: &Path) -> io::Result<()> {
     if !draft.exists() {
         return Ok(());
     }
-    fs::read_dir(draft)?
-        .try_for_each(|entry| entry.and_then(|entry| move_into_place(&entry.path(), &target.join(entry.file_name()))))
+    for entry in fs::read_dir(draft)? {
+        let (path, name) = entry.map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned()))?;
+        let place = match name.strip_prefix(VALUE_MARK).and_then(|folder| folder.split_once('=')) {
+            Some((key, value)) => target.join(format!("{key}={}", if is_null { NULL_KEY } else { value })),
+            None if name.starts_with(NULL_MARK) => target.into(),
+            None => target.join(&name),
+        };
+        move_into_place(&path, &place, name.starts_with(NULL_MARK) && name.ends_with("=true"))?;
+    }
+    Ok(())
 }

@@ -1,29 +1,27 @@
 //! A catalog, its settings and the threads that query it.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::num::NonZeroUsize;
 use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::datasource::MemTable;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::scalar::ScalarValue;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 use tokio::runtime::{Builder, Runtime};
 
-use super::memory::{Pool, default_limit};
+use super::memory::{Pool, default_limit, environment};
 use super::rows::wait;
 use super::statement::Session;
 use super::{RowStream, Rows, Script, install, semiring_function};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, plain_batch, plain_schema};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::Report;
 
@@ -132,10 +130,7 @@ impl Database {
             .with_option_extension(settings);
         config.options_mut().sql_parser.collect_spans = true;
         let pool = Arc::new(Pool::default());
-        let context = SessionContext::new_with_config_rt(
-            config,
-            RuntimeEnvBuilder::new().with_memory_pool(Arc::clone(&pool) as _).build_arc()?,
-        );
+        let context = SessionContext::new_with_config_rt(config, environment(&pool)?);
         install(&context);
         context.register_udf(row_in_function());
         if let Some(default) = context.catalog("datafusion") {
@@ -149,13 +144,20 @@ impl Database {
             .build();
         let runtime = runtime
             .map_err(|error| Error::new(ErrorKind::Limit, format!("cannot start {threads} threads: {error}")))?;
-        let session = Arc::new(Session { context, catalog, pool, prepared: Mutex::new(HashMap::new()) });
+        let session = Arc::new(Session::new(context, catalog, pool));
         Ok(Self { session, handle: runtime.handle().clone(), threads: Arc::new(Threads(Some(runtime))) })
     }
 
-    /// Makes `batches` a table, in place of any of that name. They are not copied.
+    /// Makes `batches` a table, in place of any of that name. They are not copied, but for the columns that are
+    /// run-end encoded, which are decoded, and a dictionary's keys of 8 or 16 bits, which get 32.
     pub fn register_batches(&self, name: &str, schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<()> {
         let partitions = self.session.context.copied_config().target_partitions();
+        if let Some(misfit) = batches.iter().find(|batch| !schema.contains(batch.schema_ref())) {
+            let message = format!("a batch of {name} has the columns {}, and not {schema}", misfit.schema());
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        let schema = plain_schema(&schema);
+        let batches = batches.iter().map(|batch| plain_batch(batch, &schema)).collect::<Result<Vec<_>>>()?;
         let parts = batches.chunks(batches.len().div_ceil(partitions).max(1)).map(<[_]>::to_vec);
         let table = MemTable::try_new(schema, parts.chain(batches.is_empty().then(Vec::new)).collect())?;
         self.session.catalog.register_table(name.into(), Arc::new(table))?;
@@ -264,9 +266,8 @@ impl Database {
     pub fn table_schema(&self, name: &str) -> Result<SchemaRef> {
         let name = name.to_string();
         wait(self.run(|session| async move {
-            session.apply_settings();
-            let table = session.catalog.table(&name).await?;
-            Ok(table.ok_or_else(|| Error::new(ErrorKind::Invalid, format!("table '{name}' not found")))?.schema())
+            let schema = session.table_schema(&name).await?;
+            schema.ok_or_else(|| Error::new(ErrorKind::Invalid, format!("table '{name}' not found")))
         }))
     }
 

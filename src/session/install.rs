@@ -6,6 +6,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::SessionContext;
 
+use super::rehearse::Rehearsing;
 use crate::functions::{SqlValue, builtin_semirings, named_semiring};
 use crate::guards::guard;
 use crate::physical::Planner;
@@ -43,7 +44,7 @@ pub fn install(session: &SessionContext) {
         }
         // They tell the group keys that were written from those that the binder adds.
         state.config_mut().options_mut().sql_parser.collect_spans = true;
-        let planner = Planner { previous: Arc::clone(state.query_planner()) };
+        let planner = Planner { previous: Arc::new(Rehearsing(Arc::clone(state.query_planner()))) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
         let builder = guard(&state, builder);
         *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();

@@ -1,13 +1,19 @@
 //! The public face: a database, its options and its results.
 
+mod bind;
+mod change;
 mod copy;
 mod database;
+mod edit;
 mod explain;
 mod install;
 mod memory;
+mod rehearse;
 mod rows;
 mod script;
 mod statement;
+mod values;
+mod view;
 
 pub use database::{Database, Options};
 pub use install::{install, semiring_function};

@@ -1,42 +1,49 @@
 //! Takes one statement from text to a running stream.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use datafusion::arrow::datatypes::{FieldRef, Schema};
-use datafusion::catalog::{SchemaProvider, TableProvider};
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::catalog::TableProvider;
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DFSchema, Result as DataFusionResult, plan_datafusion_err, plan_err};
-use datafusion::datasource::{MemTable, provider_as_source};
-use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::common::{DFSchema, Result as DataFusionResult, TableReference, exec_err, plan_datafusion_err};
+use datafusion::datasource::MemTable;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
-use datafusion::logical_expr::{self, CreateMemoryTable, DdlStatement, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{self, CreateMemoryTable, DdlStatement, Execute, LogicalPlan};
+use datafusion::physical_plan::memory::MemoryStream;
 use datafusion::physical_plan::{EmptyRecordBatchStream, execute_stream};
 use datafusion::prelude::SessionContext;
 use datafusion::scalar::ScalarValue;
-use datafusion::sql::parser::Statement;
-use datafusion::sql::planner::object_name_to_table_reference;
 use futures::TryStreamExt;
+use tokio::sync::RwLock;
 
-use super::copy::{self, Staged};
+use super::bind::{Binder, resolve, with_parameters};
+use super::change::as_edit;
+use super::copy::Staged;
 use super::database::caught;
 use super::explain;
-use super::memory::{Pool, default_limit};
+use super::memory::{Pool, collect_reserved, default_limit, fit_sorts};
+use super::view::Source;
 use crate::catalog::{Catalog, find_corrupt, parquet_files};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::Report;
-use crate::frontend::{Tables, mend, parse, referenced_tables};
-use crate::physical::{batch_bytes, constant};
+use crate::physical::constant;
 use crate::settings::Settings;
 
 pub struct Session {
     pub context: SessionContext,
     pub catalog: Arc<Catalog>,
-    pub pool: Arc<Pool>,
-    /// Kept here because DataFusion would decorrelate them before our rule saw them.
-    pub prepared: Mutex<HashMap<String, (Vec<FieldRef>, LogicalPlan)>>,
+    pool: Arc<Pool>,
+    /// Each one's PREPARE.
+    prepared: Mutex<HashMap<String, Source>>,
+    /// Held by an INSERT, UPDATE or DELETE from before it reads until it has written, so that none undoes another.
+    writing: tokio::sync::Mutex<()>,
+    /// Scans take their rows as they are planned. Planning shares this, so a query sees all of a change or none.
+    swapping: Arc<RwLock<()>>,
+    /// Held from finding a name free to taking it.
+    naming: Mutex<()>,
 }
 
 pub struct Running {
@@ -67,91 +74,97 @@ fn no_rows() -> SendableRecordBatchStream {
     Box::pin(EmptyRecordBatchStream::new(Arc::new(Schema::empty())))
 }
 
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+struct Bound {
+    state: SessionState,
+    plan: LogicalPlan,
+    source: Source,
+}
+
 impl Session {
+    pub fn new(context: SessionContext, catalog: Arc<Catalog>, pool: Arc<Pool>) -> Self {
+        let (prepared, writing, swapping, naming) = Default::default();
+        Self { context, catalog, pool, prepared, writing, swapping, naming }
+    }
+
     pub async fn start(&self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Running> {
-        let Some((state, plan)) = self.plan(sql, parameters).await? else {
+        let Some(bound) = self.bind(sql, parameters).await? else {
             return Ok(Running { batches: no_rows(), files: Vec::new() });
         };
-        let files = parquet_files(&plan)?;
-        match caught(async { Ok(Box::pin(self.execute(state, plan)).await?) }).await {
+        let files = parquet_files(&bound.plan)?;
+        match caught(async { Ok(Box::pin(self.execute(bound)).await?) }).await {
             Ok(batches) => Ok(Running { batches, files }),
             Err(error) => Err(blame(error, files).await),
         }
     }
 
     pub async fn reports(&self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Vec<Report>> {
-        let Some((state, plan)) = self.plan(sql, parameters).await? else { return Ok(Vec::new()) };
+        let Some(Bound { state, mut plan, .. }) = self.bind(sql, parameters).await? else { return Ok(Vec::new()) };
+        self.plan_edit(&mut plan).await?;
         Ok(explain::rewritten(&state, plan)?.1)
     }
 
-    /// Tells the pool and the catalog what SET has changed.
-    pub fn apply_settings(&self) {
-        let settings = Settings::of(self.context.state_ref().read().config_options());
-        self.pool.limit.store(settings.memory_limit.unwrap_or(usize::MAX), Relaxed);
+    pub async fn table_schema(&self, name: &str) -> Result<Option<SchemaRef>> {
+        let name = TableReference::full("datafusion", "public", name);
+        let state = self.state();
+        Ok(Binder::new(&state, &self.catalog).table(&resolve(name, &state)).await?.map(|table| table.schema()))
+    }
+
+    /// The state for one statement. Tells the pool and the catalog what SET has changed.
+    fn state(&self) -> SessionState {
+        let mut state = self.context.state();
+        let settings = Settings::of(state.config_options());
+        let limit = settings.memory_limit.unwrap_or(usize::MAX);
+        self.pool.limit.store(limit, Relaxed);
+        fit_sorts(state.config_mut(), limit);
         self.catalog.set_csv_options(settings.csv);
+        state
     }
 
-    async fn plan(&self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Option<(SessionState, LogicalPlan)>> {
-        let Some(mut statement) = parse(sql)? else { return Ok(None) };
-        self.apply_settings();
-        let state = self.context.state();
-        let tables = self.tables(&mut statement, &state).await?;
-        mend(&mut statement, &tables)?;
-        if let Statement::CopyTo(statement) = &mut statement {
-            copy::choose_format(statement);
-        }
-        let plan = state.statement_to_plan(statement).await?;
-        Ok(Some((state, bind(plan, parameters)?)))
-    }
-
-    /// A table that cannot be read has no columns here. It fails later, unless a CTE hides it.
-    async fn tables(&self, statement: &mut Statement, state: &SessionState) -> Result<Tables> {
-        let columns = |table: DataFusionResult<Option<Arc<dyn TableProvider>>>| -> Vec<String> {
-            let schema = table.ok().flatten().map(|table| table.schema());
-            schema.iter().flat_map(|schema| schema.fields()).map(|field| field.name().clone()).collect()
+    /// An EXECUTE is bound as the statement that it names.
+    async fn bind(&self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Option<Bound>> {
+        let state = self.state();
+        let source = Source { sql: sql.into(), parameters, options: Arc::clone(state.config_options()) };
+        let (plan, source) = match Binder::new(&state, &self.catalog).plan(&source).await? {
+            None => return Ok(None),
+            Some(LogicalPlan::Statement(logical_expr::Statement::Execute(call))) => self.recall(&state, call).await?,
+            Some(plan) => (plan, source),
         };
-        let (mut tables, mut wanted) = (Tables::default(), BTreeSet::new());
-        for name in referenced_tables(statement)? {
-            let Ok(reference) = object_name_to_table_reference(name.clone(), true) else { continue };
-            match state.schema_for_ref(reference.clone()) {
-                Ok(schema) if !std::ptr::addr_eq(Arc::as_ptr(&schema), Arc::as_ptr(&self.catalog)) => {
-                    tables.others.insert(name, columns(schema.table(reference.table()).await));
-                }
-                _ => _ = wanted.insert(reference.table().to_lowercase()),
-            }
-        }
-        for name in self.catalog.table_names().into_iter().filter(|name| wanted.contains(&name.to_lowercase())) {
-            let columns = columns(self.catalog.table(&name).await);
-            tables.own.insert(name, columns);
-        }
-        Ok(tables)
+        Ok(Some(Bound { state, plan, source }))
     }
 
-    async fn execute(&self, state: SessionState, plan: LogicalPlan) -> DataFusionResult<SendableRecordBatchStream> {
-        let prepared = || self.prepared.lock().unwrap_or_else(PoisonError::into_inner);
-        let unknown = |name: &str| plan_datafusion_err!("there is no prepared statement {name}");
+    async fn recall(&self, state: &SessionState, call: Execute) -> Result<(LogicalPlan, Source)> {
+        let source = locked(&self.prepared).get(&call.name).cloned().ok_or_else(|| not_prepared(&call.name))?;
+        let plan = Binder::new(state, &self.catalog).plan(&source).await;
+        // The error's location is in the text of the PREPARE.
+        let plan = plan.map_err(|error| Error::new(error.kind(), error.to_string()))?;
+        let Some(LogicalPlan::Statement(logical_expr::Statement::Prepare(prepare))) = plan else {
+            return Err(not_prepared(&call.name).into());
+        };
+        let mut values =
+            call.parameters.iter().map(|value| constant(value, state)).collect::<DataFusionResult<Vec<_>>>()?;
+        for (value, field) in values.iter_mut().zip(prepare.fields) {
+            *value = value.cast_to(field.data_type())?;
+        }
+        Ok((with_parameters(Arc::unwrap_or_clone(prepare.input), values)?, source))
+    }
+
+    async fn execute(&self, Bound { state, mut plan, source }: Bound) -> DataFusionResult<SendableRecordBatchStream> {
         match plan {
-            LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) if let Some(request) = explain::Request::of(&plan) => {
-                return request.run(&state).await;
+            LogicalPlan::Explain(_) => {
+                self.plan_edit(&mut plan).await?;
+                return self.stream(&state, &plan).await;
             }
+            LogicalPlan::Analyze(_) => return self.run_to_end(&state, plan).await,
+            LogicalPlan::Copy(_) | LogicalPlan::Dml(_) => _ = self.run_to_end(&state, plan).await?,
             LogicalPlan::Statement(logical_expr::Statement::Prepare(statement)) => {
-                prepared().insert(statement.name, (statement.fields, Arc::unwrap_or_clone(statement.input)));
+                locked(&self.prepared).insert(statement.name, source);
             }
             LogicalPlan::Statement(logical_expr::Statement::Deallocate(statement)) => {
-                _ = prepared().remove(&statement.name).ok_or_else(|| unknown(&statement.name))?
-            }
-            LogicalPlan::Statement(logical_expr::Statement::Execute(statement)) => {
-                let (fields, plan) =
-                    prepared().get(&statement.name).cloned().ok_or_else(|| unknown(&statement.name))?;
-                let mut values = statement
-                    .parameters
-                    .iter()
-                    .map(|value| constant(value, &state))
-                    .collect::<DataFusionResult<Vec<_>>>()?;
-                for (value, field) in values.iter_mut().zip(fields) {
-                    *value = value.cast_to(field.data_type())?;
-                }
-                return Box::pin(self.execute(state, bind(plan, values)?)).await;
+                locked(&self.prepared).remove(&statement.name).ok_or_else(|| not_prepared(&statement.name))?;
             }
             LogicalPlan::Statement(logical_expr::Statement::ResetVariable(reset))
                 if reset.variable.starts_with("nonesuch.") =>
@@ -161,58 +174,117 @@ impl Session {
                 self.context.state_ref().write().config_mut().options_mut().set(&reset.variable, &default)?;
             }
             LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => self.create_table(&state, create).await?,
+            LogicalPlan::Ddl(DdlStatement::CreateView(create)) => {
+                // Bound again as every later statement will bind it, which finds a cycle now.
+                let name = resolve(create.name.clone(), &state);
+                self.is_wanted(&create.name, create.or_replace, false)?;
+                let view = Binder::new(&state, &self.catalog).view(&name, &source).await?;
+                self.register(&state, create.name, view, create.or_replace, false)?;
+            }
             LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {
                 _ = self.context.execute_logical_plan(plan).await?.collect().await?
             }
-            LogicalPlan::Copy(mut statement) => {
-                let staged = Staged::redirect(&mut statement)?;
-                drain(stream(&state, &LogicalPlan::Copy(statement)).await?).await?;
-                staged.map_or(Ok(()), Staged::commit)?;
-            }
-            LogicalPlan::Dml(_) => drain(stream(&state, &plan).await?).await?,
-            query => return stream(&state, &query).await,
+            query => return self.stream(&state, &query).await,
         }
         Ok(no_rows())
     }
 
-    /// Runs the query first: DataFusion drops the table that it replaces before it knows that the query succeeds.
-    async fn create_table(&self, state: &SessionState, mut create: CreateMemoryTable) -> DataFusionResult<()> {
-        if !matches!(*create.input, LogicalPlan::EmptyRelation(_))
-            && (create.or_replace || !self.context.table_exist(create.name.clone())?)
-        {
-            let reservation =
-                MemoryConsumer::new(format!("table {}", create.name)).register(&state.runtime_env().memory_pool);
-            let rows = stream(state, &create.input).await?;
-            let schema = rows.schema();
-            DFSchema::try_from(Arc::clone(&schema))?.check_names()?;
-            let reserve = |batch| {
-                std::future::ready(batch_bytes(&batch).and_then(|bytes| reservation.try_grow(bytes)).map(|()| batch))
-            };
-            let table = MemTable::try_new(schema, vec![rows.and_then(reserve).try_collect().await?])?;
-            create.input = Arc::new(
-                LogicalPlanBuilder::scan(create.name.clone(), provider_as_source(Arc::new(table)), None)?.build()?,
-            );
+    /// Makes an INSERT, UPDATE or DELETE, explained or not, one that changes nothing until it is run.
+    async fn plan_edit(&self, plan: &mut LogicalPlan) -> DataFusionResult<()> {
+        let subject = subject(plan);
+        if let LogicalPlan::Dml(statement) = subject {
+            *subject = as_edit(statement.clone(), &self.swapping).await?;
         }
-        create.temporary = false;
-        self.context.execute_logical_plan(LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create))).await.map(drop)
+        Ok(())
+    }
+
+    /// Runs a statement that may write, under EXPLAIN ANALYZE or not. If it fails, nothing has changed.
+    async fn run_to_end(
+        &self,
+        state: &SessionState,
+        mut plan: LogicalPlan,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
+        let (_turn, staged) = match subject(&mut plan) {
+            LogicalPlan::Dml(_) => (Some(self.writing.lock().await), None),
+            LogicalPlan::Copy(statement) => (None, Staged::redirect(statement, state.config_options())?),
+            _ => (None, None),
+        };
+        self.plan_edit(&mut plan).await?;
+        let report = self.stream(state, &plan).await?;
+        let (schema, batches) = (report.schema(), report.try_collect().await?);
+        staged.map_or(Ok(()), Staged::commit)?;
+        Ok(Box::pin(MemoryStream::try_new(batches, schema, None)?))
+    }
+
+    async fn stream(&self, state: &SessionState, plan: &LogicalPlan) -> DataFusionResult<SendableRecordBatchStream> {
+        if let Some(request) = explain::Request::of(plan) {
+            return request.run(state).await;
+        }
+        let plan = state.optimize(plan)?;
+        let unchanging = self.swapping.read().await;
+        let operators = state.query_planner().create_physical_plan(&plan, state).await?;
+        drop(unchanging);
+        execute_stream(operators, state.task_ctx())
+    }
+
+    /// Runs the query first: DataFusion drops the table that it replaces before it knows that the query succeeds.
+    async fn create_table(&self, state: &SessionState, create: CreateMemoryTable) -> DataFusionResult<()> {
+        if !self.is_wanted(&create.name, create.or_replace, create.if_not_exists)? {
+            return Ok(());
+        }
+        let rows = self.stream(state, &create.input).await?;
+        let schema = rows.schema();
+        DFSchema::try_from(Arc::clone(&schema))?.check_names()?;
+        let (batches, _reservation) =
+            collect_reserved(rows, format!("table {}", create.name), &state.task_ctx()).await?;
+        let table = MemTable::try_new(schema, vec![batches])?
+            .with_constraints(create.constraints)
+            .with_column_defaults(create.column_defaults.into_iter().collect());
+        self.register(state, create.name, Arc::new(table), create.or_replace, create.if_not_exists)
+    }
+
+    /// Whether a CREATE with these words is to make `name`.
+    fn is_wanted(&self, name: &TableReference, or_replace: bool, if_not_exists: bool) -> DataFusionResult<bool> {
+        match (self.context.table_exist(name.clone())?, or_replace, if_not_exists) {
+            (false, ..) | (true, true, false) => Ok(true),
+            (true, false, true) => Ok(false),
+            (true, true, true) => exec_err!("'IF NOT EXISTS' cannot coexist with 'REPLACE'"),
+            (true, false, false) => exec_err!("Table '{name}' already exists"),
+        }
+    }
+
+    fn register(
+        &self,
+        state: &SessionState,
+        name: TableReference,
+        table: Arc<dyn TableProvider>,
+        or_replace: bool,
+        if_not_exists: bool,
+    ) -> DataFusionResult<()> {
+        let _alone = locked(&self.naming);
+        if self.is_wanted(&name, or_replace, if_not_exists)? {
+            let schema = state.schema_for_ref(name.clone())?;
+            // Our catalog replaces a table in one step, and the others refuse to.
+            if !schema.is::<Catalog>() {
+                schema.deregister_table(name.table())?;
+            }
+            schema.register_table(name.table().into(), table)?;
+        }
+        Ok(())
     }
 }
 
-fn bind(plan: LogicalPlan, parameters: Vec<ScalarValue>) -> DataFusionResult<LogicalPlan> {
-    if matches!(plan, LogicalPlan::Statement(_)) && parameters.is_empty() {
-        return Ok(plan);
-    }
-    let wanted =
-        plan.get_parameter_names()?.iter().filter_map(|name| name.strip_prefix('$')?.parse().ok()).max().unwrap_or(0);
-    match parameters.len() {
-        given if given != wanted => plan_err!("the statement takes {wanted} parameters, but was given {given}"),
-        0 => Ok(plan),
-        _ => plan.with_param_values(parameters),
-    }
+fn not_prepared(name: &str) -> datafusion::common::DataFusionError {
+    plan_datafusion_err!("there is no prepared statement {name}")
 }
 
-async fn stream(state: &SessionState, plan: &LogicalPlan) -> DataFusionResult<SendableRecordBatchStream> {
-    execute_stream(state.create_physical_plan(plan).await?, state.task_ctx())
+/// What `plan` explains, or else itself.
+fn subject(plan: &mut LogicalPlan) -> &mut LogicalPlan {
+    match plan {
+        LogicalPlan::Explain(explain) => Arc::make_mut(&mut explain.plan),
+        LogicalPlan::Analyze(analyze) => Arc::make_mut(&mut analyze.input),
+        other => other,
+    }
 }
 
 pub async fn drain(rows: SendableRecordBatchStream) -> DataFusionResult<()> {

@@ -13,7 +13,7 @@ const END_MARK: &str = "\u{0}\u{4}end";
 
 /// The rows below the header.
 pub struct Records {
-    reader: csv::Reader<Box<dyn Read>>,
+    reader: csv::Reader<Box<dyn Read + Send>>,
     record: StringRecord,
     layout: Layout,
     ended: bool,
@@ -21,7 +21,7 @@ pub struct Records {
 
 impl Records {
     pub fn open(path: &Path, layout: &Layout) -> Result<Self, Fault> {
-        let marked: Box<dyn Read> = Box::new(
+        let marked: Box<dyn Read + Send> = Box::new(
             text(path, layout.encoding)?
                 .chain(io::Cursor::new(format!("{0}{END_MARK}{0}", if layout.crlf { "\r\n" } else { "\n" }))),
         );

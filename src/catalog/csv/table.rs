@@ -14,16 +14,17 @@ use super::layout::Layout;
 use super::options::CsvOptions;
 use super::records::Records;
 use super::text::{Fault, detect_encoding};
-use crate::catalog::file::Wanted;
+use crate::catalog::file::{Stamp, Wanted};
 use crate::catalog::streamed::{Batches, Streamed};
 use crate::error::{Error, Result};
 
 pub fn open(path: &Path, delimiter: u8, options: &CsvOptions, wanted: &Wanted) -> Result<Arc<dyn TableProvider>> {
-    sniff(path, delimiter, options, wanted).map_err(|fault| fault.in_file(path))
+    sniff(path, Stamp::of(path)?, delimiter, options, wanted).map_err(|fault| fault.in_file(path))
 }
 
 fn sniff(
     path: &Path,
+    stamp: Stamp,
     delimiter: u8,
     options: &CsvOptions,
     wanted: &Wanted,
@@ -76,5 +77,5 @@ fn sniff(
         };
         Ok(Box::new(std::iter::from_fn(move || next_batch().transpose())) as Batches)
     };
-    Ok(Arc::new(Streamed { path: path.into(), schema, statistics: Some(statistics), read: Arc::new(read) }))
+    Ok(Arc::new(Streamed { path: path.into(), stamp, schema, statistics: Some(statistics), read: Arc::new(read) }))
 }

@@ -1,6 +1,18 @@
 //! Parquet files and folders of them.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `statistics` | keeps only what a footer proves |
+//! | `part` | one file: its footer, its columns and the keys in its path |
+//! | `columns` | one set of columns for parts that differ |
+//! | `scan` | shares out the row groups, and reads their bytes |
+//! | `table` | the table that DataFusion scans |
 
-mod single;
+mod columns;
+mod part;
+mod scan;
+mod statistics;
 mod table;
 
-pub use table::{find_corrupt, open, parquet_files};
+pub use part::{NULL_KEY, find_corrupt};
+pub use table::{ParquetTable, open, parquet_files};

@@ -1,108 +1,92 @@
 //! A Parquet file, or a folder of them, as a table that DataFusion scans.
+//!
+//! It declares no order, since a footer's is only that of each row group.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{ColumnStatistics, Result as DataFusionResult, Statistics};
-use datafusion::datasource::file_format::parquet::{ParquetFormat, transform_schema_to_view};
-use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
-use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
+use datafusion::datasource::listing::helpers::{expr_applicable_for_cols, filter_partitioned_file};
+use datafusion::datasource::listing::{ListingTableUrl, PartitionedFile};
 use datafusion::datasource::physical_plan::{FileScanConfigBuilder, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::datasource::source_as_provider;
+use datafusion::datasource::table_schema::TableSchema;
 use datafusion::execution::object_store::ObjectStoreUrl;
-use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
-use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
-use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion_common::tree_node::TreeNodeRecursion;
+use datafusion_common::{DFSchema, Result as DataFusionResult, ScalarValue, Statistics, project_schema};
+use itertools::Itertools;
 
-use super::single::SingleFile;
-use crate::catalog::file::{Stamp, file_url, read_only};
+use super::columns::{key_columns, stored_columns};
+use super::part::Part;
+use super::scan::{Readers, partitions};
+use super::statistics::summary;
+use crate::catalog::file::file_url;
 use crate::error::{Error, Result};
 
 #[derive(Debug)]
-struct ParquetTable {
-    path: PathBuf,
-    files: Vec<PathBuf>,
-    listing: ListingTable,
-    single: Option<Arc<SingleFile>>,
-    /// Read from the footers, so that they are at hand before there is a physical plan.
+pub struct ParquetTable {
+    pub path: PathBuf,
+    schema: TableSchema,
+    /// Each with its [`Part`], its keys and its statistics.
+    files: Vec<PartitionedFile>,
+    /// Of them all, so that they are at hand before there is a physical plan.
     statistics: Statistics,
-}
-
-fn reader(file: &Path) -> Result<ParquetRecordBatchReaderBuilder<File>> {
-    let opened = File::open(file).map_err(|error| Error::file(file, error))?;
-    ParquetRecordBatchReaderBuilder::try_new(opened)
-        .map_err(|error| Error::file(file, format!("it is truncated, corrupt or not Parquet ({error})")))
 }
 
 /// `files` are `path` itself, or the parts in it.
 pub fn open(path: &Path, files: Vec<PathBuf>) -> Result<Arc<dyn TableProvider>> {
-    let stamp = Stamp::of(path).map_err(|error| Error::file(path, error))?;
-    let (mut fields, mut footers): (Vec<Field>, _) = (Vec::new(), Vec::new());
-    for file in &files {
-        let part = reader(file)?;
-        let own = transform_schema_to_view(part.schema());
-        for field in own.fields() {
-            match fields.iter_mut().find(|known| known.name() == field.name()) {
-                Some(known) => known
-                    .try_merge(field)
-                    .map_err(|error| Error::file(file, format!("it does not fit the other parts: {error}")))?,
-                None => fields.push(field.as_ref().clone().with_nullable(field.is_nullable() || !footers.is_empty())),
-            }
-        }
-        fields
-            .iter_mut()
-            .filter(|known| own.field_with_name(known.name()).is_err())
-            .for_each(|missing| missing.set_nullable(true));
-        footers.push(Arc::clone(part.metadata()));
+    let mut parts: Vec<_> = files.into_iter().map(|file| Part::open(path, file)).try_collect()?;
+    if parts.iter().map(Part::has_distant_times).process_results(|mut each| each.contains(&true))? {
+        parts.iter_mut().for_each(Part::read_times_as_microseconds);
     }
-    let schema = Arc::new(Schema::new(fields));
-    let each = footers
-        .iter()
-        .map(|footer| DFParquetMetadata::statistics_from_parquet_metadata(footer, &schema))
-        .collect::<DataFusionResult<Vec<_>>>();
-    let mut statistics = each
-        .and_then(|each| Statistics::try_merge_iter(&each, &schema))
-        .unwrap_or_else(|_| Statistics::new_unknown(&schema));
+    let stored = Arc::new(stored_columns(&parts)?);
+    let keys = key_columns(&parts, &stored);
+    let schema = TableSchema::builder(stored).with_table_partition_cols(keys).build();
+    let files: Vec<_> = parts.into_iter().map(|part| described(part, &schema)).try_collect()?;
+    let statistics = merged_statistics(&files, schema.table_schema());
+    Ok(Arc::new(ParquetTable { path: path.into(), schema, files, statistics }))
+}
 
-    let folders = files.first().and_then(|file| file.parent()?.strip_prefix(path).ok()).into_iter().flatten();
-    let keys = folders
-        .filter_map(|folder| Some(folder.to_str()?.split_once('=')?.0))
-        .filter(|key| schema.field_with_name(key).is_err());
-    let keys: Vec<_> = keys.map(|key| (key.to_string(), DataType::Utf8)).collect();
-    statistics.column_statistics.extend(keys.iter().map(|_| ColumnStatistics::new_unknown()));
-    let (urls, extension) = if keys.is_empty() {
-        (files.iter().map(|file| file_url(file, false)).collect(), "")
-    } else {
-        (vec![file_url(path, true)], ".parquet")
+fn described(part: Part, schema: &TableSchema) -> Result<PartitionedFile> {
+    // DataFusion fills in a column whose statistics show one value. That serves a key which only other parts store.
+    let from_folder = |field: &Field| {
+        let text = part.key(field.name());
+        ScalarValue::from(text).cast_to(field.data_type()).map_err(|_| {
+            let (name, data_type) = (field.name(), field.data_type());
+            Error::file(&part.path, format!("the {name} in its folder's name is not {data_type}, as in other parts"))
+        })
     };
-    let urls: Vec<_> =
-        urls.into_iter().map(|url: Result<_>| Ok(ListingTableUrl::try_new(url?, None)?)).collect::<Result<_>>()?;
-    // Only the listing table makes use of a declared order.
-    let is_unordered =
-        |footer: &Arc<ParquetMetaData>| footer.row_groups().iter().all(|group| group.sorting_columns().is_none());
-    let footer = footers.pop().filter(|footer| files == [path] && is_unordered(footer));
-    let single = footer.map(|footer| Arc::new(SingleFile { path: path.into(), url: urls[0].clone(), stamp, footer }));
-    let options = ListingOptions::new(Arc::new(ParquetFormat::default()))
-        .with_file_extension(extension)
-        .with_table_partition_cols(keys);
-    let listing = ListingTable::try_new(
-        ListingTableConfig::new_with_multi_paths(urls).with_listing_options(options).with_schema(schema),
-    )?;
-    Ok(Arc::new(ParquetTable { path: path.into(), files, listing, single, statistics }))
+    let statistics = summary(&part.footer, &part.schema, schema.file_schema(), from_folder)?;
+    let keys = schema.table_partition_cols().iter().map(|key| ScalarValue::from(part.key(key.name())));
+    let mut file = PartitionedFile::new("", part.stamp.bytes).with_partition_values(keys.collect());
+    file.object_meta.location = ListingTableUrl::try_new(file_url(&part.path, false)?, None)?.prefix().clone();
+    file.arrow_schema = (!part.is_read_as_written).then(|| Arc::clone(&part.schema));
+    Ok(file.with_statistics(Arc::new(statistics)).with_extension(part))
+}
+
+fn merged_statistics(files: &[PartitionedFile], schema: &Schema) -> Statistics {
+    let each = files.iter().filter_map(|file| file.statistics.as_deref());
+    Statistics::try_merge_iter(each, schema).unwrap_or_else(|_| Statistics::new_unknown(schema))
+}
+
+impl ParquetTable {
+    /// Whether the names of a part's folders settle `filter`.
+    fn is_about_keys(&self, filter: &Expr) -> bool {
+        let keys = self.schema.table_partition_cols().iter().map(|key| key.name().as_str()).collect_vec();
+        !keys.is_empty() && expr_applicable_for_cols(&keys, filter)
+    }
 }
 
 #[async_trait]
 impl TableProvider for ParquetTable {
     fn schema(&self) -> SchemaRef {
-        self.listing.schema()
+        Arc::clone(self.schema.table_schema())
     }
 
     fn table_type(&self) -> TableType {
@@ -114,9 +98,11 @@ impl TableProvider for ParquetTable {
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
-        self.listing.supports_filters_pushdown(filters)
+        use TableProviderFilterPushDown::{Exact, Inexact};
+        Ok(filters.iter().map(|filter| if self.is_about_keys(filter) { Exact } else { Inexact }).collect())
     }
 
+    /// The other filters come later, from the operators above, and skip row groups.
     async fn scan(
         &self,
         state: &dyn Session,
@@ -124,25 +110,25 @@ impl TableProvider for ParquetTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        let Some(file) = self.single.as_ref().filter(|file| file.is_current()) else {
-            return self.listing.scan(state, projection, filters, limit).await;
+        let filters = filters.iter().filter(|filter| self.is_about_keys(filter)).cloned().collect_vec();
+        let keys = DFSchema::try_from(Schema::new(self.schema.table_partition_cols().clone()))?;
+        let files = self.files.iter().map(|file| filter_partitioned_file(file.clone(), &filters, &keys));
+        let files: Vec<_> = files.flatten_ok().try_collect()?;
+        if files.is_empty() {
+            return Ok(Arc::new(EmptyExec::new(project_schema(&self.schema(), projection)?)));
+        }
+        let statistics = if files.len() == self.files.len() {
+            self.statistics.clone()
+        } else {
+            merged_statistics(&files, &self.schema())
         };
-        let source = ParquetSource::new(self.schema()).with_parquet_file_reader_factory(Arc::clone(file) as _);
+        let source = ParquetSource::new(self.schema.clone()).with_parquet_file_reader_factory(Arc::new(Readers));
         let scan = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source))
-            .with_file_groups(file.partitions(state))
-            .with_statistics(self.statistics.clone())
+            .with_file_groups(partitions(&files, state)?)
+            .with_statistics(statistics)
             .with_projection_indices(projection.cloned())?
             .with_limit(limit);
         Ok(DataSourceExec::from_data_source(scan.build()))
-    }
-
-    async fn insert_into(
-        &self,
-        _: &dyn Session,
-        _: Arc<dyn ExecutionPlan>,
-        _: InsertOp,
-    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        read_only(&self.path)
     }
 }
 
@@ -153,25 +139,11 @@ pub fn parquet_files(plan: &LogicalPlan) -> DataFusionResult<Vec<PathBuf>> {
         if let LogicalPlan::TableScan(scan) = node
             && let Some(table) = source_as_provider(&scan.source)?.downcast_ref::<ParquetTable>()
         {
-            files.extend_from_slice(&table.files);
+            files.extend(table.files.iter().filter_map(|file| Some(file.extension::<Part>()?.path.clone())));
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
     files.sort();
     files.dedup();
     Ok(files)
-}
-
-/// The fault of the first of `files` that cannot be read to its end.
-pub fn find_corrupt(files: &[PathBuf]) -> Option<Error> {
-    files.iter().find_map(|file| {
-        let corrupt = |cause: &dyn std::fmt::Display| Error::file(file, format!("it is corrupt ({cause})"));
-        let read = || {
-            reader(file)?
-                .build()
-                .map_err(|error| corrupt(&error))?
-                .try_for_each(|batch| batch.map(drop).map_err(|error| corrupt(&error)))
-        };
-        std::panic::catch_unwind(read).unwrap_or_else(|_| Err(corrupt(&"its pages cannot be decoded"))).err()
-    })
 }

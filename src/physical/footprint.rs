@@ -1,0 +1,69 @@
+//! How much memory batches take.
+
+use std::collections::HashSet;
+
+use arrow::array::{Array, ArrayData, AsArray, GenericByteViewArray, OffsetSizeTrait, RecordBatch, make_array};
+use arrow::datatypes::{ByteViewType, DataType};
+use datafusion_common::Result;
+
+use crate::engine::{Lease, Meter};
+
+/// Measures batches that are held together. Each counts for its own part of a buffer that it shares, and a dictionary
+/// counts for the first that has it.
+#[derive(Default)]
+pub struct Footprint {
+    /// The address and length of each dictionary's values.
+    dictionaries: HashSet<(usize, usize)>,
+}
+
+impl Footprint {
+    /// The bytes that `batch` adds.
+    pub fn add(&mut self, batch: &RecordBatch) -> Result<usize> {
+        batch.columns().iter().map(|column| self.array(column)).sum()
+    }
+
+    /// `batch`, with the bytes that it adds reserved.
+    pub fn hold(&mut self, batch: RecordBatch, meter: &Meter) -> Result<(RecordBatch, Lease)> {
+        let lease = meter.hold(self.add(&batch)?)?;
+        Ok((batch, lease))
+    }
+
+    pub fn array(&mut self, array: &dyn Array) -> Result<usize> {
+        Ok(match array.data_type() {
+            DataType::Utf8View => views(array.as_string_view()),
+            DataType::BinaryView => views(array.as_binary_view()),
+            DataType::Dictionary(..) => {
+                let (keys, values) = (array.as_any_dictionary().keys(), array.as_any_dictionary().values());
+                let is_new = self.dictionaries.insert((address(&values.to_data()), values.len()));
+                self.array(keys)? + if is_new { self.array(values)? } else { 0 }
+            }
+            DataType::List(_) => self.lists(array.as_list::<i32>().offsets(), array.as_list::<i32>().values())?,
+            DataType::LargeList(_) => self.lists(array.as_list::<i64>().offsets(), array.as_list::<i64>().values())?,
+            DataType::Map(..) => self.lists(array.as_map().offsets(), array.as_map().entries())?,
+            _ => {
+                let data = array.to_data();
+                if data.child_data().is_empty() {
+                    return Ok(data.get_slice_memory_size()?);
+                }
+                let children = data.child_data().iter().map(|child| self.array(&make_array(child.clone())));
+                data.buffers().iter().map(|buffer| buffer.len()).sum::<usize>() + children.sum::<Result<usize>>()?
+            }
+        })
+    }
+
+    fn lists<O: OffsetSizeTrait>(&mut self, offsets: &[O], items: &dyn Array) -> Result<usize> {
+        let (start, end) = (offsets[0].as_usize(), offsets[offsets.len() - 1].as_usize());
+        Ok(size_of_val(offsets) + self.array(&items.slice(start, end - start))?)
+    }
+}
+
+fn views<T: ByteViewType>(array: &GenericByteViewArray<T>) -> usize {
+    size_of::<u128>() * array.len() + array.total_buffer_bytes_used().min(array.get_buffer_memory_size())
+}
+
+fn address(data: &ArrayData) -> usize {
+    match (data.buffers().first(), data.child_data().first()) {
+        (Some(buffer), _) => buffer.as_ptr().addr(),
+        (None, child) => child.map_or(0, address),
+    }
+}
