@@ -50,6 +50,47 @@ fn only_one_listed_table_is_reserved_twice_at_a_time() {
 }
 
 #[test]
+fn the_limit_sees_every_kind_of_column_and_an_insert() {
+    let database = Database::with_options(Options::default().memory_limit(4 << 20)).unwrap();
+    let text = "arrow_cast(repeat('x', 1000) || value, 'Utf8View')";
+    let bytes = format!("arrow_cast({text}, 'BinaryView')");
+    for column in [text, &bytes, &format!("[{text}]"), &format!("struct({bytes})")] {
+        let query = format!("SELECT {column} AS c FROM range(10000)");
+        database.execute(&format!("CREATE OR REPLACE TABLE t AS {query} LIMIT 0")).unwrap();
+        for too_large in [format!("CREATE OR REPLACE TABLE t AS {query}"), format!("INSERT INTO t {query}")] {
+            assert_eq!(attempt(&database, &too_large).unwrap_err().kind(), ErrorKind::Limit, "{too_large}");
+        }
+        assert_eq!(rows(&database, "SELECT count(*) FROM t"), ["0"]);
+    }
+}
+
+#[test]
+fn a_large_sort_spills() {
+    for threads in [1, 3] {
+        let database = Database::with_options(Options::default().memory_limit(8 << 20).threads(threads)).unwrap();
+        let sorted = "SELECT value % 1000 AS a, -value AS b, value * 2 FROM range(400000) ORDER BY a, b";
+        let all = rows(&database, sorted);
+        assert_eq!((all.len(), &*all[0], &*all[399_999]), (400_000, "0|-399000|798000", "999|-999|1998"));
+    }
+}
+
+#[test]
+fn text_scans_may_outnumber_the_threads() {
+    let (database, _folder) = crate::files::catalog(&[("t.csv", format!("x\n{}", "1\n".repeat(40)).as_bytes())]);
+    database
+        .execute("SET datafusion.execution.batch_size = 1; SET datafusion.execution.target_partitions = 1")
+        .unwrap();
+    // Each scan is stalled by a reader that has taken only one row.
+    let start = |_| {
+        let mut rows = database.query("SELECT x FROM t", &[]).unwrap();
+        assert_eq!(rows.next().unwrap().unwrap().num_rows(), 1);
+        rows
+    };
+    let _stalled: Vec<_> = (0..520).map(start).collect();
+    assert_eq!(rows(&database, "SELECT sum(x) FROM t"), ["40"]);
+}
+
+#[test]
 fn dropping_a_stream_frees_its_thread() {
     // With one thread, the second query can only finish if the first has stopped.
     let database = Database::with_options(Options::default().threads(1)).unwrap();

@@ -1,14 +1,17 @@
 //! The product as its users meet it: the library, files, the command line and the REPL.
 
+mod changes;
 mod command_line;
 #[path = "../common/mod.rs"]
 mod common;
+mod encodings;
 mod files;
 mod fuzz;
 mod large;
 mod library;
 mod limits;
 mod mends;
+mod parquet;
 #[cfg(unix)]
 mod terminal;
 
