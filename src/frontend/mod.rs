@@ -31,4 +31,4 @@ pub use distinct::split_counts;
 pub use expr::{map_inputs, rewrite_expressions, with_fresh_schema};
 pub use normalize::normalize;
 pub use subquery::unnest;
-pub use syntax::{Tables, mend, parse, referenced_tables, split_script};
+pub use syntax::{Tables, extend_binder, mend, parse, referenced_tables, split_script};

@@ -45,9 +45,9 @@ impl<'a> Binder<'a> {
         if !Arc::ptr_eq(&source.options, state.config_options()) {
             *state.to_mut().config_mut().options_mut() = source.options.as_ref().clone();
         }
-        let Some(mut statement) = parse(&source.sql)? else { return Ok(None) };
+        let Some(mut statement) = parse(&source.sql, source.options.sql_parser.dialect)? else { return Ok(None) };
         let tables = self.columns(&mut statement, &state).await?;
-        mend(&mut statement, &tables)?;
+        mend(&mut statement, &tables, &state)?;
         if let Statement::CopyTo(statement) = &mut statement {
             choose_format(statement);
         }

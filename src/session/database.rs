@@ -25,7 +25,8 @@ use crate::catalog::{Catalog, plain_batch, plain_schema};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::Report;
 
-use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation, row_in_function};
+use crate::frontend::extend_binder;
+use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
 use crate::physical::{panic_message, thread_pool};
 use crate::semiring::Semiring;
 use crate::settings::Settings;
@@ -132,7 +133,7 @@ impl Database {
         let pool = Arc::new(Pool::default());
         let context = SessionContext::new_with_config_rt(config, environment(&pool)?);
         install(&context);
-        context.register_udf(row_in_function());
+        extend_binder(&context)?;
         if let Some(default) = context.catalog("datafusion") {
             default.register_schema("public", Arc::clone(&catalog) as _)?;
         }

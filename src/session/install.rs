@@ -44,6 +44,8 @@ pub fn install(session: &SessionContext) {
         }
         // They tell the group keys that were written from those that the binder adds.
         state.config_mut().options_mut().sql_parser.collect_spans = true;
+        // Its physical expressions may be nullable where the logical ones are not, as `x IS TRUE` is.
+        state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
         let planner = Planner { previous: Arc::new(Rehearsing(Arc::clone(state.query_planner()))) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
         let builder = guard(&state, builder);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, NullEquality, Result, plan_err};
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
@@ -10,8 +10,10 @@ use datafusion::logical_expr::{
     binary_expr,
 };
 
+use super::full_join::{full_join, has_dependent_call};
+use super::outer_columns::outer_columns;
 use crate::frontend::expr::{columns_of, filter, inline, join, named, named_as, project, qualified, replace_columns};
-use crate::frontend::subquery::{Kind, call, has_call, parameter};
+use crate::frontend::subquery::{Kind, as_call, call, has_call, parameter};
 
 /// All of a join's conditions.
 pub fn join_conditions(join: &Join) -> Vec<Expr> {
@@ -27,13 +29,14 @@ pub fn join_conditions(join: &Join) -> Vec<Expr> {
 pub fn normalize_join(join: Join, optimized: bool) -> Result<Transformed<LogicalPlan>> {
     let (left, right) = (join.left.as_ref().clone(), join.right.as_ref().clone());
     let conditions = join_conditions(&join);
-    let is_lateral = |plan: &LogicalPlan| match plan {
-        LogicalPlan::SubqueryAlias(alias) => matches!(*alias.input, LogicalPlan::Subquery(_)),
-        other => matches!(other, LogicalPlan::Subquery(_)),
-    };
+    let sees_left =
+        is_lateral(&right) && outer_columns(&right)?.iter().any(|column| left.schema().columns().contains(column));
     let correlated_call = conditions.iter().any(has_call);
     let plan = match join.join_type {
         _ if join.null_aware => return Ok(Transformed::no(LogicalPlan::Join(join))),
+        JoinType::Right | JoinType::Full | JoinType::RightSemi | JoinType::RightAnti if sees_left => {
+            return plan_err!("the right side of a RIGHT or FULL join cannot read the left side");
+        }
         JoinType::LeftSemi | JoinType::LeftAnti => {
             let is_set_operation = !optimized
                 && join.null_equality == NullEquality::NullEqualsNull
@@ -43,21 +46,19 @@ pub fn normalize_join(join: Join, optimized: bool) -> Result<Transformed<Logical
             match left {
                 // DISTINCT goes on top, where it and the filter are one block.
                 LogicalPlan::Distinct(Distinct::All(input)) => {
-                    LogicalPlanBuilder::new(semi_join(input.as_ref().clone(), right, conditions, anti)?)
+                    LogicalPlanBuilder::new(semi_join(input.as_ref().clone(), right, conditions, anti, sees_left)?)
                         .distinct()?
                         .build()?
                 }
                 _ if is_set_operation => bag_operation(left, right, conditions, anti)?,
-                _ => semi_join(left, right, conditions, anti)?,
+                _ => semi_join(left, right, conditions, anti, sees_left)?,
             }
         }
         JoinType::RightSemi | JoinType::RightAnti => {
-            semi_join(right, left, conditions, join.join_type == JoinType::RightAnti)?
+            semi_join(right, left, conditions, join.join_type == JoinType::RightAnti, false)?
         }
-        JoinType::Inner | JoinType::Left if is_lateral(&right) => {
-            lateral(left, right, conditions, join.join_type, true)?
-        }
-        _ if is_lateral(&right) => return plan_err!("LATERAL can only be joined by an inner, cross or left join"),
+        JoinType::Inner | JoinType::Left if sees_left => lateral(left, right, conditions, join.join_type, true)?,
+        JoinType::Full if conditions.iter().any(has_dependent_call) => full_join(left, right, conditions)?,
         JoinType::Inner if correlated_call => {
             filter(LogicalPlanBuilder::new(left).cross_join(right)?.build()?, conditions)?
         }
@@ -70,6 +71,32 @@ pub fn normalize_join(join: Join, optimized: bool) -> Result<Transformed<Logical
     Ok(Transformed::yes(plan))
 }
 
+/// Whether `side` of a join is marked as LATERAL, or is a join of tables of which one is.
+#[recursive::recursive]
+fn is_lateral(side: &LogicalPlan) -> bool {
+    match side {
+        LogicalPlan::Subquery(_) => true,
+        LogicalPlan::Join(join)
+            if join.filter.as_ref().and_then(as_call).is_some_and(|call| call.subquery.kind == Kind::Rows) =>
+        {
+            true
+        }
+        LogicalPlan::Join(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
+            side.inputs().into_iter().any(is_lateral)
+        }
+        _ => false,
+    }
+}
+
+/// `plan` without the marks of LATERAL.
+pub fn unmarked(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let unmarked = plan.transform_up(|node| match node {
+        LogicalPlan::Subquery(mark) => Ok(Transformed::yes(Arc::unwrap_or_clone(mark.subquery))),
+        other => Ok(Transformed::no(other)),
+    });
+    Ok(unmarked?.data)
+}
+
 /// A call of `right` under `conditions`, whose columns of `left` become parameters. With
 /// `sees_left`, outer references in `right` itself may name them too.
 fn correlated(kind: Kind, left: &DFSchema, right: LogicalPlan, conditions: Vec<Expr>, sees_left: bool) -> Result<Expr> {
@@ -79,12 +106,18 @@ fn correlated(kind: Kind, left: &DFSchema, right: LogicalPlan, conditions: Vec<E
     };
     let conditions =
         conditions.into_iter().map(|condition| replace_columns(condition, &mut outer)).collect::<Result<Vec<_>>>()?;
-    call(kind, filter(right, conditions)?, if sees_left { left } else { DFSchema::empty_ref() }, &given)
+    call(kind, filter(unmarked(right)?, conditions)?, if sees_left { left } else { DFSchema::empty_ref() }, &given)
 }
 
 /// `left` where a row of `right` passes `conditions`, or if `anti` where none does.
-fn semi_join(left: LogicalPlan, right: LogicalPlan, conditions: Vec<Expr>, anti: bool) -> Result<LogicalPlan> {
-    let exists = exists(left.schema(), right, conditions)?;
+pub fn semi_join(
+    left: LogicalPlan,
+    right: LogicalPlan,
+    conditions: Vec<Expr>,
+    anti: bool,
+    sees_left: bool,
+) -> Result<LogicalPlan> {
+    let exists = correlated(Kind::Exists, left.schema(), right, conditions, sees_left)?;
     filter(left, [if anti { !exists } else { exists }])
 }
 
@@ -94,7 +127,7 @@ pub fn exists(left: &DFSchema, right: LogicalPlan, conditions: Vec<Expr>) -> Res
 }
 
 /// A join with an empty stand-in for `right`, whose only condition is a call that gives its rows.
-fn lateral(
+pub fn lateral(
     left: LogicalPlan,
     right: LogicalPlan,
     conditions: Vec<Expr>,
@@ -133,5 +166,5 @@ fn bag_operation(left: LogicalPlan, right: LogicalPlan, conditions: Vec<Expr>, a
         .map(|condition| inline(condition, &both, &columns))
         .chain(same_copy.map(Ok))
         .collect::<Result<_>>()?;
-    project(semi_join(left, right, conditions, anti)?, named_as(lefts, &schema))
+    project(semi_join(left, right, conditions, anti, false)?, named_as(lefts, &schema))
 }

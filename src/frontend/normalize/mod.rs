@@ -6,30 +6,48 @@
 //! | `x NOT IN (S)`, `x op ALL (S)` | the negation of that |
 //! | semi and anti joins, INTERSECT, EXCEPT | a filter with `[NOT] EXISTS` |
 //! | INTERSECT ALL, EXCEPT ALL | the same, after numbering each row's copies |
+//! | LATERAL, and an outer join with a subquery in its ON | a join whose one condition is a call that gives rows |
 //! | `min_plus(a, b)` and its kin | `min(a + b)` and its kin |
 
 mod conditions;
+mod full_join;
+mod hoist;
 mod joins;
+mod order;
+mod outer_columns;
 mod scans;
+mod times;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{Expr, LogicalPlan, WriteOp};
 
 pub use joins::{exists, join_conditions};
+pub use times::is_far_timestamp;
 
 use self::conditions::{Needs, is_special, lift};
-use self::joins::normalize_join;
+use self::hoist::hoist_from_window;
+use self::joins::{normalize_join, unmarked};
+use self::order::{in_order, settle_order, without_order};
+use self::outer_columns::{check_closed, reach_unselected};
 use self::scans::name_scans_apart;
+use self::times::{compare_times, is_cast_to_nanoseconds};
 use super::expr::{any_node, node_contains, rewrite_expressions, with_fresh_schema};
 use super::subquery::as_call;
 
 pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
-    normalize_scope(name_scans_apart(plan)?)
+    let plan = normalize_query(name_scans_apart(plan)?)?;
+    check_closed(&plan)?;
+    in_order(plan)
+}
+
+/// A subquery in an expression.
+fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
+    without_order(normalize_query(plan)?)
 }
 
 /// One query or subquery; those inside it are normalized as they are met.
-fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
+fn normalize_query(plan: LogicalPlan) -> Result<LogicalPlan> {
     // The optimizer also makes null-safe semi joins, which are not INTERSECT ALL.
     let optimized = any_node(&plan, &|node| matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some()));
     let mut stale = false;
@@ -37,6 +55,9 @@ fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
         // A scalar subquery can be NULL, whatever the binder took it for, and so can what is made of it.
         if stale {
             node = with_fresh_schema(node)?;
+        }
+        if node_contains(&node, &is_cast_to_nanoseconds) {
+            node = rewrite_expressions(node, &mut compare_times)?.data;
         }
         let has_scalar = node_contains(&node, &|part| matches!(part, Expr::ScalarSubquery(_)));
         stale |= has_scalar;
@@ -48,7 +69,9 @@ fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
             Transformed::no(node)
         };
         let node = if has_scalar { node.map_data(with_fresh_schema)? } else { node };
-        node.transform_data(|node| match node {
+        node.map_data(settle_order)?.transform_data(|node| match node {
+            LogicalPlan::Window(window) => hoist_from_window(window).map(Transformed::yes),
+            LogicalPlan::Sort(sort) => reach_unselected(sort).map(Transformed::yes),
             LogicalPlan::Join(join) => normalize_join(join, optimized),
             // DataFusion would lose the condition, and change every row.
             LogicalPlan::Dml(change)
@@ -59,7 +82,7 @@ fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
             other => Ok(Transformed::no(other)),
         })
     });
-    Ok(normalized?.data)
+    unmarked(normalized?.data)
 }
 
 fn reads_other_tables(plan: &LogicalPlan) -> bool {

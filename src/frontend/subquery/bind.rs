@@ -12,13 +12,14 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{Column, DFSchema, Result, TableReference, not_impl_err};
+use datafusion::common::{Column, DFSchema, Result, ScalarValue, TableReference, not_impl_err, plan_err};
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
-    Aggregate, Distinct, DistinctOn, Expr, ExprFunctionExt, ExprSchemable, FetchType, Join, JoinType, Limit,
-    LogicalPlan, LogicalPlanBuilder, SkipType, SortExpr, Union, lit, when,
+    Aggregate, Distinct, DistinctOn, Expr, ExprFunctionExt, ExprSchemable, Join, JoinType, Limit, LogicalPlan,
+    LogicalPlanBuilder, SortExpr, Union, cast, lit, when,
 };
 
 use super::{Call, Kind, as_call};
@@ -148,7 +149,10 @@ impl Binder<'_> {
             LogicalPlan::Unnest(_) => {
                 self.output(map_inputs(node, &mut |input| self.bind(&input))?.recompute_schema()?, own, original)
             }
-            other => not_impl_err!("an outer reference under {} is not supported", other.display()),
+            LogicalPlan::RecursiveQuery(node) => {
+                not_impl_err!("the recursive query {} reads an outer query's column", node.name)
+            }
+            _ => not_impl_err!("an outer query's column in this clause of a subquery"),
         }
     }
 
@@ -197,10 +201,6 @@ impl Binder<'_> {
 
     /// `limit` of `input`, looking through projections for the order that it refers to.
     fn limit(&self, limit: &Limit, input: &LogicalPlan) -> Result<LogicalPlan> {
-        let (SkipType::Literal(skip), FetchType::Literal(fetch)) = (limit.get_skip_type()?, limit.get_fetch_type()?)
-        else {
-            return not_impl_err!("LIMIT and OFFSET in a correlated subquery must be plain numbers");
-        };
         let instantiate = |expr: &Expr| self.call.instantiate(expr.clone().unalias());
         let (source, order) = match input {
             LogicalPlan::Projection(node) => {
@@ -219,15 +219,23 @@ impl Binder<'_> {
             ),
             other => (other, Vec::new()),
         };
-        let last = fetch.map_or(u64::MAX, |fetch| (skip as u64).saturating_add(fetch as u64));
+        // Either may be NULL, which sets no bound.
+        let bound = |given: &Option<Box<Expr>>, unbounded: i64| match given.as_deref() {
+            Some(Expr::Literal(ScalarValue::Int64(Some(..0)), _)) => plan_err!("LIMIT and OFFSET must not be negative"),
+            Some(given @ Expr::Literal(ScalarValue::Int64(Some(_)), _)) => Ok(given.clone()),
+            Some(given) => Ok(coalesce(vec![instantiate(given)?, lit(unbounded)])),
+            None => Ok(lit(unbounded)),
+        };
+        let (skip, fetch) = (bound(&limit.skip, 0)?, bound(&limit.fetch, i64::MAX)?);
         self.ranked(self.bind(source)?, Vec::new(), order, |rank| {
-            rank.clone().gt(lit(skip as u64)).and(rank.lt_eq(lit(last)))
+            let place = cast(rank, DataType::Int64) - skip.clone();
+            place.clone().gt(lit(0i64)).and(place.lt_eq(fetch.clone()))
         })
     }
 
     fn aggregate(&self, node: Aggregate, original: &LogicalPlan) -> Result<LogicalPlan> {
         if node.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_))) {
-            return not_impl_err!("grouping sets in a correlated subquery are not supported");
+            return not_impl_err!("grouping sets in a subquery that reads an outer column");
         }
         let (grouped, input) = (!node.group_expr.is_empty(), Arc::new(self.bind(&node.input)?));
         let binding = if grouped { self.columns } else { &self.columns[..1] };
@@ -284,7 +292,7 @@ impl Binder<'_> {
                 let binding = columns_of(staged.schema()).split_off(own.len());
                 return project(staged, own.into_iter().chain(named_as(binding, self.bindings.schema())));
             }
-            other => return not_impl_err!("an outer reference under a {other} join is not supported"),
+            other => return not_impl_err!("an outer query's column under a {other} join"),
         };
         self.output(plan, own, original)
     }

@@ -4,13 +4,11 @@
 
 use datafusion::sql::parser::Statement;
 use datafusion_common::{DataFusionError, Result};
-use sqlparser::ast::{
-    Expr, NamedWindowExpr, Query, SetExpr, VisitorMut, WindowFrame, WindowFrameBound, WindowFrameUnits, WindowSpec,
-    WindowType,
-};
+use sqlparser::ast::{Expr, VisitorMut, WindowFrame, WindowFrameBound, WindowFrameUnits, WindowSpec, WindowType};
 
-use super::{Flow, visit};
+use super::visit::{Flow, visit};
 
+/// Named windows must have been written out already.
 pub fn mend(statement: &mut Statement) -> Result<()> {
     visit(statement, &mut Frames)
 }
@@ -19,24 +17,6 @@ struct Frames;
 
 impl VisitorMut for Frames {
     type Break = Box<DataFusionError>;
-
-    fn pre_visit_query(&mut self, query: &mut Query) -> Flow {
-        let mut bodies = vec![query.body.as_mut()];
-        while let Some(body) = bodies.pop() {
-            match body {
-                SetExpr::SetOperation { left, right, .. } => bodies.extend([left.as_mut(), right.as_mut()]),
-                SetExpr::Select(select) => {
-                    for named in &mut select.named_window {
-                        if let NamedWindowExpr::WindowSpec(window) = &mut named.1 {
-                            write_frame(window);
-                        }
-                    }
-                }
-                _ => {}
-            }
-        }
-        Flow::Continue(())
-    }
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> Flow {
         if let Expr::Function(call) = expr

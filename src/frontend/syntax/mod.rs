@@ -1,71 +1,44 @@
 //! Parsing, and the faults that must be mended before there is a plan.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `parse` | text to a tree, within limits |
+//! | `clauses`, `frames`, `operators` | respell what the binder refuses or ignores, where no name matters |
+//! | `names` | walks a statement with its scopes, helped by `tables`, `ctes`, `from`, `using`, `columns`, `aggregates` |
+//! | `select_list`, `namesakes` | keep apart the expressions that the binder would give one name |
+//! | `binder` | what the binder is taught, for the mends that SQL cannot spell |
+//! | `scope`, `build`, `visit` | tools |
 
+mod aggregates;
+mod binder;
+mod build;
+mod clauses;
+mod columns;
+mod ctes;
 mod frames;
+mod from;
 mod names;
+mod namesakes;
 mod operators;
 mod parse;
 mod scope;
 mod select_list;
+mod tables;
 mod using;
+mod visit;
 
-use datafusion::common::{DataFusionError, Result};
-use datafusion::sql::parser::{CopyToSource, Statement};
-use sqlparser::ast::{self, VisitMut, VisitorMut};
+use datafusion::execution::SessionState;
+use datafusion::sql::parser::Statement;
+use datafusion_common::Result;
 
-pub use names::{Tables, referenced_tables};
+pub use binder::extend_binder;
 pub use parse::{parse, split_script};
+pub use tables::{Tables, referenced_tables};
 
 /// Makes `statement` one that DataFusion binds as SQL means it.
-pub fn mend(statement: &mut Statement, tables: &Tables) -> Result<()> {
+pub fn mend(statement: &mut Statement, tables: &Tables, state: &SessionState) -> Result<()> {
+    clauses::mend(statement)?;
     frames::mend(statement)?;
     operators::mend(statement)?;
-    names::resolve(statement, tables)
-}
-
-type Visitor<'a> = dyn VisitorMut<Break = Box<DataFusionError>> + 'a;
-
-/// Runs `visitor` over all of a statement that sqlparser parsed.
-fn visit(statement: &mut Statement, visitor: &mut Visitor) -> Result<()> {
-    match statement {
-        Statement::Statement(inner) => walk(inner, visitor),
-        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
-        Statement::CopyTo(copy) => match &mut copy.source {
-            CopyToSource::Query(query) => walk(query, visitor),
-            CopyToSource::Relation(name) => outcome(visitor.pre_visit_relation(name)),
-        },
-        Statement::CreateExternalTable(_) | Statement::Reset(_) => Ok(()),
-    }
-}
-
-fn walk(node: &mut impl VisitMut, visitor: &mut Visitor) -> Result<()> {
-    outcome(node.visit(&mut AnyVisitor(visitor)))
-}
-
-/// The walk over sqlparser's tree is megabytes of code for each type of visitor, so there is only this one.
-struct AnyVisitor<'a, 'b>(&'a mut Visitor<'b>);
-
-macro_rules! forward {
-    ($($method:ident: $node:ty),*) => {$(
-        fn $method(&mut self, node: &mut $node) -> Flow {
-            self.0.$method(node)
-        }
-    )*};
-}
-
-impl VisitorMut for AnyVisitor<'_, '_> {
-    type Break = Box<DataFusionError>;
-
-    forward!(pre_visit_statement: ast::Statement, pre_visit_relation: ast::ObjectName);
-    forward!(pre_visit_query: ast::Query, post_visit_query: ast::Query);
-    forward!(pre_visit_expr: ast::Expr, post_visit_expr: ast::Expr);
-}
-
-fn outcome(flow: Flow) -> Result<()> {
-    flow.break_value().map_or(Ok(()), |error| Err(*error))
-}
-
-type Flow = std::ops::ControlFlow<Box<DataFusionError>>;
-
-fn flow(result: Result<()>) -> Flow {
-    result.map_or_else(|error| Flow::Break(Box::new(error)), Flow::Continue)
+    names::resolve(statement, tables, state)
 }

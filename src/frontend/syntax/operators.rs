@@ -1,16 +1,16 @@
-//! Mends operators: the precedence of IS DISTINCT FROM, arithmetic on decimal constants, and
-//! comparisons of rows.
+//! Mends expressions: the precedence of IS DISTINCT FROM, arithmetic on decimal constants,
+//! comparisons of rows, arrays, and far timestamps.
 
-use datafusion::common::{Result, plan_err};
 use datafusion::sql::parser::Statement;
+use datafusion_common::{DataFusionError, Result, plan_err};
 use sqlparser::ast::{
-    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, SelectFlavor, SetExpr, UnaryOperator,
-    Value, ValueWithSpan, VisitorMut,
+    AccessExpr, BinaryOperator, DataType, Expr, FunctionArguments, Query, SelectFlavor, SetExpr, TypedString,
+    UnaryOperator, Value, ValueWithSpan, VisitorMut,
 };
-use sqlparser::dialect::GenericDialect;
-use sqlparser::parser::Parser;
 
-use super::{Flow, flow, visit};
+use super::build::{self, nested, simple_name, take};
+use super::visit::{Flow, flow, visit};
+use crate::frontend::normalize::is_far_timestamp;
 use crate::functions::ROW_IN;
 
 pub fn mend(statement: &mut Statement) -> Result<()> {
@@ -20,7 +20,7 @@ pub fn mend(statement: &mut Statement) -> Result<()> {
 struct Operators;
 
 impl VisitorMut for Operators {
-    type Break = Box<datafusion::common::DataFusionError>;
+    type Break = Box<DataFusionError>;
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
         // DataFusion would panic on looking for the column's type.
@@ -29,8 +29,9 @@ impl VisitorMut for Operators {
         {
             return flow(plan_err!("a subquery that gives a value must select a column"));
         }
-        let taken = std::mem::replace(expr, Expr::value(Value::Null));
-        flow(compare_rows(fold_decimals(reassociate(taken))).map(|mended| *expr = mended))
+        widen_timestamp(expr);
+        join_dotted_name(expr);
+        flow(compare_rows(fold_decimals(reassociate(take(expr)))).and_then(arrays).map(|mended| *expr = mended))
     }
 }
 
@@ -150,10 +151,6 @@ fn compare_rows(expr: Expr) -> Result<Expr> {
     Ok(if negated { nested(Expr::UnaryOp { op: UnaryOperator::Not, expr: nested(test).into() }) } else { nested(test) })
 }
 
-fn nested(expr: Expr) -> Expr {
-    Expr::Nested(Box::new(expr))
-}
-
 fn binary(left: Expr, op: BinaryOperator, right: Expr) -> Expr {
     Expr::BinaryOp { left: nested(left).into(), op, right: nested(right).into() }
 }
@@ -206,12 +203,54 @@ fn balanced(mut operands: Vec<Expr>, op: &BinaryOperator) -> Expr {
 }
 
 fn row_in(row: Expr, subquery: Box<Query>) -> Result<Expr> {
-    let mut call = Parser::new(&GenericDialect).try_with_sql(&format!("{ROW_IN}()"))?.parse_expr()?;
-    if let Expr::Function(function) = &mut call
-        && let FunctionArguments::List(list) = &mut function.args
-    {
-        let arguments = std::iter::once(Expr::Exists { subquery, negated: false }).chain(fields(row));
-        list.args.extend(arguments.map(|argument| FunctionArg::Unnamed(FunctionArgExpr::Expr(argument))));
+    build::call(ROW_IN, std::iter::once(Expr::Exists { subquery, negated: false }).chain(fields(row)))
+}
+
+fn arrays(expr: Expr) -> Result<Expr> {
+    match expr {
+        // The binder lets no element of `[…]` see an outer query or a CTE.
+        Expr::Array(array) if !array.elem.iter().all(|element| matches!(element, Expr::Value(_))) => {
+            build::call("make_array", array.elem)
+        }
+        Expr::Function(call) if simple_name(&call.name) == "array" => match call.args {
+            FunctionArguments::Subquery(elements) => {
+                let elements = build::derived(elements, Some(build::alias("elements", &["element"])), false);
+                let list = build::select(r#"coalesce(array_agg(element), []) AS "array""#, build::alone(elements))?;
+                Ok(Expr::Subquery(build::query(SetExpr::Select(list.into()))))
+            }
+            _ => Ok(Expr::Function(call)),
+        },
+        other => Ok(other),
     }
-    Ok(call)
+}
+
+/// The parser splits the column of `t.tags[1]` into a root and a field.
+fn join_dotted_name(expr: &mut Expr) {
+    let Expr::CompoundFieldAccess { root, access_chain } = expr else { return };
+    let Expr::Identifier(first) = root.as_ref() else { return };
+    let mut parts = vec![first.clone()];
+    while let Some(AccessExpr::Dot(Expr::Identifier(part))) = access_chain.first() {
+        parts.push(part.clone());
+        access_chain.remove(0);
+    }
+    if parts.len() > 1 {
+        **root = Expr::CompoundIdentifier(parts);
+    }
+}
+
+/// A TIMESTAMP counts nanoseconds, and so ends in 2262. A constant outside its range counts microseconds.
+fn widen_timestamp(expr: &mut Expr) {
+    let (value, data_type) = match expr {
+        Expr::TypedString(TypedString { data_type, value, .. }) => (&*value, data_type),
+        Expr::Cast { expr, data_type, .. } => match &**expr {
+            Expr::Value(value) => (value, data_type),
+            _ => return,
+        },
+        _ => return,
+    };
+    if let (Value::SingleQuotedString(text), DataType::Timestamp(digits @ None, _)) = (&value.value, data_type)
+        && is_far_timestamp(text)
+    {
+        *digits = Some(6);
+    }
 }

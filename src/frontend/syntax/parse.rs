@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use datafusion::common::{DataFusionError, Result, plan_err, resources_err};
 use datafusion::sql::parser::{DFParserBuilder, Statement};
-use sqlparser::dialect::GenericDialect;
+use datafusion_common::{DataFusionError, Result, config, plan_datafusion_err, plan_err, resources_err};
+use sqlparser::dialect::{GenericDialect, dialect_from_str};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::ParserError;
-use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, Whitespace};
 
 const MOST_BYTES: usize = 64 << 20;
 /// Parentheses inside one another, and likewise CASEs.
@@ -17,22 +17,39 @@ const MOST_DEPTH: usize = 2_000;
 const PARSER_RECURSION: usize = 8 * MOST_NESTING;
 
 /// The one statement in `sql`; none if it is only comments.
-pub fn parse(sql: &str) -> Result<Option<Statement>> {
+pub fn parse(sql: &str, dialect: config::Dialect) -> Result<Option<Statement>> {
     if sql.len() > MOST_BYTES {
         return resources_err!("the statement is over the limit of {} MiB of SQL", MOST_BYTES >> 20);
     }
-    let mut tokens = Tokenizer::new(&GenericDialect, sql).tokenize_with_location().map_err(ParserError::from)?;
+    let dialect = dialect_from_str(dialect).ok_or_else(|| plan_datafusion_err!("there is no dialect {dialect}"))?;
+    let mut tokens = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location().map_err(ParserError::from)?;
     check_depth(&tokens)?;
+    drop_materialized(&mut tokens);
     let unnumbered = tokens.iter_mut().filter(|token| matches!(&token.token, Token::Placeholder(name) if name == "?"));
     unnumbered.zip(1..).for_each(|(token, number)| token.token = Token::Placeholder(format!("${number}")));
-    let statements = DFParserBuilder::new(tokens).with_recursion_limit(PARSER_RECURSION).build()?.parse_statements();
-    match statements {
+    let parser = DFParserBuilder::new(tokens).with_dialect(dialect.as_ref()).with_recursion_limit(PARSER_RECURSION);
+    match parser.build()?.parse_statements() {
         Ok(statements) if statements.len() > 1 => {
             plan_err!("expected one statement, but there are {}", statements.len())
         }
         Ok(mut statements) => Ok(statements.pop_front()),
         Err(DataFusionError::SQL(error, _)) if *error == ParserError::RecursionLimitExceeded => too_nested(),
         Err(error) => Err(error),
+    }
+}
+
+/// Blanks the hint in `AS [NOT] MATERIALIZED (`, which changes no answer, and which few dialects parse.
+fn drop_materialized(tokens: &mut [TokenWithSpan]) {
+    let is = |token: &TokenWithSpan, keyword| matches!(&token.token, Token::Word(word) if word.keyword == keyword);
+    let mut words: Vec<_> = tokens.iter_mut().filter(|token| !matches!(token.token, Token::Whitespace(_))).collect();
+    for at in 0..words.len() {
+        let hint = match &words[at..] {
+            [first, ..] if !is(first, Keyword::AS) => 0,
+            [_, hint, open, ..] if is(hint, Keyword::MATERIALIZED) && open.token == Token::LParen => 1,
+            [_, not, hint, ..] if is(not, Keyword::NOT) && is(hint, Keyword::MATERIALIZED) => 2,
+            _ => 0,
+        };
+        words[at + 1..][..hint].iter_mut().for_each(|word| word.token = Token::Whitespace(Whitespace::Space));
     }
 }
 

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use datafusion::common::{Result, plan_err};
-use sqlparser::ast::{Expr, Ident, ObjectName, ObjectNamePart, TableAlias};
-use sqlparser::dialect::GenericDialect;
-use sqlparser::parser::Parser;
+use datafusion_common::{Result, plan_err};
+use sqlparser::ast::{Expr, Ident, ObjectName, ObjectNamePart, TableAlias, TableAliasColumnDef};
+
+use super::build;
 
 /// Stands in a list of columns for those that only the binder knows.
 pub const UNKNOWN: &str = "";
@@ -48,13 +48,21 @@ pub fn respell<'a>(ident: &mut Ident, names: impl IntoIterator<Item = &'a String
     Ok(true)
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Relation {
     pub name: String,
     pub columns: Vec<String>,
+    /// Whether its name is made up, and not used so far.
+    pub is_unnamed: bool,
+    /// Whether it has one more column, by which `count(t.*)` counts its rows.
+    pub counts_rows: bool,
 }
 
 impl Relation {
+    pub fn new(name: String, columns: Vec<String>) -> Self {
+        Self { name, columns, ..Self::default() }
+    }
+
     pub fn is_open(&self) -> bool {
         self.columns.iter().any(|column| column == UNKNOWN)
     }
@@ -86,26 +94,40 @@ impl Merged {
         if let [only] = &self.value[..] {
             return Ok(column(only));
         }
-        let columns: Vec<_> = self.value.iter().map(|place| column(place).to_string()).collect();
-        Ok(Parser::new(&GenericDialect).try_with_sql(&format!("coalesce({})", columns.join(", ")))?.parse_expr()?)
+        build::call("coalesce", self.value.iter().map(column))
     }
 }
 
 #[derive(Clone, Default)]
 pub struct Scope {
     pub relations: Vec<Relation>,
+    /// Counts the tables of FROM, to name those that have no name.
+    pub tables_met: usize,
+    /// Whether a column is named by a table that is not in FROM, but may be inside one that has no name.
+    pub names_inner_tables: bool,
+    /// The real scope, while a derived table that is not LATERAL is resolved.
+    pub hidden: Option<Box<Scope>>,
     /// The select list's own names, which later clauses may use.
     pub outputs: Vec<String>,
-    /// In ORDER BY those come before the tables' columns.
+    /// Those that a later output had too, before it was renamed.
+    pub repeated_outputs: Vec<String>,
+    /// In ORDER BY outputs come before the tables' columns.
     pub outputs_first: bool,
     /// Whether some join is by USING or NATURAL, so that every relation needs a name.
     pub merges_columns: bool,
     pub merged: Vec<Merged>,
+    pub has_aggregate: bool,
+    /// Its aggregates that stand in subqueries; none while FROM and WHERE, which can have none, are resolved.
+    pub aggregates: Option<Vec<Expr>>,
 }
 
 impl Scope {
     pub fn columns(&self) -> impl Iterator<Item = &String> {
         self.relations.iter().flat_map(|relation| &relation.columns)
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = &String> {
+        self.relations.iter().map(|relation| &relation.name)
     }
 
     /// The merged column that `name` means, unless another column has that name too.
@@ -126,18 +148,33 @@ impl Scope {
     }
 }
 
-pub fn aliased(mut columns: Vec<String>, alias: &TableAlias) -> Relation {
-    columns.splice(..alias.columns.len().min(columns.len()), alias.columns.iter().map(|column| bound(&column.name)));
-    Relation { name: bound(&alias.name), columns }
+/// A table of `columns` under `alias`. If that renames only the first few, it is given the rest, as the binder demands.
+pub fn aliased(mut columns: Vec<String>, alias: &mut TableAlias) -> Relation {
+    let (renamed, is_known) = (alias.columns.len(), columns.iter().all(|column| column != UNKNOWN));
+    if renamed > 0 {
+        let rest = columns.split_off(renamed.min(columns.len()));
+        columns = numbered(&alias.columns.iter().map(|column| bound(&column.name)).chain(rest).collect::<Vec<_>>());
+        if is_known {
+            let column = |name: &String| TableAliasColumnDef { name: quoted(name), data_type: None };
+            alias.columns = columns.iter().map(column).collect();
+        }
+    }
+    Relation::new(bound(&alias.name), columns)
 }
 
-/// The names that a derived table gives to `outputs`: a repeat of `k` is `k:1`.
+/// The first of `k`, `k:1`, `k:2` and so on that is not taken.
+pub fn unique(name: &str, is_taken: impl Fn(&String) -> bool) -> String {
+    let numbered = (1..).map(|number| format!("{name}:{number}"));
+    std::iter::once(name.to_string()).chain(numbered).find(|name| !is_taken(name)).unwrap_or_default()
+}
+
+/// The names that a derived table gives to `outputs`.
 pub fn numbered(outputs: &[String]) -> Vec<String> {
     let mut seen = BTreeSet::new();
-    let unique = |name: &String| {
-        let numbered = (1..).map(|number| format!("{name}:{number}"));
-        let mut names = std::iter::once(name.clone()).chain(numbered);
-        names.find(|name| name == UNKNOWN || seen.insert(name.clone())).unwrap_or_default()
+    let number = |name: &String| {
+        let name = unique(name, |name| name != UNKNOWN && seen.contains(name));
+        seen.insert(name.clone());
+        name
     };
-    outputs.iter().map(unique).collect()
+    outputs.iter().map(number).collect()
 }

@@ -5,27 +5,23 @@
 
 use std::ops::Range;
 
-use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion_common::{Result, plan_datafusion_err, plan_err};
 use sqlparser::ast::{
     BinaryOperator, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, ReplaceSelectElement,
     ReplaceSelectItem, SelectItem, SelectItemQualifiedWildcardKind, TableFactor, TableWithJoins, Value,
     WildcardAdditionalOptions,
 };
 
+use super::aggregates::PRESENT;
+use super::build;
 use super::scope::{Merged, Place, Relation, Scope, bound, last_part, means, quoted, respell};
 use super::select_list::excluded;
+use super::tables::Tables;
 
 fn constraint(join: &mut JoinOperator) -> Option<&mut JoinConstraint> {
     use JoinOperator::{
-        Anti, FullOuter, Inner, Join, Left, LeftAnti, LeftOuter, LeftSemi, Right, RightAnti, RightOuter, RightSemi,
-        Semi,
+        FullOuter, Inner, Join, Left, LeftAnti, LeftOuter, LeftSemi, Right, RightAnti, RightOuter, RightSemi,
     };
-    // DataFusion knows these two only by their full names.
-    match join {
-        Semi(constraint) => *join = LeftSemi(constraint.clone()),
-        Anti(constraint) => *join = LeftAnti(constraint.clone()),
-        _ => {}
-    }
     match join {
         Join(c) | Inner(c) | Left(c) | LeftOuter(c) | Right(c) | RightOuter(c) | FullOuter(c) | LeftSemi(c)
         | RightSemi(c) | LeftAnti(c) | RightAnti(c) => Some(c),
@@ -46,6 +42,24 @@ pub fn has_merging(from: &mut TableWithJoins) -> bool {
     };
     is_inside(&mut from.relation)
         || from.joins.iter_mut().any(|join| is_merging(&mut join.join_operator) || is_inside(&mut join.relation))
+}
+
+/// Makes `factor`, in a FROM that merges columns, a table that `t.k` and `t.*` can name.
+pub fn make_nameable(factor: &mut TableFactor, tables: &Tables) -> Result<()> {
+    match factor {
+        TableFactor::NestedJoin { table_with_joins, alias: alias @ Some(_) } => {
+            if has_merging(table_with_joins) {
+                let all = build::select("*", Some(table_with_joins.as_ref().clone()))?;
+                *factor = build::derived_select(all, alias.take(), false);
+            }
+        }
+        // The binder does not find `t.*` in `schema.t`.
+        TableFactor::Table { name, alias: alias @ None, .. } if name.0.len() > 1 => {
+            *alias = Some(build::alias(&tables.find(name)?.name, &[]));
+        }
+        _ => {}
+    }
+    Ok(())
 }
 
 /// Gives `join`, which is by USING or NATURAL, its ON. `left` and `right` are its sides' relations in `scope`.
@@ -129,6 +143,7 @@ pub fn wildcards(scope: &Scope, options: &mut WildcardAdditionalOptions) -> Resu
             false => number == fallback,
         };
         let mut dropped: Vec<Ident> = unwanted.iter().filter(|name| is_own(name)).cloned().collect();
+        dropped.extend(relation.counts_rows.then(|| quoted(PRESENT)));
         let mut replacements: Vec<_> = replaced.iter().filter(|item| is_own(&item.column_name)).cloned().collect();
         for merged in &scope.merged {
             let Some(at) = merged.places.iter().position(|place| place.relation == relation.name) else { continue };
