@@ -3,6 +3,7 @@
 //! Each file mends one fault, and `docs/mends.md` names its test. [`guard`] is the list of them.
 
 mod constraints;
+mod correlation;
 mod draws;
 mod filters;
 mod implied_keys;
@@ -24,6 +25,13 @@ use self::rules::{Analysis, guard_logical, guard_physical};
 
 /// Gives `builder`, which was made from `state`, every guard.
 pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionStateBuilder {
+    // `corr` does not cancel.
+    for function in builder.aggregate_functions().iter_mut().flatten() {
+        if let Some(steady) = correlation::steadied(function) {
+            *function = Arc::new(steady);
+        }
+    }
+
     // While binding: tells the readers of a CTE from copies of its text.
     builder.relation_planners().get_or_insert_default().push(Arc::new(once::MarkReaders));
 

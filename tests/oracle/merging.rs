@@ -3,7 +3,9 @@
 use fastrand::Rng;
 use rusqlite::Connection;
 
-use super::{ENGINES, database, expected, fault};
+use crate::bag::Bag;
+use crate::run::ENGINES;
+use crate::subject::Subject;
 
 /// Out of alphabetical order, on which DataFusion's own choice of column depends.
 const NAMES: [&str; 4] = ["d", "b", "c", "a"];
@@ -50,12 +52,16 @@ fn a_merged_column_has_the_value_of_the_side_that_is_kept() {
         let random = &mut Rng::with_seed(seed);
         let (tables, sqlite) = (tables(random), Connection::open_in_memory().unwrap());
         sqlite.execute_batch(&tables).unwrap();
-        let database = database(&tables, None, random);
+        let subject = Subject::new(&tables, false, random);
         for engine in ENGINES.repeat(2) {
             let sql = query(random);
-            let wanted = expected(&sqlite, &sql);
-            rows += wanted.len();
-            assert_eq!(fault(&database, engine, &sql, &wanted), None, "{tables}\n{sql}");
+            let wanted = Bag::of_sqlite(&sqlite, &sql);
+            rows += wanted.0.len();
+            let got = subject.rows(engine, &sql);
+            assert!(
+                got.as_ref().is_ok_and(|got| got.is_same(&wanted, 0.0)),
+                "{got:?}, not {wanted:?}\n{tables}\n{sql}"
+            );
         }
     }
     assert!(rows > 300, "only {rows} rows were compared");

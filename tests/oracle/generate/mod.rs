@@ -1,0 +1,205 @@
+//! Random tables and statements, a file for each topic.
+//!
+//! `«ours¦theirs»` marks where SQLite spells something otherwise, and `∅` in its place what it cannot say.
+
+mod blocks;
+mod changes;
+mod clauses;
+mod expressions;
+mod floats;
+mod laterals;
+mod parts;
+mod spellings;
+mod stacks;
+mod statistics;
+mod tables;
+mod types;
+mod windows;
+mod wordings;
+
+use fastrand::Rng;
+
+pub use tables::Shape;
+
+const TABLES: usize = 4;
+const KEYS: [&str; 3] = ["a", "b", "c"];
+
+pub fn for_us(sql: &str) -> String {
+    dialect(sql, true)
+}
+
+pub fn for_sqlite(sql: &str) -> Option<String> {
+    Some(dialect(sql, false)).filter(|text| !text.contains('∅'))
+}
+
+fn dialect(sql: &str, ours: bool) -> String {
+    let (mut text, mut shown) = (String::new(), Vec::new());
+    for character in sql.chars() {
+        match character {
+            '«' => shown.push(ours),
+            '¦' => *shown.last_mut().unwrap() = !ours,
+            '»' => _ = shown.pop(),
+            _ if shown.iter().all(|&shown| shown) => text.push(character),
+            _ => {}
+        }
+    }
+    text
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Topic {
+    /// Joins, NOT EXISTS and aggregates.
+    Core,
+    /// Negated atoms and LEFT JOINs over ever more tables.
+    Chains,
+    /// Every way to write a subquery, nested and under OR.
+    Spellings,
+    Differences,
+    /// Negations that close a cycle.
+    Widening,
+    /// The same questions in other words.
+    Wordings,
+    /// Grouping sets, DISTINCT aggregates, variance and its kin.
+    Statistics,
+    /// Subqueries in every clause, repeated keys and names, and constant conditions.
+    Clauses,
+    Laterals,
+    Windows,
+    /// INSERT, UPDATE and DELETE.
+    Changes,
+    /// Floats of very different sizes, or large and nearly equal.
+    Floats,
+    /// The first four topics, on keys of every Arrow type.
+    Types,
+    /// Conditions that invite simplifying.
+    Expressions,
+    /// Operators stacked in any order.
+    Stacks,
+}
+
+/// A query, and a statement to run before it.
+pub struct Case {
+    pub change: Option<String>,
+    pub query: String,
+}
+
+pub struct Generator<'a> {
+    random: &'a mut Rng,
+    shape: &'a Shape,
+    aliases: usize,
+}
+
+/// FROM's text, its aliases, and conditions for WHERE.
+#[derive(Default)]
+struct Block {
+    from: String,
+    aliases: Vec<String>,
+    conditions: Vec<String>,
+}
+
+impl Block {
+    fn text(&self) -> String {
+        let conditions = if self.conditions.is_empty() {
+            String::new()
+        } else {
+            format!(" WHERE {}", self.conditions.join(" AND "))
+        };
+        format!("FROM {}{conditions}", self.from)
+    }
+}
+
+impl<'a> Generator<'a> {
+    pub fn new(shape: &'a Shape, random: &'a mut Rng) -> Self {
+        Self { random, shape, aliases: 0 }
+    }
+
+    pub fn case(&mut self, topic: Topic) -> Case {
+        let query = match topic {
+            Topic::Core => self.core(),
+            Topic::Chains => self.chain(),
+            Topic::Spellings => self.spelling(),
+            Topic::Differences => self.difference(),
+            Topic::Widening => self.widening(),
+            Topic::Wordings => self.wording(),
+            Topic::Statistics => self.statistics(),
+            Topic::Clauses => self.clause(),
+            Topic::Laterals => self.lateral(),
+            Topic::Windows => self.windows(),
+            Topic::Floats => self.floats(),
+            Topic::Expressions => self.expressions(),
+            Topic::Stacks => {
+                let height = self.random.usize(2..=4);
+                self.stack(height)
+            }
+            Topic::Changes => return self.change(),
+            Topic::Types => {
+                let topic = self.pick(&[Topic::Core, Topic::Chains, Topic::Spellings, Topic::Differences]);
+                return self.case(topic);
+            }
+        };
+        Case { change: None, query }
+    }
+
+    /// A query that ends in its WHERE, and a condition that could be added to it.
+    pub fn rows_and_condition(&mut self) -> (String, String) {
+        let mut block = self.some_join();
+        if self.chance(30) {
+            self.join_laterally(&mut block, &[], 1);
+        }
+        block.conditions.push(if self.chance(50) { self.exists(&block.aliases, 1) } else { "true".into() });
+        let condition = if self.chance(60) { self.predicate(&block.aliases, 1) } else { self.absence(&block.aliases) };
+        let shown = [self.key(&block.aliases), self.column(&block.aliases, &["w", "s"])];
+        (format!("SELECT {} {}", shown.join(", "), block.text()), condition)
+    }
+
+    /// Rows or groups under distinct names, so that they can be a derived table.
+    pub fn named_columns(&mut self) -> String {
+        let block = self.block_with_gaps();
+        let keys = self.several(0, 2, |this| this.key(&block.aliases));
+        if !keys.is_empty() && self.chance(40) {
+            return format!(
+                "SELECT {}{} {}",
+                self.pick(&["", "DISTINCT "]),
+                named("k", &keys).join(", "),
+                block.text()
+            );
+        }
+        grouped(&keys, &[self.aggregate(&block.aliases)], &block.text())
+    }
+
+    fn chance(&mut self, percent: u8) -> bool {
+        self.random.u8(..100) < percent
+    }
+
+    fn pick<T: Clone>(&mut self, options: &[T]) -> T {
+        options[self.random.usize(..options.len())].clone()
+    }
+
+    fn alias(&mut self) -> String {
+        self.aliases += 1;
+        format!("x{}", self.aliases)
+    }
+
+    /// A join of one to three tables.
+    fn some_join(&mut self) -> Block {
+        let tables = self.pick(&[1, 2, 2, 2, 3]);
+        self.join(tables, 45)
+    }
+
+    /// From `least` to `most` of what `make` makes.
+    fn several(&mut self, least: usize, most: usize, mut make: impl FnMut(&mut Self) -> String) -> Vec<String> {
+        (0..self.random.usize(least..=most)).map(|_| make(self)).collect()
+    }
+}
+
+/// The values under the names `prefix`0, `prefix`1, ….
+fn named(prefix: &str, values: &[String]) -> Vec<String> {
+    values.iter().enumerate().map(|(number, value)| format!("{value} AS {prefix}{number}")).collect()
+}
+
+/// The `measures` of each group of `keys` in `from`, or of all of it.
+fn grouped(keys: &[String], measures: &[String], from: &str) -> String {
+    let shown = [named("k", keys), named("m", measures)].concat().join(", ");
+    let group_by = if keys.is_empty() { String::new() } else { format!(" GROUP BY {}", keys.join(", ")) };
+    format!("SELECT {shown} {from}{group_by}")
+}

@@ -1,0 +1,51 @@
+//! Operators stacked in any order, for the rules that move one past another. Each gives columns `a`, `b` and `w`.
+
+use super::{Generator, TABLES};
+
+/// `#` is the input, and `@` a second one. `{p}` is a condition, and `{n}` a number.
+const OPERATORS: &[&str] = &[
+    "SELECT * FROM # x WHERE {p}",
+    "SELECT * FROM # x WHERE {p}",
+    "SELECT * FROM # x WHERE {p}",
+    "SELECT * FROM # x WHERE {constant}",
+    "SELECT x.b AS a, x.a AS b, {n} AS w FROM # x",
+    "SELECT x.a, 1 AS b, x.a AS w FROM # x",
+    "SELECT DISTINCT * FROM # x",
+    "SELECT x.a, x.b, sum(x.w) AS w FROM # x GROUP BY x.a, x.b",
+    "SELECT x.a, count(DISTINCT x.b) AS b, max(x.w) AS w FROM # x GROUP BY x.a",
+    "SELECT min(x.a) AS a, count(*) AS b, sum(x.w + 1) AS w FROM # x",
+    "SELECT {n} AS a, count(x.b) AS b, sum(DISTINCT x.w) AS w FROM # x GROUP BY 1",
+    "«SELECT x.a, x.b, count(*) AS w FROM # x GROUP BY GROUPING SETS ((x.a, x.b), ())\
+     ¦SELECT a, b, count(*) AS w FROM # GROUP BY a, b UNION ALL SELECT NULL, NULL, count(*) FROM #»",
+    "SELECT * FROM # x ORDER BY a NULLS LAST, b DESC NULLS LAST, w NULLS FIRST LIMIT 3",
+    "SELECT * FROM # x ORDER BY w DESC NULLS FIRST, a NULLS LAST, b NULLS LAST LIMIT 4 OFFSET 1",
+    "SELECT x.a, x.b, sum(x.w) OVER (PARTITION BY x.a ORDER BY x.b NULLS LAST) AS w FROM # x",
+    "SELECT x.a, row_number() OVER (PARTITION BY x.a ORDER BY x.w NULLS LAST) AS b, x.w FROM # x",
+    "«SELECT DISTINCT ON (x.a) x.a, x.b, x.w FROM # x ORDER BY x.a, x.b NULLS LAST, x.w NULLS LAST\
+     ¦SELECT a, b, w FROM (SELECT *, row_number() OVER (PARTITION BY a ORDER BY b NULLS LAST, w NULLS LAST) n FROM #) WHERE n = 1»",
+    "SELECT * FROM # x UNION ALL SELECT * FROM @ y",
+    "SELECT * FROM # x {set} SELECT * FROM @ y",
+    "SELECT x.a, y.b, y.w FROM # x {side} JOIN @ y ON x.a = y.a",
+    "SELECT y.a, x.b, x.w FROM # x {side} JOIN @ y ON x.b = y.a AND {p}",
+    "SELECT x.* FROM # x {side} JOIN @ y ON x.w < y.b",
+    "SELECT * FROM # x WHERE NOT EXISTS (SELECT 1 FROM @ y WHERE y.a = x.b)",
+    "SELECT * FROM # x WHERE x.a IN (SELECT y.b FROM @ y)",
+];
+
+impl Generator<'_> {
+    pub(super) fn stack(&mut self, height: usize) -> String {
+        if height == 0 {
+            return format!("SELECT a, b, w FROM t{}", self.random.usize(..TABLES));
+        }
+        let (columns, other_height) = (["x.a", "x.b", "x.w"].map(String::from), self.random.usize(..height.min(2)));
+        let depth = self.pick(&[0, 0, 1]);
+        self.pick(OPERATORS)
+            .replace("{p}", &self.truth(&columns, depth))
+            .replace("{n}", &self.integer(&columns, 1))
+            .replace("{constant}", &self.constant())
+            .replace("{set}", self.pick(&["UNION", "EXCEPT", "INTERSECT"]))
+            .replace("{side}", self.pick(&["", "LEFT", "RIGHT", "FULL"]))
+            .replace('#', &format!("({})", self.stack(height - 1)))
+            .replace('@', &format!("({})", self.stack(other_height)))
+    }
+}

@@ -1,0 +1,75 @@
+//! What must hold of any right answer, so that no oracle is needed.
+
+use nonesuch::Engine;
+
+use crate::bag::Bag;
+use crate::generate::{Generator, Topic, for_us};
+use crate::run::{QUERIES_PER_DATABASE, Run, Trial};
+use crate::subject::Subject;
+
+const TOLERANCE: f64 = 1e-9;
+
+/// A query that gives the `whole`, and others whose rows together are the `parts`.
+struct Claim {
+    whole: String,
+    parts: Vec<String>,
+}
+
+fn check(name: &str, claim: fn(&mut Generator) -> Claim, holds: fn(&Bag, &Bag, f64) -> bool) {
+    let mut run = Run::new(name);
+    for seed in Run::seeds(40) {
+        let Trial { mut random, shape, subject, .. } = Trial::new(Topic::Core, seed);
+        for _ in 0..QUERIES_PER_DATABASE {
+            let Claim { whole, parts } = claim(&mut Generator::new(&shape, &mut random));
+            let engines = run.next_query();
+            let engine = engines[run.queries % engines.len()];
+            let answers = rows(&subject, engine, std::slice::from_ref(&whole))
+                .and_then(|whole| Ok((whole, rows(&subject, engine, &parts)?)));
+            let fault = match answers {
+                Ok((whole, parts)) if holds(&parts, &whole, TOLERANCE) => {
+                    run.count_rows(whole.0.len());
+                    continue;
+                }
+                Ok((whole, parts)) => format!("got {parts:?} of {whole:?}"),
+                Err(error) => error.to_string(),
+            };
+            run.report(seed, &subject, engine, &for_us(&format!("{whole};\n{}", parts.join(";\n"))), &fault);
+        }
+    }
+    run.finish();
+}
+
+fn rows(subject: &Subject, engine: Engine, queries: &[String]) -> nonesuch::Result<Bag> {
+    let bags = queries.iter().map(|sql| subject.rows(engine, &for_us(sql))).collect::<Result<Vec<_>, _>>()?;
+    Ok(Bag::new(bags.into_iter().flat_map(|bag| bag.0).collect()))
+}
+
+#[test]
+fn a_condition_is_true_false_or_unknown() {
+    let claim = |generator: &mut Generator| {
+        let (whole, p) = generator.rows_and_condition();
+        let parts = [format!("({p})"), format!("NOT ({p})"), format!("({p}) IS NULL")];
+        Claim { parts: parts.iter().map(|part| format!("{whole} AND {part}")).collect(), whole }
+    };
+    check("Partition", claim, Bag::is_same);
+}
+
+#[test]
+fn a_sample_has_only_rows_of_the_whole() {
+    let claim = |generator: &mut Generator| {
+        let whole = generator.named_columns();
+        Claim { parts: vec![format!("SELECT * FROM ({whole}) q WHERE random() < 0.6")], whole }
+    };
+    check("Sample", claim, Bag::is_within);
+}
+
+#[test]
+fn a_draw_splits_the_rows_of_a_cte_in_two() {
+    let claim = |generator: &mut Generator| {
+        let whole = generator.named_columns();
+        let half = |test: &str| format!("SELECT * EXCEPT (draw) FROM drawn WHERE draw {test}");
+        let drawn = format!("SELECT *, random() AS draw FROM ({whole}) q");
+        Claim { parts: vec![format!("WITH drawn AS ({drawn}) {} UNION ALL {}", half("< 0.5"), half(">= 0.5"))], whole }
+    };
+    check("Halves", claim, Bag::is_same);
+}
