@@ -68,6 +68,12 @@ impl Error {
         Self::new(ErrorKind::File, format!("{}: {cause}", path.display()))
     }
 
+    /// Our own error, if DataFusion is passing one on.
+    pub(crate) fn within(error: &DataFusionError) -> Option<&Self> {
+        std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source())
+            .find_map(|cause| cause.downcast_ref())
+    }
+
     /// What went wrong, broadly.
     pub fn kind(&self) -> ErrorKind {
         self.kind
@@ -111,8 +117,7 @@ impl From<ArrowError> for Error {
 impl From<DataFusionError> for Error {
     fn from(error: DataFusionError) -> Self {
         let first = error.iter().next().unwrap_or(&error);
-        let mut causes = std::iter::successors(Some(first as &dyn std::error::Error), |cause| cause.source());
-        if let Some(ours) = causes.find_map(|cause| cause.downcast_ref::<Self>()) {
+        if let Some(ours) = Self::within(first) {
             return ours.clone();
         }
         let span = first.diagnostic().and_then(|diagnostic| diagnostic.span);

@@ -47,7 +47,8 @@ mod settings;
 pub use datafusion::{self, arrow, scalar::ScalarValue};
 
 pub use error::{Error, ErrorKind, Location, Result};
-pub use faq::{Class, Engine, Report};
+pub use faq::{Class, Cost, Engine, Report, Verdict};
 pub use functions::SqlValue;
+pub use physical::Progress;
 pub use semiring::Semiring;
 pub use session::{Database, Options, RowStream, Rows, Script, install, semiring_function};

@@ -7,7 +7,7 @@ use datafusion::common::{DataFusionError, Result};
 
 use crate::catalog::CsvOptions;
 use crate::error::suggestion;
-use crate::faq::Engine;
+use crate::faq::{Engine, Setback};
 
 #[derive(Debug, Clone, Default)]
 pub struct Settings {
@@ -15,6 +15,8 @@ pub struct Settings {
     /// In bytes. None in a session that we were installed into, which has its own pool and files.
     pub memory_limit: Option<usize>,
     pub csv: CsvOptions,
+    /// No setting: what the earlier attempts at this one statement ran into.
+    pub setbacks: Vec<Setback>,
 }
 
 impl Settings {

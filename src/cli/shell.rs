@@ -1,7 +1,7 @@
 //! Runs statements and commands against one database, and prints what they give.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 
@@ -33,7 +33,7 @@ pub struct Shell<W> {
 }
 
 pub fn open(setup: &Setup) -> Result<Database, Failure> {
-    let options = setup.catalog.iter().fold(Options::default(), Options::catalog);
+    let options = setup.catalog.iter().fold(Options::default().progress(io::stderr().is_terminal()), Options::catalog);
     let database = Database::with_options(setup.threads.into_iter().fold(options, Options::threads))?;
     if let Some(size) = &setup.memory_limit {
         database.execute(&format!("SET nonesuch.memory_limit = '{size}'"))?;
@@ -128,7 +128,7 @@ impl<W: Write> Shell<W> {
 
     /// The inner error is the statement's own.
     fn statement(&mut self, sql: &str) -> Result<nonesuch::Result<()>, Failure> {
-        let mut watch = Watch::new(&self.timers);
+        let mut watch = Watch::new(&self.timers, &self.database);
         let mut starting = pin!(self.database.query_async(sql, &[]));
         let mut rows = loop {
             match watch.tick(starting.as_mut())? {

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use nonesuch::Database;
 use tokio::runtime::Runtime;
 
 use super::failure::Failure;
@@ -42,6 +43,7 @@ pub fn exit_interrupted() -> ExitCode {
 /// The watch on one statement.
 pub struct Watch<'a> {
     timers: &'a Runtime,
+    database: &'a Database,
     pub start: Instant,
     pub rows: usize,
     /// When the progress line was last drawn, if it is on the screen.
@@ -50,9 +52,9 @@ pub struct Watch<'a> {
 }
 
 impl<'a> Watch<'a> {
-    pub fn new(timers: &'a Runtime) -> Self {
+    pub fn new(timers: &'a Runtime, database: &'a Database) -> Self {
         RUNNING.store(true, SeqCst);
-        Self { timers, start: Instant::now(), rows: 0, drawn: None, may_draw: io::stderr().is_terminal() }
+        Self { timers, database, start: Instant::now(), rows: 0, drawn: None, may_draw: io::stderr().is_terminal() }
     }
 
     /// The future's value, or none if a tick passes first.
@@ -63,12 +65,11 @@ impl<'a> Watch<'a> {
         if self.may_draw && self.start.elapsed() > QUIET_FOR && self.drawn.is_none_or(|drawn| drawn.elapsed() >= TICK) {
             let elapsed = self.start.elapsed();
             let spinner = ['|', '/', '-', '\\'][(elapsed.as_millis() / TICK.as_millis()) as usize % 4];
-            let _ = write!(
-                io::stderr(),
-                "\r\x1b[K{spinner} {:.1} s, {} rows (Ctrl-C stops)",
-                elapsed.as_secs_f64(),
-                self.rows
-            );
+            let rows = match self.database.progress() {
+                Some(listed) => format!("{} of {} rows", listed.done, listed.total),
+                None => format!("{} rows", self.rows),
+            };
+            let _ = write!(io::stderr(), "\r\x1b[K{spinner} {:.1} s, {rows} (Ctrl-C stops)", elapsed.as_secs_f64());
             self.drawn = Some(Instant::now());
         }
         Ok(self.timers.block_on(async { tokio::time::timeout(TICK, future).await.ok() }))

@@ -51,7 +51,13 @@ fn refactor(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Meter) 
             Term::Positive(table) => {
                 return Ok((multiplied(table, rest, ones, meter)?, layers));
             }
-            Term::Override(mut table, mut default) => {
+            Term::Override(table, default) => {
+                // Whatever is as wide has the same variables.
+                let twins = rest.extract_if(.., |term| {
+                    matches!(term, Term::Override(other, _) if other.tuples.columns.len() == table.tuples.columns.len())
+                });
+                let twins = twins.collect();
+                let (mut table, mut default) = united((table, default), twins, ones, meter)?;
                 if !matches!(table.live, Live::None) {
                     rest = rest.into_iter().map(|term| term.merged(meter)).collect::<Result<_>>()?;
                     table = multiplied(table, rest.clone(), ones, meter)?;
@@ -61,6 +67,22 @@ fn refactor(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Meter) 
             }
         }
     }
+}
+
+/// `(N ⊢ E) · (N′ ⊢ E′)` on the same variables as `N ∪ N′ ⊢ E · E′`, so that they make one level of a chain and not two.
+fn united(first: (Table, Vec<Term>), mut all: Vec<Term>, ones: &Weights, meter: &Meter) -> Result<(Table, Vec<Term>)> {
+    if all.is_empty() {
+        return Ok(first);
+    }
+    let tuples = first.0.tuples.clone().chain(all.iter().map(|term| term.table().tuples.clone()).collect(), meter)?;
+    all.push(Term::Override(first.0, first.1));
+    let table = if all.iter().all(|term| matches!(term.table().live, Live::None)) {
+        Table { live: Live::None, ..Table::bag(tuples, ones.clone()) }
+    } else {
+        multiplied(Table::set(tuples, ones.clone(), meter)?, all.clone(), ones, meter)?
+    };
+    let default = |term| if let Term::Override(_, default) = term { default } else { Vec::new() };
+    Ok((table, all.into_iter().flat_map(default).collect()))
 }
 
 /// Each row of `table`, multiplied by the value of `terms` there.

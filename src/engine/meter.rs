@@ -19,6 +19,9 @@ const UNMETERED_BYTES: usize = 1 << 16;
 pub enum Error {
     #[error("the query was cancelled")]
     Cancelled,
+    /// Caught by [`Meter::within`].
+    #[error("a step took more work than it was allowed")]
+    OverAllowance,
     #[error("a table in a join is over the limit of {MAX_ROWS} rows")]
     TooManyRows,
     /// Raised by the caller's [`Budget`] or [`Test`](super::Test).
@@ -93,6 +96,8 @@ pub struct Meter {
 struct Progress {
     cancelled: AtomicBool,
     operations: AtomicU64,
+    /// The count past which work fails, or zero.
+    allowed: AtomicU64,
 }
 
 impl Meter {
@@ -115,8 +120,22 @@ impl Meter {
 
     /// Counts `steps`, and fails once the query is cancelled.
     pub fn work(&self, steps: usize) -> Result<()> {
-        self.progress.operations.fetch_add(steps as u64, Relaxed);
+        let before = self.progress.operations.fetch_add(steps as u64, Relaxed);
+        if (1..before).contains(&self.progress.allowed.load(Relaxed)) {
+            return Err(Error::OverAllowance);
+        }
         if self.is_running() { Ok(()) } else { Err(Error::Cancelled) }
+    }
+
+    /// The result of `work`, unless it takes more than `steps`. Nothing else may use the meter meanwhile.
+    pub fn within<T>(&self, steps: usize, work: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+        self.progress.allowed.store(self.operations() + steps as u64, Relaxed);
+        let result = work();
+        self.progress.allowed.store(0, Relaxed);
+        match result {
+            Err(Error::OverAllowance) => Ok(None),
+            result => result.map(Some),
+        }
     }
 
     /// Reserves `bytes`, however few: for things that pile up.

@@ -41,7 +41,7 @@ pub use live::Live;
 pub use lookup::Lookup;
 pub use meter::{Budget, Buffer, Error, Lease, MORSEL, Meter, Result};
 pub use nested_loop::Test;
-pub use run::{Answer, Branch, Rows, Step};
+pub use run::{Answer, Branch, Rows, Step, Uncounted};
 use runs::positions;
 pub use table::Table;
 pub use term::Term;

@@ -9,8 +9,9 @@ use super::nested_loop::{Interleaved, morsels};
 use super::source::{Pending, Source};
 use super::term::support;
 use super::union::Union;
-use super::{Error, Lease, Live, Meter, Result, Table, Term, Test, Tuples, Var, Weights};
+use super::{Error, Lease, Live, Meter, Result, Table, Term, Test, Tuples, Var, WeightColumn, Weights};
 use crate::parallel;
+use crate::semiring::IntegerSum;
 
 /// One move towards an expression over the free variables alone.
 pub enum Step {
@@ -87,6 +88,31 @@ impl Answer {
             }
             Ok(Rows { tuples, weights: total.unwrap_or_default(), live: Live::All })
         })))
+    }
+}
+
+/// What it takes to count the tuples that a branch lists, without listing them.
+pub struct Uncounted {
+    terms: Vec<Term>,
+    listed: Vec<Vec<Var>>,
+}
+
+impl Uncounted {
+    /// None unless the variables of `branch` are all leaves, and all listed.
+    pub fn of(branch: &Branch) -> Option<Self> {
+        let is_listed = |var: Var| branch.listed.iter().any(|vars| vars.contains(&var));
+        (branch.terms.iter().flat_map(|term| term.table().tuples.vars()).all(is_listed))
+            .then(|| Self { terms: branch.terms.clone(), listed: branch.listed.clone() })
+    }
+
+    pub fn count(self, meter: &Meter) -> Result<u128> {
+        let ones = Weights(vec![WeightColumn::ones(&IntegerSum::<i128>::NEW)]);
+        let mut terms = support(self.terms, meter)?;
+        terms.iter_mut().for_each(|term| term.table_mut().weights = ones.clone());
+        let terms =
+            reduce(terms, &mut Vec::new(), self.listed.into_iter().map(Step::Eliminate).collect(), &ones, meter)?;
+        let (live, total) = Evaluator::new(terms, &ones, meter)?.at(&Tuples::UNIT, meter)?;
+        Ok(if live.get(0) { *total.0[0].values::<IntegerSum<i128>>()?.get(0) as u128 } else { 0 })
     }
 }
 

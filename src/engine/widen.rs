@@ -7,7 +7,7 @@
 //!
 //! **Cost.** Where the data shows each new variable to be a function of an old one, as a region is
 //! of a customer, a [`Lookup`] for each row. Otherwise a sort and the size of the join, by the nested
-//! loop; that is estimated from a sample first, and abandoned past a limit.
+//! loop; that is abandoned once its rows or its steps, which count dead ends too, pass a limit.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -17,6 +17,8 @@ use super::{Column, Live, Lookup, Meter, Result, Table, Tuples, Var};
 use crate::parallel;
 
 const SAMPLE: usize = 512;
+/// The steps that a join may take for each row that it may have.
+const STEPS_PER_ROW: usize = 16;
 /// A stand-in for the row that a tuple extends.
 const ORIGIN: Var = Var::MAX - 1;
 
@@ -39,19 +41,21 @@ impl Widener {
         Join::new(table.clone(), added, &helpers, meter).map(Self::Join)
     }
 
-    /// About how many rows the join has; none for a lookup. Stops counting soon after `limit`.
-    pub fn cost(&self, limit: usize) -> Result<usize> {
+    /// About how many steps the join takes; none for a lookup. The sample stops after `limit` steps.
+    pub fn estimate(&self, limit: usize) -> Result<usize> {
         match self {
             Self::Lookup(..) => Ok(0),
             Self::Join(join) => join.estimate(limit),
         }
     }
 
-    /// The wider table, unless it has more than `limit` rows.
+    /// The wider table, unless it has more than `limit` rows, or takes too many steps for that many.
     pub fn run(self, limit: usize) -> Result<Option<Table>> {
         match self {
             Self::Lookup(table, lookup) => lookup.widen(table).map(Some),
-            Self::Join(join) => join.run(limit),
+            Self::Join(join) => {
+                join.meter.clone().within(STEPS_PER_ROW * limit, || join.run(limit)).map(Option::flatten)
+            }
         }
     }
 }
@@ -80,13 +84,11 @@ impl Join {
         let stride = self.table.tuples.len.div_ceil(SAMPLE).max(1);
         let rows: Vec<u32> = (0..self.table.tuples.len as u32).step_by(stride).collect();
         let mut source = self.join.extend(self.table.tuples.gather(&rows, &self.meter)?);
-        let mut estimate = 0;
-        while estimate <= limit
-            && let Some(batch) = source.next_now()?
-        {
-            estimate += batch.len * stride;
-        }
-        Ok(estimate)
+        let before = self.meter.operations();
+        self.meter.within(limit, || {
+            std::iter::from_fn(|| source.next_now().transpose()).try_for_each(|batch| batch.map(drop))
+        })?;
+        Ok(1 + (self.meter.operations() - before) as usize * stride)
     }
 
     fn run(self, limit: usize) -> Result<Option<Table>> {

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{AggregateUDF, Expr};
+use datafusion_common::ScalarValue;
 
 use super::{AtomId, Var};
+use crate::semiring::Statistic;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Measure {
@@ -13,6 +15,8 @@ pub struct Measure {
     pub name: String,
     pub data_type: DataType,
     pub formula: Formula,
+    /// Under DISTINCT, the variable that is its argument. It then has no cases.
+    pub distinct: Option<Var>,
     /// Disjoint. A row of the join in none of them adds nothing.
     pub cases: Vec<Case>,
 }
@@ -20,10 +24,9 @@ pub struct Measure {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Formula {
     Count,
-    /// Has no cases.
-    CountDistinct(Var),
     Sum,
     Average,
+    Statistic(Statistic),
     Extreme {
         greatest: bool,
         shape: Shape,
@@ -41,7 +44,7 @@ pub enum Formula {
 /// How MIN or MAX combines the tables' values, and so its semiring.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Shape {
-    /// Terms of one factor each, added: tropical.
+    /// Terms of one table each, added: tropical.
     Sum,
     /// One term: intervals.
     Product,
@@ -51,10 +54,12 @@ pub enum Shape {
 }
 
 /// The rows that pass all `guards`, in order, and have no NULL factor; and their value, a sum.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Case {
     pub guards: Vec<Factor>,
     pub terms: Vec<Monomial>,
+    /// The second argument of a statistic that has two.
+    pub paired: Vec<Monomial>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -72,21 +77,32 @@ pub struct Factor {
 
 impl Case {
     pub fn factors(&self) -> impl Iterator<Item = &Factor> {
-        self.terms.iter().flat_map(|term| &term.factors)
+        self.terms.iter().chain(&self.paired).flat_map(|term| &term.factors)
     }
 }
 
 impl Measure {
     pub fn factors_mut(&mut self) -> impl Iterator<Item = &mut Factor> {
-        self.cases
-            .iter_mut()
-            .flat_map(|case| case.guards.iter_mut().chain(case.terms.iter_mut().flat_map(|term| &mut term.factors)))
+        self.cases.iter_mut().flat_map(|Case { guards, terms, paired }| {
+            guards.iter_mut().chain(terms.iter_mut().chain(paired).flat_map(|term| &mut term.factors))
+        })
+    }
+
+    /// Whether it may have multiplied a sum of floats out, which is wrong for infinities.
+    pub fn multiplies_float_sums(&self) -> bool {
+        let varies = |factor: &&Factor| match factor.expr.as_literal() {
+            Some(ScalarValue::Float64(Some(constant))) => !constant.is_finite(),
+            literal => literal.is_none(),
+        };
+        let is_product = |term: &Monomial| term.factors.iter().filter(varies).count() > 1;
+        let mut sums = self.cases.iter().flat_map(|case| [&case.terms, &case.paired]);
+        self.data_type.is_floating() && sums.any(|terms| terms.len() > 1 && terms.iter().any(is_product))
     }
 
     pub fn semiring(&self) -> &str {
         match &self.formula {
-            Formula::Count | Formula::Sum | Formula::Average => "sum-product",
-            Formula::CountDistinct(_) => "Boolean, then sum-product",
+            _ if self.distinct.is_some() => "Boolean, then sum-product",
+            Formula::Count | Formula::Sum | Formula::Average | Formula::Statistic(_) => "sum-product",
             Formula::Extreme { shape: Shape::Sum, greatest: false } => "tropical (min, +)",
             Formula::Extreme { shape: Shape::Sum, greatest: true } => "tropical (max, +)",
             Formula::Extreme { shape: Shape::Product, .. } => "interval",

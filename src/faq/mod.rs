@@ -1,15 +1,19 @@
 //! A block of SQL as plain data: its FAQ¬ query, its hypergraph and its plan.
 
+mod attempt;
 mod explain;
 mod hypergraph;
 mod measure;
 mod node;
 mod plan;
 mod query;
+mod verdict;
 
+pub use attempt::{AttemptNode, Setback};
 pub use explain::{Report, graphviz};
 pub use hypergraph::{Edge, Hypergraph, Sign, VarSet};
 pub use measure::{Case, Factor, Formula, Measure, Monomial, Shape};
-pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, is_node};
+pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, as_node, is_node};
 pub use plan::{Branch, Class, Engine, Obstacle, Plan, Schedule, Step, Widening};
 pub use query::{Atom, AtomId, Growth, Hints, Key, Output, Query, Residual, Role, Var, Variable};
+pub use verdict::{Cost, Finding, Verdict};

@@ -1,8 +1,6 @@
 //! Our nodes in DataFusion's logical plan.
 
-use std::cmp::Ordering;
 use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field};
@@ -15,14 +13,14 @@ use super::{Plan, Query};
 macro_rules! plan_node {
     ($node:ty) => {
         impl PartialOrd for $node {
-            fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-                (self == other).then_some(Ordering::Equal)
+            fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+                (self == other).then_some(std::cmp::Ordering::Equal)
             }
         }
 
-        impl Hash for $node {
-            fn hash<H: Hasher>(&self, state: &mut H) {
-                self.schema.hash(state);
+        impl std::hash::Hash for $node {
+            fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+                std::hash::Hash::hash(&self.schema, state);
             }
         }
 
@@ -34,9 +32,16 @@ macro_rules! plan_node {
     };
 }
 
-/// Whether `plan` is our node `T`.
+pub(super) use plan_node;
+
+/// `plan`, if it is our node `T`.
+pub fn as_node<T: 'static>(plan: &LogicalPlan) -> Option<&T> {
+    let LogicalPlan::Extension(extension) = plan else { return None };
+    extension.node.as_any().downcast_ref()
+}
+
 pub fn is_node<T: 'static>(plan: &LogicalPlan) -> bool {
-    matches!(plan, LogicalPlan::Extension(extension) if extension.node.as_any().is::<T>())
+    as_node::<T>(plan).is_some()
 }
 
 /// A block that one of our engines answers.
@@ -99,6 +104,8 @@ pub enum ApplyKind {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ApplyNode {
     pub kind: ApplyKind,
+    /// Equal arguments are not taken together, since the subquery is volatile.
+    pub for_each_row: bool,
     pub arguments: Vec<Expr>,
     outer: LogicalPlan,
     subquery: LogicalPlan,
@@ -111,6 +118,7 @@ plan_node!(ApplyNode);
 impl ApplyNode {
     pub fn new(
         kind: ApplyKind,
+        for_each_row: bool,
         outer: LogicalPlan,
         arguments: Vec<Expr>,
         subquery: LogicalPlan,
@@ -120,7 +128,7 @@ impl ApplyNode {
             build_join_schema(outer.schema(), &results, &JoinType::Left)?
                 .with_functional_dependencies(datafusion::common::FunctionalDependencies::empty())?,
         );
-        Ok(Self { kind, arguments, outer, subquery, results, schema })
+        Ok(Self { kind, for_each_row, arguments, outer, subquery, results, schema })
     }
 }
 
@@ -144,14 +152,15 @@ impl UserDefinedLogicalNodeCore for ApplyNode {
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let arguments: Vec<String> = self.arguments.iter().map(Expr::to_string).collect();
-        write!(f, "Apply: {:?} subquery, once for each distinct ({})", self.kind, arguments.join(", "))
+        let each = if self.for_each_row { "row's" } else { "distinct" };
+        write!(f, "Apply: {:?} subquery, once for each {each} ({})", self.kind, arguments.join(", "))
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
         let Ok([outer, subquery]) = <[LogicalPlan; 2]>::try_from(inputs) else {
             return internal_err!("Apply takes two inputs");
         };
-        Self::new(self.kind, outer, self.arguments.clone(), subquery, Arc::clone(&self.results))
+        Self::new(self.kind, self.for_each_row, outer, self.arguments.clone(), subquery, Arc::clone(&self.results))
     }
 
     fn necessary_children_exprs(&self, output_columns: &[usize]) -> Option<Vec<Vec<usize>>> {

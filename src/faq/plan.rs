@@ -121,7 +121,7 @@ pub enum Step {
         over: Vec<Var>,
         keep: Vec<Var>,
     },
-    /// From here on, COUNT(DISTINCT …) of this variable counts tuples.
+    /// From here on, the aggregates of its DISTINCT values count each tuple once.
     Recount(Var),
 }
 

@@ -5,7 +5,7 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 
-use super::{Edge, Factor, Formula, Hypergraph, Measure, Sign, VarSet};
+use super::{Edge, Factor, Hypergraph, Measure, Sign, VarSet};
 
 pub type Var = usize;
 pub type AtomId = usize;
@@ -34,6 +34,8 @@ pub struct Atom {
     /// Aliases of one table under the same filters share an input.
     pub input: usize,
     pub role: Role,
+    /// Which rows of the input it has, where it shares the input with the other sides of an OR.
+    pub filter: Option<Expr>,
     /// A variable given twice asks that both expressions be equal.
     pub keys: Vec<Key>,
     /// The variable that numbers its rows, when rows are listed.
@@ -116,12 +118,16 @@ impl Query {
         }
     }
 
-    /// The variable under COUNT(DISTINCT …). A query has at most one.
+    /// The variable that aggregates take DISTINCT values of. A query has at most one.
     pub fn counted(&self) -> Option<Var> {
-        self.measures().iter().find_map(|measure| match measure.formula {
-            Formula::CountDistinct(var) => Some(var),
-            _ => None,
-        })
+        self.measures().iter().find_map(|measure| measure.distinct)
+    }
+
+    /// Whether one table in FROM has all the free variables, so that the answer is no larger than it.
+    pub fn has_small_answer(&self) -> bool {
+        let free = self.free();
+        free.is_empty()
+            || self.atoms.iter().any(|atom| matches!(atom.role, Role::Bag | Role::Set) && free.is_subset(&atom.vars()))
     }
 
     /// The hypergraph of one branch, given which subtracted atoms hold in it and which do not.
@@ -153,7 +159,7 @@ impl Query {
     pub fn expressions_mut(&mut self) -> Vec<(AtomId, &mut Expr)> {
         let mut found = Vec::new();
         for (id, atom) in self.atoms.iter_mut().enumerate() {
-            found.extend(atom.keys.iter_mut().map(|key| (id, &mut key.expr)));
+            found.extend(atom.keys.iter_mut().map(|key| &mut key.expr).chain(&mut atom.filter).map(|expr| (id, expr)));
             if let Role::Optional { keep: Some(keep) } = &mut atom.role {
                 found.push((id, keep));
             }
@@ -167,19 +173,33 @@ impl Query {
     }
 }
 
-/// How the join of the positive tables compares with the largest of them.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// How the join of the tables in FROM compares with the largest of them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Growth {
-    /// Every other table is joined on what looks like a key.
+    /// By proof it is no larger: every other table has one row, or is joined on the keys that it was grouped by.
     None,
+    /// Every other table is joined on what looks like a key.
+    Unlikely,
     Unknown,
-    /// A cross product, a self-join or a many-to-many join.
+    /// A self-join or a many-to-many join.
     Likely,
+    /// A cross product.
+    Certain,
 }
 
 /// What the front end knows beyond the query's shape.
 pub struct Hints {
     pub growth: Growth,
+    /// Some table in FROM has a filter of its own.
+    pub filtered: bool,
     /// Some subquery has no good form as one semi or anti join.
     pub hard_subquery: bool,
+    /// Some table in FROM has joins of its own, which the block cannot see through.
+    pub hides_joins: bool,
+}
+
+impl Hints {
+    pub fn may_explode(&self) -> bool {
+        self.growth >= Growth::Likely
+    }
 }

@@ -124,6 +124,12 @@ pub fn any_node(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) -> bool
     plan.exists(|node| Ok(test(node))).unwrap_or(false)
 }
 
+/// [`any_node`], for a plan whose subqueries are still DataFusion's.
+pub fn any_node_with_subqueries(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) -> bool {
+    let visit = |node: &LogicalPlan| Ok(if test(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue });
+    plan.apply_with_subqueries(visit).is_ok_and(|end| end == TreeNodeRecursion::Stop)
+}
+
 /// `node` over what `rewrite` makes of each of its inputs.
 pub fn map_inputs(
     node: LogicalPlan,
@@ -140,13 +146,18 @@ pub fn is_correlated(plan: &LogicalPlan) -> bool {
     any_node(plan, &|node| node_contains(node, &is_outer_reference))
 }
 
+/// Whether `node` is a recursive CTE's reading of itself.
+pub fn is_work_table(node: &LogicalPlan) -> bool {
+    matches!(node, LogicalPlan::TableScan(scan) if source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>()))
+}
+
 /// Whether two runs of `plan` are sure to give the same rows.
 pub fn is_repeatable(plan: &LogicalPlan) -> bool {
     let varies = |node: &LogicalPlan| match node {
         LogicalPlan::Limit(_)
         | LogicalPlan::Window(_)
         | LogicalPlan::Distinct(datafusion::logical_expr::Distinct::On(_)) => true,
-        LogicalPlan::TableScan(scan) => source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>()),
+        LogicalPlan::TableScan(_) => is_work_table(node),
         // A float sum depends on the order in which threads finish.
         LogicalPlan::Aggregate(aggregate) if !aggregate.aggr_expr.is_empty() => {
             let is_steady = |expr: &Expr| match expr.clone().unalias() {
@@ -242,4 +253,35 @@ pub fn with_fresh_schema(node: LogicalPlan) -> Result<LogicalPlan> {
         }
         other => other.recompute_schema(),
     }
+}
+
+/// A name for each of `exprs` as the user would write it, with primes to tell equal ones apart.
+pub fn distinct_names<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
+    for expr in exprs {
+        let mut name = expr.try_as_col().map_or_else(|| expr.schema_name().to_string(), |column| column.name.clone());
+        while names.contains(&name) {
+            name.push('\'');
+        }
+        names.push(name);
+    }
+    names
+}
+
+/// Whether `plan` or one of its subqueries calls a function such as `random()`.
+pub fn is_volatile(plan: &LogicalPlan) -> bool {
+    let draws = |part: &Expr| {
+        part.is_volatile_node() || super::subquery::as_call(part).is_some_and(|call| is_volatile(&call.subquery.plan))
+    };
+    any_node(plan, &|node| node_contains(node, &draws))
+}
+
+/// Whether the subquery `plan` draws random numbers for each outer row.
+pub fn draws_for_each_row(plan: &LogicalPlan) -> bool {
+    any_node(plan, &|node| node_contains(node, &Expr::is_volatile_node) && is_correlated(node))
+}
+
+/// The NULL of the type that `expr` has.
+pub fn null_like(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
+    Ok(Expr::Literal(datafusion_common::ScalarValue::try_from(&expr.get_type(schema)?)?, None))
 }

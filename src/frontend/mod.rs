@@ -4,31 +4,21 @@
 //! |---|---|
 //! | `syntax` | parses, and mends the syntax tree before DataFusion binds it |
 //! | `normalize` | one spelling for every negation: EXISTS over a closed subquery |
-//! | `block` | finds a block and what stays above it |
-//! | `body`, `outer_join`, `distinct` | flattens it to tables and conditions |
-//! | `lower`, `negation`, `aggregate`, `split` | makes those atoms and semiring terms |
-//! | `keys` | what statistics say about its joins |
-//! | `equality`, `expr` | tools for DataFusion's expressions and plans |
+//! | `wordings` | other wordings of a question, as blocks that are in the class |
+//! | `lowering` | a block as FAQ¬ |
 //! | `subquery` | the subqueries that stay outside every block |
+//! | `expr` | tools for DataFusion's expressions and plans |
 
-mod aggregate;
-mod block;
-mod body;
-mod distinct;
-mod equality;
 mod expr;
-mod keys;
-mod lower;
-mod negation;
+mod lowering;
 mod normalize;
-mod outer_join;
-mod split;
 mod subquery;
 mod syntax;
+mod wordings;
 
-pub use block::{Block, find_block};
-pub use distinct::split_counts;
-pub use expr::{map_inputs, rewrite_expressions, with_fresh_schema};
-pub use normalize::normalize;
-pub use subquery::unnest;
+pub use expr::{any_node_with_subqueries, conjuncts, map_inputs, rewrite_expressions, with_fresh_schema};
+pub use lowering::{Block, Found, find_block, is_unique_on};
+pub use normalize::{join_conditions, normalize};
+pub use subquery::Unnesting;
 pub use syntax::{Tables, extend_binder, mend, parse, referenced_tables, split_script};
+pub use wordings::{Rewording, is_merge, respell};

@@ -3,6 +3,7 @@
 mod builtin_semirings;
 mod checked;
 mod exact_sum;
+mod merged;
 mod named;
 mod nullable;
 mod row_in;
@@ -10,6 +11,7 @@ mod value;
 
 pub use builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
 pub use checked::{check_overflow, overflow};
+pub use merged::merged_statistic;
 pub use named::{Named, named_semiring};
 pub use nullable::nullable;
 pub use row_in::{ROW_IN, RowIn, row_in_function};

@@ -1,25 +1,56 @@
 //! Under `auto`: our engines, or DataFusion's operators?
 //!
-//! We gain where DataFusion would build far more rows than it reads and then fold or discard them.
-//! Where statistics leave that open and the query is in the class we take it, since we can lose
-//! by a small factor only, and a hash join by any.
+//! **Idea.** On keys a hash join is hard to beat: it streams the largest table, and prunes its scan. But no statistic
+//! proves that a column is a key. So DataFusion only *tries* a block that is in the class, and is watched as it runs.
+//!
+//! **Invariant.** A block in the class is linear on all data. An estimate only decides which engine goes first.
 
 use crate::faq::{Class, Engine, Growth, Hints, Output, Plan, Query, Role};
 
-/// The engine, and if it is DataFusion, why.
-pub fn choose(query: &Query, plan: &Plan, hints: &Hints) -> (Engine, Option<&'static str>) {
-    let ours = (if plan.avoids_loop() { Engine::Linear } else { Engine::NestedLoop }, None);
-    let theirs = |why| (Engine::DataFusion, Some(why));
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Choice {
+    Ours(Engine),
+    /// DataFusion's, as long as its joins do not grow; then ours.
+    Tried,
+    /// DataFusion's, and why.
+    Theirs(Option<&'static str>),
+}
+
+impl Choice {
+    pub fn engine(self) -> Engine {
+        if let Self::Ours(engine) = self { engine } else { Engine::DataFusion }
+    }
+
+    pub fn note(self) -> Option<&'static str> {
+        match self {
+            Self::Ours(_) => None,
+            Self::Tried => Some("tried first; the linear engine takes over if a join grows"),
+            Self::Theirs(why) => why,
+        }
+    }
+}
+
+pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try: bool) -> Choice {
+    let ours = Choice::Ours(if plan.avoids_loop() { Engine::Linear } else { Engine::NestedLoop });
+    let theirs = |why| Choice::Theirs(Some(why));
     let negates = query.atoms.iter().any(|atom| matches!(atom.role, Role::Negated | Role::Subtracted));
     let folds = matches!(query.output, Output::Groups { .. });
-    let unpruned_cycle = plan.class() == Class::Cyclic && !plan.avoids_loop() && hints.growth == Growth::Likely;
-    if hints.hard_subquery {
-        ours
-    } else if hints.growth == Growth::None {
-        theirs("its joins are on keys, so they build no more rows than they read")
-    } else if plan.avoids_loop() && (negates || folds) || hints.growth == Growth::Likely && negates || unpruned_cycle {
-        ours
-    } else {
-        theirs("every row of the join has to be built anyway")
+    let is_one_join = !hints.hides_joins
+        && query.residuals.is_empty()
+        && matches!(&query.atoms[..], [_, second] if matches!(second.role, Role::Bag | Role::Optional { .. }));
+    // A filter may leave so few rows that DataFusion's pruned scans win even on a many-to-many join.
+    let would_grow = match hints.growth {
+        Growth::Certain => negates || folds,
+        Growth::Likely => negates || folds && !hints.filtered,
+        _ => false,
+    };
+    match plan.avoids_loop() {
+        _ if hints.hard_subquery => ours,
+        _ if is_one_join && hints.growth == Growth::None => theirs("one side cannot repeat its keys"),
+        _ if is_one_join && !folds => theirs("one join builds just the rows that it gives"),
+        true if may_try && !would_grow => Choice::Tried,
+        true => ours,
+        false if hints.may_explode() && (negates || plan.class() == Class::Cyclic) => ours,
+        false => theirs("no engine is linear on it, and hash joins are the quickest way to build its rows"),
     }
 }

@@ -6,7 +6,7 @@ mod obstacle;
 mod schedule;
 mod widen;
 
-pub use choose::choose;
+pub use choose::{Choice, choose};
 
 use crate::faq::{Branch, Plan, Query};
 

@@ -30,6 +30,7 @@ use crate::faq::ApplyKind;
 #[derive(Debug, Clone)]
 pub struct ApplyExec {
     pub kind: ApplyKind,
+    pub for_each_row: bool,
     pub arguments: Vec<Arc<dyn PhysicalExpr>>,
     /// The outer input, then the subquery.
     pub children: Vec<Arc<dyn ExecutionPlan>>,
@@ -64,7 +65,7 @@ impl ApplyExec {
             .spawn(move |meter| {
                 let outer = concatenated(&schema, parts.iter().map(|(batch, _)| batch), meter)?;
                 drop(parts);
-                let (binding_of, bindings) = number(&outer.0, &arguments, meter)?;
+                let (binding_of, bindings) = number(&outer.0, &arguments, self.for_each_row, meter)?;
                 Ok((outer, binding_of, bindings))
             })
             .await?;
@@ -110,13 +111,20 @@ impl ApplyExec {
 }
 
 /// Each outer row's binding, and the bindings.
-fn number(outer: &RecordBatch, arguments: &[Arc<dyn PhysicalExpr>], meter: &Meter) -> Result<(Buffer<u32>, Bindings)> {
+fn number(
+    outer: &RecordBatch,
+    arguments: &[Arc<dyn PhysicalExpr>],
+    for_each_row: bool,
+    meter: &Meter,
+) -> Result<(Buffer<u32>, Bindings)> {
     let len = outer.num_rows();
     let values =
         arguments.iter().map(|argument| argument.evaluate(outer)?.into_array(len)).collect::<Result<Vec<_>>>()?;
     let mut binding_of = meter.filled(len, 0)?;
     let mut firsts = Vec::from_iter((values.is_empty() && len > 0).then_some(0));
-    if !values.is_empty() {
+    if for_each_row {
+        (binding_of, firsts) = (meter.tabulate(len, |row| row as u32)?, (0..len as u32).collect());
+    } else if !values.is_empty() {
         let rows = RowConverter::new(values.iter().map(|column| SortField::new(column.data_type().clone())).collect())?
             .convert_columns(&values)?;
         let _lease = meter.reserve(rows.size() + len * size_of::<(&[u8], u32)>())?;

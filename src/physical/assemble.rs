@@ -5,14 +5,14 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::{DataFusionError, Result};
+use itertools::Itertools;
 
 use super::batch::batch_of;
-use super::channels::{Channels, live_rows, truth};
-use super::dictionary::NULL_CODE;
+use super::channels::{Channels, Finish, live_rows, truth};
 use super::encode::{Encoded, Encoder};
 use super::load::Loaded;
-use super::measures::{Finish, measure};
-use crate::engine::{self, Answer, Live, Meter, Rows, Table, Term, Test, Tuples, Weights, Widener};
+use super::measures::measure;
+use crate::engine::{self, Answer, Live, Meter, Rows, Table, Term, Test, Tuples, Uncounted, Weights, Widener};
 use crate::faq::{self, AtomId, Factor, Output, Role, Schedule};
 use crate::semiring::Boolean;
 
@@ -22,6 +22,7 @@ const WIDENING_SLACK: usize = 1 << 16;
 
 pub struct Prepared {
     pub answer: Answer,
+    pub uncounted: Option<Uncounted>,
     pub finish: Finish<RecordBatch>,
     /// The row of an ungrouped aggregate whose join is empty.
     pub if_empty: Option<Rows>,
@@ -30,13 +31,15 @@ pub struct Prepared {
     pub abandoned_widenings: usize,
 }
 
-pub fn prepare(loaded: Loaded, meter: &Meter) -> Result<Prepared> {
+/// With `counts`, a listing keeps what it takes to count its rows.
+pub fn prepare(loaded: Loaded, counts: bool, meter: &Meter) -> Result<Prepared> {
     let encoder = Arc::clone(&loaded.encoder);
     let query = &encoder.compiled.query;
     let mut channels = Channels::new(&loaded, meter)?;
     let columns = output_columns(&encoder, &mut channels)?;
     let kept = (0..query.atoms.len()).map(|atom| kept_rows(query, atom, &mut channels)).collect::<Result<Vec<_>>>()?;
-    let Channels { ones, weights, recounted, alarms, .. } = channels;
+    let Channels { ones, mut weights, recounted, alarms, .. } = channels;
+    let (distinct_weights, _) = weights.pop().unwrap_or_default();
 
     // Listed columns keep the payloads alive, and their memory reserved.
     let listed = loaded.atoms.iter().filter(|_| matches!(query.output, Output::Rows(_)));
@@ -51,14 +54,17 @@ pub fn prepare(loaded: Loaded, meter: &Meter) -> Result<Prepared> {
         encoder: &encoder,
         ones: &ones,
         recounted,
+        distinct_weights,
         limit: limit.min(engine::MAX_ROWS),
         widened_rows: 0,
         abandoned: 0,
         meter,
     };
-    let branches =
+    let branches: Vec<_> =
         encoder.compiled.plan.branches.iter().map(|branch| assembler.branch(branch, &atoms)).collect::<Result<_>>()?;
     drop(atoms);
+    let is_listing = matches!(query.output, Output::Rows(_)) && !query.has_small_answer();
+    let uncounted = branches.iter().exactly_one().ok().filter(|_| counts && is_listing).and_then(Uncounted::of);
     let answer = Answer::new(branches, &ones, meter)?;
 
     let schema = Arc::clone(&encoder.compiled.schema);
@@ -80,6 +86,7 @@ pub fn prepare(loaded: Loaded, meter: &Meter) -> Result<Prepared> {
     let if_empty = ungrouped.then(|| Rows::empty_sum(&ones, meter)).transpose()?;
     Ok(Prepared {
         answer,
+        uncounted,
         finish,
         if_empty,
         widened_rows: assembler.widened_rows,
@@ -162,6 +169,8 @@ struct Assembler<'a> {
     encoder: &'a Arc<Encoder>,
     ones: &'a Weights,
     recounted: Vec<usize>,
+    /// Of each code of the variable under DISTINCT.
+    distinct_weights: Weights,
     limit: usize,
     widened_rows: usize,
     abandoned: usize,
@@ -197,7 +206,7 @@ impl Assembler<'_> {
         })
     }
 
-    /// Applies the smallest of `widenings` and gives its schedule, unless all are too large.
+    /// Applies the first of `widenings` to end within the limit, and gives its schedule. A sample only sets their order.
     fn widen<'w>(
         &mut self,
         widenings: &'w [faq::Widening],
@@ -205,36 +214,33 @@ impl Assembler<'_> {
     ) -> Result<Option<&'w Schedule>> {
         let positive = |term: &Term| matches!(term, Term::Positive(_)).then(|| term.table().tuples.clone());
         let positives: Vec<Tuples> = terms.iter().flatten().filter_map(positive).collect();
-        let (mut best, mut smallest) = (None, self.limit);
+        let mut candidates = Vec::new();
         for widening in widenings {
-            let (mut wideners, mut size) = (Vec::new(), 0);
+            let (mut wideners, mut cost) = (Vec::new(), 0);
             for (atom, added) in &widening.additions {
                 if let Some(term) = &mut terms[*atom] {
                     let widener = Widener::new(term.table_mut(), added, &positives, self.meter)?;
-                    size += widener.cost(smallest)?;
+                    cost += widener.estimate(self.limit)?;
                     wideners.push((*atom, widener));
                 }
             }
-            if size < smallest {
-                (best, smallest) = (Some((wideners, &widening.schedule)), size);
-            }
-            if smallest == 0 {
+            candidates.push((cost, wideners, &widening.schedule));
+            if cost == 0 {
                 break;
             }
         }
-        let Some((wideners, schedule)) = best else { return Ok(None) };
-        let mut tables = Vec::new();
-        for (atom, widener) in wideners {
-            let Some(table) = widener.run(self.limit)? else { return Ok(None) };
-            tables.push((atom, table));
-        }
-        for (atom, wider) in tables {
-            self.widened_rows += wider.tuples.len;
-            if let Some(term) = &mut terms[atom] {
-                *term.table_mut() = wider;
+        for (_, wideners, schedule) in candidates.into_iter().sorted_by_key(|(cost, ..)| *cost) {
+            let run = |(atom, widener): (AtomId, Widener)| Ok(widener.run(self.limit)?.map(|table| (atom, table)));
+            let Some(tables) = wideners.into_iter().map(run).collect::<Result<Option<Vec<_>>>>()? else { continue };
+            for (atom, wider) in tables {
+                self.widened_rows += wider.tuples.len;
+                if let Some(term) = &mut terms[atom] {
+                    *term.table_mut() = wider;
+                }
             }
+            return Ok(Some(schedule));
         }
-        Ok(Some(schedule))
+        Ok(None)
     }
 
     fn step(&self, step: &faq::Step) -> Result<engine::Step> {
@@ -244,14 +250,8 @@ impl Assembler<'_> {
                 keep.iter().map(|&var| Ok((var, self.encoder.dictionary(var)?.domain))).collect::<Result<_>>()?,
             ),
             faq::Step::Recount(var) => {
-                let len = self.encoder.dictionary(*var)?.domain;
-                let not_null = Live::tabulate(len, self.meter, |code| code != NULL_CODE as usize)?;
-                let mut weights = self.ones.clone();
-                for &channel in &self.recounted {
-                    weights.0[channel] =
-                        Weights(vec![weights.0[channel].clone()]).masked(&not_null, len, self.meter)?.0.remove(0);
-                }
-                let tuples = Tuples::every_code(*var, len, self.meter)?;
+                let tuples = Tuples::every_code(*var, self.encoder.dictionary(*var)?.domain, self.meter)?;
+                let weights = self.distinct_weights.clone();
                 engine::Step::Recount(self.recounted.clone(), Table { distinct: true, ..Table::bag(tuples, weights) })
             }
         })

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::RecordBatch;
@@ -18,6 +19,7 @@ use futures::{FutureExt, Stream, TryStreamExt, stream};
 use super::assemble::{Prepared, prepare};
 use super::compile::Compiled;
 use super::load::load;
+use super::progress::{Listing, Listings};
 use super::runtime::{Job, operator};
 use crate::engine::Meter;
 use crate::parallel;
@@ -26,6 +28,9 @@ use crate::parallel;
 const BATCHES_PER_THREAD: usize = 16;
 /// When answers are rare, a round hands over what it has after this long.
 const ROUND_TIME: Duration = Duration::from_millis(20);
+
+/// A listing is counted only once it has proved long.
+const COUNTED_AFTER_BATCHES: usize = 1024;
 
 #[derive(Debug, Clone)]
 pub struct BlockExec {
@@ -67,7 +72,9 @@ impl BlockExec {
         self.metric().subset_time("load_time", 0).add_elapsed(start);
 
         let start = Instant::now();
-        let prepared = job.spawn(move |meter| prepare(loaded, meter)).await?;
+        let listings = context.session_config().get_extension::<Listings>();
+        let counts = listings.is_some();
+        let prepared = job.spawn(move |meter| prepare(loaded, counts, meter)).await?;
         self.metric().subset_time("preprocessing_time", 0).add_elapsed(start);
         self.metric().counter("preprocessing_steps", 0).add(job.meter.operations() as usize);
         if self.compiled.plan.branches.iter().any(|branch| !branch.widenings.is_empty()) {
@@ -76,9 +83,11 @@ impl BlockExec {
         }
 
         let lister = Lister {
+            listing: listings.filter(|_| prepared.uncounted.is_some()).map(|listings| listings.start()),
             prepared,
             round: 1,
             rows: self.metric().output_rows(0),
+            steps: self.metric().counter("enumeration_steps", 0),
             time: self.metric().subset_time("enumeration_time", 0),
         };
         // Each round is started as the one before it is handed over.
@@ -128,10 +137,12 @@ pub fn block_metrics(plan: &Arc<dyn ExecutionPlan>) -> Result<HashMap<usize, Str
 
 struct Lister {
     prepared: Prepared,
+    listing: Option<Arc<Listing>>,
     /// The batches to make in the next round.
     round: usize,
     rows: Count,
     time: Time,
+    steps: Count,
 }
 
 impl Lister {
@@ -143,6 +154,7 @@ impl Lister {
     /// One round of batches, and itself unless that was the last.
     fn list(mut self, most: usize, meter: &Meter) -> Result<(Vec<RecordBatch>, Option<Self>)> {
         let start = Instant::now();
+        let before = meter.operations() as usize;
         let Prepared { answer, finish, if_empty, .. } = &mut self.prepared;
         let (mut pending, mut finished) = (Vec::new(), false);
         while !finished && pending.len() < self.round && (pending.is_empty() || start.elapsed() < ROUND_TIME) {
@@ -156,7 +168,18 @@ impl Lister {
         }
         let batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, meter))?;
         self.rows.add(batches.iter().map(RecordBatch::num_rows).sum());
+        if let Some(listing) = &self.listing {
+            listing.done.store(self.rows.value() as u64, Relaxed);
+            // Progress is not worth failing for, if there is no memory to count in.
+            if let Some(uncounted) =
+                self.prepared.uncounted.take_if(|_| self.rows.value() >= COUNTED_AFTER_BATCHES * meter.batch_size)
+                && let Ok(total) = uncounted.count(meter)
+            {
+                listing.total.get_or_init(|| total);
+            }
+        }
         self.time.add_elapsed(start);
+        self.steps.add(meter.operations() as usize - before);
         self.round = most.min(2 * self.round);
         Ok((batches, (!finished).then_some(self)))
     }

@@ -5,21 +5,18 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, new_empty_array};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 
 use super::compile::{Evaluated, Failure};
 use super::load::Loaded;
+use super::numbers::NARROW_BITS;
 use crate::engine::{Lease, Live, Meter, Rows, Tuples, WeightColumn, Weights};
 use crate::faq::{AtomId, Case, Factor, Role};
 use crate::functions::cast;
 use crate::semiring::Boolean;
-
-/// Numbers of fewer bits than these fit an `i64` and an `i128`, with room for the rounding of a bound.
-pub const NARROW_BITS: f64 = 62.9;
-pub const WIDE_BITS: f64 = 126.9;
 
 /// For each atom that a case restricts, the rows that it keeps.
 #[derive(Clone, Default, PartialEq)]
@@ -46,10 +43,9 @@ impl Mask {
     pub fn merged(masks: &[Self]) -> Vec<Self> {
         let mut merged: Vec<Self> = Vec::new();
         for mask in masks.iter().rev().filter(|mask| !mask.is_empty()) {
-            match merged.last_mut().and_then(|last| Some((last.union(mask)?, last))) {
-                Some((union, last)) => *last = union,
-                None => merged.push(mask.clone()),
-            }
+            let union = merged.last().and_then(|last| last.union(mask));
+            merged.truncate(merged.len() - usize::from(union.is_some()));
+            merged.push(union.unwrap_or_else(|| mask.clone()));
         }
         merged
     }
@@ -79,6 +75,9 @@ pub fn live_rows(rows: &BooleanBuffer, meter: &Meter) -> Result<Live> {
     })
 }
 
+/// Makes something of a batch of totals.
+pub type Finish<T> = Box<dyn Fn(&Rows, &Meter) -> Result<T> + Send + Sync>;
+
 /// Channels to be added up, and their semiring's one.
 #[derive(Clone)]
 pub struct Total {
@@ -107,18 +106,26 @@ pub struct Channels<'a> {
     known: Vec<(String, Mask, usize)>,
     /// The one of each channel.
     pub ones: Weights,
-    /// By atom: the weights of its rows, and of its default if it has one.
+    /// By atom: the weights of its rows, and of its default if it has one. The last are those of the codes of the
+    /// variable under DISTINCT, which stands as one more atom.
     pub weights: Vec<(Weights, Weights)>,
     tight_bound: Option<f64>,
-    /// The channels of COUNT(DISTINCT …).
+    /// The channels of the aggregates with DISTINCT, and whether such a one is being built.
     pub recounted: Vec<usize>,
+    pub recounting: bool,
+    /// The value of each code of the variable under DISTINCT.
+    distinct_values: ArrayRef,
     /// Boolean channels that are true where a row that failed reaches the answer.
     pub alarms: Vec<(usize, Arc<DataFusionError>)>,
 }
 
 impl<'a> Channels<'a> {
     pub fn new(loaded: &'a Loaded, meter: &'a Meter) -> Result<Self> {
-        let weights = vec![Default::default(); loaded.atoms.len()];
+        let weights = vec![Default::default(); loaded.atoms.len() + 1];
+        let distinct_values = match loaded.encoder.compiled.query.counted() {
+            Some(var) => loaded.encoder.dictionary(var)?.values()?,
+            None => new_empty_array(&DataType::Null),
+        };
         let mut channels = Self {
             loaded,
             meter,
@@ -128,6 +135,8 @@ impl<'a> Channels<'a> {
             weights,
             tight_bound: None,
             recounted: Vec::new(),
+            recounting: false,
+            distinct_values,
             alarms: Vec::new(),
         };
         for (atom, encoded) in loaded.atoms.iter().enumerate() {
@@ -138,28 +147,36 @@ impl<'a> Channels<'a> {
 
     /// The rows that `atom`'s weights have: one more than its tuples if it has a default.
     fn len(&self, atom: AtomId) -> usize {
-        let encoded = &self.loaded.atoms[atom];
+        let Some(encoded) = self.loaded.atoms.get(atom) else { return self.distinct_values.len() };
         encoded.payload.as_ref().map_or(encoded.tuples.len, |payload| payload.num_rows())
     }
 
-    /// The bits in a bound on the sum over the join of values up to `largest`.
-    pub fn bits_of_sum(&mut self, largest: f64) -> Result<f64> {
+    /// The variable under DISTINCT.
+    pub fn distinct_factor(&self) -> Factor {
+        Factor { atom: self.loaded.atoms.len(), expr: Default::default() }
+    }
+
+    /// The bits in a bound on the sum over the join of values of up to `bits`.
+    pub fn bits_of_sum(&mut self, bits: f64) -> Result<f64> {
         let joined = |wanted: fn(&Role) -> bool| -> Vec<_> {
             let atoms = self.loaded.encoder.compiled.query.atoms.iter().zip(&self.loaded.atoms);
             atoms.filter(|(atom, _)| wanted(&atom.role)).map(|(_, encoded)| &encoded.tuples).collect()
         };
         let (bags, optional) =
             (joined(|role| *role == Role::Bag), joined(|role| matches!(role, Role::Optional { .. })));
-        let loose: f64 = bags.iter().chain(&optional).map(|tuples| tuples.len.max(1) as f64).product();
-        if (largest * loose).log2() >= NARROW_BITS && self.tight_bound.is_none() {
+        let loose: f64 = bags.iter().chain(&optional).map(|tuples| (tuples.len.max(1) as f64).log2()).sum();
+        if bits + loose >= NARROW_BITS && self.tight_bound.is_none() {
             self.tight_bound = Some(join_bound(bags, optional, self.meter)?);
         }
-        Ok((largest * self.tight_bound.unwrap_or(loose)).log2())
+        Ok(bits + self.tight_bound.unwrap_or(loose))
     }
 
     pub fn evaluate(&mut self, factor: &Factor) -> Result<Evaluated> {
         if let Some((_, evaluated, _)) = self.evaluated.iter().find(|(known, ..)| known == factor) {
             return Ok(evaluated.clone());
+        }
+        if factor.atom == self.loaded.atoms.len() {
+            return Ok(Evaluated { values: Arc::clone(&self.distinct_values), failure: None });
         }
         let payload = self.loaded.encoder.compiled.payloads[factor.atom]
             .as_ref()
@@ -219,6 +236,7 @@ impl<'a> Channels<'a> {
         if mask.is_empty() {
             return Ok(());
         }
+        let identity = identity.map(|identity| if self.recounting { format!("distinct {identity}") } else { identity });
         if let Some((_, _, channel)) =
             self.known.iter().find(|known| Some(&known.0) == identity.as_ref() && known.1 == *mask)
         {
@@ -230,7 +248,8 @@ impl<'a> Channels<'a> {
             columns[atom] = columns[atom].multiply(&Weights(vec![factor]), self.len(atom), self.meter)?;
         }
         for (atom, column) in columns.into_iter().enumerate() {
-            let (len, meter) = (self.loaded.atoms[atom].tuples.len, self.meter);
+            let (len, meter) =
+                (self.loaded.atoms.get(atom).map_or(self.len(atom), |encoded| encoded.tuples.len), self.meter);
             let kept = mask.0.iter().find(|(other, _)| *other == atom).map(|(_, rows)| rows);
             let live = |start, len| kept.map_or(Ok(Live::All), |rows| live_rows(&rows.slice(start, len), meter));
             if self.len(atom) > len {
@@ -240,16 +259,17 @@ impl<'a> Channels<'a> {
             self.weights[atom].0.0.extend(column.masked(&live(0, len)?, len, meter)?.0);
         }
         self.known.extend(identity.map(|identity| (identity, mask.clone(), self.ones.0.len())));
+        self.recounted.extend(self.recounting.then_some(self.ones.0.len()));
         total.channels.push(self.ones.0.len());
         self.ones.0.push(total.one.clone());
         Ok(())
     }
 }
 
-/// A bound on the rows in the join of `bags`, LEFT JOINed with each of `optional`. A table multiplies
+/// The bits in a bound on the rows in the join of `bags`, LEFT JOINed with each of `optional`. A table multiplies
 /// the rows so far by no more than its commonest value of a variable that they fix.
 fn join_bound(mut bags: Vec<&Tuples>, optional: Vec<&Tuples>, meter: &Meter) -> Result<f64> {
-    let (mut fixed, mut bound, mut optional) = (Vec::new(), 1.0, optional.into_iter());
+    let (mut fixed, mut bound, mut optional) = (Vec::new(), 0.0, optional.into_iter());
     loop {
         let linked = bags.iter().position(|tuples| fixed.iter().any(|&var| tuples.has(var)));
         let next = if bags.is_empty() { optional.next() } else { Some(bags.remove(linked.unwrap_or(0))) };
@@ -259,7 +279,7 @@ fn join_bound(mut bags: Vec<&Tuples>, optional: Vec<&Tuples>, meter: &Meter) -> 
             Some(column) => column.counts(meter)?.iter().copied().max().unwrap_or(0) as usize,
             None => tuples.len,
         };
-        bound *= repeats.max(1) as f64;
+        bound += (repeats.max(1) as f64).log2();
         fixed.extend(tuples.vars());
     }
 }

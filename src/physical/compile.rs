@@ -97,13 +97,8 @@ impl Compiled {
             Ok::<_, DataFusionError>(Input { schema: Arc::clone(schema.inner()), columns, expressions })
         };
         let keys_of = |input| {
-            query
-                .atoms
-                .iter()
-                .filter(|atom| atom.input == input)
-                .flat_map(|atom| &atom.keys)
-                .map(|key| &key.expr)
-                .collect()
+            let atoms = query.atoms.iter().filter(|atom| atom.input == input);
+            atoms.flat_map(|atom| atom.keys.iter().map(|key| &key.expr).chain(&atom.filter)).collect()
         };
         let inputs =
             (0..block.inputs.len()).map(|input| compiled(input, keys_of(input), true)).collect::<Result<_>>()?;

@@ -108,6 +108,11 @@ impl Dictionary {
         Ok(())
     }
 
+    /// The value of each code.
+    pub fn values(&self) -> Result<ArrayRef> {
+        self.decode(&Vec::from_iter(0..self.domain as u32), &self.data_type)
+    }
+
     pub fn decode(&self, codes: &[u32], to: &DataType) -> Result<ArrayRef> {
         let values = match &self.kind {
             Kind::Offsets(offsets) => {

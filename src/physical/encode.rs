@@ -10,6 +10,7 @@ use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::Expr;
 
 use super::batch::{batch_of, column_bytes, hold, is_pinned_by_take, joined_column, row_count, with_columns};
+use super::channels::{live_rows, truth};
 use super::compile::{Compiled, Evaluated, Failure, Input};
 use super::dictionary::{Dictionary, NULL_CODE};
 use crate::engine::{Buffer, Column, Lease, Live, MORSEL, Meter, NONE, Tuples};
@@ -98,6 +99,9 @@ impl Encoder {
         let atom = &self.compiled.query.atoms[id];
         let (input, len) = (&self.compiled.inputs[atom.input], row_count(batches)?);
         let (mut tuples, mut keep, mut failures) = (Tuples { columns: Vec::new(), len }, Live::All, Vec::new());
+        if let Some(filter) = &atom.filter {
+            keep = live_rows(&truth(&joined_column(&input.evaluate(filter, batches, meter)?, meter)?)?, meter)?;
+        }
         for key in &atom.keys {
             let dictionary = self.dictionary(key.var)?;
             let known = shared
@@ -117,7 +121,10 @@ impl Encoder {
                 }
             };
             let dropped = if key.keeps_null { NONE } else { NULL_CODE };
-            keep = keep.and(Live::passing(&codes, meter, move |code| (code != NONE) & (code != dropped))?, meter)?;
+            if !matches!(keep, Live::None) {
+                keep =
+                    keep.and(Live::passing(&codes, meter, move |code| (code != NONE) & (code != dropped))?, meter)?;
+            }
             match tuples.column(key.var) {
                 Ok(first) => {
                     keep = keep.and(Live::tabulate(len, meter, |row| first.codes[row] == codes[row])?, meter)?

@@ -2,21 +2,23 @@
 
 use std::cmp::Ordering;
 
-use datafusion::arrow::array::{
-    Array, ArrayRef, DynComparator, Float64Array, UInt32Array, make_comparator, new_empty_array,
-};
-use datafusion::arrow::compute::{SortOptions, concat, take};
-use datafusion::common::Result;
-use num_traits::{NumCast, PrimInt};
+use arrow::array::{Array, ArrayRef, Float64Array, UInt32Array, new_empty_array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::{concat, take};
+use datafusion_common::Result;
+use itertools::Itertools;
+use num_bigint::BigInt;
+use num_traits::PrimInt;
 
-use super::channels::{Channels, Mask, NARROW_BITS, Total, WIDE_BITS};
-use super::measures::Finish;
-use super::numbers::{Exact, exact_column, floats, scale};
-use crate::engine::{Buffer, Meter, WeightColumn};
-use crate::faq::{Factor, Measure, Monomial, Shape};
-use crate::functions::{cast, overflow};
-use crate::parallel;
-use crate::semiring::{Algebra, Bottleneck, FloatTropical, Interval, Signed, Tropical};
+use super::channels::{Channels, Finish, Mask, Total};
+use super::non_finite::{finite_rows, kinds_of_cases};
+use super::numbers::{Exact, NARROW_BITS, Totals, Unit, WIDE_BITS, exact_column, floats, scale};
+use super::ranks::{sorted_rows, with_plain_nan};
+use super::sums::Sizes;
+use crate::engine::{Buffer, WeightColumn};
+use crate::faq::{AtomId, Factor, Measure, Monomial, Shape};
+use crate::functions::cast;
+use crate::semiring::{Algebra, Bottleneck, Interval, Kinds, Least, Signed, Tropical, Word};
 
 pub fn extreme(
     measure: &Measure,
@@ -25,14 +27,14 @@ pub fn extreme(
     masks: &[Mask],
     channels: &mut Channels,
 ) -> Result<Finish<ArrayRef>> {
-    let mut builder = Builder { measure, greatest, masks, channels };
+    let mut builder = Builder { measure, greatest, masks: masks.to_vec(), channels };
     let lone_factors = measure.cases.iter().all(|case| case.factors().count() == 1);
     match (shape, measure.data_type.is_floating()) {
         (Shape::Bottleneck, _) => builder.bottleneck(),
         (Shape::Sum, true) if lone_factors => builder.lone_floats(),
-        (Shape::Sum, true) => builder.float_sums(),
+        (Shape::Sum, true) => builder.beside_infinities(Kinds::OfSums, Builder::float_sums),
+        (Shape::Product, true) => builder.beside_infinities(Kinds::OfProducts, Builder::float_products),
         (Shape::Sum, false) => builder.exact_sums(),
-        (Shape::Product, true) => builder.float_products(),
         (Shape::Product, false) => builder.exact_products(),
     }
 }
@@ -40,7 +42,7 @@ pub fn extreme(
 struct Builder<'a, 'b> {
     measure: &'a Measure,
     greatest: bool,
-    masks: &'a [Mask],
+    masks: Vec<Mask>,
     channels: &'a mut Channels<'b>,
 }
 
@@ -49,19 +51,21 @@ fn ordered(bits: i64) -> i64 {
     bits ^ ((bits >> 63) as u64 >> 1) as i64
 }
 
+/// The best value of each group, if it has one.
+type Best<T> = Finish<Vec<Option<T>>>;
+
 impl Builder<'_, '_> {
-    /// One channel for each case, multiplying what `weigh` makes of each factor, and `read` of their sum.
+    /// One channel for each case, multiplying what `weigh` makes of each term, and `read` of their sum.
     fn total<A: Algebra, T: 'static>(
         &mut self,
         algebra: &A,
-        mut weigh: impl FnMut(&Monomial, &Factor, &mut Channels) -> Result<WeightColumn>,
+        mut weigh: impl FnMut(&Monomial, &mut Channels) -> Result<Vec<(AtomId, WeightColumn)>>,
         read: impl Fn(&A::Value) -> Option<T> + Send + Sync + 'static,
-    ) -> Result<Finish<Vec<Option<T>>>> {
+    ) -> Result<Best<T>> {
         let mut total = Total::new(WeightColumn::ones(algebra));
-        for (case, mask) in self.measure.cases.iter().zip(self.masks) {
-            let factors = case.terms.iter().flat_map(|term| term.factors.iter().map(move |factor| (term, factor)));
+        for (case, mask) in self.measure.cases.iter().zip(&self.masks) {
             self.channels.add(&mut total, None, mask, |channels| {
-                factors.map(|(term, factor)| Ok((factor.atom, weigh(term, factor, channels)?))).collect()
+                case.terms.iter().map(|term| weigh(term, channels)).flatten_ok().collect()
             })?;
         }
         Ok(Box::new(move |rows, meter| {
@@ -71,91 +75,150 @@ impl Builder<'_, '_> {
         }))
     }
 
+    /// [`total`](Self::total) of what `weigh` makes of each factor.
+    fn of_factors<A: Algebra, T: 'static>(
+        &mut self,
+        algebra: &A,
+        mut weigh: impl FnMut(&Monomial, &Factor, &mut Channels) -> Result<Buffer<A::Value>>,
+        read: impl Fn(&A::Value) -> Option<T> + Send + Sync + 'static,
+    ) -> Result<Best<T>> {
+        let weigh = |term: &Monomial, channels: &mut Channels| {
+            let column =
+                |factor: &Factor| Ok((factor.atom, WeightColumn::each(algebra, weigh(term, factor, channels)?)));
+            term.factors.iter().map(column).collect()
+        };
+        self.total(algebra, weigh, read)
+    }
+
     /// `lift` is given each factor's numbers, with its term's sign on the first factor.
-    fn float_column<A: Algebra>(
+    fn of_floats<A: Algebra>(
         &mut self,
         algebra: &A,
         lift: impl Fn(f64) -> A::Value + Sync,
         read: impl Fn(&A::Value) -> Option<f64> + Send + Sync + 'static,
-    ) -> Result<Finish<ArrayRef>> {
+    ) -> Result<Best<f64>> {
         let weigh = |term: &Monomial, factor: &Factor, channels: &mut Channels| {
             let (values, sign) = (floats(&channels.values(factor)?)?, sign(term, factor) as f64);
-            Ok(WeightColumn::each(algebra, channels.meter.tabulate(values.len(), |row| lift(sign * values[row]))?))
+            Ok(channels.meter.map(&values, |value| lift(sign * value))?)
         };
-        let (totals, data_type) = (self.total(algebra, weigh, read)?, self.measure.data_type.clone());
-        Ok(Box::new(move |rows, meter| cast(&Float64Array::from(totals(rows, meter)?), &data_type)))
+        self.of_factors(algebra, weigh, read)
     }
 
-    fn exact_column(&self, totals: Finish<Vec<Option<i128>>>, digits: u32) -> Finish<ArrayRef> {
-        let (name, data_type) = (self.measure.name.clone(), self.measure.data_type.clone());
-        Box::new(move |rows, meter| {
-            let totals = totals(rows, meter)?;
-            let nulls = totals.iter().map(Option::is_some).collect();
-            exact_column(
-                &name,
-                totals.into_iter().map(Option::unwrap_or_default).collect(),
-                digits,
-                Some(nulls),
-                &data_type,
-            )
-        })
+    /// MAX is MIN of the negated weights.
+    fn flip(&self) -> i8 {
+        if self.greatest { -1 } else { 1 }
+    }
+
+    fn float_column(&self, best: Best<f64>) -> Finish<ArrayRef> {
+        let data_type = self.measure.data_type.clone();
+        Box::new(move |rows, meter| cast(&Float64Array::from(best(rows, meter)?), &data_type))
     }
 
     /// Nothing is added, so each float can be an integer of the same rank.
     fn lone_floats(&mut self) -> Result<Finish<ArrayRef>> {
-        let sign = if self.greatest { -1 } else { 1 };
-        let lift = move |value: f64| sign * ordered(if value.is_nan() { f64::NAN } else { value }.to_bits() as i64);
-        let read = move |key: &i64| (*key != i64::MAX).then(|| f64::from_bits(ordered(sign * key) as u64));
-        self.float_column(&Tropical::<i64>::default(), lift, read)
+        let flip = i64::from(self.flip());
+        let lift = move |value: f64| flip * ordered(with_plain_nan(value).to_bits() as i64);
+        let read = move |key: &i64| (*key != i64::MAX).then(|| f64::from_bits(ordered(flip * key) as u64));
+        let best = self.of_floats(&Tropical::<i64>::default(), lift, read)?;
+        Ok(self.float_column(best))
     }
 
-    fn float_sums(&mut self) -> Result<Finish<ArrayRef>> {
-        self.float_column(
-            &FloatTropical { best: if self.greatest { Ordering::Greater } else { Ordering::Less } },
-            Some,
-            |best| *best,
-        )
+    /// The better of what `finite` finds among the finite rows, and of the infinities and NaN among the others.
+    fn beside_infinities(
+        &mut self,
+        algebra: Kinds,
+        finite: fn(&mut Self) -> Result<Best<f64>>,
+    ) -> Result<Finish<ArrayRef>> {
+        let Some(kinds) = kinds_of_cases(algebra, &self.measure.cases, &self.masks, self.channels)? else {
+            return finite(self).map(|best| self.float_column(best));
+        };
+        for (case, mask) in self.measure.cases.iter().zip(&mut self.masks) {
+            finite_rows(case, mask, self.channels)?;
+        }
+        let (finite, better) = (finite(self)?, if self.greatest { Ordering::Greater } else { Ordering::Less });
+        Ok(self.float_column(Box::new(move |rows, meter| {
+            let best = |(finite, kinds): (Option<f64>, u8)| {
+                Kinds::examples(kinds)
+                    .filter(|value| !value.is_finite())
+                    .chain(finite)
+                    .reduce(|a, b| a.best_of(b, better))
+            };
+            Ok(finite(rows, meter)?.into_iter().zip(kinds(rows, meter)?).map(best).collect())
+        })))
     }
 
-    fn float_products(&mut self) -> Result<Finish<ArrayRef>> {
-        self.float_column(&Interval::<f64>::default(), |value| Some((value, value)), end(self.greatest))
+    fn float_sums(&mut self) -> Result<Best<f64>> {
+        // A sum of two floats is rounded once, in whatever order it is taken.
+        let mut rounds_once = true;
+        for case in &self.measure.cases {
+            rounds_once &= case.factors().count() <= 2;
+            for factor in case.factors() {
+                rounds_once &= self.channels.values(factor)?.data_type().is_floating();
+            }
+        }
+        if rounds_once && self.measure.cases.iter().flat_map(|case| &case.terms).all(|term| term.factors.len() == 1) {
+            let flip = f64::from(self.flip());
+            return self.of_floats(
+                &Least::<f64>::default(),
+                |value| Some(flip * value),
+                move |best| Some(flip * (*best)? + 0.0),
+            );
+        }
+        let totals = self.tropical()?;
+        Ok(Box::new(move |rows, meter| {
+            let (totals, present) = totals(rows, meter)?;
+            Ok(present.iter().enumerate().map(|(row, present)| present.then(|| totals.float(row))).collect())
+        }))
+    }
+
+    fn float_products(&mut self) -> Result<Best<f64>> {
+        self.of_floats(&Interval::<f64>::default(), |value| Some((value, value)), end(self.greatest))
     }
 
     fn exact_sums(&mut self) -> Result<Finish<ArrayRef>> {
-        let digits = scale(&self.measure.data_type);
-        let mut bound: f64 = 0.0;
-        for case in &self.measure.cases {
-            let mut sum = 0.0;
-            for factor in case.factors() {
-                let values = self.channels.values(factor)?;
-                sum += Exact::new(&values)?.magnitude()
-                    * 10f64.powi(digits.saturating_sub(scale(values.data_type())) as i32);
-            }
-            bound = bound.max(sum);
-        }
-        let totals = match bound.log2() {
-            ..NARROW_BITS => self.tropical::<i64>(digits)?,
-            ..WIDE_BITS => self.tropical::<i128>(digits)?,
-            _ => return Err(overflow(format!("a sum within {}", self.measure.name), &self.measure.data_type)),
-        };
-        Ok(self.exact_column(totals, digits))
+        let (totals, name, data_type) = (self.tropical()?, self.measure.name.clone(), self.measure.data_type.clone());
+        Ok(Box::new(move |rows, meter| {
+            let (totals, present) = totals(rows, meter)?;
+            totals.into_column(&name, Some(present), &data_type)
+        }))
     }
 
-    /// MAX is MIN of the negated weights.
-    fn tropical<T: PrimInt + Default + Send + Sync + 'static>(
+    /// The best sums, exactly, in the narrowest word that none can overflow.
+    fn tropical(&mut self) -> Result<Finish<(Totals, NullBuffer)>> {
+        let sizes = Sizes::of(self.measure.cases.iter().flat_map(|case| &case.terms), self.channels)?;
+        match sizes.bits {
+            ..NARROW_BITS => self.tropical_in::<i64, _>(&Tropical::default(), sizes.unit, |word| word, below_max),
+            ..WIDE_BITS => self.tropical_in::<i128, _>(&Tropical::default(), sizes.unit, |word| word, below_max),
+            _ => self.tropical_in(&Least::<BigInt>::default(), sizes.unit, Some, Option::clone),
+        }
+    }
+
+    /// Each term's factors are of one atom, and are multiplied there.
+    fn tropical_in<W: Word, A: Algebra>(
         &mut self,
-        digits: u32,
-    ) -> Result<Finish<Vec<Option<i128>>>> {
-        let (algebra, flip) = (Tropical::<T>::default(), if self.greatest { -1 } else { 1 });
-        let weigh = |term: &Monomial, factor: &Factor, channels: &mut Channels| {
-            let values = channels.values(factor)?;
-            let unit = flip * sign(term, factor) * 10i128.pow(digits.saturating_sub(scale(values.data_type())));
-            Exact::new(&values)?
-                .weights(&algebra, channels.meter, |value| NumCast::from(value.wrapping_mul(unit)).unwrap_or_default())
+        algebra: &A,
+        unit: Unit,
+        lift: impl Fn(W) -> A::Value,
+        read: impl Fn(&A::Value) -> Option<W> + Send + Sync + 'static,
+    ) -> Result<Finish<(Totals, NullBuffer)>> {
+        let flip = i128::from(self.flip());
+        let weigh = |term: &Monomial, channels: &mut Channels| {
+            let factors: Vec<Exact> =
+                term.factors.iter().map(|factor| Exact::new(&channels.values(factor)?)).try_collect()?;
+            let own = factors.iter().map(|factor| factor.unit).fold(Unit::default(), Unit::times);
+            let coefficient = own.count_of::<W>(unit).product(&W::wrapped(if term.negated { -flip } else { flip }));
+            let mut values = factors[0].map(channels.meter, |word: W| word.product(&coefficient))?;
+            for factor in &factors[1..] {
+                values = channels.meter.zip(&values, &factor.map(channels.meter, |word: W| word)?, W::product)?;
+            }
+            Ok(vec![(term.factors[0].atom, WeightColumn::each(algebra, values.map(&lift)))])
         };
-        self.total(&algebra, weigh, move |least| {
-            least.to_i128().filter(|_| *least != T::max_value()).map(|least| flip * least)
-        })
+        let best = self.total(algebra, weigh, move |least| Some(read(least)?.product(&W::wrapped(flip))))?;
+        Ok(Box::new(move |rows, meter| {
+            let best = best(rows, meter)?;
+            let words = best.iter().map(|best| best.clone().unwrap_or(W::wrapped(0)));
+            Ok((Totals::new(words, unit), best.iter().map(Option::is_some).collect()))
+        }))
     }
 
     fn exact_products(&mut self) -> Result<Finish<ArrayRef>> {
@@ -163,18 +226,25 @@ impl Builder<'_, '_> {
         let weigh = |term: &Monomial, factor: &Factor, channels: &mut Channels| {
             let mut unit = sign(term, factor);
             if std::ptr::eq(factor, &term.factors[0]) {
-                let own: u32 = term
-                    .factors
-                    .iter()
-                    .map(|factor| Ok(scale(channels.values(factor)?.data_type())))
-                    .sum::<Result<_>>()?;
-                unit *= 10i128.pow(digits.saturating_sub(own));
+                let scales = term.factors.iter().map(|factor| Ok(scale(channels.values(factor)?.data_type())));
+                unit *= 10i128.pow(digits.saturating_sub(scales.sum::<Result<_>>()?));
             }
             Exact::new(&channels.values(factor)?)?
-                .weights(&algebra, channels.meter, |value| Some((value.times(unit), value.times(unit))))
+                .map(channels.meter, |value: i128| Some((value.times(unit), value.times(unit))))
         };
-        let totals = self.total(&algebra, weigh, end(self.greatest))?;
-        Ok(self.exact_column(totals, digits))
+        let best = self.of_factors(&algebra, weigh, end(self.greatest))?;
+        let (name, data_type) = (self.measure.name.clone(), self.measure.data_type.clone());
+        Ok(Box::new(move |rows, meter| {
+            let best = best(rows, meter)?;
+            let nulls = best.iter().map(Option::is_some).collect();
+            exact_column(
+                &name,
+                best.into_iter().map(Option::unwrap_or_default).collect(),
+                digits,
+                Some(nulls),
+                &data_type,
+            )
+        }))
     }
 
     /// Ranks all the factors' values together, so that any ordered type is a number.
@@ -189,8 +259,7 @@ impl Builder<'_, '_> {
             }
         }
         let values = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
-        let compare = make_comparator(&values, &values, SortOptions { descending: !self.greatest, nulls_first: true })?;
-        let by_rank = sorted_rows(values.len(), &compare, meter)?;
+        let by_rank = sorted_rows(&values, !self.greatest, meter)?;
         let mut ranks = meter.filled(values.len(), 0)?;
         by_rank.iter().zip(1..).for_each(|(&row, rank)| ranks[row as usize] = rank);
 
@@ -205,27 +274,16 @@ impl Builder<'_, '_> {
                     ranks[start + row]
                 }
             };
-            Ok(WeightColumn::each(&Bottleneck, meter.tabulate(own.len(), rank)?))
+            Ok(meter.tabulate(own.len(), rank)?)
         };
         let rows =
-            self.total(&Bottleneck, weigh, move |rank| by_rank.get((*rank as usize).checked_sub(1)?).copied())?;
+            self.of_factors(&Bottleneck, weigh, move |rank| by_rank.get((*rank as usize).checked_sub(1)?).copied())?;
         Ok(Box::new(move |batch, meter| Ok(take(&values, &UInt32Array::from(rows(batch, meter)?), None)?)))
     }
 }
 
-/// The numbers below `len` in the order of `compare`. A merge sort, so that it can stop between runs.
-fn sorted_rows(len: usize, compare: &DynComparator, meter: &Meter) -> Result<Buffer<u32>> {
-    const FIRST_RUN: usize = 1 << 14;
-    let mut rows = meter.tabulate(len, |row| row as u32)?;
-    let _scratch = meter.reserve(len * size_of::<u32>())?;
-    for doubling in 0..=len.div_ceil(FIRST_RUN).next_power_of_two().ilog2() {
-        // The stable sort finds the two sorted halves of a run, and only merges them.
-        parallel::try_map(rows.chunks_mut(FIRST_RUN << doubling), |run| {
-            run.sort_by(|&a, &b| compare(a as usize, b as usize));
-            meter.work(run.len())
-        })?;
-    }
-    Ok(rows)
+fn below_max<T: PrimInt>(least: &T) -> Option<T> {
+    Some(*least).filter(|least| *least != T::max_value())
 }
 
 /// A term's sign goes on its first factor.

@@ -1,47 +1,49 @@
 //! Each aggregate as channels, and the way from their totals to its column.
 
-use std::any::type_name;
-use std::num::Wrapping;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, BooleanArray, Float64Array};
-use datafusion::arrow::datatypes::{DataType, i256};
-use datafusion::common::{Result, internal_datafusion_err};
+use arrow::array::{ArrayRef, BooleanArray, Float64Array};
+use datafusion_common::{Result, internal_datafusion_err};
 use num_bigint::BigInt;
 
-use super::channels::{Channels, Mask, NARROW_BITS, Total, WIDE_BITS};
+use super::channels::{Channels, Finish, Mask, Total};
 use super::compile::Failure;
 use super::extremes::extreme;
-use super::numbers::{Exact, Word, exact_column, floats, nulls, scale};
-use crate::engine::{Live, Meter, Rows, WeightColumn};
-use crate::faq::{Formula, Measure, Monomial};
+use super::non_finite::give_up_on_infinities;
+use super::numbers::{Totals, exact_column, nulls, scale};
+use super::statistics::statistic;
+use super::sums::{count, exact_sum, float_sum, terms};
+use crate::engine::{Live, Rows, WeightColumn};
+use crate::faq::{Case, Formula, Measure, Monomial, Shape};
 use crate::functions::{Named, cast, implementation, overflow};
-use crate::semiring::{Algebra, Boolean, FloatSum, IntegerSum};
-
-/// Makes something of a batch of totals.
-pub type Finish<T> = Box<dyn Fn(&Rows, &Meter) -> Result<T> + Send + Sync>;
+use crate::semiring::{Boolean, Word};
 
 pub fn measure(measure: &Measure, channels: &mut Channels) -> Result<Finish<ArrayRef>> {
-    let required = if matches!(measure.formula, Formula::Extreme { shape: crate::faq::Shape::Bottleneck, .. }) {
-        1
-    } else {
-        usize::MAX
-    };
+    if measure.distinct.is_none() {
+        return over_cases(measure, channels);
+    }
+    let terms = vec![Monomial { negated: false, factors: vec![channels.distinct_factor()] }];
+    let cases = vec![Case { terms, ..Case::default() }];
+    channels.recounting = true;
+    let finish = over_cases(&Measure { cases, ..measure.clone() }, channels);
+    channels.recounting = false;
+    finish
+}
+
+fn over_cases(measure: &Measure, channels: &mut Channels) -> Result<Finish<ArrayRef>> {
+    let required =
+        if matches!(measure.formula, Formula::Extreme { shape: Shape::Bottleneck, .. }) { 1 } else { usize::MAX };
     let masks = measure.cases.iter().map(|case| channels.mask(case, required)).collect::<Result<Vec<_>>>()?;
+    give_up_on_infinities(measure, channels)?;
     let (name, data_type) = (measure.name.clone(), measure.data_type.clone());
-    let as_counts = move |counts: Finish<Vec<i128>>| -> Finish<ArrayRef> {
-        Box::new(move |rows, meter| exact_column(&name, counts(rows, meter)?, 0, None, &data_type))
-    };
     match &measure.formula {
-        Formula::Count => Ok(as_counts(count(measure, &masks, channels)?)),
-        Formula::CountDistinct(_) => {
-            // Before the recount its weights are ignored; after it they are below the rows of one table.
-            let mut total = Total::new(WeightColumn::ones(&IntegerSum::<Wrapping<i64>>::default()));
-            channels.add(&mut total, None, &Mask::default(), |_| Ok(Vec::new()))?;
-            channels.recounted.extend(&total.channels);
-            Ok(as_counts(read_exact::<Wrapping<i64>>(measure, total)))
+        Formula::Count => {
+            let counts = count(&masks, channels)?;
+            Ok(Box::new(move |rows, meter| counts(rows, meter)?.into_column(&name, None, &data_type)))
         }
-        Formula::Sum | Formula::Average => sum(measure, &masks, channels),
+        Formula::Sum => sum(measure, &masks, channels),
+        Formula::Average => average(measure, &masks, channels),
+        Formula::Statistic(which) => statistic(measure, *which, &masks, channels),
         Formula::Extreme { greatest, shape } => extreme(measure, *greatest, *shape, &masks, channels),
         Formula::Truth { all, true_cases } => {
             let (all, any_true, any_false) =
@@ -78,152 +80,42 @@ fn any(masks: &[Mask], channels: &mut Channels) -> Result<Finish<Live>> {
     }))
 }
 
-fn count(measure: &Measure, masks: &[Mask], channels: &mut Channels) -> Result<Finish<Vec<i128>>> {
-    let one = Monomial { negated: false, factors: Vec::new() };
-    Ok(exact_sum(measure, &Mask::merged(masks).iter().map(|mask| (mask, &one)).collect::<Vec<_>>(), channels)?.0)
-}
-
 fn sum(measure: &Measure, masks: &[Mask], channels: &mut Channels) -> Result<Finish<ArrayRef>> {
-    let terms: Vec<_> = masks
-        .iter()
-        .zip(&measure.cases)
-        .flat_map(|(mask, case)| case.terms.iter().map(move |term| (mask, term)))
-        .collect();
-    let mut inexact = false;
-    for factor in measure.cases.iter().flat_map(|case| case.factors()) {
-        inexact |= channels.values(factor)?.data_type().is_floating();
-    }
+    let (terms, present) = (terms(measure, masks, |case| &case.terms), any(masks, channels)?);
     let (name, data_type) = (measure.name.clone(), measure.data_type.clone());
-    let divisors: Finish<(Live, Option<Vec<i128>>)> = if measure.formula == Formula::Average {
-        let counts = count(measure, masks, channels)?;
-        Box::new(move |rows, meter| {
-            let counts = counts(rows, meter)?;
-            Ok((Live::tabulate(counts.len(), meter, |row| counts[row] > 0)?, Some(counts)))
-        })
-    } else {
-        let present = any(masks, channels)?;
-        Box::new(move |rows, meter| Ok((present(rows, meter)?, None)))
-    };
-
-    if !inexact && !data_type.is_floating() {
-        let (sums, digits) = exact_sum(measure, &terms, channels)?;
+    let nulls = move |rows: &Rows, meter: &_| present(rows, meter).map(|present| nulls(&present, rows.tuples.len));
+    if data_type.is_floating() {
+        let sums = float_sum(&terms, channels)?;
         return Ok(Box::new(move |rows, meter| {
-            let (mut sums, (present, counts)) = (sums(rows, meter)?, divisors(rows, meter)?);
-            let shown = if counts.is_some() { scale(&data_type).max(digits) } else { digits };
-            let shift = i256::from_i128(10).wrapping_pow(shown - digits);
-            for (sum, count) in sums.iter_mut().zip(counts.into_iter().flatten()) {
-                let mean = i256::from_i128(*sum).wrapping_mul(shift).wrapping_div(i256::from_i128(count.max(1)));
-                *sum = mean.to_i128().ok_or_else(|| overflow(&name, &data_type))?;
-            }
-            exact_column(&name, sums, shown, nulls(&present, rows.tuples.len), &data_type)
+            cast(&Float64Array::new(sums(rows, meter)?.into(), nulls(rows, meter)?), &data_type)
         }));
     }
-    let sums: Finish<Vec<f64>> = if inexact {
-        float_sum(&terms, channels)?
-    } else {
-        let (sums, digits) = exact_sum(measure, &terms, channels)?;
-        Box::new(move |rows, meter| {
-            Ok(sums(rows, meter)?.into_iter().map(|sum| sum as f64 / 10f64.powi(digits as i32)).collect())
-        })
-    };
+    let sums = exact_sum(&terms, channels)?;
+    Ok(Box::new(move |rows, meter| sums(rows, meter)?.into_column(&name, nulls(rows, meter)?, &data_type)))
+}
+
+fn average(measure: &Measure, masks: &[Mask], channels: &mut Channels) -> Result<Finish<ArrayRef>> {
+    let (terms, counts) = (terms(measure, masks, |case| &case.terms), count(masks, channels)?);
+    let (name, data_type) = (measure.name.clone(), measure.data_type.clone());
+    let nulls = |counts: &Totals, len| Some((0..len).map(|row| counts.narrow(row) != Some(0)).collect());
+    if data_type.is_floating() {
+        let sums = float_sum(&terms, channels)?;
+        return Ok(Box::new(move |rows, meter| {
+            let counts = counts(rows, meter)?;
+            let means = sums(rows, meter)?.into_iter().enumerate().map(|(row, sum)| sum / counts.float(row));
+            cast(&Float64Array::new(means.collect(), nulls(&counts, rows.tuples.len)), &data_type)
+        }));
+    }
+    let sums = exact_sum(&terms, channels)?;
     Ok(Box::new(move |rows, meter| {
-        let (mut sums, (present, counts)) = (sums(rows, meter)?, divisors(rows, meter)?);
-        sums.iter_mut().zip(counts.into_iter().flatten()).for_each(|(sum, count)| *sum /= count as f64);
-        cast(&Float64Array::new(sums.into(), nulls(&present, rows.tuples.len)), &data_type)
+        let (sums, counts) = (sums(rows, meter)?, counts(rows, meter)?);
+        let digits = scale(&data_type).max(sums.unit.tens);
+        let shift = BigInt::from(10).pow(digits - sums.unit.tens);
+        let quick = |row| Some(sums.narrow(row)?.checked_mul(shift.narrow()?)? / counts.narrow(row)?.max(1));
+        let mean = |row| quick(row).or_else(|| (sums.big(row) * &shift / counts.big(row).max(1.into())).narrow());
+        let means = (0..rows.tuples.len).map(mean).collect::<Option<_>>().ok_or_else(|| overflow(&name, &data_type))?;
+        exact_column(&name, means, digits, nulls(&counts, rows.tuples.len), &data_type)
     }))
-}
-
-fn float_sum(terms: &[(&Mask, &Monomial)], channels: &mut Channels) -> Result<Finish<Vec<f64>>> {
-    let mut total = Total::new(WeightColumn::ones(&FloatSum));
-    for (mask, term) in terms {
-        channels.add(&mut total, Some(format!("float {term:?}")), mask, |channels| {
-            let mut columns = Vec::from_iter(term.negated.then(|| (0, WeightColumn::same(&FloatSum, -1.0))));
-            for factor in &term.factors {
-                let values = floats(&channels.values(factor)?)?;
-                columns.push((
-                    factor.atom,
-                    WeightColumn::each(
-                        &FloatSum,
-                        channels.meter.tabulate(values.len(), |row| FloatSum::lift(values[row]))?,
-                    ),
-                ));
-            }
-            Ok(columns)
-        })?;
-    }
-    Ok(Box::new(move |rows, meter| {
-        let totals = total.at(rows, meter)?;
-        let totals = totals.values::<FloatSum>()?;
-        Ok((0..rows.tuples.len).map(|row| *totals.get(row)).collect())
-    }))
-}
-
-/// The sum of `terms` in the narrowest word that no answer can overflow, and its digits after the point.
-fn exact_sum(
-    measure: &Measure,
-    terms: &[(&Mask, &Monomial)],
-    channels: &mut Channels,
-) -> Result<(Finish<Vec<i128>>, u32)> {
-    let mut sizes = Vec::new();
-    for (_, term) in terms {
-        let (mut magnitude, mut digits) = (1.0, 0);
-        for factor in &term.factors {
-            let values = channels.values(factor)?;
-            (magnitude, digits) = (magnitude * Exact::new(&values)?.magnitude(), digits + scale(values.data_type()));
-        }
-        sizes.push((magnitude, digits));
-    }
-    let digits = sizes.iter().map(|size| size.1).max().unwrap_or(0);
-    let shifts: Vec<u32> = sizes.iter().map(|size| digits - size.1).collect();
-    let largest_row: f64 = sizes.iter().zip(&shifts).map(|(size, &shift)| size.0 * 10f64.powi(shift as i32)).sum();
-    let sum = match channels.bits_of_sum(largest_row)? {
-        ..NARROW_BITS => sum_in::<Wrapping<i64>>,
-        ..WIDE_BITS => sum_in::<Wrapping<i128>>,
-        _ => sum_in::<BigInt>,
-    };
-    Ok((sum(measure, terms, &shifts, channels)?, digits))
-}
-
-fn sum_in<W>(
-    measure: &Measure,
-    terms: &[(&Mask, &Monomial)],
-    shifts: &[u32],
-    channels: &mut Channels,
-) -> Result<Finish<Vec<i128>>>
-where
-    W: Word,
-    IntegerSum<W>: Algebra<Value = W> + Default,
-{
-    let algebra = IntegerSum::<W>::default();
-    let mut total = Total::new(WeightColumn::ones(&algebra));
-    for ((mask, term), &shift) in terms.iter().zip(shifts) {
-        channels.add(&mut total, Some(format!("{} {shift} {term:?}", type_name::<W>())), mask, |channels| {
-            let sign = W::wrapped(if term.negated { -1 } else { 1 });
-            let coefficient = (0..shift).fold(sign, |product, _| algebra.multiply(&product, &W::wrapped(10)));
-            let mut columns =
-                Vec::from_iter((term.negated || shift > 0).then(|| (0, WeightColumn::same(&algebra, coefficient))));
-            for factor in &term.factors {
-                columns.push((
-                    factor.atom,
-                    Exact::new(&channels.values(factor)?)?.weights(&algebra, channels.meter, W::wrapped)?,
-                ));
-            }
-            Ok(columns)
-        })?;
-    }
-    Ok(read_exact::<W>(measure, total))
-}
-
-fn read_exact<W: Word>(measure: &Measure, total: Total) -> Finish<Vec<i128>>
-where
-    IntegerSum<W>: Algebra<Value = W>,
-{
-    let (name, data_type): (String, DataType) = (measure.name.clone(), measure.data_type.clone());
-    Box::new(move |rows, meter| {
-        let totals = total.at(rows, meter)?;
-        let totals = totals.values::<IntegerSum<W>>()?;
-        (0..rows.tuples.len).map(|row| totals.get(row).exact().ok_or_else(|| overflow(&name, &data_type))).collect()
-    })
 }
 
 fn named_semiring(

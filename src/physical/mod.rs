@@ -14,6 +14,7 @@
 
 mod apply;
 mod assemble;
+mod attempt;
 mod batch;
 mod block;
 mod channels;
@@ -26,17 +27,24 @@ mod footprint;
 mod interner;
 mod load;
 mod measures;
+mod non_finite;
 mod numbers;
 mod offsets;
 mod once;
 mod planner;
 mod probing;
+mod progress;
+mod ranks;
 mod runtime;
 mod sparse;
+mod statistics;
+mod sums;
 
+pub use attempt::{Unchanging, setbacks};
 pub use batch::batch_of;
 pub use block::block_metrics;
 pub use compile::constant;
 pub use footprint::Footprint;
 pub use planner::Planner;
+pub use progress::{Listings, Progress};
 pub use runtime::{panic_message, thread_pool};

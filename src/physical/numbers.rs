@@ -1,20 +1,28 @@
-//! Arrow's numeric types as plain numbers, and back.
+//! Arrow's numeric types as integers, and back.
+//!
+//! **Idea.** A decimal is an integer times a power of ten, and a finite float an integer times a power of two. So any
+//! column is integers times one [`Unit`], and its sums of products can be taken exactly and rounded once.
 
-use std::num::Wrapping;
-use std::ops::{BitOr, Neg};
+use std::ops::BitOr;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
-use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
-use datafusion::arrow::compute::{max, min};
-use datafusion::arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
-use datafusion::common::Result;
+use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
+use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::compute::{max, min};
+use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
+use datafusion_common::Result;
 use num_bigint::BigInt;
-use num_traits::ToPrimitive;
+use num_traits::float::FloatCore;
+use num_traits::{ToPrimitive, Zero};
 
-use crate::engine::{Live, MORSEL, Meter, WeightColumn};
+use crate::engine::{Buffer, Live, MORSEL, Meter};
 use crate::functions::{cast, overflow};
 use crate::parallel;
-use crate::semiring::Algebra;
+use crate::semiring::Word;
+
+/// Numbers of fewer bits than these fit an `i64`, an `i128` and an `i256`, with room for the rounding of a bound.
+pub const NARROW_BITS: f64 = 62.9;
+pub const WIDE_BITS: f64 = 126.9;
+pub const WIDEST_BITS: f64 = 254.9;
 
 /// Whether the type casts to `Int64` and back, keeping its order.
 pub fn is_ordinal(data_type: &DataType) -> bool {
@@ -36,82 +44,158 @@ pub fn floats(values: &ArrayRef) -> Result<ScalarBuffer<f64>> {
     Ok(cast(values, &DataType::Float64)?.as_primitive::<Float64Type>().values().clone())
 }
 
-/// Integers, or decimals without their point. A NULL's number is arbitrary.
-pub enum Exact {
+/// Two to the power of `twos`, divided by ten to the power of `tens`.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Unit {
+    twos: i32,
+    pub tens: u32,
+}
+
+impl Unit {
+    pub fn times(self, other: Self) -> Self {
+        Self { twos: self.twos + other.twos, tens: self.tens + other.tens }
+    }
+
+    /// The largest unit that each of `units` is a whole number of.
+    pub fn common(units: impl Iterator<Item = Self>) -> Self {
+        units.reduce(|a, b| Self { twos: a.twos.min(b.twos), tens: a.tens.max(b.tens) }).unwrap_or_default()
+    }
+
+    /// How many of `finer` it is.
+    pub fn count_of<W: Word>(self, finer: Self) -> W {
+        let tens = (self.tens..finer.tens).fold(W::wrapped(1), |power, _| power.product(&W::wrapped(10)));
+        tens.shifted(self.twos.abs_diff(finer.twos))
+    }
+
+    /// The bits of [`count_of`](Self::count_of).
+    pub fn bits_of(self, finer: Self) -> f64 {
+        f64::from(self.twos - finer.twos) + f64::from(finer.tens - self.tens) * 10f64.log2()
+    }
+
+    /// `count` of this unit.
+    pub fn float(self, count: f64) -> f64 {
+        // In two steps, since the power alone may be no double.
+        let half = (self.twos / 2).clamp(-1022, 1023);
+        count / 10f64.powi(self.tens as i32) * 2f64.powi(half) * 2f64.powi((self.twos - half).clamp(-1022, 1023))
+    }
+
+    /// `count` of this unit over `divisor`, which is positive, rounded once.
+    pub fn quotient(self, count: &BigInt, divisor: &BigInt) -> f64 {
+        let divisor = if self.tens == 0 { divisor } else { &(divisor * BigInt::from(10).pow(self.tens)) };
+        // Enough bits to round from, and a last one that says whether more follow.
+        let shift = 66 + divisor.bits() as i32 - count.bits() as i32;
+        let (count, divisor) = (count << shift.max(0), divisor << (-shift).max(0));
+        let whole = &count / &divisor;
+        let sticky = u128::from(!(&count - &whole * &divisor).is_zero());
+        let magnitude = (whole.magnitude().to_u128().unwrap_or_default() | sticky) as f64;
+        Self { twos: self.twos - shift, tens: 0 }.float(if count < BigInt::ZERO { -magnitude } else { magnitude })
+    }
+}
+
+/// A column as whole numbers of its `unit`. That of a NULL is arbitrary, and that of an infinity or NaN is zero.
+pub struct Exact {
+    numbers: Numbers,
+    pub unit: Unit,
+}
+
+enum Numbers {
     Narrow(Int64Array),
     Wide(Decimal128Array),
+    Floats(Float64Array),
+}
+
+/// A finite float other than zero as an odd integer and a power of two.
+fn odd_parts(value: f64) -> Option<(i128, i32)> {
+    let (mantissa, exponent, sign) = (value.is_finite() && value != 0.0).then(|| value.integer_decode())?;
+    let zeros = mantissa.trailing_zeros();
+    Some((i128::from(sign) * i128::from(mantissa >> zeros), i32::from(exponent) + zeros as i32))
 }
 
 impl Exact {
     pub fn new(values: &ArrayRef) -> Result<Self> {
-        Ok(match values.data_type() {
+        let mut unit = Unit { twos: 0, tens: scale(values.data_type()) };
+        let numbers = match values.data_type() {
             ordinal if is_ordinal(ordinal) || ordinal.is_null() => {
-                Self::Narrow(cast(values, &DataType::Int64)?.as_primitive::<Int64Type>().clone())
+                Numbers::Narrow(cast(values, &DataType::Int64)?.as_primitive::<Int64Type>().clone())
             }
-            DataType::Decimal128(..) => Self::Wide(values.as_primitive().clone()),
-            other => Self::Wide(
-                cast(values, &DataType::Decimal128(38, scale(other) as i8))?.as_primitive::<Decimal128Type>().clone(),
+            float if float.is_floating() => {
+                let floats = cast(values, &DataType::Float64)?.as_primitive::<Float64Type>().clone();
+                unit.twos = floats.iter().flatten().filter_map(odd_parts).map(|(_, twos)| twos).min().unwrap_or(0);
+                Numbers::Floats(floats)
+            }
+            DataType::Decimal128(..) => Numbers::Wide(values.as_primitive().clone()),
+            _ => Numbers::Wide(
+                cast(values, &DataType::Decimal128(38, unit.tens as i8))?.as_primitive::<Decimal128Type>().clone(),
             ),
-        })
+        };
+        Ok(Self { numbers, unit })
     }
 
-    /// A bound on the absolute values, and at least one.
-    pub fn magnitude(&self) -> f64 {
-        let ends = match self {
+    /// The bits in a bound on the numbers.
+    pub fn bits(&self) -> f64 {
+        let largest = match &self.numbers {
             // One vectorised pass for a bound at most twice too large; a NULL's number only adds to it.
-            Self::Narrow(values) => {
+            Numbers::Narrow(values) => {
                 let bits = |values: &[i64]| values.iter().fold(0, |bits, value| bits | value.unsigned_abs());
-                return parallel::map(values.values().chunks(MORSEL), bits).into_iter().fold(1, BitOr::bitor) as f64;
+                parallel::map(values.values().chunks(MORSEL), bits).into_iter().fold(0, BitOr::bitor) as f64
             }
-            Self::Wide(values) => [min(values), max(values)],
+            Numbers::Wide(values) => [min(values), max(values)]
+                .into_iter()
+                .flatten()
+                .map(|end| end.unsigned_abs() as f64)
+                .fold(0.0, f64::max),
+            Numbers::Floats(values) => {
+                values.iter().flatten().filter(|value| value.is_finite()).map(f64::abs).fold(0.0, f64::max)
+            }
         };
-        ends.into_iter().flatten().map(|end| end.unsigned_abs() as f64).fold(1.0, f64::max)
+        (largest.log2() - f64::from(self.unit.twos)).max(0.0)
     }
 
-    pub fn weights<A: Algebra>(
-        &self,
-        algebra: &A,
-        meter: &Meter,
-        lift: impl Fn(i128) -> A::Value + Sync + Send,
-    ) -> Result<WeightColumn> {
-        let values = match self {
-            Self::Narrow(values) => meter.map(values.values(), |&value| lift(value.into())),
-            Self::Wide(values) => meter.map(values.values(), |&value| lift(value)),
+    /// What `lift` makes of each number.
+    pub fn map<W: Word, T: Send>(&self, meter: &Meter, lift: impl Fn(W) -> T + Sync) -> Result<Buffer<T>> {
+        let float = |&value: &f64| match odd_parts(value) {
+            Some((odd, twos)) => W::wrapped(odd).shifted(twos.abs_diff(self.unit.twos)),
+            None => W::wrapped(0),
         };
-        Ok(WeightColumn::each(algebra, values?))
+        Ok(match &self.numbers {
+            Numbers::Narrow(values) => meter.map(values.values(), |&value| lift(W::wrapped(value.into()))),
+            Numbers::Wide(values) => meter.map(values.values(), |&value| lift(W::wrapped(value))),
+            Numbers::Floats(values) => meter.map(values.values(), |value| lift(float(value))),
+        }?)
     }
 }
 
-/// An integer type in which sums of products are taken.
-pub trait Word: Neg<Output = Self> + Sized {
-    fn wrapped(value: i128) -> Self;
-    fn exact(&self) -> Option<i128>;
+/// An exact total for each group, as a whole number of `unit`.
+pub struct Totals {
+    /// Unless one is too large for them.
+    narrow: std::result::Result<Vec<i128>, Vec<BigInt>>,
+    pub unit: Unit,
 }
 
-impl Word for Wrapping<i64> {
-    fn wrapped(value: i128) -> Self {
-        Self(value as i64)
+impl Totals {
+    pub fn new<W: Word>(words: impl Iterator<Item = W> + Clone, unit: Unit) -> Self {
+        let narrow = words.clone().map(|word| word.narrow()).collect::<Option<_>>();
+        Self { narrow: narrow.ok_or_else(|| words.map(|word| word.big()).collect()), unit }
     }
-    fn exact(&self) -> Option<i128> {
-        Some(self.0.into())
-    }
-}
 
-impl Word for Wrapping<i128> {
-    fn wrapped(value: i128) -> Self {
-        Self(value)
+    pub fn narrow(&self, row: usize) -> Option<i128> {
+        self.narrow.as_ref().map_or_else(|wide| wide[row].narrow(), |narrow| Some(narrow[row]))
     }
-    fn exact(&self) -> Option<i128> {
-        Some(self.0)
-    }
-}
 
-impl Word for BigInt {
-    fn wrapped(value: i128) -> Self {
-        value.into()
+    pub fn big(&self, row: usize) -> BigInt {
+        self.narrow.as_ref().map_or_else(|wide| wide[row].clone(), |narrow| narrow[row].into())
     }
-    fn exact(&self) -> Option<i128> {
-        self.to_i128()
+
+    pub fn float(&self, row: usize) -> f64 {
+        match self.narrow(row) {
+            Some(count) => self.unit.float(count as f64),
+            None => self.unit.quotient(&self.big(row), &BigInt::from(1)),
+        }
+    }
+
+    /// As a column of type `to`, which is not floating; fails if a total does not fit.
+    pub fn into_column(self, name: &str, nulls: Option<NullBuffer>, to: &DataType) -> Result<ArrayRef> {
+        exact_column(name, self.narrow.map_err(|_| overflow(name, to))?, self.unit.tens, nulls, to)
     }
 }
 
@@ -127,10 +211,6 @@ pub fn exact_column(
     nulls: Option<NullBuffer>,
     to: &DataType,
 ) -> Result<ArrayRef> {
-    if to.is_floating() {
-        let unit = 10f64.powi(digits as i32);
-        return cast(&Float64Array::new(numbers.iter().map(|&number| number as f64 / unit).collect(), nulls), to);
-    }
     let wide = Decimal128Array::new(numbers.into(), nulls);
     let column = if is_ordinal(to) {
         wide.try_unary::<_, Int64Type, _>(i64::try_from).ok().and_then(|narrow| cast(&narrow, to).ok())

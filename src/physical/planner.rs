@@ -1,25 +1,28 @@
 //! Turns our logical nodes into operators.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::datasource::provider_as_source;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::{LogicalPlan, UserDefinedLogicalNode};
+use datafusion::logical_expr::{LogicalPlan, TableScan, TableScanBuilder, UserDefinedLogicalNode};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 
 use super::apply::{ApplyExec, BindingsExec};
+use super::attempt::AttemptExec;
 use super::block::BlockExec;
 use super::compile::{Compiled, compile};
 use super::once::{OnceExec, OnceScopeExec};
-use crate::faq::{ApplyNode, BindingsNode, BlockNode, is_node};
+use crate::faq::{ApplyNode, AttemptNode, BindingsNode, BlockNode, as_node, is_node};
 use crate::guards::{OnceNode, check_scalar_subqueries};
 
 /// Plans our nodes, and leaves plans without any to the planner that the session had.
@@ -31,6 +34,7 @@ pub struct Planner {
 #[async_trait]
 impl QueryPlanner for Planner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = &*self.with_attempts_planned(plan, session).await?;
         check_scalar_subqueries(plan)?;
         let (mut ours, mut shares_rows) = (false, false);
         plan.apply_with_subqueries(|node| {
@@ -48,6 +52,47 @@ impl QueryPlanner for Planner {
         }
         Ok(Arc::new(OnceScopeExec { properties: properties(root.schema()), children: vec![root] }))
     }
+}
+
+impl Planner {
+    /// `plan` with each attempt as a table, since an attempt must watch a finished plan.
+    async fn with_attempts_planned<'a>(
+        &self,
+        plan: &'a LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Cow<'a, LogicalPlan>> {
+        let mut plan = Cow::Borrowed(plan);
+        while let Some(attempt) = first_attempt(&plan)? {
+            let node = LogicalPlan::from(attempt.clone());
+            let planned = if let LogicalPlan::Explain(_) = *plan {
+                attempt.input
+            } else {
+                let first = self.create_physical_plan(&attempt.input, session).await?;
+                let operator =
+                    AttemptExec::new(&attempt, first, properties(Arc::clone(node.schema().inner())), session)?;
+                let scan = TableScanBuilder::new("attempt", provider_as_source(Arc::new(operator)));
+                LogicalPlan::TableScan(TableScan { projected_schema: Arc::clone(node.schema()), ..scan.build()? })
+            };
+            let mut planned = Some(planned);
+            let replaced = plan.into_owned().transform_down_with_subqueries(|other| {
+                Ok(match planned.take_if(|_| is_node::<AttemptNode>(&other)) {
+                    Some(planned) => Transformed::new(planned, true, TreeNodeRecursion::Stop),
+                    None => Transformed::no(other),
+                })
+            });
+            plan = Cow::Owned(replaced?.data);
+        }
+        Ok(plan)
+    }
+}
+
+fn first_attempt(plan: &LogicalPlan) -> Result<Option<AttemptNode>> {
+    let mut found = None;
+    plan.apply_with_subqueries(|node| {
+        found = as_node(node).cloned();
+        Ok(if found.is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    })?;
+    Ok(found)
 }
 
 struct Operators;
@@ -71,6 +116,7 @@ impl ExtensionPlanner for Operators {
             let arguments = apply.arguments.iter().map(|argument| compile(argument, inputs[0].schema(), session));
             Some(Arc::new(ApplyExec {
                 kind: apply.kind,
+                for_each_row: apply.for_each_row,
                 arguments: arguments.collect::<Result<_>>()?,
                 children,
                 properties,

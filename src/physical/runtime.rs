@@ -21,7 +21,7 @@ impl From<engine::Error> for DataFusionError {
             engine::Error::Caller(error) => error.downcast().map_or_else(Self::External, |error| *error),
             engine::Error::Internal(why) => Self::Internal(why.into()),
             engine::Error::TooManyRows => Self::ResourcesExhausted(error.to_string()),
-            engine::Error::Cancelled => Self::Execution(error.to_string()),
+            engine::Error::Cancelled | engine::Error::OverAllowance => Self::Execution(error.to_string()),
         }
     }
 }

@@ -2,11 +2,11 @@
 
 use std::cmp::Ordering;
 use std::marker::PhantomData;
-use std::ops::{Add, Mul, Neg};
+use std::ops::Add;
 
 use num_traits::{One, PrimInt, Zero};
 
-use super::Algebra;
+use super::{Algebra, Word};
 
 /// Or and and.
 #[derive(Clone)]
@@ -29,32 +29,31 @@ impl Algebra for Boolean {
     }
 }
 
-/// The ring of integers. Wrapping words are exact whenever the final answer fits in them,
-/// whatever happens on the way, so the caller picks `T` from a bound on the answer.
-#[derive(Clone, Default)]
-pub struct IntegerSum<T>(PhantomData<T>);
+/// The ring of integers. The caller picks `W` from a bound on the answer.
+#[derive(Clone)]
+pub struct IntegerSum<W>(PhantomData<W>);
 
-impl<T> Algebra for IntegerSum<T>
-where
-    T: Zero + One + Neg<Output = T> + Clone + Send + Sync + 'static,
-    for<'a> &'a T: Add<Output = T> + Mul<Output = T>,
-{
-    type Value = T;
+impl<W> IntegerSum<W> {
+    pub const NEW: Self = Self(PhantomData);
+}
 
-    fn zero(&self) -> T {
-        T::zero()
+impl<W: Word> Algebra for IntegerSum<W> {
+    type Value = W;
+
+    fn zero(&self) -> W {
+        W::wrapped(0)
     }
-    fn one(&self) -> T {
-        T::one()
+    fn one(&self) -> W {
+        W::wrapped(1)
     }
-    fn add(&self, a: &T, b: &T) -> T {
-        a + b
+    fn add(&self, a: &W, b: &W) -> W {
+        a.plus(b)
     }
-    fn multiply(&self, a: &T, b: &T) -> T {
-        a * b
+    fn multiply(&self, a: &W, b: &W) -> W {
+        a.product(b)
     }
-    fn minus_one(&self) -> Option<T> {
-        Some(-T::one())
+    fn minus_one(&self) -> Option<W> {
+        Some(W::wrapped(-1))
     }
 }
 
@@ -109,29 +108,27 @@ impl<T: PrimInt + Send + Sync + 'static> Algebra for Tropical<T> {
     }
 }
 
-/// Min, or max, and plus over floats. `None` is "no rows", since infinity is a real weight.
-#[derive(Clone)]
-pub struct FloatTropical {
-    pub best: Ordering,
-}
+/// Min and plus over numbers that have no value to spare for "no rows".
+#[derive(Clone, Default)]
+pub struct Least<T>(PhantomData<T>);
 
-impl Algebra for FloatTropical {
-    type Value = Option<f64>;
+impl<T: Zero + PartialOrd + Clone + Send + Sync + 'static> Algebra for Least<T>
+where
+    for<'a> &'a T: Add<Output = T>,
+{
+    type Value = Option<T>;
 
-    fn zero(&self) -> Option<f64> {
+    fn zero(&self) -> Option<T> {
         None
     }
-    fn one(&self) -> Option<f64> {
-        Some(0.0)
+    fn one(&self) -> Option<T> {
+        Some(T::zero())
     }
-    fn add(&self, a: &Option<f64>, b: &Option<f64>) -> Option<f64> {
-        match (a, b) {
-            (Some(x), Some(y)) => Some(x.best_of(*y, self.best)),
-            _ => a.or(*b),
-        }
+    fn add(&self, a: &Option<T>, b: &Option<T>) -> Option<T> {
+        if a.is_none() || b.is_some() && b < a { b.clone() } else { a.clone() }
     }
-    fn multiply(&self, a: &Option<f64>, b: &Option<f64>) -> Option<f64> {
-        Some((*a)? + (*b)?)
+    fn multiply(&self, a: &Option<T>, b: &Option<T>) -> Option<T> {
+        Some(a.as_ref()? + b.as_ref()?)
     }
 }
 

@@ -2,12 +2,18 @@
 
 mod builtin;
 mod custom;
+mod kinds;
+mod moments;
 mod range_sums;
+mod word;
 
-pub(crate) use builtin::{Boolean, Bottleneck, FloatSum, FloatTropical, IntegerSum, Interval, Signed, Tropical};
+pub(crate) use builtin::{Boolean, Bottleneck, FloatSum, IntegerSum, Interval, Least, Signed, Tropical};
 pub(crate) use custom::Custom;
 pub use custom::{LogSumExp, Semiring};
+pub(crate) use kinds::Kinds;
+pub(crate) use moments::{Moments, Statistic};
 pub(crate) use range_sums::RangeSums;
+pub(crate) use word::Word;
 
 /// What the engines need of a semiring. [`Semiring`] adds the way in from SQL and back.
 pub(crate) trait Algebra: Clone + Send + Sync + 'static {

@@ -87,22 +87,20 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
 
 #[cfg(test)]
 mod tests {
-    use std::num::Wrapping;
-
     use super::*;
     use crate::semiring::IntegerSum;
 
     #[test]
     fn every_range_equals_its_plain_sum() {
         let mut random = fastrand::Rng::with_seed(1);
-        let algebra = IntegerSum::<Wrapping<i64>>::default();
+        let algebra = IntegerSum::<i64>::NEW;
         for len in [0, 1, 16, 17, 33, 64, 150, 257] {
-            let values: Vec<_> = (0..len).map(|_| Wrapping(random.i64(..))).collect();
+            let values: Vec<_> = (0..len).map(|_| random.i64(..)).collect();
             let sums = RangeSums::new(&algebra, &values, &|| true).unwrap();
             for start in 0..=len {
                 for end in start..=len {
-                    let plain: Wrapping<i64> = values[start..end].iter().sum();
-                    assert_eq!(sums.add_range(Wrapping(0), start, end), plain);
+                    let plain = values[start..end].iter().fold(0, |sum: i64, value| sum.wrapping_add(*value));
+                    assert_eq!(sums.add_range(0, start, end), plain);
                 }
             }
         }

@@ -20,14 +20,14 @@ use tokio::runtime::{Builder, Runtime};
 use super::memory::{Pool, default_limit, environment};
 use super::rows::wait;
 use super::statement::Session;
-use super::{RowStream, Rows, Script, install, semiring_function};
+use super::{RowStream, Rows, Script, explain, install, semiring_function};
 use crate::catalog::{Catalog, plain_batch, plain_schema};
 use crate::error::{Error, ErrorKind, Result};
-use crate::faq::Report;
+use crate::faq::{Report, Verdict};
 
 use crate::frontend::extend_binder;
 use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
-use crate::physical::{panic_message, thread_pool};
+use crate::physical::{Listings, Progress, panic_message, thread_pool};
 use crate::semiring::Semiring;
 use crate::settings::Settings;
 
@@ -50,6 +50,7 @@ pub struct Options {
     catalog: Option<PathBuf>,
     threads: Option<usize>,
     memory_limit: Option<usize>,
+    progress: bool,
 }
 
 impl Options {
@@ -69,6 +70,12 @@ impl Options {
     #[must_use]
     pub fn memory_limit(self, bytes: usize) -> Self {
         Self { memory_limit: Some(bytes), ..self }
+    }
+
+    /// Whether a long listing is counted, for [`Database::progress`]. It then keeps its tables' codes until it is.
+    #[must_use]
+    pub fn progress(self, progress: bool) -> Self {
+        Self { progress, ..self }
     }
 }
 
@@ -130,6 +137,9 @@ impl Database {
             .with_information_schema(true)
             .with_option_extension(settings);
         config.options_mut().sql_parser.collect_spans = true;
+        if options.progress {
+            config.set_extension(Arc::new(Listings::default()));
+        }
         let pool = Arc::new(Pool::default());
         let context = SessionContext::new_with_config_rt(config, environment(&pool)?);
         install(&context);
@@ -255,7 +265,29 @@ impl Database {
     /// ```
     pub fn explain(&self, sql: &str, parameters: &[ScalarValue]) -> Result<Vec<Report>> {
         let (sql, parameters) = (sql.to_string(), parameters.to_vec());
-        wait(self.run(|session| async move { session.reports(&sql, parameters).await }))
+        wait(self.run(|session| async move { session.describe(&sql, parameters, explain::reports).await }))
+    }
+
+    /// How the time of a whole statement grows at worst, as EXPLAIN opens by saying. Nothing is run.
+    ///
+    /// ```
+    /// use nonesuch::{Cost, Database};
+    ///
+    /// let db = Database::new()?;
+    /// db.execute("CREATE TABLE e (src INT, dst INT)")?;
+    /// let paths = "FROM e a JOIN e b ON a.dst = b.src";
+    /// assert_eq!(db.verdict(&format!("SELECT count(*) {paths}"), &[])?.cost(), Cost::Linear);
+    /// assert_eq!(db.verdict(&format!("SELECT sum(a.src % b.dst) {paths}"), &[])?.cost(), Cost::ListsJoin);
+    /// # Ok::<(), nonesuch::Error>(())
+    /// ```
+    pub fn verdict(&self, sql: &str, parameters: &[ScalarValue]) -> Result<Verdict> {
+        let (sql, parameters) = (sql.to_string(), parameters.to_vec());
+        wait(self.run(|session| async move { session.describe(&sql, parameters, explain::verdict).await }))
+    }
+
+    /// How far the long listings that are running have come, if [`Options::progress`] asked for that.
+    pub fn progress(&self) -> Option<Progress> {
+        self.session.context.state_ref().read().config().get_extension::<Listings>()?.progress()
     }
 
     /// The names of all tables and views, in order. No file is read.

@@ -1,4 +1,4 @@
-//! EXPLAIN and EXPLAIN ANALYZE: each block, and then the plan around them.
+//! EXPLAIN and EXPLAIN ANALYZE: the verdict, each block, and then the plan around them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,17 +9,15 @@ use datafusion::common::Result;
 use datafusion::common::format::ExplainFormat;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::optimizer::Analyzer;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::metrics::MetricType;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 
 use super::statement::drain;
-use crate::faq::{Report, graphviz};
-use crate::physical::block_metrics;
-use crate::rewrite::{Rewrite, rewrite};
-use crate::settings::Settings;
+use crate::faq::{Report, Verdict, graphviz};
+use crate::physical::{block_metrics, setbacks};
+use crate::rewrite::{self, Rewrite, rewrite};
 
 pub struct Request {
     query: LogicalPlan,
@@ -32,13 +30,19 @@ enum Mode {
     Analyze,
 }
 
-/// `plan` after our rule, with the reports that the rule itself has nowhere to put.
-pub fn rewritten(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Vec<Report>)> {
-    let before = Analyzer::with_rules(
-        state.analyzer().rules.iter().filter(|rule| rule.name() != Rewrite::NAME).cloned().collect(),
-    );
-    let plan = before.rules.iter().try_fold(plan, |plan, rule| rule.analyze(plan, state.config_options()))?;
-    rewrite(plan, Settings::of(state.config_options()).engine)
+/// `plan` as our rule is given it.
+fn analyzed(state: &SessionState, plan: LogicalPlan) -> Result<LogicalPlan> {
+    let mut others = state.analyzer().rules.iter().filter(|rule| rule.name() != Rewrite::NAME);
+    others.try_fold(plan, |plan, rule| rule.analyze(plan, state.config_options()))
+}
+
+/// The reports that our rule itself has nowhere to put.
+pub fn reports(state: &SessionState, plan: LogicalPlan) -> Result<Vec<Report>> {
+    Ok(rewrite(analyzed(state, plan)?, state.config_options(), &[])?.1)
+}
+
+pub fn verdict(state: &SessionState, plan: LogicalPlan) -> Result<Verdict> {
+    rewrite::verdict(analyzed(state, plan)?, state.config_options())
 }
 
 impl Request {
@@ -60,23 +64,27 @@ impl Request {
     }
 
     pub async fn run(self, state: &SessionState) -> Result<SendableRecordBatchStream> {
-        let (plan, reports) = rewritten(state, self.query)?;
+        let (query, config) = (analyzed(state, self.query)?, state.config_options());
+        let (plan, reports) = rewrite(query.clone(), config, &[])?;
         let plan = state.optimizer().optimize(plan, state, |_, _| {})?;
-        let blocks = |measured: HashMap<usize, String>| {
+        let verdict = rewrite::verdict(query.clone(), config)?;
+        let opening = |reports: &[Report], measured: HashMap<usize, String>| {
             let block = |(report, number): (&Report, usize)| {
                 format!("Block {number}\n{report}{}\n", measured.get(&number).map_or("", String::as_str))
             };
-            reports.iter().zip(1..).map(block).collect::<String>()
+            format!("{verdict}\n\n{}", reports.iter().zip(1..).map(block).collect::<String>())
         };
         let text = match self.mode {
             Mode::Graphviz => graphviz(&reports),
-            Mode::Text => format!("{}{}", blocks(HashMap::new()), plan.display_indent()),
+            Mode::Text => format!("{}{}", opening(&reports, HashMap::new()), plan.display_indent()),
             Mode::Analyze => {
                 let physical = state.query_planner().create_physical_plan(&plan, state).await?;
                 drain(execute_stream(Arc::clone(&physical), state.task_ctx())?).await?;
+                // The blocks are those of the plan that gave the rows.
+                let (_, reports) = rewrite(query, config, &setbacks(&physical))?;
                 let operators = DisplayableExecutionPlan::with_metrics(physical.as_ref())
                     .set_metric_types(vec![MetricType::Summary]);
-                format!("{}{}", blocks(block_metrics(&physical)?), operators.indent(false))
+                format!("{}{}", opening(&reports, block_metrics(&physical)?), operators.indent(false))
             }
         };
         // The mark tells a client that these are lines of text, not cells of a table.

@@ -28,8 +28,7 @@ use super::memory::{Pool, collect_reserved, default_limit, fit_sorts};
 use super::view::Source;
 use crate::catalog::{Catalog, find_corrupt, parquet_files};
 use crate::error::{Error, ErrorKind, Result};
-use crate::faq::Report;
-use crate::physical::constant;
+use crate::physical::{Unchanging, constant};
 use crate::settings::Settings;
 
 pub struct Session {
@@ -87,6 +86,7 @@ struct Bound {
 impl Session {
     pub fn new(context: SessionContext, catalog: Arc<Catalog>, pool: Arc<Pool>) -> Self {
         let (prepared, writing, swapping, naming) = Default::default();
+        context.state_ref().write().config_mut().set_extension(Arc::new(Unchanging(Arc::clone(&swapping))));
         Self { context, catalog, pool, prepared, writing, swapping, naming }
     }
 
@@ -101,10 +101,16 @@ impl Session {
         }
     }
 
-    pub async fn reports(&self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Vec<Report>> {
-        let Some(Bound { state, mut plan, .. }) = self.bind(sql, parameters).await? else { return Ok(Vec::new()) };
+    /// What `describe` says of a statement's plan. Nothing is run.
+    pub async fn describe<T: Default>(
+        &self,
+        sql: &str,
+        parameters: Vec<ScalarValue>,
+        describe: fn(&SessionState, LogicalPlan) -> DataFusionResult<T>,
+    ) -> Result<T> {
+        let Some(Bound { state, mut plan, .. }) = self.bind(sql, parameters).await? else { return Ok(T::default()) };
         self.plan_edit(&mut plan).await?;
-        Ok(explain::rewritten(&state, plan)?.1)
+        Ok(describe(&state, plan)?)
     }
 
     pub async fn table_schema(&self, name: &str) -> Result<Option<SchemaRef>> {

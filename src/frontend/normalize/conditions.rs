@@ -4,17 +4,25 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue, plan_datafusion_err, plan_err};
+use datafusion::functions_aggregate::expr_fn::max;
 use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::expr::{SetQuantifier, WindowFunctionDefinition};
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit, when};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, col, lit, when,
+};
+use itertools::Itertools;
 
 use super::normalize_scope;
-use crate::frontend::expr::{any_node, columns_of, contains, filter, is_outer_reference, node_contains};
-use crate::frontend::subquery::{Kind, call, parameter};
+use crate::frontend::expr::{
+    any_node, columns_of, contains, filter, is_outer_reference, is_repeatable, node_contains, project,
+};
+use crate::frontend::subquery::{Kind, as_call, call, parameter};
 use crate::functions::{Named, ROW_IN, RowIn, expand_semiring, implementation};
 
-/// Beyond this many nullable columns, a row's NULL tests stay one condition and not 3^n negations.
-const MOST_EXPANDED_COLUMNS: usize = 3;
+/// A row of nullable columns can fail to differ in 3^n ways. Up to this many, each way has a copy of a small subquery.
+const MOST_COPIED_COLUMNS: usize = 3;
+/// Up to this many, the ways are one condition, which the lowering takes apart. Beyond, rows with a NULL are compared one by one.
+const MOST_EXPANDED_COLUMNS: usize = 5;
 
 /// Whether [`lift`] may have work to do on `expr`.
 pub fn is_special(expr: &Expr) -> bool {
@@ -137,31 +145,42 @@ fn any(left: Vec<Expr>, op: Operator, plan: LogicalPlan, needs: Needs, scope: &D
         ways.push(column);
     }
     let exists = |conditions: Vec<Expr>| call(Kind::Exists, filter(plan.clone(), conditions)?, scope, &given);
-    let is_true = exists(ways.iter().map(|column| column[0].clone()).collect())?;
+    let matches = ways.iter().map(|column| column[0].clone()).collect_vec();
     let nullable_columns = ways.iter().filter(|column| column.len() > 1).count();
     if needs == Needs::True || nullable_columns == 0 {
-        return Ok(is_true);
+        return exists(matches);
     }
-    let combinations = if nullable_columns > MOST_EXPANDED_COLUMNS {
-        vec![ways.into_iter().filter_map(|column| column.into_iter().reduce(Expr::or)).collect()]
+    let may_match = ways.iter().filter_map(|column| column.iter().cloned().reduce(Expr::or)).collect_vec();
+    let is_drawn = !is_repeatable(&plan) || given.iter().any(|(_, value)| value.is_volatile());
+    if needs == Needs::Value && is_drawn {
+        return call(Kind::Scalar, in_one_pass(plan.clone(), matches)?, scope, &given);
+    }
+    let has_subqueries = any_node(&plan, &|node| node_contains(node, &|part| as_call(part).is_some()));
+    let is_wide = nullable_columns > MOST_EXPANDED_COLUMNS && !is_drawn;
+    let unknown = if is_wide {
+        let tests = ways.iter().flat_map(|column| &column[1..]).cloned();
+        let (own, outer): (Vec<_>, Vec<_>) = tests.partition(Expr::any_column_refs);
+        let has_null = [own, outer].into_iter().filter_map(|tests| tests.into_iter().reduce(Expr::or));
+        has_null.map(|has_null| [vec![has_null], may_match.clone()].concat()).collect()
+    } else if !is_drawn && !has_subqueries && nullable_columns <= MOST_COPIED_COLUMNS {
+        ways.into_iter().multi_cartesian_product().skip(1).collect()
+    } else if needs == Needs::Value {
+        vec![may_match]
     } else {
-        let extend = |so_far: Vec<Vec<Expr>>, column: Vec<Expr>| {
-            so_far
-                .iter()
-                .flat_map(|start| column.iter().map(move |way| [&start[..], std::slice::from_ref(way)].concat()))
-                .collect()
-        };
-        ways.into_iter().fold(vec![Vec::new()], extend).split_off(1)
+        return exists(may_match);
     };
-    let maybe = combinations
-        .into_iter()
-        .map(exists)
-        .collect::<Result<Vec<_>>>()?
-        .into_iter()
-        .reduce(Expr::or)
-        .unwrap_or(lit(false));
+    let unknown = unknown.into_iter().map(exists).process_results(|ways| ways.reduce(Expr::or))?;
+    let (is_true, unknown) = (exists(matches)?, unknown.unwrap_or(lit(false)));
     match needs {
-        Needs::Value => when(is_true, lit(true)).when(maybe, lit(ScalarValue::Boolean(None))).otherwise(lit(false)),
-        _ => Ok(is_true.or(maybe)),
+        Needs::Value => when(is_true, lit(true)).when(unknown, lit(ScalarValue::Boolean(None))).otherwise(lit(false)),
+        _ => Ok(is_true.or(unknown)),
     }
+}
+
+/// Whether all of `matches` hold on some row of `plan`, which is read once: true, else unknown, else false.
+fn in_one_pass(plan: LogicalPlan, matches: Vec<Expr>) -> Result<LogicalPlan> {
+    let all = matches.into_iter().reduce(Expr::and).unwrap_or(lit(true));
+    let best = max(when(all.clone(), lit(true)).when(all.is_null(), lit(false)).end()?).alias("best");
+    let value = when(col("best"), lit(true)).when(col("best").is_null(), lit(false)).end()?;
+    project(LogicalPlanBuilder::new(plan).aggregate(Vec::<Expr>::new(), [best])?.build()?, [value])
 }

@@ -126,6 +126,11 @@ pub fn exists(left: &DFSchema, right: LogicalPlan, conditions: Vec<Expr>) -> Res
     correlated(Kind::Exists, left, right, conditions, false)
 }
 
+/// `left LEFT JOIN right ON conditions`, which may hold calls.
+pub fn left_join(left: LogicalPlan, right: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
+    lateral(left, right, conditions, JoinType::Left, false)
+}
+
 /// A join with an empty stand-in for `right`, whose only condition is a call that gives its rows.
 pub fn lateral(
     left: LogicalPlan,

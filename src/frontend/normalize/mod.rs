@@ -22,7 +22,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{Expr, LogicalPlan, WriteOp};
 
-pub use joins::{exists, join_conditions};
+pub use joins::{exists, join_conditions, left_join};
 pub use times::is_far_timestamp;
 
 use self::conditions::{Needs, is_special, lift};

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
     Signature, Volatility,
 };
 
-use crate::frontend::expr::{contains, replace};
+use crate::frontend::expr::{contains, draws_for_each_row, replace};
 use crate::functions::implementation;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -103,7 +103,8 @@ fn close(plan: &LogicalPlan, scope: &DFSchema, given: &[(Column, Expr)]) -> Resu
 
 pub fn call(kind: Kind, plan: LogicalPlan, scope: &DFSchema, given: &[(Column, Expr)]) -> Result<Expr> {
     let (parameters, arguments) = close(&plan, scope, given)?;
-    let signature = Signature::variadic_any(Volatility::Stable);
+    let signature =
+        Signature::variadic_any(if draws_for_each_row(&plan) { Volatility::Volatile } else { Volatility::Stable });
     let signature = if arguments.is_empty() { Signature::nullary(Volatility::Stable) } else { signature };
     Ok(ScalarUDF::new_from_impl(Subquery { kind, plan, parameters, signature }).call(arguments))
 }

@@ -5,4 +5,4 @@ mod call;
 mod unnest;
 
 pub use call::{Call, Kind, as_call, call, has_call, parameter};
-pub use unnest::unnest;
+pub use unnest::Unnesting;

@@ -16,57 +16,54 @@ use datafusion::logical_expr::{
 use super::bind::bind;
 use super::{Call, Kind, as_call, has_call};
 use crate::faq::{ApplyKind, ApplyNode};
-use crate::frontend::body::{Body, Scope};
-use crate::frontend::distinct::distinct_values;
 use crate::frontend::expr::{
-    columns_of, conjuncts, filter, map_inputs, node_contains, place_in, project, qualified, replace,
-    rewrite_expressions, tables_of,
+    any_node, columns_of, conjuncts, draws_for_each_row, filter, is_work_table, map_inputs, node_contains, place_in,
+    project, qualified, replace, rewrite_expressions, tables_of,
 };
-use crate::frontend::negation::open;
+use crate::frontend::lowering::{Body, Scope, distinct_values, lateral_call, open};
 use crate::functions::nullable;
+use itertools::Itertools;
 
 /// Rewrites the plans of uncorrelated scalar subqueries, which stay expressions.
 pub type Rewrite<'a> = &'a mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>;
 
-/// An equivalent plan whose top node has no call. `names` counts the names made up so far.
-pub fn unnest(plan: LogicalPlan, names: &mut usize, rewrite: Rewrite) -> Result<LogicalPlan> {
-    if !node_contains(&plan, &|part| as_call(part).is_some()) {
-        return Ok(plan);
-    }
-    let mut unnester = Unnester { names, rewrite };
-    let schema = Arc::clone(plan.schema());
-    let unnested = match plan {
-        LogicalPlan::Filter(node) => unnester.filter(Arc::unwrap_or_clone(node.input), conjuncts(node.predicate))?,
-        LogicalPlan::Join(ref join)
-            if let Some(call) =
-                join.filter.as_ref().and_then(as_call).filter(|call| call.subquery.kind == Kind::Rows) =>
-        {
-            let kind = if join.join_type == JoinType::Left { ApplyKind::LeftLateral } else { ApplyKind::Lateral };
-            unnester.apply(kind, join.left.as_ref().clone(), call, Arc::clone(join.right.schema()))?
-        }
-        node => {
-            let mut input = if let [only] = node.inputs()[..] { Some(only.clone()) } else { None };
-            let node =
-                rewrite_expressions(node, &mut |expr, _| unnester.expression(expr, &mut input).map(Transformed::yes))?
-                    .data;
-            map_inputs(node, &mut |old| Ok(input.take().unwrap_or(old)))?.recompute_schema()?
-        }
-    };
-    if unnested.schema().fields().len() == schema.fields().len() {
-        Ok(unnested)
-    } else {
-        project(unnested, columns_of(&schema))
-    }
+pub struct Unnesting<'a> {
+    /// How many names have been made up so far.
+    pub names: usize,
+    /// Whether a semi or anti join is given each row of its subquery once, which bounds the pairs that it meets.
+    pub deduplicates: bool,
+    pub rewrite: Rewrite<'a>,
 }
 
-struct Unnester<'a> {
-    names: &'a mut usize,
-    rewrite: Rewrite<'a>,
-}
+impl Unnesting<'_> {
+    /// An equivalent plan whose top node has no call.
+    pub fn node(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        if !node_contains(&plan, &|part| as_call(part).is_some()) {
+            return Ok(plan);
+        }
+        let schema = Arc::clone(plan.schema());
+        let unnested = match plan {
+            LogicalPlan::Filter(node) => self.filter(Arc::unwrap_or_clone(node.input), conjuncts(node.predicate))?,
+            LogicalPlan::Join(ref join) if let Some(call) = lateral_call(join) => {
+                let kind = if join.join_type == JoinType::Left { ApplyKind::LeftLateral } else { ApplyKind::Lateral };
+                self.apply(kind, join.left.as_ref().clone(), call, Arc::clone(join.right.schema()))?
+            }
+            node => {
+                let mut input = if let [only] = node.inputs()[..] { Some(only.clone()) } else { None };
+                let node =
+                    rewrite_expressions(node, &mut |expr, _| self.expression(expr, &mut input).map(Transformed::yes))?;
+                map_inputs(node.data, &mut |old| Ok(input.take().unwrap_or(old)))?.recompute_schema()?
+            }
+        };
+        if unnested.schema().fields().len() == schema.fields().len() {
+            Ok(unnested)
+        } else {
+            project(unnested, columns_of(&schema))
+        }
+    }
 
-impl Unnester<'_> {
     fn name(&mut self) -> String {
-        *self.names += 1;
+        self.names += 1;
         format!("subquery{}", self.names)
     }
 
@@ -95,7 +92,9 @@ impl Unnester<'_> {
     /// Replaces the calls without arguments by DataFusion's scalar subqueries.
     fn constants(&mut self, expr: Expr) -> Result<Expr> {
         let replaced = expr.transform_up(|part| {
-            let Some(call) = as_call(&part).filter(|call| call.arguments.is_empty()) else {
+            let Some(call) =
+                as_call(&part).filter(|call| call.arguments.is_empty() && !reads_recursion(&call.subquery.plan))
+            else {
                 return Ok(Transformed::no(part));
             };
             let plan = call.subquery.plan.clone();
@@ -103,11 +102,8 @@ impl Unnester<'_> {
                 Kind::Scalar => nullable(scalar_subquery(Arc::new((self.rewrite)(plan)?))),
                 _ => {
                     let first = LogicalPlanBuilder::new(project(plan, [lit(true)])?).limit(0, Some(1))?;
-                    scalar_subquery(Arc::new((self.rewrite)(
-                        first.aggregate(Vec::<Expr>::new(), [count(lit(1i64))])?.build()?,
-                    )?))
-                    .gt(lit(0i64))
-                    .is_true()
+                    let count = first.aggregate(Vec::<Expr>::new(), [count(lit(1i64))])?.build()?;
+                    nullable(scalar_subquery(Arc::new((self.rewrite)(count)?))).gt(lit(0i64)).is_true()
                 }
             }))
         });
@@ -164,7 +160,9 @@ impl Unnester<'_> {
         if columns.len() > outer.schema().fields().len() {
             outer = project(outer, columns)?;
         }
-        Ok(ApplyNode::new(kind, outer, arguments.into_iter().map(Expr::Column).collect(), subquery, results)?.into())
+        let (arguments, for_each_row) =
+            (arguments.into_iter().map(Expr::Column).collect(), draws_for_each_row(&call.subquery.plan));
+        Ok(ApplyNode::new(kind, for_each_row, outer, arguments, subquery, results)?.into())
     }
 
     /// `[NOT] EXISTS` as a join, if it is correlated only in its top WHERE and not through another subquery.
@@ -186,7 +184,9 @@ impl Unnester<'_> {
         let is_outer = |column: &&datafusion::common::Column| outer.schema().has_column(column);
         let (linking, own): (Vec<_>, Vec<_>) =
             conditions.into_iter().partition(|condition| condition.column_refs().iter().any(is_outer));
-        if linking.iter().any(has_call) {
+        // The distinct pairs of several tables' values may be far more than the outer rows.
+        let linked = linking.iter().flat_map(tables_of).filter(|alias| body.position(alias).is_some());
+        if linking.iter().any(has_call) || linked.unique().count() > 1 {
             return Ok(None);
         }
         body.conditions = own;
@@ -218,8 +218,9 @@ impl Unnester<'_> {
             strict.iter().filter(|_| !null_safe.is_empty()).map(|(_, column)| column.clone().is_not_null()).collect();
 
         // A join inside is a block that DISTINCT lets us answer without listing it.
-        let right = if body.tables.len() > 1 { distinct_values(body.to_plan()?, &values)? } else { body.to_plan()? };
-        let values = if body.tables.len() > 1 { columns_of(right.schema()) } else { values };
+        let is_distinct = body.tables.len() > 1 || self.deduplicates && !values.is_empty();
+        let right = if is_distinct { distinct_values(body.to_plan()?, &values)? } else { body.to_plan()? };
+        let values = if is_distinct { columns_of(right.schema()) } else { values };
         let mut right = project(
             right,
             values
@@ -251,4 +252,9 @@ impl Unnester<'_> {
         )?;
         Ok(Some(LogicalPlan::Join(join)))
     }
+}
+
+/// Whether `plan` reads the recursive CTE that it stands in. DataFusion would run it once, before the recursion.
+fn reads_recursion(plan: &LogicalPlan) -> bool {
+    any_node(plan, &is_work_table) && !any_node(plan, &|node| matches!(node, LogicalPlan::RecursiveQuery(_)))
 }

@@ -1,10 +1,11 @@
 //! Comparisons between tables, and the classes of expressions that equalities tie together.
 
+use arrow::row::{RowConverter, SortField};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 
-use super::expr::{place_in, table_of};
+use crate::frontend::expr::{place_in, table_of};
 
 /// The type in which values of `data_type` are compared with those of their kind.
 pub fn family(data_type: &DataType) -> DataType {
@@ -14,6 +15,11 @@ pub fn family(data_type: &DataType) -> DataType {
         integer if integer.is_integer() && *integer != DataType::UInt64 => DataType::Int64,
         other => other.clone(),
     }
+}
+
+/// Whether values of `data_type` can be given codes.
+pub fn can_be_variable(data_type: &DataType) -> bool {
+    !data_type.is_nested() || RowConverter::supports_fields(&[SortField::new(data_type.clone())])
 }
 
 /// `expr` without casts inside its family, so that `x` and `CAST(x AS BIGINT)` are one variable.
@@ -45,7 +51,7 @@ impl Comparison {
         };
         let data_type = family(&left.get_type(schema)?);
         let apart = table_of(left).zip(table_of(right)).is_some_and(|(left, right)| left != right);
-        if !apart || data_type != family(&right.get_type(schema)?) || data_type.is_nested() {
+        if !apart || data_type != family(&right.get_type(schema)?) || !can_be_variable(&data_type) {
             return Ok(None);
         }
         Ok(Some(Self { sides: [canonical(left, schema)?, canonical(right, schema)?], equal, keeps_null }))

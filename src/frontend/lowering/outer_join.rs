@@ -1,11 +1,11 @@
 //! LEFT JOINs that are really anti joins or inner joins.
 
-use datafusion::common::{Result, ScalarValue};
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::body::{Body, Scope, Table};
-use super::expr::{replace_columns, table_of};
-use super::normalize::exists;
+use crate::frontend::expr::{null_like, replace_columns, table_of};
+use crate::frontend::normalize::exists;
 
 /// Turns each LEFT JOIN whose matches WHERE discards into NOT EXISTS, and each whose NULL row it
 /// discards into a plain table. `outputs` are the other expressions that read `body`.
@@ -19,37 +19,36 @@ pub fn settle(body: &mut Body, outputs: &mut [Expr], scope: &Scope) -> Result<()
         if let Some(test) = body.conditions.iter().position(|condition| means_unmatched(condition, table, &optional.on))
         {
             body.conditions.remove(test);
-            let mut others = datafusion::common::DFSchema::empty();
-            let referenced =
-                optional.on.iter().flat_map(Expr::column_refs).filter(|column| !table.plan.schema().has_column(column));
-            for column in referenced {
-                let (qualifier, field) = scope.schema.qualified_field_from_column(column)?;
-                others.merge(&datafusion::common::DFSchema::new_with_metadata(
-                    vec![(qualifier.cloned(), field.clone())],
-                    Default::default(),
-                )?);
-            }
-            let unmatched = !exists(&others, table.plan.clone(), optional.on.clone())?;
-            body.tables.remove(position);
-            let later = body
-                .tables
-                .iter_mut()
-                .filter_map(|table| table.optional.as_mut())
-                .flat_map(|optional| &mut optional.on);
-            for expr in body.conditions.iter_mut().chain(later).chain(outputs.iter_mut()) {
-                *expr = replace_columns(std::mem::take(expr), |column| {
-                    let column = Expr::Column(column.clone());
-                    of_table(&column)
-                        .then(|| Ok(lit(ScalarValue::try_from(&column.get_type(&scope.schema)?)?)))
-                        .transpose()
-                })?;
-            }
-            body.conditions.push(unmatched);
+            unmatched(body, position, outputs, &scope.schema)?;
         } else if body.conditions.iter().any(|condition| rejects_null(condition, &of_table)) {
             body.conditions.extend(body.tables[position].optional.take().into_iter().flat_map(|optional| optional.on));
         }
     }
     Ok(())
+}
+
+/// Keeps the rows of `body` that have no match in the LEFT JOIN of the table at `position`, whose columns become NULL.
+pub fn unmatched(body: &mut Body, position: usize, outputs: &mut [Expr], schema: &DFSchema) -> Result<()> {
+    let Table { plan, optional, .. } = body.tables.remove(position);
+    let later =
+        body.tables.iter_mut().filter_map(|table| table.optional.as_mut()).flat_map(|optional| &mut optional.on);
+    for expr in body.conditions.iter_mut().chain(later).chain(outputs) {
+        *expr = replace_columns(std::mem::take(expr), |column| {
+            plan.schema().has_column(column).then(|| null_like(&Expr::Column(column.clone()), schema)).transpose()
+        })?;
+    }
+    let on = optional.map_or(Vec::new(), |optional| optional.on);
+    body.conditions.push(!exists(&columns_beside(schema, plan.schema())?, plan, on)?);
+    Ok(())
+}
+
+/// The columns of `all` that are not in `own`.
+fn columns_beside(all: &DFSchema, own: &DFSchema) -> Result<DFSchema> {
+    let others = all.iter().filter(|(table, field)| own.index_of_column_by_name(*table, field.name()).is_none());
+    DFSchema::new_with_metadata(
+        others.map(|(table, field)| (table.cloned(), field.clone())).collect(),
+        Default::default(),
+    )
 }
 
 /// Whether `condition` is `column IS NULL`, for a column that no matching row has NULL in.
@@ -65,7 +64,7 @@ fn means_unmatched(condition: &Expr, table: &Table, on: &[Expr]) -> bool {
 
 /// Whether `condition` cannot be true while the columns that pass `is_null` are NULL.
 #[recursive::recursive]
-fn rejects_null(condition: &Expr, is_null: &dyn Fn(&Expr) -> bool) -> bool {
+pub fn rejects_null(condition: &Expr, is_null: &dyn Fn(&Expr) -> bool) -> bool {
     match condition {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
             rejects_null(left, is_null) || rejects_null(right, is_null)
@@ -82,6 +81,6 @@ fn rejects_null(condition: &Expr, is_null: &dyn Fn(&Expr) -> bool) -> bool {
 fn gives_null(value: &Expr, is_null: &dyn Fn(&Expr) -> bool) -> bool {
     match value {
         Expr::Column(_) => is_null(value),
-        other => super::split::strict_operands(other).into_iter().any(|operand| gives_null(operand, is_null)),
+        other => super::cases::strict_operands(other).into_iter().any(|operand| gives_null(operand, is_null)),
     }
 }

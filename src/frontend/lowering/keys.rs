@@ -1,14 +1,14 @@
-//! What row counts and integer ranges say about a block's joins.
+//! How large a block's join is: what its plans prove, and what row counts and integer ranges suggest.
 //!
-//! No keys need be declared. A column with more rows than its range has values surely repeats;
-//! one whose range is about its row count looks like a key. Only the choice of engine rests on this.
+//! A column with more rows than its range has values surely repeats; one whose range is about its row count looks
+//! like a key. Such a guess only decides which engine is tried first. Declared keys are not enforced, so prove nothing.
 
 use std::collections::BTreeSet;
 
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::compute::{cast, max, min};
 use datafusion::arrow::datatypes::{DataType, Int64Type};
-use datafusion::common::{Dependency, ScalarValue};
+use datafusion::common::ScalarValue;
 use datafusion::datasource::{MemTable, source_as_provider};
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
 
@@ -65,6 +65,35 @@ pub fn fan_out(table: &Table, exprs: &[&Expr]) -> Option<f64> {
     Some(rows(table)? as f64 / exprs.iter().map(|expr| range(table, expr)).product::<Option<f64>>()?)
 }
 
+/// Whether no two rows of `plan` can agree on all of `exprs`.
+pub fn is_unique_on(plan: &LogicalPlan, exprs: &[&Expr]) -> bool {
+    let place = |expr: &&Expr| plan.schema().maybe_index_of_column(expr.try_as_col()?);
+    has_key_among(plan, &exprs.iter().filter_map(place).collect())
+}
+
+fn has_key_among(plan: &LogicalPlan, columns: &BTreeSet<usize>) -> bool {
+    let has_first = |count: usize| (0..count).all(|column| columns.contains(&column));
+    match plan {
+        LogicalPlan::EmptyRelation(_) => true,
+        LogicalPlan::Limit(_) | LogicalPlan::Values(_) if plan.max_rows().is_some_and(|rows| rows <= 1) => true,
+        LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_) | LogicalPlan::Sort(_) | LogicalPlan::Limit(_) => {
+            has_key_among(plan.inputs()[0], columns)
+        }
+        LogicalPlan::Projection(node) => {
+            let below = |&column: &usize| {
+                node.input.schema().maybe_index_of_column(node.expr[column].clone().unalias().try_as_col()?)
+            };
+            has_key_among(&node.input, &columns.iter().filter_map(below).collect())
+        }
+        LogicalPlan::Distinct(Distinct::All(_)) => has_first(plan.schema().fields().len()),
+        LogicalPlan::Aggregate(node) => has_first(plan.schema().fields().len() - node.aggr_expr.len()),
+        _ => {
+            is_node::<BindingsNode>(plan)
+                && (has_first(1) || (1..plan.schema().fields().len()).all(|i| columns.contains(&i)))
+        }
+    }
+}
+
 /// A table in FROM, with the expression behind each of its variables.
 #[derive(Clone)]
 pub struct Joined<'a> {
@@ -81,24 +110,19 @@ impl Joined<'_> {
         self.keys.iter().filter(|(var, _)| vars.contains(var)).map(|(_, expr)| *expr).collect()
     }
 
-    /// Whether `vars` seem to pick at most one row. A self-join suggests a graph, so it must prove more.
+    /// Whether `vars` are sure to pick at most one row.
+    fn is_unique_on(&self, vars: &BTreeSet<Var>) -> bool {
+        is_unique_on(&self.table.plan, &self.exprs(vars))
+    }
+
+    /// Whether `vars` seem to pick at most one row. A self-join suggests a graph, so it must show more.
     fn is_keyed_by(&self, vars: &BTreeSet<Var>, self_join: bool) -> bool {
-        let (exprs, schema) = (self.exprs(vars), self.table.plan.schema());
-        let given: Vec<usize> =
-            exprs.iter().filter_map(|expr| schema.index_of_column(expr.try_as_col()?).ok()).collect();
-        let declared = schema.functional_dependencies().iter().any(|dependency| {
-            dependency.mode == Dependency::Single
-                && dependency.source_indices.iter().all(|column| given.contains(column))
-        });
-        let unique = match &self.table.source {
-            LogicalPlan::Distinct(Distinct::All(_)) => given.len() == schema.fields().len(),
-            other => is_node::<BindingsNode>(other) && !given.is_empty(),
-        };
+        let exprs = self.exprs(vars);
         let sparsest = if self_join { 1.0 } else { 1.0 / KEY_SPARSITY };
         let dense =
             exprs.iter().any(|expr| fan_out(self.table, &[expr]).is_some_and(|fan| (sparsest..=1.0).contains(&fan)));
         let composite = !self_join && exprs.len() > 1 && fan_out(self.table, &exprs).is_some_and(|fan| fan <= 1.0);
-        declared || unique || dense || composite || self.table.source.max_rows().is_some_and(|rows| rows <= 1)
+        dense || composite || self.is_unique_on(vars)
     }
 }
 
@@ -122,8 +146,14 @@ pub fn growth(tables: &[Joined]) -> Growth {
     };
     // The tables that a LEFT JOIN keeps whole must be joined on keys among themselves.
     let required: Vec<_> = tables.iter().filter(|joined| joined.table.optional.is_none()).cloned().collect();
-    if required.len() < tables.len() && growth(&required) == Growth::Likely {
-        return Growth::Likely;
+    if required.len() < tables.len()
+        && let among_them @ (Growth::Likely | Growth::Certain) = growth(&required)
+    {
+        return among_them;
+    }
+    let mut starts = (0..tables.len()).filter(|&start| tables[start].table.optional.is_none());
+    if starts.any(|start| spans(tables, start, |table, vars| table.is_unique_on(vars))) {
+        return Growth::None;
     }
     // A join on keys starts from its largest table, or near it.
     let mut starts: Vec<usize> = (0..tables.len()).collect();
@@ -133,7 +163,7 @@ pub fn growth(tables: &[Joined]) -> Growth {
         .take(3)
         .any(|&start| spans(tables, start, |table, vars| table.is_keyed_by(vars, is_self_join(table))))
     {
-        return Growth::None;
+        return Growth::Unlikely;
     }
     let repeats = |table: &&Joined, var: Var| {
         table.has(var) && fan_out(table.table, &table.exprs(&[var].into())).is_some_and(|fan| fan > 1.0)
@@ -142,6 +172,9 @@ pub fn growth(tables: &[Joined]) -> Growth {
         .iter()
         .flat_map(|table| &table.keys)
         .any(|&(var, _)| tables.iter().filter(|table| repeats(table, var)).count() > 1);
-    let connected = spans(tables, 0, |table, vars| !table.exprs(vars).is_empty());
-    if many_to_many || !connected || tables.iter().any(is_self_join) { Growth::Likely } else { Growth::Unknown }
+    let several_rows: Vec<_> = tables.iter().filter(|table| !table.is_unique_on(&BTreeSet::new())).cloned().collect();
+    if !spans(&several_rows, 0, |table, vars| !table.exprs(vars).is_empty()) {
+        return Growth::Certain;
+    }
+    if many_to_many || tables.iter().any(is_self_join) { Growth::Likely } else { Growth::Unknown }
 }

@@ -8,15 +8,18 @@ use datafusion::arrow::datatypes::Field;
 use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, resources_err};
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan};
 
-use super::aggregate::{Context, measure};
+use super::aggregate::{Context, is_distinct, measure};
+use super::atoms::Lowering;
 use super::body::{Body, JoinId, Reader, Scope};
-use super::expr::{columns_of, filter, inline, is_local, map_inputs, named, node_contains, project};
-use super::lower::Lowering;
+use super::equality::can_be_variable;
 use super::outer_join::settle;
-use super::subquery::has_call;
-use crate::faq::{Formula, Hints, Output, Query};
+use crate::faq::{Hints, Measure, Output, Query};
+use crate::frontend::expr::{columns_of, filter, inline, is_local, map_inputs, named, node_contains, project};
+use crate::frontend::subquery::has_call;
+use itertools::Itertools;
 
 const MOST_ATOMS: usize = 256;
+const INFINITIES: &str = "multiplies sums that may hold infinities";
 const UNLOWERED: &str = "a subquery across tables is not a plain [NOT] EXISTS or IN";
 
 pub struct Block {
@@ -28,6 +31,8 @@ pub struct Block {
     pub hints: Hints,
     /// Why the whole is not linear, even if the query is in the class.
     pub caveat: Option<String>,
+    /// Whether its rows are listed only because of the infinities in them.
+    pub avoids_infinities: bool,
     pub above: Above,
 }
 
@@ -49,7 +54,7 @@ impl Above {
     }
 }
 
-enum Attempt {
+enum Outcome {
     Done(Box<Block>),
     NoBlock,
     /// This outer join must be left to DataFusion, as one input.
@@ -58,38 +63,57 @@ enum Attempt {
     MustList(String),
 }
 
-pub fn find_block(plan: &LogicalPlan) -> Result<Option<Block>> {
+#[derive(Default)]
+pub struct Found {
+    pub block: Option<Block>,
+    /// The outer joins under an aggregate that could be no atoms.
+    pub opaque: BTreeSet<JoinId>,
+    /// Whether an aggregate reads every row of an outer join.
+    pub lists_outer_join: bool,
+}
+
+/// With `has_infinities`, an aggregate is no semiring term if infinities could make that wrong.
+pub fn find_block(plan: &LogicalPlan, has_infinities: bool) -> Result<Found> {
     let (input, keys, aggregates) = match plan {
+        // A key that is written twice is one column.
         LogicalPlan::Aggregate(aggregate) => {
-            (aggregate.input.as_ref(), Some(aggregate.group_expr.clone()), &aggregate.aggr_expr[..])
+            let keys = aggregate.group_expr.iter().unique().cloned().collect();
+            (aggregate.input.as_ref(), Some(keys), &aggregate.aggr_expr[..])
         }
         LogicalPlan::Distinct(Distinct::All(input)) => (input.as_ref(), Some(columns_of(input.schema())), &[][..]),
         LogicalPlan::Projection(projection) => (projection.input.as_ref(), None, &[][..]),
         LogicalPlan::Filter(_) | LogicalPlan::Join(_) => (plan, None, &[][..]),
-        _ => return Ok(None),
+        _ => return Ok(Found::default()),
     };
     if !may_join(input, !aggregates.is_empty() || matches!(plan, LogicalPlan::Distinct(_))) {
-        return Ok(None);
+        return Ok(Found::default());
     }
-    let (mut opaque, mut why_listed) = (BTreeSet::new(), None);
+    let (mut found, mut opaque, mut why_listed) = (Found::default(), BTreeSet::new(), None);
     loop {
         let scope = &mut Scope::new(opaque.clone());
-        let attempt = match &keys {
-            Some(keys) if why_listed.is_none() => group(plan, input, keys, aggregates, scope)?,
+        let outcome = match &keys {
+            Some(keys) if why_listed.is_none() => group(plan, input, keys, aggregates, has_infinities, scope)?,
             _ => list(plan, input, why_listed.clone(), scope)?,
         };
-        match attempt {
-            Attempt::Done(block) => return Ok(Some(*block)),
-            Attempt::NoBlock => return Ok(None),
-            Attempt::Opaque(join) => _ = opaque.insert(join),
-            Attempt::MustList(why) => why_listed = Some(why),
+        match outcome {
+            Outcome::Done(block) => {
+                let avoids_infinities = why_listed.is_some_and(|why: String| why.ends_with(INFINITIES));
+                return Ok(Found { block: Some(Block { avoids_infinities, ..*block }), ..found });
+            }
+            Outcome::NoBlock => return Ok(found),
+            Outcome::Opaque(join) => {
+                opaque.insert(join);
+                found.lists_outer_join = keys.is_some();
+                found.opaque.extend((keys.is_some() && why_listed.is_none()).then_some(join));
+            }
+            Outcome::MustList(why) => why_listed = Some(why),
         }
     }
 }
 
 /// A quick look for a join or a subquery, which most plans lack.
 #[recursive::recursive]
-fn may_join(plan: &LogicalPlan, through_distinct: bool) -> bool {
+pub fn may_join(plan: &LogicalPlan, through_distinct: bool) -> bool {
     match plan {
         LogicalPlan::Join(_) => true,
         LogicalPlan::Filter(node) if has_call(&node.predicate) => true,
@@ -123,64 +147,82 @@ fn group(
     input: &LogicalPlan,
     keys: &[Expr],
     aggregates: &[Expr],
+    has_infinities: bool,
     scope: &mut Scope,
-) -> Result<Attempt> {
+) -> Result<Outcome> {
     if keys.iter().any(|key| matches!(key, Expr::GroupingSet(_)))
         || node_contains(plan, &Expr::is_volatile_node)
         || plan.schema().fields().is_empty()
     {
-        return Ok(Attempt::MustList("it has grouping sets or a volatile function".into()));
+        return Ok(Outcome::MustList("it has grouping sets or a volatile function".into()));
     }
     let reader = if aggregates.is_empty() { Reader::Set } else { Reader::Aggregate };
     let (body, exprs) = flatten(input, keys.iter().chain(aggregates), reader, scope)?;
     let mut lowering = match Lowering::new(&body, scope)? {
-        Ok(lowering) if lowering.query.atoms.len() == 1 => return Ok(Attempt::NoBlock),
+        Ok(lowering) if lowering.query.atoms.len() == 1 => return Ok(Outcome::NoBlock),
         Ok(lowering) => lowering,
-        Err(join) => return Ok(Attempt::Opaque(join)),
+        Err(join) => return Ok(Outcome::Opaque(join)),
     };
     if !lowering.unlowered.is_empty() {
-        return Ok(Attempt::MustList(UNLOWERED.into()));
+        return Ok(Outcome::MustList(UNLOWERED.into()));
     }
     let (keys, aggregates) = exprs.split_at(keys.len());
+    // A constant beside other keys parts no groups, and as a variable it would be one more to keep free.
+    let is_constant = |key: &Expr| !key.any_column_refs() && !has_call(key) && keys.iter().any(Expr::any_column_refs);
     let mut vars = Vec::new();
-    for key in keys {
+    for key in keys.iter().filter(|key| !is_constant(key)) {
         if let Some(join) = lowering.optional_in(key, |_| false) {
-            return Ok(Attempt::Opaque(join));
+            return Ok(Outcome::Opaque(join));
         }
         if !is_local(key) {
-            return Ok(Attempt::MustList(format!("{} reads several tables", key.human_display())));
+            return Ok(Outcome::MustList(format!("{} reads several tables", key.human_display())));
+        }
+        if !can_be_variable(&key.get_type(lowering.schema())?) {
+            return Ok(Outcome::NoBlock);
         }
         vars.push(lowering.variable(key, true)?);
     }
     let mut measures = Vec::new();
     for (aggregate, field) in aggregates.iter().zip(&plan.schema().fields()[keys.len()..]) {
-        let Expr::AggregateFunction(call) = aggregate else { return Ok(Attempt::NoBlock) };
+        let Expr::AggregateFunction(call) = aggregate else { return Ok(Outcome::NoBlock) };
         // The default row has no place among a variable's values, or in a subquery's.
-        let needs_plain_tables = call.params.distinct && call.func.name() == "count" || has_call(aggregate);
+        let needs_plain_tables = is_distinct(call) || has_call(aggregate);
         if let Some(join) = lowering.optional_in(aggregate, |_| !needs_plain_tables) {
-            return Ok(Attempt::Opaque(join));
+            return Ok(Outcome::Opaque(join));
         }
         let name = field.name().replace("count(Int64(1))", "count(*)");
         let Some(measure) = measure(call, name.clone(), field.data_type().clone(), &mut lowering) else {
-            return Ok(Attempt::MustList(format!("{name} is not a semiring term over one-table expressions")));
+            return Ok(Outcome::MustList(format!("{name} is not a semiring term over one-table expressions")));
         };
+        if has_infinities && measure.multiplies_float_sums() {
+            return Ok(Outcome::MustList(format!("{name} {INFINITIES}")));
+        }
         measures.push(measure);
     }
-    let counted: BTreeSet<_> = measures
-        .iter()
-        .filter_map(|measure| if let Formula::CountDistinct(var) = measure.formula { Some(var) } else { None })
-        .collect();
-    if counted.len() > 1 {
-        return Ok(Attempt::MustList("it counts the distinct values of several expressions".into()));
+    if !measures.iter().filter_map(|measure: &Measure| measure.distinct).all_equal() {
+        return Ok(Outcome::MustList("it takes the distinct values of several expressions".into()));
     }
     lowering.query.output = Output::Groups { determined: lowering.determined_by(&vars), keys: vars, measures };
     if body.tables.iter().any(|table| matches!(table.source, LogicalPlan::Join(_))) {
         lowering.caveat = Some("an outer join that is no negative factor must be listed first".into());
     }
-    finish(lowering, Arc::clone(plan.schema()), Above::default())
+    if !keys.iter().any(is_constant) {
+        return finish(lowering, Arc::clone(plan.schema()), Above::default());
+    }
+    let constant = |place: usize| keys.get(place).filter(|key| is_constant(key));
+    let fields = plan.schema().iter().enumerate().filter(|(place, _)| constant(*place).is_none());
+    let fields = fields.map(|(_, (table, field))| (table.cloned(), Arc::clone(field))).collect();
+    let column = |(place, column): (usize, Column)| {
+        named(constant(place).cloned().unwrap_or(Expr::Column(column.clone())), column)
+    };
+    let above = Above {
+        columns: Some(plan.schema().columns().into_iter().enumerate().map(column).collect()),
+        ..Above::default()
+    };
+    finish(lowering, Arc::new(DFSchema::new_with_metadata(fields, Default::default())?), above)
 }
 
-fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mut Scope) -> Result<Attempt> {
+fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mut Scope) -> Result<Outcome> {
     let mut needed = input.schema().columns();
     if matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_)) {
         let exprs = plan.expressions();
@@ -192,11 +234,11 @@ fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mu
     let as_exprs: Vec<Expr> = needed.iter().cloned().map(Expr::Column).collect();
     let (body, exprs) = flatten(input, as_exprs.iter(), Reader::Rows, scope)?;
     if let Some(optional) = body.tables.iter().rev().find_map(|table| table.optional.as_ref()) {
-        return Ok(Attempt::Opaque(optional.join));
+        return Ok(Outcome::Opaque(optional.join));
     }
     let mut lowering = match Lowering::new(&body, scope)? {
         Ok(lowering) if lowering.query.atoms.len() > 1 => lowering,
-        _ => return Ok(Attempt::NoBlock),
+        _ => return Ok(Outcome::NoBlock),
     };
     lowering.number_rows();
     let conditions = std::mem::take(&mut lowering.unlowered);
@@ -222,8 +264,8 @@ fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mu
     finish(lowering, Arc::new(DFSchema::new_with_metadata(fields, Default::default())?), above)
 }
 
-fn finish(mut lowering: Lowering, schema: DFSchemaRef, above: Above) -> Result<Attempt> {
+fn finish(mut lowering: Lowering, schema: DFSchemaRef, above: Above) -> Result<Outcome> {
     let (hints, caveat) = (lowering.hints(), lowering.caveat.take());
     let (query, inputs) = lowering.finish()?;
-    Ok(Attempt::Done(Box::new(Block { query, inputs, schema, hints, caveat, above })))
+    Ok(Outcome::Done(Box::new(Block { query, inputs, schema, hints, caveat, avoids_infinities: false, above })))
 }

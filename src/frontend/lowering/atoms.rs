@@ -1,26 +1,36 @@
 //! Builds a [`Query`] from a body: its variables, its atoms and their inputs.
 
-use std::collections::BTreeSet;
-
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Column, DFSchema, Result, internal_datafusion_err};
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
+use datafusion_common::{Column, DFSchema, Result, internal_err};
 
 use super::aggregate::Context;
+use super::block::may_join;
 use super::body::{Body, JoinId, Scope, Table};
-use super::equality::{Comparison, canonical, family, unite};
-use super::expr::{filter, is_local, place_in, project, qualified, replace, replace_columns, table_of, tables_of};
+use super::equality::{Class, Comparison, can_be_variable, canonical, family, unite};
+use super::inputs::Inputs;
 use super::keys::{Joined, growth, rows};
-use super::negation::{Binding, Component, Reduced, alternatives, open, reduce};
-use super::subquery::{Kind, as_call, has_call};
+use super::negation::{Binding, Component, Reduced, open, reduce, reduce_negated};
 use crate::faq::{Atom, AtomId, Factor, Hints, Key, Output, Query, Residual, Role, Var, Variable};
+use crate::frontend::expr::{is_local, place_in, replace, table_of, tables_of};
+use crate::frontend::subquery::{Kind, as_call, has_call};
 
-const MOST_BRANCHES: usize = 64;
+/// Each difference multiplies the branches by its parts.
+const MOST_BRANCHES: usize = 256;
+/// A difference that reads one table can be a filter of that table instead, which adds no branch.
+const MOST_BRANCHES_OF_ONE_TABLE: usize = 8;
 
-/// A table under its own filters. Aliases that agree on both are scanned once.
-struct Input {
-    table: Table,
-    filters: Vec<Expr>,
+/// Each condition of a body, in the one form that it is lowered to.
+struct Conditions<'a> {
+    /// By table.
+    filters: Vec<Vec<Expr>>,
+    classes: Vec<Class>,
+    unequal: Vec<Comparison>,
+    /// Whether each is negated, and its components.
+    subqueries: Vec<(bool, Reduced)>,
+    residuals: Vec<&'a Expr>,
+    /// Handed back, to be tested above the block.
+    unlowered: Vec<Expr>,
 }
 
 pub struct Lowering<'a> {
@@ -30,8 +40,8 @@ pub struct Lowering<'a> {
     pub query: Query,
     /// The variable of each expression that has one.
     members: Vec<(Expr, Var)>,
-    inputs: Vec<Input>,
-    /// Conditions across tables with a subquery that does not lower.
+    inputs: Inputs,
+    /// Conditions across tables that do not lower.
     pub unlowered: Vec<Expr>,
     hard_subquery: bool,
     /// Why an input may be larger than the tables that it reads.
@@ -45,6 +55,7 @@ impl<'a> Lowering<'a> {
             name: table.label(),
             input: 0,
             role: Role::Bag,
+            filter: None,
             keys: Vec::new(),
             row: None,
             rows: rows(table),
@@ -62,7 +73,7 @@ impl<'a> Lowering<'a> {
             scope,
             query,
             members: Vec::new(),
-            inputs: Vec::new(),
+            inputs: Inputs::default(),
             unlowered: Vec::new(),
             hard_subquery: false,
             caveat: None,
@@ -80,21 +91,9 @@ impl<'a> Lowering<'a> {
             }
         }
 
-        let mut filters = vec![Vec::new(); body.tables.len()];
-        let (mut classes, mut unequal, mut subqueries, mut residuals) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for condition in &body.conditions {
-            match Comparison::of(condition, &this.scope.schema)? {
-                Some(equality) if equality.equal => unite(&mut classes, equality),
-                Some(comparison) => unequal.push(comparison),
-                None => match this.subquery(condition, &subqueries)? {
-                    Some(lowered) => subqueries.extend(lowered),
-                    None if is_local(condition) => filters[this.owner(condition)].push(condition.clone()),
-                    None if has_call(condition) => this.unlowered.push(condition.clone()),
-                    None => residuals.push(condition),
-                },
-            }
-        }
+        // No `..` here: a kind of condition that is not used below does not compile without a warning.
+        let Conditions { filters, classes, unequal, subqueries, residuals, unlowered } = this.conditions()?;
+        this.unlowered = unlowered;
         for class in classes {
             let var = this.variable(&class.members[0], false)?;
             class.members[1..].iter().for_each(|member| this.join(member, var, false));
@@ -102,7 +101,7 @@ impl<'a> Lowering<'a> {
         }
         for (id, (table, filters)) in body.tables.iter().zip(filters).enumerate() {
             match &table.optional {
-                None => this.query.atoms[id].input = this.input(table, filters)?,
+                None => this.query.atoms[id].input = this.inputs.add(table, filters)?,
                 Some(optional) if this.optional(id, table, &optional.on, filters)? => {}
                 Some(optional) => return Ok(Err(optional.join)),
             }
@@ -111,6 +110,39 @@ impl<'a> Lowering<'a> {
         subqueries.into_iter().try_for_each(|(negated, reduced)| this.exists(negated, reduced))?;
         residuals.into_iter().try_for_each(|condition| this.residual(condition))?;
         Ok(Ok(this))
+    }
+
+    fn conditions(&mut self) -> Result<Conditions<'a>> {
+        let mut sorted = Conditions {
+            filters: vec![Vec::new(); self.body.tables.len()],
+            classes: Vec::new(),
+            unequal: Vec::new(),
+            subqueries: Vec::new(),
+            residuals: Vec::new(),
+            unlowered: Vec::new(),
+        };
+        for condition in &self.body.conditions {
+            match Comparison::of(condition, &self.scope.schema)? {
+                Some(equality) if equality.equal => unite(&mut sorted.classes, equality),
+                Some(comparison) => sorted.unequal.push(comparison),
+                None => match self.subquery(condition, &sorted.subqueries)? {
+                    Some(lowered) => sorted.subqueries.extend(lowered),
+                    None if is_local(condition) => sorted.filters[self.owner(condition)].push(condition.clone()),
+                    None if has_call(condition) || !self.has_codes(condition) => {
+                        sorted.unlowered.push(condition.clone())
+                    }
+                    None => sorted.residuals.push(condition),
+                },
+            }
+        }
+        Ok(sorted)
+    }
+
+    /// Whether each column of `expr` can be a variable.
+    fn has_codes(&self, expr: &Expr) -> bool {
+        let mut fields =
+            expr.column_refs().into_iter().map(|column| self.scope.schema.qualified_field_from_column(column));
+        fields.all(|field| field.is_ok_and(|(_, field)| can_be_variable(field.data_type())))
     }
 
     /// The join of an optional table that `expr` reads and may not.
@@ -175,28 +207,14 @@ impl<'a> Lowering<'a> {
         }
     }
 
-    fn input(&mut self, table: &Table, filters: Vec<Expr>) -> Result<usize> {
-        for (number, input) in self.inputs.iter().enumerate().filter(|(_, input)| input.table.source == table.source) {
-            let renamed = |expr: &Expr| {
-                replace_columns(expr.clone(), |column| {
-                    Ok(Some(Expr::Column(qualified(&input.table.alias, &column.name))))
-                })
-            };
-            if filters.iter().map(renamed).collect::<Result<Vec<_>>>()? == input.filters {
-                return Ok(number);
-            }
-        }
-        self.inputs.push(Input { table: table.clone(), filters });
-        Ok(self.inputs.len() - 1)
-    }
-
     fn atom(&mut self, component: Component, role: Role) -> Result<Atom> {
         let mut keys = Vec::new();
-        for Binding { inner, outer, keeps_null } in component.bindings {
+        for Binding { inner, outer, keeps_null } in component.bindings.iter().cloned() {
             keys.push(Key { var: self.variable(&outer, false)?, expr: inner, keeps_null, deferred: false });
         }
-        let input = self.input(&component.table, component.filters)?;
-        Ok(Atom { name: component.table.label(), input, role, keys, row: None, rows: rows(&component.table) })
+        let Component { table, filters, tests, .. } = component;
+        let (input, filter) = (self.inputs.add(&table, filters)?, tests.into_iter().reduce(Expr::and));
+        Ok(Atom { name: table.label(), input, role, filter, keys, row: None, rows: rows(&table) })
     }
 
     /// Lowers a LEFT JOIN, if its ON is equalities and tests of one table each.
@@ -235,17 +253,17 @@ impl<'a> Lowering<'a> {
             if let Expr::Not(inner) = condition { (true, inner.as_ref()) } else { (false, condition) };
         let Some(call) = as_call(inner).filter(|call| call.subquery.kind == Kind::Exists) else { return Ok(None) };
         let Some(body) = open(call, self.scope)? else { return Ok(None) };
-        let bodies = if negated { alternatives(body) } else { vec![body] };
-        let several = bodies.len() > 1;
-        let mut lowered = Vec::new();
-        for body in bodies {
-            let Some(reduced) = reduce(body, self.body, self.scope)? else { return Ok(None) };
-            lowered.push((negated, Reduced { hard: reduced.hard || several, ..reduced }));
-        }
-        let differences = earlier.iter().chain(&lowered).filter(|(negated, _)| *negated);
-        let branches =
-            differences.fold(1usize, |branches, (_, reduced)| branches.saturating_mul(reduced.components.len()));
-        Ok((branches <= MOST_BRANCHES).then_some(lowered))
+        let reduced = match negated {
+            true => reduce_negated(body, self.body, self.scope)?,
+            false => reduce(body, self.body, self.scope)?.map(|reduced| vec![reduced]),
+        };
+        let Some(reduced) = reduced else { return Ok(None) };
+        let is_difference = negated && reduced.iter().any(|reduced| reduced.components.len() > 1);
+        let differences = earlier.iter().filter(|(negated, _)| *negated).map(|(_, reduced)| reduced).chain(&reduced);
+        let branches = differences.fold(1usize, |branches, reduced| branches.saturating_mul(reduced.components.len()));
+        let most = if is_local(condition) { MOST_BRANCHES_OF_ONE_TABLE } else { MOST_BRANCHES };
+        Ok((!is_difference || branches <= most)
+            .then(|| reduced.into_iter().map(|reduced| (negated, reduced)).collect()))
     }
 
     fn exists(&mut self, negated: bool, reduced: Reduced) -> Result<()> {
@@ -269,6 +287,7 @@ impl<'a> Lowering<'a> {
         }
         let ids = self.query.atoms.len()..self.query.atoms.len() + atoms.len();
         match &mut atoms[..] {
+            [] => return internal_err!("a subquery was lowered to no atom"),
             _ if !negated => {}
             [only] => only.role = Role::Negated,
             _ => self.query.differences.push(ids.collect()),
@@ -299,7 +318,7 @@ impl<'a> Lowering<'a> {
                 .iter()
                 .all(|key| bag.keys.iter().any(|own| own.var == key.var && same_column(&own.expr, &key.expr)))
         };
-        not_null && bags().any(|bag| bag.input == atoms[i].input && matches(bag))
+        not_null && atoms[i].filter.is_none() && bags().any(|bag| bag.input == atoms[i].input && matches(bag))
     }
 
     fn residual(&mut self, condition: &Expr) -> Result<()> {
@@ -320,40 +339,22 @@ impl<'a> Lowering<'a> {
         let joined: Vec<_> = tables
             .map(|(table, atom)| Joined { table, keys: atom.keys.iter().map(|key| (key.var, &key.expr)).collect() })
             .collect();
-        Hints { growth: growth(&joined), hard_subquery: self.hard_subquery }
+        Hints {
+            growth: growth(&joined),
+            filtered: self
+                .body
+                .conditions
+                .iter()
+                .any(|condition| table_of(condition).is_some() && !has_call(condition)),
+            hard_subquery: self.hard_subquery,
+            hides_joins: self.body.tables.iter().any(|table| may_join(&table.source, false)),
+        }
     }
 
     /// The query with its expressions in terms of its inputs, and the inputs with just the columns that it reads.
     pub fn finish(mut self) -> Result<(Query, Vec<LogicalPlan>)> {
-        let input_of: Vec<usize> = self.query.atoms.iter().map(|atom| atom.input).collect();
-        let mut columns: Vec<BTreeSet<String>> = vec![BTreeSet::new(); self.inputs.len()];
-        let mut computed: Vec<Vec<Expr>> = vec![Vec::new(); self.inputs.len()];
-        for (atom, expr) in self.query.expressions_mut() {
-            let input = input_of[atom];
-            let alias =
-                &self.inputs.get(input).ok_or_else(|| internal_datafusion_err!("an atom has no input"))?.table.alias;
-            *expr = replace(std::mem::take(expr), |part| {
-                let name = if as_call(part).is_some() {
-                    let name = format!("subquery {}", computed[input].len());
-                    computed[input].push(
-                        replace_columns(part.clone(), |column| Ok(Some(Expr::Column(qualified(alias, &column.name)))))?
-                            .alias(&name),
-                    );
-                    name
-                } else if let Expr::Column(column) = part {
-                    columns[input].insert(column.name.clone());
-                    column.name.clone()
-                } else {
-                    return Ok(None);
-                };
-                Ok(Some(Expr::Column(Column::new_unqualified(name))))
-            })?;
-        }
-        let plan = |((input, columns), computed): ((Input, BTreeSet<String>), Vec<Expr>)| {
-            let columns = columns.iter().map(|name| Expr::Column(qualified(&input.table.alias, name)));
-            project(filter(input.table.plan.clone(), input.filters.iter().cloned())?, columns.chain(computed))
-        };
-        Ok((self.query, self.inputs.into_iter().zip(columns).zip(computed).map(plan).collect::<Result<_>>()?))
+        let inputs = self.inputs.finish(&mut self.query)?;
+        Ok((self.query, inputs))
     }
 }
 
@@ -367,7 +368,8 @@ impl Context for Lowering<'_> {
     }
 
     fn counted(&mut self, expr: &Expr) -> Option<Var> {
-        // Counts of distinct values do not add up over a difference's branches.
-        (is_local(expr) && self.query.differences.is_empty()).then(|| self.variable(expr, true).ok())?
+        // Distinct values do not add up over a difference's branches.
+        (is_local(expr) && self.has_codes(expr) && self.query.differences.is_empty())
+            .then(|| self.variable(expr, true).ok())?
     }
 }

@@ -8,7 +8,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, lit};
 
-use super::expr::{is_local, push_not, replace};
+use crate::frontend::expr::{is_local, push_not, replace};
 
 const MOST_CASES: usize = 64;
 

@@ -8,12 +8,13 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result, TableReference, internal_datafusion_err};
-use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, SubqueryAlias};
+use datafusion::logical_expr::{Distinct, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, SubqueryAlias, lit};
+use itertools::Itertools;
 
 use super::distinct::through_distinct;
-use super::expr::{columns_of, conjuncts, filter, inline, node_contains};
-use super::normalize::join_conditions;
-use super::subquery::{as_call, has_call};
+use crate::frontend::expr::{columns_of, conjuncts, filter, inline, is_correlated, is_repeatable, node_contains};
+use crate::frontend::normalize::{join_conditions, left_join};
+use crate::frontend::subquery::{Call, Kind, as_call, has_call};
 
 /// Stacked projections can double an expression at each level; past this size one is left opaque.
 const MOST_INLINED_NODES: usize = 2_000;
@@ -67,11 +68,12 @@ impl Body {
         let mut plan = LogicalPlanBuilder::new(first.plan.clone());
         for table in rest {
             plan = match &table.optional {
-                Some(optional) => plan.join_on(
-                    table.plan.clone(),
-                    JoinType::Left,
-                    optional.on.iter().cloned().chain([datafusion::logical_expr::lit(true)]),
-                )?,
+                Some(optional) if optional.on.iter().any(has_call) => {
+                    left_join(plan.build()?, table.plan.clone(), optional.on.clone())?.into()
+                }
+                Some(optional) => {
+                    plan.join_on(table.plan.clone(), JoinType::Left, optional.on.iter().cloned().chain([lit(true)]))?
+                }
                 None => plan.cross_join(table.plan.clone())?,
             };
         }
@@ -169,6 +171,9 @@ impl Scope {
             LogicalPlan::Sort(sort) if reader == Reader::Set && sort.fetch.is_none() => {
                 Some(self.walk(&sort.input, name, reader, body)?)
             }
+            LogicalPlan::Join(join) if let Some(call) = lateral_call(join) => {
+                self.lateral(plan, join, call, reader, body)?
+            }
             LogicalPlan::Join(join) if !node_contains(plan, &|part| as_call(part).is_some()) => {
                 self.join(plan, join, reader, body)?
             }
@@ -184,13 +189,7 @@ impl Scope {
         )
     }
 
-    fn join(
-        &mut self,
-        plan: &LogicalPlan,
-        join: &datafusion::logical_expr::Join,
-        reader: Reader,
-        body: &mut Body,
-    ) -> Result<Option<Vec<Expr>>> {
+    fn join(&mut self, plan: &LogicalPlan, join: &Join, reader: Reader, body: &mut Body) -> Result<Option<Vec<Expr>>> {
         let (left, right) = match join.join_type {
             JoinType::Inner => {
                 (self.walk(&join.left, None, reader, body)?, self.walk(&join.right, None, reader, body)?)
@@ -215,6 +214,42 @@ impl Scope {
         Ok(Some(columns))
     }
 
+    /// A LATERAL whose outer values stand only in its conditions and columns is a plain join.
+    fn lateral(
+        &mut self,
+        plan: &LogicalPlan,
+        join: &Join,
+        call: Call,
+        reader: Reader,
+        body: &mut Body,
+    ) -> Result<Option<Vec<Expr>>> {
+        if self.opaque.contains(&std::ptr::from_ref(plan)) || !is_repeatable(&call.subquery.plan) {
+            return Ok(None);
+        }
+        let left = self.walk(&join.left, None, reader, body)?;
+        let (mut inner, right) =
+            self.flatten(&call.subquery.plan, if reader == Reader::Set { reader } else { Reader::Rows })?;
+        let is_inner_join = join.join_type == JoinType::Inner;
+        let can_be_null_row = inner.tables.len() == 1 && right.iter().all(|column| column.try_as_col().is_some());
+        if inner.tables.iter().any(|table| table.optional.is_some() || is_correlated(&table.source))
+            || !is_inner_join && !can_be_null_row
+        {
+            return Ok(None);
+        }
+        let arguments: Vec<_> =
+            call.arguments.iter().map(|argument| inline(argument, join.left.schema(), &left)).try_collect()?;
+        let call = Call { arguments: &arguments, ..call };
+        let on = inner.conditions.into_iter().map(|condition| call.instantiate(condition).map(conjuncts));
+        let on = on.flatten_ok().collect::<Result<Vec<_>>>()?;
+        if is_inner_join {
+            body.conditions.extend(on);
+        } else {
+            inner.tables[0].optional = Some(Optional { on, join: plan });
+        }
+        body.tables.extend(inner.tables);
+        left.into_iter().map(Ok).chain(right.into_iter().map(|column| call.instantiate(column))).try_collect().map(Some)
+    }
+
     fn leaf(&mut self, mut plan: &LogicalPlan, name: Option<&str>, body: &mut Body) -> Result<Vec<Expr>> {
         let mut name = name.map(str::to_string);
         while let LogicalPlan::SubqueryAlias(alias) = plan {
@@ -229,6 +264,11 @@ impl Scope {
         body.tables.push(table);
         Ok(columns)
     }
+}
+
+/// The call that gives the right side of `join`, if that is lateral.
+pub fn lateral_call(join: &Join) -> Option<Call<'_>> {
+    join.filter.as_ref().and_then(as_call).filter(|call| call.subquery.kind == Kind::Rows)
 }
 
 /// GROUP BY as another way to write DISTINCT.

@@ -1,0 +1,86 @@
+//! A plan that checks itself as it runs, and gives way to another if a check fails.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
+use datafusion_common::{DFSchemaRef, DataFusionError, Result, internal_err};
+
+use super::node::plan_node;
+
+/// Why an attempt was given up. It is raised as an error, which the attempt catches.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Setback {
+    #[error("one of DataFusion's joins met far more pairs than it had read rows")]
+    JoinGrew,
+    #[error("a product of sums met an infinity")]
+    Infinity,
+}
+
+impl From<Setback> for DataFusionError {
+    fn from(setback: Setback) -> Self {
+        Self::External(Box::new(setback))
+    }
+}
+
+impl Setback {
+    pub fn behind(error: &DataFusionError) -> Option<Self> {
+        std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source())
+            .find_map(|cause| cause.downcast_ref().copied())
+    }
+}
+
+/// The rows of `input`, unless it meets a setback before it has given any. Then `original` is planned again.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct AttemptNode {
+    pub input: LogicalPlan,
+    /// The query as it was before our rule.
+    pub original: Arc<LogicalPlan>,
+    /// Whether DataFusion's joins are to be watched.
+    pub watches_joins: bool,
+    schema: DFSchemaRef,
+}
+
+plan_node!(AttemptNode);
+
+impl AttemptNode {
+    pub fn new(input: LogicalPlan, original: Arc<LogicalPlan>, watches_joins: bool) -> Self {
+        Self { schema: Arc::clone(input.schema()), input, original, watches_joins }
+    }
+}
+
+impl UserDefinedLogicalNodeCore for AttemptNode {
+    fn name(&self) -> &str {
+        "Attempt"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        vec![&self.input]
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.schema
+    }
+
+    fn expressions(&self) -> Vec<Expr> {
+        Vec::new()
+    }
+
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            f,
+            "Attempt: planned again if {}",
+            if self.watches_joins { "a join grows" } else { "it meets an infinity" }
+        )
+    }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> Result<Self> {
+        let Some(input) = inputs.pop() else { return internal_err!("an attempt takes one input") };
+        Ok(Self::new(input, Arc::clone(&self.original), self.watches_joins))
+    }
+
+    /// Every column, since the second plan gives them all. Without an answer, nothing below would be pruned.
+    fn necessary_children_exprs(&self, _: &[usize]) -> Option<Vec<Vec<usize>>> {
+        Some(vec![(0..self.schema.fields().len()).collect()])
+    }
+}

@@ -1,0 +1,210 @@
+//! Lowers one aggregate to a [`Measure`], if it is a semiring term.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::DFSchema;
+use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::{Expr, ExprSchemable, when as case_when};
+
+use super::cases::{Guards, Product, both, cases, is_number, polynomial, when};
+use super::equality::canonical;
+use crate::faq::{Case, Factor, Formula, Measure, Monomial, Shape, Var};
+use crate::frontend::expr::{is_local, tables_of};
+use crate::functions::{Named, implementation};
+use crate::semiring::Statistic;
+use itertools::Itertools;
+
+/// A statistic multiplies its arguments out, so it has this many squared channels.
+const MOST_STATISTIC_TERMS: usize = 8;
+
+/// A case whose expressions are not yet tied to atoms.
+struct Draft {
+    guards: Guards,
+    terms: Vec<Product>,
+    paired: Vec<Product>,
+}
+
+impl Draft {
+    fn new(guards: Guards, terms: Vec<Product>) -> Self {
+        Self { guards, terms, paired: Vec::new() }
+    }
+}
+
+/// What an aggregate needs of the query around it.
+pub trait Context {
+    fn schema(&self) -> &DFSchema;
+    /// `expr` reads one table at most.
+    fn factor(&self, expr: Expr) -> Factor;
+    /// The variable for the DISTINCT values of `expr`, if it can have one.
+    fn counted(&mut self, expr: &Expr) -> Option<Var>;
+}
+
+/// Whether `call` is changed by its DISTINCT.
+pub fn is_distinct(call: &AggregateFunction) -> bool {
+    call.params.distinct && !matches!(call.func.name(), "min" | "max" | "bool_or" | "bool_and")
+}
+
+/// What an aggregate with DISTINCT takes the values of, which is NULL where its FILTER fails.
+pub fn distinct_argument(call: &AggregateFunction, schema: &DFSchema) -> Option<Expr> {
+    let [argument] = &call.params.args[..] else { return None };
+    let argument = if call.func.name() == "count" { argument } else { exact_source(argument, schema) };
+    let argument = canonical(argument, schema).ok()?;
+    match &call.params.filter {
+        Some(filter) => case_when(filter.as_ref().clone(), argument).end().ok(),
+        None => Some(argument),
+    }
+}
+
+pub fn measure(
+    call: &AggregateFunction,
+    name: String,
+    data_type: DataType,
+    context: &mut impl Context,
+) -> Option<Measure> {
+    if is_distinct(call) {
+        let formula = match call.func.name() {
+            "count" => Formula::Count,
+            "sum" if is_number(&data_type) => Formula::Sum,
+            "avg" if is_number(&data_type) => Formula::Average,
+            _ => return None,
+        };
+        let distinct = Some(context.counted(&distinct_argument(call, context.schema())?)?);
+        return Some(Measure { name, data_type, formula, distinct, cases: Vec::new() });
+    }
+    let (formula, drafts) = drafts(call, &data_type, context.schema())?;
+    let factors = |exprs: Vec<Expr>| exprs.into_iter().map(|expr| context.factor(expr)).collect_vec();
+    let monomial = |(negated, exprs): Product| {
+        let mut factors = factors(exprs);
+        // A constant goes with the table that it multiplies.
+        if let Some(atom) = factors.iter().find(|factor| factor.expr.any_column_refs()).map(|factor| factor.atom) {
+            factors.iter_mut().filter(|factor| !factor.expr.any_column_refs()).for_each(|factor| factor.atom = atom);
+        }
+        Monomial { negated, factors }
+    };
+    let sum = |terms: Vec<Product>| terms.into_iter().map(monomial).collect();
+    let case =
+        |Draft { guards, terms, paired }| Case { guards: factors(guards), terms: sum(terms), paired: sum(paired) };
+    Some(Measure { name, data_type, formula, distinct: None, cases: drafts.into_iter().map(case).collect() })
+}
+
+fn drafts(call: &AggregateFunction, data_type: &DataType, schema: &DFSchema) -> Option<(Formula, Vec<Draft>)> {
+    let (function, args) = (call.func.name(), &call.params.args[..]);
+    let filter = call.params.filter.as_ref().map_or(Some(vec![Guards::new()]), |filter| when(filter, true, schema))?;
+    let counted = |cases: Vec<Guards>| cases.into_iter().map(|guards| Draft::new(guards, Vec::new())).collect_vec();
+    let counting = |condition: Expr| Some(counted(both(&filter, &when(&condition, true, schema)?)?));
+    let valued = || {
+        let mut found = Vec::new();
+        for (guards, values) in cases(args, schema)? {
+            if !values.iter().any(is_null) {
+                found.extend(both(&filter, &[guards])?.into_iter().map(|guards| (guards, values.clone())));
+            }
+        }
+        Some(found)
+    };
+    let polynomials = |most_terms: usize| {
+        let terms = |value: &Expr| {
+            polynomial(exact_source(value, schema), true, schema).filter(|terms| terms.len() <= most_terms)
+        };
+        let draft = |(guards, values): (Guards, Vec<Expr>)| {
+            Some(Draft { guards, terms: terms(&values[0])?, paired: values.get(1).map_or(Some(Vec::new()), terms)? })
+        };
+        valued()?.into_iter().map(draft).collect::<Option<Vec<_>>>()
+    };
+    Some(match (function, args) {
+        _ if implementation::<Named>(call.func.inner().as_ref()).is_some() => {
+            let draft = |(guards, weights): (Guards, Vec<Expr>)| {
+                weights.iter().all(is_local).then(|| Draft::new(guards, vec![(false, weights)]))
+            };
+            (Formula::Named(Arc::clone(&call.func)), valued()?.into_iter().map(draft).collect::<Option<_>>()?)
+        }
+        ("count", _) => {
+            let may_be_null = args.iter().filter(|arg| !matches!(arg, Expr::Literal(value, _) if !value.is_null()));
+            match may_be_null.map(|arg| arg.clone().is_not_null()).reduce(Expr::and) {
+                Some(all_present) => (Formula::Count, counting(all_present)?),
+                None => (Formula::Count, counted(filter.clone())),
+            }
+        }
+        ("bool_or" | "bool_and", [condition]) => {
+            let mut cases = counting(condition.clone())?;
+            let formula = Formula::Truth { all: function == "bool_and", true_cases: cases.len() };
+            cases.extend(counting(!condition.clone())?);
+            (formula, cases)
+        }
+        ("sum", [_]) if is_number(data_type) => (Formula::Sum, polynomials(usize::MAX)?),
+        ("avg", [_]) if is_number(data_type) => (Formula::Average, polynomials(usize::MAX)?),
+        ("min" | "max", [_]) => extreme(valued()?, function == "max", data_type, schema)?,
+        (_, [_] | [_, _]) => (Formula::Statistic(Statistic::named(function)?), polynomials(MOST_STATISTIC_TERMS)?),
+        _ => return None,
+    })
+}
+
+fn is_null(expr: &Expr) -> bool {
+    match expr {
+        Expr::Cast(cast) => is_null(&cast.expr),
+        other => other.as_literal().is_some_and(|value| value.is_null()),
+    }
+}
+
+/// AVG and its kin cast integers to floats; summing them as integers is exact, and faster.
+fn exact_source<'a>(expr: &'a Expr, schema: &DFSchema) -> &'a Expr {
+    match expr {
+        Expr::Cast(cast)
+            if *cast.field.data_type() == DataType::Float64
+                && cast.expr.get_type(schema).is_ok_and(|from| from.is_integer()) =>
+        {
+            &cast.expr
+        }
+        other => other,
+    }
+}
+
+fn extreme(
+    cases: Vec<(Guards, Vec<Expr>)>,
+    greatest: bool,
+    data_type: &DataType,
+    schema: &DFSchema,
+) -> Option<(Formula, Vec<Draft>)> {
+    let all = |terms: &dyn Fn(&Expr) -> Option<Vec<Product>>| {
+        cases
+            .iter()
+            .map(|(guards, values)| Some(Draft::new(guards.clone(), terms(&values[0])?)))
+            .collect::<Option<Vec<_>>>()
+    };
+    let is_ordinal = matches!(data_type, DataType::Boolean | DataType::Date32 | DataType::Timestamp(..));
+    let as_sum = |value: &Expr| match polynomial(value, false, schema) {
+        Some(terms) => terms.iter().all(|(_, factors)| factors.iter().flat_map(tables_of).all_equal()).then_some(terms),
+        None => (is_ordinal && is_local(value)).then(|| vec![(false, vec![value.clone()])]),
+    };
+    let as_product = |value: &Expr| polynomial(value, false, schema).filter(|terms| terms.len() == 1);
+    let (shape, drafts) = if let Some(drafts) = all(&as_sum).filter(|_| is_ordinal || is_number(data_type)) {
+        (Shape::Sum, drafts)
+    } else if let Some(drafts) = all(&as_product).filter(|_| is_number(data_type)) {
+        (Shape::Product, drafts)
+    } else {
+        let drafts = cases.iter().map(|(guards, values)| bottleneck(guards, &values[0], greatest));
+        (Shape::Bottleneck, drafts.collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
+    };
+    Some((Formula::Extreme { greatest, shape }, drafts))
+}
+
+fn bottleneck(guards: &Guards, value: &Expr, greatest: bool) -> Option<Vec<Draft>> {
+    let (inner, outer) = if greatest { ("least", "greatest") } else { ("greatest", "least") };
+    let draft = |guards: Guards, factors: &[Expr]| Draft::new(guards, vec![(false, factors.to_vec())]);
+    match value {
+        _ if is_local(value) => Some(vec![draft(guards.clone(), std::slice::from_ref(value))]),
+        Expr::ScalarFunction(call) if !call.args.iter().all(is_local) => None,
+        // One case for each argument that may be the first not to be NULL.
+        Expr::ScalarFunction(call) if call.name() == inner => {
+            let after_nulls = |first: usize| {
+                guards.iter().cloned().chain(call.args[..first].iter().map(|arg| arg.clone().is_null())).collect()
+            };
+            Some((0..call.args.len()).map(|first| draft(after_nulls(first), &call.args[first..])).collect())
+        }
+        // These cases overlap, which MIN and MAX do not mind.
+        Expr::ScalarFunction(call) if call.name() == outer => {
+            Some(call.args.chunks(1).map(|arg| draft(guards.clone(), arg)).collect())
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,72 @@
+//! DISTINCT under an aggregate.
+
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion_common::Result;
+
+use super::body::{Body, Reader, Scope};
+use super::equality::{Comparison, canonical, unite};
+use super::outer_join::settle;
+use crate::frontend::expr::{
+    columns_of, distinct_names, filter, is_local, place_in, project, replace, table_of, tables_of,
+};
+
+/// Adds `SELECT DISTINCT * FROM input` to `body` as a join of one DISTINCT for each table, and
+/// gives its columns. That is right if the tables meet only in values that the output shows, as in
+/// `(SELECT p.id, i.id FROM p, i) EXCEPT …`; if not, `body` is left alone.
+pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body) -> Result<Option<Vec<Expr>>> {
+    let mut inner_scope = Scope::new(Default::default());
+    let (mut inner, mut columns) = inner_scope.flatten(input, Reader::Set)?;
+    settle(&mut inner, &mut columns, &inner_scope)?;
+    if inner.tables.len() < 2
+        || inner.tables.iter().any(|table| table.optional.is_some())
+        || !columns.iter().all(is_local)
+    {
+        return Ok(None);
+    }
+    let mut shown = columns.clone();
+    let mut classes = Vec::new();
+    for condition in &inner.conditions {
+        if let Some(equality) = Comparison::of(condition, &inner_scope.schema)?.filter(|comparison| comparison.equal) {
+            unite(&mut classes, equality);
+        }
+    }
+    let plain = columns.iter().map(|column| canonical(column, &inner_scope.schema)).collect::<Result<Vec<_>>>()?;
+    shown.extend(
+        classes
+            .into_iter()
+            .filter(|class| class.members.iter().any(|member| plain.contains(member)))
+            .flat_map(|class| class.members),
+    );
+    let is_hidden = |condition: &Expr| {
+        replace(condition.clone(), |part| Ok(shown.contains(part).then(|| lit(true))))
+            .map(|rest| rest.any_column_refs())
+    };
+    let (local, linking): (Vec<_>, Vec<_>) =
+        inner.conditions.iter().cloned().partition(|condition| table_of(condition).is_some());
+    if linking.iter().map(is_hidden).collect::<Result<Vec<_>>>()?.contains(&true) {
+        return Ok(None);
+    }
+
+    let mut renamed: Vec<(Expr, Expr)> = Vec::new();
+    for table in inner.tables {
+        let mut own: Vec<Expr> = Vec::new();
+        shown.iter().filter(|expr| table_of(expr) == Some(&table.alias)).for_each(|expr| _ = place_in(&mut own, expr));
+        let filtered = filter(
+            table.plan,
+            local.iter().filter(|condition| tables_of(condition).contains(table.alias.as_str())).cloned(),
+        )?;
+        let table = scope.table(distinct_values(filtered, &own)?, &table.alias)?;
+        renamed.extend(own.into_iter().zip(columns_of(table.plan.schema())));
+        body.tables.push(table);
+    }
+    let rename =
+        |expr| replace(expr, |part| Ok(renamed.iter().find(|(old, _)| old == part).map(|(_, new)| new.clone())));
+    body.conditions.extend(linking.into_iter().map(rename).collect::<Result<Vec<_>>>()?);
+    columns.into_iter().map(rename).collect::<Result<_>>().map(Some)
+}
+
+/// `SELECT DISTINCT values FROM input`, with a constant if there are no values.
+pub fn distinct_values(input: LogicalPlan, values: &[Expr]) -> Result<LogicalPlan> {
+    let named = values.iter().cloned().zip(distinct_names(values)).map(|(value, name)| value.alias(name));
+    LogicalPlanBuilder::new(project(input, named.chain(values.is_empty().then(|| lit(true))))?).distinct()?.build()
+}

@@ -1,0 +1,84 @@
+//! Copies of outer tables, which supply the values that a subquery's own tables do not.
+
+use std::collections::BTreeSet;
+
+use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr};
+use datafusion_common::{Column, DFSchema, Result};
+
+use super::sort::{is_outer, sort};
+use crate::frontend::expr::{filter, is_local, is_repeatable, qualified, replace_columns, table_of, tables_of};
+use crate::frontend::lowering::body::{Body, Scope, Table};
+use crate::frontend::lowering::equality::{Class, Comparison, unite};
+use crate::frontend::subquery::has_call;
+
+/// `body` with a copy of each table of `outer` that its `open` conditions need, unless one cannot be read twice.
+pub fn with_copies(body: Body, open: &[Expr], outer: &Body, scope: &mut Scope) -> Result<Option<Body>> {
+    let mut body = on_fewest_tables(body, open, outer, &scope.schema)?;
+    let open = sort(&body, &scope.schema)?.open;
+    let needed: BTreeSet<&str> = open.iter().flat_map(tables_of).collect();
+    let among_copies =
+        |condition: &&Expr| !is_local(condition) && !has_call(condition) && tables_of(condition).is_subset(&needed);
+    body.conditions.extend(outer.conditions.iter().filter(among_copies).cloned());
+    for table in outer.tables.iter().filter(|table| needed.contains(table.alias.as_str())) {
+        if !is_repeatable(&table.source) {
+            return Ok(None);
+        }
+        add_copy(&mut body, table, outer, scope)?;
+    }
+    Ok(Some(body))
+}
+
+/// `body` on the columns of one outer table, as far as the outer query equates them with those that it reads.
+fn on_fewest_tables(mut body: Body, open: &[Expr], outer: &Body, schema: &DFSchema) -> Result<Body> {
+    let mut classes: Vec<Class> = Vec::new();
+    for condition in &outer.conditions {
+        if let Some(equality) = Comparison::of(condition, schema)?.filter(|comparison| comparison.equal) {
+            unite(&mut classes, equality);
+        }
+    }
+    let stand_in = |column: &Column, table: &Table| {
+        let column = Expr::Column(column.clone());
+        let data_type = column.get_type(schema).ok().filter(|data_type| !data_type.is_floating());
+        let equals = classes.iter().filter(|class| class.members.contains(&column)).flat_map(|class| &class.members);
+        let mut fitting =
+            equals.filter(|member| member.try_as_col().is_some() && member.get_type(schema).ok() == data_type);
+        let is_own = |expr: &Expr| table_of(expr) == Some(&table.alias);
+        if is_own(&column) { Some(column.clone()) } else { fitting.find(|member| is_own(member)).cloned() }
+    };
+    let is_wanted = |column: &&Column| is_outer(&Expr::Column((*column).clone()), &body);
+    let wanted: BTreeSet<&Column> = open.iter().flat_map(Expr::column_refs).filter(is_wanted).collect();
+    let supplied = |table: &&Table| {
+        let own = wanted.iter().filter(|column| table.plan.schema().has_column(column)).count();
+        (wanted.iter().filter_map(|column| stand_in(column, table)).count(), own)
+    };
+    if let Some(table) = outer.tables.iter().filter(|table| table.optional.is_none()).max_by_key(supplied) {
+        for condition in &mut body.conditions {
+            *condition = replace_columns(std::mem::take(condition), |column| Ok(stand_in(column, table)))?;
+        }
+    }
+    Ok(body)
+}
+
+/// Makes `body` read a copy of the outer `table`, tied to the original on every column that it uses.
+fn add_copy(body: &mut Body, table: &Table, outer: &Body, scope: &mut Scope) -> Result<()> {
+    let own_filters =
+        outer.conditions.iter().filter(|condition| table_of(condition) == Some(&table.alias) && !has_call(condition));
+    let copy = scope.table(filter(table.plan.clone(), own_filters.cloned())?, &format!("{}'", table.alias))?;
+    let mut used = BTreeSet::new();
+    for condition in &mut body.conditions {
+        *condition = replace_columns(std::mem::take(condition), |column| {
+            let is_outer = table.plan.schema().has_column(column);
+            used.extend(is_outer.then(|| column.clone()));
+            Ok(is_outer.then(|| Expr::Column(qualified(&copy.alias, &column.name))))
+        })?;
+    }
+    for column in used {
+        body.conditions.push(binary_expr(
+            Expr::Column(qualified(&copy.alias, &column.name)),
+            Operator::IsNotDistinctFrom,
+            Expr::Column(column),
+        ));
+    }
+    body.tables.push(copy);
+    Ok(())
+}

@@ -1,0 +1,104 @@
+//! An EXISTS as a body in the outer query's terms, and the ways to take that apart.
+
+use datafusion::logical_expr::{BinaryExpr, Expr, FetchType, LogicalPlan, Operator, SkipType};
+use datafusion_common::{DFSchema, Result};
+
+use super::sort::{is_outer, on_outer_values};
+use crate::frontend::expr::{conjuncts, disjuncts, is_correlated, is_local, tables_of};
+use crate::frontend::lowering::body::{Body, Reader, Scope, Table};
+use crate::frontend::lowering::outer_join::settle;
+use crate::frontend::normalize::exists;
+use crate::frontend::subquery::Call;
+
+/// Each side of an OR over a join has plans of its own.
+const MOST_ALTERNATIVES: usize = 16;
+/// Those over one table share it. This many serve a NOT IN of five nullable columns.
+const MOST_ALTERNATIVES_OF_ONE_TABLE: usize = 243;
+
+/// The body of an EXISTS, with the arguments in place, unless some part of it that is opaque is correlated.
+pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
+    let mut plan = &call.subquery.plan;
+    loop {
+        plan = match plan {
+            LogicalPlan::Projection(projection) => &projection.input,
+            LogicalPlan::Limit(limit)
+                if matches!(
+                    (limit.get_skip_type()?, limit.get_fetch_type()?),
+                    (SkipType::Literal(0), FetchType::Literal(None | Some(1..)))
+                ) =>
+            {
+                &limit.input
+            }
+            _ => break,
+        };
+    }
+    loop {
+        let (mut body, _) = scope.flatten(plan, Reader::Set)?;
+        if body.tables.iter().any(|table| is_correlated(&table.source)) {
+            return Ok(None);
+        }
+        let on =
+            body.tables.iter_mut().filter_map(|table| table.optional.as_mut()).flat_map(|optional| &mut optional.on);
+        for condition in body.conditions.iter_mut().chain(on) {
+            *condition = call.instantiate(std::mem::take(condition))?;
+        }
+        body.conditions = body.conditions.into_iter().flat_map(conjuncts).collect();
+        settle(&mut body, &mut [], scope)?;
+        // A LEFT JOIN that nothing reads cannot change whether there is a row.
+        let unread = |body: &Body, table: &Table| {
+            !body.conditions.iter().any(|condition| tables_of(condition).contains(table.alias.as_str()))
+        };
+        loop {
+            let Some(last) = body.tables.iter().rposition(|table| table.optional.is_some()) else {
+                return Ok(Some(body));
+            };
+            if !unread(&body, &body.tables[last]) {
+                scope.opaque.extend(body.tables[last].optional.as_ref().map(|optional| optional.join));
+                break;
+            }
+            body.tables.remove(last);
+        }
+    }
+}
+
+/// Bodies of which one has a row exactly when `body` does, with no correlated OR left if that takes few enough.
+pub fn alternatives(body: Body) -> Vec<Body> {
+    let most = if body.tables.len() == 1 { MOST_ALTERNATIVES_OF_ONE_TABLE } else { MOST_ALTERNATIVES };
+    let (mut done, mut waiting) = (Vec::new(), vec![body.clone()]);
+    while let Some(mut next) = waiting.pop() {
+        let is_correlated_or = |condition: &Expr| {
+            let tables = tables_of(condition);
+            matches!(condition, Expr::BinaryExpr(BinaryExpr { op: Operator::Or, .. }))
+                && tables.len() > 1
+                && tables.iter().any(|alias| body.position(alias).is_none())
+        };
+        let Some(position) = next.conditions.iter().position(is_correlated_or) else {
+            done.push(next);
+            continue;
+        };
+        for side in disjuncts(next.conditions.remove(position)).into_iter().rev() {
+            waiting.push(Body {
+                tables: next.tables.clone(),
+                conditions: [next.conditions.clone(), conjuncts(side)].concat(),
+            });
+        }
+        if done.len() + waiting.len() > most {
+            return vec![body];
+        }
+    }
+    done
+}
+
+/// `call` as a smaller EXISTS and the tests across outer tables that it held, if it holds any.
+pub fn hoisted(call: Call, outer: &DFSchema) -> Result<Option<Expr>> {
+    let mut scope = Scope::beside(outer);
+    let Some(body) = open(call, &mut scope)? else { return Ok(None) };
+    let mut body = on_outer_values(body, &scope.schema, |_| true)?;
+    let (tests, rest): (Vec<_>, _) = std::mem::take(&mut body.conditions)
+        .into_iter()
+        .partition(|condition| is_outer(condition, &body) && !is_local(condition));
+    if tests.is_empty() {
+        return Ok(None);
+    }
+    Ok(Some(tests.into_iter().map(Expr::is_true).fold(exists(outer, body.to_plan()?, rest)?, Expr::and)))
+}

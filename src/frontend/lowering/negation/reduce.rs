@@ -1,0 +1,187 @@
+//! Groups the tables of a subquery into components, and gives each its conditions.
+
+use std::collections::BTreeSet;
+
+use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr};
+use datafusion_common::{DFSchema, Result, internal_err};
+use itertools::Itertools;
+
+use super::copy::with_copies;
+use super::open::alternatives;
+use super::sort::{Binding, Sorted, is_outer, on_outer_values, sort};
+use crate::frontend::expr::{columns_of, is_local, is_repeatable, place_in, replace, table_of, tables_of};
+use crate::frontend::lowering::body::{Body, Scope, Table};
+use crate::frontend::lowering::distinct::distinct_values;
+use crate::frontend::lowering::equality::{Comparison, family};
+use crate::frontend::lowering::keys::fan_out;
+use crate::frontend::subquery::has_call;
+
+/// A hash join tests `<>` on every pair within a key, which is cheap up to this many rows a key.
+const SMALL_FAN_OUT: f64 = 16.0;
+
+pub struct Component {
+    pub table: Table,
+    pub filters: Vec<Expr>,
+    /// More filters, which the other sides of its OR do not have.
+    pub tests: Vec<Expr>,
+    pub bindings: Vec<Binding>,
+}
+
+pub struct Reduced {
+    pub components: Vec<Component>,
+    /// It has no good form as one semi or anti join.
+    pub hard: bool,
+    /// A component lists combinations of several outer tables' values.
+    pub unbounded: bool,
+}
+
+/// The components of `body`, a subquery of `outer`; none if some condition can be in no component.
+pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Reduced>> {
+    let mut body = on_outer_values(body, &scope.schema, is_local)?;
+    let (mut sorted, own_tables) = (sort(&body, &scope.schema)?, body.tables.len());
+    let hard = suits_no_hash_join(&body, &sorted, &scope.schema);
+    if !sorted.open.is_empty() {
+        let Some(copied) = with_copies(body, &sorted.open, outer, scope)? else { return Ok(None) };
+        (sorted, body) = (sort(&copied, &scope.schema)?, copied);
+    }
+    // A column that cannot be a variable does not tie a copy to its original.
+    if !sorted.open.is_empty() {
+        return Ok(None);
+    }
+    let groups = linked_tables(&body, &sorted);
+    let unbounded = groups.iter().any(|group| group.iter().filter(|&&table| table >= own_tables).count() > 1);
+    let components = components(&body, &groups, sorted, scope)?;
+    Ok(Some(Reduced { hard: hard || components.len() > 1, unbounded, components }))
+}
+
+/// [`reduce`] for each side of a correlated OR, all of which a negation denies. They read the subquery's table once.
+pub fn reduce_negated(mut body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Vec<Reduced>>> {
+    let mut sides = alternatives(body.clone());
+    if sides.len() > 1
+        && body.tables.len() > 1
+        && let Some(joined) = as_one_table(&body, scope)?
+    {
+        (sides, body) = (alternatives(joined.clone()), joined);
+    }
+    let (several, mut all) = (sides.len() > 1, Vec::new());
+    for side in sides {
+        let Some(mut reduced) = reduce(side, outer, scope)? else { return Ok(None) };
+        for Component { filters, tests, .. } in reduced.components.iter_mut().filter(|_| several) {
+            tests.extend(filters.extract_if(.., |filter| !body.conditions.contains(filter) && !has_call(filter)));
+        }
+        all.push(Reduced { hard: reduced.hard || several, ..reduced });
+    }
+    Ok(Some(all))
+}
+
+/// `body` over the DISTINCT of its join, if that is no larger than one of its tables or the join must be read once.
+fn as_one_table(body: &Body, scope: &mut Scope) -> Result<Option<Body>> {
+    let is_own = |alias: &&str| body.position(alias).is_some();
+    let (own, correlated): (Vec<_>, Vec<_>) =
+        body.conditions.iter().cloned().partition(|condition| tables_of(condition).iter().all(is_own));
+    let columns = correlated.iter().flat_map(Expr::column_refs).sorted().dedup().cloned().map(Expr::Column);
+    let values = columns.filter(|column| !is_outer(column, body)).collect_vec();
+    if !values.iter().map(table_of).all_equal() && body.tables.iter().all(|table| is_repeatable(&table.source)) {
+        return Ok(None);
+    }
+    let table = distinct_table(&Body { tables: body.tables.clone(), conditions: own }, &values, scope)?;
+    let columns = columns_of(table.plan.schema());
+    let renamed = |condition| {
+        replace(condition, |part| Ok(values.iter().position(|value| value == part).map(|i| columns[i].clone())))
+    };
+    Ok(Some(Body { conditions: correlated.into_iter().map(renamed).try_collect()?, tables: vec![table] }))
+}
+
+/// Whether a hash join could not test the open conditions, or would seem to test `<>` on too many pairs.
+fn suits_no_hash_join(body: &Body, Sorted { classes, open, .. }: &Sorted, schema: &DFSchema) -> bool {
+    let has_small_groups = |member: &Expr| {
+        let table = table_of(member).and_then(|alias| body.position(alias));
+        table.and_then(|table| fan_out(&body.tables[table], &[member])).is_some_and(|fan| fan <= SMALL_FAN_OUT)
+    };
+    let is_unequal =
+        |condition: &Expr| matches!(Comparison::of(condition, schema), Ok(Some(Comparison { equal: false, .. })));
+    open.iter().any(has_call)
+        || !open.is_empty()
+            && open.iter().all(is_unequal)
+            && !classes.iter().flat_map(|class| &class.members).any(has_small_groups)
+}
+
+/// The places in `body` of the tables that `expr` reads.
+fn places(expr: &Expr, body: &Body) -> Vec<usize> {
+    tables_of(expr).into_iter().filter_map(|alias| body.position(alias)).collect()
+}
+
+/// The tables of `body`, grouped by the conditions that the outer values do not settle.
+fn linked_tables(body: &Body, sorted: &Sorted) -> Vec<BTreeSet<usize>> {
+    let hidden = sorted.classes.iter().filter(|class| !class.members.iter().any(|member| is_outer(member, body)));
+    let hidden = hidden.map(|class| class.members.iter().flat_map(|member| places(member, body)).collect());
+    let mut groups: Vec<BTreeSet<usize>> = (0..body.tables.len()).map(|table| [table].into()).collect();
+    for linked in hidden.chain(sorted.inner.iter().map(|condition| places(condition, body))) {
+        let merged: BTreeSet<_> =
+            groups.extract_if(.., |group| linked.iter().any(|table| group.contains(table))).flatten().collect();
+        groups.extend((!merged.is_empty()).then_some(merged));
+    }
+    groups.sort();
+    groups
+}
+
+/// Deals the conditions out to `groups`. What reads no inner table goes to the first.
+fn components(body: &Body, groups: &[BTreeSet<usize>], sorted: Sorted, scope: &mut Scope) -> Result<Vec<Component>> {
+    let Sorted { classes, mut flags, mut inner, open } = sorted;
+    let mut components = Vec::new();
+    for group in groups {
+        let is_own = |expr: &Expr| places(expr, body).first().map(|table| group.contains(table));
+        let mut conditions = inner.extract_if(.., |condition| is_own(condition) != Some(false)).collect_vec();
+        let mut bindings = Vec::new();
+        for class in &classes {
+            let mut own = class.members.iter().filter(|member| is_own(member) == Some(true));
+            let Some(first) = own.next() else { continue };
+            for other in own {
+                conditions.push(equate(first, other, class.keeps_null, &scope.schema)?);
+            }
+            let binding =
+                |outer: &Expr| Binding { inner: first.clone(), outer: outer.clone(), keeps_null: class.keeps_null };
+            bindings.extend(class.members.iter().filter(|member| is_own(member).is_none()).map(binding));
+        }
+        bindings.append(&mut flags);
+        let tables = group.iter().map(|&table| body.tables[table].clone()).collect();
+        components.push(component(Body { tables, conditions }, bindings, scope)?);
+    }
+    let unbound = classes.iter().filter(|class| class.members.iter().all(|member| is_outer(member, body)));
+    let members = unbound.flat_map(|class| &class.members);
+    match inner.iter().chain(&open).chain(flags.iter().map(|flag| &flag.outer)).chain(members).next() {
+        Some(left) => internal_err!("the condition on {} of a subquery was not used", left.human_display()),
+        None => Ok(components),
+    }
+}
+
+fn equate(left: &Expr, right: &Expr, keeps_null: bool, schema: &DFSchema) -> Result<Expr> {
+    let (left_type, right_type) = (left.get_type(schema)?, right.get_type(schema)?);
+    let common = if left_type == right_type { left_type } else { family(&left_type) };
+    let op = if keeps_null { Operator::IsNotDistinctFrom } else { Operator::Eq };
+    Ok(binary_expr(left.clone().cast_to(&common, schema)?, op, right.clone().cast_to(&common, schema)?))
+}
+
+/// The DISTINCT `values` of the join `part`, as a table that is named after those in it.
+fn distinct_table(part: &Body, values: &[Expr], scope: &mut Scope) -> Result<Table> {
+    let name = format!("{{{}}}", part.tables.iter().map(|table| &table.alias).join(" "));
+    scope.table(distinct_values(part.to_plan()?, values)?, &name)
+}
+
+fn component(mut part: Body, mut bindings: Vec<Binding>, scope: &mut Scope) -> Result<Component> {
+    if part.tables.len() == 1 {
+        return Ok(Component { table: part.tables.remove(0), filters: part.conditions, tests: Vec::new(), bindings });
+    }
+    let mut values: Vec<Expr> = Vec::new();
+    for binding in bindings.iter().filter(|binding| binding.inner.any_column_refs()) {
+        place_in(&mut values, &binding.inner);
+    }
+    let table = distinct_table(&part, &values, scope)?;
+    let columns = columns_of(table.plan.schema());
+    for binding in &mut bindings {
+        if let Some(position) = values.iter().position(|value| *value == binding.inner) {
+            binding.inner = columns[position].clone();
+        }
+    }
+    Ok(Component { table, filters: Vec::new(), tests: Vec::new(), bindings })
+}

@@ -1,0 +1,125 @@
+//! The conditions of a subquery, by what they read.
+
+use datafusion::logical_expr::{Expr, ExprSchemable, lit, try_cast};
+use datafusion_common::{DFSchema, Result};
+
+use crate::frontend::expr::{is_local, null_like, replace_columns, table_of, tables_of};
+use crate::frontend::lowering::body::Body;
+use crate::frontend::lowering::equality::{Class, Comparison, canonical, unite};
+use crate::frontend::subquery::{Kind, as_call};
+
+/// An expression of a component that must equal one of the outer query.
+#[derive(Clone)]
+pub struct Binding {
+    pub inner: Expr,
+    pub outer: Expr,
+    pub keeps_null: bool,
+}
+
+#[derive(Default)]
+pub struct Sorted {
+    pub classes: Vec<Class>,
+    /// Tests of one outer table alone, as columns that the subquery must match.
+    pub flags: Vec<Binding>,
+    pub inner: Vec<Expr>,
+    /// Those that need outer values which no inner table supplies.
+    pub open: Vec<Expr>,
+}
+
+fn is_inner(expr: &Expr, body: &Body) -> bool {
+    tables_of(expr).iter().all(|alias| body.position(alias).is_some())
+}
+
+pub fn is_outer(expr: &Expr, body: &Body) -> bool {
+    tables_of(expr).iter().all(|alias| body.position(alias).is_none())
+}
+
+/// The classes that the equalities of `body` with an inner side make, and its other conditions.
+fn classes<'a>(body: &'a Body, schema: &DFSchema) -> Result<(Vec<Class>, Vec<&'a Expr>)> {
+    let (mut classes, mut others) = (Vec::new(), Vec::new());
+    for condition in &body.conditions {
+        match Comparison::of(condition, schema)? {
+            Some(equality) if equality.equal && equality.sides.iter().any(|side| is_inner(side, body)) => {
+                unite(&mut classes, equality)
+            }
+            _ => others.push(condition),
+        }
+    }
+    Ok((classes, others))
+}
+
+pub fn sort(body: &Body, schema: &DFSchema) -> Result<Sorted> {
+    let (classes, others) = classes(body, schema)?;
+    let mut sorted = Sorted { classes, ..Sorted::default() };
+    for condition in others {
+        if is_inner(condition, body) {
+            sorted.inner.push(condition.clone());
+        } else if table_of(condition).is_some() {
+            sorted.flags.push(flag(condition, schema)?);
+        } else {
+            let supplied = on_inner_values(condition, &sorted.classes, body, schema)?;
+            if is_inner(&supplied, body) { &mut sorted.inner } else { &mut sorted.open }.push(supplied);
+        }
+    }
+    Ok(sorted)
+}
+
+fn flag(condition: &Expr, schema: &DFSchema) -> Result<Binding> {
+    Ok(match condition {
+        // Binding the value itself, not a flag beside it, keeps NOT IN's three atoms a chain.
+        Expr::IsNull(value) if !value.get_type(schema)?.is_nested() => {
+            let outer = canonical(value, schema)?;
+            Binding { inner: null_like(&outer, schema)?, outer, keeps_null: true }
+        }
+        _ => Binding { inner: lit(true), outer: condition.clone(), keeps_null: false },
+    })
+}
+
+/// `condition` with an inner expression in place of each outer column that equals one.
+fn on_inner_values(condition: &Expr, classes: &[Class], body: &Body, schema: &DFSchema) -> Result<Expr> {
+    let near = tables_of(condition);
+    replace_columns(condition.clone(), |column| {
+        let column = Expr::Column(column.clone());
+        let class = classes.iter().find(|class| !is_inner(&column, body) && class.members.contains(&column));
+        let same_type =
+            |member: &&Expr| is_inner(member, body) && member.get_type(schema).ok() == column.get_type(schema).ok();
+        let members = class.into_iter().flat_map(|class| &class.members).filter(same_type);
+        Ok(members.max_by_key(|member| tables_of(member).is_subset(&near)).cloned())
+    })
+}
+
+/// Whether `condition` only compares columns, or looks them up, so that no value can make it fail.
+pub fn cannot_fail(condition: &Expr, schema: &DFSchema) -> Result<bool> {
+    let is_column = |expr: &Expr| canonical(expr, schema).is_ok_and(|expr| expr.try_as_col().is_some());
+    Ok(match (condition, as_call(condition)) {
+        (Expr::Not(inner), _) => cannot_fail(inner, schema)?,
+        (_, Some(call)) => call.subquery.kind == Kind::Exists && call.arguments.iter().all(is_column),
+        _ => Comparison::of(condition, schema)?.is_some_and(|comparison| comparison.sides.iter().all(is_column)),
+    })
+}
+
+/// `body` with each test across its tables made on the outer values that equal its columns, if there are such and
+/// the result is `wanted`. The tables then need not be joined to make it.
+pub fn on_outer_values(body: Body, schema: &DFSchema, wanted: fn(&Expr) -> bool) -> Result<Body> {
+    let (classes, others) = classes(&body, schema)?;
+    let mut conditions = body.conditions.clone();
+    for condition in conditions.iter_mut().filter(|condition| others.contains(&&**condition)) {
+        if !is_inner(condition, &body) || is_local(condition) || !cannot_fail(condition, schema)? {
+            continue;
+        }
+        let moved = replace_columns(condition.clone(), |column| {
+            let column = Expr::Column(column.clone());
+            let data_type = column.get_type(schema)?;
+            // The two zeros of a float are equal, but a subquery can tell them apart.
+            let class = classes.iter().find(|class| class.members.contains(&column) && !data_type.is_floating());
+            let outer = class.and_then(|class| class.members.iter().find(|member| is_outer(member, &body)));
+            let same_type = |outer: &Expr| outer.get_type(schema).is_ok_and(|own| own == data_type);
+            Ok(outer
+                .map(|outer| if same_type(outer) { outer.clone() } else { try_cast(outer.clone(), data_type.clone()) }))
+        })?;
+        if is_outer(&moved, &body) && wanted(&moved) {
+            *condition = moved;
+        }
+    }
+    Ok(Body { conditions, ..body })
+}

@@ -1,0 +1,121 @@
+//! The analyzer rule: finds each block, plans it, and puts our node in its place.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `walk` | goes down the plan, and decides what runs each block |
+//! | `place` | what the nodes above mean for a block |
+//! | `findings` | the steps that are not linear, for the verdict |
+
+mod findings;
+mod place;
+mod walk;
+
+use std::sync::Arc;
+
+use datafusion::catalog::stream::StreamTable;
+use datafusion::catalog::streaming::StreamingTable;
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::AnalyzerRule;
+use datafusion_common::Result;
+use datafusion_common::config::ConfigOptions;
+
+use self::walk::Walk;
+use crate::error::{Error, ErrorKind};
+use crate::faq::{AttemptNode, Engine, Report, Setback, Verdict};
+use crate::frontend::{any_node_with_subqueries, map_inputs, normalize, respell, rewrite_expressions};
+use crate::functions::check_overflow;
+use crate::settings::Settings;
+
+/// Runs after type coercion, and before DataFusion would decorrelate anything.
+#[derive(Debug)]
+pub struct Rewrite;
+
+impl Rewrite {
+    pub const NAME: &str = "nonesuch";
+}
+
+impl AnalyzerRule for Rewrite {
+    fn name(&self) -> &str {
+        Self::NAME
+    }
+
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        Ok(rewrite(plan, config, &[])?.0)
+    }
+}
+
+/// What the settings, and the attempts that came before, allow.
+#[derive(Clone, Copy)]
+struct Policy {
+    engine: Engine,
+    /// Whether DataFusion's joins may be tried on a block that is in the class.
+    tries_joins: bool,
+    has_infinities: bool,
+    rewords: bool,
+}
+
+impl Policy {
+    fn new(plan: &LogicalPlan, config: &ConfigOptions, setbacks: &[Setback]) -> Self {
+        let Settings { engine, setbacks: earlier, .. } = Settings::of(config);
+        let is_read_once = |node: &LogicalPlan| {
+            matches!(node, LogicalPlan::TableScan(scan)
+                if source_as_provider(&scan.source).is_ok_and(|table| table.is::<StreamTable>() || table.is::<StreamingTable>()))
+        };
+        let cannot_retry = any_node_with_subqueries(plan, &is_read_once);
+        let met = |setback| cannot_retry || earlier.contains(&setback) || setbacks.contains(&setback);
+        Self {
+            engine,
+            // Only hash joins and nested loops can be watched.
+            tries_joins: engine == Engine::Auto && !met(Setback::JoinGrew) && config.optimizer.prefer_hash_join,
+            has_infinities: met(Setback::Infinity),
+            rewords: matches!(engine, Engine::Auto | Engine::Linear),
+        }
+    }
+}
+
+/// The plan with our nodes in it, as it is after `setbacks`, and a report on each block. Rewriting it again changes
+/// no answer.
+pub fn rewrite(plan: LogicalPlan, config: &ConfigOptions, setbacks: &[Setback]) -> Result<(LogicalPlan, Vec<Report>)> {
+    let mut walk = Walk::new(Policy::new(&plan, config, setbacks));
+    Ok((statement(plan, &mut walk)?, walk.reports))
+}
+
+/// What `plan` costs at worst. An attempt is given up after linear work, so that is the cost of the plan after it.
+pub fn verdict(plan: LogicalPlan, config: &ConfigOptions) -> Result<Verdict> {
+    let mut walk = Walk::new(Policy::new(&plan, config, &[Setback::JoinGrew]));
+    statement(plan, &mut walk)?;
+    Ok(walk.verdict)
+}
+
+fn statement(plan: LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
+    // What has effects must not be attempted twice, so only the query below it is.
+    if let LogicalPlan::Analyze(_) | LogicalPlan::Copy(_) | LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) = plan {
+        return map_inputs(plan, &mut |query| statement(query, walk));
+    }
+    if matches!(&plan, LogicalPlan::Dml(change) if matches!(change.op, datafusion::logical_expr::WriteOp::Insert(_))) {
+        return map_inputs(plan, &mut |query| statement(query, walk));
+    }
+    let original = Arc::new(plan);
+    let rewritten = match query(&original, walk) {
+        // A rewording must not make `linear` refuse what it takes as written.
+        Err(error)
+            if walk.policy.rewords
+                && Error::within(&error).is_some_and(|error| error.kind() == ErrorKind::OutsideClass) =>
+        {
+            *walk = Walk::new(Policy { rewords: false, ..walk.policy });
+            query(&original, walk).map_err(|_| error)?
+        }
+        outcome => outcome?,
+    };
+    Ok(match walk.watches_joins || walk.watches_infinities {
+        true => AttemptNode::new(rewritten, original, walk.watches_joins).into(),
+        false => rewritten,
+    })
+}
+
+fn query(plan: &LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
+    let plan = if walk.policy.rewords { respell(plan.clone())? } else { plan.clone() };
+    let plan = walk.node(normalize(plan)?, Default::default())?;
+    Ok(plan.transform_up_with_subqueries(|node| rewrite_expressions(node, &mut check_overflow))?.data)
+}
