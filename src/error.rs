@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use datafusion::arrow::error::ArrowError;
-use datafusion::common::{DataFusionError, SchemaError};
+use arrow::error::ArrowError;
+use datafusion_common::{DataFusionError, SchemaError};
 use sqlparser::parser::ParserError;
 
 /// The result of anything in this crate.
@@ -177,7 +177,7 @@ fn planning(message: &str) -> String {
 
 fn schema(error: &SchemaError) -> String {
     let SchemaError::FieldNotFound { field, valid_fields } = error else { return error.to_string() };
-    let spelled = |column: &datafusion::common::Column| {
+    let spelled = |column: &datafusion_common::Column| {
         if field.relation.is_some() { column.flat_name() } else { column.name.clone() }
     };
     format!(

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::group::{distinct, group};
-use super::index::Index;
 use super::*;
+use crate::engine::columns::group::{distinct, group};
+use crate::engine::columns::index::Index;
 use crate::semiring::Algebra;
 
 fn tuples<const N: usize>(vars: [Var; N], domain: u32, rows: impl IntoIterator<Item = [u32; N]>) -> Tuples {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::{AggregateUDF, Expr};
 use datafusion_common::ScalarValue;
 

@@ -3,9 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, internal_err};
+use arrow::datatypes::{DataType, Field};
 use datafusion::logical_expr::{Expr, Extension, JoinType, LogicalPlan, UserDefinedLogicalNodeCore, build_join_schema};
+use datafusion_common::{Column, DFSchema, DFSchemaRef, Result, internal_err};
 
 use super::{Plan, Query};
 
@@ -126,7 +126,7 @@ impl ApplyNode {
     ) -> Result<Self> {
         let schema = Arc::new(
             build_join_schema(outer.schema(), &results, &JoinType::Left)?
-                .with_functional_dependencies(datafusion::common::FunctionalDependencies::empty())?,
+                .with_functional_dependencies(datafusion_common::FunctionalDependencies::empty())?,
         );
         Ok(Self { kind, for_each_row, arguments, outer, subquery, results, schema })
     }
@@ -187,7 +187,7 @@ impl BindingsNode {
     pub fn new(qualifier: &str, arguments: impl Iterator<Item = (String, DataType)>) -> Result<Self> {
         let fields = std::iter::once(("#".into(), DataType::UInt32)).chain(arguments);
         let qualified = fields.map(|(name, data_type)| {
-            (Some(datafusion::common::TableReference::bare(qualifier)), Arc::new(Field::new(name, data_type, true)))
+            (Some(datafusion_common::TableReference::bare(qualifier)), Arc::new(Field::new(name, data_type, true)))
         });
         Ok(Self { schema: Arc::new(DFSchema::new_with_metadata(qualified.collect(), Default::default())?) })
     }

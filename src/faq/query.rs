@@ -2,7 +2,7 @@
 //!
 //! An atom's expressions name the columns of its input, unqualified.
 
-use datafusion::arrow::datatypes::DataType;
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 
 use super::{Edge, Factor, Hypergraph, Measure, Sign, VarSet};

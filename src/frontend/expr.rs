@@ -3,9 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::FieldRef;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, JoinConstraint, NullEquality, Result, TableReference};
+use arrow::datatypes::FieldRef;
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
@@ -13,6 +11,8 @@ use datafusion::logical_expr::utils::{merge_schema, split_binary_owned};
 use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, Filter, Join, JoinType, LogicalPlan, Operator, Projection, Union, binary_expr,
 };
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion_common::{Column, DFSchema, JoinConstraint, NullEquality, Result, TableReference};
 
 /// DataFusion's tree walks are compiled afresh for each type of closure, so the tools here take `dyn` ones.
 type ExprRewrite<'a> = dyn FnMut(Expr) -> Result<Transformed<Expr>> + 'a;

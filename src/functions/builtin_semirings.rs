@@ -3,11 +3,10 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::Scalar;
-use datafusion::arrow::compute::kernels::cmp;
-use datafusion::arrow::datatypes::DataType;
-use datafusion::arrow::util::display::array_value_to_string;
-use datafusion::common::{DFSchema, Result, ScalarValue, exec_err, plan_err};
+use arrow::array::Scalar;
+use arrow::compute::kernels::cmp;
+use arrow::datatypes::DataType;
+use arrow::util::display::array_value_to_string;
 use datafusion::functions::core::expr_fn::{greatest, least};
 use datafusion::functions_aggregate::{
     bool_and_or::bool_or_udaf,
@@ -20,6 +19,7 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, ColumnarValue, Expr, ExprSchemable, Operator, ScalarFunctionArgs,
     ScalarUDF, ScalarUDFImpl, Signature, Volatility, binary_expr, when,
 };
+use datafusion_common::{DFSchema, Result, ScalarValue, exec_err, plan_err};
 
 use super::{implementation, named_semiring};
 use crate::semiring::LogSumExp;
@@ -178,7 +178,7 @@ impl ScalarUDFImpl for NonNegative {
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let weights = datafusion::common::utils::normalize_float_zero(&args.args[0].to_array(args.number_rows)?);
+        let weights = datafusion_common::utils::normalize_float_zero(&args.args[0].to_array(args.number_rows)?);
         let zero = Scalar::new(ScalarValue::new_zero(weights.data_type())?.to_array()?);
         match cmp::lt(&weights, &zero)?.iter().position(|negative| negative == Some(true)) {
             Some(row) => exec_err!(

@@ -19,10 +19,10 @@ pub use value::SqlValue;
 
 use std::any::Any;
 
-use datafusion::arrow::array::{Array, ArrayRef};
-use datafusion::arrow::compute::{CastOptions, cast_with_options};
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::Result;
+use arrow::array::{Array, ArrayRef};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::DataType;
+use datafusion_common::Result;
 
 /// A cast that fails rather than give NULL.
 pub fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef> {

@@ -6,15 +6,15 @@ use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray};
-use datafusion::arrow::compute::can_cast_types;
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, UInt64Type};
-use datafusion::common::{
-    DataFusionError, Result, ScalarValue, exec_datafusion_err, internal_err, not_impl_err, plan_err,
-};
+use arrow::array::{ArrayRef, AsArray, BooleanArray};
+use arrow::compute::can_cast_types;
+use arrow::datatypes::{DataType, Field, FieldRef, UInt64Type};
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
 use datafusion::logical_expr::utils::{AggregateOrderSensitivity, format_state_name};
 use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility};
+use datafusion_common::{
+    DataFusionError, Result, ScalarValue, exec_datafusion_err, internal_err, not_impl_err, plan_err,
+};
 
 use super::value::Convert;
 use super::{SqlValue, cast};

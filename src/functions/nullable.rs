@@ -1,10 +1,10 @@
 //! A function that only tells DataFusion that its argument may be NULL.
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::Result;
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
+use datafusion_common::Result;
 
 /// DataFusion takes a scalar subquery of a NOT NULL column for never NULL, though it may have no row.
 pub fn nullable(value: Expr) -> Expr {

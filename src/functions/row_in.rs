@@ -1,8 +1,8 @@
 //! A stand-in that carries `(x, y) IN (S)` through DataFusion's binder, as `nonesuch_row_in(EXISTS (S), x, y)`.
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Result, plan_err};
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility};
+use datafusion_common::{Result, plan_err};
 
 pub const ROW_IN: &str = "nonesuch_row_in";
 

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::take;
-use datafusion::common::{DataFusionError, Result};
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use arrow::compute::take;
+use datafusion_common::{DataFusionError, Result};
 use itertools::Itertools;
 
 use super::batch::batch_of;
-use super::channels::{Channels, Finish, live_rows, truth};
-use super::encode::{Encoded, Encoder};
-use super::load::Loaded;
-use super::measures::measure;
+use super::encoding::encode::{Encoded, Encoder};
+use super::encoding::load::Loaded;
+use super::weighing::channels::{Channels, Finish, live_rows, truth};
+use super::weighing::measures::measure;
 use crate::engine::{self, Answer, Live, Meter, Rows, Table, Term, Test, Tuples, Uncounted, Weights, Widener};
 use crate::faq::{self, AtomId, Factor, Output, Role, Schedule};
 use crate::semiring::Boolean;

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
+use arrow::array::{
     Array, ArrayData, ArrayRef, AsArray, NullBufferBuilder, RecordBatch, RecordBatchOptions, make_array, new_null_array,
 };
-use datafusion::arrow::compute::concat;
-use datafusion::arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
-use datafusion::common::Result;
+use arrow::compute::concat;
+use arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
+use datafusion_common::Result;
 
 use super::footprint::Footprint;
 use crate::engine::{self, Lease, MAX_ROWS, MORSEL, Meter};
@@ -123,7 +123,7 @@ pub fn hold(batch: &RecordBatch, meter: &Meter) -> Result<Lease> {
 
 #[cfg(test)]
 mod tests {
-    use datafusion::arrow::array::{Int32Array, StringViewArray};
+    use arrow::array::{Int32Array, StringViewArray};
 
     use super::*;
     use crate::functions::cast;

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use datafusion::common::{DataFusionError, Result, internal_datafusion_err, resources_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion_common::{DataFusionError, Result, internal_datafusion_err, resources_datafusion_err};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::engine::{self, Budget, Meter};
@@ -126,9 +126,9 @@ macro_rules! operator {
             &self,
             _: &mut dyn FnMut(
                 &Arc<dyn datafusion::physical_plan::PhysicalExpr>,
-            ) -> Result<datafusion::common::tree_node::TreeNodeRecursion>,
-        ) -> Result<datafusion::common::tree_node::TreeNodeRecursion> {
-            Ok(datafusion::common::tree_node::TreeNodeRecursion::Continue)
+            ) -> Result<datafusion_common::tree_node::TreeNodeRecursion>,
+        ) -> Result<datafusion_common::tree_node::TreeNodeRecursion> {
+            Ok(datafusion_common::tree_node::TreeNodeRecursion::Continue)
         }
 
         fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {

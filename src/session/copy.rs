@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::config::ConfigOptions;
-use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::logical_expr::dml::CopyTo;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast, lit, when};
 use datafusion::sql::parser::CopyToStatement;
+use datafusion_common::config::ConfigOptions;
+use datafusion_common::{Result, ScalarValue, plan_err};
 use sqlparser::ast::Value;
 use tempfile::TempDir;
 

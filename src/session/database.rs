@@ -6,8 +6,8 @@ use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::datasource::MemTable;
@@ -24,7 +24,6 @@ use super::{RowStream, Rows, Script, explain, install, semiring_function};
 use crate::catalog::{Catalog, plain_batch, plain_schema};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
-
 use crate::frontend::extend_binder;
 use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
 use crate::physical::{Listings, Progress, panic_message, thread_pool};

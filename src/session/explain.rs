@@ -3,16 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, StringArray};
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
-use datafusion::common::Result;
-use datafusion::common::format::ExplainFormat;
+use arrow::array::{RecordBatch, StringArray};
+use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::metrics::MetricType;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion_common::Result;
+use datafusion_common::format::ExplainFormat;
 
 use super::statement::drain;
 use crate::faq::{Report, Verdict, graphviz};

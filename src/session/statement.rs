@@ -5,10 +5,9 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DFSchema, Result as DataFusionResult, TableReference, exec_err, plan_datafusion_err};
 use datafusion::datasource::MemTable;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::{self, CreateMemoryTable, DdlStatement, Execute, LogicalPlan};
@@ -16,6 +15,7 @@ use datafusion::physical_plan::memory::MemoryStream;
 use datafusion::physical_plan::{EmptyRecordBatchStream, execute_stream};
 use datafusion::prelude::SessionContext;
 use datafusion::scalar::ScalarValue;
+use datafusion_common::{DFSchema, Result as DataFusionResult, TableReference, exec_err, plan_datafusion_err};
 use futures::TryStreamExt;
 use tokio::sync::RwLock;
 
@@ -280,7 +280,7 @@ impl Session {
     }
 }
 
-fn not_prepared(name: &str) -> datafusion::common::DataFusionError {
+fn not_prepared(name: &str) -> datafusion_common::DataFusionError {
     plan_datafusion_err!("there is no prepared statement {name}")
 }
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::DFSchema;
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, when as case_when};
+use datafusion_common::DFSchema;
+use itertools::Itertools;
 
 use super::cases::{Guards, Product, both, cases, is_number, polynomial, when};
 use super::equality::canonical;
@@ -13,7 +14,6 @@ use crate::faq::{Case, Factor, Formula, Measure, Monomial, Shape, Var};
 use crate::frontend::expr::{is_local, tables_of};
 use crate::functions::{Named, implementation};
 use crate::semiring::Statistic;
-use itertools::Itertools;
 
 /// A statistic multiplies its arguments out, so it has this many squared channels.
 const MOST_STATISTIC_TERMS: usize = 8;

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Field;
-
-use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, resources_err};
+use arrow::datatypes::Field;
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan};
+use datafusion_common::{Column, DFSchema, DFSchemaRef, Result, resources_err};
+use itertools::Itertools;
 
 use super::aggregate::{Context, is_distinct, measure};
 use super::atoms::Lowering;
@@ -16,7 +16,6 @@ use super::outer_join::settle;
 use crate::faq::{Hints, Measure, Output, Query};
 use crate::frontend::expr::{columns_of, filter, inline, is_local, map_inputs, named, node_contains, project};
 use crate::frontend::subquery::has_call;
-use itertools::Itertools;
 
 const MOST_ATOMS: usize = 256;
 const INFINITIES: &str = "multiplies sums that may hold infinities";

@@ -3,10 +3,10 @@
 //! `coalesce(d.price, p.price)` is `d.price` where that is not NULL, and `p.price` elsewhere. Each
 //! case is guarded by conditions on one table each, which a semiring can multiply.
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, ScalarValue};
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, lit};
+use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion_common::{DFSchema, ScalarValue};
 
 use crate::frontend::expr::{is_local, push_not, replace};
 

@@ -1,9 +1,9 @@
 //! Comparisons between tables, and the classes of expressions that equalities tie together.
 
+use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
+use datafusion_common::{DFSchema, Result};
 
 use crate::frontend::expr::{place_in, table_of};
 

@@ -5,12 +5,12 @@
 
 use std::collections::BTreeSet;
 
-use datafusion::arrow::array::AsArray;
-use datafusion::arrow::compute::{cast, max, min};
-use datafusion::arrow::datatypes::{DataType, Int64Type};
-use datafusion::common::ScalarValue;
+use arrow::array::AsArray;
+use arrow::compute::{cast, max, min};
+use arrow::datatypes::{DataType, Int64Type};
 use datafusion::datasource::{MemTable, source_as_provider};
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
+use datafusion_common::ScalarValue;
 
 use super::body::Table;
 use crate::faq::{BindingsNode, Growth, Var, is_node};

@@ -1,7 +1,7 @@
 //! LEFT JOINs that are really anti joins or inner joins.
 
-use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use datafusion_common::{DFSchema, Result};
 
 use super::body::{Body, Scope, Table};
 use crate::frontend::expr::{null_like, replace_columns, table_of};

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion::functions_aggregate::expr_fn::max;
 use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::expr::{SetQuantifier, WindowFunctionDefinition};
 use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, col, lit, when,
 };
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{DFSchema, Result, ScalarValue, plan_datafusion_err, plan_err};
 use itertools::Itertools;
 
 use super::normalize_scope;
@@ -60,7 +60,7 @@ impl Needs {
 #[recursive::recursive]
 pub fn lift(expr: Expr, needs: Needs, scope: &DFSchema) -> Result<Transformed<Expr>> {
     let inner = |subquery: &datafusion::logical_expr::Subquery| normalize_scope(subquery.subquery.as_ref().clone());
-    let value = |expr: Expr| Ok::<_, datafusion::common::DataFusionError>(lift(expr, Needs::Value, scope)?.data);
+    let value = |expr: Expr| Ok::<_, datafusion_common::DataFusionError>(lift(expr, Needs::Value, scope)?.data);
     let operands = |expr: Expr, needs| expr.map_children(|operand| lift(operand, needs, scope));
     let quantified = |left: Vec<Expr>, op, plan, negated: bool| {
         let any = any(left, op, plan, if negated { needs.flipped() } else { needs }, scope)?;

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, DFSchema, NullEquality, Result, plan_err};
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
     Distinct, EmptyRelation, Expr, ExprFunctionExt, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator,
     binary_expr,
 };
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{Column, DFSchema, NullEquality, Result, plan_err};
 
 use super::full_join::{full_join, has_dependent_call};
 use super::outer_columns::outer_columns;
@@ -156,7 +156,7 @@ fn bag_operation(left: LogicalPlan, right: LogicalPlan, conditions: Vec<Expr>, a
             .zip(&names)
             .map(|(column, name)| named(column, name.clone()))
             .collect::<Vec<_>>();
-        Ok::<_, datafusion::common::DataFusionError>((
+        Ok::<_, datafusion_common::DataFusionError>((
             project(plan, renamed)?,
             names.into_iter().map(Expr::Column).collect::<Vec<_>>(),
         ))

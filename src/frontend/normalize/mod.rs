@@ -18,9 +18,9 @@ mod outer_columns;
 mod scans;
 mod times;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{Expr, LogicalPlan, WriteOp};
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{Result, plan_err};
 
 pub use joins::{exists, join_conditions, left_join};
 pub use times::is_far_timestamp;

@@ -3,11 +3,11 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::Transformed;
-use datafusion::common::{Result, TableReference};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion_common::tree_node::Transformed;
+use datafusion_common::{Result, TableReference};
 
 use crate::frontend::expr::place_in;
 

@@ -13,14 +13,14 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::tree_node::Transformed;
-use datafusion::common::{Column, DFSchema, Result, ScalarValue, TableReference, not_impl_err, plan_err};
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
     Aggregate, Distinct, DistinctOn, Expr, ExprFunctionExt, ExprSchemable, Join, JoinType, Limit, LogicalPlan,
     LogicalPlanBuilder, SortExpr, Union, cast, lit, when,
 };
+use datafusion_common::tree_node::Transformed;
+use datafusion_common::{Column, DFSchema, Result, ScalarValue, TableReference, not_impl_err, plan_err};
 
 use super::{Call, Kind, as_call};
 use crate::faq::BindingsNode;

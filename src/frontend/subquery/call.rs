@@ -5,13 +5,13 @@
 //! arguments are ordinary expressions. So a subquery can be moved, and asked what it reads, like
 //! any other function. No call is left in the plan that we hand back.
 
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, Result, internal_err};
+use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ExprSchemable, LogicalPlan, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
     Signature, Volatility,
 };
+use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion_common::{Column, DFSchema, Result, internal_err};
 
 use crate::frontend::expr::{contains, draws_for_each_row, replace};
 use crate::functions::implementation;

@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, JoinConstraint, NullEquality, Result, TableReference, not_impl_err};
+use arrow::datatypes::{DataType, Field};
 use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{
     BinaryExpr, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, lit, scalar_subquery,
 };
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{DFSchema, JoinConstraint, NullEquality, Result, TableReference, not_impl_err};
+use itertools::Itertools;
 
 use super::bind::bind;
 use super::{Call, Kind, as_call, has_call};
@@ -22,7 +23,6 @@ use crate::frontend::expr::{
 };
 use crate::frontend::lowering::{Body, Scope, distinct_values, lateral_call, open};
 use crate::functions::nullable;
-use itertools::Itertools;
 
 /// Rewrites the plans of uncorrelated scalar subqueries, which stay expressions.
 pub type Rewrite<'a> = &'a mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>;
@@ -181,7 +181,7 @@ impl Unnesting<'_> {
         let mut scope = Scope::beside(outer.schema());
         let Some(Body { tables, conditions }) = open(call, &mut scope)? else { return Ok(None) };
         let mut body = Body { tables, conditions: Vec::new() };
-        let is_outer = |column: &&datafusion::common::Column| outer.schema().has_column(column);
+        let is_outer = |column: &&datafusion_common::Column| outer.schema().has_column(column);
         let (linking, own): (Vec<_>, Vec<_>) =
             conditions.into_iter().partition(|condition| condition.column_refs().iter().any(is_outer));
         // The distinct pairs of several tables' values may be far more than the outer rows.

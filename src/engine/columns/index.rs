@@ -1,0 +1,125 @@
+//! Finding tuples in a table, a batch at a time.
+//!
+//! **Idea.** If one column tells the rows apart, its code finds the only candidate, by subtraction
+//! or in an array. In a sorted table the first code finds a run, which is searched if no run is
+//! long. Otherwise a hash table does the work.
+//!
+//! **Invariant.** A tuple finds some row equal to it, or [`NONE`].
+//!
+//! **Cost.** Linear to build; constant expected time for a probe.
+
+use std::ops::Range;
+
+use super::group::{inverse, strictly_ascends};
+use super::hashed::Hashed;
+use super::meter::MORSEL;
+use super::runs::run;
+use crate::engine::{Buffer, Live, Meter, NONE, Result, Tuples, Var};
+
+const LONGEST_SEARCHED_RUN: usize = 1 << 12;
+
+pub struct Index {
+    table: Tuples,
+    kind: Kind,
+}
+
+enum Kind {
+    NoColumns,
+    /// One column, whose codes count up from this one.
+    Consecutive(u32),
+    Array {
+        column: usize,
+        rows: Buffer<u32>,
+    },
+    /// The run of each code of the first column, and where each run starts.
+    Sorted {
+        runs: Buffer<u32>,
+        starts: Buffer<u32>,
+    },
+    Hashed(Hashed),
+}
+
+impl Kind {
+    fn of(table: &Tuples, meter: &Meter) -> Result<Self> {
+        let Some(first) = table.columns.first() else { return Ok(Self::NoColumns) };
+        let is_sorted = strictly_ascends(table, meter)?;
+        if table.columns.len() == 1 {
+            return Ok(match first.codes[..] {
+                [least, .., most] if is_sorted && (most - least) as usize + 1 == table.len => Self::Consecutive(least),
+                _ => Self::Array { column: 0, rows: inverse(&first.codes, first.domain, meter)? },
+            });
+        }
+        for (number, column) in table.columns.iter().enumerate().filter(|(_, column)| column.domain >= table.len) {
+            let (codes, rows) = (&column.codes[..], inverse(&column.codes, column.domain, meter)?);
+            let finds_itself = |row: usize| rows[codes[row] as usize] == row as u32;
+            if matches!(Live::tabulate(table.len, meter, finds_itself)?, Live::All) {
+                return Ok(Self::Array { column: number, rows });
+            }
+        }
+        if is_sorted {
+            let starts = table.select(&[first.var])?.run_starts(meter)?;
+            if starts.windows(2).all(|run| (run[1] - run[0]) as usize <= LONGEST_SEARCHED_RUN) {
+                let codes = meter.gather(&first.codes, &starts[..starts.len() - 1])?;
+                return Ok(Self::Sorted { runs: inverse(&codes, first.domain, meter)?, starts });
+            }
+        }
+        Hashed::new(table, meter).map(Self::Hashed)
+    }
+}
+
+impl Index {
+    pub fn new(table: &Tuples, meter: &Meter) -> Result<Self> {
+        Ok(Self { table: table.clone(), kind: Kind::of(table, meter)? })
+    }
+
+    /// The table's one variable, if it has no other and a probe takes a read from memory.
+    pub fn gathered_var(&self) -> Option<Var> {
+        match (&self.kind, &self.table.columns[..]) {
+            (Kind::Array { .. }, [column]) => Some(column.var),
+            _ => None,
+        }
+    }
+
+    /// The row of each of `probes`, which have at least the table's variables.
+    pub fn find(&self, probes: &Tuples, meter: &Meter) -> Result<Buffer<u32>> {
+        let probes = probes.select(&self.table.vars())?;
+        let (wanted, stored) = (probes.slices(), self.table.slices());
+        match &self.kind {
+            Kind::NoColumns => meter.filled(probes.len, if self.table.len == 0 { NONE } else { 0 }),
+            Kind::Array { column, rows } => {
+                let mut found = meter.gather(rows, wanted[*column])?;
+                for (_, (wanted, stored)) in wanted.iter().zip(&stored).enumerate().filter(|(other, _)| other != column)
+                {
+                    meter.for_each(found.chunks_mut(MORSEL).zip(wanted.chunks(MORSEL)), |(rows, codes)| {
+                        for (row, &code) in rows.iter_mut().zip(codes) {
+                            *row |= u32::from(stored.get(*row as usize) == Some(&code)).wrapping_sub(1);
+                        }
+                    })?;
+                }
+                Ok(found)
+            }
+            &Kind::Consecutive(least) => {
+                let len = self.table.len as u32;
+                meter
+                    .map(wanted[0], move |code| Some(code.wrapping_sub(least)).filter(|&row| row < len).unwrap_or(NONE))
+            }
+            Kind::Sorted { runs, starts } => {
+                let (runs, starts, last) = (&runs[..], &starts[..], stored.len() - 1);
+                let (firsts, lasts, stored_lasts) = (wanted[0], wanted[last], stored[last]);
+                meter.tabulate(probes.len, |probe| {
+                    let number = runs[firsts[probe] as usize];
+                    let all = if number == NONE { 0..0 } else { run(starts, number as usize) };
+                    let rows = (1..last).fold(all, |rows, i| narrowed(rows, stored[i], wanted[i][probe]));
+                    stored_lasts[rows.clone()].binary_search(&lasts[probe]).map_or(NONE, |at| (rows.start + at) as u32)
+                })
+            }
+            Kind::Hashed(hashed) => hashed.find(&wanted, &stored, meter),
+        }
+    }
+}
+
+/// Those of `rows` that have `code`, where `codes` ascends over them.
+fn narrowed(rows: Range<usize>, codes: &[u32], code: u32) -> Range<usize> {
+    let (start, codes) = (rows.start, &codes[rows]);
+    start + codes.partition_point(|&other| other < code)..start + codes.partition_point(|&other| other <= code)
+}

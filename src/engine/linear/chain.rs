@@ -1,0 +1,258 @@
+//! The layout of a chain `N_k ⊢ μ_k · (… N_1 ⊢ μ_1 · U)` along the variable being eliminated.
+//!
+//! **Idea.** Sort the pivot `U` by its other variables, its *key*, so that each key's values are a
+//! slice of *positions*. Sort each `N_i` by its own key, then by position. A level also gets a row
+//! wherever the level above has one (the paper's break points, section 5.2). Every row then has a
+//! parent row one level down, and every key a parent key, whose line it cuts into *pieces*:
+//!
+//! ```text
+//! level 2, key (x, y):   [ gap       ] 4 [ gap        ]
+//! level 1, key (y):      [ gap ] 3 [ ] 4 [ ] 5 [ gap  ]
+//! pivot:                 0  1  2  3     4     5  6  7  8
+//! ```
+//!
+//! | Word | Numbers | In the paper |
+//! |---|---|---|
+//! | position | a tuple of the pivot | a node of the list that `BuildList` makes |
+//! | key | the other variables' values, at the pivot or at one level | what that list, or a skip link, is stored under |
+//! | row | a position that a level lists under one key | a tuple of `N_i`, as `ExtendList` visits it |
+//! | piece | a row, or the *gap* before one or after the last; at the pivot, a position | a range between break points |
+//!
+//! **Invariant.** A gap at one level is a range of whole pieces one level down. Sums and skip
+//! links both rest on that.
+//!
+//! **Cost.** One radix sort for each level, of its rows and those above it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::engine::columns::group::{Members, group};
+use crate::engine::columns::index::Index;
+use crate::engine::columns::runs::{run, run_of_each_row, runs_by_morsel};
+use crate::engine::terms::evaluate::Evaluator;
+use crate::engine::{Buffer, Column, Live, Meter, Result, Table, Term, Tuples, Var, Weights};
+use crate::parallel::split;
+
+/// Stand-ins for a row's position in the pivot, and for that position's key.
+const POSITION: Var = Var::MAX - 1;
+const PIVOT_KEY: Var = Var::MAX - 2;
+
+/// `N ⊢ μ · …` before it is laid out.
+pub struct Layer {
+    pub table: Table,
+    pub factors: Vec<Term>,
+}
+
+pub struct Chain {
+    /// Distinct, and sorted by key.
+    pub pivot: Table,
+    /// The pivot's other variables, each tuple once and in order.
+    pub keys: Tuples,
+    /// Each key's first position.
+    pub starts: Buffer<u32>,
+    /// Narrowest first.
+    pub levels: Vec<Level>,
+}
+
+/// One `N_i`, laid out.
+pub struct Level {
+    /// Its other variables, each tuple once.
+    pub keys: Tuples,
+    /// Each key's first row.
+    pub starts: Buffer<u32>,
+    /// By key: the key one level down whose line it cuts.
+    pub parent_key: Buffer<u32>,
+    /// How many positions have support under each key.
+    pub survivors: Buffer<u32>,
+    /// The terms of μ, and their weight at each key.
+    pub factors: Vec<Term>,
+    pub factor: Weights,
+
+    /// By row, and ascending within a key.
+    pub position: Arc<Buffer<u32>>,
+    /// By row: the row one level down, or the position, that it overrides.
+    pub parent_row: Arc<Buffer<u32>>,
+    /// The rows that have support.
+    pub live: Live,
+    /// The rows that are only break points, and weigh what the gap would.
+    pub inherited: Live,
+    /// The weights of the other rows.
+    pub listed: Weights,
+}
+
+impl Level {
+    /// The pieces of `key`: before each row a gap, and one more gap at the end.
+    #[inline]
+    pub fn pieces(&self, key: usize) -> Range<usize> {
+        let rows = run(&self.starts, key);
+        2 * rows.start + key..2 * rows.end + key + 1
+    }
+
+    pub fn piece_count(&self) -> usize {
+        2 * self.position.len() + self.keys.len
+    }
+
+    /// Ranges of keys for one thread each, and their part of `pieces`, which has a slot for every piece.
+    pub fn tasks<'a, T>(&self, pieces: &'a mut [T]) -> std::vec::IntoIter<(Range<usize>, &'a mut [T])> {
+        let tasks = runs_by_morsel(&self.starts);
+        let slots =
+            split(pieces, tasks.iter().map(|keys| self.pieces(keys.end - 1).end - self.pieces(keys.start).start));
+        tasks.into_iter().zip(slots).collect::<Vec<_>>().into_iter()
+    }
+}
+
+impl Chain {
+    /// `layers` come widest first.
+    pub fn new(pivot: Table, layers: Vec<Layer>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<Self> {
+        let key_vars = pivot.tuples.vars_except(vars);
+        let pivot = pivot.project_live(&[&key_vars, vars].concat(), meter)?;
+        let keyed = pivot.tuples.select(&key_vars)?;
+        let starts = keyed.run_starts(meter)?;
+        let keys = keyed.gather(&starts[..starts.len() - 1], meter)?;
+        let mut chain = Self { pivot, keys, starts, levels: Vec::new() };
+        for rows in chain.sort_layers(layers, meter)?.into_iter().rev() {
+            let level = chain.next_level(rows, ones, meter)?;
+            chain.levels.push(level);
+        }
+        Ok(chain)
+    }
+
+    /// The range of pieces one level down that the gap before `row` covers. `row` belongs to `key`
+    /// at `levels[level]`, or is one past its last.
+    #[inline]
+    pub fn gap(&self, level: usize, key: usize, row: usize) -> Range<usize> {
+        let this = &self.levels[level];
+        let (rows, (whole, piece)) = (run(&this.starts, key), self.parent_line(level, key));
+        let start = if row == rows.start { whole.start } else { piece(this.parent_row[row - 1]) + 1 };
+        start..if row == rows.end { whole.end } else { piece(this.parent_row[row]) }
+    }
+
+    /// Every [`gap`](Self::gap) of `key`, in order.
+    #[inline]
+    pub fn gaps(&self, level: usize, key: usize) -> impl Iterator<Item = Range<usize>> {
+        let (this, (whole, piece)) = (&self.levels[level], self.parent_line(level, key));
+        let ends = this.parent_row[run(&this.starts, key)].iter().map(move |&row| piece(row)).chain([whole.end]);
+        ends.scan(whole.start, |start, end| Some(std::mem::replace(start, end + 1)..end))
+    }
+
+    /// The pieces of the parent of `key`, and which of them a parent row is.
+    #[inline]
+    fn parent_line(&self, level: usize, key: usize) -> (Range<usize>, impl Fn(u32) -> usize + use<>) {
+        let parent = self.levels[level].parent_key[key] as usize;
+        let (whole, stride, offset) = match level {
+            0 => (run(&self.starts, parent), 1, 0),
+            _ => (self.levels[level - 1].pieces(parent), 2, parent + 1),
+        };
+        (whole, move |row| stride * row as usize + offset)
+    }
+
+    /// Widest first, sorts each layer together with the rows of the one above.
+    fn sort_layers(&self, layers: Vec<Layer>, meter: &Meter) -> Result<Vec<SortedLayer>> {
+        let mut sorted: Vec<SortedLayer> = Vec::new();
+        if layers.is_empty() {
+            return Ok(sorted);
+        }
+        let index = Index::new(&self.pivot.tuples, meter)?;
+        for Layer { mut table, factors } in layers {
+            let positions = index.find(&table.tuples, meter)?;
+            let in_pivot = Live::found(&positions, meter)?;
+            let mut vars = table.tuples.vars_except(&self.pivot.tuples.vars());
+            vars.push(POSITION);
+            table.tuples.columns.push(Column::new(POSITION, self.pivot.tuples.len, positions));
+            table.tuples.columns.retain(|column| vars.contains(&column.var));
+            let table = table.filter(&in_pivot, meter)?;
+            let (table, inherited) = match sorted.last_mut() {
+                None => (table.project(&vars, meter)?, Live::None),
+                Some(above) => with_break_points(table, above, meter)?,
+            };
+            let parent_row = Arc::clone(&table.tuples.column(POSITION)?.codes);
+            sorted.push(SortedLayer { table, factors, inherited, parent_row });
+        }
+        Ok(sorted)
+    }
+
+    fn next_level(&self, layer: SortedLayer, ones: &Weights, meter: &Meter) -> Result<Level> {
+        let SortedLayer { table, factors, inherited, parent_row } = layer;
+        let Table { mut tuples, live: listed_live, weights: listed, .. } = table;
+        let position = Arc::clone(&tuples.column(POSITION)?.codes);
+        tuples.columns.pop();
+
+        let key_of_position = run_of_each_row(&self.starts, meter)?;
+        let mut keyed = tuples.clone();
+        if self.keys.len > 1 {
+            keyed.columns.push(Column::new(PIVOT_KEY, self.keys.len, meter.gather(&key_of_position, &position)?));
+        }
+        let starts = keyed.run_starts(meter)?;
+        drop(keyed);
+        let firsts = &starts[..starts.len() - 1];
+        let pivot_key = meter.gather(&key_of_position, &meter.gather(&position, firsts)?)?;
+        let mut keys = tuples.gather(firsts, meter)?;
+        drop(tuples);
+        keys.columns.extend(self.keys.gather(&pivot_key, meter)?.columns);
+
+        let below = self.levels.last();
+        let parent_key = match below {
+            None => pivot_key,
+            Some(below) => {
+                meter.gather(&run_of_each_row(&below.starts, meter)?, &meter.gather(&parent_row, firsts)?)?
+            }
+        };
+        let (open, factor) = Evaluator::new(factors.clone(), ones, meter)?.at(&keys, meter)?;
+        let parent_live = below.map_or(Ok(Live::All), |below| below.live.gather(&parent_row, meter))?;
+        let mut live = listed_live;
+        if !matches!(inherited, Live::None) {
+            let open = open.gather(&run_of_each_row(&starts, meter)?, meter)?;
+            let is_live = |row| if inherited.get(row) { open.get(row) && parent_live.get(row) } else { live.get(row) };
+            live = Live::tabulate(position.len(), meter, is_live)?;
+        }
+        let count = |live: &Live, rows: Range<usize>| match live {
+            Live::All => rows.len() as u32,
+            Live::None => 0,
+            Live::Some(flags) => flags[rows].iter().map(|&flag| u32::from(flag)).sum(),
+        };
+        let survivors = meter.tabulate_runs(&starts, |key| {
+            let (rows, parent) = (run(&starts, key), parent_key[key] as usize);
+            let before = below.map_or_else(|| run(&self.starts, parent).len() as u32, |below| below.survivors[parent]);
+            if open.get(key) { before - count(&parent_live, rows.clone()) + count(&live, rows) } else { 0 }
+        })?;
+        Ok(Level {
+            keys,
+            starts,
+            parent_key,
+            survivors,
+            factors,
+            factor,
+            position,
+            parent_row,
+            live,
+            inherited,
+            listed,
+        })
+    }
+}
+
+/// A layer whose tuples are its variables beyond the pivot's, then a position.
+struct SortedLayer {
+    table: Table,
+    factors: Vec<Term>,
+    inherited: Live,
+    parent_row: Arc<Buffer<u32>>,
+}
+
+/// Sorts `table` with a row added for each one of `above`, and points those at their parents.
+fn with_break_points(table: Table, above: &mut SortedLayer, meter: &Meter) -> Result<(Table, Live)> {
+    let own = table.tuples.len;
+    let all = table.tuples.chain(vec![above.table.tuples.clone()], meter)?;
+    let len = all.len;
+    let (tuples, members) = group(all, meter)?;
+    let labels = members.into_labels(len, meter)?;
+    above.parent_row = Arc::new(meter.concat(&[&labels[own..]])?);
+
+    let inherited = Live::All.in_any(&labels[..own], tuples.len, meter)?.not(meter)?;
+    let (live, mut weights) = (table.live.in_any(&labels[..own], tuples.len, meter)?, table.weights.ones());
+    if !matches!(table.live, Live::None) {
+        weights =
+            table.weights.masked(&table.live, own, meter)?.fold(&Members::Labels(labels), own, tuples.len, meter)?;
+    }
+    Ok((Table { tuples, live, weights, distinct: true }, inherited))
+}

@@ -1,0 +1,19 @@
+//! The paper's algorithms.
+//!
+//! | The paper | Here |
+//! |---|---|
+//! | 4.1, `BuildList` | the pivot of a [`chain`], sorted so that each list is a slice |
+//! | 4.1, `ExtendList` and `nextM` | a level of the chain, and the skip links of [`enumerate`] |
+//! | 4.2, enumeration | [`enumerate`] |
+//! | 5.1, refactoring | [`refactor`] |
+//! | 5.2, the oracles | the levels of the [`chain`], and [`sum`] over them |
+//! | 5.3, aggregation | [`eliminate`] |
+//! | 5.4, from FAQ¬ to a full CQ¬ | [`support`](super::terms::term::support) |
+//! | 7, differences | [`union`], of the branches that `optimizer::difference` finds |
+
+pub mod chain;
+pub mod eliminate;
+pub mod enumerate;
+pub mod refactor;
+pub mod sum;
+pub mod union;

@@ -1,0 +1,53 @@
+//! The union of overlapping branches, with no repeats and no memory of the output.
+//!
+//! **Idea** (Durand and Strozecki). List the first branch, but hold back each tuple that a later
+//! branch also has. For every tuple held back, list one from the union of the later branches.
+//!
+//! **Invariant.** The later branches have at least as many tuples as are ever held back, so each
+//! step ends in an answer, however heavily the branches overlap.
+//!
+//! **Cost.** For each batch of answers, at most one batch from each branch and its probes.
+
+use std::sync::Arc;
+
+use crate::engine::columns::source::{Pending, Source, ready};
+use crate::engine::terms::evaluate::Evaluator;
+use crate::engine::{Meter, Result, Tuples};
+
+pub struct Union {
+    first: Box<dyn Source>,
+    rest: Box<dyn Source>,
+    /// Tells whether a tuple is in each branch of `rest`.
+    later: Vec<Arc<Evaluator>>,
+    /// Tuples held back, less those listed from `rest`.
+    owed: i64,
+    meter: Meter,
+}
+
+impl Union {
+    pub fn new(first: Box<dyn Source>, rest: Box<dyn Source>, later: Vec<Arc<Evaluator>>, meter: &Meter) -> Self {
+        Self { first, rest, later, owed: 0, meter: meter.clone() }
+    }
+}
+
+impl Source for Union {
+    fn next(&mut self) -> Result<Option<Pending<Tuples>>> {
+        // Credit is at most one batch: `rest` may have answered ahead for tuples held back now.
+        while self.owed <= 0
+            && let Some(mut tuples) = self.first.next_now()?
+        {
+            let listed = tuples.len;
+            for branch in &self.later {
+                let absent = branch.at(&tuples, &self.meter)?.0.not(&self.meter)?;
+                tuples = tuples.filter(&absent, &self.meter)?;
+            }
+            self.owed += (listed - tuples.len) as i64;
+            if tuples.len > 0 {
+                return ready(tuples);
+            }
+        }
+        let Some(tuples) = self.rest.next_now()? else { return Ok(None) };
+        self.owed -= tuples.len as i64;
+        ready(tuples)
+    }
+}

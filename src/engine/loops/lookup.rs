@@ -1,0 +1,96 @@
+//! Variables that the data shows to be functions of others, as a region is of a customer.
+//!
+//! **Idea.** Such a function is an array by code. Where two of them lead from a tuple to the same
+//! variable, as from a customer and from a product to a category, the tuple is in no answer unless they agree.
+//!
+//! **Invariant.** A tuple that is dropped is in no join of the positive tables.
+//!
+//! **Cost.** A pass over each positive table, and then one read for each tuple and function.
+
+use crate::engine::{Column, Live, MORSEL, Meter, NONE, Result, Table, Tuples, Var};
+
+pub struct Lookup {
+    /// For each added variable, in order: other variables, and by their codes its own.
+    functions: Vec<Vec<(Var, Column)>>,
+    meter: Meter,
+}
+
+impl Lookup {
+    /// None unless `positives` make each of `added` a function of one in `known` or added before it.
+    pub fn new(mut known: Vec<Var>, added: &[Var], positives: &[Tuples], meter: &Meter) -> Result<Option<Self>> {
+        let mut functions = Vec::new();
+        for &var in added {
+            let mut ways = Vec::new();
+            for (from, to) in links(&known, var, positives) {
+                ways.extend(function(from, to, meter)?.map(|values| (from.var, values)));
+            }
+            if ways.is_empty() {
+                return Ok(None);
+            }
+            functions.push(ways);
+            known.push(var);
+        }
+        Ok(Some(Self { functions, meter: meter.clone() }))
+    }
+
+    /// A lookup that can [`sift`](Self::sift), if there are several ways from `known` to `var`.
+    pub fn sieve(known: Vec<Var>, var: Var, positives: &[Tuples], meter: &Meter) -> Result<Option<Self>> {
+        if links(&known, var, positives).count() < 2 {
+            return Ok(None);
+        }
+        Ok(Self::new(known, &[var], positives, meter)?.filter(|lookup| lookup.functions[0].len() > 1))
+    }
+
+    /// Those of `tuples` on which the ways to the first added variable agree.
+    pub fn sift(&self, tuples: Tuples) -> Result<Tuples> {
+        let agree = self.functions.first().map_or(Ok(Live::All), |ways| self.agree(ways, &tuples))?;
+        tuples.filter(&agree, &self.meter)
+    }
+
+    /// The rows of `table` that have a value of each added variable, with it.
+    pub fn widen(&self, mut table: Table) -> Result<Table> {
+        for ways in &self.functions {
+            let (agree, (from, values)) = (self.agree(ways, &table.tuples)?, &ways[0]);
+            table = table.filter(&agree, &self.meter)?;
+            let codes = self.meter.gather(&values.codes, &table.tuples.column(*from)?.codes)?;
+            let found = Live::found(&codes, &self.meter)?;
+            table.tuples.columns.push(values.with_codes(codes));
+            table = table.filter(&found, &self.meter)?;
+        }
+        Ok(table)
+    }
+
+    fn agree(&self, ways: &[(Var, Column)], tuples: &Tuples) -> Result<Live> {
+        if ways.len() == 1 {
+            return Ok(Live::All);
+        }
+        let (a, of_a) = (&tuples.column(ways[0].0)?.codes, &ways[0].1.codes[..]);
+        ways[1..].iter().try_fold(Live::All, |live, (from, values)| {
+            let (b, of_b) = (&tuples.column(*from)?.codes, &values.codes[..]);
+            let flags = self.meter.zip(a, b, move |&a, &b| of_a[a as usize] == of_b[b as usize])?;
+            live.and(Live::of(flags), &self.meter)
+        })
+    }
+}
+
+/// Each column of a `known` variable that stands beside one of `var`, with that one.
+fn links<'a>(known: &'a [Var], var: Var, positives: &'a [Tuples]) -> impl Iterator<Item = (&'a Column, &'a Column)> {
+    let beside = |(positive, to): (&'a Tuples, &'a Column)| {
+        positive.columns.iter().filter(|from| known.contains(&from.var)).map(move |from| (from, to))
+    };
+    positives.iter().filter_map(move |positive| Some((positive, positive.column(var).ok()?))).flat_map(beside)
+}
+
+/// For each code of `from`, its code of `to` or [`NONE`], unless some code has two.
+fn function(from: &Column, to: &Column, meter: &Meter) -> Result<Option<Column>> {
+    let mut values = meter.filled(from.domain, NONE)?;
+    let mut agrees =
+        |(&from, &to): (&u32, &u32)| [NONE, to].contains(&std::mem::replace(&mut values[from as usize], to));
+    for (from, to) in from.codes.chunks(MORSEL).zip(to.codes.chunks(MORSEL)) {
+        meter.work(from.len())?;
+        if !from.iter().zip(to).all(&mut agrees) {
+            return Ok(None);
+        }
+    }
+    Ok(Some(to.with_codes(values)))
+}

@@ -1,0 +1,236 @@
+//! A correlated subquery, answered once for each distinct outer value.
+//!
+//! **Idea.** Read the outer rows and number their distinct arguments. The subquery, rewritten to
+//! join with those bindings, runs once for all of them, and tags each row with its binding.
+//!
+//! **Invariant.** The outer input is read once, so it may be volatile. NULL is a binding too.
+//!
+//! **Cost.** The subquery's plan over the distinct bindings; the outer rows are held in memory.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
+use arrow::compute::take;
+use arrow::datatypes::{SchemaRef, UInt32Type};
+use arrow::row::{RowConverter, SortField};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::coop::make_cooperative;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PhysicalExpr, PlanProperties};
+use datafusion_common::{Result, exec_err, internal_datafusion_err};
+use futures::{Stream, TryStreamExt, stream};
+
+use crate::engine::{Buffer, Lease, Meter};
+use crate::faq::ApplyKind;
+use crate::physical::batch::{batch_of, concatenated};
+use crate::physical::encoding::load::collect;
+use crate::physical::runtime::{Job, operator};
+
+#[derive(Debug, Clone)]
+pub struct ApplyExec {
+    pub kind: ApplyKind,
+    pub for_each_row: bool,
+    pub arguments: Vec<Arc<dyn PhysicalExpr>>,
+    /// The outer input, then the subquery.
+    pub children: Vec<Arc<dyn ExecutionPlan>>,
+    pub properties: Arc<PlanProperties>,
+}
+
+/// The columns of the bindings. They reach [`BindingsExec`] through the task's context, so the
+/// operators hold no state.
+struct Bindings(Vec<ArrayRef>);
+
+impl DisplayAs for ApplyExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "ApplyExec: {:?}", self.kind)
+    }
+}
+
+impl ExecutionPlan for ApplyExec {
+    operator!("ApplyExec");
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let batches = stream::once(self.clone().run(context)).try_flatten();
+        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches))))
+    }
+}
+
+impl ApplyExec {
+    async fn run(self, context: Arc<TaskContext>) -> Result<impl Stream<Item = Result<RecordBatch>>> {
+        let job = Job::new("Nonesuch subquery", &context)?;
+        let parts = collect(&self.children[0], &context, &job.meter).await?;
+        let (schema, arguments) = (self.children[0].schema(), self.arguments.clone());
+        let (outer, binding_of, bindings) = job
+            .spawn(move |meter| {
+                let outer = concatenated(&schema, parts.iter().map(|(batch, _)| batch), meter)?;
+                drop(parts);
+                let (binding_of, bindings) = number(&outer.0, &arguments, self.for_each_row, meter)?;
+                Ok((outer, binding_of, bindings))
+            })
+            .await?;
+
+        let count = bindings.0[0].len();
+        let config = context.session_config().clone().with_extension(Arc::new(bindings));
+        let inner = TaskContext::new(
+            context.task_id(),
+            context.session_id(),
+            config,
+            context.scalar_functions().clone(),
+            context.higher_order_functions().clone(),
+            context.aggregate_functions().clone(),
+            context.window_functions().clone(),
+            context.runtime_env(),
+        );
+        let parts =
+            if count == 0 { Vec::new() } else { collect(&self.children[1], &Arc::new(inner), &job.meter).await? };
+        let (kind, schema, found_schema) = (self.kind, self.schema(), self.children[1].schema());
+        let mut matches = job
+            .spawn(move |meter| {
+                let found = concatenated(&found_schema, parts.iter().map(|(batch, _)| batch), meter)?;
+                let (starts, rows) = by_binding(found.0.column(0).as_primitive::<UInt32Type>().values(), count, meter)?;
+                if kind == ApplyKind::Scalar && starts.windows(2).any(|run| run[1] - run[0] > 1) {
+                    return exec_err!("a scalar subquery returned more than one row");
+                }
+                Ok(Matches {
+                    kind,
+                    schema,
+                    outer,
+                    binding_of,
+                    found,
+                    starts,
+                    rows,
+                    row: 0,
+                    given: 0,
+                    batch_size: meter.batch_size,
+                })
+            })
+            .await?;
+        Ok(stream::iter(std::iter::from_fn(move || matches.next_batch().transpose())))
+    }
+}
+
+/// Each outer row's binding, and the bindings.
+fn number(
+    outer: &RecordBatch,
+    arguments: &[Arc<dyn PhysicalExpr>],
+    for_each_row: bool,
+    meter: &Meter,
+) -> Result<(Buffer<u32>, Bindings)> {
+    let len = outer.num_rows();
+    let values =
+        arguments.iter().map(|argument| argument.evaluate(outer)?.into_array(len)).collect::<Result<Vec<_>>>()?;
+    let mut binding_of = meter.filled(len, 0)?;
+    let mut firsts = Vec::from_iter((values.is_empty() && len > 0).then_some(0));
+    if for_each_row {
+        (binding_of, firsts) = (meter.tabulate(len, |row| row as u32)?, (0..len as u32).collect());
+    } else if !values.is_empty() {
+        let rows = RowConverter::new(values.iter().map(|column| SortField::new(column.data_type().clone())).collect())?
+            .convert_columns(&values)?;
+        let _lease = meter.reserve(rows.size() + len * size_of::<(&[u8], u32)>())?;
+        let mut known = hashbrown::HashMap::new();
+        for (row, key) in rows.iter().enumerate() {
+            if row % meter.batch_size == 0 {
+                meter.work(meter.batch_size)?;
+            }
+            binding_of[row] = *known.entry(key.data()).or_insert_with(|| {
+                firsts.push(row as u32);
+                firsts.len() as u32 - 1
+            });
+        }
+    }
+    let firsts = UInt32Array::from(firsts);
+    let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt32Array::from_iter_values(0..firsts.len() as u32))];
+    columns.extend(values.iter().map(|column| take(column, &firsts, None)).collect::<Result<Vec<_>, _>>()?);
+    Ok((binding_of, Bindings(columns)))
+}
+
+/// A counting sort: where each binding's rows start, and the rows in that order.
+fn by_binding(bindings: &[u32], count: usize, meter: &Meter) -> Result<(Buffer<u32>, Buffer<u32>)> {
+    let (mut starts, mut rows) = (meter.filled(count + 1, 0u32)?, meter.filled(bindings.len(), 0)?);
+    bindings.iter().for_each(|&binding| starts[binding as usize] += 1);
+    (1..=count).for_each(|binding| starts[binding] += starts[binding - 1]);
+    for (row, &binding) in bindings.iter().enumerate().rev() {
+        starts[binding as usize] -= 1;
+        rows[starts[binding as usize] as usize] = row as u32;
+    }
+    Ok((starts, rows))
+}
+
+/// Pairs the outer rows with what the subquery found for them.
+struct Matches {
+    kind: ApplyKind,
+    schema: SchemaRef,
+    outer: (RecordBatch, Lease),
+    binding_of: Buffer<u32>,
+    found: (RecordBatch, Lease),
+    starts: Buffer<u32>,
+    rows: Buffer<u32>,
+    /// The next outer row, and how many of its matches have been given.
+    row: usize,
+    given: usize,
+    batch_size: usize,
+}
+
+impl Matches {
+    fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        let (mut left, mut right) = (Vec::new(), Vec::new());
+        while self.row < self.binding_of.len() && left.len() < self.batch_size {
+            let binding = self.binding_of[self.row] as usize;
+            let rest = &self.rows[self.starts[binding] as usize + self.given..self.starts[binding + 1] as usize];
+            if !rest.is_empty() || self.kind != ApplyKind::Lateral {
+                left.push(self.row as u32);
+                right.push(rest.first().copied());
+            }
+            let more = rest.len() > 1 && self.kind != ApplyKind::Exists;
+            (self.row, self.given) = if more { (self.row, self.given + 1) } else { (self.row + 1, 0) };
+        }
+        if left.is_empty() {
+            return Ok(None);
+        }
+        let left = UInt32Array::from(left);
+        let mut columns =
+            self.outer.0.columns().iter().map(|column| take(column, &left, None)).collect::<Result<Vec<_>, _>>()?;
+        if self.kind == ApplyKind::Exists {
+            columns.push(Arc::new(BooleanArray::from(right.iter().map(Option::is_some).collect::<Vec<_>>())));
+        } else {
+            let right = UInt32Array::from(right);
+            columns.extend(
+                self.found.0.columns()[1..]
+                    .iter()
+                    .map(|column| take(column, &right, None))
+                    .collect::<Result<Vec<_>, _>>()?,
+            );
+        }
+        batch_of(Arc::clone(&self.schema), columns, left.len()).map(Some)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct BindingsExec {
+    pub children: Vec<Arc<dyn ExecutionPlan>>,
+    pub properties: Arc<PlanProperties>,
+}
+
+impl DisplayAs for BindingsExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("BindingsExec")
+    }
+}
+
+impl ExecutionPlan for BindingsExec {
+    operator!("BindingsExec");
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let bindings = context
+            .session_config()
+            .get_extension::<Bindings>()
+            .ok_or_else(|| internal_datafusion_err!("bindings were read outside their subquery"))?;
+        let (whole, size) =
+            (RecordBatch::try_new(self.schema(), bindings.0.clone())?, context.session_config().batch_size());
+        let batches = (0..whole.num_rows())
+            .step_by(size)
+            .map(move |start| Ok(whole.slice(start, size.min(whole.num_rows() - start))));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::iter(batches))))
+    }
+}

@@ -1,0 +1,198 @@
+//! Runs a plan under watch, and if a check fails, plans its query again.
+//!
+//! **Idea.** Every check ends before the rows that depend on it leave: a join under an aggregate or a sort has
+//! finished by then, and any other has built its hash table. So nothing need be taken back.
+//!
+//! **Invariant.** No row is given while a check is open. Those that come early, as from one side of a union, are held.
+//!
+//! **Cost.** What is abandoned is a constant times the rows that were read.
+
+mod watch;
+
+use std::fmt;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PhysicalExpr, PlanProperties, execute_stream,
+};
+use datafusion_common::tree_node::TreeNodeRecursion;
+use datafusion_common::{Result, internal_datafusion_err};
+use futures::future::OptionFuture;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use self::watch::Watch;
+use crate::faq::{AttemptNode, Setback};
+use crate::physical::batch::batch_of;
+use crate::physical::footprint::Footprint;
+use crate::settings::Settings;
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// A session's lock on its tables, which planning shares so as to see all of a change or none.
+pub struct Unchanging(pub Arc<tokio::sync::RwLock<()>>);
+
+/// It shows no child until it has run, so that DataFusion's rules leave the watched plan alone.
+#[derive(Clone)]
+pub struct AttemptExec(Arc<Attempt>);
+
+struct Attempt {
+    /// Taken when it runs, so that its hash tables are freed if it is given up.
+    first: Mutex<Option<(Plan, Arc<Watch>)>>,
+    /// The plan that gave the rows, and the setback that led to it.
+    ran: OnceLock<(Plan, Option<Setback>)>,
+    original: Arc<LogicalPlan>,
+    state: SessionState,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl AttemptExec {
+    /// `first` is the finished plan for the input of `node`.
+    pub fn new(
+        node: &AttemptNode,
+        first: Plan,
+        properties: Arc<PlanProperties>,
+        session: &dyn Session,
+    ) -> Result<Self> {
+        let state = session.as_any().downcast_ref::<SessionState>();
+        let state = state.ok_or_else(|| internal_datafusion_err!("a query is planned without its session"))?.clone();
+        let first = Mutex::new(Some(Watch::over(first, node.watches_joins, session.config().batch_size())?));
+        let (original, ran, metrics) = (Arc::clone(&node.original), OnceLock::new(), Default::default());
+        Ok(Self(Arc::new(Attempt { first, ran, original, state, properties, metrics })))
+    }
+
+    /// Why the first plan was given up, if it was.
+    fn setback(&self) -> Option<Setback> {
+        self.0.ran.get()?.1
+    }
+}
+
+/// What the attempts in `plan`, which has run, were given up for.
+pub fn setbacks(plan: &Plan) -> Vec<Setback> {
+    let own = plan.downcast_ref::<AttemptExec>().and_then(AttemptExec::setback);
+    own.into_iter().chain(plan.children().into_iter().flat_map(setbacks)).collect()
+}
+
+impl Attempt {
+    async fn run(self: Arc<Self>, context: Arc<TaskContext>) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        let (mut state, mut setback) = (self.state.clone(), None);
+        let first = self.first.lock().unwrap_or_else(PoisonError::into_inner).take();
+        if let Some((plan, watch)) = first {
+            match until_checked(&plan, &watch, &context).await {
+                Ok(rows) => {
+                    let _ = self.ran.set((plan, None));
+                    return Ok(rows);
+                }
+                Err(error) => setback = Some(Setback::behind(&error).ok_or(error)?),
+            }
+            let metric = MetricBuilder::new(&self.metrics).with_type(MetricType::Summary);
+            metric.counter("abandoned_steps", 0).add(watch.steps());
+        }
+        if let Some(settings) = state.config_mut().options_mut().extensions.get_mut::<Settings>() {
+            settings.setbacks.extend(setback);
+        }
+        let unchanging = state.config().get_extension::<Unchanging>();
+        let planning = OptionFuture::from(unchanging.as_ref().map(|lock| lock.0.read())).await;
+        let plan = state.create_physical_plan(&self.original).await?;
+        drop(planning);
+        let _ = self.ran.set((Arc::clone(&plan), setback));
+        let schema = Arc::clone(self.properties.eq_properties.schema());
+        let conformed =
+            move |batch: RecordBatch| batch_of(Arc::clone(&schema), batch.columns().to_vec(), batch.num_rows());
+        Ok(execute_stream(plan, context)?.map(move |batch| conformed(batch?)).boxed())
+    }
+}
+
+/// The rows of `plan`, once no check on it can fail.
+async fn until_checked(
+    plan: &Plan,
+    watch: &Watch,
+    context: &Arc<TaskContext>,
+) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+    let (mut rows, mut held) = (execute_stream(Arc::clone(plan), Arc::clone(context))?, Vec::new());
+    let reservation = MemoryConsumer::new("the first rows of a query").register(context.memory_pool());
+    while let Some(batch) = rows.try_next().await? {
+        let bytes = Footprint::default().add(&batch)?;
+        held.push(Ok(batch));
+        if !watch.is_open() {
+            return Ok(stream::iter(held).chain(rows).boxed());
+        }
+        reservation.try_grow(bytes).map_err(|_| watch.likeliest_setback())?;
+    }
+    Ok(stream::iter(held).boxed())
+}
+
+impl fmt::Debug for AttemptExec {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}
+
+impl DisplayAs for AttemptExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("AttemptExec")?;
+        self.setback().map_or(Ok(()), |setback| write!(f, ": planned again, since {setback}"))
+    }
+}
+
+impl ExecutionPlan for AttemptExec {
+    fn name(&self) -> &str {
+        "AttemptExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.0.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        self.0.ran.get().map(|(plan, _)| plan).into_iter().collect()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Plan>) -> Result<Plan> {
+        Ok(self)
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.0.metrics.clone_inner())
+    }
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let batches = stream::once(Arc::clone(&self.0).run(context)).try_flatten();
+        Ok(Box::pin(RecordBatchStreamAdapter::new(ExecutionPlan::schema(self), batches)))
+    }
+}
+
+/// As a table, it can stand below COPY or INSERT in a plan for any planner.
+#[async_trait]
+impl TableProvider for AttemptExec {
+    /// The columns of a query may share a name, and those of a table may not.
+    fn schema(&self) -> SchemaRef {
+        let numbered = |(number, field): (usize, &FieldRef)| field.as_ref().clone().with_name(number.to_string());
+        Arc::new(Schema::new(ExecutionPlan::schema(self).fields().iter().enumerate().map(numbered).collect::<Fields>()))
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    async fn scan(&self, _: &dyn Session, _: Option<&Vec<usize>>, _: &[Expr], _: Option<usize>) -> Result<Plan> {
+        Ok(Arc::new(self.clone()))
+    }
+}

@@ -1,0 +1,142 @@
+//! Turns our logical nodes into operators.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{LogicalPlan, TableScan, TableScanBuilder, UserDefinedLogicalNode};
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
+use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
+use datafusion_common::Result;
+use datafusion_common::tree_node::{Transformed, TreeNodeRecursion};
+
+use super::apply::{ApplyExec, BindingsExec};
+use super::attempt::AttemptExec;
+use super::block::BlockExec;
+use super::once::{OnceExec, OnceScopeExec};
+use crate::faq::{ApplyNode, AttemptNode, BindingsNode, BlockNode, as_node, is_node};
+use crate::guards::{OnceNode, check_scalar_subqueries};
+use crate::physical::compile::{Compiled, compile};
+
+/// Plans our nodes, and leaves plans without any to the planner that the session had.
+#[derive(Debug)]
+pub struct Planner {
+    pub previous: Arc<dyn QueryPlanner + Send + Sync>,
+}
+
+#[async_trait]
+impl QueryPlanner for Planner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = &*self.with_attempts_planned(plan, session).await?;
+        check_scalar_subqueries(plan)?;
+        let (mut ours, mut shares_rows) = (false, false);
+        plan.apply_with_subqueries(|node| {
+            ours |= is_node::<BlockNode>(node) || is_node::<ApplyNode>(node);
+            shares_rows |= is_node::<OnceNode>(node);
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        if !ours && !shares_rows {
+            return self.previous.create_physical_plan(plan, session).await;
+        }
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Operators)]);
+        let root = planner.create_physical_plan(plan, session).await?;
+        if !shares_rows {
+            return Ok(root);
+        }
+        Ok(Arc::new(OnceScopeExec { properties: properties(root.schema()), children: vec![root] }))
+    }
+}
+
+impl Planner {
+    /// `plan` with each attempt as a table, since an attempt must watch a finished plan.
+    async fn with_attempts_planned<'a>(
+        &self,
+        plan: &'a LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Cow<'a, LogicalPlan>> {
+        let mut plan = Cow::Borrowed(plan);
+        while let Some(attempt) = first_attempt(&plan)? {
+            let node = LogicalPlan::from(attempt.clone());
+            let planned = if let LogicalPlan::Explain(_) = *plan {
+                attempt.input
+            } else {
+                let first = self.create_physical_plan(&attempt.input, session).await?;
+                let operator =
+                    AttemptExec::new(&attempt, first, properties(Arc::clone(node.schema().inner())), session)?;
+                let scan = TableScanBuilder::new("attempt", provider_as_source(Arc::new(operator)));
+                LogicalPlan::TableScan(TableScan { projected_schema: Arc::clone(node.schema()), ..scan.build()? })
+            };
+            let mut planned = Some(planned);
+            let replaced = plan.into_owned().transform_down_with_subqueries(|other| {
+                Ok(match planned.take_if(|_| is_node::<AttemptNode>(&other)) {
+                    Some(planned) => Transformed::new(planned, true, TreeNodeRecursion::Stop),
+                    None => Transformed::no(other),
+                })
+            });
+            plan = Cow::Owned(replaced?.data);
+        }
+        Ok(plan)
+    }
+}
+
+fn first_attempt(plan: &LogicalPlan) -> Result<Option<AttemptNode>> {
+    let mut found = None;
+    plan.apply_with_subqueries(|node| {
+        found = as_node(node).cloned();
+        Ok(if found.is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    })?;
+    Ok(found)
+}
+
+struct Operators;
+
+#[async_trait]
+impl ExtensionPlanner for Operators {
+    async fn plan_extension(
+        &self,
+        _: &dyn PhysicalPlanner,
+        node: &dyn UserDefinedLogicalNode,
+        inputs: &[&LogicalPlan],
+        children: &[Arc<dyn ExecutionPlan>],
+        session: &dyn Session,
+        _: &PhysicalPlanningContext,
+    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        let (properties, children) = (properties(Arc::clone(node.schema().inner())), children.to_vec());
+        Ok(if let Some(block) = node.as_any().downcast_ref::<BlockNode>() {
+            let compiled = Arc::new(Compiled::new(block, session)?);
+            Some(Arc::new(BlockExec { compiled, children, properties, metrics: Default::default() }))
+        } else if let Some(apply) = node.as_any().downcast_ref::<ApplyNode>() {
+            let arguments = apply.arguments.iter().map(|argument| compile(argument, inputs[0].schema(), session));
+            Some(Arc::new(ApplyExec {
+                kind: apply.kind,
+                for_each_row: apply.for_each_row,
+                arguments: arguments.collect::<Result<_>>()?,
+                children,
+                properties,
+            }))
+        } else if let Some(once) = node.as_any().downcast_ref::<OnceNode>() {
+            Some(Arc::new(OnceExec { number: once.number, children, properties }))
+        } else if node.as_any().is::<BindingsNode>() {
+            Some(Arc::new(BindingsExec { children, properties }))
+        } else {
+            None
+        })
+    }
+}
+
+fn properties(schema: SchemaRef) -> Arc<PlanProperties> {
+    let equivalences = EquivalenceProperties::new(schema);
+    Arc::new(PlanProperties::new(
+        equivalences,
+        Partitioning::UnknownPartitioning(1),
+        EmissionType::Final,
+        Boundedness::Bounded,
+    ))
+}
