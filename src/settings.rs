@@ -12,6 +12,8 @@ use crate::faq::{Engine, Setback};
 #[derive(Debug, Clone, Default)]
 pub struct Settings {
     pub engine: Engine,
+    /// None for a new sample each time.
+    pub seed: Option<u64>,
     /// In bytes. None in a session that we were installed into, which has its own pool and files.
     pub memory_limit: Option<usize>,
     pub csv: CsvOptions,
@@ -27,6 +29,11 @@ impl Settings {
     fn values(&self) -> Vec<(&'static str, String, &'static str)> {
         let mut values =
             vec![("engine", self.engine.to_string(), "What runs joins: auto, linear, nested_loop or datafusion")];
+        values.push((
+            "seed",
+            self.seed.map_or("auto".into(), |seed| seed.to_string()),
+            "A number that makes samples repeatable, or auto",
+        ));
         if let Some(limit) = self.memory_limit {
             values.push((
                 "memory_limit",
@@ -63,6 +70,14 @@ impl ExtensionOptions for Settings {
                 Err(format!("there is no such setting{}", suggestion(key, known, "settings")))
             }
             "engine" => value.parse().map(|engine| self.engine = engine),
+            "seed" if value.eq_ignore_ascii_case("auto") => {
+                self.seed = None;
+                Ok(())
+            }
+            "seed" => value
+                .parse::<i128>()
+                .map(|seed| self.seed = Some(seed as u64))
+                .map_err(|_| format!("'{value}' is not a whole number, or auto")),
             "memory_limit" => parse_bytes(value).map(|limit| self.memory_limit = Some(limit)),
             _ => self.csv.set(key, value),
         };

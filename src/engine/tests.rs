@@ -86,7 +86,8 @@ fn listed(mut answer: Answer, vars: &[Var], meter: &Meter) -> (Vec<Vec<u32>>, u6
 }
 
 fn listing(terms: Vec<Term>, listed: &[&[Var]]) -> Branch {
-    Branch { terms, tests: Vec::new(), steps: Vec::new(), listed: listed.iter().map(|vars| vars.to_vec()).collect() }
+    let listing = Listing { leaves: listed.iter().map(|vars| vars.to_vec()).collect(), tested: Vec::new() };
+    Branch { terms, listing, ..Branch::default() }
 }
 
 #[test]
@@ -94,7 +95,8 @@ fn listing_a_chain_takes_linear_preprocessing_and_constant_delay() {
     let measure = |n: u32| {
         let (meter, ones) = (Meter::unlimited(1), Weights::default());
         let answer =
-            Answer::new(vec![listing(three_level_chain(n, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
+            Answer::new(vec![listing(three_level_chain(n, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, None, &meter)
+                .unwrap();
         let preprocessing = meter.operations();
         let (rows, delay) = listed(answer, &[X, V], &meter);
         assert_eq!(rows, (0..n).map(|x| vec![x, n - 2 + x % 2]).collect::<Vec<_>>());
@@ -114,7 +116,7 @@ fn summing_a_chain_without_subtraction_is_linear() {
             steps: vec![Step::Eliminate(vec![V])],
             ..listing(three_level_chain(n, &ones), &[&[X], &[Y], &[Z]])
         };
-        let rows = Answer::new(vec![branch], &ones, &meter).unwrap().next_batch().unwrap().unwrap()().unwrap();
+        let rows = Answer::new(vec![branch], &ones, None, &meter).unwrap().next_batch().unwrap().unwrap()().unwrap();
         let counts = rows.weights.0[0].values::<Tally>().unwrap();
         assert_eq!(rows.tuples.len, n as usize);
         assert!((0..rows.tuples.len).all(|row| *counts.get(row) == 1));
@@ -136,7 +138,8 @@ fn overlapping_branches_keep_the_delay_bounded() {
                 &[&[Y], &[X]],
             )
         };
-        let (rows, delay) = listed(Answer::new((0..3).map(branch).collect(), &ones, &meter).unwrap(), &[X, Y], &meter);
+        let (rows, delay) =
+            listed(Answer::new((0..3).map(branch).collect(), &ones, None, &meter).unwrap(), &[X, Y], &meter);
         assert_eq!(rows.len(), (n * n - 1) as usize);
         assert_eq!(rows.iter().collect::<BTreeSet<_>>().len(), rows.len());
         delay
@@ -149,7 +152,8 @@ fn overlapping_branches_keep_the_delay_bounded() {
 fn a_cancelled_query_stops() {
     let (meter, ones) = (Meter::unlimited(1), Weights::default());
     let mut answer =
-        Answer::new(vec![listing(three_level_chain(50, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, &meter).unwrap();
+        Answer::new(vec![listing(three_level_chain(50, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, None, &meter)
+            .unwrap();
     meter.cancel();
     assert!(matches!(answer.next_batch(), Err(Error::Cancelled)));
 }
@@ -218,7 +222,9 @@ fn the_loop_does_not_pair_up_the_members_of_a_large_group() {
             terms.push(positive(tuples([person, town], domain, (0..domain).map(|a| [a, a]))));
             terms.push(positive(tuples([town, country], domain, (0..domain).map(|a| [a, a.min(n)]))));
         }
-        assert!(!listed(Answer::new(vec![listing(terms, &[])], &ones, &meter).unwrap(), &[0], &meter).0.is_empty());
+        assert!(
+            !listed(Answer::new(vec![listing(terms, &[])], &ones, None, &meter).unwrap(), &[0], &meter).0.is_empty()
+        );
         meter.operations()
     };
     let (small, large) = (measure(200), measure(1600));

@@ -5,16 +5,23 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
 use datafusion_common::{DFSchemaRef, DataFusionError, Result, internal_err};
+use itertools::Itertools;
 
 use super::node::plan_node;
 
 /// Why an attempt was given up. It is raised as an error, which the attempt catches.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Setback {
     #[error("one of DataFusion's joins met far more pairs than it had read rows")]
     JoinGrew,
     #[error("a product of sums met an infinity")]
     Infinity,
+    #[error("a compared expression failed on a row that may be in no answer")]
+    Failure,
+    #[error("its rows cannot be numbered in that order without a large join")]
+    NoJump,
+    #[error("its order failed on some row, added up an infinity, or took a large join")]
+    NoRanking,
 }
 
 impl From<Setback> for DataFusionError {
@@ -36,16 +43,16 @@ pub struct AttemptNode {
     pub input: LogicalPlan,
     /// The query as it was before our rule.
     pub original: Arc<LogicalPlan>,
-    /// Whether DataFusion's joins are to be watched.
-    pub watches_joins: bool,
+    /// What it may meet, of which there is at least one.
+    pub setbacks: Vec<Setback>,
     schema: DFSchemaRef,
 }
 
 plan_node!(AttemptNode);
 
 impl AttemptNode {
-    pub fn new(input: LogicalPlan, original: Arc<LogicalPlan>, watches_joins: bool) -> Self {
-        Self { schema: Arc::clone(input.schema()), input, original, watches_joins }
+    pub fn new(input: LogicalPlan, original: Arc<LogicalPlan>, setbacks: Vec<Setback>) -> Self {
+        Self { schema: Arc::clone(input.schema()), input, original, setbacks }
     }
 }
 
@@ -67,16 +74,18 @@ impl UserDefinedLogicalNodeCore for AttemptNode {
     }
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(
-            f,
-            "Attempt: planned again if {}",
-            if self.watches_joins { "a join grows" } else { "it meets an infinity" }
-        )
+        let cause = |setback: &Setback| match setback {
+            Setback::JoinGrew => "a join grows",
+            Setback::Infinity => "it meets an infinity",
+            Setback::Failure => "a compared expression fails",
+            Setback::NoJump | Setback::NoRanking => "the rows cannot be ranked",
+        };
+        write!(f, "Attempt: planned again if {}", self.setbacks.iter().map(cause).unique().join(", or "))
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> Result<Self> {
         let Some(input) = inputs.pop() else { return internal_err!("an attempt takes one input") };
-        Ok(Self::new(input, Arc::clone(&self.original), self.watches_joins))
+        Ok(Self::new(input, Arc::clone(&self.original), self.setbacks.clone()))
     }
 
     /// Every column, since the second plan gives them all. Without an answer, nothing below would be pruned.

@@ -3,6 +3,8 @@
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::{Atom, AtomId, Class, Engine, Output, Plan, Query, Role, Schedule, Step, Var};
 
 /// What the optimizer made of one block: a tree of joins, with its aggregate or DISTINCT.
@@ -35,20 +37,24 @@ impl Report {
 
     fn order(&self, schedule: &Schedule) -> String {
         let names = |vars: &[Var]| self.query.names(vars);
+        let in_reverse = |leaves: &[Vec<Var>]| names(&leaves.iter().rev().flatten().copied().collect_vec());
         let mut moves: Vec<String> = Vec::new();
         for step in &schedule.steps {
             moves.push(match step {
                 Step::Eliminate(vars) => format!("sum out {}", names(vars)),
-                Step::Loop { over, .. } => format!("loop over {}", names(over)),
+                Step::Loop { over, listing, .. } if listing.leaves.is_empty() => format!("loop over {}", names(over)),
+                Step::Loop { listing, .. } => {
+                    format!("list {}; test the other conditions", in_reverse(&listing.leaves))
+                }
                 Step::Recount(var) => format!("count each {} once", names(&[*var])),
             });
         }
-        if !schedule.looped.is_empty() {
-            moves.push(format!("loop over {}", names(&schedule.looped)));
-        }
-        if !schedule.listed.is_empty() {
-            moves.push(format!("list {}", names(&schedule.listed.iter().rev().flatten().copied().collect::<Vec<_>>())));
-        }
+        let (leaves, looped) = (&schedule.listing.leaves, &schedule.looped);
+        let is_tested = looped.iter().any(|var| leaves.iter().any(|leaf| leaf.contains(var)));
+        moves.extend((!looped.is_empty() && !is_tested).then(|| format!("loop over {}", names(looped))));
+        moves.extend((!leaves.is_empty()).then(|| format!("list {}", in_reverse(leaves))));
+        moves.extend(is_tested.then(|| "test the other conditions".into()));
+        moves.extend((!schedule.ranked.is_empty()).then(|| format!("pick {}", in_reverse(&schedule.ranked))));
         if moves.is_empty() { "no variables".into() } else { moves.join("; ") }
     }
 
@@ -100,19 +106,30 @@ impl fmt::Display for Report {
         for measure in self.query.measures() {
             line("semiring", format!("{} for {}", measure.semiring(), measure.name))?;
         }
-        if self.query.measures().is_empty() {
-            line("semiring", "Boolean".into())?;
+        match &self.query.ranking {
+            Some(ranking) => line("pick", ranking.text.clone())?,
+            None if self.query.measures().is_empty() => line("semiring", "Boolean".into())?,
+            None => {}
         }
         line("class", self.class().to_string())?;
         if let Some(reason) = self.reason() {
             line("reason", reason.into())?;
         }
+        if self.query.compares() && self.plan.avoids_loop() {
+            let limits = self.query.atoms.iter().flat_map(|atom| &atom.ranged).flat_map(|ranged| &ranged.limits);
+            let mut texts =
+                self.query.comparisons.iter().map(|comparison| &comparison.text).chain(limits.map(|limit| &limit.text));
+            line("compare", format!("{}; on sorted values, in n log n", texts.join(", ")))?;
+        }
         if self.engine != Engine::DataFusion {
             self.write_branches(&mut line)?;
         }
         let widened = self.plan.branches.iter().any(|branch| !branch.widenings.is_empty());
-        let note = self.note.or(widened
-            .then_some("widened, so the cost depends on the data; the nested loop takes over if it grows too large"));
+        let note = self.note.or(widened.then_some(if self.query.ranking.is_some() {
+            "widened, so the cost depends on the data; the rows are listed if it grows too large"
+        } else {
+            "widened, so the cost depends on the data; the nested loop takes over if it grows too large"
+        }));
         line("engine", note.map_or(self.engine.to_string(), |note| format!("{} ({note})", self.engine)))?;
         if self.query.variables.is_empty() { Ok(()) } else { self.write_incidence(f) }
     }
@@ -136,7 +153,9 @@ impl Query {
     pub fn atom_text(&self, id: AtomId) -> String {
         let atom = &self.atoms[id];
         let mark = if atom.role == Role::Subtracted { "" } else { mark(atom) };
-        format!("{mark}{}({})", atom.name, self.names(&Vec::from_iter(atom.vars())))
+        let vars = atom.keys.iter().map(|key| key.var).chain(atom.row).sorted().dedup().collect_vec();
+        let limits = atom.ranged.iter().flat_map(|ranged| &ranged.limits).map(|limit| limit.text.clone());
+        format!("{mark}{}({})", atom.name, vars.iter().map(|&var| self.names(&[var])).chain(limits).join(", "))
     }
 }
 
@@ -147,9 +166,12 @@ impl fmt::Display for Query {
         for atoms in &self.differences {
             factors.push(format!("¬[{}]", atoms.iter().map(|&id| self.atom_text(id)).collect::<Vec<_>>().join(" ⊗ ")));
         }
+        factors.extend(self.comparisons.iter().map(|comparison| format!("[{}]", comparison.text)));
         factors.extend(self.residuals.iter().map(|residual| format!("[{}]", residual.text)));
         let free = self.free();
-        let bound: Vec<Var> = (0..self.variables.len()).filter(|var| !free.contains(var)).collect();
+        let is_side =
+            |var: &Var| self.atoms.iter().flat_map(|atom| &atom.ranged).any(|ranged| ranged.sides().contains(var));
+        let bound: Vec<Var> = (0..self.variables.len()).filter(|var| !free.contains(var) && !is_side(var)).collect();
         let head = match self.output {
             Output::Rows(_) => "*".into(),
             Output::Groups { .. } => self.names(&Vec::from_iter(free)),

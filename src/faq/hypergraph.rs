@@ -1,4 +1,9 @@
 //! Signed hypergraphs and their leaves (the paper's section 3).
+//!
+//! ```text
+//! customers(c) ⊗ products(p) ⊗ ¬bought(c, p)              p is a leaf: its pivot {p} lies inside {c, p}
+//! customers(c, r) ⊗ products(p) ⊗ ¬bought(c, p) ⊗ ¬banned(r, p)       p is none: {c, p} and {r, p} are no chain
+//! ```
 
 use std::collections::BTreeSet;
 
@@ -22,6 +27,8 @@ pub struct Edge {
 #[derive(Debug, Clone)]
 pub struct Hypergraph {
     pub edges: Vec<Edge>,
+    /// The two sides of each `<` or `<=`.
+    pub comparisons: Vec<[Var; 2]>,
     /// Variables that a residual condition needs, which are never leaves.
     pub pinned: VarSet,
 }
@@ -60,11 +67,52 @@ impl Hypergraph {
         nested.map(|_| pivot)
     }
 
-    /// Removes the leaves `vars`, which are in the same edges, and the edges that `pivot` absorbs.
+    /// Those of `candidates` that can be removed together with the leaf `var`, comparisons aside.
+    pub fn twins(&self, var: Var, pivot: &Edge, candidates: &[Var]) -> Vec<Var> {
+        let outside = || self.edges.iter().filter(|edge| !edge.vars.is_subset(&pivot.vars));
+        let is_twin = |other: &Var| {
+            pivot.vars.contains(other)
+                && !self.pinned.contains(other)
+                && outside().all(|edge| edge.vars.contains(other) == edge.vars.contains(&var))
+        };
+        candidates.iter().copied().filter(is_twin).collect()
+    }
+
+    /// The comparisons of one of `vars` with a variable that `pivot` lacks, in that order.
+    pub fn compared(&self, vars: &[Var], pivot: &Edge) -> Vec<[Var; 2]> {
+        let both_ways = self.comparisons.iter().flat_map(|&[a, b]| [[a, b], [b, a]]);
+        both_ways.filter(|[inner, outer]| vars.contains(inner) && !pivot.vars.contains(outer)).collect()
+    }
+
+    /// Whether the comparisons of the twins `vars` allow their removal. They must fall into at most two dimensions, and
+    /// one positive edge must have their other sides, with the keys of the edges that lack those.
+    pub fn can_compare(&self, vars: &[Var], pivot: &Edge) -> bool {
+        let mut compared = self.compared(vars, pivot);
+        let outer: VarSet = compared.iter().map(|[_, outer]| *outer).collect();
+        let below = self.beyond(vars[0], pivot).into_iter().take_while(|edge| !outer.is_subset(&edge.vars));
+        let key = below.chain([pivot]).flat_map(|edge| &edge.vars).filter(|var| !vars.contains(var));
+        let key: VarSet = key.chain(&outer).copied().collect();
+        let next_point = || {
+            let shared = |var: Var| compared.iter().filter(|sides| sides.contains(&var)).count();
+            let point = compared.concat().into_iter().max_by_key(|&var| (shared(var), vars.contains(&var)))?;
+            compared.retain(|sides| !sides.contains(&point));
+            Some(point)
+        };
+        let is_guarded = self.edges.iter().any(|edge| edge.sign == Sign::Positive && key.is_subset(&edge.vars));
+        match std::iter::from_fn(next_point).collect::<Vec<_>>()[..] {
+            [] => true,
+            [_] => is_guarded,
+            [a, b] => is_guarded && (vars.contains(&a) || vars.contains(&b)),
+            _ => false,
+        }
+    }
+
+    /// Removes the twins `vars`, with their comparisons and the edges that `pivot` absorbs.
     pub fn remove(&mut self, vars: &[Var], pivot: &Edge) {
-        self.edges.retain(|edge| {
-            edge.atom == pivot.atom || !(edge.vars.contains(&vars[0]) && edge.vars.is_subset(&pivot.vars))
-        });
+        let is_absorbed =
+            |edge: &Edge| vars.iter().any(|var| edge.vars.contains(var)) && edge.vars.is_subset(&pivot.vars);
+        self.edges.retain(|edge| edge.atom == pivot.atom || !is_absorbed(edge));
         self.edges.iter_mut().for_each(|edge| edge.vars.retain(|var| !vars.contains(var)));
+        self.comparisons.retain(|sides| !sides.iter().any(|side| vars.contains(side)));
     }
 }

@@ -1,19 +1,23 @@
 //! A block of SQL as plain data: its FAQ¬ query, its hypergraph and its plan.
 
 mod attempt;
+mod compared;
 mod explain;
 mod hypergraph;
 mod measure;
 mod node;
 mod plan;
 mod query;
+mod ranking;
 mod verdict;
 
 pub use attempt::{AttemptNode, Setback};
+pub use compared::{Comparison, Form, Limit, Ranged};
 pub use explain::{Report, graphviz};
 pub use hypergraph::{Edge, Hypergraph, Sign, VarSet};
 pub use measure::{Case, Factor, Formula, Measure, Monomial, Shape};
 pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, as_node, is_node};
-pub use plan::{Branch, Class, Engine, Obstacle, Plan, Schedule, Step, Widening};
+pub use plan::{Branch, Class, Engine, Listing, Obstacle, Plan, Schedule, Step, Widening};
 pub use query::{Atom, AtomId, Growth, Hints, Key, Output, Query, Residual, Role, Var, Variable};
+pub use ranking::{Operand, Pick, Ranking, SortKey, Ties};
 pub use verdict::{Cost, Finding, Verdict};

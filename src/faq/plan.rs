@@ -5,6 +5,8 @@ use std::str::FromStr;
 
 use super::{AtomId, Var};
 
+pub use crate::engine::Listing;
+
 /// What a block's shape guarantees.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -17,12 +19,14 @@ pub enum Class {
     Cyclic,
     /// It is acyclic, but cannot be answered without the variables that it sums out.
     NotFreeConnex,
+    /// In one of the linear classes, with comparisons between neighbouring tables: n log n.
+    Compared,
 }
 
 impl Class {
-    /// Whether the class has linear preprocessing and constant delay.
+    /// Whether the class has linear preprocessing and constant delay, but for the logarithm of a comparison.
     pub fn is_linear(self) -> bool {
-        matches!(self, Self::FreeConnex | Self::Difference)
+        matches!(self, Self::FreeConnex | Self::Difference | Self::Compared)
     }
 }
 
@@ -31,6 +35,7 @@ impl fmt::Display for Class {
         f.write_str(match self {
             Self::FreeConnex => "free-connex signed-acyclic",
             Self::Difference => "difference of free-connex signed-acyclic branches",
+            Self::Compared => "free-connex signed-acyclic, with comparisons",
             Self::Cyclic => "cyclic",
             Self::NotFreeConnex => "not free-connex",
         })
@@ -76,6 +81,7 @@ impl FromStr for Engine {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Plan {
     pub branches: Vec<Branch>,
+    pub compares: bool,
     /// Why the query is outside the class, if it is.
     pub obstacle: Option<Obstacle>,
 }
@@ -108,17 +114,21 @@ pub struct Widening {
 pub struct Schedule {
     /// These leave only the free variables.
     pub steps: Vec<Step>,
-    /// The free leaves, in order of removal; they are listed in reverse.
-    pub listed: Vec<Vec<Var>>,
-    /// The other free variables, which the nested loop lists first.
+    /// Under a ranking, the leaves among which it picks, in order of removal.
+    pub ranked: Vec<Vec<Var>>,
+    /// Of the other free variables.
+    pub listing: Listing,
+    /// Those that the nested loop lists, or that are tested after they are listed.
     pub looped: Vec<Var>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Step {
     Eliminate(Vec<Var>),
+    /// Lists all that is left, by the nested loop unless `listing` has leaves, and sums onto `keep`.
     Loop {
         over: Vec<Var>,
+        listing: Listing,
         keep: Vec<Var>,
     },
     /// From here on, the aggregates of its DISTINCT values count each tuple once.
@@ -135,9 +145,21 @@ impl Plan {
     pub fn class(&self) -> Class {
         match &self.obstacle {
             Some(obstacle) => obstacle.class,
+            None if self.compares => Class::Compared,
             None if self.branches.len() > 1 => Class::Difference,
             None => Class::FreeConnex,
         }
+    }
+
+    /// Whether some comparisons narrow a listing, on whose tuples the other conditions are tested.
+    pub fn sifts(&self) -> bool {
+        self.branches.iter().any(|Branch { schedule, .. }| {
+            schedule.listing.leaves.iter().flatten().any(|var| schedule.looped.contains(var))
+                || schedule
+                    .steps
+                    .iter()
+                    .any(|step| matches!(step, Step::Loop { listing, .. } if !listing.leaves.is_empty()))
+        })
     }
 
     /// Whether the linear engine runs every branch, after widening if need be.

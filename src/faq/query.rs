@@ -5,7 +5,7 @@
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 
-use super::{Edge, Factor, Hypergraph, Measure, Sign, VarSet};
+use super::{Comparison, Edge, Factor, Form, Hypergraph, Measure, Pick, Ranged, Ranking, Setback, Sign, VarSet};
 
 pub type Var = usize;
 pub type AtomId = usize;
@@ -16,8 +16,10 @@ pub struct Query {
     pub atoms: Vec<Atom>,
     /// Each is `¬(R1 ∧ … ∧ Rm)`, over atoms whose role is [`Role::Subtracted`].
     pub differences: Vec<Vec<AtomId>>,
+    pub comparisons: Vec<Comparison>,
     pub residuals: Vec<Residual>,
     pub output: Output,
+    pub ranking: Option<Ranking>,
 }
 
 /// A class of expressions equated outside any negation, or a table's row number.
@@ -38,6 +40,8 @@ pub struct Atom {
     pub filter: Option<Expr>,
     /// A variable given twice asks that both expressions be equal.
     pub keys: Vec<Key>,
+    /// The comparisons of an EXISTS or a negation.
+    pub ranged: Option<Ranged>,
     /// The variable that numbers its rows, when rows are listed.
     pub row: Option<Var>,
     /// An estimate, where statistics give one.
@@ -68,7 +72,7 @@ pub struct Key {
     pub expr: Expr,
     /// Whether NULL is a value like any other; if not, its rows are dropped.
     pub keeps_null: bool,
-    /// Only grouped by, so an error in it counts only for rows that reach the answer.
+    /// Only grouped by or compared, so an error in it counts only for rows that reach the answer.
     pub deferred: bool,
 }
 
@@ -99,7 +103,17 @@ pub enum Output {
 
 impl Atom {
     pub fn vars(&self) -> VarSet {
-        self.keys.iter().map(|key| key.var).chain(self.row).collect()
+        let sides = self.ranged.iter().flat_map(Ranged::sides).copied();
+        self.keys.iter().map(|key| key.var).chain(self.row).chain(sides).collect()
+    }
+
+    pub fn form(&self) -> Option<&Form> {
+        self.ranged.as_ref().map(|ranged| &ranged.form)
+    }
+
+    /// The outer variables that it is compared with.
+    pub fn compared_vars(&self) -> Vec<Var> {
+        self.ranged.as_ref().map_or(Vec::new(), Ranged::outer_vars)
     }
 }
 
@@ -123,17 +137,47 @@ impl Query {
         self.measures().iter().find_map(|measure| measure.distinct)
     }
 
-    /// Whether one table in FROM has all the free variables, so that the answer is no larger than it.
+    /// Whether one table has all of `vars`, so that their tuples are no more than its rows.
+    pub fn fits_one_table(&self, vars: &VarSet) -> bool {
+        let is_plain = |atom: &&Atom| matches!(atom.role, Role::Bag | Role::Set) && atom.ranged.is_none();
+        vars.is_empty() || self.atoms.iter().filter(is_plain).any(|atom| vars.is_subset(&atom.vars()))
+    }
+
+    /// Whether the answer is no larger than one table, times what a ranking takes of each group.
     pub fn has_small_answer(&self) -> bool {
-        let free = self.free();
-        free.is_empty()
-            || self.atoms.iter().any(|atom| matches!(atom.role, Role::Bag | Role::Set) && free.is_subset(&atom.vars()))
+        let groups = self.ranking.as_ref().filter(|ranking| !ranking.is_endless());
+        self.fits_one_table(&groups.map_or_else(|| self.free(), |ranking| ranking.partition.iter().copied().collect()))
+    }
+
+    pub fn compares(&self) -> bool {
+        !self.comparisons.is_empty() || self.atoms.iter().any(|atom| atom.ranged.is_some())
+    }
+
+    /// Whether an expression that is compared could fail on a row that is in no join.
+    pub fn compares_computed_values(&self) -> bool {
+        let limits = || self.atoms.iter().flat_map(|atom| &atom.ranged).flat_map(|ranged| &ranged.limits);
+        let sides = self.comparisons.iter().flat_map(|comparison| [comparison.low, comparison.high]);
+        let sides: VarSet = sides.chain(limits().map(|limit| limit.outer)).collect();
+        limits().any(|limit| limit.inner.try_as_col().is_none())
+            || self.atoms.iter().flat_map(|atom| &atom.keys).any(|key| key.deferred && sides.contains(&key.var))
+    }
+
+    /// What it may be given up for as it runs.
+    pub fn setbacks(&self) -> Vec<Setback> {
+        let ranked = self.ranking.iter().map(|ranking| match ranking.pick {
+            Pick::Page { .. } => Setback::NoJump,
+            _ => Setback::NoRanking,
+        });
+        let infinity = self.measures().iter().any(Measure::multiplies_float_sums).then_some(Setback::Infinity);
+        ranked.chain(self.compares_computed_values().then_some(Setback::Failure)).chain(infinity).collect()
     }
 
     /// The hypergraph of one branch, given which subtracted atoms hold in it and which do not.
     pub fn hypergraph(&self, asserted: &[AtomId], denied: &[AtomId]) -> Hypergraph {
         let edge = |(id, atom): (AtomId, &Atom)| {
             let sign = match atom.role {
+                _ if matches!(atom.form(), Some(Form::Probe(_) | Form::Merged(_))) => return None,
+                _ if matches!(atom.form(), Some(Form::Boxes { .. })) => Sign::Positive,
                 Role::Bag | Role::Set => Sign::Positive,
                 Role::Negated | Role::Unequal | Role::Optional { .. } => Sign::Negative,
                 Role::Subtracted if asserted.contains(&id) => Sign::Positive,
@@ -143,7 +187,10 @@ impl Query {
             Some(Edge { atom: id, sign, vars: atom.vars() })
         };
         let pinned = self.residuals.iter().flat_map(|residual| &residual.vars).map(|(var, _)| *var).collect();
-        Hypergraph { edges: self.atoms.iter().enumerate().filter_map(edge).collect(), pinned }
+        let comparisons = self.comparisons.iter().map(|comparison| [comparison.low, comparison.high]);
+        let comparisons =
+            comparisons.chain(self.atoms.iter().flat_map(|atom| &atom.ranged).flat_map(Ranged::comparisons)).collect();
+        Hypergraph { edges: self.atoms.iter().enumerate().filter_map(edge).collect(), comparisons, pinned }
     }
 
     /// The expressions that an atom evaluates beside its keys.
@@ -152,7 +199,9 @@ impl Query {
         let listed = if let Output::Rows(columns) = &self.output { &columns[..] } else { &[] };
         let keep = if let Role::Optional { keep } = &self.atoms[atom].role { keep.as_ref() } else { None };
         let factors = cases.flat_map(|case| case.guards.iter().chain(case.factors())).chain(listed);
-        factors.filter(|factor| factor.atom == atom).map(|factor| &factor.expr).chain(keep).collect()
+        let factors = factors.chain(self.ranking.iter().flat_map(Ranking::factors));
+        let limits = self.atoms[atom].ranged.iter().flat_map(|ranged| &ranged.limits).map(|limit| &limit.inner);
+        factors.filter(|factor| factor.atom == atom).map(|factor| &factor.expr).chain(keep).chain(limits).collect()
     }
 
     /// Every expression that an atom evaluates.
@@ -160,6 +209,9 @@ impl Query {
         let mut found = Vec::new();
         for (id, atom) in self.atoms.iter_mut().enumerate() {
             found.extend(atom.keys.iter_mut().map(|key| &mut key.expr).chain(&mut atom.filter).map(|expr| (id, expr)));
+            found.extend(
+                atom.ranged.iter_mut().flat_map(|ranged| &mut ranged.limits).map(|limit| (id, &mut limit.inner)),
+            );
             if let Role::Optional { keep: Some(keep) } = &mut atom.role {
                 found.push((id, keep));
             }
@@ -168,7 +220,8 @@ impl Query {
             Output::Rows(columns) => columns.iter_mut().collect(),
             Output::Groups { measures, .. } => measures.iter_mut().flat_map(Measure::factors_mut).collect(),
         };
-        found.extend(factors.into_iter().map(|factor| (factor.atom, &mut factor.expr)));
+        let factors = factors.into_iter().chain(self.ranking.iter_mut().flat_map(Ranking::factors_mut));
+        found.extend(factors.map(|factor| (factor.atom, &mut factor.expr)));
         found
     }
 }

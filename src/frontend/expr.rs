@@ -3,16 +3,19 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::datatypes::FieldRef;
+use arrow::datatypes::{DataType, FieldRef};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::{merge_schema, split_binary_owned};
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, Filter, Join, JoinType, LogicalPlan, Operator, Projection, Union, binary_expr,
+    Between, BinaryExpr, Expr, ExprSchemable, Filter, Join, JoinType, LogicalPlan, Operator, Projection, Union,
+    binary_expr,
 };
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion_common::{Column, DFSchema, JoinConstraint, NullEquality, Result, TableReference};
+use datafusion_common::{Column, DFSchema, JoinConstraint, NullEquality, Result, ScalarValue, TableReference};
 
 /// DataFusion's tree walks are compiled afresh for each type of closure, so the tools here take `dyn` ones.
 type ExprRewrite<'a> = dyn FnMut(Expr) -> Result<Transformed<Expr>> + 'a;
@@ -24,6 +27,9 @@ pub fn conjuncts(condition: Expr) -> Vec<Expr> {
         match push_not(condition) {
             Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => waiting.extend([*right, *left]),
             Expr::IsTrue(inner) => waiting.push(*inner),
+            ref between @ Expr::Between(ref range) if is_across_tables(between) => {
+                waiting.push(as_comparisons(range.clone()))
+            }
             either @ Expr::BinaryExpr(BinaryExpr { op: Operator::Or, .. }) => {
                 let mut sides: Vec<_> =
                     disjuncts(either.clone()).into_iter().map(|side| split_binary_owned(side, Operator::And)).collect();
@@ -47,6 +53,17 @@ pub fn conjuncts(condition: Expr) -> Vec<Expr> {
     found
 }
 
+/// Whether `condition` reads more than one table or query, and may be evaluated twice.
+fn is_across_tables(condition: &Expr) -> bool {
+    let is_costly = |part: &Expr| part.is_volatile_node() || super::subquery::as_call(part).is_some();
+    (!is_local(condition) || contains(condition, &is_outer_reference)) && !contains(condition, &is_costly)
+}
+
+fn as_comparisons(Between { expr, negated, low, high }: Between) -> Expr {
+    let value = *expr;
+    if negated { value.clone().lt(*low).or(value.gt(*high)) } else { value.clone().gt_eq(*low).and(value.lt_eq(*high)) }
+}
+
 pub fn disjuncts(condition: Expr) -> Vec<Expr> {
     split_binary_owned(condition, Operator::Or)
 }
@@ -56,6 +73,7 @@ pub fn push_not(condition: Expr) -> Expr {
     let Expr::Not(inner) = condition else { return condition };
     match *inner {
         Expr::Not(twice) => push_not(*twice),
+        Expr::Between(range) => Expr::Between(Between { negated: !range.negated, ..range }),
         Expr::IsNull(inner) => Expr::IsNotNull(inner),
         Expr::IsNotNull(inner) => Expr::IsNull(inner),
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => Expr::Not(left).or(Expr::Not(right)),
@@ -283,5 +301,15 @@ pub fn draws_for_each_row(plan: &LogicalPlan) -> bool {
 
 /// The NULL of the type that `expr` has.
 pub fn null_like(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
-    Ok(Expr::Literal(datafusion_common::ScalarValue::try_from(&expr.get_type(schema)?)?, None))
+    Ok(Expr::Literal(ScalarValue::try_from(&expr.get_type(schema)?)?, None))
+}
+
+/// The value of `expr` as a `data_type`, if it is a constant that has one.
+pub fn constant(expr: &Expr, data_type: &DataType) -> Option<ScalarValue> {
+    let value = match expr {
+        Expr::Literal(..) => expr.clone(),
+        _ if expr.any_column_refs() || super::subquery::has_call(expr) => return None,
+        _ => ExprSimplifier::new(SimplifyContext::builder().build()).simplify(expr.clone()).ok()?,
+    };
+    value.unalias().as_literal()?.cast_to(data_type).ok()
 }

@@ -5,6 +5,7 @@
 //! | `syntax` | parses, and mends the syntax tree before DataFusion binds it |
 //! | `normalize` | one spelling for every negation: EXISTS over a closed subquery |
 //! | `wordings` | other wordings of a question, as blocks that are in the class |
+//! | `ranking` | the ways to ask for a few rows of a block |
 //! | `lowering` | a block as FAQ¬ |
 //! | `subquery` | the subqueries that stay outside every block |
 //! | `expr` | tools for DataFusion's expressions and plans |
@@ -12,13 +13,17 @@
 mod expr;
 mod lowering;
 mod normalize;
+mod ranking;
 mod subquery;
 mod syntax;
 mod wordings;
 
-pub use expr::{any_node_with_subqueries, conjuncts, map_inputs, rewrite_expressions, with_fresh_schema};
-pub use lowering::{Block, Found, find_block, is_unique_on};
+pub use expr::{
+    any_node_with_subqueries, columns_of, conjuncts, map_inputs, project, rewrite_expressions, with_fresh_schema,
+};
+pub use lowering::{Above, Block, Caution, Found, Take, Wanted, find_block, find_ranked, is_unique_on, marks};
 pub use normalize::{join_conditions, normalize};
+pub use ranking::{Ranked, rank, sink_bounds, spare_groups};
 pub use subquery::Unnesting;
 pub use syntax::{Tables, extend_binder, mend, parse, referenced_tables, split_script};
 pub use wordings::{Rewording, is_merge, respell};

@@ -1,5 +1,6 @@
 //! The SQL functions that we add or replace.
 
+mod arg_extreme;
 mod builtin_semirings;
 mod checked;
 mod exact_sum;
@@ -9,6 +10,7 @@ mod nullable;
 mod row_in;
 mod value;
 
+pub use arg_extreme::{ArgExtreme, arg_extremes, as_first_value};
 pub use builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
 pub use checked::{check_overflow, overflow};
 pub use merged::merged_statistic;

@@ -17,10 +17,6 @@ pub enum Choice {
 }
 
 impl Choice {
-    pub fn engine(self) -> Engine {
-        if let Self::Ours(engine) = self { engine } else { Engine::DataFusion }
-    }
-
     pub fn note(self) -> Option<&'static str> {
         match self {
             Self::Ours(_) => None,
@@ -34,13 +30,14 @@ pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try: bool) -> Choic
     let ours = Choice::Ours(if plan.avoids_loop() { Engine::Linear } else { Engine::NestedLoop });
     let theirs = |why| Choice::Theirs(Some(why));
     let negates = query.atoms.iter().any(|atom| matches!(atom.role, Role::Negated | Role::Subtracted));
-    let folds = matches!(query.output, Output::Groups { .. });
+    let folds = matches!(query.output, Output::Groups { .. }) || query.ranking.is_some();
     let is_one_join = !hints.hides_joins
         && query.residuals.is_empty()
+        && !plan.compares
         && matches!(&query.atoms[..], [_, second] if matches!(second.role, Role::Bag | Role::Optional { .. }));
     // A filter may leave so few rows that DataFusion's pruned scans win even on a many-to-many join.
     let would_grow = match hints.growth {
-        Growth::Certain => negates || folds,
+        Growth::Certain => negates || folds || plan.compares,
         Growth::Likely => negates || folds && !hints.filtered,
         _ => false,
     };
@@ -50,7 +47,7 @@ pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try: bool) -> Choic
         _ if is_one_join && !folds => theirs("one join builds just the rows that it gives"),
         true if may_try && !would_grow => Choice::Tried,
         true => ours,
-        false if hints.may_explode() && (negates || plan.class() == Class::Cyclic) => ours,
+        false if hints.may_explode() && (negates || plan.class() == Class::Cyclic || plan.sifts()) => ours,
         false => theirs("no engine is linear on it, and hash joins are the quickest way to build its rows"),
     }
 }

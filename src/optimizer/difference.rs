@@ -4,7 +4,7 @@
 //! the class even when the `Ri` together are cyclic. To aggregate, branch `i` also asserts
 //! `R1 … Ri−1`.
 //!
-//! **Invariant.** With measures the branches are disjoint, so their totals add up.
+//! **Invariant.** With measures or a ranking the branches are disjoint, so their totals add up.
 //!
 //! **Cost.** One branch for each choice of one atom from each difference.
 
@@ -12,7 +12,7 @@ use crate::faq::{AtomId, Query};
 
 /// For each branch, the subtracted atoms that hold and those that do not.
 pub fn branches(query: &Query) -> Vec<(Vec<AtomId>, Vec<AtomId>)> {
-    let disjoint = !query.measures().is_empty();
+    let disjoint = !query.measures().is_empty() || query.ranking.is_some();
     let mut branches = vec![(Vec::new(), Vec::new())];
     for atoms in &query.differences {
         // Asserted atoms can close a cycle, and narrow ones seldom do.

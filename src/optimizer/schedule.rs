@@ -8,74 +8,158 @@
 //!
 //! **Cost.** Each of `n` removals looks at `n` variables and their edges: polynomial in the query.
 
-use crate::faq::{Edge, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
+use itertools::Itertools;
+
+use crate::faq::{Edge, Hypergraph, Listing, Query, Schedule, Sign, Step, Var, VarSet};
+
+/// How many ways to leave out comparisons are tried, where not all can be used.
+const MOST_SUBSETS: usize = 128;
 
 /// Which variables must be kept, and for how long.
+#[derive(Default)]
 pub struct Goal {
-    pub free: VarSet,
-    pub counted: Option<Var>,
+    free: VarSet,
+    counted: Option<Var>,
+    /// Under a ranking: the variables of its groups, and those that number its rows.
+    ranked: Option<(VarSet, Vec<Var>)>,
+    /// The sides of each table of boxes, which are kept as long as all the variables that pick a box are.
+    boxes: Vec<(Vec<Var>, VarSet)>,
     /// Each atom's estimated rows.
-    pub rows: Vec<Option<usize>>,
+    rows: Vec<Option<usize>>,
 }
 
 impl Goal {
-    /// Only asks whether the hypergraph is signed-acyclic.
-    pub const ACYCLIC: Self = Self { free: VarSet::new(), counted: None, rows: Vec::new() };
-
     pub fn of(query: &Query) -> Self {
-        Self { free: query.free(), counted: query.counted(), rows: query.atoms.iter().map(|atom| atom.rows).collect() }
+        let boxes = query.atoms.iter().filter_map(|atom| {
+            let sides = atom.ranged.as_ref()?.sides().to_vec();
+            Some((sides, atom.keys.iter().map(|key| key.var).chain(atom.compared_vars()).collect()))
+        });
+        let ranked = query.ranking.as_ref().map(|ranking| {
+            (ranking.partition.iter().copied().collect(), ranking.ordered().into_iter().map(|(var, _)| var).collect())
+        });
+        let rows = query.atoms.iter().map(|atom| atom.rows).collect();
+        Self { free: query.free(), counted: query.counted(), ranked, boxes: boxes.collect(), rows }
+    }
+
+    fn with_boxes(&self, vars: VarSet) -> VarSet {
+        let sides = self.boxes.iter().filter(|(_, picking)| picking.is_subset(&vars)).flat_map(|(sides, _)| sides);
+        sides.chain(&vars).copied().collect()
     }
 
     /// The schedule, and what was left when the leaves first ran out, if they did.
     pub fn schedule(&self, mut graph: Hypergraph) -> (Schedule, Option<Hypergraph>) {
         let (mut schedule, mut core) = (Schedule::default(), None);
         let loop_only = graph.pinned == graph.vars();
-        let mut stages = vec![(self.free.clone(), None)];
+        let sifted = |graph: &Hypergraph| if loop_only { None } else { self.sifted(graph) };
+        let mut stages = vec![(self.with_boxes(self.free.clone()), None)];
         if let Some(var) = self.counted {
-            stages.insert(0, (self.free.iter().copied().chain([var]).collect(), Some(var)));
+            stages.insert(0, (self.with_boxes(self.free.iter().copied().chain([var]).collect()), Some(var)));
         }
         for (keep, recount) in stages {
             schedule.steps.extend(self.remove_leaves(&mut graph, &keep, false).into_iter().map(Step::Eliminate));
             if !graph.vars().is_subset(&keep) {
-                schedule
-                    .steps
-                    .push(Step::Loop { over: Vec::from_iter(graph.vars()), keep: Vec::from_iter(keep.clone()) });
+                let (over, listing) = (Vec::from_iter(graph.vars()), sifted(&graph).unwrap_or_default());
+                schedule.steps.push(Step::Loop { over, listing, keep: Vec::from_iter(keep.clone()) });
                 let pinned = if loop_only && recount.is_some() { keep.clone() } else { VarSet::new() };
-                let sums = Hypergraph { edges: vec![Edge { atom: 0, sign: Sign::Positive, vars: keep }], pinned };
-                core.get_or_insert(std::mem::replace(&mut graph, sums));
+                let edges = vec![Edge { atom: 0, sign: Sign::Positive, vars: keep }];
+                core.get_or_insert(std::mem::replace(
+                    &mut graph,
+                    Hypergraph { edges, comparisons: Vec::new(), pinned },
+                ));
             }
             schedule.steps.extend(recount.map(Step::Recount));
         }
-        schedule.listed = self.remove_leaves(&mut graph, &VarSet::new(), true);
+        if let Some((groups, order)) = &self.ranked {
+            let groups = self.with_boxes(groups.clone());
+            schedule.ranked = self.remove_in_order(&mut graph, &groups, order);
+            if !graph.vars().is_subset(&groups) {
+                schedule.looped = Vec::from_iter(graph.vars());
+                return (schedule, core.or(Some(graph)));
+            }
+        }
+        let whole = graph.clone();
+        schedule.listing.leaves = self.remove_leaves(&mut graph, &VarSet::new(), true);
         schedule.looped = Vec::from_iter(graph.vars());
         if !schedule.looped.is_empty() {
+            schedule.listing = sifted(&whole).unwrap_or(schedule.listing);
             core.get_or_insert(graph);
         }
         (schedule, core)
     }
 
+    /// A way to list all of `graph` that uses as many comparisons as it can, and leaves the rest to be tested.
+    fn sifted(&self, graph: &Hypergraph) -> Option<Listing> {
+        let is_needed = |sides: &[Var; 2]| {
+            !graph
+                .edges
+                .iter()
+                .any(|edge| edge.sign == Sign::Positive && sides.iter().all(|side| edge.vars.contains(side)))
+        };
+        let needed = graph.comparisons.iter().copied().filter(is_needed).unique().collect_vec();
+        needed.iter().copied().powerset().take(MOST_SUBSETS).filter(|tested| tested.len() < needed.len()).find_map(
+            |tested| {
+                let is_used = |&&[a, b]: &&[Var; 2]| !tested.contains(&[a, b]) && !tested.contains(&[b, a]);
+                let comparisons = graph.comparisons.iter().filter(is_used).copied().collect();
+                let mut rest = Hypergraph { edges: graph.edges.clone(), comparisons, pinned: VarSet::new() };
+                let leaves = self.remove_leaves(&mut rest, &VarSet::new(), true);
+                rest.vars().is_empty().then_some(Listing { leaves, tested })
+            },
+        )
+    }
+
     fn remove_leaves(&self, graph: &mut Hypergraph, keep: &VarSet, listing: bool) -> Vec<Vec<Var>> {
         let (mut removed, mut last_pivot) = (Vec::new(), None);
-        loop {
-            let candidates: Vec<Var> = graph.vars().difference(keep).copied().collect();
-            let cost = |&(var, pivot): &(Var, &Edge)| {
-                let rows = self.rows.get(pivot.atom).copied().flatten().unwrap_or(0) as i64;
-                if listing {
-                    // Finish one table at a time, the largest first: it is listed last, in long runs.
-                    (usize::from(last_pivot != Some(pivot.atom)), -rows, -(var as i64))
-                } else {
-                    (graph.beyond(var, pivot).len(), rows, -(var as i64))
-                }
-            };
-            let leaves = candidates.iter().filter_map(|&var| Some((var, graph.leaf_pivot(var)?)));
-            let Some((leaf, pivot)) = leaves.min_by_key(cost) else { return removed };
-            let is_twin = |var: &Var| {
-                !graph.pinned.contains(var)
-                    && graph.edges.iter().all(|edge| edge.vars.contains(var) == edge.vars.contains(&leaf))
-            };
-            let (twins, pivot): (Vec<Var>, _) = (candidates.iter().copied().filter(is_twin).collect(), pivot.clone());
+        while let Some((twins, pivot)) = self.next_leaf(graph, keep, listing.then_some(last_pivot)) {
             graph.remove(&twins, &pivot);
             last_pivot = Some(pivot.atom);
+            removed.push(twins);
+        }
+        removed
+    }
+
+    /// The best twins to remove, and their pivot. For a listing, `after` has the pivot of those before.
+    fn next_leaf(&self, graph: &Hypergraph, keep: &VarSet, after: Option<Option<usize>>) -> Option<(Vec<Var>, Edge)> {
+        let candidates = graph.vars().difference(keep).copied().collect_vec();
+        let cost = |&(var, pivot): &(Var, &Edge)| {
+            let rows = self.rows.get(pivot.atom).copied().flatten().unwrap_or(0) as i64;
+            match after {
+                // Finish one table at a time, the largest first: it is listed last, in long runs.
+                Some(last_pivot) => (usize::from(last_pivot != Some(pivot.atom)), -rows, -(var as i64)),
+                None => (graph.beyond(var, pivot).len(), rows, -(var as i64)),
+            }
+        };
+        let leaves = candidates.iter().filter_map(|&var| Some((var, graph.leaf_pivot(var)?)));
+        leaves.sorted_by_key(cost).find_map(|(var, pivot)| {
+            let mut twins = graph.twins(var, pivot, &candidates);
+            if !graph.can_compare(&twins, pivot) {
+                twins.retain(|&twin| graph.compared(&[twin], pivot).is_empty());
+            }
+            twins.contains(&var).then(|| (twins, pivot.clone()))
+        })
+    }
+
+    /// Removes all that it can but `groups`, so that `order` is listed first and in that order.
+    fn remove_in_order(&self, graph: &mut Hypergraph, groups: &VarSet, mut order: &[Var]) -> Vec<Vec<Var>> {
+        let mut removed = Vec::new();
+        loop {
+            let keep: VarSet = groups.iter().chain(order).copied().collect();
+            let others = graph.vars().difference(&keep).copied().collect_vec();
+            // The positions of a leaf are sorted by its first variables, so no other can have a comparison.
+            let with_others = |start: usize| {
+                let (twins, pivot) = ([&order[start..], &others].concat(), graph.leaf_pivot(order[start])?);
+                let is_side = |var: &Var| self.boxes.iter().any(|(sides, _)| sides.contains(var));
+                let agrees =
+                    graph.compared(&twins, pivot).iter().all(|[inner, outer]| *inner == twins[0] && !is_side(outer));
+                (agrees && graph.twins(twins[0], pivot, &twins) == twins && graph.can_compare(&twins, pivot))
+                    .then(|| (twins, pivot.clone()))
+            };
+            let Some((twins, pivot)) =
+                (0..order.len()).find_map(with_others).or_else(|| self.next_leaf(graph, &keep, None))
+            else {
+                return removed;
+            };
+            graph.remove(&twins, &pivot);
+            order = &order[..order.iter().take_while(|var| !twins.contains(var)).count()];
             removed.push(twins);
         }
     }
@@ -133,8 +217,11 @@ mod tests {
                 .chain(negative.iter().map(|edge| (Sign::Negative, edge)));
             let edges = signed.enumerate().map(|(atom, (sign, &edge))| Edge { atom, sign, vars: vars(edge) }).collect();
             let rows = (0..16).map(|_| Some(random.usize(..9))).collect();
-            let (schedule, _) =
-                Goal { free: vars(free), counted: None, rows }.schedule(Hypergraph { edges, pinned: VarSet::new() });
+            let (schedule, _) = Goal { free: vars(free), rows, ..Goal::default() }.schedule(Hypergraph {
+                edges,
+                comparisons: Vec::new(),
+                pinned: VarSet::new(),
+            });
             assert_eq!(
                 schedule.is_linear(),
                 in_class_by_definition(&positive, &negative, free),

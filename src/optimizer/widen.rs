@@ -19,10 +19,15 @@ const MOST_KEPT: usize = 4;
 
 type Additions = BTreeMap<AtomId, Vec<Var>>;
 
-pub fn widenings(goal: &Goal, graph: &Hypergraph) -> Vec<Widening> {
+/// `needed` are the variables that some negated atoms must gain in any case.
+pub fn widenings(goal: &Goal, graph: &Hypergraph, needed: impl Iterator<Item = (AtomId, Vec<Var>)>) -> Vec<Widening> {
+    let in_join_order = |(atom, vars): (AtomId, Vec<Var>)| {
+        let own = &graph.edges.iter().find(|edge| edge.atom == atom)?.vars;
+        Some((atom, join_order(graph, own, vars.into_iter().filter(|var| !own.contains(var)).collect())?))
+    };
     let mut found: Vec<Widening> = Vec::new();
-    let mut seen = vec![Additions::new()];
-    let mut queue = VecDeque::from([Additions::new()]);
+    let mut seen = Vec::from_iter(needed.map(in_join_order).collect::<Option<Additions>>());
+    let mut queue = VecDeque::from(seen.clone());
     while let Some(additions) = queue.pop_front().filter(|_| graph.pinned.is_empty()) {
         let mut widened = graph.clone();
         widened.edges.iter_mut().for_each(|edge| edge.vars.extend(additions.get(&edge.atom).into_iter().flatten()));

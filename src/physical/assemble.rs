@@ -2,18 +2,21 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt32Array, UInt64Array};
 use arrow::compute::take;
 use datafusion_common::{DataFusionError, Result};
 use itertools::Itertools;
 
 use super::batch::batch_of;
+use super::branches::Assembler;
 use super::encoding::encode::{Encoded, Encoder};
 use super::encoding::load::Loaded;
 use super::weighing::channels::{Channels, Finish, live_rows, truth};
+use super::weighing::comparisons::compared;
 use super::weighing::measures::measure;
-use crate::engine::{self, Answer, Live, Meter, Rows, Table, Term, Test, Tuples, Uncounted, Weights, Widener};
-use crate::faq::{self, AtomId, Factor, Output, Role, Schedule};
+use super::weighing::order::ranking;
+use crate::engine::{self, Answer, Live, Meter, Rows, Table, Term, Tuples, Uncounted, Weights};
+use crate::faq::{self, Atom, AtomId, Factor, Output, Role};
 use crate::semiring::Boolean;
 
 /// A widened atom may have this many times the block's input rows, and `WIDENING_SLACK` more.
@@ -32,12 +35,14 @@ pub struct Prepared {
 }
 
 /// With `counts`, a listing keeps what it takes to count its rows.
-pub fn prepare(loaded: Loaded, counts: bool, meter: &Meter) -> Result<Prepared> {
+pub fn prepare(loaded: Loaded, counts: bool, seed: Option<u64>, meter: &Meter) -> Result<Prepared> {
     let encoder = Arc::clone(&loaded.encoder);
     let query = &encoder.compiled.query;
     let mut channels = Channels::new(&loaded, meter)?;
     let columns = output_columns(&encoder, &mut channels)?;
     let kept = (0..query.atoms.len()).map(|atom| kept_rows(query, atom, &mut channels)).collect::<Result<Vec<_>>>()?;
+    let compared = compared(query, &mut channels)?;
+    let ranking = query.ranking.as_ref().map(|own| ranking(query, own, seed, &mut channels)).transpose()?;
     let Channels { ones, mut weights, recounted, alarms, .. } = channels;
     let (distinct_weights, _) = weights.pop().unwrap_or_default();
 
@@ -46,7 +51,7 @@ pub fn prepare(loaded: Loaded, counts: bool, meter: &Meter) -> Result<Prepared> 
     let inputs: Vec<_> = listed.flat_map(|atom| atom.leases.clone()).collect();
     let mut atoms = Vec::new();
     for ((atom, encoded), (weights, kept)) in query.atoms.iter().zip(loaded.atoms).zip(weights.into_iter().zip(kept)) {
-        atoms.push(term(&atom.role, encoded, weights, kept, meter)?);
+        atoms.push(term(atom, encoded, weights, kept, meter)?);
     }
     let limit = WIDENING_FACTOR * loaded.input_rows + WIDENING_SLACK;
 
@@ -56,16 +61,15 @@ pub fn prepare(loaded: Loaded, counts: bool, meter: &Meter) -> Result<Prepared> 
         recounted,
         distinct_weights,
         limit: limit.min(engine::MAX_ROWS),
+        is_seeded: seed.is_some(),
         widened_rows: 0,
         abandoned: 0,
         meter,
     };
-    let branches: Vec<_> =
-        encoder.compiled.plan.branches.iter().map(|branch| assembler.branch(branch, &atoms)).collect::<Result<_>>()?;
-    drop(atoms);
-    let is_listing = matches!(query.output, Output::Rows(_)) && !query.has_small_answer();
+    let branches = assembler.branches(atoms, compared)?;
+    let is_listing = matches!(query.output, Output::Rows(_)) && !query.has_small_answer() && ranking.is_none();
     let uncounted = branches.iter().exactly_one().ok().filter(|_| counts && is_listing).and_then(Uncounted::of);
-    let answer = Answer::new(branches, &ones, meter)?;
+    let answer = Answer::new(branches, &ones, ranking, meter)?;
 
     let schema = Arc::clone(&encoder.compiled.schema);
     let finish: Finish<RecordBatch> = Box::new(move |rows, meter| {
@@ -118,6 +122,14 @@ fn output_columns(encoder: &Encoder, channels: &mut Channels) -> Result<Vec<Fini
             }
         }
     }
+    if query.ranking.is_some() {
+        columns.push(Box::new(|rows, _| {
+            Ok(Arc::new(UInt64Array::from_iter_values(rows.marks.iter().map(|mark| mark.place))))
+        }));
+        columns.push(Box::new(|rows, _| {
+            Ok(Arc::new(Float64Array::from_iter_values(rows.marks.iter().map(|mark| mark.fraction))))
+        }));
+    }
     Ok(columns)
 }
 
@@ -135,14 +147,17 @@ fn kept_rows(query: &faq::Query, atom: AtomId, channels: &mut Channels) -> Resul
 }
 
 fn term(
-    role: &Role,
+    atom: &Atom,
     encoded: Encoded,
     (weights, default): (Weights, Weights),
     kept: Live,
     meter: &Meter,
 ) -> Result<Term> {
     let tuples = encoded.tuples;
-    Ok(match role {
+    Ok(match atom.role {
+        // Its rows are read with their comparisons.
+        _ if atom.ranged.is_some() => Term::negated(tuples, weights),
+        Role::Bag if atom.row.is_some() => Term::Positive(Table { distinct: true, ..Table::bag(tuples, weights) }),
         Role::Bag => Term::Positive(Table::bag(tuples, weights)),
         Role::Set | Role::Subtracted => Term::Positive(Table::set(tuples, weights, meter)?),
         Role::Negated => Term::negated(tuples, weights),
@@ -163,113 +178,4 @@ fn term(
             }
         }
     })
-}
-
-struct Assembler<'a> {
-    encoder: &'a Arc<Encoder>,
-    ones: &'a Weights,
-    recounted: Vec<usize>,
-    /// Of each code of the variable under DISTINCT.
-    distinct_weights: Weights,
-    limit: usize,
-    widened_rows: usize,
-    abandoned: usize,
-    meter: &'a Meter,
-}
-
-impl Assembler<'_> {
-    fn branch(&mut self, branch: &faq::Branch, atoms: &[Term]) -> Result<engine::Branch> {
-        let query = &self.encoder.compiled.query;
-        let in_branch = |(id, term): (AtomId, &Term)| match query.atoms[id].role {
-            Role::Subtracted if branch.denied.contains(&id) => {
-                Some(Term::negated(term.table().tuples.clone(), self.ones.clone()))
-            }
-            Role::Subtracted if !branch.asserted.contains(&id) => None,
-            _ => Some(term.clone()),
-        };
-        let mut terms: Vec<Option<Term>> = atoms.iter().enumerate().map(in_branch).collect();
-        let schedule = match self.widen(&branch.widenings, &mut terms) {
-            Ok(Some(schedule)) => schedule,
-            Ok(None) | Err(DataFusionError::ResourcesExhausted(_)) => {
-                self.abandoned += usize::from(!branch.widenings.is_empty());
-                &branch.schedule
-            }
-            Err(error) => return Err(error),
-        };
-        let steps = schedule.steps.iter().map(|step| self.step(step)).collect::<Result<_>>()?;
-        let tests = (0..query.residuals.len()).map(|number| self.test(number)).collect();
-        Ok(engine::Branch {
-            terms: terms.into_iter().flatten().collect(),
-            tests,
-            steps,
-            listed: schedule.listed.clone(),
-        })
-    }
-
-    /// Applies the first of `widenings` to end within the limit, and gives its schedule. A sample only sets their order.
-    fn widen<'w>(
-        &mut self,
-        widenings: &'w [faq::Widening],
-        terms: &mut [Option<Term>],
-    ) -> Result<Option<&'w Schedule>> {
-        let positive = |term: &Term| matches!(term, Term::Positive(_)).then(|| term.table().tuples.clone());
-        let positives: Vec<Tuples> = terms.iter().flatten().filter_map(positive).collect();
-        let mut candidates = Vec::new();
-        for widening in widenings {
-            let (mut wideners, mut cost) = (Vec::new(), 0);
-            for (atom, added) in &widening.additions {
-                if let Some(term) = &mut terms[*atom] {
-                    let widener = Widener::new(term.table_mut(), added, &positives, self.meter)?;
-                    cost += widener.estimate(self.limit)?;
-                    wideners.push((*atom, widener));
-                }
-            }
-            candidates.push((cost, wideners, &widening.schedule));
-            if cost == 0 {
-                break;
-            }
-        }
-        for (_, wideners, schedule) in candidates.into_iter().sorted_by_key(|(cost, ..)| *cost) {
-            let run = |(atom, widener): (AtomId, Widener)| Ok(widener.run(self.limit)?.map(|table| (atom, table)));
-            let Some(tables) = wideners.into_iter().map(run).collect::<Result<Option<Vec<_>>>>()? else { continue };
-            for (atom, wider) in tables {
-                self.widened_rows += wider.tuples.len;
-                if let Some(term) = &mut terms[atom] {
-                    *term.table_mut() = wider;
-                }
-            }
-            return Ok(Some(schedule));
-        }
-        Ok(None)
-    }
-
-    fn step(&self, step: &faq::Step) -> Result<engine::Step> {
-        Ok(match step {
-            faq::Step::Eliminate(vars) => engine::Step::Eliminate(vars.clone()),
-            faq::Step::Loop { keep, .. } => engine::Step::Loop(
-                keep.iter().map(|&var| Ok((var, self.encoder.dictionary(var)?.domain))).collect::<Result<_>>()?,
-            ),
-            faq::Step::Recount(var) => {
-                let tuples = Tuples::every_code(*var, self.encoder.dictionary(*var)?.domain, self.meter)?;
-                let weights = self.distinct_weights.clone();
-                engine::Step::Recount(self.recounted.clone(), Table { distinct: true, ..Table::bag(tuples, weights) })
-            }
-        })
-    }
-
-    fn test(&self, number: usize) -> Test {
-        let (encoder, meter) = (Arc::clone(self.encoder), self.meter.clone());
-        let vars = encoder.compiled.query.residuals[number].vars.iter().map(|(var, _)| *var).collect();
-        let passes = move |tuples: &Tuples| {
-            let ((schema, expr), residual) =
-                (&encoder.compiled.residuals[number], &encoder.compiled.query.residuals[number]);
-            let decode =
-                |(var, data_type): &(_, _)| encoder.dictionary(*var)?.decode(&tuples.column(*var)?.codes, data_type);
-            let batch =
-                batch_of(Arc::clone(schema), residual.vars.iter().map(decode).collect::<Result<_>>()?, tuples.len)?;
-            let passes = truth(&expr.evaluate(&batch)?.into_array(tuples.len)?)?;
-            Ok(live_rows(&passes, &meter)?)
-        };
-        Test { vars, passes: Arc::new(passes) }
-    }
 }

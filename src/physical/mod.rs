@@ -6,12 +6,13 @@
 //! | `compile` | a block's expressions, ready to run |
 //! | `encoding` | inputs to tuples of codes |
 //! | `weighing` | aggregates to weights, and totals to columns |
-//! | `assemble` | atoms and a plan to the engine's branches |
+//! | `assemble`, `branches` | atoms and a plan to the engine's answer |
 //! | `runtime`, `progress` | the thread pool, the memory pool, and how far a listing has come |
 //! | `batch`, `footprint` | small tools for Arrow |
 
 mod assemble;
 mod batch;
+mod branches;
 mod compile;
 mod encoding;
 mod footprint;

@@ -4,21 +4,33 @@ use datafusion::logical_expr::{BinaryExpr, Expr, Join, JoinType, LogicalPlan, Op
 use datafusion_common::DFSchema;
 use itertools::Itertools;
 
-use crate::faq::{Class, Cost, Engine, Finding, Growth, Output, Plan, Role};
+use crate::faq::{Class, Cost, Engine, Finding, Growth, Output, Pick, Plan, Role};
 use crate::frontend::{Block, conjuncts, is_unique_on, join_conditions};
+
+/// A walk through fewer rows than this is not worth a word.
+const LONG_WALK: u64 = 1 << 16;
 
 const FEWER_ROWS: &str = "Filter the tables, or group by the columns of one table first, to give that step fewer rows.";
 const SIMPLER_AGGREGATE: &str = "COUNT, SUM, AVG, MIN, MAX and the variances of sums and products need no listing.";
 const BREAK_CYCLE: &str = "Without one of the joins or negations on the cycle, it may be linear.";
 const GROUP_BY_PATH: &str = "It is linear if the output has the columns on that path too, or only one of its ends.";
 const USE_EQUALITY: &str = "An equality between the tables would let only matching rows meet.";
+const FEWER_COMPARISONS: &str = "Up to two comparisons between tables that are neighbours in the join take n log n.";
 const USE_AUTO: &str = "SET nonesuch.engine = 'auto' makes it linear.";
 
-/// `reader` is the step above that reads every row of the block.
-pub fn of_block(block: &Block, plan: &Plan, setting: Engine, reader: Option<&str>) -> Option<Finding> {
+/// `reader` is the step above that reads every row of the block, and `unranked` why that cannot be spared.
+pub fn of_block(
+    block: &Block,
+    plan: &Plan,
+    setting: Engine,
+    reader: Option<&str>,
+    unranked: Option<String>,
+) -> Option<Finding> {
     let query = &block.query;
     let tables = query.atoms.iter().filter(|atom| matches!(atom.role, Role::Bag | Role::Optional { .. }));
     let join = tables.map(|atom| &atom.name).join(", ");
+    let unranked = unranked.filter(|why| !block.caveat.as_ref().is_some_and(|caveat| caveat.starts_with(why)));
+    let since = unranked.map_or(String::new(), |why| format!(", since {why}"));
     let finding = |cost, step, advice| Some(Finding { cost, step, advice: Some(advice) });
     let is_small = block.hints.growth == Growth::None;
     match &plan.obstacle {
@@ -28,13 +40,14 @@ pub fn of_block(block: &Block, plan: &Plan, setting: Engine, reader: Option<&str
         Some(obstacle) if !plan.avoids_loop() || setting == Engine::DataFusion => {
             let advice = match obstacle.class {
                 Class::Cyclic => BREAK_CYCLE,
+                _ if query.compares() && query.residuals.is_empty() => FEWER_COMPARISONS,
                 _ if query.residuals.is_empty() => GROUP_BY_PATH,
                 _ => USE_EQUALITY,
             };
             finding(Cost::Quadratic, format!("In the join of {join}, {}.", obstacle.reason), advice)
         }
         _ if let Some(caveat) = block.caveat.as_ref().filter(|_| !is_small || query.atoms.len() > 2) => {
-            let step = format!("In the join of {join}, {caveat}.");
+            let step = format!("In the join of {join}, {caveat}{since}.");
             finding(
                 Cost::ListsJoin,
                 step,
@@ -43,17 +56,30 @@ pub fn of_block(block: &Block, plan: &Plan, setting: Engine, reader: Option<&str
         }
         _ if let Some(reader) = reader.filter(|_| !is_small && !query.has_small_answer()) => {
             let what = if matches!(query.output, Output::Rows(_)) { "row" } else { "group" };
-            finding(Cost::ListsJoin, format!("{reader} reads every {what} of the join of {join}."), FEWER_ROWS)
+            finding(Cost::ListsJoin, format!("{reader} reads every {what} of the join of {join}{since}."), FEWER_ROWS)
         }
         Some(obstacle) => {
             let step = format!(
-                "In the join of {join}, {}; so a negated table is first joined with the others. If that grows too large, a nested loop takes over.",
-                obstacle.reason
+                "In the join of {join}, {}; so a negated table is first joined with the others. If that grows too large, {}.",
+                obstacle.reason,
+                if query.ranking.is_some() { "every row is listed" } else { "a nested loop takes over" }
             );
             Some(Finding { cost: Cost::Widened, step, advice: None })
         }
         None => None,
     }
+}
+
+/// For a ranking that cannot jump over an OFFSET, and `why`.
+pub fn of_walk(block: &Block, why: &str) -> Option<Finding> {
+    let Pick::Best { count: count @ LONG_WALK.., .. } = block.query.ranking.as_ref()?.pick else { return None };
+    let rows = if count == u64::MAX { "all".into() } else { count.to_string() };
+    let step = format!("OFFSET walks through {rows} rows, since {why}.");
+    Some(Finding {
+        cost: Cost::ListsJoin,
+        step,
+        advice: Some("It jumps in an order by columns, one table after another."),
+    })
 }
 
 /// For a join that is in no block, and so is DataFusion's.

@@ -3,11 +3,13 @@
 //! | Module | Job |
 //! |---|---|
 //! | `walk` | goes down the plan, and decides what runs each block |
+//! | `ranked` | decides whether a block picks the rows that are asked of it |
 //! | `place` | what the nodes above mean for a block |
 //! | `findings` | the steps that are not linear, for the verdict |
 
 mod findings;
 mod place;
+mod ranked;
 mod walk;
 
 use std::sync::Arc;
@@ -19,11 +21,14 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_common::Result;
 use datafusion_common::config::ConfigOptions;
+use itertools::Itertools;
 
 use self::walk::Walk;
 use crate::error::{Error, ErrorKind};
 use crate::faq::{AttemptNode, Engine, Report, Setback, Verdict};
-use crate::frontend::{any_node_with_subqueries, map_inputs, normalize, respell, rewrite_expressions};
+use crate::frontend::{
+    Caution, any_node_with_subqueries, map_inputs, normalize, respell, rewrite_expressions, sink_bounds,
+};
 use crate::functions::check_overflow;
 use crate::settings::Settings;
 
@@ -51,13 +56,17 @@ struct Policy {
     engine: Engine,
     /// Whether DataFusion's joins may be tried on a block that is in the class.
     tries_joins: bool,
-    has_infinities: bool,
+    caution: Caution,
     rewords: bool,
+    /// Whether a block may pick rows, and whether it may jump to them.
+    ranks: bool,
+    jumps: bool,
+    is_seeded: bool,
 }
 
 impl Policy {
     fn new(plan: &LogicalPlan, config: &ConfigOptions, setbacks: &[Setback]) -> Self {
-        let Settings { engine, setbacks: earlier, .. } = Settings::of(config);
+        let Settings { engine, setbacks: earlier, seed, .. } = Settings::of(config);
         let is_read_once = |node: &LogicalPlan| {
             matches!(node, LogicalPlan::TableScan(scan)
                 if source_as_provider(&scan.source).is_ok_and(|table| table.is::<StreamTable>() || table.is::<StreamingTable>()))
@@ -68,9 +77,17 @@ impl Policy {
             engine,
             // Only hash joins and nested loops can be watched.
             tries_joins: engine == Engine::Auto && !met(Setback::JoinGrew) && config.optimizer.prefer_hash_join,
-            has_infinities: met(Setback::Infinity),
+            caution: Caution { has_infinities: met(Setback::Infinity), has_failures: met(Setback::Failure) },
             rewords: matches!(engine, Engine::Auto | Engine::Linear),
+            ranks: matches!(engine, Engine::Auto | Engine::Linear) && !met(Setback::NoRanking),
+            jumps: !met(Setback::NoJump),
+            is_seeded: seed.is_some(),
         }
+    }
+
+    /// For a recursion, which cannot start again halfway.
+    fn without_attempts(self) -> Self {
+        Self { tries_joins: false, caution: Caution { has_infinities: true, has_failures: true }, ranks: false, ..self }
     }
 }
 
@@ -108,14 +125,13 @@ fn statement(plan: LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
         }
         outcome => outcome?,
     };
-    Ok(match walk.watches_joins || walk.watches_infinities {
-        true => AttemptNode::new(rewritten, original, walk.watches_joins).into(),
-        false => rewritten,
-    })
+    let setbacks = walk.setbacks.iter().copied().unique().collect_vec();
+    Ok(if setbacks.is_empty() { rewritten } else { AttemptNode::new(rewritten, original, setbacks).into() })
 }
 
 fn query(plan: &LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
     let plan = if walk.policy.rewords { respell(plan.clone())? } else { plan.clone() };
+    let plan = if walk.policy.ranks { sink_bounds(plan)? } else { plan };
     let plan = walk.node(normalize(plan)?, Default::default())?;
     Ok(plan.transform_up_with_subqueries(|node| rewrite_expressions(node, &mut check_overflow))?.data)
 }

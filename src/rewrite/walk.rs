@@ -8,24 +8,27 @@ use datafusion_common::Result;
 use super::place::Place;
 use super::{Policy, findings};
 use crate::error::{Error, ErrorKind};
-use crate::faq::{AttemptNode, BlockNode, Class, Engine, Measure, Obstacle, Plan, Report, Verdict, is_node};
-use crate::frontend::{Block, Found, Rewording, Unnesting, find_block, map_inputs, with_fresh_schema};
+use crate::faq::{AttemptNode, BlockNode, Class, Engine, Obstacle, Plan, Report, Setback, Verdict, is_node};
+use crate::frontend::{
+    Above, Block, Found, Rewording, Unnesting, find_block, map_inputs, rank, spare_groups, with_fresh_schema,
+};
 use crate::optimizer::{self, Choice};
 
 pub struct Walk {
     pub policy: Policy,
     pub reports: Vec<Report>,
     pub verdict: Verdict,
-    /// Whether the plan is linear, or right, only as long as a check passes.
-    pub watches_joins: bool,
-    pub watches_infinities: bool,
+    /// What the plan must not meet, if it is to be linear and right.
+    pub setbacks: Vec<Setback>,
+    /// Why the next block lists its rows, though only a few of them are asked for.
+    pub unranked: Option<String>,
     names: usize,
 }
 
 impl Walk {
     pub fn new(policy: Policy) -> Self {
         let (reports, verdict) = Default::default();
-        Self { policy, reports, verdict, watches_joins: false, watches_infinities: false, names: 0 }
+        Self { policy, reports, verdict, setbacks: Vec::new(), unranked: None, names: 0 }
     }
 
     #[recursive::recursive]
@@ -33,15 +36,20 @@ impl Walk {
         if is_node::<BlockNode>(&plan) || is_node::<AttemptNode>(&plan) {
             return Ok(plan);
         }
+        let policy = if place.repeated { self.policy.without_attempts() } else { self.policy };
+        if policy.ranks {
+            if let Some(ranked) = rank(&plan, &mut |rows, wanted| self.ranked(rows, wanted, policy, place))? {
+                return self.node(ranked, Place { inside: None, ..place });
+            }
+            if let LogicalPlan::Limit(limit) = &plan
+                && let Some(spared) = spare_groups(limit, &mut |groups| self.lists_rows(groups, policy))?
+            {
+                return self.around(spared, Place { inside: None, ..place });
+            }
+        }
         if !place.continues(&plan) {
             place.inside = None;
-            // A recursion cannot start again halfway.
-            let policy = Policy {
-                tries_joins: self.policy.tries_joins && !place.repeated,
-                has_infinities: self.policy.has_infinities || place.repeated,
-                ..self.policy
-            };
-            let found = find_block(&plan, policy.has_infinities)?;
+            let found = find_block(&plan, policy.caution)?;
             if let Some(reworded) = self.reworded(&plan, &found, policy)? {
                 return self.node(reworded, place);
             }
@@ -55,6 +63,11 @@ impl Walk {
             }
         }
         self.around(plan, place)
+    }
+
+    /// If `wanted`, has the statement planned again should one of DataFusion's joins grow.
+    pub fn watch_joins(&mut self, wanted: bool) {
+        self.setbacks.extend(wanted.then_some(Setback::JoinGrew));
     }
 
     /// Leaves the top node of `plan` to DataFusion, without its subqueries, and goes on below it.
@@ -87,7 +100,7 @@ impl Walk {
             is_ours |= matches!(choose(block, &plan, policy), Choice::Ours(_));
             plan.avoids_loop()
         };
-        if !policy.rewords || !Rewording::new(&mut is_linear, policy.has_infinities).falls_short(plan, found)? {
+        if !policy.rewords || !Rewording::new(&mut is_linear, policy.caution, policy.ranks).falls_short(plan, found)? {
             return Ok(None);
         }
         // Rewording in full takes time, and a block that DataFusion is to try seldom needs it.
@@ -96,11 +109,11 @@ impl Walk {
                 && !matches!(choose(block, &optimizer::plan(&block.query, false), policy), Choice::Ours(_))
         };
         if policy.tries_joins && found.block.as_ref().is_some_and(|block| stays(block) && !block.hints.may_explode()) {
-            self.watches_joins |= Rewording::can_start(plan, found)?;
+            self.watch_joins(Rewording::can_start(plan, found)?);
             return Ok(None);
         }
-        let reworded = Rewording::new(&mut is_linear, policy.has_infinities).reword(plan, found)?;
-        self.watches_joins |= reworded.is_some() && !is_ours;
+        let reworded = Rewording::new(&mut is_linear, policy.caution, policy.ranks).reword(plan, found)?;
+        self.watch_joins(reworded.is_some() && !is_ours);
         Ok(reworded.filter(|_| is_ours))
     }
 
@@ -108,10 +121,9 @@ impl Walk {
     fn block(&mut self, block: Block, policy: Policy, place: Place) -> Result<(Choice, Option<LogicalPlan>)> {
         let mut plan = optimizer::plan(&block.query, policy.engine == Engine::NestedLoop);
         let choice = choose(&block, &plan, policy);
-        findings::of_block(&block, &plan, policy.engine, place.reader)
-            .into_iter()
-            .for_each(|finding| self.verdict.note(finding));
-        if let Some(reason) = block.caveat {
+        let finding = findings::of_block(&block, &plan, policy.engine, place.reader, self.unranked.take());
+        finding.into_iter().for_each(|finding| self.verdict.note(finding));
+        if let Some(reason) = block.caveat.clone() {
             plan.obstacle.get_or_insert(Obstacle { class: Class::NotFreeConnex, reason });
         }
         // A query that was accepted is not refused later for what its data holds.
@@ -124,22 +136,32 @@ impl Walk {
             );
             return Err(Error::new(ErrorKind::OutsideClass, message).into());
         }
-        let (query, plan) = (Arc::new(block.query), Arc::new(plan));
-        let (engine, note) = (choice.engine(), choice.note());
-        self.reports.push(Report { query: Arc::clone(&query), plan: Arc::clone(&plan), engine, note });
-        if engine == Engine::DataFusion {
-            self.watches_joins |= choice == Choice::Tried;
-            return Ok((choice, None));
+        if let Choice::Ours(engine) = choice {
+            let (node, above) = self.run(block, plan, engine, place)?;
+            return Ok((choice, Some(above.over(node)?)));
         }
-        self.watches_infinities |= query.measures().iter().any(Measure::multiplies_float_sums);
+        self.reports.push(Report {
+            query: Arc::new(block.query),
+            plan: Arc::new(plan),
+            engine: Engine::DataFusion,
+            note: choice.note(),
+        });
+        self.watch_joins(choice == Choice::Tried);
+        Ok((choice, None))
+    }
+
+    /// Our node for `block`, and what is to stand above it.
+    pub fn run(&mut self, block: Block, plan: Plan, engine: Engine, place: Place) -> Result<(LogicalPlan, Above)> {
+        let (query, plan) = (Arc::new(block.query), Arc::new(plan));
+        self.reports.push(Report { query: Arc::clone(&query), plan: Arc::clone(&plan), engine, note: None });
+        self.setbacks.extend(query.setbacks());
         let number = self.reports.len();
         let inputs = block.inputs.into_iter().map(|input| self.node(input, place.in_block())).collect::<Result<_>>()?;
-        let node = BlockNode { number, query, plan, inputs, schema: block.schema };
-        Ok((choice, Some(block.above.over(node.into())?)))
+        Ok((BlockNode { number, query, plan, inputs, schema: block.schema }.into(), block.above))
     }
 }
 
-fn choose(block: &Block, plan: &Plan, policy: Policy) -> Choice {
+pub fn choose(block: &Block, plan: &Plan, policy: Policy) -> Choice {
     match policy.engine {
         Engine::Auto => optimizer::choose(&block.query, plan, &block.hints, policy.tries_joins),
         Engine::DataFusion => Choice::Theirs(None),

@@ -16,7 +16,7 @@ pub(crate) use range_sums::RangeSums;
 pub(crate) use word::Word;
 
 /// What the engines need of a semiring. [`Semiring`] adds the way in from SQL and back.
-pub(crate) trait Algebra: Clone + Send + Sync + 'static {
+pub trait Algebra: Clone + Send + Sync + 'static {
     type Value: Clone + Send + Sync + 'static;
 
     fn zero(&self) -> Self::Value;

@@ -6,7 +6,7 @@
 //! of whole blocks is two entries.
 //!
 //! **Invariant.** A sum adds each element of its range once and no other element, so an excluded
-//! 1e300 cannot swallow a 1.5.
+//! 1e300 cannot swallow a 1.5. Where subtraction is exact there is no such danger, and running sums are enough.
 //!
 //! **Cost.** Arrays have fewer than 2^32 elements, so the table has at most 28 levels of `n / 16`
 //! entries: under `4n` space and additions in all. A query takes 3 additions, or at most 16
@@ -33,6 +33,14 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
 
     /// None if `go_on` says to stop.
     pub fn new(algebra: &'a A, values: &'a [A::Value], go_on: &(dyn Fn() -> bool + Sync)) -> Option<Self> {
+        if algebra.minus_one().is_some() {
+            let add = |sum: &mut A::Value, value: &A::Value| {
+                let next = algebra.add(sum, value);
+                Some(std::mem::replace(sum, next))
+            };
+            let prefixes = values.iter().chain([&algebra.zero()]).scan(algebra.zero(), add).collect();
+            return Some(Self { algebra, values, prefixes, suffixes: Vec::new(), levels: Vec::new() });
+        }
         let scanned = |values: &[A::Value], width: usize, forwards: &(dyn Fn(usize) -> bool + Sync)| {
             let task = width.max(1 << 14);
             let lengths: Vec<_> = values.chunks(task).map(<[_]>::len).collect();
@@ -67,6 +75,9 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
             return total;
         }
         let add = |a: &A::Value, b: &A::Value| self.algebra.add(a, b);
+        if let Some(minus_one) = self.algebra.minus_one() {
+            return add(&total, &add(&self.prefixes[end], &self.algebra.multiply(&minus_one, &self.prefixes[start])));
+        }
         let (first, last) = (start / BLOCK, (end - 1) / BLOCK);
         if first == last {
             return self.values[start..end].iter().fold(total, |sum, value| add(&sum, value));
@@ -88,21 +99,25 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::semiring::IntegerSum;
+    use crate::semiring::{FloatSum, IntegerSum};
+
+    fn check<A: Algebra<Value: PartialEq + std::fmt::Debug>>(algebra: &A, mut draw: impl FnMut() -> A::Value) {
+        for len in [0, 1, 16, 17, 33, 64, 150, 257] {
+            let values: Vec<_> = (0..len).map(|_| draw()).collect();
+            let sums = RangeSums::new(algebra, &values, &|| true).unwrap();
+            for start in 0..=len {
+                for end in start..=len {
+                    let plain = values[start..end].iter().fold(algebra.zero(), |sum, value| algebra.add(&sum, value));
+                    assert_eq!(sums.add_range(algebra.zero(), start, end), plain);
+                }
+            }
+        }
+    }
 
     #[test]
     fn every_range_equals_its_plain_sum() {
         let mut random = fastrand::Rng::with_seed(1);
-        let algebra = IntegerSum::<i64>::NEW;
-        for len in [0, 1, 16, 17, 33, 64, 150, 257] {
-            let values: Vec<_> = (0..len).map(|_| random.i64(..)).collect();
-            let sums = RangeSums::new(&algebra, &values, &|| true).unwrap();
-            for start in 0..=len {
-                for end in start..=len {
-                    let plain = values[start..end].iter().fold(0, |sum: i64, value| sum.wrapping_add(*value));
-                    assert_eq!(sums.add_range(0, start, end), plain);
-                }
-            }
-        }
+        check(&IntegerSum::<i64>::NEW, || random.i64(..));
+        check(&FloatSum, || random.u32(..).into());
     }
 }

@@ -11,6 +11,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::datasource::MemTable;
+use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::scalar::ScalarValue;
 use futures::future::BoxFuture;
@@ -25,7 +26,7 @@ use crate::catalog::{Catalog, plain_batch, plain_schema};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
 use crate::frontend::extend_binder;
-use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
+use crate::functions::{ArgExtreme, BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
 use crate::physical::{Listings, Progress, panic_message, thread_pool};
 use crate::semiring::Semiring;
 use crate::settings::Settings;
@@ -182,7 +183,9 @@ impl Database {
     ) -> Result<()> {
         let (function, state) = (semiring_function(name, semiring), self.session.context.state());
         let name = function.name();
-        if state.aggregate_functions().contains_key(name)
+        // `arg_min` and its kin give way, since a program may have had a semiring of that name before they came.
+        let stays = |other: &Arc<AggregateUDF>| implementation::<ArgExtreme>(other.inner().as_ref()).is_none();
+        if state.aggregate_functions().get(name).is_some_and(stays)
             || state.scalar_functions().contains_key(name)
             || state.window_functions().contains_key(name)
         {

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::{FunctionRegistry, SessionStateBuilder};
 use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::SessionContext;
 
 use super::rehearse::Rehearsing;
-use crate::functions::{SqlValue, builtin_semirings, named_semiring};
+use crate::functions::{SqlValue, arg_extremes, builtin_semirings, named_semiring};
 use crate::guards::guard;
 use crate::physical::Planner;
 use crate::rewrite::Rewrite;
@@ -51,7 +51,8 @@ pub fn install(session: &SessionContext) {
         let builder = guard(&state, builder);
         *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
     }
-    builtin_semirings().into_iter().for_each(|function| session.register_udaf(function));
+    let extremes = arg_extremes().into_iter().filter(|function| session.udaf(function.name()).is_err());
+    builtin_semirings().into_iter().chain(extremes).for_each(|function| session.register_udaf(function));
 }
 
 /// `semiring` as an aggregate function, for `SessionContext::register_udaf` after [`install`].

@@ -17,7 +17,7 @@ pub fn check(topic: Topic, aimed_at: Option<fn(&Report) -> bool>) {
     // A running variance of large numbers is itself good to only so many digits.
     let tolerance = if topic == Topic::Floats { 1e-5 } else { 1e-9 };
     let (mut run, mut on_target, mut export) = (Run::new(format!("{topic:?}")), Vec::new(), String::new());
-    for seed in Run::seeds(if topic == Topic::Types { 120 } else { 80 }) {
+    for seed in Run::seeds(if matches!(topic, Topic::Types | Topic::Comparisons | Topic::Ranks) { 120 } else { 80 }) {
         let Trial { mut random, shape, tables, mut subject } = Trial::new(topic, seed);
         let (sqlite, tables) = (Connection::open_in_memory().unwrap(), for_sqlite(&tables).unwrap());
         sqlite.execute_batch(&tables).unwrap();

@@ -73,3 +73,16 @@ fn a_draw_splits_the_rows_of_a_cte_in_two() {
     };
     check("Halves", claim, Bag::is_same);
 }
+
+#[test]
+fn a_sample_as_large_as_the_whole_is_the_whole() {
+    let claim = |generator: &mut Generator| {
+        let whole = generator.wide_rows();
+        let placed =
+            format!("SELECT *, row_number() OVER (PARTITION BY k0 ORDER BY random()) AS place FROM ({whole}) q");
+        let by_group = format!("SELECT * EXCEPT (place) FROM ({placed}) r WHERE place <= 5000");
+        let overall = format!("SELECT * FROM ({whole}) q ORDER BY random() LIMIT 5000");
+        Claim { whole: format!("{whole} UNION ALL {whole}"), parts: vec![by_group, overall] }
+    };
+    check("Shuffle", claim, Bag::is_same);
+}

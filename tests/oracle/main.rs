@@ -57,6 +57,16 @@ fn widening() {
 }
 
 #[test]
+fn comparisons() {
+    check(Topic::Comparisons, Some(|report| report.class() == Class::Compared && report.engine() == Engine::Linear));
+}
+
+#[test]
+fn the_first_few_pages_and_quantiles() {
+    check(Topic::Ranks, Some(|report| report.to_string().contains("pick:")));
+}
+
+#[test]
 fn other_wordings() {
     check(Topic::Wordings, Some(is_linear));
 }

@@ -30,7 +30,7 @@ pub struct Trial {
 
 impl Trial {
     pub fn new(topic: Topic, seed: u64) -> Self {
-        let (mut random, shape) = (Rng::with_seed(seed * 16 + topic as u64), Shape::new(topic, seed));
+        let (mut random, shape) = (Rng::with_seed(seed * 32 + topic as u64), Shape::new(topic, seed));
         let tables = shape.tables(&mut random);
         let in_files = seed % 3 == 2 && !matches!(topic, Topic::Changes | Topic::Types);
         let mut subject = Subject::new(&for_us(&tables), in_files, &mut random);

@@ -7,11 +7,13 @@ mod common;
 mod encodings;
 mod files;
 mod fuzz;
+mod growth;
 mod large;
 mod library;
 mod limits;
 mod mends;
 mod parquet;
+mod ranking;
 #[cfg(unix)]
 mod terminal;
 

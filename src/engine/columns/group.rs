@@ -69,6 +69,13 @@ pub fn distinct(tuples: Tuples, meter: &Meter) -> Result<Tuples> {
     Ok(group_with(tuples, false, meter)?.0)
 }
 
+/// The rows in the order of their tuples.
+pub fn sorted_rows(mut tuples: Tuples, meter: &Meter) -> Result<Arc<Buffer<u32>>> {
+    const ROW: Var = Var::MAX - 1;
+    tuples.columns.extend(Tuples::every_code(ROW, tuples.len, meter)?.columns);
+    Ok(Arc::clone(&distinct(tuples, meter)?.column(ROW)?.codes))
+}
+
 /// The distinct tuples, and the rows of each.
 pub fn group(tuples: Tuples, meter: &Meter) -> Result<(Tuples, Members)> {
     group_with(tuples, true, meter)

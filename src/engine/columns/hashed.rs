@@ -67,6 +67,20 @@ impl Hashed {
         Ok(found)
     }
 
+    /// The row of the tuple with these `codes`, or [`NONE`].
+    pub fn find_one(&self, codes: impl Iterator<Item = u32>, equal: impl Fn(u32) -> bool) -> u32 {
+        let tag = codes.enumerate().fold(0, |tag: u64, (number, code)| match &self.packing {
+            Some(widths) => tag << widths[number] | u64::from(code),
+            None => self.state.hash_one((tag, code)),
+        });
+        self.probe(tag << self.row_bits, self.first_slot(tag), equal).1
+    }
+
+    #[inline]
+    fn first_slot(&self, tag: u64) -> usize {
+        ((u128::from(self.state.hash_one(tag)) * self.slots.len() as u128) >> u64::BITS) as usize
+    }
+
     /// Shows each of `rows` to `visit`, with its tag and its first slot.
     #[inline]
     fn visit(&self, columns: &[&[u32]], rows: Range<usize>, mut visit: impl FnMut(usize, u64, usize)) {
@@ -83,7 +97,7 @@ impl Hashed {
             }
             let mut fetched = 0;
             for (tag, place) in tags.iter_mut().zip(&mut places) {
-                *place = ((u128::from(self.state.hash_one(*tag)) * self.slots.len() as u128) >> u64::BITS) as usize;
+                *place = self.first_slot(*tag);
                 *tag <<= self.row_bits;
                 fetched |= self.slots[*place].load(Relaxed);
             }

@@ -80,6 +80,24 @@ impl Index {
         }
     }
 
+    /// The row of one tuple, given its code in each of the table's columns.
+    #[inline]
+    pub fn find_one(&self, code: impl Fn(usize) -> u32) -> Option<usize> {
+        let stored = |column: usize| &self.table.columns[column].codes[..];
+        let is_it = |row: u32| (0..self.table.columns.len()).all(|i| stored(i).get(row as usize) == Some(&code(i)));
+        let row = match &self.kind {
+            Kind::NoColumns => 0,
+            Kind::Consecutive(least) => code(0).wrapping_sub(*least),
+            Kind::Array { column, rows } => Some(rows[code(*column) as usize]).filter(|&row| is_it(row))?,
+            Kind::Sorted { runs, starts } => {
+                let all = run(starts, Some(runs[code(0) as usize]).filter(|&number| number != NONE)? as usize);
+                return (1..self.table.columns.len()).fold(all, |rows, i| narrowed(rows, stored(i), code(i))).next();
+            }
+            Kind::Hashed(hashed) => hashed.find_one((0..self.table.columns.len()).map(&code), is_it),
+        };
+        Some(row as usize).filter(|&row| row < self.table.len)
+    }
+
     /// The row of each of `probes`, which have at least the table's variables.
     pub fn find(&self, probes: &Tuples, meter: &Meter) -> Result<Buffer<u32>> {
         let probes = probes.select(&self.table.vars())?;

@@ -73,6 +73,10 @@ impl Tuples {
         self.columns.iter().any(|column| column.var == var)
     }
 
+    pub fn has_all(&self, vars: &[Var]) -> bool {
+        vars.iter().all(|&var| self.has(var))
+    }
+
     pub fn column(&self, var: Var) -> Result<&Column> {
         let found = self.columns.iter().find(|column| column.var == var);
         found.ok_or(Error::Internal("a term lacks a variable that the schedule needs"))
@@ -119,6 +123,13 @@ impl Tuples {
             others.iter_mut().for_each(|other| other.columns.retain(|theirs| theirs.var != column.var));
         }
         Ok(self)
+    }
+
+    /// For each row, the place of its tuple among the distinct ones in order; and how many those are.
+    pub fn dense_ranks(self, meter: &Meter) -> Result<(Buffer<u32>, usize)> {
+        let len = self.len;
+        let (distinct, members) = super::group::group(self, meter)?;
+        Ok((members.into_labels(len, meter)?, distinct.len))
     }
 
     /// Where each run of equal tuples starts, and then `len`.

@@ -26,15 +26,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::engine::columns::group::{Members, group};
+use crate::engine::columns::group::{Members, group, sorted_rows};
 use crate::engine::columns::index::Index;
 use crate::engine::columns::runs::{run, run_of_each_row, runs_by_morsel};
+use crate::engine::compare::window::Window;
 use crate::engine::terms::evaluate::Evaluator;
-use crate::engine::{Buffer, Column, Live, Meter, Result, Table, Term, Tuples, Var, Weights};
+use crate::engine::{Buffer, Column, Live, Meter, Result, Scale, Table, Term, Tuples, Var, Weights};
 use crate::parallel::split;
 
 /// Stand-ins for a row's position in the pivot, and for that position's key.
-const POSITION: Var = Var::MAX - 1;
+pub const POSITION: Var = Var::MAX - 1;
 const PIVOT_KEY: Var = Var::MAX - 2;
 
 /// `N ⊢ μ · …` before it is laid out.
@@ -44,6 +45,8 @@ pub struct Layer {
 }
 
 pub struct Chain {
+    /// The variables that it is laid out along.
+    pub vars: Vec<Var>,
     /// Distinct, and sorted by key.
     pub pivot: Table,
     /// The pivot's other variables, each tuple once and in order.
@@ -76,11 +79,32 @@ pub struct Level {
     pub live: Live,
     /// The rows that are only break points, and weigh what the gap would.
     pub inherited: Live,
+    /// Under a comparison, by key: the first and the last row whose gap is open. See [`Window`].
+    pub open: Option<Buffer<(u32, u32)>>,
     /// The weights of the other rows.
     pub listed: Weights,
 }
 
+/// Some consecutive pieces under one key. Depth 0 is the pivot, whose pieces are positions.
+#[derive(Clone)]
+pub struct Span {
+    pub depth: usize,
+    pub key: usize,
+    pub pieces: Range<usize>,
+}
+
+/// What a piece stands for.
+pub enum Piece {
+    Position(usize),
+    Gap(Span),
+}
+
 impl Level {
+    #[inline]
+    fn is_open(&self, key: usize, row: usize) -> bool {
+        self.open.as_ref().is_none_or(|open| (open[key].0..=open[key].1).contains(&(row as u32)))
+    }
+
     /// The pieces of `key`: before each row a gap, and one more gap at the end.
     #[inline]
     pub fn pieces(&self, key: usize) -> Range<usize> {
@@ -102,19 +126,63 @@ impl Level {
 }
 
 impl Chain {
-    /// `layers` come widest first.
-    pub fn new(pivot: Table, layers: Vec<Layer>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<Self> {
+    /// A chain of no levels, whose positions are in the order of the codes of `vars`.
+    pub fn new(pivot: Table, vars: &[Var], meter: &Meter) -> Result<Self> {
         let key_vars = pivot.tuples.vars_except(vars);
         let pivot = pivot.project_live(&[&key_vars, vars].concat(), meter)?;
         let keyed = pivot.tuples.select(&key_vars)?;
         let starts = keyed.run_starts(meter)?;
         let keys = keyed.gather(&starts[..starts.len() - 1], meter)?;
-        let mut chain = Self { pivot, keys, starts, levels: Vec::new() };
-        for rows in chain.sort_layers(layers, meter)?.into_iter().rev() {
-            let level = chain.next_level(rows, ones, meter)?;
-            chain.levels.push(level);
+        Ok(Self { vars: vars.to_vec(), pivot, keys, starts, levels: Vec::new() })
+    }
+
+    /// Sorts each key's positions by `scales`. There must be no level yet.
+    pub fn sort_by(&mut self, scales: &[&Scale], meter: &Meter) -> Result<()> {
+        if !scales.is_empty() && self.keys.len < self.pivot.tuples.len {
+            let mut columns = vec![Column::new(0, self.keys.len, run_of_each_row(&self.starts, meter)?)];
+            for (scale, number) in scales.iter().zip(1..) {
+                columns.push(Column::new(number, scale.size, scale.of(&self.pivot.tuples, meter)?));
+            }
+            self.pivot =
+                self.pivot.gather(&sorted_rows(Tuples { columns, len: self.pivot.tuples.len }, meter)?, meter)?;
         }
-        Ok(chain)
+        Ok(())
+    }
+
+    /// Adds a level for each of `layers`, which come widest first. One of them has the key of `window`.
+    pub fn cut(&mut self, layers: Vec<Layer>, window: Option<&Window>, ones: &Weights, meter: &Meter) -> Result<()> {
+        for layer in self.sort_layers(layers, window, meter)?.into_iter().rev() {
+            let window = window.filter(|_| layer.has_window);
+            self.levels.push(self.next_level(layer, ones, meter)?);
+            window.map_or(Ok(()), |window| window.close(self, meter))?;
+        }
+        Ok(())
+    }
+
+    pub fn has_window(&self) -> bool {
+        self.levels.iter().any(|level| level.open.is_some())
+    }
+
+    /// All the pieces of `key`.
+    #[inline]
+    pub fn line(&self, depth: usize, key: usize) -> Span {
+        let pieces = if depth == 0 { run(&self.starts, key) } else { self.levels[depth - 1].pieces(key) };
+        Span { depth, key, pieces }
+    }
+
+    /// What `piece`, which is one of `span`, stands for.
+    #[inline]
+    pub fn piece(&self, span: &Span, piece: usize) -> Piece {
+        let Some(number) = span.depth.checked_sub(1) else { return Piece::Position(piece) };
+        let (level, row) = (&self.levels[number], (piece - span.key) / 2);
+        match (piece - span.key) % 2 {
+            1 => Piece::Position(level.position[row] as usize),
+            _ => Piece::Gap(Span {
+                depth: number,
+                key: level.parent_key[span.key] as usize,
+                pieces: self.gap(number, span.key, row),
+            }),
+        }
     }
 
     /// The range of pieces one level down that the gap before `row` covers. `row` belongs to `key`
@@ -122,6 +190,9 @@ impl Chain {
     #[inline]
     pub fn gap(&self, level: usize, key: usize, row: usize) -> Range<usize> {
         let this = &self.levels[level];
+        if !this.is_open(key, row) {
+            return 0..0;
+        }
         let (rows, (whole, piece)) = (run(&this.starts, key), self.parent_line(level, key));
         let start = if row == rows.start { whole.start } else { piece(this.parent_row[row - 1]) + 1 };
         start..if row == rows.end { whole.end } else { piece(this.parent_row[row]) }
@@ -132,7 +203,8 @@ impl Chain {
     pub fn gaps(&self, level: usize, key: usize) -> impl Iterator<Item = Range<usize>> {
         let (this, (whole, piece)) = (&self.levels[level], self.parent_line(level, key));
         let ends = this.parent_row[run(&this.starts, key)].iter().map(move |&row| piece(row)).chain([whole.end]);
-        ends.scan(whole.start, |start, end| Some(std::mem::replace(start, end + 1)..end))
+        let gaps = ends.scan(whole.start, |start, end| Some(std::mem::replace(start, end + 1)..end));
+        gaps.zip(this.starts[key] as usize..).map(move |(gap, row)| if this.is_open(key, row) { gap } else { 0..0 })
     }
 
     /// The pieces of the parent of `key`, and which of them a parent row is.
@@ -147,32 +219,35 @@ impl Chain {
     }
 
     /// Widest first, sorts each layer together with the rows of the one above.
-    fn sort_layers(&self, layers: Vec<Layer>, meter: &Meter) -> Result<Vec<SortedLayer>> {
+    fn sort_layers(&self, layers: Vec<Layer>, mut window: Option<&Window>, meter: &Meter) -> Result<Vec<SortedLayer>> {
         let mut sorted: Vec<SortedLayer> = Vec::new();
-        if layers.is_empty() {
-            return Ok(sorted);
-        }
-        let index = Index::new(&self.pivot.tuples, meter)?;
+        let is_probed = layers.iter().any(|layer| layer.table.tuples.len > 0);
+        let index = is_probed.then(|| Index::new(&self.pivot.tuples, meter)).transpose()?;
         for Layer { mut table, factors } in layers {
-            let positions = index.find(&table.tuples, meter)?;
+            let window = window.take_if(|window| window.belongs_to(&table.tuples.vars_except(&self.vars)));
+            let positions =
+                index.as_ref().map_or_else(|| meter.adopt(Vec::new()), |index| index.find(&table.tuples, meter))?;
             let in_pivot = Live::found(&positions, meter)?;
             let mut vars = table.tuples.vars_except(&self.pivot.tuples.vars());
             vars.push(POSITION);
             table.tuples.columns.push(Column::new(POSITION, self.pivot.tuples.len, positions));
             table.tuples.columns.retain(|column| vars.contains(&column.var));
-            let table = table.filter(&in_pivot, meter)?;
+            let mut table = table.filter(&in_pivot, meter)?;
+            if let Some(window) = window {
+                table = table.with_dead(window.fences.clone(), meter)?;
+            }
             let (table, inherited) = match sorted.last_mut() {
                 None => (table.project(&vars, meter)?, Live::None),
                 Some(above) => with_break_points(table, above, meter)?,
             };
             let parent_row = Arc::clone(&table.tuples.column(POSITION)?.codes);
-            sorted.push(SortedLayer { table, factors, inherited, parent_row });
+            sorted.push(SortedLayer { table, factors, inherited, parent_row, has_window: window.is_some() });
         }
         Ok(sorted)
     }
 
     fn next_level(&self, layer: SortedLayer, ones: &Weights, meter: &Meter) -> Result<Level> {
-        let SortedLayer { table, factors, inherited, parent_row } = layer;
+        let SortedLayer { table, factors, inherited, parent_row, .. } = layer;
         let Table { mut tuples, live: listed_live, weights: listed, .. } = table;
         let position = Arc::clone(&tuples.column(POSITION)?.codes);
         tuples.columns.pop();
@@ -205,6 +280,9 @@ impl Chain {
             let is_live = |row| if inherited.get(row) { open.get(row) && parent_live.get(row) } else { live.get(row) };
             live = Live::tabulate(position.len(), meter, is_live)?;
         }
+        if self.has_window() {
+            live = live.and(parent_live.clone(), meter)?;
+        }
         let count = |live: &Live, rows: Range<usize>| match live {
             Live::All => rows.len() as u32,
             Live::None => 0,
@@ -226,6 +304,7 @@ impl Chain {
             parent_row,
             live,
             inherited,
+            open: None,
             listed,
         })
     }
@@ -237,6 +316,7 @@ struct SortedLayer {
     factors: Vec<Term>,
     inherited: Live,
     parent_row: Arc<Buffer<u32>>,
+    has_window: bool,
 }
 
 /// Sorts `table` with a row added for each one of `above`, and points those at their parents.

@@ -12,34 +12,151 @@
 //!
 //! **Cost.** Linear in the rows of the terms that mention `v`, times the length of the chain.
 
-use super::chain::Chain;
+use super::chain::{Chain, Layer};
 use super::refactor::refactor;
 use super::sum::Apart;
-use crate::engine::{Live, Meter, Result, Table, Term, Tuples, Var, Weights};
+use crate::engine::compare::sweep::Sweep;
+use crate::engine::compare::window::Window;
+use crate::engine::compare::{Dimension, Guard, nodes};
+use crate::engine::terms::term::support;
+use crate::engine::{Comparison, Live, Meter, Result, Scale, Table, Term, Tuples, Var, WeightColumn, Weights};
 
-/// Sums `vars` out of the product `terms`. A term with only some of them must fit inside the pivot.
-pub fn sum_out(terms: &mut Vec<Term>, vars: &[Var], ones: &Weights, meter: &Meter) -> Result<()> {
-    let (pivot, mut layers) = refactor(terms, vars, ones, meter)?;
-    if layers.is_empty() {
-        let keys = pivot.tuples.vars_except(vars);
-        terms.push(Term::Positive(pivot.project_live(&keys, meter)?));
-    } else {
-        let apart = Apart::take(&mut layers[0].table, vars, meter)?;
-        let chain = Chain::new(pivot, layers, vars, ones, meter)?;
-        let mut totals = Weights::sum_chain(&chain, meter)?;
-        apart.map_or(Ok(()), |apart| apart.add_to(&mut totals, &chain, meter))?;
-        terms.push(summed(&chain, totals, meter)?);
-    }
-    Ok(())
+/// The expression that is being reduced.
+#[derive(Clone)]
+pub struct Product {
+    pub terms: Vec<Term>,
+    /// Each is one where it holds, and has no support elsewhere.
+    pub comparisons: Vec<Comparison>,
+    /// The one of each semiring.
+    pub ones: Weights,
 }
 
-/// Like [`sum_out`] on weightless terms, but keeps the layout from which `vars` can be listed.
-pub fn lay_out(terms: &mut Vec<Term>, vars: &[Var], meter: &Meter) -> Result<Chain> {
-    let ones = Weights::default();
-    let (pivot, layers) = refactor(terms, vars, &ones, meter)?;
-    let chain = Chain::new(pivot, layers, vars, &ones, meter)?;
-    terms.push(summed(&chain, Vec::new(), meter)?);
-    Ok(chain)
+/// The order of each key's positions.
+#[derive(Clone, Copy)]
+pub enum Order<'a> {
+    /// By these scales, which a comparison on the same variables must agree with.
+    Fixed(&'a [Scale]),
+    /// As a comparison needs them, and then by these scales.
+    Ties(&'a [Scale]),
+    /// As a comparison needs them, or else as this sorts them.
+    Preferably(&'a dyn Fn(&mut Chain) -> Result<()>),
+}
+
+/// The terms and comparisons of some variables, taken out of a product.
+struct Leaf {
+    pivot: Table,
+    layers: Vec<Layer>,
+    /// The comparisons with variables that the pivot lacks.
+    dimensions: Vec<Dimension>,
+}
+
+impl Product {
+    /// A flat, weightless product with the same support.
+    pub fn support(self, meter: &Meter) -> Result<Self> {
+        Ok(Self { terms: support(self.terms, meter)?, ones: Weights::default(), ..self })
+    }
+
+    /// A product that weighs `one` at each tuple of the support.
+    pub fn weighing(self, one: WeightColumn, meter: &Meter) -> Result<Self> {
+        let (support, ones) = (self.support(meter)?, Weights(vec![one]));
+        let weighed = |term| match term {
+            Term::Positive(table) if !table.distinct => {
+                Table::set(table.tuples, ones.clone(), meter).map(Term::Positive)
+            }
+            Term::Positive(table) => Ok(Term::Positive(Table { weights: ones.clone(), ..table })),
+            Term::Override(table, _) => Ok(Term::negated(table.tuples, ones.clone())),
+        };
+        Ok(Self { terms: support.terms.into_iter().map(weighed).collect::<Result<_>>()?, ones, ..support })
+    }
+
+    /// Sums `vars` out. A term with only some of them must fit inside the pivot.
+    pub fn sum_out(&mut self, vars: &[Var], meter: &Meter) -> Result<()> {
+        let is_compared = self.comparisons.iter().any(|comparison| comparison.mentions(vars));
+        let mut leaf = self.leaf(vars, meter)?;
+        if leaf.layers.is_empty() && leaf.dimensions.is_empty() {
+            let keys = leaf.pivot.tuples.vars_except(vars);
+            self.terms.push(Term::Positive(leaf.pivot.project_live(&keys, meter)?));
+        } else if leaf.layers.is_empty() && Sweep::takes(&leaf.dimensions) {
+            let guard = self.guard(&leaf, vars, meter)?.tuples;
+            self.terms.push(Term::Positive(Sweep::sum_out(leaf.pivot, vars, leaf.dimensions, guard, meter)?));
+        } else {
+            let apart = if is_compared { None } else { Apart::take(&mut leaf.layers[0].table, vars, meter)? };
+            let (chain, nodes) = self.chain(leaf, vars, Order::Ties(&[]), meter)?;
+            let mut totals = Weights::sum_chain(&chain, meter)?;
+            apart.map_or(Ok(()), |apart| apart.add_to(&mut totals, &chain, meter))?;
+            self.terms.push(summed(&chain, totals, meter)?);
+            if !nodes.is_empty() {
+                self.sum_out(&nodes, meter)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Like [`sum_out`](Self::sum_out), but gives the chains from which `vars` can be listed, last first. `totals`
+    /// sums each.
+    pub fn lay_out(
+        &mut self,
+        vars: &[Var],
+        order: Order,
+        totals: &mut dyn FnMut(&Chain) -> Result<Vec<Weights>>,
+        meter: &Meter,
+    ) -> Result<Vec<Chain>> {
+        let leaf = self.leaf(vars, meter)?;
+        let (chain, nodes) = self.chain(leaf, vars, order, meter)?;
+        self.terms.push(summed(&chain, totals(&chain)?, meter)?);
+        let mut chains = vec![chain];
+        if !nodes.is_empty() {
+            chains.extend(self.lay_out(&nodes, order, totals, meter)?);
+        }
+        Ok(chains)
+    }
+
+    fn leaf(&mut self, vars: &[Var], meter: &Meter) -> Result<Leaf> {
+        let (mut pivot, layers) = refactor(&mut self.terms, vars, &self.ones, meter)?;
+        let mut across: Vec<_> = self.comparisons.extract_if(.., |comparison| comparison.mentions(vars)).collect();
+        for inside in across.extract_if(.., |comparison| pivot.tuples.has_all(&comparison.vars())) {
+            pivot.live = pivot.live.clone().and(inside.holds(&pivot.tuples, meter)?, meter)?;
+        }
+        Ok(Leaf { pivot, layers, dimensions: Dimension::all(across, vars) })
+    }
+
+    fn guard(&self, leaf: &Leaf, vars: &[Var], meter: &Meter) -> Result<Guard> {
+        let terms = self.terms.iter().chain(leaf.layers.iter().flat_map(|layer| &layer.factors));
+        let keys = leaf.layers.iter().map(|layer| &layer.table).chain([&leaf.pivot]).rev();
+        let keys: Vec<_> = keys.map(|table| table.tuples.vars_except(vars)).collect();
+        Guard::new(&leaf.dimensions, &keys, &terms.flat_map(Term::positives).collect::<Vec<_>>(), meter)
+    }
+
+    /// The chain of `leaf`, and the variables that stand for the comparisons that are not its window.
+    fn chain(&mut self, mut leaf: Leaf, vars: &[Var], order: Order, meter: &Meter) -> Result<(Chain, Vec<Var>)> {
+        let mut guard = (!leaf.dimensions.is_empty()).then(|| self.guard(&leaf, vars, meter)).transpose()?;
+        let clipped = leaf.dimensions.iter().position(|dimension| dimension.point_is_inner);
+        let (clipped, mut nodes) = (clipped.map(|number| leaf.dimensions.remove(number)), Vec::new());
+        if let Some(guard) = guard.as_mut().filter(|_| !leaf.dimensions.is_empty()) {
+            for (number, dimension) in leaf.dimensions.iter().enumerate() {
+                nodes.push(nodes::variable(vars[0], number));
+                nodes::equate(dimension, nodes[number], &mut leaf.pivot, &mut leaf.layers, guard, meter)?;
+            }
+            self.terms
+                .push(Term::Positive(Table { distinct: true, ..Table::bag(guard.tuples.clone(), self.ones.clone()) }));
+        }
+
+        let mut chain = Chain::new(leaf.pivot, vars, meter)?;
+        let scales = if let Order::Fixed(scales) | Order::Ties(scales) = order { scales } else { &[] };
+        let mut scales: Vec<_> = vars.iter().filter_map(|&var| scales.iter().find(|scale| scale.var == var)).collect();
+        match (order, &clipped) {
+            (Order::Fixed(_), _) if !scales.is_empty() => {}
+            (_, Some(dimension)) => scales.insert(0, &dimension.point),
+            (Order::Preferably(sort), None) => sort(&mut chain)?,
+            _ => {}
+        }
+        chain.sort_by(&scales, meter)?;
+        let window =
+            clipped.zip(guard).map(|(dimension, guard)| Window::new(&dimension, guard, &chain, meter)).transpose()?;
+        window.as_ref().map_or(Ok(()), |window| window.find_room(&mut leaf.layers, &chain, &self.ones, meter))?;
+        chain.cut(leaf.layers, window.as_ref(), &self.ones, meter)?;
+        Ok((chain, nodes))
+    }
 }
 
 /// What is left of `chain`, given the `totals` at its pivot and at each level.

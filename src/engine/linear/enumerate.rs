@@ -20,15 +20,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::chain::Chain;
+use super::chain::{Chain, Piece, Span};
 use crate::engine::columns::index::Index;
-use crate::engine::columns::runs::run;
 use crate::engine::columns::source::{Pending, Source};
-use crate::engine::{Buffer, Meter, NONE, Result, Tuples, Var};
+use crate::engine::{Buffer, Meter, NONE, Result, Tuples};
 
-/// Extends each tuple of `input` by the values of `vars` that `chain` allows.
-pub fn extend(input: Box<dyn Source>, chain: Chain, vars: &[Var], meter: &Meter) -> Result<Box<dyn Source>> {
-    let lists = Arc::new(Lists::new(chain, vars, meter)?);
+/// Extends each tuple of `input` by the values that `chain` allows.
+pub fn extend(input: Box<dyn Source>, chain: Chain, meter: &Meter) -> Result<Box<dyn Source>> {
+    let lists = Arc::new(Lists::new(chain, meter)?);
     Ok(if lists.chain.keys.len == lists.values.len {
         Box::new(OneEach { input, lists })
     } else {
@@ -58,16 +57,8 @@ struct Links {
     skip: Buffer<u32>,
 }
 
-/// Pieces still to visit under one key. Depth 0 is the pivot, whose pieces are positions.
-#[derive(Clone)]
-struct Walk {
-    depth: usize,
-    key: usize,
-    pieces: Range<usize>,
-}
-
 impl Lists {
-    fn new(chain: Chain, vars: &[Var], meter: &Meter) -> Result<Self> {
+    fn new(chain: Chain, meter: &Meter) -> Result<Self> {
         let mut levels: Vec<Links> = Vec::new();
         for (number, level) in chain.levels.iter().enumerate() {
             let mut skip = meter.filled(level.piece_count() + 1, NONE)?;
@@ -89,18 +80,18 @@ impl Lists {
             })?;
             levels.push(Links { keys: Index::new(&level.keys, meter)?, skip });
         }
-        let (values, pivot_keys) = (chain.pivot.tuples.select(vars)?, Index::new(&chain.keys, meter)?);
+        let (values, pivot_keys) = (chain.pivot.tuples.select(&chain.vars)?, Index::new(&chain.keys, meter)?);
         Ok(Self { chain, values, pivot_keys, levels, meter: meter.clone() })
     }
 
     /// Where the walk starts for each of `prefixes`.
-    fn entries(&self, prefixes: &Tuples) -> Result<Vec<Walk>> {
-        let at_pivot = |&key: &u32| Walk { depth: 0, key: key as usize, pieces: run(&self.chain.starts, key as usize) };
+    fn entries(&self, prefixes: &Tuples) -> Result<Vec<Span>> {
+        let at_pivot = |&key: &u32| self.chain.line(0, key as usize);
         let mut entries: Vec<_> = self.pivot_keys.find(prefixes, &self.meter)?.iter().map(at_pivot).collect();
-        for (number, (links, level)) in self.levels.iter().zip(&self.chain.levels).enumerate() {
+        for (number, links) in self.levels.iter().enumerate() {
             for (entry, &key) in entries.iter_mut().zip(links.keys.find(prefixes, &self.meter)?.iter()) {
                 if key != NONE {
-                    *entry = Walk { depth: number + 1, key: key as usize, pieces: level.pieces(key as usize) };
+                    *entry = self.chain.line(number + 1, key as usize);
                 }
             }
         }
@@ -135,10 +126,10 @@ struct Expander {
     input: Box<dyn Source>,
     lists: Arc<Lists>,
     prefixes: Arc<Tuples>,
-    entries: Vec<Walk>,
+    entries: Vec<Span>,
     /// How many of `prefixes` have been started; the stack belongs to the last of them.
     entered: usize,
-    stack: Vec<Walk>,
+    stack: Vec<Span>,
 }
 
 impl Expander {
@@ -164,20 +155,17 @@ impl Expander {
                 }
                 continue;
             }
-            let (number, key) = (walk.depth - 1, walk.key);
-            let piece = levels[number].skip[walk.pieces.start] as usize;
+            let piece = levels[walk.depth - 1].skip[walk.pieces.start] as usize;
             if piece >= walk.pieces.end {
                 self.stack.pop();
                 continue;
             }
             walk.pieces.start = piece + 1;
-            let (level, row) = (&chain.levels[number], (piece - key) / 2);
-            self.stack.push(if (piece - key) % 2 == 1 {
-                let position = level.position[row] as usize;
-                Walk { depth: 0, key, pieces: position..position + 1 }
-            } else {
-                Walk { depth: number, key: level.parent_key[key] as usize, pieces: chain.gap(number, key, row) }
-            });
+            let inside = match chain.piece(walk, piece) {
+                Piece::Position(position) => Span { depth: 0, key: 0, pieces: position..position + 1 },
+                Piece::Gap(span) => span,
+            };
+            self.stack.push(inside);
         }
         meter.work(steps)?;
         Ok(runs)

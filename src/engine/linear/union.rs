@@ -12,9 +12,9 @@ use std::sync::Arc;
 
 use crate::engine::columns::source::{Pending, Source, ready};
 use crate::engine::terms::evaluate::Evaluator;
-use crate::engine::{Meter, Result, Tuples};
+use crate::engine::{Error, Meter, Result, Tuples};
 
-pub struct Union {
+struct Union {
     first: Box<dyn Source>,
     rest: Box<dyn Source>,
     /// Tells whether a tuple is in each branch of `rest`.
@@ -22,12 +22,6 @@ pub struct Union {
     /// Tuples held back, less those listed from `rest`.
     owed: i64,
     meter: Meter,
-}
-
-impl Union {
-    pub fn new(first: Box<dyn Source>, rest: Box<dyn Source>, later: Vec<Arc<Evaluator>>, meter: &Meter) -> Self {
-        Self { first, rest, later, owed: 0, meter: meter.clone() }
-    }
 }
 
 impl Source for Union {
@@ -50,4 +44,15 @@ impl Source for Union {
         self.owed -= tuples.len as i64;
         ready(tuples)
     }
+}
+
+/// The tuples of all `branches`, each of which comes with the way to probe it.
+pub fn union(mut branches: Vec<(Box<dyn Source>, Arc<Evaluator>)>, meter: &Meter) -> Result<Box<dyn Source>> {
+    let (mut rest, last) = branches.pop().ok_or(Error::Internal("a query has no branch"))?;
+    let mut later = vec![last];
+    for (first, evaluator) in branches.into_iter().rev() {
+        rest = Box::new(Union { first, rest, later: later.clone(), owed: 0, meter: meter.clone() });
+        later.insert(0, evaluator);
+    }
+    Ok(rest)
 }

@@ -10,7 +10,6 @@
 //! **Cost.** Worst-case optimal for the positive tables, up to a logarithm. Memory is the tries
 //! and one batch for each variable and core.
 
-use std::collections::VecDeque;
 use std::ops::{BitXor, Range};
 use std::sync::Arc;
 
@@ -116,34 +115,6 @@ pub fn morsels(terms: Vec<Term>, mut tests: Vec<Test>, meter: &Meter) -> Result<
     let size = seeds.len.div_ceil(32 * parallel::threads()).max(8);
     let morsel = |start: usize| Ok(plan.extend(seeds.slice(start..seeds.len.min(start + size), meter)?));
     (0..seeds.len).step_by(size).map(morsel).collect()
-}
-
-/// Lists morsels lazily, one batch from each of several at a time.
-pub struct Interleaved {
-    waiting: VecDeque<Box<dyn Source>>,
-    done: VecDeque<Tuples>,
-}
-
-impl Interleaved {
-    pub fn new(morsels: Vec<Box<dyn Source>>) -> Self {
-        Self { waiting: morsels.into(), done: VecDeque::new() }
-    }
-}
-
-impl Source for Interleaved {
-    fn next(&mut self) -> Result<Option<Pending<Tuples>>> {
-        while self.done.is_empty() && !self.waiting.is_empty() {
-            let mut active: Vec<_> = self.waiting.drain(..self.waiting.len().min(2 * parallel::threads())).collect();
-            let batches = parallel::try_map(active.iter_mut(), |morsel| morsel.next_now())?;
-            for (morsel, batch) in active.into_iter().zip(batches).rev() {
-                if let Some(batch) = batch {
-                    self.done.push_front(batch);
-                    self.waiting.push_front(morsel);
-                }
-            }
-        }
-        self.done.pop_front().map_or(Ok(None), ready)
-    }
 }
 
 /// One stage's place in its input.

@@ -1,7 +1,7 @@
 //! A table of tuples with their support and weights.
 
 use crate::engine::columns::group::{Members, distinct, group};
-use crate::engine::{Live, Meter, Result, Tuples, Var, Weights};
+use crate::engine::{Live, Meter, NONE, Result, Tuples, Var, Weights};
 
 /// A tuple listed several times weighs the sum of its live rows, and is live if any of them is.
 #[derive(Clone)]
@@ -100,6 +100,17 @@ impl Table {
     pub fn without_dead(mut self, meter: &Meter) -> Result<Self> {
         let live = std::mem::replace(&mut self.live, Live::All);
         self.filter(&live, meter)
+    }
+
+    /// This table with a dead row for each of `tuples`.
+    pub fn with_dead(self, tuples: Tuples, meter: &Meter) -> Result<Self> {
+        let (own, tuples) = (self.tuples.len, self.tuples.chain(vec![tuples], meter)?);
+        if let Live::None = self.live {
+            return Ok(Self { tuples, weights: self.weights.ones(), distinct: false, ..self });
+        }
+        let rows = meter.tabulate(tuples.len, |row| if row < own { row as u32 } else { NONE })?;
+        let live = Live::tabulate(tuples.len, meter, |row| row < own && self.live.get(row))?;
+        Ok(Self { tuples, live, weights: self.weights.gather(&rows, meter)?, distinct: false })
     }
 
     /// The live tables `parts`, at least one, as one bag.

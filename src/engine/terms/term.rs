@@ -36,6 +36,14 @@ impl Term {
         vars.iter().any(|&var| self.table().tuples.has(var))
     }
 
+    /// Its positive tables, however deeply nested. Each holds the support of the whole expression.
+    pub fn positives(&self) -> Vec<&Tuples> {
+        match self {
+            Self::Positive(table) => vec![&table.tuples],
+            Self::Override(_, default) => default.iter().flat_map(Self::positives).collect(),
+        }
+    }
+
     /// Resets the given weight columns to one, so that they count supported tuples.
     pub fn forget_weights(&mut self, columns: &[usize]) {
         match self {

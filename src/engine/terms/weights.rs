@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use crate::engine::columns::group::Members;
 use crate::engine::columns::runs::run;
+use crate::engine::compare::sweep::Sweep;
 use crate::engine::linear::chain::Chain;
 use crate::engine::linear::sum::Weighed;
 use crate::engine::{Buffer, Column, Error, Live, MORSEL, Meter, NONE, Result};
@@ -46,11 +47,11 @@ impl WeightColumn {
     }
 
     pub fn each<A: Algebra>(algebra: &A, values: Buffer<A::Value>) -> Self {
-        Self(Arc::new(Typed {
-            algebra: algebra.clone(),
-            values: Values::Each(Arc::new(values)),
-            known: Known::Neither,
-        }))
+        Self::shared(algebra, Arc::new(values))
+    }
+
+    pub fn shared<A: Algebra>(algebra: &A, values: Arc<Buffer<A::Value>>) -> Self {
+        Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Each(values), known: Known::Neither }))
     }
 
     pub fn values<A: Algebra>(&self) -> Result<&Values<A::Value>> {
@@ -140,6 +141,11 @@ impl Weights {
         }
         Ok(totals)
     }
+
+    /// The sum for each query of `sweep`, whose rows weigh this.
+    pub fn sum_sweep(&self, sweep: &Sweep, meter: &Meter) -> Result<Self> {
+        parallel::try_map(self.0.iter(), |column| column.0.sum_sweep(sweep, meter)).map(Self)
+    }
 }
 
 trait Operations: Any + Send + Sync {
@@ -155,6 +161,7 @@ trait Operations: Any + Send + Sync {
     fn histogram(&self, labels: &[u32], live: &Live, len: usize, meter: &Meter) -> Result<WeightColumn>;
     fn concat(&self, parts: &[(&WeightColumn, usize)], meter: &Meter) -> Result<WeightColumn>;
     fn sum_chain(&self, chain: &Chain, column: usize, meter: &Meter) -> Result<Vec<WeightColumn>>;
+    fn sum_sweep(&self, sweep: &Sweep, meter: &Meter) -> Result<WeightColumn>;
 }
 
 #[derive(Clone)]
@@ -304,6 +311,10 @@ impl<A: Algebra> Operations for Typed<A> {
             (0..lengths[number]).map(move |row| part.get(row).clone())
         };
         Ok(WeightColumn::each(&self.algebra, meter.pieces(&lengths, piece)?))
+    }
+
+    fn sum_sweep(&self, sweep: &Sweep, meter: &Meter) -> Result<WeightColumn> {
+        Ok(WeightColumn::each(&self.algebra, sweep.sums(&self.algebra, &self.values, meter)?))
     }
 
     fn sum_chain(&self, chain: &Chain, column: usize, meter: &Meter) -> Result<Vec<WeightColumn>> {

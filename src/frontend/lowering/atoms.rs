@@ -7,11 +7,11 @@ use datafusion_common::{Column, DFSchema, Result, internal_err};
 use super::aggregate::Context;
 use super::block::may_join;
 use super::body::{Body, JoinId, Scope, Table};
-use super::equality::{Class, Comparison, can_be_variable, canonical, family, unite};
+use super::equality::{Class, Comparison, Relation, can_be_variable, canonical, family, unite};
 use super::inputs::Inputs;
 use super::keys::{Joined, growth, rows};
 use super::negation::{Binding, Component, Reduced, open, reduce, reduce_negated};
-use crate::faq::{Atom, AtomId, Factor, Hints, Key, Output, Query, Residual, Role, Var, Variable};
+use crate::faq::{self, Atom, AtomId, Factor, Hints, Key, Output, Query, Residual, Role, Var, Variable};
 use crate::frontend::expr::{is_local, place_in, replace, table_of, tables_of};
 use crate::frontend::subquery::{Kind, as_call, has_call};
 
@@ -26,6 +26,8 @@ struct Conditions<'a> {
     filters: Vec<Vec<Expr>>,
     classes: Vec<Class>,
     unequal: Vec<Comparison>,
+    /// Those with `<` or `<=`, and how they were written.
+    ordered: Vec<(Comparison, &'a Expr)>,
     /// Whether each is negated, and its components.
     subqueries: Vec<(bool, Reduced)>,
     residuals: Vec<&'a Expr>,
@@ -57,6 +59,7 @@ impl<'a> Lowering<'a> {
             role: Role::Bag,
             filter: None,
             keys: Vec::new(),
+            ranged: None,
             row: None,
             rows: rows(table),
         };
@@ -65,6 +68,8 @@ impl<'a> Lowering<'a> {
             variables: Vec::new(),
             atoms,
             differences: Vec::new(),
+            comparisons: Vec::new(),
+            ranking: None,
             residuals: Vec::new(),
             output: Output::Rows(Vec::new()),
         };
@@ -92,7 +97,7 @@ impl<'a> Lowering<'a> {
         }
 
         // No `..` here: a kind of condition that is not used below does not compile without a warning.
-        let Conditions { filters, classes, unequal, subqueries, residuals, unlowered } = this.conditions()?;
+        let Conditions { filters, classes, unequal, ordered, subqueries, residuals, unlowered } = this.conditions()?;
         this.unlowered = unlowered;
         for class in classes {
             let var = this.variable(&class.members[0], false)?;
@@ -107,6 +112,7 @@ impl<'a> Lowering<'a> {
             }
         }
         unequal.into_iter().try_for_each(|comparison| this.unequal(comparison))?;
+        ordered.into_iter().try_for_each(|(comparison, written)| this.ordered(comparison, written))?;
         subqueries.into_iter().try_for_each(|(negated, reduced)| this.exists(negated, reduced))?;
         residuals.into_iter().try_for_each(|condition| this.residual(condition))?;
         Ok(Ok(this))
@@ -117,15 +123,19 @@ impl<'a> Lowering<'a> {
             filters: vec![Vec::new(); self.body.tables.len()],
             classes: Vec::new(),
             unequal: Vec::new(),
+            ordered: Vec::new(),
             subqueries: Vec::new(),
             residuals: Vec::new(),
             unlowered: Vec::new(),
         };
         for condition in &self.body.conditions {
             match Comparison::of(condition, &self.scope.schema)? {
-                Some(equality) if equality.equal => unite(&mut sorted.classes, equality),
-                Some(comparison) => sorted.unequal.push(comparison),
-                None => match self.subquery(condition, &sorted.subqueries)? {
+                Some(equality) if equality.is_equality() => unite(&mut sorted.classes, equality),
+                Some(comparison) if comparison.relation == Relation::Unequal => sorted.unequal.push(comparison),
+                Some(comparison) if comparison.can_be_sorted(self.scope.caution) => {
+                    sorted.ordered.push((comparison, condition))
+                }
+                _ => match self.subquery(condition, &sorted.subqueries)? {
                     Some(lowered) => sorted.subqueries.extend(lowered),
                     None if is_local(condition) => sorted.filters[self.owner(condition)].push(condition.clone()),
                     None if has_call(condition) || !self.has_codes(condition) => {
@@ -154,7 +164,7 @@ impl<'a> Lowering<'a> {
     }
 
     /// The atom of the table that `expr` reads; a constant belongs to the first.
-    fn owner(&self, expr: &Expr) -> AtomId {
+    pub fn owner(&self, expr: &Expr) -> AtomId {
         table_of(expr).and_then(|alias| self.body.position(alias)).unwrap_or(0)
     }
 
@@ -212,20 +222,21 @@ impl<'a> Lowering<'a> {
         for Binding { inner, outer, keeps_null } in component.bindings.iter().cloned() {
             keys.push(Key { var: self.variable(&outer, false)?, expr: inner, keeps_null, deferred: false });
         }
-        let Component { table, filters, tests, .. } = component;
+        let Component { table, filters, tests, limits, .. } = component;
+        let ranged = (!limits.is_empty())
+            .then(|| self.ranged(&table.alias, limits, &keys, role == Role::Negated))
+            .transpose()?;
         let (input, filter) = (self.inputs.add(&table, filters)?, tests.into_iter().reduce(Expr::and));
-        Ok(Atom { name: table.label(), input, role, filter, keys, row: None, rows: rows(&table) })
+        Ok(Atom { name: table.label(), input, role, filter, keys, ranged, row: None, rows: rows(&table) })
     }
 
     /// Lowers a LEFT JOIN, if its ON is equalities and tests of one table each.
     fn optional(&mut self, id: AtomId, table: &Table, on: &[Expr], filters: Vec<Expr>) -> Result<bool> {
         let alone = Body { tables: vec![Table { optional: None, ..table.clone() }], conditions: on.to_vec() };
         let Some(mut reduced) = reduce(alone, self.body, self.scope)? else { return Ok(false) };
-        let Some(component) = reduced
-            .components
-            .pop()
-            .filter(|component| reduced.components.is_empty() && component.table.alias == table.alias)
-        else {
+        let Some(component) = reduced.components.pop().filter(|component| {
+            reduced.components.is_empty() && component.limits.is_empty() && component.table.alias == table.alias
+        }) else {
             return Ok(false);
         };
         self.query.atoms[id] = self.atom(component, Role::Optional { keep: filters.into_iter().reduce(Expr::and) })?;
@@ -244,6 +255,14 @@ impl<'a> Lowering<'a> {
             keys,
             ..self.query.atoms[self.owner(listed)].clone()
         });
+        Ok(())
+    }
+
+    fn ordered(&mut self, Comparison { sides, relation, .. }: Comparison, written: &Expr) -> Result<()> {
+        let (low, high) = (self.variable(&sides[0], true)?, self.variable(&sides[1], true)?);
+        sides.iter().for_each(|side| self.drop_nulls(side));
+        let (text, strict) = (written.human_display().to_string(), relation == Relation::Less { strict: true });
+        self.query.comparisons.push(faq::Comparison { text, low, high, strict });
         Ok(())
     }
 
@@ -273,7 +292,11 @@ impl<'a> Lowering<'a> {
                 "a nested subquery ties several outer tables together, so their combinations must be listed".into(),
             );
         }
-        let role = if negated { Role::Subtracted } else { Role::Set };
+        let role = match reduced.components.len() {
+            _ if !negated => Role::Set,
+            1 => Role::Negated,
+            _ => Role::Subtracted,
+        };
         let mut atoms = reduced
             .components
             .into_iter()

@@ -3,18 +3,21 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::datatypes::Field;
+use arrow::datatypes::{DataType, Field};
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan};
 use datafusion_common::{Column, DFSchema, DFSchemaRef, Result, resources_err};
 use itertools::Itertools;
 
 use super::aggregate::{Context, is_distinct, measure};
 use super::atoms::Lowering;
-use super::body::{Body, JoinId, Reader, Scope};
+use super::body::{Body, Caution, JoinId, Reader, Scope};
 use super::equality::can_be_variable;
+use super::order::{Take, Wanted};
 use super::outer_join::settle;
 use crate::faq::{Hints, Measure, Output, Query};
-use crate::frontend::expr::{columns_of, filter, inline, is_local, map_inputs, named, node_contains, project};
+use crate::frontend::expr::{
+    columns_of, contains, filter, inline, is_local, map_inputs, named, node_contains, project,
+};
 use crate::frontend::subquery::has_call;
 
 const MOST_ATOMS: usize = 256;
@@ -60,6 +63,8 @@ enum Outcome {
     Opaque(JoinId),
     /// The rows must be listed, and aggregated above the block.
     MustList(String),
+    /// The rows that are wanted cannot be picked.
+    Unranked(String),
 }
 
 #[derive(Default)]
@@ -69,10 +74,26 @@ pub struct Found {
     pub opaque: BTreeSet<JoinId>,
     /// Whether an aggregate reads every row of an outer join.
     pub lists_outer_join: bool,
+    /// Why there is no block with the ranking that was asked for.
+    pub unranked: Option<String>,
 }
 
-/// With `has_infinities`, an aggregate is no semiring term if infinities could make that wrong.
-pub fn find_block(plan: &LogicalPlan, has_infinities: bool) -> Result<Found> {
+pub fn find_block(plan: &LogicalPlan, caution: Caution) -> Result<Found> {
+    find(plan, None, caution)
+}
+
+/// The block that gives the `wanted` rows of `plan`, which is a projection of columns or has groups. Above it are the
+/// columns of `plan` and then the [`marks`].
+pub fn find_ranked(plan: &LogicalPlan, wanted: &Wanted, caution: Caution) -> Result<Found> {
+    find(plan, Some(wanted), caution)
+}
+
+/// The columns that a ranking adds: a row's place in its group, and its fraction.
+pub fn marks() -> [Field; 2] {
+    [Field::new("# place", DataType::UInt64, false), Field::new("# fraction", DataType::Float64, false)]
+}
+
+fn find(plan: &LogicalPlan, wanted: Option<&Wanted>, caution: Caution) -> Result<Found> {
     let (input, keys, aggregates) = match plan {
         // A key that is written twice is one column.
         LogicalPlan::Aggregate(aggregate) => {
@@ -84,15 +105,17 @@ pub fn find_block(plan: &LogicalPlan, has_infinities: bool) -> Result<Found> {
         LogicalPlan::Filter(_) | LogicalPlan::Join(_) => (plan, None, &[][..]),
         _ => return Ok(Found::default()),
     };
-    if !may_join(input, !aggregates.is_empty() || matches!(plan, LogicalPlan::Distinct(_))) {
+    if fewest_atoms(wanted) > 1 && !may_join(input, !aggregates.is_empty() || matches!(plan, LogicalPlan::Distinct(_)))
+    {
         return Ok(Found::default());
     }
     let (mut found, mut opaque, mut why_listed) = (Found::default(), BTreeSet::new(), None);
     loop {
         let scope = &mut Scope::new(opaque.clone());
+        scope.caution = caution;
         let outcome = match &keys {
-            Some(keys) if why_listed.is_none() => group(plan, input, keys, aggregates, has_infinities, scope)?,
-            _ => list(plan, input, why_listed.clone(), scope)?,
+            Some(keys) if why_listed.is_none() => group(plan, input, keys, aggregates, wanted, scope)?,
+            _ => list(plan, input, why_listed.clone(), wanted, scope)?,
         };
         match outcome {
             Outcome::Done(block) => {
@@ -105,9 +128,15 @@ pub fn find_block(plan: &LogicalPlan, has_infinities: bool) -> Result<Found> {
                 found.lists_outer_join = keys.is_some();
                 found.opaque.extend((keys.is_some() && why_listed.is_none()).then_some(join));
             }
-            Outcome::MustList(why) => why_listed = Some(why),
+            Outcome::MustList(why) if wanted.is_none() => why_listed = Some(why),
+            Outcome::MustList(why) | Outcome::Unranked(why) => return Ok(Found { unranked: Some(why), ..found }),
         }
     }
+}
+
+/// One table is a block only for a sample, which a seed must be able to repeat.
+fn fewest_atoms(wanted: Option<&Wanted>) -> usize {
+    if wanted.is_some_and(|wanted| matches!(wanted.take, Take::Sample { .. })) { 1 } else { 2 }
 }
 
 /// A quick look for a join or a subquery, which most plans lack.
@@ -146,7 +175,7 @@ fn group(
     input: &LogicalPlan,
     keys: &[Expr],
     aggregates: &[Expr],
-    has_infinities: bool,
+    wanted: Option<&Wanted>,
     scope: &mut Scope,
 ) -> Result<Outcome> {
     if keys.iter().any(|key| matches!(key, Expr::GroupingSet(_)))
@@ -157,8 +186,9 @@ fn group(
     }
     let reader = if aggregates.is_empty() { Reader::Set } else { Reader::Aggregate };
     let (body, exprs) = flatten(input, keys.iter().chain(aggregates), reader, scope)?;
+    let has_infinities = scope.caution.has_infinities;
     let mut lowering = match Lowering::new(&body, scope)? {
-        Ok(lowering) if lowering.query.atoms.len() == 1 => return Ok(Outcome::NoBlock),
+        Ok(lowering) if lowering.query.atoms.len() < fewest_atoms(wanted) => return Ok(Outcome::NoBlock),
         Ok(lowering) => lowering,
         Err(join) => return Ok(Outcome::Opaque(join)),
     };
@@ -205,7 +235,16 @@ fn group(
     if body.tables.iter().any(|table| matches!(table.source, LogicalPlan::Join(_))) {
         lowering.caveat = Some("an outer join that is no negative factor must be listed first".into());
     }
-    if !keys.iter().any(is_constant) {
+    if let Some(wanted) = wanted {
+        let ranked: Vec<_> = wanted.exprs().map(|expr| inline(expr, plan.schema(), &exprs)).try_collect()?;
+        if ranked.iter().any(|expr| contains(expr, &|part| matches!(part, Expr::AggregateFunction(_)))) {
+            return Ok(Outcome::Unranked("every group must be aggregated before it can be ranked by that".into()));
+        }
+        if let Err(why) = lowering.rank(&wanted.with_exprs(ranked), keys) {
+            return Ok(Outcome::Unranked(why));
+        }
+    }
+    if !keys.iter().any(is_constant) && wanted.is_none() {
         return finish(lowering, Arc::clone(plan.schema()), Above::default());
     }
     let constant = |place: usize| keys.get(place).filter(|key| is_constant(key));
@@ -221,7 +260,13 @@ fn group(
     finish(lowering, Arc::new(DFSchema::new_with_metadata(fields, Default::default())?), above)
 }
 
-fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mut Scope) -> Result<Outcome> {
+fn list(
+    plan: &LogicalPlan,
+    input: &LogicalPlan,
+    why: Option<String>,
+    wanted: Option<&Wanted>,
+    scope: &mut Scope,
+) -> Result<Outcome> {
     let mut needed = input.schema().columns();
     if matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_)) {
         let exprs = plan.expressions();
@@ -231,12 +276,15 @@ fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mu
         needed = read.into_iter().map(|i| needed[i].clone()).collect();
     }
     let as_exprs: Vec<Expr> = needed.iter().cloned().map(Expr::Column).collect();
-    let (body, exprs) = flatten(input, as_exprs.iter(), Reader::Rows, scope)?;
+    let (body, mut exprs) =
+        flatten(input, as_exprs.iter().chain(wanted.into_iter().flat_map(Wanted::exprs)), Reader::Rows, scope)?;
+    let wanted = wanted.map(|wanted| wanted.with_exprs(exprs.split_off(needed.len())));
+    let wanted = wanted.as_ref();
     if let Some(optional) = body.tables.iter().rev().find_map(|table| table.optional.as_ref()) {
         return Ok(Outcome::Opaque(optional.join));
     }
     let mut lowering = match Lowering::new(&body, scope)? {
-        Ok(lowering) if lowering.query.atoms.len() > 1 => lowering,
+        Ok(lowering) if lowering.query.atoms.len() >= fewest_atoms(wanted) => lowering,
         _ => return Ok(Outcome::NoBlock),
     };
     lowering.number_rows();
@@ -252,6 +300,11 @@ fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mu
     }
     lowering.query.output =
         Output::Rows(listed.into_iter().map(|column| lowering.factor(Expr::Column(column.clone()))).collect());
+    if let Some(Err(why)) =
+        wanted.map(|wanted| if conditions.is_empty() { lowering.rank(wanted, &[]) } else { Err(UNLOWERED.into()) })
+    {
+        return Ok(Outcome::Unranked(why));
+    }
     // One table's rows are no more than the input, whatever is then done with them.
     if body.tables.len() > 1 {
         let why = why.or((!conditions.is_empty()).then(|| UNLOWERED.into()));
@@ -259,11 +312,20 @@ fn list(plan: &LogicalPlan, input: &LogicalPlan, why: Option<String>, scope: &mu
             why.map(|why| format!("{why}, so every row of the join must be listed")).or(lowering.caveat.take());
     }
     let columns = exprs.into_iter().zip(needed).map(|(expr, column)| named(expr, column)).collect();
-    let above = Above { conditions, columns: Some(columns), root: (!std::ptr::eq(plan, input)).then(|| plan.clone()) };
+    let above = Above {
+        conditions,
+        columns: Some(columns),
+        root: (!std::ptr::eq(plan, input) && wanted.is_none()).then(|| plan.clone()),
+    };
     finish(lowering, Arc::new(DFSchema::new_with_metadata(fields, Default::default())?), above)
 }
 
-fn finish(mut lowering: Lowering, schema: DFSchemaRef, above: Above) -> Result<Outcome> {
+fn finish(mut lowering: Lowering, mut schema: DFSchemaRef, mut above: Above) -> Result<Outcome> {
+    if let (Some(_), Some(columns)) = (&lowering.query.ranking, &mut above.columns) {
+        let marks = DFSchema::from_unqualified_fields(Vec::from(marks()).into(), Default::default())?;
+        columns.extend(columns_of(&marks));
+        schema = Arc::new(schema.join(&marks)?);
+    }
     let (hints, caveat) = (lowering.hints(), lowering.caveat.take());
     let (query, inputs) = lowering.finish()?;
     Ok(Outcome::Done(Box::new(Block { query, inputs, schema, hints, caveat, avoids_infinities: false, above })))

@@ -17,7 +17,7 @@ use crate::frontend::normalize::{join_conditions, left_join};
 use crate::frontend::subquery::{Call, Kind, as_call, has_call};
 
 /// Stacked projections can double an expression at each level; past this size one is left opaque.
-const MOST_INLINED_NODES: usize = 2_000;
+pub const MOST_INLINED_NODES: usize = 2_000;
 
 #[derive(Clone)]
 pub struct Table {
@@ -81,6 +81,15 @@ impl Body {
     }
 }
 
+/// What the data has been found to hold, or may hold if the query cannot be planned again.
+#[derive(Clone, Copy, Default)]
+pub struct Caution {
+    /// Infinities, so that a product of sums cannot be multiplied out.
+    pub has_infinities: bool,
+    /// Rows on which a compared expression fails, so that it must wait for the join.
+    pub has_failures: bool,
+}
+
 /// The tables of one block and of its subqueries.
 pub struct Scope {
     aliases: HashSet<String>,
@@ -88,6 +97,7 @@ pub struct Scope {
     pub schema: DFSchema,
     /// Outer joins that cannot be atoms, and so are tables as a whole.
     pub opaque: BTreeSet<JoinId>,
+    pub caution: Caution,
 }
 
 /// How much may be seen through.
@@ -103,13 +113,13 @@ pub enum Reader {
 
 impl Scope {
     pub fn new(opaque: BTreeSet<JoinId>) -> Self {
-        Self { aliases: HashSet::new(), schema: DFSchema::empty(), opaque }
+        Self { aliases: HashSet::new(), schema: DFSchema::empty(), opaque, caution: Caution::default() }
     }
 
     /// For a subquery of a plan with the columns `outer`.
     pub fn beside(outer: &DFSchema) -> Self {
         let aliases = outer.iter().filter_map(|(qualifier, _)| Some(qualifier?.table().to_string())).collect();
-        Self { aliases, schema: outer.clone(), opaque: BTreeSet::new() }
+        Self { aliases, schema: outer.clone(), ..Self::new(BTreeSet::new()) }
     }
 
     pub fn table(&mut self, source: LogicalPlan, name: &str) -> Result<Table> {
@@ -278,7 +288,7 @@ fn is_plain_grouping(aggregate: &datafusion::logical_expr::Aggregate) -> bool {
         && !aggregate.group_expr.iter().any(|key| has_call(key) || matches!(key, Expr::GroupingSet(_)))
 }
 
-fn size(expr: &Expr) -> usize {
+pub fn size(expr: &Expr) -> usize {
     let mut nodes = 0;
     let count = expr.apply(|_| {
         nodes += 1;

@@ -26,7 +26,7 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
     let mut shown = columns.clone();
     let mut classes = Vec::new();
     for condition in &inner.conditions {
-        if let Some(equality) = Comparison::of(condition, &inner_scope.schema)?.filter(|comparison| comparison.equal) {
+        if let Some(equality) = Comparison::of(condition, &inner_scope.schema)?.filter(Comparison::is_equality) {
             unite(&mut classes, equality);
         }
     }

@@ -5,6 +5,7 @@ use arrow::row::{RowConverter, SortField};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 use datafusion_common::{DFSchema, Result};
 
+use super::body::Caution;
 use crate::frontend::expr::{place_in, table_of};
 
 /// The type in which values of `data_type` are compared with those of their kind.
@@ -32,29 +33,53 @@ pub fn canonical(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
     }
 }
 
-/// `=`, `<>` or their forms that treat NULL as a value, between two different tables.
+/// A comparison between two different tables.
 pub struct Comparison {
     pub sides: [Expr; 2],
-    pub equal: bool,
+    pub relation: Relation,
+    /// Whether NULL is a value like any other, as under IS DISTINCT FROM.
     pub keeps_null: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Relation {
+    Equal,
+    Unequal,
+    /// The first side is the lesser.
+    Less {
+        strict: bool,
+    },
 }
 
 impl Comparison {
     pub fn of(condition: &Expr, schema: &DFSchema) -> Result<Option<Self>> {
         let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return Ok(None) };
-        let (equal, keeps_null) = match op {
-            Operator::Eq => (true, false),
-            Operator::IsNotDistinctFrom => (true, true),
-            Operator::NotEq => (false, false),
-            Operator::IsDistinctFrom => (false, true),
+        let (relation, keeps_null) = match op {
+            Operator::Eq => (Relation::Equal, false),
+            Operator::IsNotDistinctFrom => (Relation::Equal, true),
+            Operator::NotEq => (Relation::Unequal, false),
+            Operator::IsDistinctFrom => (Relation::Unequal, true),
+            Operator::Lt | Operator::Gt => (Relation::Less { strict: true }, false),
+            Operator::LtEq | Operator::GtEq => (Relation::Less { strict: false }, false),
             _ => return Ok(None),
         };
+        let (left, right) = if matches!(op, Operator::Gt | Operator::GtEq) { (right, left) } else { (left, right) };
         let data_type = family(&left.get_type(schema)?);
         let apart = table_of(left).zip(table_of(right)).is_some_and(|(left, right)| left != right);
         if !apart || data_type != family(&right.get_type(schema)?) || !can_be_variable(&data_type) {
             return Ok(None);
         }
-        Ok(Some(Self { sides: [canonical(left, schema)?, canonical(right, schema)?], equal, keeps_null }))
+        Ok(Some(Self { sides: [canonical(left, schema)?, canonical(right, schema)?], relation, keeps_null }))
+    }
+
+    pub fn is_equality(&self) -> bool {
+        self.relation == Relation::Equal
+    }
+
+    /// Whether it can be made on sorted values. With `caution` only if no side can fail.
+    pub fn can_be_sorted(&self, caution: Caution) -> bool {
+        matches!(self.relation, Relation::Less { .. })
+            && (!caution.has_failures || self.sides.iter().all(|side| side.try_as_col().is_some()))
     }
 }
 

@@ -17,7 +17,7 @@ use crate::frontend::expr::{
     any_node, columns_of, contains, filter, is_outer_reference, is_repeatable, node_contains, project,
 };
 use crate::frontend::subquery::{Kind, as_call, call, parameter};
-use crate::functions::{Named, ROW_IN, RowIn, expand_semiring, implementation};
+use crate::functions::{Named, ROW_IN, RowIn, as_first_value, expand_semiring, implementation};
 
 /// A row of nullable columns can fail to differ in 3^n ways. Up to this many, each way has a copy of a small subquery.
 const MOST_COPIED_COLUMNS: usize = 3;
@@ -102,6 +102,11 @@ pub fn lift(expr: Expr, needs: Needs, scope: &DFSchema) -> Result<Transformed<Ex
 }
 
 fn semiring(mut expr: Expr, scope: &DFSchema) -> Result<Transformed<Expr>> {
+    if let Expr::AggregateFunction(call) = &expr
+        && let Some(first) = as_first_value(call, scope)?
+    {
+        return Ok(Transformed::yes(Expr::AggregateFunction(first)));
+    }
     let (function, weights) = match &mut expr {
         Expr::AggregateFunction(call) => (&mut call.func, &mut call.params.args),
         Expr::WindowFunction(call) => match (&mut call.fun, &mut call.params.args) {

@@ -25,7 +25,8 @@ use datafusion_common::{Column, DFSchema, Result, ScalarValue, TableReference, n
 use super::{Call, Kind, as_call};
 use crate::faq::BindingsNode;
 use crate::frontend::expr::{
-    columns_of, filter, is_correlated, join, map_inputs, named, named_as, project, qualified, rewrite_expressions,
+    columns_of, constant, filter, is_correlated, join, map_inputs, named, named_as, project, qualified,
+    rewrite_expressions,
 };
 use crate::frontend::normalize::join_conditions;
 
@@ -228,8 +229,15 @@ impl Binder<'_> {
         };
         let (skip, fetch) = (bound(&limit.skip, 0)?, bound(&limit.fetch, i64::MAX)?);
         self.ranked(self.bind(source)?, Vec::new(), order, |rank| {
-            let place = cast(rank, DataType::Int64) - skip.clone();
-            place.clone().gt(lit(0i64)).and(place.lt_eq(fetch.clone()))
+            let place = cast(rank.clone(), DataType::Int64) - skip.clone();
+            // A plain bound on the rank lets a block pick the rows.
+            let rows = |given: &Expr| i64::try_from(constant(given, &DataType::Int64)?).ok();
+            let last =
+                rows(&skip).zip(rows(&fetch)).and_then(|(skip, fetch)| u64::try_from(skip.checked_add(fetch)?).ok());
+            place
+                .clone()
+                .gt(lit(0i64))
+                .and(last.map_or_else(|| place.lt_eq(fetch.clone()), |last| rank.lt_eq(lit(last))))
         })
     }
 

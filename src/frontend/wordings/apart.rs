@@ -1,7 +1,7 @@
 //! Questions whose columns or rows come from several blocks over the same join.
 
 use datafusion::logical_expr::{
-    Aggregate, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit,
+    Aggregate, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, SortExpr, binary_expr, cast, lit,
 };
 use datafusion_common::{Result, TableReference};
 use itertools::Itertools;
@@ -9,25 +9,44 @@ use itertools::Itertools;
 use super::merge::{Grain, partial};
 use super::question::{Parts, Question, numbered, union};
 use crate::frontend::expr::{columns_of, null_like, project, qualified};
-use crate::frontend::lowering::{distinct_argument, is_distinct};
+use crate::frontend::lowering::{Take, distinct_argument, is_distinct};
+use crate::frontend::ranking::picking;
 
-/// A block can take the DISTINCT values of one expression. So several make a block each, joined on their keys.
-pub fn by_distinct_argument(question: &Question) -> Result<Option<Parts>> {
+/// What an aggregate needs a block of its own for.
+#[derive(PartialEq)]
+enum Need {
+    Distinct(Expr),
+    Rows((Vec<SortExpr>, Take)),
+    Nothing,
+}
+
+/// A block can take the DISTINCT values of one expression, or else pick rows in one order. So several such needs make
+/// a block each, joined on their keys.
+pub fn by_need(question: &Question) -> Result<Option<Parts>> {
     let (aggregates, keys) = (question.aggregates.clone().unwrap_or_default(), question.keys.len());
-    let argument = |aggregate: &Expr| match aggregate {
-        Expr::AggregateFunction(call) if is_distinct(call) => distinct_argument(call, &question.schema),
+    let own_need = |aggregate: &Expr| match aggregate {
+        _ if let Some(rows) = picking(aggregate, &question.schema) => Some(Need::Rows(rows)),
+        Expr::AggregateFunction(call) if is_distinct(call) => {
+            distinct_argument(call, &question.schema).map(Need::Distinct)
+        }
         _ => None,
     };
-    let arguments = aggregates.iter().filter_map(argument).unique().collect_vec();
-    if arguments.len() < 2 || question.sets.is_some() || !question.is_repeatable()? {
-        return Ok(None);
-    }
-    // The aggregates without DISTINCT go with the first.
-    let (mut shares, mut places) = (vec![Vec::new(); arguments.len()], Vec::from_iter((0..keys).map(|key| (0, key))));
-    for aggregate in aggregates {
-        let part = arguments.iter().position(|other| Some(other) == argument(&aggregate).as_ref()).unwrap_or(0);
+    // The plain aggregates go with the first DISTINCT.
+    let first_distinct = || aggregates.iter().filter_map(own_need).find(|need| matches!(need, Need::Distinct(_)));
+    let (mut needs, mut shares) = (Vec::new(), Vec::<Vec<Expr>>::new());
+    let mut places = Vec::from_iter((0..keys).map(|key| (0, key)));
+    for aggregate in &aggregates {
+        let need = own_need(aggregate).or_else(first_distinct).unwrap_or(Need::Nothing);
+        let part = needs.iter().position(|other| *other == need).unwrap_or_else(|| {
+            needs.push(need);
+            shares.push(Vec::new());
+            shares.len() - 1
+        });
         places.push((part, keys + shares[part].len()));
-        shares[part].push(aggregate);
+        shares[part].push(aggregate.clone());
+    }
+    if shares.len() < 2 || question.sets.is_some() || !question.is_repeatable()? {
+        return Ok(None);
     }
     let plans = shares
         .into_iter()
@@ -35,10 +54,10 @@ pub fn by_distinct_argument(question: &Question) -> Result<Option<Parts>> {
         .try_collect()?;
     let combine = move |plans: Vec<LogicalPlan>| {
         let column =
-            |(part, i): (usize, usize)| Expr::Column(qualified(&format!("distinct {part}"), &format!("column {i}")));
+            |(part, i): (usize, usize)| Expr::Column(qualified(&format!("part {part}"), &format!("column {i}")));
         let side = |(part, plan): (usize, LogicalPlan)| {
             let names = numbered("column", plan.schema().fields().len());
-            LogicalPlanBuilder::new(union(vec![plan], &names)?).alias(TableReference::bare(format!("distinct {part}")))
+            LogicalPlanBuilder::new(union(vec![plan], &names)?).alias(TableReference::bare(format!("part {part}")))
         };
         let mut sides: Vec<_> = plans.into_iter().enumerate().map(side).try_collect()?;
         let mut joined = sides.remove(0);

@@ -21,7 +21,7 @@
 //! | `question` | a plan node as tables, conditions, keys and aggregates |
 //! | `split` | disjoint parts of its rows |
 //! | `merge` | aggregates of the parts, and the way from those to the whole |
-//! | `apart` | a block for each grouping set, or for each argument of DISTINCT |
+//! | `apart` | a block for each grouping set, each argument of DISTINCT, or each order that rows are picked in |
 
 mod apart;
 mod except_all;
@@ -39,26 +39,43 @@ pub use spellings::respell;
 use self::merge::{Grain, partial};
 use self::question::{Parts, Question};
 use super::expr::{columns_of, is_local, named_as, project};
-use super::lowering::{Block, Found, find_block};
+use super::lowering::{Block, Caution, Found, find_block, find_ranked};
+use super::ranking::rank;
 
 const MOST_PARTS: usize = 64;
 
 pub struct Rewording<'a> {
     /// Whether a block needs no nested loop.
     is_linear: &'a mut dyn FnMut(&Block) -> bool,
-    has_infinities: bool,
+    caution: Caution,
+    /// Whether a part may pick rows.
+    ranks: bool,
     parts_left: usize,
 }
 
 impl<'a> Rewording<'a> {
-    pub fn new(is_linear: &'a mut dyn FnMut(&Block) -> bool, has_infinities: bool) -> Self {
-        Self { is_linear, has_infinities, parts_left: MOST_PARTS }
+    pub fn new(is_linear: &'a mut dyn FnMut(&Block) -> bool, caution: Caution, ranks: bool) -> Self {
+        Self { is_linear, caution, ranks, parts_left: MOST_PARTS }
     }
 
     /// Whether `plan`, in which `found` was found, has a join that is not linear as it stands.
     pub fn falls_short(&mut self, plan: &LogicalPlan, found: &Found) -> Result<bool> {
         let is_outside = found.block.as_ref().is_some_and(|block| block.caveat.is_some() || !(self.is_linear)(block));
         Ok(is_outside || found.lists_outer_join || split::hides_parts(plan)?)
+    }
+
+    fn is_ranked(&mut self, plan: &LogicalPlan) -> Result<bool> {
+        let mut is_linear = false;
+        if self.ranks
+            && let LogicalPlan::Aggregate(_) = plan
+        {
+            rank(plan, &mut |rows, wanted| {
+                is_linear =
+                    find_ranked(rows, wanted, self.caution)?.block.is_some_and(|block| (self.is_linear)(&block));
+                Ok(None)
+            })?;
+        }
+        Ok(is_linear)
     }
 
     /// Whether there is a first step to take.
@@ -74,8 +91,8 @@ impl<'a> Rewording<'a> {
         let Some(left) = self.parts_left.checked_sub(plans.len().max(2) - 1) else { return Ok(None) };
         self.parts_left = left;
         for part in &mut plans {
-            let found = find_block(part, self.has_infinities)?;
-            if self.falls_short(part, &found)? {
+            let found = find_block(part, self.caution)?;
+            if self.falls_short(part, &found)? && !self.is_ranked(part)? {
                 let Some(reworded) = self.reword(part, &found)? else { return Ok(None) };
                 *part = reworded;
             }
@@ -88,8 +105,8 @@ impl<'a> Rewording<'a> {
 
 fn step(plan: &LogicalPlan, found: &Found) -> Result<Option<Parts>> {
     let Some(question) = Question::of(plan)? else { return Ok(None) };
-    if let Some(parts) = apart::by_distinct_argument(&question)?
-        .map_or_else(|| apart::by_grouping_set(&question), |parts| Ok(Some(parts)))?
+    if let Some(parts) =
+        apart::by_need(&question)?.map_or_else(|| apart::by_grouping_set(&question), |parts| Ok(Some(parts)))?
     {
         return Ok(Some(parts));
     }

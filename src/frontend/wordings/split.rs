@@ -5,7 +5,7 @@
 //! | a table that is a UNION ALL of joins | one for each side |
 //! | an OR across tables | where its first side holds; where it does not and another does |
 //! | a LEFT JOIN that is no negative factor | the rows that match; those that do not |
-//! | an EXISTS or an equality across tables, inside an expression | where it is true; false; unknown |
+//! | an EXISTS or a comparison across tables, inside an expression | where it is true; false; unknown |
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

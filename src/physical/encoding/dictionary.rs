@@ -116,7 +116,8 @@ impl Dictionary {
     pub fn decode(&self, codes: &[u32], to: &DataType) -> Result<ArrayRef> {
         let values = match &self.kind {
             Kind::Offsets(offsets) => {
-                let nulls = self.has_null.then(|| NullBuffer::from_iter(codes.iter().map(|&code| code != NULL_CODE)));
+                let nulls = (self.has_null || codes.first() == Some(&NULL_CODE))
+                    .then(|| NullBuffer::from_iter(codes.iter().map(|&code| code != NULL_CODE)));
                 let integers = codes.iter().map(|&code| offsets.integer(code)).collect();
                 cast(&Int64Array::new(integers, nulls), &self.data_type)?
             }

@@ -11,7 +11,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
-use arrow::compute::take;
+use arrow::compute::{SortColumn, lexsort_to_indices, take, take_record_batch};
 use arrow::datatypes::{SchemaRef, UInt32Type};
 use arrow::row::{RowConverter, SortField};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -26,6 +26,7 @@ use crate::faq::ApplyKind;
 use crate::physical::batch::{batch_of, concatenated};
 use crate::physical::encoding::load::collect;
 use crate::physical::runtime::{Job, operator};
+use crate::settings::Settings;
 
 #[derive(Debug, Clone)]
 pub struct ApplyExec {
@@ -61,10 +62,14 @@ impl ApplyExec {
         let job = Job::new("Nonesuch subquery", &context)?;
         let parts = collect(&self.children[0], &context, &job.meter).await?;
         let (schema, arguments) = (self.children[0].schema(), self.arguments.clone());
+        let is_seeded = Settings::of(context.session_config().options()).seed.is_some();
         let (outer, binding_of, bindings) = job
             .spawn(move |meter| {
-                let outer = concatenated(&schema, parts.iter().map(|(batch, _)| batch), meter)?;
+                let mut outer = concatenated(&schema, parts.iter().map(|(batch, _)| batch), meter)?;
                 drop(parts);
+                if is_seeded && self.for_each_row {
+                    outer.0 = in_order_of_values(&outer.0)?;
+                }
                 let (binding_of, bindings) = number(&outer.0, &arguments, self.for_each_row, meter)?;
                 Ok((outer, binding_of, bindings))
             })
@@ -107,6 +112,17 @@ impl ApplyExec {
             })
             .await?;
         Ok(stream::iter(std::iter::from_fn(move || matches.next_batch().transpose())))
+    }
+}
+
+/// A row's number seeds its sample, so it must not depend on how the rows were read.
+fn in_order_of_values(rows: &RecordBatch) -> Result<RecordBatch> {
+    let columns: Vec<_> =
+        rows.columns().iter().map(|column| SortColumn { values: Arc::clone(column), options: None }).collect();
+    if columns.is_empty() {
+        Ok(rows.clone())
+    } else {
+        Ok(take_record_batch(rows, &lexsort_to_indices(&columns, None)?)?)
     }
 }
 

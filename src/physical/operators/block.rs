@@ -23,6 +23,7 @@ use crate::physical::compile::Compiled;
 use crate::physical::encoding::load::load;
 use crate::physical::progress::{Listing, Listings};
 use crate::physical::runtime::{Job, operator};
+use crate::settings::Settings;
 
 /// Rounds start at one batch, so that LIMIT pays for little more, and double up to this many for each core.
 const BATCHES_PER_THREAD: usize = 16;
@@ -73,8 +74,8 @@ impl BlockExec {
 
         let start = Instant::now();
         let listings = context.session_config().get_extension::<Listings>();
-        let counts = listings.is_some();
-        let prepared = job.spawn(move |meter| prepare(loaded, counts, meter)).await?;
+        let (counts, seed) = (listings.is_some(), Settings::of(context.session_config().options()).seed);
+        let prepared = job.spawn(move |meter| prepare(loaded, counts, seed, meter)).await?;
         self.metric().subset_time("preprocessing_time", 0).add_elapsed(start);
         self.metric().counter("preprocessing_steps", 0).add(job.meter.operations() as usize);
         if self.compiled.plan.branches.iter().any(|branch| !branch.widenings.is_empty()) {

@@ -10,7 +10,8 @@ use datafusion::datasource::provider_as_source;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{LogicalPlan, TableScan, TableScanBuilder, UserDefinedLogicalNode};
-use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalSortExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
@@ -111,6 +112,8 @@ impl ExtensionPlanner for Operators {
         let (properties, children) = (properties(Arc::clone(node.schema().inner())), children.to_vec());
         Ok(if let Some(block) = node.as_any().downcast_ref::<BlockNode>() {
             let compiled = Arc::new(Compiled::new(block, session)?);
+            let is_ordered = block.query.ranking.as_ref().is_some_and(|ranking| ranking.partition.is_empty());
+            let properties = if is_ordered { in_order_of_place(&properties) } else { properties };
             Some(Arc::new(BlockExec { compiled, children, properties, metrics: Default::default() }))
         } else if let Some(apply) = node.as_any().downcast_ref::<ApplyNode>() {
             let arguments = apply.arguments.iter().map(|argument| compile(argument, inputs[0].schema(), session));
@@ -139,4 +142,13 @@ fn properties(schema: SchemaRef) -> Arc<PlanProperties> {
         EmissionType::Final,
         Boundedness::Bounded,
     ))
+}
+
+/// Says that the rows of a ranking with one group come in order, so that nothing above sorts them.
+fn in_order_of_place(properties: &PlanProperties) -> Arc<PlanProperties> {
+    let mut equivalences = properties.eq_properties.clone();
+    let place = equivalences.schema().fields().len() - 2;
+    let column = Arc::new(Column::new(equivalences.schema().field(place).name(), place));
+    equivalences.add_ordering([PhysicalSortExpr::new_default(column)]);
+    Arc::new(properties.clone().with_eq_properties(equivalences))
 }

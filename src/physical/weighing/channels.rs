@@ -12,7 +12,7 @@ use datafusion_common::{DataFusionError, Result, internal_datafusion_err};
 
 use super::numbers::NARROW_BITS;
 use crate::engine::{Lease, Live, Meter, Rows, Tuples, WeightColumn, Weights};
-use crate::faq::{AtomId, Case, Factor, Role};
+use crate::faq::{AtomId, Case, Factor, Role, Setback};
 use crate::functions::cast;
 use crate::physical::compile::{Evaluated, Failure};
 use crate::physical::encoding::load::Loaded;
@@ -99,7 +99,7 @@ impl Total {
 }
 
 pub struct Channels<'a> {
-    loaded: &'a Loaded,
+    pub loaded: &'a Loaded,
     pub meter: &'a Meter,
     evaluated: Vec<(Factor, Evaluated, Lease)>,
     /// What each shareable channel computes.
@@ -139,6 +139,9 @@ impl<'a> Channels<'a> {
             distinct_values,
             alarms: Vec::new(),
         };
+        if loaded.atoms.iter().any(|encoded| !encoded.failures.is_empty()) {
+            channels.give_up()?;
+        }
         for (atom, encoded) in loaded.atoms.iter().enumerate() {
             encoded.failures.iter().try_for_each(|failure| channels.alarm(Mask::default(), atom, failure))?;
         }
@@ -190,6 +193,18 @@ impl<'a> Channels<'a> {
 
     pub fn values(&mut self, factor: &Factor) -> Result<ArrayRef> {
         Ok(self.evaluate(factor)?.values)
+    }
+
+    /// Gives up if the query ranks or compares, where a row that failed cannot be followed to the answer.
+    fn give_up(&self) -> Result<()> {
+        let setbacks = self.loaded.encoder.compiled.query.setbacks();
+        setbacks.into_iter().find(|setback| *setback != Setback::Infinity).map_or(Ok(()), |setback| Err(setback.into()))
+    }
+
+    /// The values of a `factor` that is ranked or compared.
+    pub fn all_values(&mut self, factor: &Factor) -> Result<ArrayRef> {
+        let Evaluated { values, failure } = self.evaluate(factor)?;
+        failure.map_or(Ok(values), |failure| self.give_up().and(Err(DataFusionError::Shared(failure.error))))
     }
 
     /// The rows in `case`, where its first `required` factors must not be NULL.

@@ -13,7 +13,7 @@ use num_traits::PrimInt;
 use super::channels::{Channels, Finish, Mask, Total};
 use super::non_finite::{finite_rows, kinds_of_cases};
 use super::numbers::{Exact, NARROW_BITS, Totals, Unit, WIDE_BITS, exact_column, floats, scale};
-use super::ranks::{sorted_rows, with_plain_nan};
+use super::ranks::{ordered, sorted_rows, with_plain_nan};
 use super::sums::Sizes;
 use crate::engine::{Buffer, WeightColumn};
 use crate::faq::{AtomId, Factor, Measure, Monomial, Shape};
@@ -44,11 +44,6 @@ struct Builder<'a, 'b> {
     greatest: bool,
     masks: Vec<Mask>,
     channels: &'a mut Channels<'b>,
-}
-
-/// Maps the bits of floats to integers in the same order, and back.
-fn ordered(bits: i64) -> i64 {
-    bits ^ ((bits >> 63) as u64 >> 1) as i64
 }
 
 /// The best value of each group, if it has one.

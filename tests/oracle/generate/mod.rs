@@ -5,10 +5,12 @@
 mod blocks;
 mod changes;
 mod clauses;
+mod comparisons;
 mod expressions;
 mod floats;
 mod laterals;
 mod parts;
+mod ranks;
 mod spellings;
 mod stacks;
 mod statistics;
@@ -69,12 +71,16 @@ pub enum Topic {
     Changes,
     /// Floats of very different sizes, or large and nearly equal.
     Floats,
-    /// The first four topics, on keys of every Arrow type.
+    /// The first four topics and comparisons, on keys of every Arrow type.
     Types,
     /// Conditions that invite simplifying.
     Expressions,
     /// Operators stacked in any order.
     Stacks,
+    /// `<` between tables, inside a negation and outside.
+    Comparisons,
+    /// The first few rows, pages and quantiles.
+    Ranks,
 }
 
 /// A query, and a statement to run before it.
@@ -126,6 +132,8 @@ impl<'a> Generator<'a> {
             Topic::Laterals => self.lateral(),
             Topic::Windows => self.windows(),
             Topic::Floats => self.floats(),
+            Topic::Comparisons => self.comparisons(),
+            Topic::Ranks => self.ranks(),
             Topic::Expressions => self.expressions(),
             Topic::Stacks => {
                 let height = self.random.usize(2..=4);
@@ -133,7 +141,8 @@ impl<'a> Generator<'a> {
             }
             Topic::Changes => return self.change(),
             Topic::Types => {
-                let topic = self.pick(&[Topic::Core, Topic::Chains, Topic::Spellings, Topic::Differences]);
+                let topic =
+                    self.pick(&[Topic::Core, Topic::Chains, Topic::Spellings, Topic::Differences, Topic::Comparisons]);
                 return self.case(topic);
             }
         };

@@ -81,6 +81,9 @@ impl Generator<'_> {
             {
                 block.conditions.push(self.equality(&block.aliases, std::slice::from_ref(&alias)));
             }
+            if number > 0 && self.chance(8) {
+                block.conditions.push(self.comparison(&block.aliases, std::slice::from_ref(&alias)));
+            }
             block.aliases.push(alias);
         }
         if self.chance(25) {
@@ -94,6 +97,9 @@ impl Generator<'_> {
         let mut inner = self.join(tables, 80);
         for _ in 0..self.pick(&[0, 1, 1, 2, 2, 2, 2, 3, 3]) {
             inner.conditions.push(self.equality(&inner.aliases, outer));
+        }
+        if self.chance(10) {
+            inner.conditions.push(self.comparison(&inner.aliases, outer));
         }
         if self.chance(10) {
             inner.conditions.push(self.filter(outer));

@@ -28,6 +28,15 @@ impl<A: Algebra> Weighed<'_, A> {
         Ok(totals)
     }
 
+    /// The weights of the pieces of the pivot, and then of each level.
+    pub fn lines(&self) -> Result<Vec<Buffer<A::Value>>> {
+        let mut lines = vec![self.positions()?];
+        for number in 0..self.chain.levels.len() {
+            lines.push(self.with_range_sums(&lines[number], |sums| self.pieces(number, sums))?);
+        }
+        Ok(lines)
+    }
+
     /// The weights of the pivot's pieces.
     fn positions(&self) -> Result<Buffer<A::Value>> {
         self.meter.tabulate(self.chain.pivot.tuples.len, |position| self.rows[0].get(position).clone())

@@ -52,8 +52,8 @@ impl<'a, A: Algebra> Weighed<'a, A> {
     /// The totals of the pivot's keys, then of each level's.
     pub fn totals(&self) -> Result<Vec<Buffer<A::Value>>> {
         match self.algebra.minus_one() {
-            Some(minus_one) => self.totals_by_subtracting(&minus_one),
-            None => self.totals_by_gaps(),
+            Some(minus_one) if !self.chain.has_window() => self.totals_by_subtracting(&minus_one),
+            _ => self.totals_by_gaps(),
         }
     }
 

@@ -32,7 +32,7 @@ pub fn with_copies(body: Body, open: &[Expr], outer: &Body, scope: &mut Scope) -
 fn on_fewest_tables(mut body: Body, open: &[Expr], outer: &Body, schema: &DFSchema) -> Result<Body> {
     let mut classes: Vec<Class> = Vec::new();
     for condition in &outer.conditions {
-        if let Some(equality) = Comparison::of(condition, schema)?.filter(|comparison| comparison.equal) {
+        if let Some(equality) = Comparison::of(condition, schema)?.filter(Comparison::is_equality) {
             unite(&mut classes, equality);
         }
     }

@@ -4,7 +4,8 @@
 //! Given the outer values, components are independent, so EXISTS is the product of one atom for
 //! each, and NOT EXISTS is a difference. A component of one table is that table. A larger one is a
 //! DISTINCT query, and a block of its own. A condition that needs an outer value which no inner
-//! table supplies, such as the inner NOT EXISTS of a division, gets a copy of the outer table.
+//! table supplies, such as the inner NOT EXISTS of a division, gets a copy of the outer table. One or two
+//! comparisons need none: they stay with their atom.
 //!
 //! ```text
 //! NOT EXISTS (SELECT 1 FROM a, b, c WHERE a.x = o.x AND b.y = o.y AND b.z = c.z)    is    ¬[a(o.x) ⊗ {b c}(o.y)]
@@ -28,4 +29,4 @@ mod sort;
 
 pub use open::{hoisted, open};
 pub use reduce::{Component, Reduced, reduce, reduce_negated};
-pub use sort::{Binding, cannot_fail};
+pub use sort::{Binding, Limit, cannot_fail};

@@ -8,11 +8,11 @@ use itertools::Itertools;
 
 use super::copy::with_copies;
 use super::open::alternatives;
-use super::sort::{Binding, Sorted, is_outer, on_outer_values, sort};
+use super::sort::{Binding, Limit, Sorted, is_outer, limits, on_outer_values, sort};
 use crate::frontend::expr::{columns_of, is_local, is_repeatable, place_in, replace, table_of, tables_of};
 use crate::frontend::lowering::body::{Body, Scope, Table};
 use crate::frontend::lowering::distinct::distinct_values;
-use crate::frontend::lowering::equality::{Comparison, family};
+use crate::frontend::lowering::equality::{Comparison, Relation, family};
 use crate::frontend::lowering::keys::fan_out;
 use crate::frontend::subquery::has_call;
 
@@ -25,6 +25,8 @@ pub struct Component {
     /// More filters, which the other sides of its OR do not have.
     pub tests: Vec<Expr>,
     pub bindings: Vec<Binding>,
+    /// None unless it is the only component.
+    pub limits: Vec<Limit>,
 }
 
 pub struct Reduced {
@@ -39,7 +41,10 @@ pub struct Reduced {
 pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Reduced>> {
     let mut body = on_outer_values(body, &scope.schema, is_local)?;
     let (mut sorted, own_tables) = (sort(&body, &scope.schema)?, body.tables.len());
-    let hard = suits_no_hash_join(&body, &sorted, &scope.schema);
+    let is_whole = linked_tables(&body, &sorted).len() == 1;
+    let limits = limits(&sorted.open, &body, scope)?.filter(|_| is_whole).unwrap_or_default();
+    let hard = !limits.is_empty() || suits_no_hash_join(&body, &sorted, &scope.schema);
+    sorted.open.drain(..limits.len());
     if !sorted.open.is_empty() {
         let Some(copied) = with_copies(body, &sorted.open, outer, scope)? else { return Ok(None) };
         (sorted, body) = (sort(&copied, &scope.schema)?, copied);
@@ -50,7 +55,7 @@ pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Redu
     }
     let groups = linked_tables(&body, &sorted);
     let unbounded = groups.iter().any(|group| group.iter().filter(|&&table| table >= own_tables).count() > 1);
-    let components = components(&body, &groups, sorted, scope)?;
+    let components = components(&body, &groups, sorted, limits, scope)?;
     Ok(Some(Reduced { hard: hard || components.len() > 1, unbounded, components }))
 }
 
@@ -98,8 +103,9 @@ fn suits_no_hash_join(body: &Body, Sorted { classes, open, .. }: &Sorted, schema
         let table = table_of(member).and_then(|alias| body.position(alias));
         table.and_then(|table| fan_out(&body.tables[table], &[member])).is_some_and(|fan| fan <= SMALL_FAN_OUT)
     };
-    let is_unequal =
-        |condition: &Expr| matches!(Comparison::of(condition, schema), Ok(Some(Comparison { equal: false, .. })));
+    let is_unequal = |condition: &Expr| {
+        matches!(Comparison::of(condition, schema), Ok(Some(Comparison { relation: Relation::Unequal, .. })))
+    };
     open.iter().any(has_call)
         || !open.is_empty()
             && open.iter().all(is_unequal)
@@ -126,7 +132,13 @@ fn linked_tables(body: &Body, sorted: &Sorted) -> Vec<BTreeSet<usize>> {
 }
 
 /// Deals the conditions out to `groups`. What reads no inner table goes to the first.
-fn components(body: &Body, groups: &[BTreeSet<usize>], sorted: Sorted, scope: &mut Scope) -> Result<Vec<Component>> {
+fn components(
+    body: &Body,
+    groups: &[BTreeSet<usize>],
+    sorted: Sorted,
+    mut limits: Vec<Limit>,
+    scope: &mut Scope,
+) -> Result<Vec<Component>> {
     let Sorted { classes, mut flags, mut inner, open } = sorted;
     let mut components = Vec::new();
     for group in groups {
@@ -145,7 +157,7 @@ fn components(body: &Body, groups: &[BTreeSet<usize>], sorted: Sorted, scope: &m
         }
         bindings.append(&mut flags);
         let tables = group.iter().map(|&table| body.tables[table].clone()).collect();
-        components.push(component(Body { tables, conditions }, bindings, scope)?);
+        components.push(component(Body { tables, conditions }, bindings, std::mem::take(&mut limits), scope)?);
     }
     let unbound = classes.iter().filter(|class| class.members.iter().all(|member| is_outer(member, body)));
     let members = unbound.flat_map(|class| &class.members);
@@ -168,20 +180,27 @@ fn distinct_table(part: &Body, values: &[Expr], scope: &mut Scope) -> Result<Tab
     scope.table(distinct_values(part.to_plan()?, values)?, &name)
 }
 
-fn component(mut part: Body, mut bindings: Vec<Binding>, scope: &mut Scope) -> Result<Component> {
+fn component(
+    mut part: Body,
+    mut bindings: Vec<Binding>,
+    mut limits: Vec<Limit>,
+    scope: &mut Scope,
+) -> Result<Component> {
     if part.tables.len() == 1 {
-        return Ok(Component { table: part.tables.remove(0), filters: part.conditions, tests: Vec::new(), bindings });
+        return Ok(Component {
+            table: part.tables.remove(0),
+            filters: part.conditions,
+            tests: Vec::new(),
+            bindings,
+            limits,
+        });
     }
-    let mut values: Vec<Expr> = Vec::new();
-    for binding in bindings.iter().filter(|binding| binding.inner.any_column_refs()) {
-        place_in(&mut values, &binding.inner);
-    }
+    let inner =
+        bindings.iter_mut().map(|binding| &mut binding.inner).chain(limits.iter_mut().map(|limit| &mut limit.inner));
+    let (inner, mut values) = (inner.filter(|inner| inner.any_column_refs()).collect_vec(), Vec::new());
+    let places = inner.iter().map(|inner| place_in(&mut values, &**inner)).collect_vec();
     let table = distinct_table(&part, &values, scope)?;
     let columns = columns_of(table.plan.schema());
-    for binding in &mut bindings {
-        if let Some(position) = values.iter().position(|value| *value == binding.inner) {
-            binding.inner = columns[position].clone();
-        }
-    }
-    Ok(Component { table, filters: Vec::new(), tests: Vec::new(), bindings })
+    inner.into_iter().zip(places).for_each(|(inner, place)| *inner = columns[place].clone());
+    Ok(Component { table, filters: Vec::new(), tests: Vec::new(), bindings, limits })
 }

@@ -2,10 +2,11 @@
 
 use datafusion::logical_expr::{Expr, ExprSchemable, lit, try_cast};
 use datafusion_common::{DFSchema, Result};
+use itertools::Itertools;
 
 use crate::frontend::expr::{is_local, null_like, replace_columns, table_of, tables_of};
-use crate::frontend::lowering::body::Body;
-use crate::frontend::lowering::equality::{Class, Comparison, canonical, unite};
+use crate::frontend::lowering::body::{Body, Scope};
+use crate::frontend::lowering::equality::{Class, Comparison, Relation, canonical, unite};
 use crate::frontend::subquery::{Kind, as_call};
 
 /// An expression of a component that must equal one of the outer query.
@@ -39,7 +40,7 @@ fn classes<'a>(body: &'a Body, schema: &DFSchema) -> Result<(Vec<Class>, Vec<&'a
     let (mut classes, mut others) = (Vec::new(), Vec::new());
     for condition in &body.conditions {
         match Comparison::of(condition, schema)? {
-            Some(equality) if equality.equal && equality.sides.iter().any(|side| is_inner(side, body)) => {
+            Some(equality) if equality.is_equality() && equality.sides.iter().any(|side| is_inner(side, body)) => {
                 unite(&mut classes, equality)
             }
             _ => others.push(condition),
@@ -58,10 +59,47 @@ pub fn sort(body: &Body, schema: &DFSchema) -> Result<Sorted> {
             sorted.flags.push(flag(condition, schema)?);
         } else {
             let supplied = on_inner_values(condition, &sorted.classes, body, schema)?;
-            if is_inner(&supplied, body) { &mut sorted.inner } else { &mut sorted.open }.push(supplied);
+            match is_inner(&supplied, body) {
+                true => sorted.inner.push(supplied),
+                false if limit(condition, body, schema)?.is_some() => sorted.open.push(condition.clone()),
+                false => sorted.open.push(supplied),
+            }
         }
     }
     Ok(sorted)
+}
+
+/// A comparison of a subquery's expression with one of the outer query.
+#[derive(Clone)]
+pub struct Limit {
+    pub text: String,
+    pub inner: Expr,
+    pub outer: Expr,
+    pub inner_is_low: bool,
+    pub strict: bool,
+}
+
+fn limit(condition: &Expr, body: &Body, schema: &DFSchema) -> Result<Option<Limit>> {
+    let Some(Comparison { sides: [low, high], relation: Relation::Less { strict }, .. }) =
+        Comparison::of(condition, schema)?
+    else {
+        return Ok(None);
+    };
+    let (text, inner_is_low) = (condition.human_display().to_string(), is_inner(&low, body));
+    let (inner, outer) = if inner_is_low { (low, high) } else { (high, low) };
+    Ok((is_inner(&inner, body) && is_outer(&outer, body)).then_some(Limit { text, inner, outer, inner_is_low, strict }))
+}
+
+/// The `open` conditions of `body` as limits, if they all are, and bound at most two ends of outer values.
+pub fn limits(open: &[Expr], body: &Body, scope: &Scope) -> Result<Option<Vec<Limit>>> {
+    let mut limits = Vec::new();
+    for condition in open {
+        let can_be_sorted =
+            Comparison::of(condition, &scope.schema)?.is_some_and(|own| own.can_be_sorted(scope.caution));
+        let Some(limit) = limit(condition, body, &scope.schema)?.filter(|_| can_be_sorted) else { return Ok(None) };
+        limits.push(limit);
+    }
+    Ok((limits.iter().unique_by(|limit| (&limit.outer, limit.inner_is_low)).count() <= 2).then_some(limits))
 }
 
 fn flag(condition: &Expr, schema: &DFSchema) -> Result<Binding> {

@@ -66,7 +66,7 @@ impl AttemptExec {
     ) -> Result<Self> {
         let state = session.as_any().downcast_ref::<SessionState>();
         let state = state.ok_or_else(|| internal_datafusion_err!("a query is planned without its session"))?.clone();
-        let first = Mutex::new(Some(Watch::over(first, node.watches_joins, session.config().batch_size())?));
+        let first = Mutex::new(Some(Watch::over(first, node.setbacks.clone(), session.config().batch_size())?));
         let (original, ran, metrics) = (Arc::clone(&node.original), OnceLock::new(), Default::default());
         Ok(Self(Arc::new(Attempt { first, ran, original, state, properties, metrics })))
     }

@@ -32,7 +32,7 @@ use futures::{StreamExt, stream};
 use itertools::Itertools;
 
 use super::Plan;
-use crate::faq::{Measure, Setback};
+use crate::faq::Setback;
 use crate::physical::operators::apply::ApplyExec;
 use crate::physical::operators::block::BlockExec;
 use crate::physical::runtime::operator;
@@ -45,7 +45,8 @@ const MOST_REPEATS: u8 = 8;
 /// What one run of a plan has done.
 #[derive(Debug, Default)]
 pub struct Watch {
-    watches_joins: bool,
+    /// What it may meet.
+    setbacks: Vec<Setback>,
     spare_pairs: usize,
     rows_read: AtomicUsize,
     pairs: AtomicUsize,
@@ -55,8 +56,8 @@ pub struct Watch {
 
 impl Watch {
     /// `plan` with its checks.
-    pub fn over(plan: Plan, watches_joins: bool, batch_size: usize) -> Result<(Plan, Arc<Self>)> {
-        let watch = Arc::new(Self { watches_joins, spare_pairs: SPARE_BATCHES * batch_size, ..Self::default() });
+    pub fn over(plan: Plan, setbacks: Vec<Setback>, batch_size: usize) -> Result<(Plan, Arc<Self>)> {
+        let watch = Arc::new(Self { setbacks, spare_pairs: SPARE_BATCHES * batch_size, ..Self::default() });
         Ok((watch.checked(plan, false)?, watch))
     }
 
@@ -70,7 +71,7 @@ impl Watch {
 
     /// What to give up for, if the checks cannot be waited for.
     pub fn likeliest_setback(&self) -> Setback {
-        if self.watches_joins { Setback::JoinGrew } else { Setback::Infinity }
+        self.setbacks[0]
     }
 
     /// `absorbed` says that every row of `plan` is read before the statement gives any.
@@ -93,13 +94,13 @@ impl Watch {
         let children = plan.children().into_iter().enumerate();
         let mut children: Vec<_> =
             children.map(|(i, child)| self.checked(Arc::clone(child), absorbed || absorbs(i))).try_collect()?;
-        match keys.filter(|_| self.watches_joins) {
+        match keys.filter(|_| self.setbacks.contains(&Setback::JoinGrew)) {
             Some(_) if absorbed => return self.budgeted(replace_children_if_necessary(plan, children)?),
             Some(keys) => children[0] = self.on(Arc::clone(&children[0]), Duty::CheckKeys(keys)),
             None => {}
         }
-        let measures = plan.downcast_ref::<BlockExec>().map_or(&[][..], |block| block.compiled.query.measures());
-        let may_give_up = measures.iter().any(Measure::multiplies_float_sums);
+        let may_give_up =
+            plan.downcast_ref::<BlockExec>().is_some_and(|block| !block.compiled.query.setbacks().is_empty());
         let plan = replace_children_if_necessary(plan, children)?;
         Ok(if may_give_up { self.on(plan, Duty::AwaitFirst) } else { plan })
     }
@@ -190,7 +191,7 @@ impl DisplayAs for WatchExec {
             Duty::CountRows => "WatchExec: counts the rows read",
             Duty::CountPairs(_) | Duty::AwaitLast => "WatchExec: limits the pairs met",
             Duty::CheckKeys(_) => "WatchExec: limits the repeats of a key",
-            Duty::AwaitFirst => "WatchExec: looks for infinities",
+            Duty::AwaitFirst => "WatchExec: waits for a block that may give up",
         })
     }
 }

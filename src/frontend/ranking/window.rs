@@ -1,0 +1,167 @@
+//! ROW_NUMBER, RANK and DENSE_RANK, where a filter keeps the first few places.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::logical_expr::expr::WindowFunction;
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, JoinType, LogicalPlan, Operator, Window, lit};
+use datafusion_common::tree_node::Transformed;
+use datafusion_common::{Column, Result, ScalarValue};
+
+use super::Lower;
+use super::rows::{Places, all, pick, read_by};
+use crate::faq::Ties;
+use crate::frontend::expr::{
+    any_node_with_subqueries, columns_of, conjuncts, constant, filter, map_inputs, named_as, project, with_fresh_schema,
+};
+use crate::frontend::lowering::{Take, Wanted};
+
+/// The one function of `window`, if it gives a row's place.
+fn placing(window: &Window) -> Option<(Box<WindowFunction>, Ties)> {
+    let [call] = &window.window_expr[..] else { return None };
+    let Expr::WindowFunction(call) = call.clone().unalias_nested().data else { return None };
+    let ties = match call.fun.name() {
+        "row_number" => Ties::Broken,
+        "rank" => Ties::Shared,
+        "dense_rank" => Ties::Dense,
+        _ => return None,
+    };
+    Some((call, ties))
+}
+
+/// If `condition` fails wherever some column is over a whole number: that column, and the number.
+fn upper_bound(condition: &Expr) -> Option<(&Column, u64)> {
+    let (value, limits, is_strict) = match condition {
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
+            Operator::Lt | Operator::LtEq | Operator::Eq if left.any_column_refs() => {
+                (left, vec![&**right], *op == Operator::Lt)
+            }
+            Operator::Gt | Operator::GtEq | Operator::Eq => (right, vec![&**left], *op == Operator::Gt),
+            _ => return None,
+        },
+        Expr::Between(range) if !range.negated => (&range.expr, vec![&*range.high], false),
+        Expr::InList(test) if !test.negated => (&test.expr, test.list.iter().collect(), false),
+        _ => return None,
+    };
+    let value = match value.as_ref() {
+        Expr::Cast(cast) if cast.field.data_type().is_numeric() => &cast.expr,
+        value => value,
+    };
+    let most = |limit: &Expr| match constant(limit, &DataType::Float64)? {
+        ScalarValue::Float64(Some(limit)) if limit < 1e15 => {
+            Some(if is_strict { limit.ceil() - 1.0 } else { limit } as u64)
+        }
+        _ => None,
+    };
+    Some((value.try_as_col()?, limits.into_iter().map(most).collect::<Option<Vec<_>>>()?.into_iter().max()?))
+}
+
+/// `plan` with a copy of each bound on a row's place right above its window.
+pub fn sink_bounds(plan: LogicalPlan) -> Result<LogicalPlan> {
+    if !any_node_with_subqueries(
+        &plan,
+        &|node| matches!(node, LogicalPlan::Window(window) if placing(window).is_some()),
+    ) {
+        return Ok(plan);
+    }
+    let sunk = plan.transform_down_with_subqueries(|mut node| {
+        // An ON does not drop the rows of a side that the join keeps.
+        let (condition, sides) = match &node {
+            LogicalPlan::Filter(rows) if !matches!(*rows.input, LogicalPlan::Window(_)) => {
+                (Some(&rows.predicate), 0..1)
+            }
+            LogicalPlan::Join(join) => match join.join_type {
+                JoinType::Inner => (join.filter.as_ref(), 0..2),
+                JoinType::Left => (join.filter.as_ref(), 1..2),
+                JoinType::Right => (join.filter.as_ref(), 0..1),
+                _ => (None, 0..0),
+            },
+            _ => (None, 0..0),
+        };
+        for (column, most) in condition.cloned().map_or(Vec::new(), conjuncts).iter().filter_map(upper_bound) {
+            let mut numbers = 0..;
+            node = map_inputs(node, &mut |input| match numbers.next() {
+                Some(side) if sides.contains(&side) => sink(input, column, most),
+                _ => Ok(input),
+            })?;
+        }
+        Ok(Transformed::yes(node))
+    });
+    Ok(sunk?.data)
+}
+
+/// `plan`, whose rows are only wanted where `column` is at most `most`.
+#[recursive::recursive]
+fn sink(plan: LogicalPlan, column: &Column, most: u64) -> Result<LogicalPlan> {
+    let Some(place) = plan.schema().maybe_index_of_column(column) else { return Ok(plan) };
+    let below = match &plan {
+        LogicalPlan::Window(window) if placing(window).is_some() && place == window.input.schema().fields().len() => {
+            return filter(plan, [Expr::Column(column.clone()).lt_eq(lit(most))]);
+        }
+        LogicalPlan::Projection(node) => node.expr[place].clone().unalias_nested().data.try_as_col().cloned(),
+        LogicalPlan::SubqueryAlias(node) => Some(node.input.schema().qualified_field(place).into()),
+        LogicalPlan::Filter(_) => Some(column.clone()),
+        LogicalPlan::Sort(sort) if sort.fetch.is_none() => Some(column.clone()),
+        LogicalPlan::Join(join) if join.join_type == JoinType::Inner || join.join_type.is_outer() => {
+            Some(column.clone())
+        }
+        _ => None,
+    };
+    below.map_or(Ok(plan.clone()), |below| map_inputs(plan, &mut |input| sink(input, &below, most)))
+}
+
+/// Whether `plan` only drops rows, or computes and names columns.
+fn is_plain(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_))
+}
+
+pub fn first_places(plan: &LogicalPlan, lower: Lower) -> Result<Option<LogicalPlan>> {
+    match std::iter::successors(Some(plan), |node| is_plain(node).then(|| node.inputs()[0])).last() {
+        Some(LogicalPlan::Window(_)) if is_plain(plan) => down_to_window(plan, all(plan), lower),
+        _ => Ok(None),
+    }
+}
+
+/// The way down tells which columns are `needed`, so that the block need not list the others.
+#[recursive::recursive]
+fn down_to_window(plan: &LogicalPlan, mut needed: Places, lower: Lower) -> Result<Option<LogicalPlan>> {
+    let input = plan.inputs()[0];
+    match plan {
+        LogicalPlan::Projection(node) => {
+            needed = read_by(needed.iter().map(|&place| &node.expr[place]), input.schema())?
+        }
+        LogicalPlan::Filter(node) => needed.extend(read_by([&node.predicate], input.schema())?),
+        _ => {}
+    }
+    let ranked = match (plan, input) {
+        (LogicalPlan::Filter(node), LogicalPlan::Window(window)) => {
+            let (conditions, place) = (conjuncts(node.predicate.clone()), input.schema().columns().pop());
+            let bounds =
+                conditions.iter().filter_map(upper_bound).filter(|(column, _)| Some(*column) == place.as_ref());
+            bounds.map(|(_, most)| most).min().map(|count| ranked(window, count, needed, lower)).transpose()?.flatten()
+        }
+        (_, LogicalPlan::Window(_)) => None,
+        _ => down_to_window(input, needed, lower)?,
+    };
+    ranked.map(|ranked| with_fresh_schema(map_inputs(plan.clone(), &mut |_| Ok(ranked.clone()))?)).transpose()
+}
+
+fn ranked(window: &Window, count: u64, mut needed: Places, lower: Lower) -> Result<Option<LogicalPlan>> {
+    let (Some((call, ties)), schema) = (placing(window), window.input.schema()) else { return Ok(None) };
+    let wanted =
+        Wanted { partition: call.params.partition_by, order: call.params.order_by, take: Take::Best { count, ties } };
+    needed.remove(&schema.fields().len());
+    // Where floats are added, the window stays to settle their order.
+    if wanted.order.iter().any(|key| key.expr.get_type(schema).is_ok_and(|data_type| data_type.is_floating())) {
+        needed.extend(read_by(wanted.exprs(), schema)?);
+    }
+    let Some(ranked) = pick(&window.input, &needed, wanted, lower)? else { return Ok(None) };
+    if !ranked.is_exact {
+        return Ok(Some(LogicalPlan::Window(Window::try_new(
+            window.window_expr.clone(),
+            Arc::new(ranked.without_marks()?),
+        )?)));
+    }
+    let columns = named_as(columns_of(ranked.plan.schema()), &window.schema);
+    project(ranked.plan, columns).map(Some)
+}

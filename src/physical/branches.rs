@@ -1,0 +1,183 @@
+//! From a block's atoms to the engine's branches, widened where the data allows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion_common::{DataFusionError, Result};
+use itertools::Itertools;
+
+use super::batch::batch_of;
+use super::encoding::encode::Encoder;
+use super::weighing::channels::{live_rows, truth};
+use super::weighing::comparisons::Compared;
+use crate::engine::{self, Comparison, Meter, Ranges, Table, Term, Test, Tuples, Weights, Widener};
+use crate::faq::{self, AtomId, Form, Role, Schedule};
+
+pub struct Assembler<'a> {
+    pub encoder: &'a Arc<Encoder>,
+    pub ones: &'a Weights,
+    /// The weight columns of the aggregates with DISTINCT.
+    pub recounted: Vec<usize>,
+    /// Of each code of the variable under DISTINCT.
+    pub distinct_weights: Weights,
+    /// The most rows of a widened atom.
+    pub limit: usize,
+    /// Whether the widening that is taken must not depend on the order of the rows.
+    pub is_seeded: bool,
+    pub widened_rows: usize,
+    /// Branches whose widening was too large.
+    pub abandoned: usize,
+    pub meter: &'a Meter,
+}
+
+/// What all branches are made of.
+struct Atoms {
+    /// By atom, unless it is part of another.
+    terms: Vec<Option<Term>>,
+    comparisons: Vec<Comparison>,
+    /// Of the negations with comparisons that are yet to be widened.
+    unwidened: BTreeMap<AtomId, Ranges>,
+}
+
+impl Assembler<'_> {
+    pub fn branches(&mut self, terms: Vec<Term>, compared: Compared) -> Result<Vec<engine::Branch>> {
+        let atoms = self.with_ranges(terms, compared)?;
+        self.encoder.compiled.plan.branches.iter().map(|branch| self.branch(branch, &atoms)).collect()
+    }
+
+    /// Gives each `[NOT] EXISTS` with comparisons its form.
+    fn with_ranges(&self, terms: Vec<Term>, Compared { comparisons, ranges }: Compared) -> Result<Atoms> {
+        let (query, meter) = (&self.encoder.compiled.query, self.meter);
+        let terms = terms.into_iter().zip(&query.atoms).map(|(term, atom)| atom.ranged.is_none().then_some(term));
+        let mut atoms = Atoms { terms: terms.collect(), comparisons, unwidened: BTreeMap::new() };
+        for (id, ranges) in ranges {
+            let negated = query.atoms[id].role == Role::Negated;
+            match query.atoms[id].form() {
+                Some(Form::Probe(table)) if let Some(Term::Positive(rows)) = atoms.terms[*table].take() => {
+                    let passes = (ranges.test(negated, meter)?.passes)(&rows.tuples)?;
+                    atoms.terms[*table] = Some(Term::Positive(rows.filter(&passes, meter)?));
+                }
+                Some(Form::Boxes { sides, keys }) => {
+                    let keys = atoms.terms[*keys].as_ref().filter(|_| negated).map(|term| &term.table().tuples);
+                    let (boxes, comparisons) = ranges.boxes(sides, keys, meter)?;
+                    atoms.terms[id] =
+                        Some(Term::Positive(Table { distinct: true, ..Table::bag(boxes, self.ones.clone()) }));
+                    atoms.comparisons.extend(comparisons);
+                }
+                _ => {
+                    atoms.terms[id] = Some(Term::negated(ranges.rows.clone(), self.ones.clone()));
+                    atoms.unwidened.insert(id, ranges);
+                }
+            }
+        }
+        Ok(atoms)
+    }
+
+    fn branch(&mut self, branch: &faq::Branch, atoms: &Atoms) -> Result<engine::Branch> {
+        let query = &self.encoder.compiled.query;
+        let in_branch = |(id, term): (AtomId, &Option<Term>)| match query.atoms[id].role {
+            Role::Subtracted if branch.denied.contains(&id) => {
+                Some(Term::negated(term.as_ref()?.table().tuples.clone(), self.ones.clone()))
+            }
+            Role::Subtracted if !branch.asserted.contains(&id) => None,
+            _ => term.clone(),
+        };
+        let mut terms: Vec<Option<Term>> = atoms.terms.iter().enumerate().map(in_branch).collect();
+        let widened = match self.widen(&branch.widenings, &mut terms) {
+            Err(DataFusionError::ResourcesExhausted(_)) => None,
+            widened => widened?,
+        };
+        if widened.is_none() && !branch.widenings.is_empty() {
+            self.abandoned += 1;
+            if query.ranking.is_some() {
+                return Err(query.setbacks()[0].into());
+            }
+        }
+        let mut tests = (0..query.residuals.len()).map(|number| self.test(number)).collect_vec();
+        for (&id, ranges) in &atoms.unwidened {
+            match terms[id].take().filter(|_| widened.is_some()) {
+                Some(wider) => {
+                    terms[id] = Some(Term::negated(
+                        ranges.covered(wider.table().tuples.clone(), self.meter)?,
+                        self.ones.clone(),
+                    ))
+                }
+                None => tests.push(ranges.test(true, self.meter)?),
+            }
+        }
+        let Schedule { steps, ranked, listing, .. } = widened.unwrap_or(&branch.schedule);
+        Ok(engine::Branch {
+            terms: terms.into_iter().flatten().collect(),
+            comparisons: atoms.comparisons.clone(),
+            tests,
+            steps: steps.iter().map(|step| self.step(step)).try_collect()?,
+            ranked: ranked.clone(),
+            listing: listing.clone(),
+        })
+    }
+
+    /// Applies the first of `widenings` to end within the limit, and gives its schedule. A sample only sets their order.
+    fn widen<'w>(
+        &mut self,
+        widenings: &'w [faq::Widening],
+        terms: &mut [Option<Term>],
+    ) -> Result<Option<&'w Schedule>> {
+        let positive = |term: &Term| matches!(term, Term::Positive(_)).then(|| term.table().tuples.clone());
+        let positives: Vec<Tuples> = terms.iter().flatten().filter_map(positive).collect();
+        let mut candidates = Vec::new();
+        for widening in widenings {
+            let (mut wideners, mut cost) = (Vec::new(), 0);
+            for (atom, added) in &widening.additions {
+                if let Some(term) = &mut terms[*atom] {
+                    let widener = Widener::new(term.table_mut(), added, &positives, self.meter)?;
+                    cost += if self.is_seeded { 1 } else { widener.estimate(self.limit)? };
+                    wideners.push((*atom, widener));
+                }
+            }
+            candidates.push((cost, wideners, &widening.schedule));
+            if cost == 0 {
+                break;
+            }
+        }
+        for (_, wideners, schedule) in candidates.into_iter().sorted_by_key(|(cost, ..)| *cost) {
+            let run = |(atom, widener): (AtomId, Widener)| Ok(widener.run(self.limit)?.map(|table| (atom, table)));
+            let Some(tables) = wideners.into_iter().map(run).collect::<Result<Option<Vec<_>>>>()? else { continue };
+            for (atom, wider) in tables {
+                self.widened_rows += wider.tuples.len;
+                if let Some(term) = &mut terms[atom] {
+                    *term.table_mut() = wider;
+                }
+            }
+            return Ok(Some(schedule));
+        }
+        Ok(None)
+    }
+
+    fn step(&self, step: &faq::Step) -> Result<engine::Step> {
+        Ok(match step {
+            faq::Step::Eliminate(vars) => engine::Step::Eliminate(vars.clone()),
+            faq::Step::Loop { listing, keep, .. } => engine::Step::Loop(listing.clone(), keep.clone()),
+            faq::Step::Recount(var) => {
+                let tuples = Tuples::every_code(*var, self.encoder.dictionary(*var)?.domain, self.meter)?;
+                let weights = self.distinct_weights.clone();
+                engine::Step::Recount(self.recounted.clone(), Table { distinct: true, ..Table::bag(tuples, weights) })
+            }
+        })
+    }
+
+    fn test(&self, number: usize) -> Test {
+        let (encoder, meter) = (Arc::clone(self.encoder), self.meter.clone());
+        let vars = encoder.compiled.query.residuals[number].vars.iter().map(|(var, _)| *var).collect();
+        let passes = move |tuples: &Tuples| {
+            let ((schema, expr), residual) =
+                (&encoder.compiled.residuals[number], &encoder.compiled.query.residuals[number]);
+            let decode =
+                |(var, data_type): &(_, _)| encoder.dictionary(*var)?.decode(&tuples.column(*var)?.codes, data_type);
+            let batch =
+                batch_of(Arc::clone(schema), residual.vars.iter().map(decode).collect::<Result<_>>()?, tuples.len)?;
+            let passes = truth(&expr.evaluate(&batch)?.into_array(tuples.len)?)?;
+            Ok(live_rows(&passes, &meter)?)
+        };
+        Test { vars, passes: Arc::new(passes) }
+    }
+}

@@ -1,0 +1,116 @@
+//! What the random tests cannot see of a ranking: the order of a stream, and how a sample is distributed.
+
+use std::collections::BTreeMap;
+
+use nonesuch::{Database, Options};
+
+use crate::rows;
+
+/// Person 0 has seen all but two things, and both a person and a thing are there twice.
+const TABLES: &str = "
+    CREATE TABLE people AS SELECT value % 3 AS id FROM range(4);
+    CREATE TABLE things AS SELECT value % 8 AS id FROM range(9);
+    CREATE TABLE seen AS SELECT 0 AS person, value AS thing FROM range(1, 7) UNION ALL VALUES (1, 0), (1, 3), (1, 3);";
+
+const UNSEEN: &str =
+    "people p, things t WHERE NOT EXISTS (SELECT 1 FROM seen s WHERE s.person = p.id AND s.thing = t.id)";
+
+fn database(threads: usize, script: &str) -> Database {
+    let database = Database::with_options(Options::default().threads(threads)).unwrap();
+    database.execute(script).unwrap();
+    database
+}
+
+fn tally(rows: impl IntoIterator<Item = String>) -> BTreeMap<String, f64> {
+    let mut counts = BTreeMap::new();
+    rows.into_iter().for_each(|row| *counts.entry(row).or_default() += 1.0);
+    counts
+}
+
+/// Fails if Pearson's statistic is more than five standard deviations over its mean, or a row was drawn that is none.
+#[track_caller]
+fn assert_distributed_as(drawn: &BTreeMap<String, f64>, whole: &BTreeMap<String, f64>) {
+    assert!(drawn.keys().all(|row| whole.contains_key(row)), "{drawn:?}");
+    let (share, freedom) = (drawn.values().sum::<f64>() / whole.values().sum::<f64>(), whole.len() as f64 - 1.0);
+    let deviation =
+        |(row, count): (&String, &f64)| (drawn.get(row).unwrap_or(&0.0) - share * count).powi(2) / (share * count);
+    let statistic: f64 = whole.iter().map(deviation).sum();
+    assert!(statistic < freedom + 5.0 * (2.0 * freedom).sqrt(), "χ² is {statistic} with {freedom} degrees: {drawn:?}");
+}
+
+#[test]
+fn every_place_of_a_sample_is_uniform_over_the_rows() {
+    let database = database(2, &format!("{TABLES} SET nonesuch.seed = 1;"));
+    for condition in ["", " AND p.id < t.id"] {
+        let whole = tally(rows(&database, &format!("SELECT p.id, t.id FROM {UNSEEN}{condition}")));
+        for place in [1, 5] {
+            let sql = format!(
+                "SELECT p.id, t.id FROM range(20000) trial, {UNSEEN}{condition}
+                 QUALIFY row_number() OVER (PARTITION BY trial.value ORDER BY random()) = {place}"
+            );
+            assert_distributed_as(&tally(rows(&database, &sql)), &whole);
+        }
+    }
+}
+
+#[test]
+fn a_column_of_random_numbers_keeps_its_distribution() {
+    let database = database(2, &format!("{TABLES} SET nonesuch.seed = 2;"));
+    let count: f64 = rows(&database, &format!("SELECT count(*) FROM {UNSEEN}"))[0].parse().unwrap();
+    // The third least of n uniform numbers has the mean 3 / (n + 1).
+    for (direction, mean) in [("ASC", 3.0 / (count + 1.0)), ("DESC", 1.0 - 3.0 / (count + 1.0))] {
+        let sql = format!(
+            "SELECT avg(draw) FROM (
+               SELECT draw FROM (SELECT trial.value AS trial, random() AS draw FROM range(20000) trial, {UNSEEN})
+               QUALIFY row_number() OVER (PARTITION BY trial ORDER BY draw {direction}) = 3)"
+        );
+        assert!(database.explain(&sql, &[]).unwrap()[0].to_string().contains("a uniform sample"));
+        let found: f64 = rows(&database, &sql)[0].parse().unwrap();
+        assert!((found - mean).abs() < 0.003, "{found} is not near {mean}");
+    }
+}
+
+#[test]
+fn a_seed_repeats_a_sample_on_any_number_of_threads_and_in_any_order_of_the_rows() {
+    let samples = |threads: usize, direction: &str, seed: &str| {
+        let script = format!(
+            "CREATE TABLE people AS SELECT 'p' || value AS id FROM range(50) ORDER BY value {direction};
+             CREATE TABLE things AS SELECT value * 1000003 AS id, value % 7 AS kind FROM range(20000) ORDER BY value {direction};
+             CREATE TABLE seen AS SELECT 'p' || value % 50 AS person, value * 3000009 AS thing FROM range(5000);
+             SET nonesuch.seed = '{seed}';"
+        );
+        let lateral = "SELECT t.id FROM things t WHERE t.id NOT IN (SELECT thing FROM seen WHERE person = p.id) ORDER BY random() LIMIT 2";
+        let queries = [
+            format!("SELECT p.id, t.kind FROM {UNSEEN} ORDER BY random() LIMIT 9"),
+            format!(
+                "SELECT p.id, t.id FROM {UNSEEN} QUALIFY row_number() OVER (PARTITION BY p.id ORDER BY random()) <= 2 ORDER BY 1, 2"
+            ),
+            format!("SELECT p.id, l.id FROM people p, LATERAL ({lateral}) l ORDER BY 1, 2"),
+            "SELECT id FROM things ORDER BY random() LIMIT 9".into(),
+            "SELECT a.id, b.id FROM people a JOIN people b ON a.id LIKE b.id || '%' ORDER BY random() LIMIT 9".into(),
+        ];
+        let database = database(threads, &script);
+        queries.map(|sql| rows(&database, &sql))
+    };
+    let first = samples(1, "ASC", "7");
+    assert_eq!(first, samples(3, "DESC", "7"));
+    for seed in ["8", "auto"] {
+        assert!(first.iter().zip(samples(1, "ASC", seed)).all(|(first, other)| *first != other));
+    }
+}
+
+#[test]
+fn an_order_streams_from_more_rows_than_memory_holds() {
+    let script = "
+        CREATE TABLE people AS SELECT value AS id, value % 3 AS town FROM range(30000);
+        CREATE TABLE things AS SELECT value AS id FROM range(30000);
+        CREATE TABLE seen AS SELECT value AS person, value % 2 AS thing FROM range(30000);
+        SET nonesuch.memory_limit = '40MB';";
+    let sql = format!("SELECT p.town + 1, t.id, p.id FROM {UNSEEN} ORDER BY p.town DESC, t.id, p.id");
+    let batches = database(3, script).query(&sql, &[]).unwrap().take(8).collect::<Result<Vec<_>, _>>().unwrap();
+    let wanted = (0..).flat_map(|thing| {
+        (2..30000).step_by(3).filter(move |person| person % 2 != thing).map(move |person| format!("3|{thing}|{person}"))
+    });
+    let lines = crate::lines(&batches);
+    assert!(lines.len() > 20000 && lines.iter().zip(wanted).all(|(line, wanted)| *line == wanted));
+}
