@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use nonesuch::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray};
+use nonesuch::arrow::array::{ArrayRef, Date32Array, Float64Array, Int64Array, RecordBatch, StringArray};
 
 use crate::common::{Result, write_table};
 
@@ -27,6 +27,8 @@ fn skewed(value: i64, salt: u64, below: i64) -> i64 {
 enum Column<'a> {
     Integer(&'a dyn Fn(i64) -> i64),
     Float(&'a dyn Fn(i64) -> f64),
+    /// Days from the start of 2023.
+    Day(&'a dyn Fn(i64) -> i64),
     Text(&'a dyn Fn(i64) -> String),
 }
 
@@ -39,6 +41,9 @@ fn write(folder: &Path, name: &str, rows: i64, columns: &[(&str, Column)]) -> Re
             match column {
                 Column::Integer(value) => Arc::new(Int64Array::from_iter_values(numbers().map(value))),
                 Column::Float(value) => Arc::new(Float64Array::from_iter_values(numbers().map(value))),
+                Column::Day(value) => {
+                    Arc::new(Date32Array::from_iter_values(numbers().map(|i| 19_358 + value(i) as i32)))
+                }
                 Column::Text(value) => Arc::new(StringArray::from_iter_values(numbers().map(value))),
             }
         };
@@ -49,7 +54,7 @@ fn write(folder: &Path, name: &str, rows: i64, columns: &[(&str, Column)]) -> Re
 
 /// Writes the tables that are `wanted` and not in `folder` yet.
 pub fn generate(folder: &Path, scale: i64, wanted: impl Fn(&str) -> bool) -> Result<()> {
-    use Column::{Float, Integer, Text};
+    use Column::{Day, Float, Integer, Text};
     let table = |name: &str, rows: i64, columns: &[(&str, Column)]| {
         let is_needed = wanted(name) && !folder.join(format!("{name}.parquet")).exists();
         if is_needed { write(folder, name, rows, columns) } else { Ok(()) }
@@ -72,6 +77,8 @@ pub fn generate(folder: &Path, scale: i64, wanted: impl Fn(&str) -> bool) -> Res
             ("region", Integer(&region)),
             ("favourite", Integer(&favourite)),
             ("email", Text(&email)),
+            ("budget", Integer(&|id| 1000 + pick(id, 14, 90_000))),
+            ("renewed", Day(&|id| pick(id, 15, 1000))),
             ("code", Integer(&code)),
         ],
     )?;
@@ -93,7 +100,8 @@ pub fn generate(folder: &Path, scale: i64, wanted: impl Fn(&str) -> bool) -> Res
         ],
     )?;
     table("essentials", essentials, &[("product", Integer(&|i| i * 4))])?;
-    table("purchases", purchases, &[("customer", Integer(&buyer)), ("product", Integer(&bought))])?;
+    let day = |i| pick(i, 16, 1000);
+    table("purchases", purchases, &[("customer", Integer(&buyer)), ("product", Integer(&bought)), ("day", Day(&day))])?;
     table("receipts", purchases, &[("email", Text(&|i| email(buyer(i)))), ("sku", Text(&|i| sku(bought(i))))])?;
     table(
         "scans",
@@ -106,6 +114,18 @@ pub fn generate(folder: &Path, scale: i64, wanted: impl Fn(&str) -> bool) -> Res
         purchases,
         &[("customer", Integer(&|i| if i % 2 == 0 { 77 } else { buyer(i) })), ("product", Integer(&bought))],
     )?;
+
+    // A hotel chain over 10,000 days. A room's bookings may overlap.
+    let (arrive, asked) = (|i| pick(i, 17, 10_000), |i| pick(i, 18, 9_900));
+    let (depart, left) = (|i| arrive(i) + 1 + pick(i, 19, 120), |i| asked(i) + 1 + pick(i, 20, 60));
+    table("days", 10_000, &[("day", Day(&|i| i))])?;
+    table("rooms", products, &[("id", Integer(&|id| id)), ("rate", Integer(&|id| 40 + pick(id, 21, 400)))])?;
+    table(
+        "bookings",
+        purchases,
+        &[("room", Integer(&|i| skewed(i, 22, products))), ("arrive", Day(&arrive)), ("depart", Day(&depart))],
+    )?;
+    table("requests", customers, &[("id", Integer(&|id| id)), ("arrive", Day(&asked)), ("depart", Day(&left))])?;
 
     // In these three no pair comes twice: the nth partner of a key lies n strides from its first.
     let partner =

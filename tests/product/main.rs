@@ -11,6 +11,7 @@ mod growth;
 mod large;
 mod library;
 mod limits;
+mod manual;
 mod mends;
 mod parquet;
 mod ranking;

@@ -1,4 +1,4 @@
-.open ../catalog
+.open ../../catalog
 .tables
 .schema PRODUCTS
 

@@ -1,4 +1,4 @@
-.open ../catalog
+.open ../../catalog
 SET nonesuch.engine = 'linear';
 
 -- The right side is a triangle, and is never computed.

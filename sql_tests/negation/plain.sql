@@ -1,4 +1,4 @@
-.open ../catalog
+.open ../../catalog
 
 -- The main job: what has each customer not bought?
 CREATE VIEW unbought AS

@@ -1,4 +1,4 @@
-.open ../catalog
+.open ../../catalog
 
 -- A ban by region beside purchases by customer is a triangle.
 CREATE VIEW on_offer AS
