@@ -46,6 +46,7 @@ mod settings;
 
 pub use datafusion::{self, arrow, scalar::ScalarValue};
 
+pub use catalog::{FileProgress, Warning};
 pub use error::{Error, ErrorKind, Location, Result};
 pub use faq::{Class, Cost, Engine, Report, Verdict};
 pub use functions::SqlValue;

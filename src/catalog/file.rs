@@ -2,36 +2,85 @@
 
 use std::fs::{File, Metadata};
 use std::path::{Component, Path, PathBuf};
-use std::sync::Weak;
 use std::time::SystemTime;
 
+use percent_encoding::percent_decode_str;
 use url::Url;
 
+use super::compression::Compression;
 use crate::error::{Error, Result};
+
+/// How a folder's name spells NULL, after Hive.
+pub const NULL_KEY: &str = "__HIVE_DEFAULT_PARTITION__";
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Format {
-    /// With the delimiter that the extension suggests.
-    Csv {
-        delimiter: u8,
-    },
+    Csv,
     Parquet,
-    JsonLines,
+    Json,
     Arrow,
 }
 
 impl Format {
+    /// By the extension, which for text may be followed by that of a compression.
     pub fn of(path: &Path) -> Option<Self> {
-        Some(match path.extension()?.to_str()?.trim().to_ascii_lowercase().as_str() {
-            "csv" => Self::Csv { delimiter: b',' },
-            "tsv" | "tab" => Self::Csv { delimiter: b'\t' },
-            "psv" => Self::Csv { delimiter: b'|' },
+        Some(match extension(path)?.as_str() {
+            "csv" | "tsv" | "tab" | "psv" => Self::Csv,
+            "jsonl" | "ndjson" | "json" => Self::Json,
+            _ if Compression::of(path).is_some() => return None,
             "parquet" | "pq" => Self::Parquet,
-            "jsonl" | "ndjson" | "json" => Self::JsonLines,
             "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
             _ => return None,
         })
     }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Csv => "CSV",
+            Self::Parquet => "Parquet",
+            Self::Json => "JSON",
+            Self::Arrow => "Arrow",
+        }
+    }
+}
+
+/// `path` without the extension of its compression.
+pub fn unpacked_name(path: &Path) -> PathBuf {
+    if Compression::of(path).is_some() { path.with_extension("") } else { path.into() }
+}
+
+fn extension(path: &Path) -> Option<String> {
+    Some(unpacked_name(path).extension()?.to_str()?.trim().to_ascii_lowercase())
+}
+
+/// The delimiter that the extension suggests.
+pub fn usual_delimiter(path: &Path) -> u8 {
+    match extension(path).as_deref() {
+        Some("tsv" | "tab") => b'\t',
+        Some("psv") => b'|',
+        _ => b',',
+    }
+}
+
+/// The name of a file or folder, without the extensions that give its format.
+pub fn table_name(path: &Path) -> Option<String> {
+    let bare = if Format::of(path).is_some() { unpacked_name(path).with_extension("") } else { path.into() };
+    Some(bare.file_name()?.to_string_lossy().trim().to_string())
+}
+
+/// Names and values.
+pub type Keys = Vec<(String, Option<String>)>;
+
+/// From the `key=value` folders between `table` and its `part`.
+pub fn keys(table: &Path, part: &Path) -> Keys {
+    let decoded = |text: &str| percent_decode_str(text).decode_utf8().map_or_else(|_| text.into(), String::from);
+    let folders = part.parent().and_then(|parent| parent.strip_prefix(table).ok()).into_iter().flatten();
+    let keys = folders.filter_map(|folder| {
+        let folder = folder.to_string_lossy();
+        let (key, value) = folder.split_once('=')?;
+        Some((decoded(key), (value != NULL_KEY).then(|| decoded(value))))
+    });
+    keys.collect()
 }
 
 /// Tells whether a file has changed.
@@ -83,13 +132,4 @@ pub fn open_unchanged(path: &Path, stamp: Stamp) -> Result<File> {
         return Err(Error::file(path, "it changed while it was being read"));
     }
     Ok(file)
-}
-
-/// Lets a long read end early once its statement is dropped.
-pub struct Wanted(pub Weak<()>);
-
-impl Wanted {
-    pub fn still(&self) -> bool {
-        self.0.strong_count() > 0
-    }
 }

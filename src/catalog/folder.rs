@@ -4,18 +4,24 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
-use datafusion::common::Result as DataFusionResult;
 use datafusion::logical_expr::TableType;
+use datafusion_common::Result as DataFusionResult;
 use itertools::Itertools;
 
+use super::compression::Compression;
 use super::csv::{self, CsvOptions};
-use super::file::{Format, Stamp, Wanted};
+use super::file::{Format, Stamp, table_name};
+use super::input::{FileProgress, Opening};
+use super::notes::literal;
 use super::parquet::{self, ParquetTable};
-use super::streamed::{self, Streamed, blocking};
+use super::pieces::blocking;
+use super::source::{Source, entries, parts, why_no_table};
+use super::streamed::Streamed;
+use super::{ipc, json};
 use crate::error::{Error, Result};
 
 type Table = Arc<dyn TableProvider>;
@@ -30,26 +36,55 @@ pub struct Catalog {
 struct State {
     /// Tables made by SQL or by the program. None hides a file whose table was dropped.
     made: BTreeMap<String, Option<Table>>,
-    /// Each opened file's columns and statistics, or its fault. No rows are kept.
-    opened: HashMap<PathBuf, (Version, Result<Table>)>,
+    /// The columns and statistics of each opened table, or its fault, by what it was called. No rows are kept.
+    opened: HashMap<String, (Version, Result<Table>)>,
+    openings: Vec<Weak<Opening>>,
     csv: CsvOptions,
 }
 
 /// All that an opened table depends on.
 #[derive(Debug, PartialEq)]
 struct Version {
+    path: PathBuf,
+    format: Format,
     files: Vec<(PathBuf, Stamp)>,
     csv: CsvOptions,
+}
+
+/// Of the entries that would give one name, in any letter case, only those of the first rank are tables.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    /// A plain file, or a folder of Parquet parts. Only these keep CREATE from taking their name.
+    Table,
+    /// Often the download from which a plain file was unpacked.
+    Compressed,
+    /// Often a folder of exports that was never meant as a table.
+    OtherParts,
+}
+
+impl Rank {
+    fn of(path: &Path) -> Option<Self> {
+        if !path.is_dir() {
+            return Format::of(path)
+                .map(|_| if Compression::of(path).is_some() { Self::Compressed } else { Self::Table });
+        }
+        let mut parts = parts(path).flatten().peekable();
+        parts.peek()?;
+        Some(if parts.any(|part| Format::of(&part) == Some(Format::Parquet)) { Self::Table } else { Self::OtherParts })
+    }
+}
+
+struct Entry {
+    name: String,
+    path: PathBuf,
+    rank: Rank,
 }
 
 impl Catalog {
     pub fn open(root: Option<&Path>) -> Result<Self> {
         let resolved = |root: &Path| {
             if root.is_file() && Format::of(root).is_none() {
-                return Err(Error::file(
-                    root,
-                    "a catalog is a folder, or one CSV, TSV, Parquet, JSON Lines or Arrow file",
-                ));
+                return Err(Error::file(root, "a catalog is a folder, or one CSV, TSV, Parquet, JSON or Arrow file"));
             }
             let readable = if root.is_file() { Ok(()) } else { fs::read_dir(root).map(drop) };
             readable
@@ -63,53 +98,110 @@ impl Catalog {
         self.state().csv = options;
     }
 
+    pub fn csv_options(&self) -> CsvOptions {
+        self.state().csv.clone()
+    }
+
+    /// Of the table that has been opening for longest.
+    pub fn progress(&self) -> Option<FileProgress> {
+        self.state().openings.iter().find_map(Weak::upgrade).map(|opening| opening.progress())
+    }
+
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The files and folders whose table's name passes `wanted`, as they are now.
-    fn sources(&self, wanted: impl Fn(&str) -> bool) -> Vec<(String, PathBuf)> {
-        let paths = self
-            .root
-            .iter()
-            .flat_map(|root| if root.is_file() { vec![root.clone()] } else { entries(root).unwrap_or_default() });
-        let named = |path: PathBuf| {
-            let format = Format::of(&path);
-            let name = if format.is_some() { path.file_stem() } else { path.file_name() }?
-                .to_string_lossy()
-                .trim()
-                .to_string();
-            (wanted(&name) && if path.is_dir() { parts(&path).any(|part| part.is_ok()) } else { format.is_some() })
-                .then_some((name, path))
-        };
-        paths.filter_map(named).collect()
+    fn paths(&self) -> Vec<PathBuf> {
+        let inside =
+            |root: &PathBuf| if root.is_file() { vec![root.clone()] } else { entries(root).unwrap_or_default() };
+        self.root.iter().flat_map(inside).collect()
     }
 
-    async fn open_table(&self, path: PathBuf) -> Result<Table> {
-        let files = if path.is_dir() { parts(&path).collect::<Result<_>>()? } else { vec![path.clone()] };
-        let stamp = |file: &PathBuf| Ok((file.clone(), Stamp::of(file)?));
-        let version = Version { files: files.iter().map(stamp).collect::<Result<_>>()?, csv: self.state().csv.clone() };
-        if let Some((_, table)) = self.state().opened.get(&path).filter(|(known, _)| *known == version) {
+    /// The files and folders that are tables now: all of them, or those called `wanted`.
+    fn entries(&self, wanted: Option<&str>) -> Vec<Entry> {
+        let folded = wanted.map(str::to_lowercase);
+        let entry = |path: PathBuf| {
+            let name =
+                table_name(&path).filter(|name| folded.as_ref().is_none_or(|folded| name.to_lowercase() == *folded))?;
+            Some(Entry { name, rank: Rank::of(&path)?, path })
+        };
+        let mut entries = self.paths().into_iter().filter_map(entry).collect_vec();
+        if entries.iter().any(|entry| entry.rank != Rank::Table) {
+            let made = self.state().made.keys().map(|name| (name.to_lowercase(), Rank::Table)).collect_vec();
+            let ranks = entries.iter().map(|entry| (entry.name.to_lowercase(), entry.rank)).chain(made);
+            let first = ranks.into_grouping_map().min();
+            entries.retain(|entry| entry.rank == first[&entry.name.to_lowercase()]);
+        }
+        entries.retain(|entry| wanted.is_none_or(|wanted| entry.name == wanted));
+        entries
+    }
+
+    /// If there is no table `name`, but a file or folder that the user may mean: why that is not it.
+    pub fn why_missing(&self, name: &str) -> Option<Error> {
+        let folded = name.to_lowercase();
+        let paths = self.paths();
+        let mut names =
+            paths.iter().filter_map(|path| Some((path, path.file_name()?.to_string_lossy().to_lowercase())));
+        names.find_map(|(path, own)| match Rank::of(path) {
+            Some(_) if own == folded && !path.is_dir() => {
+                let cause =
+                    format!("this file is the table {}, or in single quotes {}", table_name(path)?, literal(path));
+                Some(Error::file(path, cause))
+            }
+            None if own == folded || own.starts_with(&format!("{folded}.")) => {
+                Some(Error::file(path, why_no_table(path)))
+            }
+            _ => None,
+        })
+    }
+
+    /// The files that `patterns` name, as one table. `call` is how the statement asked for them.
+    pub async fn open_paths(
+        &self,
+        call: &str,
+        patterns: &[String],
+        format: Option<Format>,
+        csv: CsvOptions,
+    ) -> Result<Table> {
+        let folder = self.root.as_deref().and_then(|root| if root.is_file() { root.parent() } else { Some(root) });
+        self.open_table(call, Source::matching(patterns, format, folder)?, csv).await
+    }
+
+    async fn open_table(&self, name: &str, source: Source, csv: CsvOptions) -> Result<Table> {
+        let Source { path, format, files } = source;
+        let files = files.into_iter().map(|file| Stamp::of(&file).map(|stamp| (file, stamp))).try_collect()?;
+        let version = Version { path, format, files, csv };
+        if let Some((_, table)) = self.state().opened.get(name).filter(|(known, _)| *known == version) {
             return table.clone();
         }
-        let format = Format::of(&path).filter(|_| !path.is_dir());
-        let (source, options, waiting) = (path.clone(), version.csv.clone(), Arc::new(()));
-        let wanted = Wanted(Arc::downgrade(&waiting));
-        let open = move || match format {
-            Some(Format::Csv { delimiter }) => csv::open(&source, delimiter, &options, &wanted),
-            Some(Format::JsonLines) => streamed::json_lines(&source, &wanted),
-            Some(Format::Arrow) => streamed::arrow(&source),
-            Some(Format::Parquet) | None => parquet::open(&source, files),
-        };
-        // One footer is read sooner than a thread is started.
-        let table = match format {
-            Some(Format::Parquet) => {
-                catch_unwind(AssertUnwindSafe(open)).unwrap_or_else(|_| Err(Error::file(&path, "the file is corrupt")))
-            }
-            _ => blocking(&path, open).await,
-        };
-        self.state().opened.insert(path, (version, table.clone()));
+        let table = self.read(&version).await;
+        self.state().opened.insert(name.into(), (version, table.clone()));
         table
+    }
+
+    async fn read(&self, Version { path, format, files, csv }: &Version) -> Result<Table> {
+        let paths = files.iter().map(|(file, _)| file.clone()).collect_vec();
+        let (opening, inputs) = Opening::start(path, files);
+        if matches!(format, Format::Csv | Format::Json) {
+            let openings = &mut self.state().openings;
+            openings.retain(|other| other.strong_count() > 0);
+            openings.push(Arc::downgrade(&opening));
+        }
+        let contents = match format {
+            Format::Csv => csv::open(inputs, csv).await?,
+            Format::Json => json::open(inputs).await?,
+            Format::Arrow => blocking(path, move || ipc::open(paths)).await?,
+            // One footer is read sooner than a thread is started.
+            Format::Parquet if paths.len() == 1 && paths[0] == *path => {
+                let table = catch_unwind(AssertUnwindSafe(|| parquet::open(path, paths)));
+                return table.unwrap_or_else(|_| Err(Error::file(path, "the file is corrupt")));
+            }
+            Format::Parquet => {
+                let folder = path.clone();
+                return blocking(path, move || parquet::open(&folder, paths)).await;
+            }
+        };
+        Ok(Arc::new(Streamed::new(path, files, contents)))
     }
 }
 
@@ -124,40 +216,11 @@ pub fn refuse_if_file(table: &dyn TableProvider) -> Result<()> {
     })
 }
 
-/// What is in `folder`, in order, but for hidden files and the lock files of office programs.
-fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
-    let visible = |entry: &fs::DirEntry| {
-        !entry.file_name().as_encoded_bytes().starts_with(b".")
-            && !entry.file_name().as_encoded_bytes().starts_with(b"~$")
-    };
-    let all = fs::read_dir(folder).and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
-    let all = all.map_err(|error| Error::file(folder, error))?;
-    Ok(all.into_iter().filter(visible).map(|entry| entry.path()).sorted().collect())
-}
-
-/// The Parquet files in `folder` and in its `key=value` folders, however deep.
-fn parts(folder: &Path) -> Box<dyn Iterator<Item = Result<PathBuf>>> {
-    let is_key = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().contains(&b'='));
-    let leads_back =
-        |link: &Path| link.ancestors().skip(1).any(|above| above.canonicalize().ok() == link.canonicalize().ok());
-    let inside = move |path: PathBuf| match path.is_dir() {
-        true if path.is_symlink() && leads_back(&path) => Box::new(std::iter::empty()),
-        true if is_key(&path) => parts(&path),
-        is_folder => {
-            Box::new((!is_folder && Format::of(&path) == Some(Format::Parquet)).then_some(Ok(path)).into_iter())
-        }
-    };
-    match entries(folder) {
-        Ok(paths) => Box::new(paths.into_iter().flat_map(inside)),
-        Err(error) => Box::new(std::iter::once(Err(error))),
-    }
-}
-
 #[async_trait]
 impl SchemaProvider for Catalog {
     fn table_names(&self) -> Vec<String> {
         let mut names: BTreeMap<String, bool> =
-            self.sources(|_| true).into_iter().map(|(name, _)| (name, true)).collect();
+            self.entries(None).into_iter().map(|entry| (entry.name, true)).collect();
         names.extend(self.state().made.iter().map(|(name, table)| (name.clone(), table.is_some())));
         names.into_iter().filter_map(|(name, exists)| exists.then_some(name)).collect()
     }
@@ -166,20 +229,19 @@ impl SchemaProvider for Catalog {
         if let Some(made) = self.state().made.get(name) {
             return Ok(made.clone());
         }
-        match &self.sources(|other| other == name)[..] {
+        match &self.entries(Some(name))[..] {
             [] => Ok(None),
-            [(_, path)] => Ok(Some(self.open_table(path.clone()).await?)),
-            [(_, first), (_, second), ..] => Err(Error::file(
-                first,
-                format!("both this and {} would be the table {name}; rename one", second.display()),
-            )
-            .into()),
+            [only] => Ok(Some(self.open_table(name, Source::at(&only.path, None)?, self.csv_options()).await?)),
+            [first, second, ..] => {
+                let cause = format!("both this and {} would be the table {name}; rename one", second.path.display());
+                Err(Error::file(&first.path, cause).into())
+            }
         }
     }
 
     async fn table_type(&self, name: &str) -> DataFusionResult<Option<TableType>> {
         let made = self.state().made.get(name).map(|table| table.as_ref().map(|table| table.table_type()));
-        Ok(made.unwrap_or_else(|| self.table_exist(name).then_some(TableType::Base)))
+        Ok(made.unwrap_or_else(|| (!self.entries(Some(name)).is_empty()).then_some(TableType::Base)))
     }
 
     fn register_table(&self, name: String, table: Table) -> DataFusionResult<Option<Table>> {
@@ -187,13 +249,14 @@ impl SchemaProvider for Catalog {
     }
 
     fn deregister_table(&self, name: &str) -> DataFusionResult<Option<Table>> {
-        let has_file = !self.sources(|other| other == name).is_empty();
+        let has_file =
+            self.paths().iter().any(|path| table_name(path).as_deref() == Some(name) && Rank::of(path).is_some());
         let mut state = self.state();
         Ok(if has_file { state.made.insert(name.into(), None) } else { state.made.remove(name) }.flatten())
     }
 
     fn table_exist(&self, name: &str) -> bool {
         let made = self.state().made.get(name).map(Option::is_some);
-        made.unwrap_or_else(|| !self.sources(|other| other == name).is_empty())
+        made.unwrap_or_else(|| self.entries(Some(name)).iter().any(|entry| entry.rank == Rank::Table))
     }
 }

@@ -4,21 +4,35 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `file` | a file's format, version and URL |
+//! | `compression`, `file` | a file's compression; its format, version, keys and URL |
+//! | `notes` | warnings about a file, and the cells that made columns text |
+//! | `source` | the files of one table |
+//! | `input`, `pieces` | a text file's bytes; their reading on all threads |
 //! | `encoding` | undoes the Arrow encodings that are not safe to compute with |
-//! | `streamed` | tables that are read from start to end: JSON Lines, Arrow, and the scan of CSV |
-//! | `csv`, `parquet` | those formats |
-//! | `folder` | the catalog, which finds tables by name |
+//! | `streamed` | tables that are read from start to end |
+//! | `csv`, `json`, `ipc`, `parquet` | those formats |
+//! | `folder` | the catalog, which finds tables by name or by path |
 
+mod compression;
 mod csv;
 mod encoding;
 mod file;
 mod folder;
+mod input;
+mod ipc;
+mod json;
+mod notes;
 mod parquet;
+mod pieces;
+mod source;
 mod streamed;
 
+pub use self::compression::Compression;
 pub use self::csv::CsvOptions;
 pub use self::encoding::{plain_batch, plain_schema};
-pub use self::file::{Format, file_url};
+pub use self::file::{Format, NULL_KEY, file_url, table_name, usual_delimiter};
 pub use self::folder::{Catalog, refuse_if_file};
-pub use self::parquet::{NULL_KEY, find_corrupt, parquet_files};
+pub use self::input::FileProgress;
+pub use self::notes::{Culprit, Warning, name_culprits};
+pub use self::parquet::{find_corrupt, parquet_files};
+pub use self::streamed::{culprits, warnings};

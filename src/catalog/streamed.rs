@@ -1,43 +1,90 @@
-//! Tables that are read from start to end on each scan: CSV, JSON Lines and Arrow.
+//! Tables whose files are read from start to end on each scan: CSV, JSON and Arrow.
+//!
+//! A scan is one partition, so that its rows come in the files' order, but all threads parse for it.
 
 use std::fmt;
-use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::arrow::error::ArrowError;
-use datafusion::arrow::ipc::reader::{FileReader, StreamReader};
-use datafusion::arrow::json;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{Result as DataFusionResult, Statistics};
+use datafusion::datasource::source_as_provider;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::{Expr, TableType};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use datafusion_common::tree_node::TreeNodeRecursion;
+use datafusion_common::{ColumnStatistics, Result as DataFusionResult, ScalarValue, Statistics};
+use futures::TryStreamExt;
+use itertools::Itertools;
 
-use super::encoding::{plain_batch, plain_schema};
-use super::file::{Stamp, Wanted, open_file, open_unchanged};
-use crate::error::{Error, Result};
+use super::file::{Keys, Stamp, keys, open_unchanged};
+use super::notes::{Culprit, Notes, Warning};
+use super::pieces::{Task, Tasks, in_order};
+use crate::error::Result;
 
-pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+/// Reads the given columns of one file, as batches of the given schema and size.
+pub type Read = Arc<dyn Fn(&[usize], &SchemaRef, usize) -> Result<Tasks<Vec<RecordBatch>>> + Send + Sync>;
 
-/// Reads the given columns of a file, in batches of the given size.
-type Read = Arc<dyn Fn(&Path, Vec<usize>, usize) -> Result<Batches> + Send + Sync>;
+/// What a format finds in a table's files.
+pub struct Contents {
+    pub schema: SchemaRef,
+    pub statistics: Option<Statistics>,
+    pub notes: Notes,
+    /// One for each file.
+    pub readers: Vec<Read>,
+}
+
+struct Part {
+    path: PathBuf,
+    /// From before its columns were found.
+    stamp: Stamp,
+    keys: Keys,
+    read: Read,
+}
 
 #[derive(Clone)]
 pub struct Streamed {
     pub path: PathBuf,
-    /// From before its columns were found.
-    pub stamp: Stamp,
-    pub schema: SchemaRef,
-    pub statistics: Option<Statistics>,
-    pub read: Read,
+    /// The files' columns, and then the keys in the names of their folders.
+    schema: SchemaRef,
+    stored_columns: usize,
+    statistics: Option<Statistics>,
+    notes: Arc<Notes>,
+    parts: Arc<[Part]>,
+}
+
+impl Streamed {
+    /// `files` are `path` itself, or the parts in it.
+    pub fn new(path: &Path, files: &[(PathBuf, Stamp)], contents: Contents) -> Self {
+        let Contents { schema: stored, mut statistics, notes, readers } = contents;
+        let part = |((file, stamp), read): (&(PathBuf, Stamp), Read)| Part {
+            path: file.clone(),
+            stamp: *stamp,
+            keys: keys(path, file),
+            read,
+        };
+        let parts: Arc<[Part]> = files.iter().zip(readers).map(part).collect();
+        let names = parts.iter().flat_map(|part| &part.keys).map(|(key, _)| key).unique();
+        let names = names.filter(|key| stored.index_of(key).is_err());
+        let fields =
+            stored.fields().iter().cloned().chain(names.map(|key| Field::new(key, DataType::Utf8, true).into()));
+        let schema = Arc::new(Schema::new_with_metadata(fields.collect_vec(), stored.metadata().clone()));
+        if let Some(statistics) = &mut statistics {
+            statistics.column_statistics.resize(schema.fields().len(), ColumnStatistics::new_unknown());
+        }
+        Self {
+            path: path.into(),
+            schema,
+            stored_columns: stored.fields().len(),
+            statistics,
+            notes: notes.into(),
+            parts,
+        }
+    }
 }
 
 impl fmt::Debug for Streamed {
@@ -74,11 +121,40 @@ impl TableProvider for Streamed {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Scan {
     table: Streamed,
     columns: Vec<usize>,
     schema: SchemaRef,
+}
+
+impl Scan {
+    fn tasks(self: Arc<Self>, number: usize, batch_size: usize) -> Result<Tasks<Vec<RecordBatch>>> {
+        let part = &self.table.parts[number];
+        open_unchanged(&part.path, part.stamp)?;
+        let stored = self.columns.iter().copied().filter(|&column| column < self.table.stored_columns).collect_vec();
+        let tasks = (part.read)(&stored, &Arc::new(self.table.schema.project(&stored)?), batch_size)?;
+        if stored.len() == self.columns.len() {
+            return Ok(tasks);
+        }
+        Ok(Box::new(tasks.map(move |task| -> Task<Vec<RecordBatch>> {
+            let scan = Arc::clone(&self);
+            Box::new(move || task()?.iter().map(|batch| scan.with_keys(batch, &scan.table.parts[number])).collect())
+        })))
+    }
+
+    fn with_keys(&self, batch: &RecordBatch, part: &Part) -> Result<RecordBatch> {
+        let column = |name: &String| match batch.column_by_name(name) {
+            Some(stored) => Ok(Arc::clone(stored)),
+            None => {
+                let value = part.keys.iter().rfind(|(key, _)| key == name).and_then(|(_, value)| value.clone());
+                ScalarValue::Utf8(value).to_array_of_size(batch.num_rows())
+            }
+        };
+        let columns = self.schema.fields().iter().map(|field| column(field.name())).try_collect()?;
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
+    }
 }
 
 impl PartitionStream for Scan {
@@ -88,18 +164,20 @@ impl PartitionStream for Scan {
 
     fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
         let mut stream = RecordBatchReceiverStreamBuilder::new(Arc::clone(&self.schema), 2);
-        let (sender, table, columns, size) =
-            (stream.tx(), self.table.clone(), self.columns.clone(), context.session_config().batch_size());
+        let (sender, scan, batch_size) = (stream.tx(), Arc::new(self.clone()), context.session_config().batch_size());
+        let tasks = (0..self.table.parts.len()).flat_map(move |part| {
+            let failed = |error| Box::new(std::iter::once(Box::new(move || Err(error)) as Task<_>)) as Tasks<_>;
+            Arc::clone(&scan).tasks(part, batch_size).unwrap_or_else(failed)
+        });
+        let (path, tasks): (_, Tasks<Vec<RecordBatch>>) = (self.table.path.clone(), Box::new(tasks));
         stream.spawn(async move {
-            let path = table.path.clone();
-            let open =
-                move || open_unchanged(&table.path, table.stamp).and_then(|_| (table.read)(&table.path, columns, size));
-            // No thread waits for the reader, since there may be more scans than threads.
-            let mut batches = blocking(&path, open).await?;
-            while let (Some(batch), rest) = blocking(&path, move || Ok((batches.next().transpose()?, batches))).await?
-                && sender.send(Ok(batch)).await.is_ok()
-            {
-                batches = rest;
+            let mut pieces = in_order(&path, tasks);
+            while let Some(batches) = pieces.try_next().await? {
+                for batch in batches {
+                    if sender.send(Ok(batch)).await.is_err() {
+                        return Ok(());
+                    }
+                }
             }
             Ok(())
         });
@@ -107,68 +185,21 @@ impl PartitionStream for Scan {
     }
 }
 
-/// Runs `read` on a thread that may block. A reader that panics has met a corrupt file.
-pub async fn blocking<T: Send + 'static>(path: &Path, read: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    SpawnedTask::spawn_blocking(read).join().await.unwrap_or_else(|_| Err(Error::file(path, "the file is corrupt")))
+/// The cells that made text of some of `table`'s columns.
+pub fn culprits(table: &dyn TableProvider) -> &[Culprit] {
+    table.downcast_ref::<Streamed>().map_or(&[], |table| &table.notes.culprits)
 }
 
-fn projected(
-    path: &Path,
-    batches: impl Iterator<Item = std::result::Result<RecordBatch, ArrowError>> + Send + 'static,
-    columns: Vec<usize>,
-) -> Batches {
-    let path = path.to_path_buf();
-    Box::new(
-        batches.map(move |batch| {
-            batch.and_then(|batch| batch.project(&columns)).map_err(|error| Error::file(&path, error))
-        }),
-    )
-}
-
-/// Types come from every line, so one that changes late is still seen.
-pub fn json_lines(path: &Path, wanted: &Wanted) -> Result<Arc<dyn TableProvider>> {
-    let text = |path: &Path| {
-        Ok::<_, Error>(BufReader::new(
-            DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(open_file(path)?),
-        ))
-    };
-    let stamp = Stamp::of(path)?;
-    let (mut lines, mut records) = (text(path)?, 0);
-    let values =
-        json::reader::ValueIter::new(&mut lines, None).take_while(|_| wanted.still()).inspect(|_| records += 1);
-    let schema = json::reader::infer_json_schema_from_iterator(values);
-    let schema =
-        Arc::new(schema.map_err(|error| {
-            Error::file(path, format!("record {records}: {error}; each line must be one JSON object"))
-        })?);
-    let read_schema = Arc::clone(&schema);
-    let read = move |path: &Path, columns, size| {
-        let reader = json::ReaderBuilder::new(Arc::clone(&read_schema))
-            .with_batch_size(size)
-            .with_coerce_primitive(true)
-            .build(text(path)?);
-        Ok(projected(path, reader.map_err(|error| Error::file(path, error))?, columns))
-    };
-    Ok(Arc::new(Streamed { path: path.into(), stamp, schema, statistics: None, read: Arc::new(read) }))
-}
-
-/// Either of Arrow's formats, the file or the stream.
-pub fn arrow(path: &Path) -> Result<Arc<dyn TableProvider>> {
-    let open = |path: &Path| {
-        let mut file = BufReader::new(open_file(path)?);
-        let is_file = file.fill_buf().map_err(|error| Error::file(path, error))?.starts_with(b"ARROW1");
-        let reader: std::result::Result<Box<dyn datafusion::arrow::array::RecordBatchReader + Send>, _> = if is_file {
-            FileReader::try_new(file, None).map(|reader| Box::new(reader) as _)
-        } else {
-            StreamReader::try_new(file, None).map(|reader| Box::new(reader) as _)
-        };
-        reader.map_err(|error| Error::file(path, format!("it is truncated, corrupt or not Arrow ({error})")))
-    };
-    let (stamp, schema) = (Stamp::of(path)?, plain_schema(&open(path)?.schema()));
-    let whole_schema = Arc::clone(&schema);
-    let read = move |path: &Path, columns: Vec<usize>, _| {
-        let schema = Arc::new(whole_schema.project(&columns)?);
-        Ok(Box::new(projected(path, open(path)?, columns).map(move |batch| plain_batch(&batch?, &schema))) as Batches)
-    };
-    Ok(Arc::new(Streamed { path: path.into(), stamp, schema, statistics: None, read: Arc::new(read) }))
+/// The warnings about the files that `plan` reads.
+pub fn warnings(plan: &LogicalPlan) -> DataFusionResult<Vec<Warning>> {
+    let mut warnings = Vec::new();
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node
+            && let Some(table) = source_as_provider(&scan.source)?.downcast_ref::<Streamed>()
+        {
+            warnings.extend(table.notes.warnings.iter().cloned());
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(warnings.into_iter().unique().collect())
 }

@@ -1,19 +1,20 @@
 //! Runs statements and commands against one database, and prints what they give.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 
 use futures::StreamExt;
-use nonesuch::{Database, Options, Script};
+use nonesuch::{Database, Options, Script, Warning};
 use tokio::runtime::{Builder, Runtime};
 
 use super::arguments::Setup;
 use super::commands;
 use super::failure::Failure;
 use super::input::{Piece, Pieces};
-use super::output::{Format, Style};
+use super::output::{Format, Style, escaped};
 use super::watch::Watch;
 
 /// How deep `.read` may go.
@@ -29,6 +30,8 @@ pub struct Shell<W> {
     pub transcript: bool,
     /// The files being read, innermost last.
     files: Vec<PathBuf>,
+    /// Each is shown once.
+    warned: HashSet<Warning>,
     timers: Runtime,
 }
 
@@ -52,6 +55,7 @@ impl<W: Write> Shell<W> {
             timing: false,
             transcript: false,
             files: Vec::new(),
+            warned: HashSet::new(),
             timers,
         })
     }
@@ -137,6 +141,10 @@ impl<W: Write> Shell<W> {
                 None => {}
             }
         };
+        for warning in rows.warnings().iter().filter(|&warning| self.warned.insert(warning.clone())) {
+            watch.clear();
+            let _ = writeln!(io::stderr(), "warning: {}", escaped(&warning.to_string()));
+        }
         let is_ordered = || sql.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase().contains("order by");
         let mut printer = self.style.printer(rows.schema(), self.transcript && !is_ordered());
         let shares_screen = self.style.on_screen && self.style.format != Format::None;

@@ -9,6 +9,7 @@ use nonesuch::Database;
 use tokio::runtime::Runtime;
 
 use super::failure::Failure;
+use super::output::escaped;
 
 const TICK: Duration = Duration::from_millis(100);
 const QUIET_FOR: Duration = Duration::from_millis(500);
@@ -65,11 +66,15 @@ impl<'a> Watch<'a> {
         if self.may_draw && self.start.elapsed() > QUIET_FOR && self.drawn.is_none_or(|drawn| drawn.elapsed() >= TICK) {
             let elapsed = self.start.elapsed();
             let spinner = ['|', '/', '-', '\\'][(elapsed.as_millis() / TICK.as_millis()) as usize % 4];
-            let rows = match self.database.progress() {
-                Some(listed) => format!("{} of {} rows", listed.done, listed.total),
-                None => format!("{} rows", self.rows),
+            let work = match (self.database.file_progress(), self.database.progress()) {
+                (Some(file), _) => {
+                    let name = file.path.file_name().unwrap_or_default().to_string_lossy();
+                    format!("reading {}, {}%", escaped(&name), file.done * 100 / file.total.max(1))
+                }
+                (None, Some(listed)) => format!("{} of {} rows", listed.done, listed.total),
+                (None, None) => format!("{} rows", self.rows),
             };
-            let _ = write!(io::stderr(), "\r\x1b[K{spinner} {:.1} s, {rows} (Ctrl-C stops)", elapsed.as_secs_f64());
+            let _ = write!(io::stderr(), "\r\x1b[K{spinner} {:.1} s, {work} (Ctrl-C stops)", elapsed.as_secs_f64());
             self.drawn = Some(Instant::now());
         }
         Ok(self.timers.block_on(async { tokio::time::timeout(TICK, future).await.ok() }))

@@ -20,5 +20,7 @@ pub use expr::{any_node_with_subqueries, conjuncts, map_inputs, rewrite_expressi
 pub use lowering::{Block, Found, find_block, is_unique_on};
 pub use normalize::{join_conditions, normalize};
 pub use subquery::Unnesting;
-pub use syntax::{Tables, extend_binder, mend, parse, referenced_tables, split_script};
+pub use syntax::{
+    FileCall, FileNames, Tables, extend_binder, mend, parse, referenced_tables, split_script, take_file_calls,
+};
 pub use wordings::{Rewording, is_merge, respell};

@@ -15,12 +15,14 @@ use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion_common::{ResolvedTableReference, ScalarValue, TableReference, plan_err};
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use itertools::Itertools;
 
 use super::change::{disguise_delete, restore_delete};
 use super::copy::choose_format;
+use super::files::{file_calls, open_call, show_user_tables};
 use super::values::mend_values;
 use super::view::{Source, View};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Culprit, culprits};
 use crate::error::{Error, ErrorKind, Result};
 use crate::frontend::{Tables, mend, parse, referenced_tables};
 
@@ -32,11 +34,19 @@ pub struct Binder<'a> {
     catalog: &'a Arc<Catalog>,
     /// Each name is looked up once, so it means one table throughout the statement.
     found: HashMap<ResolvedTableReference, Result<Option<Table>>>,
+    /// The statement, and those of the views that it reads.
+    texts: Vec<Arc<str>>,
 }
 
 impl<'a> Binder<'a> {
     pub fn new(state: &'a SessionState, catalog: &'a Arc<Catalog>) -> Self {
-        Self { state, catalog, found: HashMap::new() }
+        Self { state, catalog, found: HashMap::new(), texts: Vec::new() }
+    }
+
+    /// The cells that made text of the files' columns that the statement names.
+    pub fn suspects(&self) -> Vec<Culprit> {
+        let all = self.found.values().flatten().flatten().flat_map(|table| culprits(table.as_ref()));
+        all.filter(|culprit| self.texts.iter().any(|sql| culprit.is_named_in(sql))).cloned().sorted().dedup().collect()
     }
 
     /// None if the text is only comments.
@@ -46,31 +56,50 @@ impl<'a> Binder<'a> {
             *state.to_mut().config_mut().options_mut() = source.options.as_ref().clone();
         }
         let Some(mut statement) = parse(&source.sql, source.options.sql_parser.dialect)? else { return Ok(None) };
-        let tables = self.columns(&mut statement, &state).await?;
+        self.texts.push(Arc::clone(&source.sql));
+        show_user_tables(&mut statement)?;
+        let calls = file_calls(&mut statement, self.catalog)?;
+        let mut tables = self.columns(&mut statement, &state).await?;
+        for call in &calls {
+            let table = open_call(call, self.catalog).await?;
+            tables
+                .own
+                .insert(call.name.clone(), table.schema().fields().iter().map(|field| field.name().clone()).collect());
+            self.found.insert(resolve(TableReference::bare(call.name.as_str()), &state), Ok(Some(table)));
+        }
         mend(&mut statement, &tables, &state)?;
         if let Statement::CopyTo(statement) = &mut statement {
             choose_format(statement);
         }
         let is_disguised = disguise_delete(&mut statement);
 
-        let (mut named, mut fault) = (HashMap::new(), None);
+        let (mut named, mut missing, mut fault) = (HashMap::new(), Vec::new(), None);
         for reference in state.resolve_table_references(&statement)? {
             let name = resolve(reference, &state);
             match self.table(&name).await {
-                Ok(table) => named.extend(table.map(|table| (name, table))),
+                Ok(Some(table)) => _ = named.insert(name, table),
+                Ok(None) => missing.push(name),
                 Err(error) => fault = fault.or(Some(error)),
             }
         }
-        if fault.is_some() || named.values().any(|table| table.is::<View>()) {
+        if fault.is_some() || !calls.is_empty() || named.values().any(|table| table.is::<View>()) {
             confine(state.to_mut(), named)?;
         }
         // A table that cannot be read is no fault if the statement only replaces it.
-        let mut plan =
-            state.statement_to_plan(statement).await.map_err(|error| fault.unwrap_or_else(|| error.into()))?;
+        let plan = state.statement_to_plan(statement).await;
+        let mut plan = plan.map_err(|error| fault.unwrap_or_else(|| self.naming_file(error.into(), &missing)))?;
         if is_disguised {
             restore_delete(&mut plan);
         }
         Ok(Some(with_parameters(mend_values(plan)?, source.parameters.clone())?))
+    }
+
+    /// If `error` is that one of `missing` is not found, and a file has its name, says why that is no table.
+    fn naming_file(&self, error: Error, missing: &[ResolvedTableReference]) -> Error {
+        let name = missing.iter().find(|name| error.to_string() == format!("table '{name}' not found"));
+        name.filter(|name| &*name.schema == "public")
+            .and_then(|name| self.catalog.why_missing(&name.table))
+            .unwrap_or(error)
     }
 
     /// The table `name`. A view is bound afresh.

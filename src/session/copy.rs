@@ -14,7 +14,7 @@ use datafusion::sql::parser::CopyToStatement;
 use sqlparser::ast::Value;
 use tempfile::TempDir;
 
-use crate::catalog::{Format, NULL_KEY, file_url};
+use crate::catalog::{Compression, Format, NULL_KEY, file_url, usual_delimiter};
 use crate::error::Error;
 
 /// In a draft, a key's folder is `NULL_MARK key=false/VALUE_MARK key=value`.
@@ -24,23 +24,16 @@ const KEEP_KEYS: &str = "execution.keep_partition_by_columns";
 
 /// Lets COPY write every extension that a catalog reads.
 pub fn choose_format(statement: &mut CopyToStatement) {
-    let Some(format) = Format::of(Path::new(&statement.target)).filter(|_| statement.stored_as.is_none()) else {
-        return;
-    };
-    let name = match format {
-        Format::Csv { delimiter } => {
-            if !statement.options.iter().any(|(key, _)| key.ends_with("delimiter")) {
-                statement
-                    .options
-                    .push(("format.delimiter".into(), Value::SingleQuotedString(char::from(delimiter).into())));
-            }
-            "csv"
+    let target = Path::new(&statement.target);
+    let Some(format) = Format::of(target).filter(|_| statement.stored_as.is_none()) else { return };
+    let delimiter = (format == Format::Csv).then(|| ("delimiter", char::from(usual_delimiter(target)).to_string()));
+    let compression = Compression::of(target).map(|compression| ("compression", compression.name().to_string()));
+    for (option, value) in delimiter.into_iter().chain(compression) {
+        if !statement.options.iter().any(|(key, _)| key.ends_with(option)) {
+            statement.options.push((format!("format.{option}"), Value::SingleQuotedString(value)));
         }
-        Format::Parquet => "parquet",
-        Format::JsonLines => "json",
-        Format::Arrow => "arrow",
-    };
-    statement.stored_as = Some(name.into());
+    }
+    statement.stored_as = Some(format.name().to_lowercase());
 }
 
 /// A hidden folder with the unfinished output. Dropping it leaves the target as it was.

@@ -21,7 +21,7 @@ use super::memory::{Pool, default_limit, environment};
 use super::rows::wait;
 use super::statement::Session;
 use super::{RowStream, Rows, Script, explain, install, semiring_function};
-use crate::catalog::{Catalog, plain_batch, plain_schema};
+use crate::catalog::{Catalog, FileProgress, plain_batch, plain_schema};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
 
@@ -226,6 +226,7 @@ impl Database {
     async fn stream(&self, sql: String, parameters: Vec<ScalarValue>) -> Result<RowStream> {
         let mut running = self.run(|session| async move { session.start(&sql, parameters).await }).await?;
         let (schema, (sender, batches)) = (running.batches.schema(), tokio::sync::mpsc::channel(BATCHES_AHEAD));
+        let warnings = std::mem::take(&mut running.warnings);
         let task = self.spawn(async move {
             while let Some(batch) = caught(async { Ok(running.batches.next().await.transpose()?) }).await.transpose() {
                 if let Err(error) = batch {
@@ -240,10 +241,10 @@ impl Database {
             }
             drop(running);
         });
-        Ok(RowStream { schema, batches, _task: task, _threads: Arc::clone(&self.threads) })
+        Ok(RowStream { schema, warnings, batches, _task: task, _threads: Arc::clone(&self.threads) })
     }
 
-    /// Runs each statement of `script` to its end, discarding any rows, and stops at the first error.
+    /// Runs each statement of `script` to its end, discarding any rows and warnings, and stops at the first error.
     pub fn execute(&self, script: &str) -> Result<()> {
         Script::new(script)
             .statements()
@@ -290,6 +291,11 @@ impl Database {
         self.session.context.state_ref().read().config().get_extension::<Listings>()?.progress()
     }
 
+    /// How far a text file has been read for its types, while a statement waits for that.
+    pub fn file_progress(&self) -> Option<FileProgress> {
+        self.session.catalog.progress()
+    }
+
     /// The names of all tables and views, in order. No file is read.
     pub fn tables(&self) -> Vec<String> {
         self.session.catalog.table_names()
@@ -300,7 +306,8 @@ impl Database {
         let name = name.to_string();
         wait(self.run(|session| async move {
             let schema = session.table_schema(&name).await?;
-            schema.ok_or_else(|| Error::new(ErrorKind::Invalid, format!("table '{name}' not found")))
+            let not_found = || Error::new(ErrorKind::Invalid, format!("table '{name}' not found"));
+            schema.ok_or_else(|| session.catalog.why_missing(&name).unwrap_or_else(not_found))
         }))
     }
 

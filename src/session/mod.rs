@@ -6,6 +6,7 @@ mod copy;
 mod database;
 mod edit;
 mod explain;
+mod files;
 mod install;
 mod memory;
 mod rehearse;

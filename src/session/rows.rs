@@ -13,6 +13,7 @@ use futures::{Stream, StreamExt};
 use tokio::sync::mpsc::Receiver;
 
 use super::database::Threads;
+use crate::catalog::Warning;
 use crate::error::Result;
 
 /// The batches of a result, made a few ahead of their reader. Dropping it stops the query.
@@ -20,6 +21,7 @@ use crate::error::Result;
 /// It works on any async runtime, since the query runs on the database's own threads.
 pub struct RowStream {
     pub(super) schema: SchemaRef,
+    pub(super) warnings: Vec<Warning>,
     pub(super) batches: Receiver<Result<RecordBatch>>,
     pub(super) _task: SpawnedTask<()>,
     pub(super) _threads: Arc<Threads>,
@@ -29,6 +31,11 @@ impl RowStream {
     /// The columns. A statement that is not a query has none.
     pub fn schema(&self) -> &SchemaRef {
         &self.schema
+    }
+
+    /// The doubts about the files that the statement reads, such as a last row that looks like totals.
+    pub fn warnings(&self) -> &[Warning] {
+        &self.warnings
     }
 }
 
@@ -54,6 +61,11 @@ impl Rows {
     /// The columns. A statement that is not a query has none.
     pub fn schema(&self) -> &SchemaRef {
         self.0.schema()
+    }
+
+    /// The doubts about the files that the statement reads, such as a last row that looks like totals.
+    pub fn warnings(&self) -> &[Warning] {
+        self.0.warnings()
     }
 
     /// The whole result, in memory.

@@ -26,7 +26,7 @@ use super::database::caught;
 use super::explain;
 use super::memory::{Pool, collect_reserved, default_limit, fit_sorts};
 use super::view::Source;
-use crate::catalog::{Catalog, find_corrupt, parquet_files};
+use crate::catalog::{Catalog, Culprit, Warning, find_corrupt, name_culprits, parquet_files, warnings};
 use crate::error::{Error, ErrorKind, Result};
 use crate::physical::{Unchanging, constant};
 use crate::settings::Settings;
@@ -47,15 +47,17 @@ pub struct Session {
 
 pub struct Running {
     pub batches: SendableRecordBatchStream,
+    pub warnings: Vec<Warning>,
     /// The Parquet files that it reads.
     files: Vec<PathBuf>,
+    suspects: Vec<Culprit>,
 }
 
 impl Running {
     /// Stops the query, and names the file behind `error` if there is one.
     pub async fn fail(self, error: Error) -> Error {
         drop(self.batches);
-        blame(error, self.files).await
+        blame(name_culprits(error, &self.suspects), self.files).await
     }
 }
 
@@ -81,6 +83,8 @@ struct Bound {
     state: SessionState,
     plan: LogicalPlan,
     source: Source,
+    /// The cells that may be why it meets text where it wants a number.
+    suspects: Vec<Culprit>,
 }
 
 impl Session {
@@ -92,12 +96,12 @@ impl Session {
 
     pub async fn start(&self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Running> {
         let Some(bound) = self.bind(sql, parameters).await? else {
-            return Ok(Running { batches: no_rows(), files: Vec::new() });
+            return Ok(Running { batches: no_rows(), warnings: Vec::new(), files: Vec::new(), suspects: Vec::new() });
         };
-        let files = parquet_files(&bound.plan)?;
+        let (files, warnings, suspects) = (parquet_files(&bound.plan)?, warnings(&bound.plan)?, bound.suspects.clone());
         match caught(async { Ok(Box::pin(self.execute(bound)).await?) }).await {
-            Ok(batches) => Ok(Running { batches, files }),
-            Err(error) => Err(blame(error, files).await),
+            Ok(batches) => Ok(Running { batches, warnings, files, suspects }),
+            Err(error) => Err(blame(name_culprits(error, &suspects), files).await),
         }
     }
 
@@ -134,17 +138,28 @@ impl Session {
     async fn bind(&self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Option<Bound>> {
         let state = self.state();
         let source = Source { sql: sql.into(), parameters, options: Arc::clone(state.config_options()) };
-        let (plan, source) = match Binder::new(&state, &self.catalog).plan(&source).await? {
-            None => return Ok(None),
-            Some(LogicalPlan::Statement(logical_expr::Statement::Execute(call))) => self.recall(&state, call).await?,
-            Some(plan) => (plan, source),
+        let mut binder = Binder::new(&state, &self.catalog);
+        let bound = match binder.plan(&source).await {
+            Ok(None) => return Ok(None),
+            Ok(Some(LogicalPlan::Statement(logical_expr::Statement::Execute(call)))) => {
+                self.recall(&mut binder, &state, call).await
+            }
+            Ok(Some(plan)) => Ok((plan, source)),
+            Err(error) => Err(error),
         };
-        Ok(Some(Bound { state, plan, source }))
+        let suspects = binder.suspects();
+        let (plan, source) = bound.map_err(|error| name_culprits(error, &suspects))?;
+        Ok(Some(Bound { state, plan, source, suspects }))
     }
 
-    async fn recall(&self, state: &SessionState, call: Execute) -> Result<(LogicalPlan, Source)> {
+    async fn recall(
+        &self,
+        binder: &mut Binder<'_>,
+        state: &SessionState,
+        call: Execute,
+    ) -> Result<(LogicalPlan, Source)> {
         let source = locked(&self.prepared).get(&call.name).cloned().ok_or_else(|| not_prepared(&call.name))?;
-        let plan = Binder::new(state, &self.catalog).plan(&source).await;
+        let plan = binder.plan(&source).await;
         // The error's location is in the text of the PREPARE.
         let plan = plan.map_err(|error| Error::new(error.kind(), error.to_string()))?;
         let Some(LogicalPlan::Statement(logical_expr::Statement::Prepare(prepare))) = plan else {
@@ -158,7 +173,10 @@ impl Session {
         Ok((with_parameters(Arc::unwrap_or_clone(prepare.input), values)?, source))
     }
 
-    async fn execute(&self, Bound { state, mut plan, source }: Bound) -> DataFusionResult<SendableRecordBatchStream> {
+    async fn execute(
+        &self,
+        Bound { state, mut plan, source, .. }: Bound,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
         match plan {
             LogicalPlan::Explain(_) => {
                 self.plan_edit(&mut plan).await?;

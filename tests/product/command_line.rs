@@ -107,3 +107,12 @@ fn scripts_are_recorded_and_compared() {
     fs::write(&data, "x\n1\n2\n4\n").unwrap();
     expect(&["test", path], 1, &["-│     3 │", "+│     7 │", "0 passed, 1 failed"]);
 }
+
+#[test]
+fn a_warning_goes_to_stderr_once() {
+    let (_, folder) = crate::files::catalog(&[("t.csv", b"shop,n\na,1\nb,2\nTotal,3\n")]);
+    let sql = "SELECT sum(n) AS s FROM t; SELECT count(*) AS c FROM t";
+    let (code, out, err) = run(&[folder.path().to_str().unwrap(), "--format", "csv"], sql);
+    assert_eq!((code, out.as_str(), err.lines().count()), (0, "s\n6\nc\n3\n", 1));
+    assert_mentions(&err, &["warning: ", "t.csv: line 4", "footer_rows"]);
+}

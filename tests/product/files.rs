@@ -12,7 +12,11 @@ const QUERY: &str = "SELECT id + 0, name, price + 0, day + INTERVAL '0 days', zi
 
 pub fn catalog(files: &[(&str, &[u8])]) -> (Database, TempDir) {
     let folder = tempfile::tempdir().unwrap();
-    files.iter().for_each(|(name, bytes)| fs::write(folder.path().join(name), bytes).unwrap());
+    for (name, bytes) in files {
+        let path = folder.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, bytes).unwrap();
+    }
     (Database::open(folder.path()).unwrap(), folder)
 }
 

@@ -7,11 +7,13 @@ mod common;
 mod encodings;
 mod files;
 mod fuzz;
+mod intake;
 mod large;
 mod library;
 mod limits;
 mod mends;
 mod parquet;
+mod pieces;
 #[cfg(unix)]
 mod terminal;
 

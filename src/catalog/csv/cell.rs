@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use chrono::{NaiveDate, NaiveTime};
 
+pub const MICROSECONDS_A_DAY: i64 = 86_400_000_000;
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Decimal {
     Point,

@@ -1,29 +1,33 @@
 //! Finds a CSV file's delimiter and header from its first lines.
 
 use std::io::Read;
-use std::path::Path;
 
 use csv::StringRecord;
 use encoding_rs::Encoding;
 
-use super::cell::is_typed;
+use super::cell::{NULL_WORDS, is_typed};
 use super::options::CsvOptions;
 use super::text::{Fault, is_blank, line_of, reader, text, unpadded};
+use crate::catalog::file::usual_delimiter;
+use crate::catalog::input::Input;
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const SAMPLE_BYTES: u64 = 1 << 20;
 const SAMPLE_ROWS: usize = 200;
 
-#[derive(Clone)]
 pub struct Layout {
     pub encoding: &'static Encoding,
     pub delimiter: u8,
-    pub crlf: bool,
+    /// Zero if there is no header.
+    pub header_line: u64,
     /// The records before the data: titles and the header.
     pub leading_records: usize,
     pub names: Vec<String>,
     /// Whether spaces follow the delimiters, as in `a, b, c`.
     pub padded: bool,
+    pub footer_rows: usize,
+    /// A line that may be a comment or the header, and the line that is the header if it is a comment.
+    pub comment: Option<(u64, u64)>,
 }
 
 struct Row {
@@ -37,6 +41,15 @@ impl Row {
     /// Up to its last cell that is not empty.
     fn used(&self) -> usize {
         self.cells.len() - self.cells.iter().rev().take_while(|cell| cell.trim().is_empty()).count()
+    }
+
+    fn is_names(&self) -> bool {
+        self.cells.iter().map(str::trim).all(|cell| !cell.is_empty() && !is_typed(cell) && !NULL_WORDS.contains(&cell))
+    }
+
+    /// Whether it starts with `#` and goes on in words, as `#id` and `#ff0000` do not.
+    fn is_remark(&self) -> bool {
+        self.cells[0].starts_with('#') && self.cells[0].trim_end().contains(' ')
     }
 }
 
@@ -85,6 +98,21 @@ impl Sample {
         (has_gap && is_names && data.iter().any(|row| row.cells.iter().any(is_typed))).then_some(second)
     }
 
+    /// If the header starts with `#`, the row that would be the header in its stead, and whether that is likelier:
+    /// it is a name above a column of values.
+    fn below_comment(&self) -> Option<(usize, bool)> {
+        let header =
+            self.rows.get(self.header).filter(|row| row.cells[0].starts_with('#') && row.cells[0].trim() != "#")?;
+        let below = (self.header + 1..self.rows.len()).find(|&row| !self.rows[row].is_remark())?;
+        let (names, data) = (&self.rows[below], &self.rows[below + 1..]);
+        let has_values = |column: usize| {
+            let cells = data.iter().filter_map(|row| row.cells.get(column)).map(str::trim);
+            let mut cells = cells.filter(|cell| !cell.is_empty() && !NULL_WORDS.contains(cell)).peekable();
+            cells.peek().is_some() && cells.all(is_typed)
+        };
+        names.is_names().then(|| (below, header.is_remark() && (0..names.cells.len()).any(has_values)))
+    }
+
     /// Whether the rows above the header are surely a title: a gap or a change of type sets the header off.
     fn has_clear_title(&self) -> bool {
         let (title, header, data) =
@@ -98,19 +126,24 @@ impl Sample {
 }
 
 impl Layout {
-    /// `usual` is the delimiter that the file's extension suggests.
-    pub fn detect(path: &Path, encoding: &'static Encoding, usual: u8, options: &CsvOptions) -> Result<Self, Fault> {
+    pub fn detect(input: &Input, encoding: &'static Encoding, options: &CsvOptions) -> Result<Self, Fault> {
         let mut start = Vec::new();
-        text(path, encoding)?.take(SAMPLE_BYTES).read_to_end(&mut start)?;
+        text(input, encoding)?.take(SAMPLE_BYTES).read_to_end(&mut start)?;
         let start = String::from_utf8_lossy(&start);
         let crlf = start.find('\n').is_some_and(|at| start[..at].ends_with('\r'));
         let start = format!("{start}{}", if crlf { "\r\n" } else { "\n" });
-        let declared =
-            options.delimiter.or(start.strip_prefix("sep=").and_then(|rest| rest.bytes().next()).filter(u8::is_ascii));
-        let sample = match declared {
+        let hint = start.strip_prefix("sep=").and_then(|rest| rest.bytes().next());
+        let declared = options.delimiter.or(hint.filter(|byte| byte.is_ascii() && !b"\"\r\n".contains(byte)));
+        let mut sample = match declared {
             Some(delimiter) => Sample::new(&start, delimiter, crlf, options),
-            None => best_sample(&start, usual, crlf, options)?,
+            None => best_sample(&start, usual_delimiter(&input.path), crlf, options)?,
         };
+        let below_comment = sample.below_comment().filter(|_| options.header_line.is_none());
+        let comment = below_comment.map(|(below, _)| (sample.rows[sample.header].line, sample.rows[below].line));
+        if let Some((below, true)) = below_comment {
+            sample.rows.drain(..below);
+            sample.header = 0;
+        }
 
         let header = sample.rows.get(sample.header).ok_or_else(|| {
             Fault::at(options.header_line.unwrap_or(1).max(1), "there is no header: the file is empty from here on")
@@ -122,7 +155,7 @@ impl Layout {
                 format!(
                     "this row is wider than line {first}, which may be a title or the header. SET nonesuch.csv_header_line = {line} or {first}, or nonesuch.csv_delimiter"
                 ),
-            ));
+            ).settled_by("header_line"));
         }
         if options.header_line.is_none() && header.cells.iter().all(|cell| is_typed(cell) || cell.trim().is_empty()) {
             return Err(Fault::at(
@@ -131,7 +164,7 @@ impl Layout {
                     "the first row has values and no names. SET nonesuch.csv_header_line = 0 if it is data, or {} if it is the header",
                     header.line
                 ),
-            ));
+            ).settled_by("header_line"));
         }
         if let Some(names) = sample.second_header().filter(|_| options.header_line.is_none()) {
             let (first, line) = (header.line, names.line);
@@ -140,7 +173,7 @@ impl Layout {
                 format!(
                     "this row looks like a second header. SET nonesuch.csv_header_line = {line} if it has the names, or {first} if it is data"
                 ),
-            ));
+            ).settled_by("header_line"));
         }
         let has_header = options.header_line != Some(0);
         let width = if has_header {
@@ -152,7 +185,9 @@ impl Layout {
         Ok(Self {
             encoding,
             delimiter: sample.delimiter,
-            crlf,
+            header_line: if has_header { header.line } else { 0 },
+            footer_rows: options.footer_rows.unwrap_or(0),
+            comment,
             leading_records: header.number + usize::from(has_header),
             names: names(header.cells.iter().take(width).map(|cell| if has_header { unpadded(cell) } else { "" })),
             padded: width > 1 && header.cells.iter().take(width).skip(1).all(|cell| cell.starts_with(' ')),
@@ -178,7 +213,8 @@ fn best_sample(start: &str, usual: u8, crlf: bool, options: &CsvOptions) -> Resu
         return Err(Fault::at(
             best.rows[best.header].line,
             format!("both '{first}' and '{other}' could be the delimiter. SET nonesuch.csv_delimiter to one of them"),
-        ));
+        )
+        .settled_by("delimiter"));
     }
     Ok(samples.swap_remove(0))
 }

@@ -3,6 +3,7 @@
 use encoding_rs::Encoding;
 
 use super::cell::{DateOrder, Decimal};
+use crate::error::suggestion;
 
 /// None is `auto`.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -16,9 +17,21 @@ pub struct CsvOptions {
     pub date_order: Option<DateOrder>,
     /// The one spelling of NULL beside the empty cell.
     pub null: Option<String>,
+    /// Rows at the end that are not data. It is no setting, which would cut every file of a catalog.
+    pub footer_rows: Option<usize>,
 }
 
 impl CsvOptions {
+    /// Sets an option of `read_csv`, which is a setting's name without `csv_`.
+    pub fn set_option(&mut self, name: &str, value: &str) -> Result<(), String> {
+        let settings = self.values().into_iter().map(|(key, ..)| key.trim_start_matches("csv_"));
+        let known: Vec<String> = settings.chain(["footer_rows"]).map(String::from).collect();
+        if !known.iter().any(|other| other == name) {
+            return Err(format!("there is no option {name}{}", suggestion(name, known, "options")));
+        }
+        self.set(&format!("csv_{name}"), value).map_err(|why| format!("{name}: {why}"))
+    }
+
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         fn parsed<T>(value: &str, parsed: Option<T>, wanted: &str) -> Result<Option<T>, String> {
             if value.eq_ignore_ascii_case("auto") {
@@ -57,6 +70,7 @@ impl CsvOptions {
                     "'dmy', 'mdy'",
                 )?
             }
+            "csv_footer_rows" => self.footer_rows = parsed(value, value.parse().ok(), "a number of rows")?,
             _ => self.null = parsed(value, Some(value.into()), "")?,
         }
         Ok(())

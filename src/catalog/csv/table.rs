@@ -1,81 +1,176 @@
-//! Reads a CSV file once for its types, and again for each scan.
+//! Reads a table's CSV files once for their types, and again for each scan.
 
-use std::path::Path;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
-use datafusion::arrow::datatypes::{Field, Schema};
-use datafusion::catalog::TableProvider;
-use datafusion::common::Statistics;
-use datafusion::common::stats::Precision;
+use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion_common::Statistics;
+use datafusion_common::stats::Precision;
+use futures::FutureExt;
+use itertools::Itertools;
 
-use super::columns::{Builder, Evidence, settle};
+use super::arrays::{Misfit, array};
+use super::columns::{Reading, settle};
+use super::evidence::Evidence;
 use super::layout::Layout;
 use super::options::CsvOptions;
-use super::records::Records;
-use super::text::{Fault, detect_encoding};
-use crate::catalog::file::{Stamp, Wanted};
-use crate::catalog::streamed::{Batches, Streamed};
+use super::rows::{Piece, Rows, pieces};
+use super::survey::{Findings, survey};
+use super::text::Fault;
+use super::totals::line_of_totals;
+use crate::catalog::input::Input;
+use crate::catalog::notes::{Culprit, Notes, Warning, literal};
+use crate::catalog::pieces::{Task, Tasks, each_file};
+use crate::catalog::streamed::{Contents, Read};
 use crate::error::{Error, Result};
 
-pub fn open(path: &Path, delimiter: u8, options: &CsvOptions, wanted: &Wanted) -> Result<Arc<dyn TableProvider>> {
-    sniff(path, Stamp::of(path)?, delimiter, options, wanted).map_err(|fault| fault.in_file(path))
+/// One file of the table.
+struct Part {
+    path: PathBuf,
+    layout: Arc<Layout>,
+    /// Which of its columns each of the table's is.
+    places: HashMap<usize, usize>,
 }
 
-fn sniff(
-    path: &Path,
-    stamp: Stamp,
-    delimiter: u8,
-    options: &CsvOptions,
-    wanted: &Wanted,
-) -> std::result::Result<Arc<dyn TableProvider>, Fault> {
-    let layout = Layout::detect(path, detect_encoding(path, options, wanted)?, delimiter, options)?;
-    let mut evidence = vec![Evidence::default(); layout.names.len()];
-    let (mut records, mut rows) = (Records::open(path, &layout)?, 0);
-    while wanted.still() && records.advance()? {
-        evidence
-            .iter_mut()
-            .enumerate()
-            .for_each(|(column, evidence)| evidence.see(records.cell(column), || records.line(), options));
-        rows += 1;
-    }
-    let readings = settle(&evidence, &layout, options)?;
+/// The columns of all parts, matched by name.
+#[derive(Default)]
+struct Columns {
+    names: Vec<String>,
+    evidence: Vec<Evidence>,
+}
 
-    let fields = layout.names.iter().zip(&readings).map(|(name, reading)| Field::new(name, reading.data_type(), true));
-    let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+impl Columns {
+    /// Adds a part's columns, and gives [`Part::places`].
+    fn add(&mut self, names: &[String], evidence: Vec<Evidence>) -> HashMap<usize, usize> {
+        let known: HashMap<String, usize> = self.names.iter().cloned().zip(0..).collect();
+        let mut places = HashMap::new();
+        for (place, (name, evidence)) in names.iter().zip(evidence).enumerate() {
+            let in_other_case = || {
+                let is_namesake = |other: &String| other.eq_ignore_ascii_case(name) && !names.contains(other);
+                self.names[..known.len()].iter().position(is_namesake).filter(|column| !places.contains_key(column))
+            };
+            let column = known.get(name).copied().or_else(in_other_case).unwrap_or(self.names.len());
+            if column == self.names.len() {
+                self.names.push(name.clone());
+                self.evidence.push(Evidence::default());
+            }
+            self.evidence[column].join(evidence);
+            places.insert(column, place);
+        }
+        places
+    }
+}
+
+pub async fn open(inputs: Vec<Input>, options: &CsvOptions) -> Result<Contents> {
+    let paths = inputs.iter().map(|input| input.path.clone()).collect_vec();
+    let surveys = inputs.into_iter().enumerate().map(|(part, input)| survey(input, part, options.clone()).boxed());
+    let surveys = each_file(surveys.collect()).await?;
+
+    let (mut columns, mut parts, mut notes, mut rows) = (Columns::default(), Vec::new(), Notes::default(), 0);
+    for (path, (layout, found)) in paths.iter().zip(surveys) {
+        notes.warnings.extend(doubts(path, &layout, &found, options));
+        rows += found.rows;
+        let known = columns.names.len();
+        let places = columns.add(&layout.names, found.columns);
+        if known > 0 && places.keys().all(|&column| column >= known) {
+            let cause = format!("it shares no column with {}, so they are not parts of one table", paths[0].display());
+            return Err(Error::file(path, cause));
+        }
+        parts.push(Part { path: path.clone(), layout, places });
+    }
+    notes.warnings.extend(parts.iter().find_map(|part| missing_column(part, &columns.names)));
+
+    let Columns { names, evidence } = columns;
+    let has_semicolons = parts.iter().any(|part| part.layout.delimiter == b';');
+    let readings = settle(&evidence, &names, &paths, has_semicolons, options)?;
+    for (name, (cell, place)) in
+        names.iter().zip(&evidence).filter_map(|(name, column)| Some((name, column.culprit()?)))
+    {
+        let (column, cell, path) = (name.clone(), cell.clone(), paths[place.part].clone());
+        notes.culprits.push(Culprit { column, cell, path, line: place.line });
+    }
+    let fields = names.iter().zip(&readings).map(|(name, reading)| Field::new(name, reading.data_type(), true));
+    let schema = Arc::new(Schema::new(fields.collect_vec()));
     let column_statistics =
-        evidence.iter().zip(&readings).map(|(evidence, reading)| evidence.statistics(reading)).collect();
+        evidence.iter().zip(&readings).map(|(column, reading)| reading.statistics(column)).collect();
     let statistics =
         Statistics { num_rows: Precision::Inexact(rows), total_byte_size: Precision::Absent, column_statistics };
-    let whole_schema = Arc::clone(&schema);
-    let read = move |path: &Path, columns: Vec<usize>, size: usize| {
-        let (path, schema, readings) =
-            (path.to_path_buf(), Arc::new(whole_schema.project(&columns)?), readings.clone());
-        let mut records = Records::open(&path, &layout).map_err(|fault| fault.in_file(&path))?;
-        let mut next_batch = move || {
-            let mut builders: Vec<_> = columns.iter().map(|&column| Builder::new(&readings[column])).collect();
-            let mut rows = 0;
-            while rows < size && records.advance().map_err(|fault| fault.in_file(&path))? {
-                if !builders.iter_mut().zip(&columns).all(|(builder, &column)| builder.push(records.cell(column))) {
-                    return Err(Error::file(
-                        &path,
-                        format!("line {}: the file changed while it was being read", records.line()),
-                    ));
-                }
-                rows += 1;
-            }
-            let arrays = builders.into_iter().map(Builder::finish).collect();
-            Ok((rows > 0)
-                .then(|| {
-                    RecordBatch::try_new_with_options(
-                        Arc::clone(&schema),
-                        arrays,
-                        &RecordBatchOptions::new().with_row_count(Some(rows)),
-                    )
-                })
-                .transpose()?)
+    let readings: Arc<[Reading]> = readings.into();
+    let readers = parts.into_iter().map(|part| reader(part, Arc::clone(&readings))).collect();
+    Ok(Contents { schema, statistics: Some(statistics), notes, readers })
+}
+
+/// What may have been misread, and that no option has settled.
+fn doubts(path: &Path, layout: &Layout, found: &Findings, options: &CsvOptions) -> Vec<Warning> {
+    let call = |option: String| format!("read_csv({}, {option})", literal(path));
+    let comment = layout.comment.map(|(line, below)| {
+        let (reading, other) = if layout.header_line == line {
+            ("is read as the header, but may be a comment", format!("{below} if it is a comment"))
+        } else {
+            ("is skipped as a comment, but may be the header", format!("{line} if it is the header"))
         };
-        Ok(Box::new(std::iter::from_fn(move || next_batch().transpose())) as Batches)
-    };
-    Ok(Arc::new(Streamed { path: path.into(), stamp, schema, statistics: Some(statistics), read: Arc::new(read) }))
+        let call = call(format!("header_line => {}", layout.header_line));
+        Warning::new(path, line, format!("this line {reading}. Settle it with {call}, or {other}"))
+    });
+    let totals = line_of_totals(found).filter(|_| options.footer_rows.is_none()).map(|line| {
+        let call = call("footer_rows => 1".into());
+        let message =
+            format!("the last row looks like totals, but is read as data. Leave it out with {call}, or keep it with 0");
+        Warning::new(path, line, message)
+    });
+    comment.into_iter().chain(totals).collect()
+}
+
+fn missing_column(part: &Part, names: &[String]) -> Option<Warning> {
+    let name = &names[(0..names.len()).find(|column| !part.places.contains_key(column))?];
+    let message = format!("other parts have a column {name} and this one has none, so it is NULL in these rows");
+    Some(Warning::new(&part.path, part.layout.header_line.max(1), message))
+}
+
+fn reader(part: Part, readings: Arc<[Reading]>) -> Read {
+    let part = Arc::new(part);
+    Arc::new(move |columns: &[usize], schema: &SchemaRef, batch_size: usize| {
+        let pieces = pieces(&Input::new(&part.path), &part.layout).map_err(|fault| fault.in_file(&part.path))?;
+        let columns = columns.iter().map(|column| (part.places.get(column).copied(), readings[*column].clone()));
+        let scan = Arc::new(Scan {
+            part: Arc::clone(&part),
+            columns: columns.collect(),
+            schema: Arc::clone(schema),
+            batch_size,
+        });
+        let tasks = pieces.map(move |piece| -> Task<Vec<RecordBatch>> {
+            let scan = Arc::clone(&scan);
+            Box::new(move || scan.batches(&piece.map_err(|fault| fault.in_file(&scan.part.path))?))
+        });
+        Ok(Box::new(tasks) as Tasks<_>)
+    })
+}
+
+struct Scan {
+    part: Arc<Part>,
+    /// Each one's place in the file, if it is there.
+    columns: Vec<(Option<usize>, Reading)>,
+    schema: SchemaRef,
+    batch_size: usize,
+}
+
+impl Scan {
+    fn batches(&self, piece: &Piece) -> Result<Vec<RecordBatch>> {
+        let in_file = |fault: Fault| fault.in_file(&self.part.path);
+        let (mut rows, mut batches) = (Rows::new(piece, &self.part.layout), Vec::new());
+        while rows.advance(self.batch_size.max(1)).map_err(in_file)? {
+            let len = rows.lines.len();
+            let arrays = self.columns.iter().map(|(place, reading)| match place {
+                Some(place) => array(&rows, *place, reading),
+                None => Ok(new_null_array(&reading.data_type(), len)),
+            });
+            let changed = |Misfit(line)| in_file(Fault::at(line, "the file changed while it was being read"));
+            let arrays = arrays.try_collect().map_err(changed)?;
+            let options = RecordBatchOptions::new().with_row_count(Some(len));
+            batches.push(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &options)?);
+        }
+        Ok(batches)
+    }
 }

@@ -9,54 +9,67 @@ use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::options::CsvOptions;
-use crate::catalog::file::Wanted;
+use crate::catalog::input::Input;
+use crate::catalog::notes::literal;
 use crate::error::Error;
 
 const BUFFER_BYTES: usize = 1 << 16;
 
 /// Why a file cannot be read.
 #[derive(Debug)]
-pub struct Fault(String);
+pub struct Fault {
+    cause: String,
+    /// The option of `read_csv` that settles it.
+    option: Option<&'static str>,
+}
 
 impl Fault {
+    pub fn new(cause: impl ToString) -> Self {
+        Self { cause: cause.to_string(), option: None }
+    }
+
     pub fn at(line: u64, cause: impl std::fmt::Display) -> Self {
-        Self(format!("line {line}: {cause}"))
+        Self::new(format!("line {line}: {cause}"))
+    }
+
+    pub fn settled_by(self, option: &'static str) -> Self {
+        Self { option: Some(option), ..self }
     }
 
     pub fn in_file(self, path: &Path) -> Error {
-        Error::file(path, self.0)
+        let advice = |option| format!(". For this file alone, use read_csv({}, {option} => …)", literal(path));
+        Error::file(path, self.cause + &self.option.map(advice).unwrap_or_default())
     }
 }
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
-        Self(error.to_string())
+        Self::new(error)
     }
 }
 
-impl From<csv::Error> for Fault {
-    fn from(error: csv::Error) -> Self {
-        Self(error.to_string())
-    }
-}
-
-/// The encoding in which the whole file is valid text.
-pub fn detect_encoding(path: &Path, options: &CsvOptions, wanted: &Wanted) -> Result<&'static Encoding, Fault> {
-    let mut file = BufReader::with_capacity(BUFFER_BYTES, std::fs::File::open(path)?);
-    let start = file.fill_buf()?;
+/// The encoding that the start of the file shows, if it shows one.
+pub fn marked_encoding(input: &Input) -> Result<Option<&'static Encoding>, Fault> {
+    let mut start = Vec::new();
+    input.bytes()?.take(BUFFER_BYTES as u64).read_to_end(&mut start)?;
     if start.starts_with(b"PK\x03\x04") || start.starts_with(b"\x1f\x8b") || start.starts_with(b"\xd0\xcf\x11\xe0") {
-        return Err(Fault("it is a workbook or a compressed file, not text; save or unpack it as CSV".into()));
+        return Err(Fault::new("it is a workbook or an archive, not text; save or unpack it as CSV"));
     }
     // UTF-16 without a mark shows itself by the zero halves of its ASCII characters.
     let zeros = |first: usize| start.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
-    let marked = Encoding::for_bom(start).map(|(encoding, _)| encoding);
-    let marked = marked
+    let marked = Encoding::for_bom(&start).map(|(encoding, _)| encoding);
+    Ok(marked
         .or((zeros(1) > start.len() / 8 + zeros(0)).then_some(UTF_16LE))
-        .or((zeros(0) > start.len() / 8 + zeros(1)).then_some(UTF_16BE));
+        .or((zeros(0) > start.len() / 8 + zeros(1)).then_some(UTF_16BE)))
+}
+
+/// The encoding in which the whole file is valid text.
+pub fn detect_encoding(input: &Input, options: &CsvOptions) -> Result<&'static Encoding, Fault> {
+    let marked = marked_encoding(input)?;
     let unicode = marked.unwrap_or(UTF_8);
-    let Some((line, sample)) = first_invalid(path, unicode, wanted)? else { return Ok(unicode) };
+    let Some((line, sample)) = first_invalid(input, unicode)? else { return Ok(unicode) };
     match options.encoding.filter(|_| marked.is_none()) {
-        Some(chosen) => first_invalid(path, chosen, wanted)?
+        Some(chosen) => first_invalid(input, chosen)?
             .map_or(Ok(chosen), |(line, _)| Err(Fault::at(line, format!("the text is not valid {}", chosen.name())))),
         None if marked.is_some() => {
             Err(Fault::at(line, format!("the text is not valid {}, or is cut short", unicode.name())))
@@ -70,17 +83,17 @@ pub fn detect_encoding(path: &Path, options: &CsvOptions, wanted: &Wanted) -> Re
                 format!(
                     "the text is not UTF-8, and does not say what its encoding is. It looks like {guess}: if so, SET nonesuch.csv_encoding = '{guess}'"
                 ),
-            ))
+            ).settled_by("encoding"))
         }
     }
 }
 
 /// The first line that is not text in `encoding`, and the bytes around it.
-fn first_invalid(path: &Path, encoding: &'static Encoding, wanted: &Wanted) -> Result<Option<(u64, Vec<u8>)>, Fault> {
-    let mut file = BufReader::with_capacity(BUFFER_BYTES, std::fs::File::open(path)?);
+fn first_invalid(input: &Input, encoding: &'static Encoding) -> Result<Option<(u64, Vec<u8>)>, Fault> {
+    let mut file = BufReader::with_capacity(BUFFER_BYTES, input.bytes()?);
     let (mut decoder, mut text, mut line) =
         (encoding.new_decoder_without_bom_handling(), String::with_capacity(4 * BUFFER_BYTES), 1);
-    while wanted.still() {
+    loop {
         let bytes = file.fill_buf()?;
         text.clear();
         let (result, read) = decoder.decode_to_string_without_replacement(bytes, &mut text, bytes.is_empty());
@@ -99,13 +112,9 @@ fn first_invalid(path: &Path, encoding: &'static Encoding, wanted: &Wanted) -> R
 }
 
 /// The file as UTF-8, without its byte-order mark.
-pub fn text(path: &Path, encoding: &'static Encoding) -> io::Result<impl Read + use<>> {
+pub fn text(input: &Input, encoding: &'static Encoding) -> io::Result<impl Read + Send + use<>> {
     let transcode = Some(encoding).filter(|&encoding| encoding != UTF_8);
-    Ok(DecodeReaderBytesBuilder::new()
-        .encoding(transcode)
-        .utf8_passthru(true)
-        .strip_bom(true)
-        .build(std::fs::File::open(path)?))
+    Ok(DecodeReaderBytesBuilder::new().encoding(transcode).utf8_passthru(true).strip_bom(true).build(input.bytes()?))
 }
 
 pub fn reader<R: Read>(text: R, delimiter: u8) -> csv::Reader<R> {

@@ -14,5 +14,5 @@ mod scan;
 mod statistics;
 mod table;
 
-pub use part::{NULL_KEY, find_corrupt};
+pub use part::find_corrupt;
 pub use table::{ParquetTable, open, parquet_files};

@@ -12,15 +12,12 @@ use datafusion::parquet::data_type::Int96Type;
 use datafusion::parquet::errors::Result as ParquetResult;
 use datafusion::parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use datafusion::parquet::file::serialized_reader::SerializedPageReader;
-use percent_encoding::percent_decode_str;
 
 use super::statistics::trusted;
 use crate::catalog::encoding::plain_schema;
-use crate::catalog::file::{Stamp, open_file};
+use crate::catalog::file::{Keys, Stamp, keys, open_file};
 use crate::error::{Error, Result};
 
-/// How a folder's name spells NULL, after Hive.
-pub const NULL_KEY: &str = "__HIVE_DEFAULT_PARTITION__";
 const SECONDS_IN_NANOSECOND_RANGE: u64 = i64::MAX as u64 / 1_000_000_000;
 const VALUES_AT_ONCE: usize = 1 << 13;
 
@@ -35,7 +32,7 @@ pub struct Part {
     /// Whether those are the ones that the footer gives.
     pub is_read_as_written: bool,
     /// From the `key=value` folders that it is in.
-    pub keys: Vec<(String, Option<String>)>,
+    pub keys: Keys,
 }
 
 impl Part {
@@ -53,14 +50,7 @@ impl Part {
         let fields = fields.map(|(plain, own)| plain.as_ref().clone().with_nullable(own.is_nullable()));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
 
-        let decoded = |text: &str| percent_decode_str(text).decode_utf8().map_or_else(|_| text.into(), String::from);
-        let folders = path.parent().and_then(|parent| parent.strip_prefix(table).ok()).into_iter().flatten();
-        let keys = folders.filter_map(|folder| {
-            let folder = folder.to_string_lossy();
-            let (key, value) = folder.split_once('=')?;
-            Some((decoded(key), (value != NULL_KEY).then(|| decoded(value))))
-        });
-        let (keys, is_read_as_written) = (keys.collect(), schema.fields() == written.fields());
+        let (keys, is_read_as_written) = (keys(table, &path), schema.fields() == written.fields());
         Ok(Self { path, stamp, footer: Arc::new(footer), schema, is_read_as_written, keys })
     }
 

@@ -3,6 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `parse` | text to a tree, within limits |
+//! | `files` | puts a name in place of each path, and each call such as `read_csv` |
 //! | `clauses`, `frames`, `operators` | respell what the binder refuses or ignores, where no name matters |
 //! | `names` | walks a statement with its scopes, helped by `tables`, `ctes`, `from`, `using`, `columns`, `aggregates` |
 //! | `select_list`, `namesakes` | keep apart the expressions that the binder would give one name |
@@ -15,6 +16,7 @@ mod build;
 mod clauses;
 mod columns;
 mod ctes;
+mod files;
 mod frames;
 mod from;
 mod names;
@@ -32,6 +34,7 @@ use datafusion::sql::parser::Statement;
 use datafusion_common::Result;
 
 pub use binder::extend_binder;
+pub use files::{FileCall, FileNames, take_file_calls};
 pub use parse::{parse, split_script};
 pub use tables::{Tables, referenced_tables};
 
