@@ -1,5 +1,6 @@
 //! Finds the files of one table: a file, the parts in a folder, or those that match a pattern.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -46,8 +47,9 @@ impl Source {
         let Some(first) = files.first().cloned() else { return Err(Error::file(&path, why_no_table(&path))) };
         let format_of = |file: &Path| format.or(Format::of(file)).ok_or_else(|| Error::file(file, why_no_table(file)));
         let format = format_of(&first)?;
+        let all: HashSet<_> = files.iter().collect();
         for file in &files {
-            let twin = Compression::of(file).map(|_| unpacked_name(file)).filter(|twin| files.contains(twin));
+            let twin = Compression::of(file).map(|_| unpacked_name(file)).filter(|twin| all.contains(twin));
             let cause = match twin {
                 _ if file.exists() && !file.is_file() => "it is a pipe or a device; save its contents as a file".into(),
                 _ if format_of(file)? != format => {
@@ -105,6 +107,9 @@ fn find(place: &Path, pattern: &str, format: Option<Format>) -> Result<Option<(P
     // Such as the `_SUCCESS` that marks a folder as complete.
     let is_marker = |file: &Path| name_starts_with(file, "_") && file.extension().is_none();
     files.retain(|file| !file.is_dir() && !name_starts_with(file, "~$") && !is_marker(file));
+    // Links can lead to one file by many paths.
+    let files = files.into_iter().sorted_by_key(|file| file.iter().count());
+    let files = files.unique_by(|file| file.canonicalize().unwrap_or_else(|_| file.clone())).sorted().collect_vec();
     let fixed = Path::new(pattern).iter().take_while(|part| !part.to_string_lossy().contains(WILDCARDS));
     Ok((!files.is_empty()).then(|| (place.join(fixed.collect::<PathBuf>()).components().collect(), files)))
 }

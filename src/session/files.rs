@@ -32,9 +32,11 @@ pub fn file_calls(statement: &mut Statement, catalog: &Catalog) -> Result<Vec<Fi
         (text.contains(['.', '/', '\\', '*', '?']) || Path::new(text).exists())
             && !catalog.table_names().iter().any(|name| name == text)
     };
-    // The last part of the path that is not a pattern.
+    // The last part of the path that is not a pattern, without its extensions.
     let alias = |path: &str| {
-        let mut names = Path::new(path).ancestors().filter_map(table_name);
+        let name =
+            |part: &Path| table_name(&if Format::of(part).is_some() { part.into() } else { part.with_extension("") });
+        let mut names = Path::new(path).ancestors().filter_map(name);
         names.find(|name| !name.is_empty() && !name.contains(['*', '?'])).unwrap_or_else(|| path.into())
     };
     Ok(take_file_calls(statement, FileNames { is_path: &is_path, alias: &alias })?)

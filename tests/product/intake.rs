@@ -171,7 +171,7 @@ fn options_apply_to_one_file() {
     assert_eq!(rows(&database, &odd), ["2024-01-02|1.234|NULL", "2024-03-04|2.0|5"]);
     assert_eq!(rows(&database, "SELECT log.a FROM read_json('log.txt')"), ["1"]);
     for (call, cause) in [
-        ("read_csv('new.csv', delim => ';')", "did you mean delimiter?"),
+        ("read_csv('new.csv', delim => ';')", "the options are encoding, delimiter"),
         ("read_csv('new.csv', header_line => 'top')", "not a line number"),
         ("read_csv('new.csv', null => '', null => 'x')", "twice"),
         ("read_csv('new.csv', ';')", "name => constant"),
@@ -190,7 +190,7 @@ fn an_error_names_the_cell_that_made_a_column_text() {
     for sql in ["sum(amount) FROM t GROUP BY name", "Amount * 2 FROM t", "amount::DOUBLE FROM t", "avg(x) FROM v"] {
         let error = attempt(&database, &format!("SELECT {sql}")).unwrap_err().to_string();
         assert_mentions(&error, &["column amount", "'#DIV/0!' on line 3", "t.csv"]);
-        assert!(!error.contains("soon") && !error.contains("ann"), "{error}");
+        assert!(!error.contains("soon") && !error.contains("'ann'") && !error.contains("bug"), "{error}");
     }
     assert_fails(&database, "SELECT day::DATE FROM t", &["'soon' on line 4"]);
     assert!(!attempt(&database, "SELECT amount, 1 / 0 FROM t").unwrap_err().to_string().contains("#DIV"));
@@ -215,6 +215,17 @@ fn totals_are_read_and_pointed_out() {
         assert_eq!(warnings(&database, "CREATE OR REPLACE VIEW t AS FROM read_csv('t.csv', footer_rows => 1)"), []);
         assert_eq!(rows(&database, "SELECT sum(amount) FROM t"), ["42"]);
     }
+}
+
+#[test]
+fn units_are_read_and_pointed_out() {
+    let (database, _folder) =
+        catalog(&[("t.csv", b"bin,mass\n\n,kg\n1,20\n2,35\n"), ("gaps.csv", b"bin,kg\na,NA\nb,3\n")]);
+    assert_mentions(&warnings(&database, "SELECT * FROM t")[0], &["line 3", "unit_rows => 1"]);
+    assert_eq!(rows(&database, "SELECT mass FROM t"), ["kg", "20", "35"]);
+    assert_eq!(rows(&database, "SELECT sum(mass) FROM read_csv('t.csv', unit_rows => 1)"), ["55"]);
+    assert_eq!(warnings(&database, "SELECT * FROM gaps, read_csv('t.csv', unit_rows => 0)"), []);
+    assert_fails(&database, "SELECT * FROM read_csv('t.csv', unit_rows => 4)", &["fewer rows"]);
 }
 
 #[test]

@@ -20,7 +20,7 @@ pub struct Layout {
     pub delimiter: u8,
     /// Zero if there is no header.
     pub header_line: u64,
-    /// The records before the data: titles and the header.
+    /// The records before the data: titles, the header and units.
     pub leading_records: usize,
     pub names: Vec<String>,
     /// Whether spaces follow the delimiters, as in `a, b, c`.
@@ -28,6 +28,8 @@ pub struct Layout {
     pub footer_rows: usize,
     /// A line that may be a comment or the header, and the line that is the header if it is a comment.
     pub comment: Option<(u64, u64)>,
+    /// A line that is read as data, but may be units.
+    pub units: Option<u64>,
 }
 
 struct Row {
@@ -44,13 +46,23 @@ impl Row {
     }
 
     fn is_names(&self) -> bool {
-        self.cells.iter().map(str::trim).all(|cell| !cell.is_empty() && !is_typed(cell) && !NULL_WORDS.contains(&cell))
+        self.cells.iter().all(|cell| !is_null(cell) && !is_typed(cell))
     }
 
     /// Whether it starts with `#` and goes on in words, as `#id` and `#ff0000` do not.
     fn is_remark(&self) -> bool {
         self.cells[0].starts_with('#') && self.cells[0].trim_end().contains(' ')
     }
+}
+
+fn is_null(cell: &str) -> bool {
+    cell.trim().is_empty() || NULL_WORDS.contains(&cell.trim())
+}
+
+/// Whether `column` has numbers, dates or Booleans, and no text.
+fn has_only_values(rows: &[Row], column: usize) -> bool {
+    let mut cells = rows.iter().filter_map(|row| row.cells.get(column)).filter(|cell| !is_null(cell)).peekable();
+    cells.peek().is_some() && cells.all(is_typed)
 }
 
 /// The first rows that are not blank, as one delimiter would cut them.
@@ -105,12 +117,15 @@ impl Sample {
             self.rows.get(self.header).filter(|row| row.cells[0].starts_with('#') && row.cells[0].trim() != "#")?;
         let below = (self.header + 1..self.rows.len()).find(|&row| !self.rows[row].is_remark())?;
         let (names, data) = (&self.rows[below], &self.rows[below + 1..]);
-        let has_values = |column: usize| {
-            let cells = data.iter().filter_map(|row| row.cells.get(column)).map(str::trim);
-            let mut cells = cells.filter(|cell| !cell.is_empty() && !NULL_WORDS.contains(cell)).peekable();
-            cells.peek().is_some() && cells.all(is_typed)
-        };
-        names.is_names().then(|| (below, header.is_remark() && (0..names.cells.len()).any(has_values)))
+        let is_above_values = (0..names.cells.len()).any(|column| has_only_values(data, column));
+        names.is_names().then(|| (below, header.is_remark() && is_above_values))
+    }
+
+    /// The line below the header, if it has no values, and has text above a column of them.
+    fn units(&self) -> Option<u64> {
+        let [_, units, data @ ..] = &self.rows[self.header..] else { return None };
+        let is_unit = |(column, cell)| !is_null(cell) && has_only_values(data, column);
+        (!units.cells.iter().any(is_typed) && units.cells.iter().enumerate().any(is_unit)).then_some(units.line)
     }
 
     /// Whether the rows above the header are surely a title: a gap or a change of type sets the header off.
@@ -166,7 +181,9 @@ impl Layout {
                 ),
             ).settled_by("header_line"));
         }
-        if let Some(names) = sample.second_header().filter(|_| options.header_line.is_none()) {
+        if let Some(names) =
+            sample.second_header().filter(|_| options.header_line.is_none() && options.unit_rows.is_none())
+        {
             let (first, line) = (header.line, names.line);
             return Err(Fault::at(
                 line,
@@ -182,13 +199,19 @@ impl Layout {
             header.cells.len()
         };
 
+        let unit_rows = options.unit_rows.filter(|_| has_header).unwrap_or(0);
+        let last_of_header = sample.rows[sample.header..].get(unit_rows).ok_or_else(|| {
+            Fault::at(header.line, format!("unit_rows is {unit_rows}, but there are fewer rows near this header"))
+        })?;
+
         Ok(Self {
             encoding,
             delimiter: sample.delimiter,
             header_line: if has_header { header.line } else { 0 },
             footer_rows: options.footer_rows.unwrap_or(0),
             comment,
-            leading_records: header.number + usize::from(has_header),
+            units: sample.units().filter(|_| has_header && options.unit_rows.is_none() && comment.is_none()),
+            leading_records: last_of_header.number + usize::from(has_header),
             names: names(header.cells.iter().take(width).map(|cell| if has_header { unpadded(cell) } else { "" })),
             padded: width > 1 && header.cells.iter().take(width).skip(1).all(|cell| cell.starts_with(' ')),
         })

@@ -3,7 +3,6 @@
 use encoding_rs::Encoding;
 
 use super::cell::{DateOrder, Decimal};
-use crate::error::suggestion;
 
 /// None is `auto`.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -17,7 +16,8 @@ pub struct CsvOptions {
     pub date_order: Option<DateOrder>,
     /// The one spelling of NULL beside the empty cell.
     pub null: Option<String>,
-    /// Rows at the end that are not data. It is no setting, which would cut every file of a catalog.
+    /// Rows below the header, and at the end, that are not data. They are no settings, which would cut every file.
+    pub unit_rows: Option<usize>,
     pub footer_rows: Option<usize>,
 }
 
@@ -25,9 +25,9 @@ impl CsvOptions {
     /// Sets an option of `read_csv`, which is a setting's name without `csv_`.
     pub fn set_option(&mut self, name: &str, value: &str) -> Result<(), String> {
         let settings = self.values().into_iter().map(|(key, ..)| key.trim_start_matches("csv_"));
-        let known: Vec<String> = settings.chain(["footer_rows"]).map(String::from).collect();
-        if !known.iter().any(|other| other == name) {
-            return Err(format!("there is no option {name}{}", suggestion(name, known, "options")));
+        let known: Vec<_> = settings.chain(["unit_rows", "footer_rows"]).collect();
+        if !known.contains(&name) {
+            return Err(format!("there is no option {name}; the options are {}", known.join(", ")));
         }
         self.set(&format!("csv_{name}"), value).map_err(|why| format!("{name}: {why}"))
     }
@@ -70,6 +70,7 @@ impl CsvOptions {
                     "'dmy', 'mdy'",
                 )?
             }
+            "csv_unit_rows" => self.unit_rows = parsed(value, value.parse().ok(), "a number of rows")?,
             "csv_footer_rows" => self.footer_rows = parsed(value, value.parse().ok(), "a number of rows")?,
             _ => self.null = parsed(value, Some(value.into()), "")?,
         }

@@ -114,13 +114,14 @@ fn doubts(path: &Path, layout: &Layout, found: &Findings, options: &CsvOptions) 
         let call = call(format!("header_line => {}", layout.header_line));
         Warning::new(path, line, format!("this line {reading}. Settle it with {call}, or {other}"))
     });
-    let totals = line_of_totals(found).filter(|_| options.footer_rows.is_none()).map(|line| {
-        let call = call("footer_rows => 1".into());
-        let message =
-            format!("the last row looks like totals, but is read as data. Leave it out with {call}, or keep it with 0");
-        Warning::new(path, line, message)
-    });
-    comment.into_iter().chain(totals).collect()
+    let not_data = |line: u64, doubt: &str, option: &str| {
+        let call = call(format!("{option} => 1"));
+        Warning::new(path, line, format!("{doubt}, but is read as data. Leave it out with {call}, or keep it with 0"))
+    };
+    let units = layout.units.map(|line| not_data(line, "the first row looks like units", "unit_rows"));
+    let totals = line_of_totals(found).filter(|_| options.footer_rows.is_none());
+    let totals = totals.map(|line| not_data(line, "the last row looks like totals", "footer_rows"));
+    [comment, units, totals].into_iter().flatten().collect()
 }
 
 fn missing_column(part: &Part, names: &[String]) -> Option<Warning> {
