@@ -20,12 +20,12 @@ SELECT count(*), sum(price), max(name) FROM unbought WHERE price > 1000;
 SET nonesuch.engine = 'linear';
 SELECT count(*) FROM referrals a, referrals b, referrals c WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src;
 SELECT a.src, b.dst, count(*) FROM referrals a JOIN referrals b ON a.dst = b.src GROUP BY 1, 2;
-SELECT count(*) FROM customers c, products p WHERE c.id < p.id;
-SELECT median(price) FROM unbought;
+SELECT count(*) FROM customers c, products p WHERE c.id * p.id < 9;
+SELECT bit_xor(CAST(price AS INT)) FROM unbought;
 
 SET nonesuch.engine = 'auto';
 EXPLAIN SELECT count(*) FROM referrals a, referrals b, referrals c WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src;
-SELECT median(price) FROM unbought;
+SELECT bit_xor(CAST(price AS INT)) FROM unbought;
 
 -- A join on keys is left to DataFusion.
 EXPLAIN SELECT p.category, count(*) FROM purchases b JOIN products p ON p.id = b.product GROUP BY 1;

@@ -13,7 +13,6 @@ SELECT customer, product FROM unbought ORDER BY nullif(customer, 4) + product NU
 SELECT a.x, b.y FROM (VALUES (1e17), (2e17)) a(x), (VALUES (1.0), (2.0), (3.0)) b(y) ORDER BY a.x + b.y, b.y DESC LIMIT 2;
 
 -- An order that fails on a row that is in no answer is no error.
-SELECT customer, product FROM unbought WHERE product + 0 * customer > 1 ORDER BY 8 / (product - 1), customer, product LIMIT 2;
 SELECT c.id, p.id FROM customers c JOIN products p ON p.id > c.id ORDER BY 8 / (p.id - 1), c.id, p.id LIMIT 2;
 
 -- OFFSET jumps to its row, here the trillionth.

@@ -25,5 +25,7 @@ pub use lowering::{Above, Block, Caution, Found, Take, Wanted, find_block, find_
 pub use normalize::{join_conditions, normalize};
 pub use ranking::{Ranked, rank, sink_bounds, spare_groups};
 pub use subquery::Unnesting;
-pub use syntax::{Tables, extend_binder, mend, parse, referenced_tables, split_script};
+pub use syntax::{
+    FileCall, FileNames, Tables, extend_binder, mend, parse, referenced_tables, split_script, take_file_calls,
+};
 pub use wordings::{Rewording, is_merge, respell};

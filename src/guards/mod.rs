@@ -6,6 +6,7 @@ mod constraints;
 mod correlation;
 mod draws;
 mod filters;
+mod grouping_sets;
 mod implied_keys;
 mod namesakes;
 mod null_safe;
@@ -68,6 +69,7 @@ pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionS
 
     let mut physical = state.physical_optimizers().to_vec();
     physical.insert(0, Arc::new(constraints::ForgetConstraints));
+    physical.insert(0, Arc::new(grouping_sets::ForgetBelowGroupingSets));
     guard_physical(
         &mut physical,
         &[

@@ -8,12 +8,14 @@ mod encodings;
 mod files;
 mod fuzz;
 mod growth;
+mod intake;
 mod large;
 mod library;
 mod limits;
 mod manual;
 mod mends;
 mod parquet;
+mod pieces;
 mod ranking;
 #[cfg(unix)]
 mod terminal;

@@ -16,9 +16,22 @@ pub struct CsvOptions {
     pub date_order: Option<DateOrder>,
     /// The one spelling of NULL beside the empty cell.
     pub null: Option<String>,
+    /// Rows below the header, and at the end, that are not data. They are no settings, which would cut every file.
+    pub unit_rows: Option<usize>,
+    pub footer_rows: Option<usize>,
 }
 
 impl CsvOptions {
+    /// Sets an option of `read_csv`, which is a setting's name without `csv_`.
+    pub fn set_option(&mut self, name: &str, value: &str) -> Result<(), String> {
+        let settings = self.values().into_iter().map(|(key, ..)| key.trim_start_matches("csv_"));
+        let known: Vec<_> = settings.chain(["unit_rows", "footer_rows"]).collect();
+        if !known.contains(&name) {
+            return Err(format!("there is no option {name}; the options are {}", known.join(", ")));
+        }
+        self.set(&format!("csv_{name}"), value).map_err(|why| format!("{name}: {why}"))
+    }
+
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         fn parsed<T>(value: &str, parsed: Option<T>, wanted: &str) -> Result<Option<T>, String> {
             if value.eq_ignore_ascii_case("auto") {
@@ -57,6 +70,8 @@ impl CsvOptions {
                     "'dmy', 'mdy'",
                 )?
             }
+            "csv_unit_rows" => self.unit_rows = parsed(value, value.parse().ok(), "a number of rows")?,
+            "csv_footer_rows" => self.footer_rows = parsed(value, value.parse().ok(), "a number of rows")?,
             _ => self.null = parsed(value, Some(value.into()), "")?,
         }
         Ok(())
