@@ -151,7 +151,7 @@ impl From<DataFusionError> for Error {
             root @ DataFusionError::ExecutionJoin(_) => (ErrorKind::Internal, root.strip_backtrace()),
             root => (ErrorKind::Execution, root.strip_backtrace()),
         };
-        Self { kind, message, location: location.filter(|place| place.line > 0) }
+        Self { kind, message: for_the_user(message), location: location.filter(|place| place.line > 0) }
     }
 }
 
@@ -167,12 +167,38 @@ fn syntax(error: &ParserError) -> (String, Option<Location>) {
     (format!("syntax error: {}", placed.map_or(text.as_str(), |(message, _)| message)), placed.map(|(_, place)| place))
 }
 
-/// Drops the wrapping around a function's own complaint about its arguments.
+/// Drops the wrapping around a function's own complaint about its arguments, or keeps just the signatures.
 fn planning(message: &str) -> String {
-    let own = message
-        .split_once("coercion failed with: Error during planning: ")
-        .and_then(|(_, rest)| rest.split_once(". No function matches"));
-    own.map_or(message, |(own, _)| own).replace('\t', "  ")
+    const NO_MATCH: &str = "No function matches";
+    let own = message.split_once("coercion failed with: Error during planning: ");
+    let gist = match (own, message.find(NO_MATCH)) {
+        (Some((_, rest)), Some(_)) => rest.split(NO_MATCH).next().unwrap_or(rest).trim_end_matches(['.', ' ']),
+        (None, Some(start)) if message.contains("Internal error") => &message[start..],
+        _ => message,
+    };
+    gist.replace('\t', "  ")
+}
+
+/// `message` without DataFusion's plea for a bug report, and without the insides of a plan or an expression.
+fn for_the_user(mut message: String) -> String {
+    const PLEA: (&str, &str) = ("\nThis issue was likely caused by a bug", "datafusion/issues");
+    while let Some(start) = message.find(PLEA.0) {
+        let end = message[start..].find(PLEA.1).map_or(message.len(), |end| start + end + PLEA.1.len());
+        message.replace_range(start..end, "");
+    }
+    if let Some((_, dump)) = message.split_once("Physical plan does not support logical expression ") {
+        let what = match dump.split('(').next().unwrap_or_default() {
+            "AggregateFunction" => "an aggregate",
+            "WindowFunction" => "a window function",
+            "Exists" | "InSubquery" | "ScalarSubquery" | "SetComparison" => "a subquery",
+            "OuterReferenceColumn" => "a column of an outer query",
+            "Unnest" => "unnest",
+            "GroupingSet" => "a grouping set",
+            _ => "one of its expressions",
+        };
+        return format!("not supported: {what} in that place of the statement");
+    }
+    message
 }
 
 fn schema(error: &SchemaError) -> String {

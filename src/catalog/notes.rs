@@ -78,7 +78,7 @@ pub fn name_culprits(error: Error, suspects: &[Culprit]) -> Error {
         let cell: String = cell.chars().take(MOST_CHARACTERS).collect();
         format!("The column {column} is text because of '{cell}' on line {line} of {}.", path.display())
     });
-    // Around this sentence, DataFusion lists every signature and blames itself.
+    // After this sentence, DataFusion lists every signature.
     let gist = message.find("No function matches").and_then(|start| message[start..].split(". You might").next());
     let message = format!(
         "{}\n{} Mend the cell, make it NULL with read_csv(…, null => …), or use TRY_CAST",
