@@ -30,6 +30,8 @@
 #![warn(missing_docs)]
 
 mod catalog;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod engine;
 mod error;
 mod faq;
@@ -53,3 +55,5 @@ pub use functions::SqlValue;
 pub use physical::Progress;
 pub use semiring::Semiring;
 pub use session::{Database, Options, RowStream, Rows, Script, install, semiring_function};
+#[cfg(feature = "cluster")]
+pub use {cluster::Security, session::Server};

@@ -1,6 +1,7 @@
 //! The settings under `nonesuch.`, kept in DataFusion's configuration.
 
 use std::any::Any;
+use std::str::FromStr;
 
 use datafusion_common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion_common::{DataFusionError, Result};
@@ -16,6 +17,8 @@ pub struct Settings {
     pub seed: Option<u64>,
     /// In bytes. None in a session that we were installed into, which has its own pool and files.
     pub memory_limit: Option<usize>,
+    /// None to cut only the blocks that do not fit in memory.
+    pub shard_rows: Option<usize>,
     pub csv: CsvOptions,
     /// No setting: what the earlier attempts at this one statement ran into.
     pub setbacks: Vec<Setback>,
@@ -33,6 +36,11 @@ impl Settings {
             "seed",
             self.seed.map_or("auto".into(), |seed| seed.to_string()),
             "A number that makes samples repeatable, or auto",
+        ));
+        values.push((
+            "shard_rows",
+            self.shard_rows.map_or("auto".into(), |rows| rows.to_string()),
+            "The rows in a shard on disk, or auto for as many as fit in memory",
         ));
         if let Some(limit) = self.memory_limit {
             values.push((
@@ -70,14 +78,8 @@ impl ExtensionOptions for Settings {
                 Err(format!("there is no such setting{}", suggestion(key, known, "settings")))
             }
             "engine" => value.parse().map(|engine| self.engine = engine),
-            "seed" if value.eq_ignore_ascii_case("auto") => {
-                self.seed = None;
-                Ok(())
-            }
-            "seed" => value
-                .parse::<i128>()
-                .map(|seed| self.seed = Some(seed as u64))
-                .map_err(|_| format!("'{value}' is not a whole number, or auto")),
+            "seed" => whole_or_auto::<i128>(value).map(|seed| self.seed = seed.map(|seed| seed as u64)),
+            "shard_rows" => whole_or_auto(value).map(|rows| self.shard_rows = rows),
             "memory_limit" => parse_bytes(value).map(|limit| self.memory_limit = Some(limit)),
             _ => self.csv.set(key, value),
         };
@@ -96,10 +98,15 @@ impl ExtensionOptions for Settings {
     }
 }
 
+fn whole_or_auto<T: FromStr>(text: &str) -> Result<Option<T>, String> {
+    let number = (!text.eq_ignore_ascii_case("auto")).then(|| text.parse()).transpose();
+    number.map_err(|_| format!("'{text}' is not a whole number, or auto"))
+}
+
 const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
 
 /// A size such as `600MB` (powers of 1000), or `2GiB` or `2G` (powers of 1024).
-fn parse_bytes(text: &str) -> Result<usize, String> {
+pub fn parse_bytes(text: &str) -> Result<usize, String> {
     let (number, unit) = text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
     let unit = unit.trim().to_ascii_uppercase();
     let power = UNITS.iter().position(|known| unit.is_empty() || unit.starts_with(&known[..1]));

@@ -1,13 +1,12 @@
 //! What every format needs to know of a file.
 
-use std::fs::{File, Metadata};
 use std::path::{Component, Path, PathBuf};
-use std::time::SystemTime;
 
 use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::compression::Compression;
+use super::store::{Handle, Kind, Stamp, kind, store};
 use crate::error::{Error, Result};
 
 /// How a folder's name spells NULL, after Hive.
@@ -83,22 +82,25 @@ pub fn keys(table: &Path, part: &Path) -> Keys {
     keys.collect()
 }
 
-/// Tells whether a file has changed.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Stamp {
-    pub bytes: u64,
-    modified: Option<SystemTime>,
-}
-
-impl Stamp {
-    pub fn of(path: &Path) -> Result<Self> {
-        std::fs::metadata(path).map(Self::from).map_err(|error| Error::file(path, error))
+pub fn stamp(path: &Path) -> Result<Stamp> {
+    match kind(path).map_err(|error| Error::file(path, error))? {
+        Kind::File(stamp) => Ok(stamp),
+        _ => Err(Error::file(path, "it is not a file")),
     }
 }
 
-impl From<Metadata> for Stamp {
-    fn from(about: Metadata) -> Self {
-        Self { bytes: about.len(), modified: about.modified().ok() }
+/// One of some disjoint parts of a table, for a scan that machines share.
+#[derive(Debug, Clone, Copy)]
+pub struct Share {
+    pub number: usize,
+    pub of: usize,
+}
+
+impl Share {
+    pub const WHOLE: Self = Self { number: 0, of: 1 };
+
+    pub fn pick<I: Iterator>(self, all: I) -> impl Iterator<Item = I::Item> {
+        all.skip(self.number).step_by(self.of)
     }
 }
 
@@ -121,15 +123,12 @@ fn resolved(path: &Path) -> std::io::Result<PathBuf> {
     Ok(resolved)
 }
 
-pub fn open_file(path: &Path) -> Result<File> {
-    File::open(path).map_err(|error| Error::file(path, error))
+pub fn open_file(path: &Path) -> Result<(Box<dyn Handle>, Stamp)> {
+    store(path).and_then(|store| store.open(path)).map_err(|error| Error::file(path, error))
 }
 
 /// Opens `path`, unless what was learnt of it at `stamp` may no longer hold.
-pub fn open_unchanged(path: &Path, stamp: Stamp) -> Result<File> {
-    let file = open_file(path)?;
-    if Stamp::from(file.metadata().map_err(|error| Error::file(path, error))?) != stamp {
-        return Err(Error::file(path, "it changed while it was being read"));
-    }
-    Ok(file)
+pub fn open_unchanged(path: &Path, stamp: Stamp) -> Result<Box<dyn Handle>> {
+    let (file, now) = open_file(path)?;
+    if now == stamp { Ok(file) } else { Err(Error::file(path, "it changed while it was being read")) }
 }

@@ -1,7 +1,7 @@
 //! Finds the tables in a folder, and opens each when it is first named.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs;
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -14,12 +14,13 @@ use itertools::Itertools;
 
 use super::compression::Compression;
 use super::csv::{self, CsvOptions};
-use super::file::{Format, Stamp, table_name};
+use super::file::{Format, stamp, table_name};
 use super::input::{FileProgress, Opening};
 use super::notes::literal;
 use super::parquet::{self, ParquetTable};
 use super::pieces::blocking;
 use super::source::{Source, entries, parts, why_no_table};
+use super::store::{Stamp, absolute, is_file, is_folder, store};
 use super::streamed::Streamed;
 use super::{ipc, json};
 use crate::error::{Error, Result};
@@ -43,12 +44,12 @@ struct State {
 }
 
 /// All that an opened table depends on.
-#[derive(Debug, PartialEq)]
-struct Version {
-    path: PathBuf,
-    format: Format,
-    files: Vec<(PathBuf, Stamp)>,
-    csv: CsvOptions,
+#[derive(Debug, Clone, PartialEq)]
+pub struct Version {
+    pub path: PathBuf,
+    pub format: Format,
+    pub files: Vec<(PathBuf, Stamp)>,
+    pub csv: CsvOptions,
 }
 
 /// Of the entries that would give one name, in any letter case, only those of the first rank are tables.
@@ -64,7 +65,7 @@ enum Rank {
 
 impl Rank {
     fn of(path: &Path) -> Option<Self> {
-        if !path.is_dir() {
+        if !is_folder(path) {
             return Format::of(path)
                 .map(|_| if Compression::of(path).is_some() { Self::Compressed } else { Self::Table });
         }
@@ -83,12 +84,13 @@ struct Entry {
 impl Catalog {
     pub fn open(root: Option<&Path>) -> Result<Self> {
         let resolved = |root: &Path| {
-            if root.is_file() && Format::of(root).is_none() {
+            if is_file(root) && Format::of(root).is_none() {
                 return Err(Error::file(root, "a catalog is a folder, or one CSV, TSV, Parquet, JSON or Arrow file"));
             }
-            let readable = if root.is_file() { Ok(()) } else { fs::read_dir(root).map(drop) };
+            let readable =
+                if is_file(root) { Ok(()) } else { store(root).and_then(|store| store.list(root)).map(drop) };
             readable
-                .and_then(|()| std::path::absolute(root))
+                .and_then(|()| absolute(root))
                 .map_err(|error| Error::file(root, format!("cannot open the catalog: {error}")))
         };
         Ok(Self { root: root.map(resolved).transpose()?, state: Mutex::default() })
@@ -113,7 +115,7 @@ impl Catalog {
 
     fn paths(&self) -> Vec<PathBuf> {
         let inside =
-            |root: &PathBuf| if root.is_file() { vec![root.clone()] } else { entries(root).unwrap_or_default() };
+            |root: &PathBuf| if is_file(root) { vec![root.clone()] } else { entries(root).unwrap_or_default() };
         self.root.iter().flat_map(inside).collect()
     }
 
@@ -143,7 +145,7 @@ impl Catalog {
         let mut names =
             paths.iter().filter_map(|path| Some((path, path.file_name()?.to_string_lossy().to_lowercase())));
         names.find_map(|(path, own)| match Rank::of(path) {
-            Some(_) if own == folded && !path.is_dir() => {
+            Some(_) if own == folded && !is_folder(path) => {
                 let cause =
                     format!("this file is the table {}, or in single quotes {}", table_name(path)?, literal(path));
                 Some(Error::file(path, cause))
@@ -163,13 +165,13 @@ impl Catalog {
         format: Option<Format>,
         csv: CsvOptions,
     ) -> Result<Table> {
-        let folder = self.root.as_deref().and_then(|root| if root.is_file() { root.parent() } else { Some(root) });
+        let folder = self.root.as_deref().and_then(|root| if is_file(root) { root.parent() } else { Some(root) });
         self.open_table(call, Source::matching(patterns, format, folder)?, csv).await
     }
 
     async fn open_table(&self, name: &str, source: Source, csv: CsvOptions) -> Result<Table> {
         let Source { path, format, files } = source;
-        let files = files.into_iter().map(|file| Stamp::of(&file).map(|stamp| (file, stamp))).try_collect()?;
+        let files = files.into_iter().map(|file| stamp(&file).map(|stamp| (file, stamp))).try_collect()?;
         let version = Version { path, format, files, csv };
         if let Some((_, table)) = self.state().opened.get(name).filter(|(known, _)| *known == version) {
             return table.clone();
@@ -202,6 +204,41 @@ impl Catalog {
             }
         };
         Ok(Arc::new(Streamed::new(path, files, contents)))
+    }
+}
+
+/// A table of files on a client and on its executors.
+#[cfg(feature = "cluster")]
+impl Catalog {
+    pub fn version_of(&self, table: &Table) -> Option<Version> {
+        let is_it =
+            |(_, other): &&(Version, Result<Table>)| other.as_ref().is_ok_and(|other| Arc::ptr_eq(other, table));
+        self.state().opened.values().find(is_it).map(|(version, _)| version.clone())
+    }
+
+    /// A `share` of the table that another machine has opened.
+    pub async fn reopen(&self, version: &Version, share: super::Share) -> Result<Table> {
+        super::refresh();
+        for (file, theirs) in &version.files {
+            if stamp(file)? != *theirs {
+                return Err(Error::file(
+                    file,
+                    "its size or time is not what the client saw; all must read the same files",
+                ));
+            }
+        }
+        let Version { path, format, files, csv } = version.clone();
+        let (name, files) =
+            (format!("{path:?} {csv:?} {}", files.len()), files.into_iter().map(|(file, _)| file).collect());
+        let table = self.open_table(&name, Source { path, format, files }, csv).await?;
+        if let Some(mut own) = table.downcast_ref::<Streamed>().cloned() {
+            own.share = share;
+            return Ok(Arc::new(own));
+        }
+        let own = table.downcast_ref::<ParquetTable>().cloned();
+        let mut own = own.ok_or_else(|| Error::file(&version.path, "it cannot be read in shares"))?;
+        own.share = share;
+        Ok(Arc::new(own))
     }
 }
 

@@ -1,13 +1,12 @@
 //! The bytes of a text file, and how far its first reading has come.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use super::compression::Compression;
-use super::file::Stamp;
+use super::store::{Handle, Stamp, store};
 
 const BUFFER_BYTES: usize = 1 << 15;
 
@@ -65,7 +64,8 @@ impl Input {
 
     /// From the start, and unpacked.
     pub fn bytes(&self) -> io::Result<Box<dyn Read + Send>> {
-        let watched = Watched { file: File::open(&self.path)?, position: 0, opening: self.opening.clone() };
+        let watched =
+            Watched { file: store(&self.path)?.open(&self.path)?.0, position: 0, opening: self.opening.clone() };
         let mut file = BufReader::with_capacity(BUFFER_BYTES, watched);
         match Compression::marked(file.fill_buf()?).or(Compression::of(&self.path)) {
             Some(compression) => compression.unpack(file),
@@ -75,7 +75,7 @@ impl Input {
 }
 
 struct Watched {
-    file: File,
+    file: Box<dyn Handle>,
     position: u64,
     opening: Option<(Weak<Opening>, usize)>,
 }

@@ -27,7 +27,7 @@ pub fn open(files: Vec<PathBuf>) -> Result<Contents> {
 }
 
 fn batches(path: &Path) -> Result<Box<dyn RecordBatchReader + Send>> {
-    let mut file = BufReader::new(open_file(path)?);
+    let mut file = BufReader::new(open_file(path)?.0);
     let is_file = file.fill_buf().map_err(|error| Error::file(path, error))?.starts_with(b"ARROW1");
     let reader: std::result::Result<Box<dyn RecordBatchReader + Send>, _> = if is_file {
         FileReader::try_new(file, None).map(|reader| Box::new(reader) as _)

@@ -4,6 +4,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `store` | this machine's files, and those on S3 |
 //! | `compression`, `file` | a file's compression; its format, version, keys and URL |
 //! | `notes` | warnings about a file, and the cells that made columns text |
 //! | `source` | the files of one table |
@@ -25,6 +26,7 @@ mod notes;
 mod parquet;
 mod pieces;
 mod source;
+mod store;
 mod streamed;
 
 pub use self::compression::Compression;
@@ -35,4 +37,7 @@ pub use self::folder::{Catalog, refuse_if_file};
 pub use self::input::FileProgress;
 pub use self::notes::{Culprit, Warning, name_culprits};
 pub use self::parquet::{find_corrupt, parquet_files};
+pub use self::store::{Store, is_folder, is_remote, refresh, store};
 pub use self::streamed::{culprits, warnings};
+#[cfg(feature = "cluster")]
+pub use self::{file::Share, folder::Version, store::Stamp};

@@ -1,7 +1,7 @@
 //! Finds the files of one table: a file, the parts in a folder, or those that match a pattern.
 
 use std::collections::HashSet;
-use std::fs;
+use std::io::ErrorKind::NotFound;
 use std::path::{Path, PathBuf};
 
 use glob::{MatchOptions, Pattern};
@@ -10,6 +10,7 @@ use itertools::Itertools;
 use super::compression::Compression;
 use super::file::{Format, unpacked_name};
 use super::notes::literal;
+use super::store::{Kind, Stamp, is_folder, is_remote, kind, store};
 use crate::error::{Error, Result};
 
 const WILDCARDS: [char; 3] = ['*', '?', '['];
@@ -51,7 +52,9 @@ impl Source {
         for file in &files {
             let twin = Compression::of(file).map(|_| unpacked_name(file)).filter(|twin| all.contains(twin));
             let cause = match twin {
-                _ if file.exists() && !file.is_file() => "it is a pipe or a device; save its contents as a file".into(),
+                _ if matches!(kind(file), Ok(Kind::Other)) => {
+                    "it is a pipe or a device; save its contents as a file".into()
+                }
                 _ if format_of(file)? != format => {
                     format!(
                         "its format is not that of {}; choose the parts with a pattern such as '*.csv'",
@@ -66,7 +69,7 @@ impl Source {
             return Err(Error::file(file, cause));
         }
         // Programs that write in parts leave an empty file for a part with no rows.
-        let has_bytes = |file: &PathBuf| !fs::metadata(file).is_ok_and(|about| about.len() == 0);
+        let has_bytes = |file: &PathBuf| !matches!(kind(file), Ok(Kind::File(Stamp { bytes: 0, .. })));
         if format == Format::Csv && files.iter().any(has_bytes) {
             files.retain(has_bytes);
         }
@@ -76,7 +79,7 @@ impl Source {
 
 /// A folder with Parquet parts is those alone, since other programs keep their notes beside them.
 fn files_at(path: &Path, format: Option<Format>) -> Result<Vec<PathBuf>> {
-    if !path.is_dir() {
+    if !is_folder(path) {
         return Ok(vec![path.into()]);
     }
     let mut files: Vec<_> = parts(path).try_collect()?;
@@ -92,9 +95,12 @@ fn files_at(path: &Path, format: Option<Format>) -> Result<Vec<PathBuf>> {
 
 /// What `pattern` names in `place`, if anything, and the folder or file above it all.
 fn find(place: &Path, pattern: &str, format: Option<Format>) -> Result<Option<(PathBuf, Vec<PathBuf>)>> {
-    let path = place.join(pattern);
-    if path.exists() && !pattern.is_empty() {
-        return Ok(Some((path.clone(), files_at(&path, format)?)));
+    let path = if is_remote(pattern.as_ref()) { pattern.into() } else { place.join(pattern) };
+    match kind(&path) {
+        Ok(_) if !pattern.is_empty() => return Ok(Some((path.clone(), files_at(&path, format)?))),
+        Err(error) if is_remote(&path) && error.kind() != NotFound => return Err(Error::file(&path, error)),
+        _ if is_remote(&path) => return Ok(None),
+        _ => {}
     }
     if !pattern.contains(WILDCARDS) {
         return Ok(None);
@@ -116,7 +122,8 @@ fn find(place: &Path, pattern: &str, format: Option<Format>) -> Result<Option<(P
 
 fn why_missing(pattern: &str) -> &'static str {
     match pattern {
-        _ if pattern.contains("://") => "only local files can be read",
+        _ if is_remote(pattern.as_ref()) => "there is no such object or prefix, and patterns are not matched on S3",
+        _ if pattern.contains("://") => "only local files and s3:// can be read",
         _ if pattern.contains(WILDCARDS) => "no file matches this pattern",
         _ => "there is no such file",
     }
@@ -124,7 +131,7 @@ fn why_missing(pattern: &str) -> &'static str {
 
 /// Why a file or folder is not a table, and what would make it one.
 pub fn why_no_table(path: &Path) -> String {
-    if path.is_dir() {
+    if is_folder(path) {
         let pattern = literal(&path.join("**").join("*.csv"));
         return format!(
             "the folder has no CSV, JSON, Parquet or Arrow files; for deeper ones, use a pattern such as {pattern}"
@@ -155,8 +162,8 @@ fn name_starts_with(path: &Path, start: &str) -> bool {
 
 /// What is in `folder`, in order, but for hidden files and the lock files of office programs.
 pub fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
-    let all = fs::read_dir(folder).and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
-    let all = all.map_err(|error| Error::file(folder, error))?.into_iter().map(|entry| entry.path());
+    let all =
+        store(folder).and_then(|store| store.list(folder)).map_err(|error| Error::file(folder, error))?.into_iter();
     Ok(all.filter(|path| !name_starts_with(path, ".") && !name_starts_with(path, "~$")).sorted().collect())
 }
 
@@ -165,10 +172,12 @@ pub fn parts(folder: &Path) -> Box<dyn Iterator<Item = Result<PathBuf>>> {
     let is_key = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().contains(&b'='));
     let leads_back =
         |link: &Path| link.ancestors().skip(1).any(|above| above.canonicalize().ok() == link.canonicalize().ok());
-    let inside = move |path: PathBuf| match path.is_dir() {
-        true if path.is_symlink() && leads_back(&path) => Box::new(std::iter::empty()),
-        true if is_key(&path) => parts(&path),
-        is_folder => Box::new((!is_folder && Format::of(&path).is_some()).then_some(Ok(path)).into_iter()),
+    let inside = move |path: PathBuf| match kind(&path) {
+        Ok(Kind::Folder) if path.is_symlink() && leads_back(&path) => Box::new(std::iter::empty()),
+        Ok(Kind::Folder) if is_key(&path) => parts(&path),
+        Ok(Kind::Folder) => Box::new(std::iter::empty()),
+        Err(error) if is_remote(&path) => Box::new(std::iter::once(Err(Error::file(&path, error)))),
+        _ => Box::new(Format::of(&path).map(|_| Ok(path)).into_iter()),
     };
     match entries(folder) {
         Ok(paths) => Box::new(paths.into_iter().flat_map(inside)),

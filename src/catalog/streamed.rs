@@ -21,9 +21,10 @@ use datafusion_common::{ColumnStatistics, Result as DataFusionResult, ScalarValu
 use futures::TryStreamExt;
 use itertools::Itertools;
 
-use super::file::{Keys, Stamp, keys, open_unchanged};
+use super::file::{Keys, Share, keys, open_unchanged};
 use super::notes::{Culprit, Notes, Warning};
 use super::pieces::{Task, Tasks, in_order};
+use super::store::Stamp;
 use crate::error::Result;
 
 /// Reads the given columns of one file, as batches of the given schema and size.
@@ -55,6 +56,7 @@ pub struct Streamed {
     statistics: Option<Statistics>,
     notes: Arc<Notes>,
     parts: Arc<[Part]>,
+    pub share: Share,
 }
 
 impl Streamed {
@@ -83,6 +85,7 @@ impl Streamed {
             statistics,
             notes: notes.into(),
             parts,
+            share: Share::WHOLE,
         }
     }
 }
@@ -165,9 +168,12 @@ impl PartitionStream for Scan {
     fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
         let mut stream = RecordBatchReceiverStreamBuilder::new(Arc::clone(&self.schema), 2);
         let (sender, scan, batch_size) = (stream.tx(), Arc::new(self.clone()), context.session_config().batch_size());
-        let tasks = (0..self.table.parts.len()).flat_map(move |part| {
+        // Whole files are shared out if there are enough, since every reader of a file must cut all of it into pieces.
+        let (files, share) = (self.table.parts.len(), self.table.share);
+        let (of_files, of_pieces) = if files >= share.of { (share, Share::WHOLE) } else { (Share::WHOLE, share) };
+        let tasks = of_files.pick(0..files).flat_map(move |part| {
             let failed = |error| Box::new(std::iter::once(Box::new(move || Err(error)) as Task<_>)) as Tasks<_>;
-            Arc::clone(&scan).tasks(part, batch_size).unwrap_or_else(failed)
+            Arc::clone(&scan).tasks(part, batch_size).map_or_else(failed, |tasks| Box::new(of_pieces.pick(tasks)))
         });
         let (path, tasks): (_, Tasks<Vec<RecordBatch>>) = (self.table.path.clone(), Box::new(tasks));
         stream.spawn(async move {

@@ -2,9 +2,11 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 
 use super::output::Format;
+
+const CLUSTER: &str = "Cluster (in a build with --features cluster)";
 
 /// A SQL engine for questions about what is missing.
 ///
@@ -28,6 +30,21 @@ pub struct Arguments {
     /// Print each statement's time on stderr
     #[arg(long)]
     pub timing: bool,
+    /// Be a cluster's scheduler, or an executor for the one at --cluster
+    #[arg(long, value_enum, value_name = "ROLE", help_heading = CLUSTER, conflicts_with_all = ["catalog", "sql", "file"])]
+    pub serve: Option<Role>,
+    /// Where to serve [default: 127.0.0.1:50050 for a scheduler, any free loopback port for an executor]
+    #[arg(long, value_name = "HOST:PORT", help_heading = CLUSTER, requires = "serve")]
+    pub listen: Option<String>,
+    /// Stop serving when standard input ends, as it does when the parent process is gone
+    #[arg(long, hide = true, requires = "serve")]
+    pub until_eof: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Role {
+    Scheduler,
+    Executor,
 }
 
 /// What it takes to open a database.
@@ -40,8 +57,23 @@ pub struct Setup {
     #[arg(long, value_name = "N")]
     pub threads: Option<usize>,
     /// Memory that queries may use, such as 600MB or 2GiB [default: two thirds of the machine's]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
+    #[arg(long, value_name = "SIZE")]
     pub memory_limit: Option<String>,
+    /// Run on the cluster whose scheduler is at HOST:PORT, or with local:N on N executors that are started here
+    #[arg(long, value_name = "ADDRESS", help_heading = CLUSTER)]
+    pub cluster: Option<String>,
+    /// The certificate of the authority for mutual TLS
+    #[arg(long, value_name = "PEM", help_heading = CLUSTER, requires_all = ["tls_cert", "tls_key"])]
+    pub tls_ca: Option<PathBuf>,
+    /// This process's certificate
+    #[arg(long, value_name = "PEM", help_heading = CLUSTER, requires = "tls_ca")]
+    pub tls_cert: Option<PathBuf>,
+    /// This process's private key
+    #[arg(long, value_name = "PEM", help_heading = CLUSTER, requires = "tls_ca")]
+    pub tls_key: Option<PathBuf>,
+    /// Serve beyond loopback without TLS: whoever reaches the port can read and write this machine's files
+    #[arg(long, help_heading = CLUSTER, conflicts_with = "tls_ca")]
+    pub trusted_network: bool,
 }
 
 #[derive(Subcommand)]
@@ -69,14 +101,6 @@ pub struct Test {
 pub enum Source {
     Text(String),
     File(PathBuf),
-}
-
-/// Keeps out whatever could be more than a size when the setting is made from it.
-fn size(text: &str) -> Result<String, &'static str> {
-    text.chars()
-        .all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | ' '))
-        .then(|| text.into())
-        .ok_or("not a size such as 600MB or 2GiB")
 }
 
 impl Arguments {

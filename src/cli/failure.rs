@@ -20,6 +20,10 @@ pub enum Failure {
 }
 
 impl Failure {
+    pub fn usage(message: impl Into<String>) -> Self {
+        Self::Message(message.into())
+    }
+
     pub fn file(path: &Path, cause: impl fmt::Display) -> Self {
         Self::Message(format!("{}: {cause}", path.display()))
     }

@@ -2,6 +2,8 @@
 
 mod allocator;
 mod arguments;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod commands;
 mod editor;
 mod failure;
@@ -48,6 +50,15 @@ fn run(arguments: Arguments, sources: Vec<Source>) -> Result<(), Failure> {
     if let Some(Command::Test(test)) = arguments.command {
         return recorded::run(&test);
     }
+    #[cfg(not(feature = "cluster"))]
+    if arguments.serve.is_some() || arguments.setup.cluster.is_some() {
+        return Err(Failure::usage("a cluster needs a build with `--features cluster`"));
+    }
+    #[cfg(feature = "cluster")]
+    let (_local, arguments) = match (arguments.serve, arguments) {
+        (Some(role), arguments) => return cluster::serve(role, &arguments),
+        (None, mut arguments) => (cluster::Local::start(&mut arguments.setup)?, arguments),
+    };
     let screen = io::stdout().is_terminal();
     let mut shell = Shell::new(arguments.setup, BufWriter::with_capacity(1 << 16, io::stdout()))?;
     (shell.style.format, shell.style.on_screen, shell.timing) = (arguments.format, screen, arguments.timing);

@@ -80,7 +80,7 @@ fn transcript(script: &Path, test: &Test) -> Result<String, Failure> {
     let script = &std::path::absolute(script)?;
     let folder = script.parent().unwrap_or(script);
     let catalog = test.catalog.clone().unwrap_or_else(|| folder.into());
-    let mut shell = Shell::new(Setup { catalog: Some(catalog), threads: Some(1), memory_limit: None }, Vec::new())?;
+    let mut shell = Shell::new(Setup { catalog: Some(catalog), threads: Some(1), ..Setup::default() }, Vec::new())?;
     shell.transcript = true;
     if let Err(failure @ (Failure::Message(_) | Failure::Interrupted)) = shell.read_file(script) {
         return Err(failure);

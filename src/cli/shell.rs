@@ -35,13 +35,18 @@ pub struct Shell<W> {
     timers: Runtime,
 }
 
-pub fn open(setup: &Setup) -> Result<Database, Failure> {
+/// All but the cluster.
+pub fn options(setup: &Setup) -> Result<Options, Failure> {
     let options = setup.catalog.iter().fold(Options::default().progress(io::stderr().is_terminal()), Options::catalog);
-    let database = Database::with_options(setup.threads.into_iter().fold(options, Options::threads))?;
-    if let Some(size) = &setup.memory_limit {
-        database.execute(&format!("SET nonesuch.memory_limit = '{size}'"))?;
-    }
-    Ok(database)
+    let options = setup.threads.into_iter().fold(options, Options::threads);
+    Ok(setup.memory_limit.iter().try_fold(options, |options, size| options.memory_limit_text(size))?)
+}
+
+pub fn open(setup: &Setup) -> Result<Database, Failure> {
+    let options = options(setup)?;
+    #[cfg(feature = "cluster")]
+    let options = super::cluster::with_cluster(options, setup);
+    Ok(Database::with_options(options)?)
 }
 
 impl<W: Write> Shell<W> {
@@ -63,6 +68,7 @@ impl<W: Write> Shell<W> {
     /// A path in a script is relative to that script.
     pub fn resolve(&self, path: &str) -> PathBuf {
         match (path.strip_prefix("~/"), std::env::home_dir()) {
+            _ if path.starts_with("s3://") => path.into(),
             (Some(rest), Some(home)) => home.join(rest),
             _ => self.files.last().and_then(|file| file.parent()).unwrap_or(Path::new("")).join(path),
         }

@@ -12,7 +12,7 @@ use super::node::plan_node;
 /// Why an attempt was given up. It is raised as an error, which the attempt catches.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Setback {
-    #[error("one of DataFusion's joins met far more pairs than it had read rows")]
+    #[error("one of DataFusion's joins met far more pairs than it had read rows, or ran out of memory")]
     JoinGrew,
     #[error("a product of sums met an infinity")]
     Infinity,

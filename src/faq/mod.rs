@@ -2,6 +2,7 @@
 
 mod attempt;
 mod compared;
+mod cut;
 mod explain;
 mod hypergraph;
 mod measure;
@@ -13,10 +14,11 @@ mod verdict;
 
 pub use attempt::{AttemptNode, Setback};
 pub use compared::{Comparison, Form, Limit, Ranged};
+pub use cut::{Cut, Route};
 pub use explain::{Report, graphviz};
 pub use hypergraph::{Edge, Hypergraph, Sign, VarSet};
 pub use measure::{Case, Factor, Formula, Measure, Monomial, Shape};
-pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, as_node, is_node};
+pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, as_node, is_node, is_read_once};
 pub use plan::{Branch, Class, Engine, Listing, Obstacle, Plan, Schedule, Step, Widening};
 pub use query::{Atom, AtomId, Growth, Hints, Key, Output, Query, Residual, Role, Var, Variable};
 pub use ranking::{Operand, Pick, Ranking, SortKey, Ties};

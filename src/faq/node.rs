@@ -4,10 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field};
+use datafusion::catalog::stream::StreamTable;
+use datafusion::catalog::streaming::StreamingTable;
+use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, Extension, JoinType, LogicalPlan, UserDefinedLogicalNodeCore, build_join_schema};
 use datafusion_common::{Column, DFSchema, DFSchemaRef, Result, internal_err};
 
-use super::{Plan, Query};
+use super::{AtomId, Plan, Query};
 
 /// DataFusion wants its nodes hashed and partially ordered; ours are equal or incomparable.
 macro_rules! plan_node {
@@ -44,6 +47,12 @@ pub fn is_node<T: 'static>(plan: &LogicalPlan) -> bool {
     as_node::<T>(plan).is_some()
 }
 
+/// Whether `node` scans a stream, whose rows cannot be read again.
+pub fn is_read_once(node: &LogicalPlan) -> bool {
+    let LogicalPlan::TableScan(scan) = node else { return false };
+    source_as_provider(&scan.source).is_ok_and(|table| table.is::<StreamTable>() || table.is::<StreamingTable>())
+}
+
 /// A block that one of our engines answers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct BlockNode {
@@ -53,9 +62,27 @@ pub struct BlockNode {
     pub plan: Arc<Plan>,
     pub inputs: Vec<LogicalPlan>,
     pub schema: DFSchemaRef,
+    /// Whether a LIMIT may want only its first rows.
+    pub may_stop_early: bool,
 }
 
 plan_node!(BlockNode);
+
+impl BlockNode {
+    /// The same block with an input for each distinct `class` of its atoms, and those classes.
+    pub fn regrouped<C: PartialEq>(&self, class: impl Fn(AtomId) -> C) -> (Self, Vec<C>) {
+        let (mut query, mut inputs, mut classes) = (Query::clone(&self.query), Vec::new(), Vec::new());
+        for (id, atom) in query.atoms.iter_mut().enumerate() {
+            let own = class(id);
+            atom.input = classes.iter().position(|other| *other == own).unwrap_or_else(|| {
+                inputs.push(self.inputs[atom.input].clone());
+                classes.push(own);
+                classes.len() - 1
+            });
+        }
+        (Self { query: Arc::new(query), inputs, ..self.clone() }, classes)
+    }
+}
 
 impl UserDefinedLogicalNodeCore for BlockNode {
     fn name(&self) -> &str {
@@ -80,7 +107,7 @@ impl UserDefinedLogicalNodeCore for BlockNode {
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
         let (query, plan, schema) = (Arc::clone(&self.query), Arc::clone(&self.plan), Arc::clone(&self.schema));
-        Ok(Self { number: self.number, query, plan, inputs, schema })
+        Ok(Self { query, plan, inputs, schema, ..*self })
     }
 }
 

@@ -29,10 +29,7 @@ pub fn overflow(what: impl Display, data_type: &DataType) -> DataFusionError {
 /// `expr`, with every operation that could wrap round replaced by one that fails instead.
 pub fn check_overflow(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let is_integer = |expr: &Expr| expr.get_type(schema).is_ok_and(|data_type| data_type.is_integer());
-    let checked = |op, left, right| {
-        let function = Checked { op, signature: Signature::any(2, Volatility::Immutable) };
-        Ok(Transformed::yes(ScalarUDF::new_from_impl(function).call(vec![left, right])))
-    };
+    let checked = |op, left, right| Ok(Transformed::yes(checked(op).call(vec![left, right])));
     let make_exact = |function: &mut Arc<AggregateUDF>, args: &[Expr]| {
         let exact = args.first().and_then(|arg| exact_sum(function, &arg.get_type(schema).ok()?));
         exact.map(|exact| *function = exact).is_some()
@@ -62,6 +59,11 @@ pub fn check_overflow(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>
         };
         Ok(Transformed::new_transformed(expr, changed))
     })
+}
+
+/// For `+`, `-` or `*`.
+pub fn checked(op: Operator) -> ScalarUDF {
+    ScalarUDF::new_from_impl(Checked { op, signature: Signature::any(2, Volatility::Immutable) })
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

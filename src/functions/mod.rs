@@ -12,6 +12,8 @@ mod value;
 
 pub use arg_extreme::{ArgExtreme, arg_extremes, as_first_value};
 pub use builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
+#[cfg(feature = "cluster")]
+pub use checked::checked;
 pub use checked::{check_overflow, overflow};
 pub use merged::merged_statistic;
 pub use named::{Named, named_semiring};

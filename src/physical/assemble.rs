@@ -34,8 +34,16 @@ pub struct Prepared {
     pub abandoned_widenings: usize,
 }
 
-/// With `counts`, a listing keeps what it takes to count its rows.
-pub fn prepare(loaded: Loaded, counts: bool, seed: Option<u64>, meter: &Meter) -> Result<Prepared> {
+#[derive(Clone, Copy)]
+pub struct Manner {
+    /// Whether a listing keeps what it takes to count its rows.
+    pub counts: bool,
+    pub seed: Option<u64>,
+    /// Whether a smaller shard can be tried, if there is no memory to widen in. If not, the nested loop takes over.
+    pub can_shrink: bool,
+}
+
+pub fn prepare(loaded: Loaded, Manner { counts, seed, can_shrink }: Manner, meter: &Meter) -> Result<Prepared> {
     let encoder = Arc::clone(&loaded.encoder);
     let query = &encoder.compiled.query;
     let mut channels = Channels::new(&loaded, meter)?;
@@ -62,6 +70,7 @@ pub fn prepare(loaded: Loaded, counts: bool, seed: Option<u64>, meter: &Meter) -
         distinct_weights,
         limit: limit.min(engine::MAX_ROWS),
         is_seeded: seed.is_some(),
+        can_shrink,
         widened_rows: 0,
         abandoned: 0,
         meter,

@@ -8,6 +8,7 @@ use arrow::array::{
 use arrow::compute::concat;
 use arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
 use datafusion_common::Result;
+use datafusion_common::hash_utils::{RandomState, create_hashes};
 
 use super::footprint::Footprint;
 use crate::engine::{self, Lease, MAX_ROWS, MORSEL, Meter};
@@ -100,6 +101,18 @@ fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
     let values = meter.concat_with(&pieces, |&bytes| word(bytes))?.into_vec();
     let column = ArrayData::builder(parts[0].data_type().clone()).len(len).nulls(nulls.finish());
     Ok(make_array(column.add_buffer(values.into()).build()?))
+}
+
+/// The same in every process. Values of one type that SQL calls equal have one hash, as have all NULLs.
+pub fn hashes(values: &ArrayRef) -> Result<Vec<u64>> {
+    let mut hashes = vec![0; values.len()];
+    create_hashes([values], &RandomState::default(), &mut hashes)?;
+    Ok(hashes)
+}
+
+/// `batch` under `schema`, whose types it has.
+pub fn conformed(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    batch_of(Arc::clone(schema), batch.columns().to_vec(), batch.num_rows())
 }
 
 /// The memory of `column`, counting only its own part of any buffer that it shares.

@@ -24,6 +24,7 @@ pub struct Assembler<'a> {
     pub limit: usize,
     /// Whether the widening that is taken must not depend on the order of the rows.
     pub is_seeded: bool,
+    pub can_shrink: bool,
     pub widened_rows: usize,
     /// Branches whose widening was too large.
     pub abandoned: usize,
@@ -84,7 +85,7 @@ impl Assembler<'_> {
         };
         let mut terms: Vec<Option<Term>> = atoms.terms.iter().enumerate().map(in_branch).collect();
         let widened = match self.widen(&branch.widenings, &mut terms) {
-            Err(DataFusionError::ResourcesExhausted(_)) => None,
+            Err(DataFusionError::ResourcesExhausted(_)) if !self.can_shrink => None,
             widened => widened?,
         };
         if widened.is_none() && !branch.widenings.is_empty() {

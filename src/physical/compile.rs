@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, new_null_array};
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{Field, Fields, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::simplify::SimplifyContext;
@@ -11,7 +11,7 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::PhysicalExpr;
 use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue, internal_datafusion_err};
 
-use super::batch::{batch_of, joined_column};
+use super::batch::{batch_of, conformed, joined_column};
 use crate::engine::{MORSEL, Meter};
 use crate::faq::{BlockNode, Plan, Query, Residual, Role};
 use crate::functions::check_overflow;
@@ -19,7 +19,6 @@ use crate::parallel;
 
 #[derive(Debug)]
 pub struct Compiled {
-    pub number: usize,
     pub query: Arc<Query>,
     pub plan: Arc<Plan>,
     pub schema: SchemaRef,
@@ -77,23 +76,9 @@ pub fn constant(expr: &Expr, session: &dyn Session) -> Result<ScalarValue> {
 
 impl Compiled {
     pub fn new(block: &BlockNode, session: &dyn Session) -> Result<Self> {
-        let schema_of = |fields: Vec<Field>| DFSchema::try_from(Schema::new(fields));
         let query = &block.query;
-        let compiled = |input: usize, exprs: Vec<&Expr>, all_columns: bool| {
-            let fields = block.inputs[input].schema().fields();
-            let is_read = |&i: &usize| {
-                all_columns
-                    || exprs.iter().flat_map(|expr| expr.column_refs()).any(|column| column.name == *fields[i].name())
-            };
-            let columns: Vec<usize> = (0..fields.len()).filter(is_read).collect();
-            let schema = schema_of(columns.iter().map(|&i| fields[i].as_ref().clone().with_nullable(true)).collect())?;
-            let mut expressions: Vec<(Expr, _)> = Vec::new();
-            for expr in exprs {
-                if !expressions.iter().any(|(known, _)| known == expr) {
-                    expressions.push((expr.clone(), compile(expr, &schema, session)?));
-                }
-            }
-            Ok::<_, DataFusionError>(Input { schema: Arc::clone(schema.inner()), columns, expressions })
+        let compiled = |input: usize, exprs, all_columns| {
+            Input::new(block.inputs[input].schema().fields(), exprs, all_columns, session)
         };
         let keys_of = |input| {
             let atoms = query.atoms.iter().filter(|atom| atom.input == input);
@@ -114,26 +99,35 @@ impl Compiled {
                 .iter()
                 .enumerate()
                 .map(|(i, (_, data_type))| Field::new(Residual::column(i), data_type.clone(), true));
-            let schema = schema_of(fields.collect())?;
+            let schema = DFSchema::try_from(Schema::new(fields.collect::<Fields>()))?;
             residuals.push((Arc::clone(schema.inner()), compile(&residual.expr, &schema, session)?));
         }
         let (query, plan) = (Arc::clone(&block.query), Arc::clone(&block.plan));
-        Ok(Self {
-            number: block.number,
-            query,
-            plan,
-            schema: Arc::clone(block.schema.inner()),
-            inputs,
-            payloads,
-            residuals,
-        })
+        Ok(Self { query, plan, schema: Arc::clone(block.schema.inner()), inputs, payloads, residuals })
     }
 }
 
 impl Input {
+    /// For `exprs` on a table with `fields`: on all of them, or just on those that are read.
+    pub fn new(fields: &Fields, exprs: Vec<&Expr>, all_columns: bool, session: &dyn Session) -> Result<Self> {
+        let is_read = |&i: &usize| {
+            all_columns
+                || exprs.iter().flat_map(|expr| expr.column_refs()).any(|column| column.name == *fields[i].name())
+        };
+        let columns: Vec<usize> = (0..fields.len()).filter(is_read).collect();
+        let fields: Fields = columns.iter().map(|&i| fields[i].as_ref().clone().with_nullable(true)).collect();
+        let (schema, mut expressions) = (DFSchema::try_from(Schema::new(fields))?, Vec::<(Expr, _)>::new());
+        for expr in exprs {
+            if !expressions.iter().any(|(known, _)| known == expr) {
+                expressions.push((expr.clone(), compile(expr, &schema, session)?));
+            }
+        }
+        Ok(Self { schema: Arc::clone(schema.inner()), columns, expressions })
+    }
+
     /// A scanned `batch` under this schema.
     pub fn conformed(&self, batch: &RecordBatch) -> Result<RecordBatch> {
-        batch_of(Arc::clone(&self.schema), batch.columns().to_vec(), batch.num_rows())
+        conformed(batch, &self.schema)
     }
 
     fn expression(&self, expr: &Expr) -> Result<&Arc<dyn PhysicalExpr>> {

@@ -7,6 +7,8 @@
 //! | `encoding` | inputs to tuples of codes |
 //! | `weighing` | aggregates to weights, and totals to columns |
 //! | `assemble`, `branches` | atoms and a plan to the engine's answer |
+//! | `run` | a block on inputs that fit in memory |
+//! | `shards` | a block on inputs that do not |
 //! | `runtime`, `progress` | the thread pool, the memory pool, and how far a listing has come |
 //! | `batch`, `footprint` | small tools for Arrow |
 
@@ -18,12 +20,28 @@ mod encoding;
 mod footprint;
 mod operators;
 mod progress;
+mod run;
 mod runtime;
+mod shards;
 mod weighing;
 
 pub use batch::batch_of;
 pub use compile::constant;
 pub use footprint::Footprint;
-pub use operators::{Planner, Unchanging, block_metrics, setbacks};
+pub use operators::{Elsewhere, Planner, block_metrics, setbacks};
 pub use progress::{Listings, Progress};
-pub use runtime::{panic_message, thread_pool};
+pub use runtime::{Unchanging, panic_message, thread_pool};
+
+/// What a cluster shares with the shards of one machine.
+#[cfg(feature = "cluster")]
+pub mod sharding {
+    pub use super::batch::{conformed, hashes};
+    pub use super::compile::Compiled;
+    pub use super::operators::{Executors, is_repeatable};
+    pub use super::run::{Batches, Run};
+    pub use super::runtime::{Job, Streams};
+    pub use super::shards::merge::Merge;
+    pub use super::shards::router::Router;
+    pub use super::shards::spill::{Slice, write_stream};
+    pub use super::shards::{Inputs, answer};
+}

@@ -5,9 +5,14 @@ use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use datafusion::execution::TaskContext;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::catalog::Session;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::physical_plan::coop::make_cooperative;
 use datafusion_common::{DataFusionError, Result, internal_datafusion_err, resources_datafusion_err};
+use futures::channel::oneshot;
+use futures::future::{OptionFuture, try_join_all};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::engine::{self, Budget, Meter};
@@ -32,14 +37,62 @@ impl From<DataFusionError> for engine::Error {
     }
 }
 
-impl Budget for MemoryReservation {
+/// Whether `error` is for want of memory, or of numbers for a table's rows.
+pub fn is_exhausted(error: &DataFusionError) -> bool {
+    matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
+}
+
+pub fn memory_limit(context: &TaskContext) -> usize {
+    if let MemoryLimit::Finite(bytes) = context.memory_pool().memory_limit() { bytes } else { usize::MAX }
+}
+
+struct Reserved {
+    memory: MemoryReservation,
+    /// Dropped once all the memory is given back.
+    _signal: oneshot::Sender<()>,
+}
+
+impl Budget for Reserved {
     fn grow(&self, bytes: usize) -> engine::Result<()> {
-        Ok(self.try_grow(bytes)?)
+        Ok(self.memory.try_grow(bytes)?)
     }
 
     fn shrink(&self, bytes: usize) {
-        Self::shrink(self, bytes);
+        self.memory.shrink(bytes);
     }
+}
+
+/// A session's lock on its tables, which planning shares so as to see all of a change or none.
+pub struct Unchanging(pub Arc<tokio::sync::RwLock<()>>);
+
+impl Unchanging {
+    pub async fn during<T>(state: &SessionState, planning: impl Future<Output = T>) -> T {
+        let unchanging = state.config().get_extension::<Self>();
+        let _shared = OptionFuture::from(unchanging.as_ref().map(|lock| lock.0.read())).await;
+        planning.await
+    }
+}
+
+/// A copy of `session`, for an operator that plans as it runs.
+pub fn state_of(session: &dyn Session) -> Result<SessionState> {
+    let state = session.as_any().downcast_ref::<SessionState>();
+    state.cloned().ok_or_else(|| internal_datafusion_err!("a query is planned without its session"))
+}
+
+/// The partitions of one input.
+pub type Streams = Vec<SendableRecordBatchStream>;
+
+/// Runs `consume` on each of `streams`, as a task of its own.
+pub async fn scan<T: Send + 'static, F: Future<Output = Result<Vec<T>>> + Send + 'static>(
+    streams: Streams,
+    consume: impl Fn(SendableRecordBatchStream) -> F,
+) -> Result<Vec<T>> {
+    let start = |stream| {
+        let task = SpawnedTask::spawn(consume(make_cooperative(stream)));
+        async { task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? }
+    };
+    let tasks: Vec<_> = streams.into_iter().map(start).collect();
+    Ok(try_join_all(tasks).await?.into_iter().flatten().collect())
 }
 
 /// What a panic said.
@@ -64,14 +117,23 @@ pub fn thread_pool(threads: usize) -> Result<Arc<ThreadPool>> {
 pub struct Job {
     pub meter: Meter,
     pool: Arc<ThreadPool>,
+    released: oneshot::Receiver<()>,
 }
 
 impl Job {
     pub fn new(name: &str, context: &TaskContext) -> Result<Self> {
         let config = context.session_config();
         let pool = thread_pool(config.target_partitions())?;
-        let reservation = MemoryConsumer::new(name).register(context.memory_pool());
-        Ok(Self { meter: Meter::new(Arc::new(reservation), config.batch_size()), pool })
+        let (memory, (_signal, released)) =
+            (MemoryConsumer::new(name).register(context.memory_pool()), oneshot::channel());
+        Ok(Self { meter: Meter::new(Arc::new(Reserved { memory, _signal }), config.batch_size()), pool, released })
+    }
+
+    /// Stops the work, and waits until other threads have given its memory back.
+    pub async fn abandon(mut self) {
+        let released = std::mem::replace(&mut self.released, oneshot::channel().1);
+        drop(self);
+        let _ = released.await;
     }
 
     pub fn threads(&self) -> usize {
@@ -84,7 +146,7 @@ impl Job {
         T: Send + 'static,
         F: FnOnce(&Meter) -> Result<T> + Send + 'static,
     {
-        let (sender, receiver) = futures::channel::oneshot::channel();
+        let (sender, receiver) = oneshot::channel();
         let meter = self.meter.clone();
         self.pool.spawn(move || {
             let result = catch_unwind(AssertUnwindSafe(|| work(&meter)));

@@ -14,9 +14,6 @@ mod walk;
 
 use std::sync::Arc;
 
-use datafusion::catalog::stream::StreamTable;
-use datafusion::catalog::streaming::StreamingTable;
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_common::Result;
@@ -25,7 +22,7 @@ use itertools::Itertools;
 
 use self::walk::Walk;
 use crate::error::{Error, ErrorKind};
-use crate::faq::{AttemptNode, Engine, Report, Setback, Verdict};
+use crate::faq::{AttemptNode, Engine, Report, Setback, Verdict, is_read_once};
 use crate::frontend::{
     Caution, any_node_with_subqueries, map_inputs, normalize, respell, rewrite_expressions, sink_bounds,
 };
@@ -67,10 +64,6 @@ struct Policy {
 impl Policy {
     fn new(plan: &LogicalPlan, config: &ConfigOptions, setbacks: &[Setback]) -> Self {
         let Settings { engine, setbacks: earlier, seed, .. } = Settings::of(config);
-        let is_read_once = |node: &LogicalPlan| {
-            matches!(node, LogicalPlan::TableScan(scan)
-                if source_as_provider(&scan.source).is_ok_and(|table| table.is::<StreamTable>() || table.is::<StreamingTable>()))
-        };
         let cannot_retry = any_node_with_subqueries(plan, &is_read_once);
         let met = |setback| cannot_retry || earlier.contains(&setback) || setbacks.contains(&setback);
         Self {

@@ -12,6 +12,8 @@ pub struct Place {
     pub reader: Option<&'static str>,
     /// Whether every row is read before the statement gives its first.
     pub absorbed: bool,
+    /// Whether a LIMIT can be met before all its rows are read.
+    pub limited: bool,
     /// Whether it runs again and again, in a recursion.
     pub repeated: bool,
     /// If it is part of a block that was left to DataFusion, on what terms.
@@ -21,7 +23,7 @@ pub struct Place {
 impl Place {
     /// For the inputs of a block that we run.
     pub fn in_block(self) -> Self {
-        Self { reader: Some("An outer block"), absorbed: true, inside: None, ..self }
+        Self { reader: Some("An outer block"), absorbed: true, limited: false, inside: None, ..self }
     }
 
     /// Whether `node`, which stands here, is still part of the block above.
@@ -36,9 +38,14 @@ impl Place {
 
     /// For the input number `input` of `node`, which stands here.
     pub fn below(self, node: &LogicalPlan, input: usize) -> Self {
-        let read_by = |reader, absorbs: bool| Self { reader: Some(reader), absorbed: self.absorbed || absorbs, ..self };
+        let read_by = |reader, absorbs: bool| Self {
+            reader: Some(reader),
+            absorbed: self.absorbed || absorbs,
+            limited: self.limited && !absorbs,
+            ..self
+        };
         match node {
-            _ if is_merge(node) => Self { absorbed: true, ..self },
+            _ if is_merge(node) => Self { absorbed: true, limited: false, ..self },
             _ if is_node::<ApplyNode>(node) => Self { inside: None, ..read_by("A correlated subquery", true) },
             LogicalPlan::Aggregate(_) => read_by("An aggregate", true),
             LogicalPlan::Distinct(_) => read_by("DISTINCT", true),
@@ -52,8 +59,10 @@ impl Place {
                 self
             }
             LogicalPlan::Join(_) => read_by("A join", false),
-            LogicalPlan::Limit(limit) if limit.skip.is_some() => read_by("OFFSET", false),
-            LogicalPlan::Limit(limit) if limit.fetch.is_some() => Self { reader: None, ..self },
+            LogicalPlan::Limit(limit) if limit.skip.is_some() => {
+                Self { limited: self.limited || limit.fetch.is_some(), ..read_by("OFFSET", false) }
+            }
+            LogicalPlan::Limit(limit) if limit.fetch.is_some() => Self { reader: None, limited: true, ..self },
             LogicalPlan::RecursiveQuery(_) => Self { repeated: true, ..read_by("A recursion", false) },
             _ => self,
         }

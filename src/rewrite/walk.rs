@@ -157,7 +157,8 @@ impl Walk {
         self.setbacks.extend(query.setbacks());
         let number = self.reports.len();
         let inputs = block.inputs.into_iter().map(|input| self.node(input, place.in_block())).collect::<Result<_>>()?;
-        Ok((BlockNode { number, query, plan, inputs, schema: block.schema }.into(), block.above))
+        let node = BlockNode { number, query, plan, inputs, schema: block.schema, may_stop_early: place.limited };
+        Ok((node.into(), block.above))
     }
 }
 

@@ -10,7 +10,7 @@ use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{
-    DmlStatement, Expr, Filter, Limit, LogicalPlan, LogicalPlanBuilder, Projection, TableType, WriteOp, ident,
+    DmlStatement, Filter, Limit, LogicalPlan, LogicalPlanBuilder, Projection, TableType, WriteOp, ident,
 };
 use datafusion::sql::parser::Statement;
 use datafusion_common::{Result, TableReference, not_impl_err, plan_err};
@@ -66,7 +66,7 @@ fn rows_of(rows: &LogicalPlan, numbered: Arc<dyn TableProvider>) -> Result<Logic
             Ok(LogicalPlan::Filter(Filter::try_new(predicate.clone(), input)?).into())
         }
         LogicalPlan::Limit(Limit { skip: None, fetch, input }) => {
-            rows_of(input, numbered)?.limit_by_expr(None, fetch.as_deref().map(Expr::clone))
+            rows_of(input, numbered)?.limit_by_expr(None, fetch.as_deref().cloned())
         }
         _ => plan_err!("UPDATE and DELETE take one table, with its own column names; read others in a subquery"),
     }

@@ -14,7 +14,7 @@ use datafusion_common::{Result, ScalarValue, plan_err};
 use sqlparser::ast::Value;
 use tempfile::TempDir;
 
-use crate::catalog::{Compression, Format, NULL_KEY, file_url, usual_delimiter};
+use crate::catalog::{Compression, Format, NULL_KEY, Store, file_url, is_folder, is_remote, store, usual_delimiter};
 use crate::error::Error;
 
 /// In a draft, a key's folder is `NULL_MARK key=false/VALUE_MARK key=value`.
@@ -38,13 +38,13 @@ pub fn choose_format(statement: &mut CopyToStatement) {
 
 /// A hidden folder with the unfinished output. Dropping it leaves the target as it was.
 pub struct Staged {
-    _folder: TempDir,
+    folder: TempDir,
     draft: PathBuf,
     target: PathBuf,
 }
 
 impl Staged {
-    /// Points `statement` at a draft, unless its target is a URL or a device.
+    /// Points `statement` at a draft, unless its target is another store's URL.
     pub fn redirect(statement: &mut CopyTo, options: &ConfigOptions) -> Result<Option<Self>> {
         let given = match url::Url::parse(&statement.output_url) {
             Ok(url)
@@ -53,33 +53,57 @@ impl Staged {
             {
                 path
             }
-            Ok(_) if statement.output_url.contains("://") => return Ok(None),
+            Ok(url) if url.scheme() != "s3" && statement.output_url.contains("://") => return Ok(None),
             _ => PathBuf::from(&statement.output_url),
         };
-        let failed = |error: io::Error| Error::file(&given, error);
-        let target = fs::canonicalize(&given).or_else(|_| std::path::absolute(&given)).map_err(failed)?;
-        if target.exists() && !target.is_file() && !target.is_dir() {
-            return Err(Error::file(&given, "COPY writes only to files and folders").into());
-        }
-        if fs::metadata(&target).is_ok_and(|existing| existing.permissions().readonly()) {
-            return Err(Error::file(&given, "it is read-only").into());
-        }
-        let parent = target.parent().unwrap_or(&target);
-        fs::create_dir_all(parent).map_err(failed)?;
-        let folder = tempfile::Builder::new().prefix(".nonesuch-").tempdir_in(parent).map_err(failed)?;
-        let is_folder = statement.output_url.ends_with('/') || target.is_dir() || !statement.partition_by.is_empty();
+        let (folder, target) = Self::make_room(&given).map_err(|error| Error::file(&given, error))?;
+        let is_folder = statement.output_url.ends_with('/') || is_folder(&target) || !statement.partition_by.is_empty();
         let draft = folder.path().join("draft");
         statement.output_url = file_url(&draft, is_folder)?.into();
         statement.options.insert("single_file_output".into(), (!is_folder).to_string());
         if !statement.partition_by.is_empty() {
             mark_null_keys(statement, options)?;
         }
-        Ok(Some(Self { _folder: folder, draft, target }))
+        Ok(Some(Self { folder, draft, target }))
+    }
+
+    /// A folder for the draft, and the path that is `given` in full.
+    fn make_room(given: &Path) -> io::Result<(TempDir, PathBuf)> {
+        let mut folder = tempfile::Builder::new();
+        folder.prefix(".nonesuch-");
+        if is_remote(given) {
+            return store(given).and_then(|_| Ok((folder.tempdir()?, given.into())));
+        }
+        let target = fs::canonicalize(given).or_else(|_| std::path::absolute(given))?;
+        if target.exists() && !target.is_file() && !target.is_dir() {
+            return Err(io::Error::other("COPY writes only to files and folders"));
+        }
+        if fs::metadata(&target).is_ok_and(|existing| existing.permissions().readonly()) {
+            return Err(io::Error::other("it is read-only"));
+        }
+        let parent = target.parent().unwrap_or(&target);
+        fs::create_dir_all(parent)?;
+        Ok((folder.tempdir_in(parent)?, target))
     }
 
     pub fn commit(self) -> Result<()> {
-        Ok(move_into_place(&self.draft, &self.target, false).map_err(|error| Error::file(&self.target, error))?)
+        let outcome = if is_remote(&self.target) {
+            let whole = self.folder.path().join("whole");
+            move_into_place(&self.draft, &whole, false)
+                .and_then(|()| upload(&whole, &self.target, store(&self.target)?))
+        } else {
+            move_into_place(&self.draft, &self.target, false)
+        };
+        Ok(outcome.map_err(|error| Error::file(&self.target, error))?)
     }
+}
+
+fn upload(local: &Path, target: &Path, store: &dyn Store) -> io::Result<()> {
+    if local.is_file() {
+        return store.upload(local, target);
+    }
+    fs::read_dir(local)?
+        .try_for_each(|entry| entry.and_then(|entry| upload(&entry.path(), &target.join(entry.file_name()), store)))
 }
 
 /// DataFusion writes a NULL key as 0 or ''. So each key becomes two: whether it is NULL, and its value if not.

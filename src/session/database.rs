@@ -23,13 +23,15 @@ use super::rows::wait;
 use super::statement::Session;
 use super::{RowStream, Rows, Script, explain, install, semiring_function};
 use crate::catalog::{Catalog, FileProgress, plain_batch, plain_schema};
+#[cfg(feature = "cluster")]
+use crate::cluster::Security;
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
 use crate::frontend::extend_binder;
 use crate::functions::{ArgExtreme, BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
 use crate::physical::{Listings, Progress, panic_message, thread_pool};
 use crate::semiring::Semiring;
-use crate::settings::Settings;
+use crate::settings::{Settings, parse_bytes};
 
 /// Room for the deepest statement that the parser lets through. Pages are touched only as needed.
 const STACK_BYTES: usize = 512 << 20;
@@ -51,6 +53,8 @@ pub struct Options {
     threads: Option<usize>,
     memory_limit: Option<usize>,
     progress: bool,
+    #[cfg(feature = "cluster")]
+    cluster: Option<(String, Security)>,
 }
 
 impl Options {
@@ -72,10 +76,24 @@ impl Options {
         Self { memory_limit: Some(bytes), ..self }
     }
 
+    /// The same as text: `600MB` in powers of 1000, `2GiB` or `2G` in powers of 1024.
+    pub fn memory_limit_text(self, size: &str) -> Result<Self> {
+        let bytes =
+            parse_bytes(size).map_err(|why| Error::new(ErrorKind::Invalid, format!("nonesuch.memory_limit: {why}")))?;
+        Ok(self.memory_limit(bytes))
+    }
+
     /// Whether a long listing is counted, for [`Database::progress`]. It then keeps its tables' codes until it is.
     #[must_use]
     pub fn progress(self, progress: bool) -> Self {
         Self { progress, ..self }
+    }
+
+    /// The scheduler, as `HOST:PORT`, whose executors are to run the blocks. See `docs/cluster.md`.
+    #[cfg(feature = "cluster")]
+    #[must_use]
+    pub fn cluster(self, scheduler: impl Into<String>, security: Security) -> Self {
+        Self { cluster: Some((scheduler.into(), security)), ..self }
     }
 }
 
@@ -151,12 +169,17 @@ impl Database {
             .worker_threads(threads)
             .thread_stack_size(STACK_BYTES)
             .thread_name("nonesuch")
-            .enable_time()
+            .enable_all()
             .build();
         let runtime = runtime
             .map_err(|error| Error::new(ErrorKind::Limit, format!("cannot start {threads} threads: {error}")))?;
         let session = Arc::new(Session::new(context, catalog, pool));
-        Ok(Self { session, handle: runtime.handle().clone(), threads: Arc::new(Threads(Some(runtime))) })
+        let database = Self { session, handle: runtime.handle().clone(), threads: Arc::new(Threads(Some(runtime))) };
+        #[cfg(feature = "cluster")]
+        if let Some((scheduler, security)) = options.cluster {
+            wait(database.run(|session| async move { session.join(&scheduler, &security).await }))?;
+        }
+        Ok(database)
     }
 
     /// Makes `batches` a table, in place of any of that name. They are not copied, but for the columns that are
@@ -334,7 +357,7 @@ impl Database {
     }
 
     /// Runs `work` on our threads, whose stacks are large enough.
-    async fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+    pub(super) async fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         &self,
         work: impl FnOnce(Arc<Session>) -> F,
     ) -> Result<T> {

@@ -13,10 +13,11 @@ use datafusion::physical_plan::metrics::MetricType;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion_common::Result;
 use datafusion_common::format::ExplainFormat;
+use datafusion_common::tree_node::TreeNodeRecursion;
 
 use super::statement::drain;
-use crate::faq::{Report, Verdict, graphviz};
-use crate::physical::{block_metrics, setbacks};
+use crate::faq::{BlockNode, Report, Verdict, as_node, graphviz};
+use crate::physical::{Elsewhere, block_metrics, setbacks};
 use crate::rewrite::{self, Rewrite, rewrite};
 
 pub struct Request {
@@ -43,6 +44,17 @@ pub fn reports(state: &SessionState, plan: LogicalPlan) -> Result<Vec<Report>> {
 
 pub fn verdict(state: &SessionState, plan: LogicalPlan) -> Result<Verdict> {
     rewrite::verdict(analyzed(state, plan)?, state.config_options())
+}
+
+/// Where each block of `plan` would run, by its number, if the session has a cluster.
+fn places(plan: &LogicalPlan, state: &SessionState) -> Result<HashMap<usize, String>> {
+    let (elsewhere, mut places) = (state.config().get_extension::<Elsewhere>(), HashMap::new());
+    plan.apply_with_subqueries(|node| {
+        let both = as_node::<BlockNode>(node).zip(elsewhere.as_ref());
+        places.extend(both.map(|(block, elsewhere)| (block.number, elsewhere.0.describe(block, state))));
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(places)
 }
 
 impl Request {
@@ -76,7 +88,7 @@ impl Request {
         };
         let text = match self.mode {
             Mode::Graphviz => graphviz(&reports),
-            Mode::Text => format!("{}{}", opening(&reports, HashMap::new()), plan.display_indent()),
+            Mode::Text => format!("{}{}", opening(&reports, places(&plan, state)?), plan.display_indent()),
             Mode::Analyze => {
                 let physical = state.query_planner().create_physical_plan(&plan, state).await?;
                 drain(execute_stream(Arc::clone(&physical), state.task_ctx())?).await?;

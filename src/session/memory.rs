@@ -48,10 +48,10 @@ impl Pool {
 }
 
 pub fn environment(pool: &Arc<Pool>) -> Result<Arc<RuntimeEnv>> {
-    RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::clone(pool) as _)
-        .with_disk_manager_builder(DiskManagerBuilder::default().with_max_spill_merge_fan_in(MOST_MERGED_RUNS))
-        .build_arc()
+    let disk = DiskManagerBuilder::default()
+        .with_max_spill_merge_fan_in(MOST_MERGED_RUNS)
+        .with_max_temp_directory_size(u64::MAX);
+    RuntimeEnvBuilder::new().with_memory_pool(Arc::clone(pool) as _).with_disk_manager_builder(disk).build_arc()
 }
 
 /// Each thread of a sort sets memory aside for its merge, which must be a small part of `limit`.

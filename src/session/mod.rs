@@ -12,6 +12,8 @@ mod memory;
 mod rehearse;
 mod rows;
 mod script;
+#[cfg(feature = "cluster")]
+mod server;
 mod statement;
 mod values;
 mod view;
@@ -20,3 +22,5 @@ pub use database::{Database, Options};
 pub use install::{install, semiring_function};
 pub use rows::{RowStream, Rows};
 pub use script::Script;
+#[cfg(feature = "cluster")]
+pub use server::Server;

@@ -26,7 +26,7 @@ use super::database::caught;
 use super::explain;
 use super::memory::{Pool, collect_reserved, default_limit, fit_sorts};
 use super::view::Source;
-use crate::catalog::{Catalog, Culprit, Warning, find_corrupt, name_culprits, parquet_files, warnings};
+use crate::catalog::{Catalog, Culprit, Warning, find_corrupt, name_culprits, parquet_files, refresh, warnings};
 use crate::error::{Error, ErrorKind, Result};
 use crate::physical::{Unchanging, constant};
 use crate::settings::Settings;
@@ -124,13 +124,14 @@ impl Session {
     }
 
     /// The state for one statement. Tells the pool and the catalog what SET has changed.
-    fn state(&self) -> SessionState {
+    pub fn state(&self) -> SessionState {
         let mut state = self.context.state();
         let settings = Settings::of(state.config_options());
         let limit = settings.memory_limit.unwrap_or(usize::MAX);
         self.pool.limit.store(limit, Relaxed);
         fit_sorts(state.config_mut(), limit);
         self.catalog.set_csv_options(settings.csv);
+        refresh();
         state
     }
 

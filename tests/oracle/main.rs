@@ -5,6 +5,7 @@
 //! | `NONESUCH_QUERIES` | how many each test gets |
 //! | `NONESUCH_SEED` | where they start |
 //! | `NONESUCH_ENGINES` | how many engines run each: `auto`, and the others in turn. By default 2. |
+//! | `NONESUCH_CLUSTER` | with the feature `cluster`, one in how many databases runs on one. By default 5; 0 for none. |
 //! | `NONESUCH_EXPORT` | a folder for the cases and our answers, which `against_duckdb.py` reads |
 
 mod bag;

@@ -33,7 +33,7 @@ impl Trial {
         let (mut random, shape) = (Rng::with_seed(seed * 32 + topic as u64), Shape::new(topic, seed));
         let tables = shape.tables(&mut random);
         let in_files = seed % 3 == 2 && !matches!(topic, Topic::Changes | Topic::Types);
-        let mut subject = Subject::new(&for_us(&tables), in_files, &mut random);
+        let mut subject = Subject::new(&for_us(&tables), in_files, seed, &mut random);
         if !shape.key_type.is_plain() {
             subject.learn_keys(&shape.key_type.legend());
         }

@@ -34,6 +34,29 @@ impl Semiring for Cheapest {
     }
 }
 
+#[cfg(not(feature = "cluster"))]
+fn placed(options: Options, _: u64) -> (Options, &'static str) {
+    (options, "")
+}
+
+/// Some seeds run on a cluster, which all tests share.
+#[cfg(feature = "cluster")]
+fn placed(options: Options, seed: u64) -> (Options, &'static str) {
+    use nonesuch::{Security, Server};
+
+    static SERVERS: std::sync::LazyLock<[Server; 3]> = std::sync::LazyLock::new(|| {
+        let scheduler = Server::scheduler("127.0.0.1:0", Security::Loopback).unwrap();
+        let (address, options) = (scheduler.address().to_string(), Options::default().threads(4));
+        let executor = || Server::executor("127.0.0.1:0", &address, Security::Loopback, options.clone()).unwrap();
+        [scheduler, executor(), executor()]
+    });
+    let every = crate::common::setting("NONESUCH_CLUSTER", 5);
+    if every == 0 || !seed.is_multiple_of(every) {
+        return (options, "");
+    }
+    (options.cluster(SERVERS[0].address().to_string(), Security::Loopback), " and --cluster local:2")
+}
+
 pub struct Subject {
     pub database: Database,
     /// All that was run to set it up, for the report of a fault.
@@ -44,9 +67,9 @@ pub struct Subject {
 
 impl Subject {
     /// `tables` in memory; or as Parquet files, where statistics and pruning come into play.
-    pub fn new(tables: &str, in_files: bool, random: &mut Rng) -> Self {
+    pub fn new(tables: &str, in_files: bool, seed: u64, random: &mut Rng) -> Self {
         let threads = random.usize(1..=3);
-        let options = Options::default().threads(threads);
+        let (options, place) = placed(Options::default().threads(threads), seed);
         let mut database = Database::with_options(options.clone()).unwrap();
         database.execute(tables).unwrap_or_else(|error| panic!("{error}\n{tables}"));
         let folder = in_files.then(|| tempfile::tempdir().unwrap());
@@ -60,11 +83,15 @@ impl Subject {
             database.execute("SET datafusion.optimizer.repartition_file_min_size = 1").unwrap();
         }
         database.register_semiring("cheapest", Cheapest).unwrap();
-        let script = format!("-- {threads} threads, {}\n{tables}", if in_files { "Parquet" } else { "in memory" });
+        let script =
+            format!("-- {threads} threads{place}, {}\n{tables}", if in_files { "Parquet" } else { "in memory" });
         let mut subject = Self { database, script, legend: Legend::new(), _folder: folder };
         // Tiny batches make every cursor stop and resume.
         if let Some(size) = [Some(2), Some(5), None, None][random.usize(..4)] {
             subject.execute(&format!("SET datafusion.execution.batch_size = {size}")).unwrap();
+        }
+        if seed % 4 == 1 {
+            subject.execute(&format!("SET nonesuch.shard_rows = {}", 8 + seed % 9)).unwrap();
         }
         subject
     }

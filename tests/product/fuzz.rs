@@ -31,11 +31,14 @@ fn words(sql: &str) -> Vec<String> {
 #[test]
 fn mutated_sql() {
     let scripts = [
-        include_str!("../../sql_tests/spellings.sql"),
-        include_str!("../../sql_tests/subqueries.sql"),
-        include_str!("../../sql_tests/semirings.sql"),
-        include_str!("../../sql_tests/keys.sql"),
-        include_str!("../../sql_tests/differences.sql"),
+        include_str!("../../sql_tests/negation/spellings.sql"),
+        include_str!("../../sql_tests/sql/subqueries.sql"),
+        include_str!("../../sql_tests/negation/semirings.sql"),
+        include_str!("../../sql_tests/sql/keys.sql"),
+        include_str!("../../sql_tests/negation/differences.sql"),
+        include_str!("../../sql_tests/ranking/first.sql"),
+        include_str!("../../sql_tests/comparisons/negations.sql"),
+        include_str!("../../sql_tests/wordings/splits.sql"),
     ];
     let scripts =
         scripts.map(|script| script.lines().filter(|line| !line.starts_with('.')).collect::<Vec<_>>().join("\n"));

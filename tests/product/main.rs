@@ -17,6 +17,7 @@ mod mends;
 mod parquet;
 mod pieces;
 mod ranking;
+mod shards;
 #[cfg(unix)]
 mod terminal;
 

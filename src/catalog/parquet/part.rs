@@ -1,9 +1,11 @@
 //! One Parquet file of a table.
 
+use std::io::{self, BufReader, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::datatypes::{Schema, SchemaRef, TimeUnit};
+use bytes::Bytes;
 use datafusion::datasource::file_format::parquet::Int96Coercer;
 use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use datafusion::parquet::arrow::parquet_to_arrow_schema;
@@ -11,11 +13,13 @@ use datafusion::parquet::column::reader::ColumnReaderImpl;
 use datafusion::parquet::data_type::Int96Type;
 use datafusion::parquet::errors::Result as ParquetResult;
 use datafusion::parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use datafusion::parquet::file::reader::{ChunkReader, Length};
 use datafusion::parquet::file::serialized_reader::SerializedPageReader;
 
 use super::statistics::trusted;
 use crate::catalog::encoding::plain_schema;
-use crate::catalog::file::{Keys, Stamp, keys, open_file};
+use crate::catalog::file::{Keys, keys, open_file};
+use crate::catalog::store::{Handle, Stamp};
 use crate::error::{Error, Result};
 
 const SECONDS_IN_NANOSECOND_RANGE: u64 = i64::MAX as u64 / 1_000_000_000;
@@ -39,9 +43,9 @@ impl Part {
     /// `path` is `table` itself, or a file in that folder.
     pub fn open(table: &Path, path: PathBuf) -> Result<Self> {
         let unreadable = |error| Error::file(&path, format!("it is truncated, corrupt or not Parquet ({error})"));
-        let stamp = Stamp::of(&path)?;
-        let footer =
-            ParquetMetaDataReader::new().parse_and_finish(&open_file(&path)?).and_then(trusted).map_err(unreadable)?;
+        let file = Chunks::open(&path)?;
+        let stamp = file.stamp;
+        let footer = ParquetMetaDataReader::new().parse_and_finish(&file).and_then(trusted).map_err(unreadable)?;
         let about = footer.file_metadata();
         let written = parquet_to_arrow_schema(about.schema_descr(), about.key_value_metadata()).map_err(unreadable)?;
         // The reader gives no dictionary a NULL value, so each column is as nullable as the file says.
@@ -63,7 +67,7 @@ impl Part {
         let columns = self.footer.file_metadata().schema_descr().columns();
         let is_old_time = |&leaf: &usize| columns[leaf].physical_type() == datafusion::parquet::basic::Type::INT96;
         for leaf in (0..columns.len()).filter(is_old_time) {
-            let file = Arc::new(open_file(&self.path)?);
+            let file = Arc::new(Chunks::open(&self.path)?);
             let search = || -> ParquetResult<bool> {
                 for group in self.footer.row_groups() {
                     let pages = SerializedPageReader::new(
@@ -101,6 +105,41 @@ impl Part {
     }
 }
 
+/// A file as the Parquet reader wants it.
+struct Chunks {
+    file: Mutex<Box<dyn Handle>>,
+    path: PathBuf,
+    stamp: Stamp,
+}
+
+impl Chunks {
+    fn open(path: &Path) -> Result<Self> {
+        open_file(path).map(|(file, stamp)| Self { file: Mutex::new(file), path: path.into(), stamp })
+    }
+}
+
+impl Length for Chunks {
+    fn len(&self) -> u64 {
+        self.stamp.bytes
+    }
+}
+
+impl ChunkReader for Chunks {
+    type T = BufReader<Box<dyn Handle>>;
+
+    fn get_read(&self, start: u64) -> ParquetResult<Self::T> {
+        let mut file = open_file(&self.path).map_err(io::Error::other)?.0;
+        file.seek(SeekFrom::Start(start))?;
+        Ok(BufReader::new(file))
+    }
+
+    fn get_bytes(&self, start: u64, len: usize) -> ParquetResult<Bytes> {
+        let end = start.checked_add(len as u64).filter(|&end| end <= self.stamp.bytes);
+        let end = end.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?;
+        Ok(self.file.lock().unwrap_or_else(PoisonError::into_inner).range(start..end)?)
+    }
+}
+
 fn corrupt(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::file(path, format!("it is corrupt ({cause})"))
 }
@@ -109,7 +148,7 @@ fn corrupt(path: &Path, cause: impl std::fmt::Display) -> Error {
 pub fn find_corrupt(files: &[PathBuf]) -> Option<Error> {
     files.iter().find_map(|file| {
         let read = || {
-            ParquetRecordBatchReaderBuilder::try_new(open_file(file)?)
+            ParquetRecordBatchReaderBuilder::try_new(Chunks::open(file)?)
                 .and_then(ParquetRecordBatchReaderBuilder::build)
                 .map_err(|error| corrupt(file, error))?
                 .try_for_each(|batch| batch.map(drop).map_err(|error| corrupt(file, error)))

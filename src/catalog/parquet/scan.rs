@@ -3,8 +3,7 @@
 //! DataFusion's listing table would read each footer again and believe it, hand every read to another thread, and cut
 //! the files by bytes, which can give one core most of the row groups.
 
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -22,19 +21,20 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
 use super::part::Part;
-use crate::catalog::file::open_unchanged;
+use crate::catalog::file::{Share, open_unchanged};
+use crate::catalog::store::Handle;
 
 fn part_of(file: &PartitionedFile) -> Result<&Part> {
     file.extension().ok_or_else(|| internal_datafusion_err!("{} has no footer", file.path()))
 }
 
-/// Consecutive row groups for each thread, with about as many rows for each.
-pub fn partitions(files: &[PartitionedFile], session: &dyn Session) -> Result<Vec<FileGroup>> {
+/// Consecutive row groups for each thread, or for a machine's `own` share, with about as many rows for each.
+pub fn partitions(files: &[PartitionedFile], own: Share, session: &dyn Session) -> Result<Vec<FileGroup>> {
     let parts = files.iter().map(part_of).collect::<Result<Vec<_>>>()?;
     let options = &session.config_options().optimizer;
     let is_large = |part: &&Part| part.stamp.bytes >= options.repartition_file_min_size as u64;
     let is_split = parts.len() > 1 || options.repartition_file_scans && parts.iter().any(is_large);
-    let threads = if is_split { session.config().target_partitions() } else { 1 };
+    let threads = if own.of == 1 && is_split { session.config().target_partitions() } else { own.of };
     let rows = parts.iter().flat_map(|part| part.footer.row_groups()).map(|group| group.num_rows() as f64);
     let share = rows.sum::<f64>() / threads as f64;
 
@@ -59,7 +59,7 @@ pub fn partitions(files: &[PartitionedFile], session: &dyn Session) -> Result<Ve
         current.push(if start == 0 { file.clone() } else { file.clone().with_range(start, part.stamp.bytes as i64) });
     }
     done.push(FileGroup::new(current));
-    Ok(done)
+    Ok(own.pick(done.into_iter()).collect())
 }
 
 /// Opens the files that carry their [`Part`].
@@ -83,7 +83,7 @@ impl ParquetFileReaderFactory for Readers {
 
 /// Reads on the thread that decodes, which is one of the database's own.
 struct Reader {
-    file: File,
+    file: Box<dyn Handle>,
     bytes: u64,
     footer: Arc<ParquetMetaData>,
     scanned: Count,
@@ -91,15 +91,11 @@ struct Reader {
 
 impl Reader {
     fn read(&mut self, range: Range<u64>) -> io::Result<Bytes> {
-        let len = range.end.checked_sub(range.start).filter(|_| range.end <= self.bytes);
-        let len = len.ok_or(io::ErrorKind::UnexpectedEof)?;
-        let mut bytes = Vec::with_capacity(len as usize);
-        self.file.seek(SeekFrom::Start(range.start))?;
-        if (&self.file).take(len).read_to_end(&mut bytes)? < len as usize {
+        if range.start > range.end || range.end > self.bytes {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        self.scanned.add(bytes.len());
-        Ok(bytes.into())
+        self.scanned.add((range.end - range.start) as usize);
+        self.file.range(range)
     }
 }
 

@@ -26,10 +26,10 @@ use super::columns::{key_columns, stored_columns};
 use super::part::Part;
 use super::scan::{Readers, partitions};
 use super::statistics::summary;
-use crate::catalog::file::file_url;
+use crate::catalog::file::{Share, file_url};
 use crate::error::{Error, Result};
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct ParquetTable {
     pub path: PathBuf,
     schema: TableSchema,
@@ -37,6 +37,7 @@ pub struct ParquetTable {
     files: Vec<PartitionedFile>,
     /// Of them all, so that they are at hand before there is a physical plan.
     statistics: Statistics,
+    pub share: Share,
 }
 
 /// `files` are `path` itself, or the parts in it.
@@ -50,7 +51,7 @@ pub fn open(path: &Path, files: Vec<PathBuf>) -> Result<Arc<dyn TableProvider>> 
     let schema = TableSchema::builder(stored).with_table_partition_cols(keys).build();
     let files: Vec<_> = parts.into_iter().map(|part| described(part, &schema)).try_collect()?;
     let statistics = merged_statistics(&files, schema.table_schema());
-    Ok(Arc::new(ParquetTable { path: path.into(), schema, files, statistics }))
+    Ok(Arc::new(ParquetTable { path: path.into(), schema, files, statistics, share: Share::WHOLE }))
 }
 
 fn described(part: Part, schema: &TableSchema) -> Result<PartitionedFile> {
@@ -114,7 +115,8 @@ impl TableProvider for ParquetTable {
         let keys = DFSchema::try_from(Schema::new(self.schema.table_partition_cols().clone()))?;
         let files = self.files.iter().map(|file| filter_partitioned_file(file.clone(), &filters, &keys));
         let files: Vec<_> = files.flatten_ok().try_collect()?;
-        if files.is_empty() {
+        let groups = partitions(&files, self.share, state)?;
+        if files.is_empty() || groups.is_empty() {
             return Ok(Arc::new(EmptyExec::new(project_schema(&self.schema(), projection)?)));
         }
         let statistics = if files.len() == self.files.len() {
@@ -124,8 +126,8 @@ impl TableProvider for ParquetTable {
         };
         let source = ParquetSource::new(self.schema.clone()).with_parquet_file_reader_factory(Arc::new(Readers));
         let scan = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source))
-            .with_file_groups(partitions(&files, state)?)
-            .with_statistics(statistics)
+            .with_file_groups(groups)
+            .with_statistics(if self.share.of == 1 { statistics } else { statistics.to_inexact() })
             .with_projection_indices(projection.cloned())?
             .with_limit(limit);
         Ok(DataSourceExec::from_data_source(scan.build()))

@@ -49,6 +49,8 @@ pub struct Numbered<W> {
     pick: Pick,
     /// The order of the rows. For a sample, one that does not depend on how the tables were read.
     scales: Vec<Scale>,
+    /// A hash of the value of each code, for the variables of a group whose sample must not depend on the other groups.
+    hashes: Vec<(Var, Buffer<u64>)>,
 }
 
 #[derive(Default)]
@@ -82,8 +84,8 @@ impl Shuffle {
 }
 
 impl<W: Word + PrimInt> Numbered<W> {
-    pub fn new(pick: Pick, scales: Vec<Scale>) -> Self {
-        Self { algebra: IntegerSum::NEW, pick, scales }
+    pub fn new(pick: Pick, scales: Vec<Scale>, hashes: Vec<(Var, Buffer<u64>)>) -> Self {
+        Self { algebra: IntegerSum::NEW, pick, scales, hashes }
     }
 
     /// Puts the row `number` of a group into `row`, given the `counts` of its parts.
@@ -180,14 +182,12 @@ impl<W: Word + PrimInt> Method for Numbered<W> {
                 first..first + 1 + u128::from(past > 0.0)
             }
             Pick::Sample { count, seed, .. } => {
-                let rank = |(var, code): (&Var, &u32)| {
-                    self.scales
-                        .iter()
-                        .find(|scale| scale.var == *var)
-                        .map_or(*code, |scale| scale.ranks[*code as usize])
+                let name = |(var, &code): (&Var, &u32)| {
+                    let hashes = self.hashes.iter().find(|(own, _)| own == var);
+                    hashes.map_or(code.into(), |(_, hashes)| hashes[code as usize])
                 };
-                let mixed = |seed: u64, rank: u32| fastrand::Rng::with_seed(seed).u64(..) ^ u64::from(rank);
-                let seed = row.vars.iter().zip(&row.codes[..row.grouped]).map(rank).chain([0]).fold(seed, mixed);
+                let mixed = |seed: u64, name: u64| fastrand::Rng::with_seed(seed).u64(..) ^ name;
+                let seed = row.vars.iter().zip(&row.codes[..row.grouped]).map(name).chain([0]).fold(seed, mixed);
                 state.shuffle.moved.clear();
                 (state.shuffle.len, state.shuffle.random) = (len, fastrand::Rng::with_seed(seed));
                 0..len.min(count.into())

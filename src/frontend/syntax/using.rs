@@ -48,7 +48,8 @@ pub fn has_merging(from: &mut TableWithJoins) -> bool {
 pub fn make_nameable(factor: &mut TableFactor, tables: &Tables) -> Result<()> {
     match factor {
         TableFactor::NestedJoin { table_with_joins, alias: alias @ Some(_) } => {
-            if has_merging(table_with_joins) {
+            let merges = has_merging(table_with_joins);
+            if merges {
                 let all = build::select("*", Some(table_with_joins.as_ref().clone()))?;
                 *factor = build::derived_select(all, alias.take(), false);
             }

@@ -7,11 +7,11 @@
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, new_null_array};
-use datafusion::common::runtime::SpawnedTask;
+
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::coop::make_cooperative;
+
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
-use datafusion_common::{DataFusionError, Result};
+use datafusion_common::Result;
 use futures::future::{try_join, try_join_all};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::watch::Receiver;
@@ -23,7 +23,7 @@ use crate::faq::{Atom, Role};
 use crate::physical::batch::{concatenated, with_columns};
 use crate::physical::compile::Compiled;
 use crate::physical::footprint::Footprint;
-use crate::physical::runtime::Job;
+use crate::physical::runtime::{Job, Streams, scan};
 
 const BATCHES_AHEAD: usize = 32;
 /// Smaller batches are encoded together, so that what is kept for each stretch is little beside its rows.
@@ -37,19 +37,14 @@ pub struct Loaded {
     pub input_rows: usize,
 }
 
-pub async fn load(
-    compiled: &Arc<Compiled>,
-    children: &[Arc<dyn ExecutionPlan>],
-    context: &Arc<TaskContext>,
-    job: &Job,
-) -> Result<Loaded> {
+pub async fn load(compiled: &Arc<Compiled>, inputs: Vec<Streams>, job: &Job) -> Result<Loaded> {
     let is_in_from = |input| compiled.query.atoms.iter().any(|atom| atom.input == input && atom.role == Role::Bag);
-    let (in_from, others): (Vec<usize>, Vec<usize>) = (0..children.len()).partition(|&input| is_in_from(input));
+    let (in_from, others): (Vec<_>, Vec<_>) = inputs.into_iter().enumerate().partition(|(input, _)| is_in_from(*input));
+    let (in_from, tables): (Vec<usize>, Vec<Streams>) = in_from.into_iter().unzip();
 
     let (sender, ready) = tokio::sync::watch::channel(None);
     let defining = async {
-        let collected =
-            try_join_all(in_from.iter().map(|&input| collect(&children[input], context, &job.meter))).await?;
+        let collected = try_join_all(tables.into_iter().map(|streams| hold_all(streams, &job.meter))).await?;
         let compiled = Arc::clone(compiled);
         let (defined, firsts) =
             job.spawn(move |meter| Defined::new(compiled, in_from.into_iter().zip(collected), meter)).await?;
@@ -57,9 +52,9 @@ pub async fn load(
         sender.send_replace(Some(Arc::new(defined)));
         Ok((encoder, firsts))
     };
-    let streamed = others.into_iter().map(|input| {
+    let streamed = others.into_iter().map(|(input, streams)| {
         let (ready, meter) = (ready.clone(), job.meter.clone());
-        scan(&children[input], context, move |stream| encode_stream(stream, input, ready.clone(), meter.clone()))
+        scan(streams, move |stream| encode_stream(stream, input, ready.clone(), meter.clone()))
     });
     let ((encoder, firsts), streamed) = try_join(defining, try_join_all(streamed)).await?;
 
@@ -122,26 +117,15 @@ pub async fn collect(
     context: &Arc<TaskContext>,
     meter: &Meter,
 ) -> Result<Vec<(RecordBatch, Lease)>> {
+    hold_all(execute_stream_partitioned(Arc::clone(plan), Arc::clone(context))?, meter).await
+}
+
+async fn hold_all(streams: Streams, meter: &Meter) -> Result<Vec<(RecordBatch, Lease)>> {
     let held = |stream: SendableRecordBatchStream| {
         let (meter, mut footprint) = (meter.clone(), Footprint::default());
         stream.map(move |batch| batch.and_then(|batch| footprint.hold(batch, &meter))).try_collect()
     };
-    scan(plan, context, held).await
-}
-
-/// Runs `consume` on each partition of `plan`, as a task of its own.
-async fn scan<T: Send + 'static, F: Future<Output = Result<Vec<T>>> + Send + 'static>(
-    plan: &Arc<dyn ExecutionPlan>,
-    context: &Arc<TaskContext>,
-    consume: impl Fn(SendableRecordBatchStream) -> F,
-) -> Result<Vec<T>> {
-    let start = |stream| {
-        let task = SpawnedTask::spawn(consume(make_cooperative(stream)));
-        async { task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? }
-    };
-    let tasks: Vec<_> =
-        execute_stream_partitioned(Arc::clone(plan), Arc::clone(context))?.into_iter().map(start).collect();
-    Ok(try_join_all(tasks).await?.into_iter().flatten().collect())
+    scan(streams, held).await
 }
 
 /// `pieces` end to end; `with_default` adds a row of NULLs to the payload.

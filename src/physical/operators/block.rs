@@ -1,49 +1,64 @@
-//! The operator for a block: load, preprocess, then list lazily.
+//! The operator for a block, which runs on the session's cluster or else here.
 
 use std::collections::HashMap;
 use std::fmt;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use arrow::array::RecordBatch;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet, Time};
+use async_trait::async_trait;
+use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::datasource::source_as_provider;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, execute_stream_partitioned,
+};
+use datafusion::physical_planner::PhysicalPlanner;
 use datafusion_common::Result;
 use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
-use futures::future::BoxFuture;
-use futures::{FutureExt, Stream, TryStreamExt, stream};
+use futures::{TryStreamExt, stream};
 
-use crate::engine::Meter;
-use crate::parallel;
-use crate::physical::assemble::{Prepared, prepare};
+use crate::faq::{BlockNode, is_read_once};
 use crate::physical::compile::Compiled;
-use crate::physical::encoding::load::load;
-use crate::physical::progress::{Listing, Listings};
-use crate::physical::runtime::{Job, operator};
-use crate::settings::Settings;
+use crate::physical::run::{Batches, Run};
+use crate::physical::runtime::{Streams, Unchanging, operator};
+use crate::physical::shards::{Inputs, answer};
+use crate::settings::format_bytes;
 
-/// Rounds start at one batch, so that LIMIT pays for little more, and double up to this many for each core.
-const BATCHES_PER_THREAD: usize = 16;
-/// When answers are rare, a round hands over what it has after this long.
-const ROUND_TIME: Duration = Duration::from_millis(20);
+/// Other machines that run blocks.
+#[async_trait]
+pub trait Executors: Send + Sync {
+    /// Where and how `block` would run, as lines for EXPLAIN.
+    fn describe(&self, block: &BlockNode, state: &SessionState) -> String;
+    /// None if the block must run here.
+    async fn answer(&self, run: &Run, inputs: &dyn Inputs) -> Result<Option<Batches>>;
+}
 
-/// A listing is counted only once it has proved long.
-const COUNTED_AFTER_BATCHES: usize = 1024;
+/// The extension of a session's configuration that has them.
+pub struct Elsewhere(pub Box<dyn Executors>);
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct BlockExec {
+    pub block: Arc<BlockNode>,
     pub compiled: Arc<Compiled>,
+    /// What planned `children`, for an input that must be read again.
+    pub planner: Arc<dyn PhysicalPlanner>,
+    pub state: Arc<SessionState>,
     pub children: Vec<Arc<dyn ExecutionPlan>>,
     pub properties: Arc<PlanProperties>,
     pub metrics: ExecutionPlanMetricsSet,
 }
 
+impl fmt::Debug for BlockExec {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}
+
 impl DisplayAs for BlockExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "NonesuchExec: block {}", self.compiled.number)
+        write!(f, "NonesuchExec: block {}", self.block.number)
     }
 }
 
@@ -61,127 +76,96 @@ impl ExecutionPlan for BlockExec {
 }
 
 impl BlockExec {
-    fn metric(&self) -> MetricBuilder<'_> {
-        MetricBuilder::new(&self.metrics).with_type(MetricType::Summary)
-    }
-
-    async fn run(self, context: Arc<TaskContext>) -> Result<impl Stream<Item = Result<RecordBatch>>> {
-        let job = Job::new(&format!("Nonesuch block {}", self.compiled.number), &context)?;
-        let start = Instant::now();
-        let loaded = load(&self.compiled, &self.children, &context, &job).await?;
-        self.metric().counter("input_rows", 0).add(loaded.input_rows);
-        self.metric().subset_time("load_time", 0).add_elapsed(start);
-
-        let start = Instant::now();
-        let listings = context.session_config().get_extension::<Listings>();
-        let (counts, seed) = (listings.is_some(), Settings::of(context.session_config().options()).seed);
-        let prepared = job.spawn(move |meter| prepare(loaded, counts, seed, meter)).await?;
-        self.metric().subset_time("preprocessing_time", 0).add_elapsed(start);
-        self.metric().counter("preprocessing_steps", 0).add(job.meter.operations() as usize);
-        if self.compiled.plan.branches.iter().any(|branch| !branch.widenings.is_empty()) {
-            self.metric().counter("widened_rows", 0).add(prepared.widened_rows);
-            self.metric().counter("abandoned_widenings", 0).add(prepared.abandoned_widenings);
+    async fn run(self, context: Arc<TaskContext>) -> Result<Batches> {
+        let Self { block, compiled, planner, state, children, metrics, .. } = self;
+        let run = Run { block, compiled, state, context, metrics };
+        let inputs = Children { run: &run, planner, unread: Mutex::new(children.into_iter().map(Some).collect()) };
+        if let Some(elsewhere) = run.state.config().get_extension::<Elsewhere>()
+            && let Some(rows) = elsewhere.0.answer(&run, &inputs).await?
+        {
+            return Ok(rows);
         }
-
-        let lister = Lister {
-            listing: listings.filter(|_| prepared.uncounted.is_some()).map(|listings| listings.start()),
-            prepared,
-            round: 1,
-            rows: self.metric().output_rows(0),
-            steps: self.metric().counter("enumeration_steps", 0),
-            time: self.metric().subset_time("enumeration_time", 0),
-        };
-        // Each round is started as the one before it is handed over.
-        let rounds = stream::try_unfold((Some(lister.start(&job)), job), |(running, job)| async {
-            let Some(running) = running else { return Ok::<_, datafusion_common::DataFusionError>(None) };
-            let (batches, lister) = running.await?;
-            Ok(Some((stream::iter(batches.into_iter().map(Ok)), (lister.map(|lister| lister.start(&job)), job))))
-        });
-        Ok(rounds.try_flatten())
+        answer(&run, &inputs, false).await
     }
+}
+
+/// An operator keeps its hash tables and its bounds on a scan, so one that has run is planned anew.
+struct Children<'a> {
+    run: &'a Run,
+    planner: Arc<dyn PhysicalPlanner>,
+    unread: Mutex<Vec<Option<Arc<dyn ExecutionPlan>>>>,
+}
+
+#[async_trait]
+impl Inputs for Children<'_> {
+    async fn open(&self, input: usize) -> Result<Streams> {
+        let Run { block, state, context, .. } = self.run;
+        let unread = self.unread.lock().unwrap_or_else(PoisonError::into_inner)[input].take();
+        let plan = match unread {
+            Some(plan) => plan,
+            None => {
+                Unchanging::during(state, self.planner.create_physical_plan(&block.inputs[input], &**state)).await?
+            }
+        };
+        execute_stream_partitioned(plan, Arc::clone(context))
+    }
+
+    fn is_repeatable(&self) -> bool {
+        is_repeatable(&self.run.block)
+    }
+}
+
+/// Whether the inputs of `block` can be read twice, which a stream and the last round of a recursion cannot.
+pub fn is_repeatable(block: &BlockNode) -> bool {
+    let is_last_round = |node: &LogicalPlan| {
+        matches!(node, LogicalPlan::TableScan(scan)
+            if source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>()))
+    };
+    let look = |node: &LogicalPlan| {
+        Ok(if is_read_once(node) || is_last_round(node) {
+            TreeNodeRecursion::Stop
+        } else {
+            TreeNodeRecursion::Continue
+        })
+    };
+    block.inputs.iter().all(|input| input.apply_with_subqueries(look).is_ok_and(|end| end != TreeNodeRecursion::Stop))
 }
 
 /// For each block in `plan`, by its number, the lines that EXPLAIN ANALYZE adds.
 pub fn block_metrics(plan: &Arc<dyn ExecutionPlan>) -> Result<HashMap<usize, String>> {
     let mut found = HashMap::new();
     plan.apply(|node| {
-        if let Some(block) = node.downcast_ref::<BlockExec>() {
-            let metrics = block.metrics.clone_inner();
-            let count = |name| metrics.sum_by_name(name).map(|value| value.as_usize());
-            let time = |name| format!("{:.3} ms", count(name).unwrap_or(0) as f64 / 1e6);
-            let mut lines =
-                format!("  scan and encoding: {} rows in {}\n", count("input_rows").unwrap_or(0), time("load_time"));
-            lines += &format!(
-                "  preprocessing:     {} steps in {}\n",
-                count("preprocessing_steps").unwrap_or(0),
-                time("preprocessing_time")
-            );
-            if let Some(rows) = count("widened_rows") {
-                let abandoned = if count("abandoned_widenings") > Some(0) {
-                    "; too large, so the nested loop took over"
-                } else {
-                    ""
-                };
-                lines += &format!("  widening:          {rows} rows{abandoned}\n");
-            }
-            lines += &format!(
-                "  enumeration:       {} rows in {}\n",
-                metrics.output_rows().unwrap_or(0),
-                time("enumeration_time")
-            );
-            found.insert(block.compiled.number, lines);
+        if let Some(BlockExec { block, metrics, state, .. }) = node.downcast_ref() {
+            let place = state.config().get_extension::<Elsewhere>().map(|elsewhere| elsewhere.0.describe(block, state));
+            found.insert(block.number, place.unwrap_or_default() + &measured(&metrics.clone_inner()));
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(found)
 }
 
-struct Lister {
-    prepared: Prepared,
-    listing: Option<Arc<Listing>>,
-    /// The batches to make in the next round.
-    round: usize,
-    rows: Count,
-    time: Time,
-    steps: Count,
-}
-
-impl Lister {
-    fn start(self, job: &Job) -> BoxFuture<'static, Result<(Vec<RecordBatch>, Option<Self>)>> {
-        let most = BATCHES_PER_THREAD * job.threads();
-        job.spawn(move |meter| self.list(most, meter)).boxed()
+fn measured(metrics: &MetricsSet) -> String {
+    let known = |name| metrics.sum_by_name(name).map(|value| value.as_usize());
+    let count = |name| known(name).unwrap_or(0);
+    let time = |name| format!("{:.3} ms", count(name) as f64 / 1e6);
+    if let Some(tasks) = known("cluster_shards") {
+        let (executors, rows) = (count("executors"), count("cluster_rows"));
+        return format!(
+            "  tasks:             {tasks} on {executors} executors, {rows} rows in {}\n",
+            time("cluster_time")
+        );
     }
-
-    /// One round of batches, and itself unless that was the last.
-    fn list(mut self, most: usize, meter: &Meter) -> Result<(Vec<RecordBatch>, Option<Self>)> {
-        let start = Instant::now();
-        let before = meter.operations() as usize;
-        let Prepared { answer, finish, if_empty, .. } = &mut self.prepared;
-        let (mut pending, mut finished) = (Vec::new(), false);
-        while !finished && pending.len() < self.round && (pending.is_empty() || start.elapsed() < ROUND_TIME) {
-            match answer.next_batch()? {
-                Some(batch) => pending.push(batch),
-                None => finished = true,
-            }
-        }
-        if let Some(rows) = if_empty.take().filter(|_| pending.is_empty()) {
-            pending.push(Box::new(|| Ok(rows)));
-        }
-        let batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, meter))?;
-        self.rows.add(batches.iter().map(RecordBatch::num_rows).sum());
-        if let Some(listing) = &self.listing {
-            listing.done.store(self.rows.value() as u64, Relaxed);
-            // Progress is not worth failing for, if there is no memory to count in.
-            if let Some(uncounted) =
-                self.prepared.uncounted.take_if(|_| self.rows.value() >= COUNTED_AFTER_BATCHES * meter.batch_size)
-                && let Ok(total) = uncounted.count(meter)
-            {
-                listing.total.get_or_init(|| total);
-            }
-        }
-        self.time.add_elapsed(start);
-        self.steps.add(meter.operations() as usize - before);
-        self.round = most.min(2 * self.round);
-        Ok((batches, (!finished).then_some(self)))
+    let mut lines = String::new();
+    if let Some(shards) = known("shards") {
+        lines += &format!("  shards:            {shards}, from {} on disk\n", format_bytes(count("shard_bytes")));
     }
+    lines += &format!("  scan and encoding: {} rows in {}\n", count("input_rows"), time("load_time"));
+    lines +=
+        &format!("  preprocessing:     {} steps in {}\n", count("preprocessing_steps"), time("preprocessing_time"));
+    if let Some(rows) = known("widened_rows") {
+        let abandoned = if count("abandoned_widenings") > 0 { "; too large, so the nested loop took over" } else { "" };
+        lines += &format!("  widening:          {rows} rows{abandoned}\n");
+    }
+    let rows = metrics.output_rows().unwrap_or(0);
+    lines + &format!("  enumeration:       {rows} rows in {}\n", time("enumeration_time"))
 }

@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `planner` | turns the nodes into operators |
-//! | `block` | a block: its phases, threads and metrics |
+//! | `block` | a block, here or on a cluster, and its metrics |
 //! | `attempt` | a plan under watch, and its second planning |
 //! | `apply` | a correlated subquery, once for each distinct outer value |
 //! | `once` | a volatile CTE, evaluated once for all its readers |
@@ -14,6 +14,8 @@ mod block;
 mod once;
 mod planner;
 
-pub use attempt::{Unchanging, setbacks};
-pub use block::block_metrics;
+pub use attempt::setbacks;
+pub use block::{Elsewhere, block_metrics};
+#[cfg(feature = "cluster")]
+pub use block::{Executors, is_repeatable};
 pub use planner::Planner;

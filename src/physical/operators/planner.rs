@@ -25,6 +25,7 @@ use super::once::{OnceExec, OnceScopeExec};
 use crate::faq::{ApplyNode, AttemptNode, BindingsNode, BlockNode, as_node, is_node};
 use crate::guards::{OnceNode, check_scalar_subqueries};
 use crate::physical::compile::{Compiled, compile};
+use crate::physical::runtime::state_of;
 
 /// Plans our nodes, and leaves plans without any to the planner that the session had.
 #[derive(Debug)]
@@ -46,8 +47,7 @@ impl QueryPlanner for Planner {
         if !ours && !shares_rows {
             return self.previous.create_physical_plan(plan, session).await;
         }
-        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Operators)]);
-        let root = planner.create_physical_plan(plan, session).await?;
+        let root = Operators::planner().create_physical_plan(plan, session).await?;
         if !shares_rows {
             return Ok(root);
         }
@@ -98,6 +98,12 @@ fn first_attempt(plan: &LogicalPlan) -> Result<Option<AttemptNode>> {
 
 struct Operators;
 
+impl Operators {
+    fn planner() -> Arc<dyn PhysicalPlanner> {
+        Arc::new(DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self)]))
+    }
+}
+
 #[async_trait]
 impl ExtensionPlanner for Operators {
     async fn plan_extension(
@@ -114,7 +120,16 @@ impl ExtensionPlanner for Operators {
             let compiled = Arc::new(Compiled::new(block, session)?);
             let is_ordered = block.query.ranking.as_ref().is_some_and(|ranking| ranking.partition.is_empty());
             let properties = if is_ordered { in_order_of_place(&properties) } else { properties };
-            Some(Arc::new(BlockExec { compiled, children, properties, metrics: Default::default() }))
+            let (block, planner, state) = (Arc::new(block.clone()), Self::planner(), Arc::new(state_of(session)?));
+            Some(Arc::new(BlockExec {
+                block,
+                compiled,
+                planner,
+                state,
+                children,
+                properties,
+                metrics: Default::default(),
+            }))
         } else if let Some(apply) = node.as_any().downcast_ref::<ApplyNode>() {
             let arguments = apply.arguments.iter().map(|argument| compile(argument, inputs[0].schema(), session));
             Some(Arc::new(ApplyExec {

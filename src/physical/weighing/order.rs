@@ -22,6 +22,7 @@ use super::ranks::scale;
 use crate::engine::{self, Best, Buffer, Column, Costs, Live, Meter, Numbered, Scale, Tuples};
 use crate::faq::{Operand, Output, Pick, Query, Ranking, Setback, SortKey, Ties, Var};
 use crate::functions::cast;
+use crate::physical::batch::hashes;
 use crate::physical::encoding::dictionary::NULL_CODE;
 use crate::semiring::Word;
 
@@ -35,6 +36,9 @@ pub fn ranking(
     let (encoder, meter) = (&channels.loaded.encoder, channels.meter);
     let ordered = |(var, options)| scale(var, encoder.dictionary(var)?.values()?, options, meter);
     let mut scales: Vec<Scale> = ranking.ordered().into_iter().map(ordered).try_collect()?;
+    let hashed = |&var: &Var| -> Result<_> { Ok((var, meter.adopt(hashes(&encoder.dictionary(var)?.values()?)?)?)) };
+    let is_repeatable = seed.is_some() && matches!(ranking.pick, Pick::Sample { .. });
+    let hashes = ranking.partition.iter().filter(|_| is_repeatable).map(hashed).try_collect()?;
     let pick = match ranking.pick {
         Pick::Best { ref keys, ties, count } => return best(query, keys, ties, count, channels),
         Pick::Page { skip, count, .. } => engine::Pick::Page { skip, count },
@@ -45,8 +49,8 @@ pub fn ranking(
         }
     };
     match channels.bits_of_sum(0.0)? {
-        ..NARROW_BITS => Ok(Box::new(Numbered::<i64>::new(pick, scales))),
-        ..WIDE_BITS => Ok(Box::new(Numbered::<i128>::new(pick, scales))),
+        ..NARROW_BITS => Ok(Box::new(Numbered::<i64>::new(pick, scales, hashes))),
+        ..WIDE_BITS => Ok(Box::new(Numbered::<i128>::new(pick, scales, hashes))),
         _ => resources_err!("the join may have over 10^38 rows, which is too many to number"),
     }
 }
@@ -126,7 +130,7 @@ fn best(
     }
     let best = match fields.iter().map(|field| field.bits).sum() {
         ..60u32 => best_in::<i64>,
-        ..124 => best_in::<i128>,
+        60..124 => best_in::<i128>,
         _ => best_in::<BigInt>,
     };
     best(&fields, count, ties, slack_bits, channels.meter)

@@ -24,22 +24,20 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PhysicalExpr, PlanProperties, execute_stream,
 };
+use datafusion_common::Result;
 use datafusion_common::tree_node::TreeNodeRecursion;
-use datafusion_common::{Result, internal_datafusion_err};
-use futures::future::OptionFuture;
+
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use self::watch::Watch;
 use crate::faq::{AttemptNode, Setback};
-use crate::physical::batch::batch_of;
+use crate::physical::batch::conformed;
 use crate::physical::footprint::Footprint;
+use crate::physical::runtime::{Unchanging, is_exhausted, state_of};
 use crate::settings::Settings;
 
 type Plan = Arc<dyn ExecutionPlan>;
-
-/// A session's lock on its tables, which planning shares so as to see all of a change or none.
-pub struct Unchanging(pub Arc<tokio::sync::RwLock<()>>);
 
 /// It shows no child until it has run, so that DataFusion's rules leave the watched plan alone.
 #[derive(Clone)]
@@ -64,8 +62,7 @@ impl AttemptExec {
         properties: Arc<PlanProperties>,
         session: &dyn Session,
     ) -> Result<Self> {
-        let state = session.as_any().downcast_ref::<SessionState>();
-        let state = state.ok_or_else(|| internal_datafusion_err!("a query is planned without its session"))?.clone();
+        let state = state_of(session)?;
         let first = Mutex::new(Some(Watch::over(first, node.setbacks.clone(), session.config().batch_size())?));
         let (original, ran, metrics) = (Arc::clone(&node.original), OnceLock::new(), Default::default());
         Ok(Self(Arc::new(Attempt { first, ran, original, state, properties, metrics })))
@@ -93,6 +90,8 @@ impl Attempt {
                     let _ = self.ran.set((plan, None));
                     return Ok(rows);
                 }
+                // DataFusion's hash joins do not spill, and our blocks do.
+                Err(error) if is_exhausted(&error) && watch.has_joins() => setback = Some(Setback::JoinGrew),
                 Err(error) => setback = Some(Setback::behind(&error).ok_or(error)?),
             }
             let metric = MetricBuilder::new(&self.metrics).with_type(MetricType::Summary);
@@ -101,15 +100,10 @@ impl Attempt {
         if let Some(settings) = state.config_mut().options_mut().extensions.get_mut::<Settings>() {
             settings.setbacks.extend(setback);
         }
-        let unchanging = state.config().get_extension::<Unchanging>();
-        let planning = OptionFuture::from(unchanging.as_ref().map(|lock| lock.0.read())).await;
-        let plan = state.create_physical_plan(&self.original).await?;
-        drop(planning);
+        let plan = Unchanging::during(&state, state.create_physical_plan(&self.original)).await?;
         let _ = self.ran.set((Arc::clone(&plan), setback));
         let schema = Arc::clone(self.properties.eq_properties.schema());
-        let conformed =
-            move |batch: RecordBatch| batch_of(Arc::clone(&schema), batch.columns().to_vec(), batch.num_rows());
-        Ok(execute_stream(plan, context)?.map(move |batch| conformed(batch?)).boxed())
+        Ok(execute_stream(plan, context)?.map(move |batch| conformed(&batch?, &schema)).boxed())
     }
 }
 

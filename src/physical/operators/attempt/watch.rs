@@ -65,6 +65,10 @@ impl Watch {
         self.open.load(SeqCst) > 0
     }
 
+    pub fn has_joins(&self) -> bool {
+        self.setbacks.contains(&Setback::JoinGrew)
+    }
+
     pub fn steps(&self) -> usize {
         self.rows_read.load(SeqCst) + self.pairs.load(SeqCst)
     }
@@ -94,7 +98,7 @@ impl Watch {
         let children = plan.children().into_iter().enumerate();
         let mut children: Vec<_> =
             children.map(|(i, child)| self.checked(Arc::clone(child), absorbed || absorbs(i))).try_collect()?;
-        match keys.filter(|_| self.setbacks.contains(&Setback::JoinGrew)) {
+        match keys.filter(|_| self.has_joins()) {
             Some(_) if absorbed => return self.budgeted(replace_children_if_necessary(plan, children)?),
             Some(keys) => children[0] = self.on(Arc::clone(&children[0]), Duty::CheckKeys(keys)),
             None => {}

@@ -1,0 +1,210 @@
+//! Cuts a block into the tasks of a job, or says why it stays on the client.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::datatypes::{Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::execution::SessionState;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::{ExecutionPlan, Partitioning};
+use datafusion_common::Result;
+use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+
+use super::job::run_job;
+use super::network::{Network, Scheduler, Security};
+use super::operator::TaskExec;
+use super::task::{Setup, Source, Task, Work, functions};
+use super::wire::{Rows, Wire, decode, encode};
+use crate::catalog::Catalog;
+use crate::faq::{BlockNode, Cut, Formula, Pick, Route};
+use crate::optimizer;
+use crate::physical::Footprint;
+use crate::physical::sharding::{Batches, Executors, Inputs, Merge, Run, conformed, is_repeatable};
+use crate::settings::{Settings, format_bytes};
+
+/// Of the inputs that the client computes and sends.
+const MOST_SENT_BYTES: usize = 64 << 20;
+/// Several, so that no executor holds much at a time, and a lost task is little to repeat.
+const MOST_SHARDS_PER_EXECUTOR: usize = 4;
+const ROWS_PER_SHARD: usize = 1 << 20;
+const BYTES_PER_SHARE: u64 = 16 << 20;
+
+pub struct Client {
+    scheduler: Scheduler,
+    catalog: Arc<Catalog>,
+}
+
+/// How a block runs on the cluster.
+struct Layout {
+    /// None for one task.
+    cut: Option<Cut>,
+    /// By input; none for one that the client sends.
+    files: Vec<Option<Source>>,
+}
+
+impl Client {
+    pub async fn connect(address: &str, security: &Security, catalog: Arc<Catalog>) -> crate::error::Result<Self> {
+        let scheduler = Scheduler::at(address, Network::new(security)?)?;
+        scheduler.executors().await?;
+        Ok(Self { scheduler, catalog })
+    }
+
+    /// Or why it runs on the client.
+    fn layout(&self, block: &BlockNode, state: &SessionState) -> std::result::Result<Layout, &'static str> {
+        let query = &*block.query;
+        if !is_repeatable(block) {
+            return Err("it reads the last round of a recursion");
+        }
+        if block.may_stop_early && !query.has_small_answer() {
+            return Err("a LIMIT wants only its first rows, and a job would list them all");
+        }
+        if !survives(query, state) {
+            let is_own = |formula: &Formula| matches!(formula, Formula::Named(_)) && !survives(formula, state);
+            return Err(match query.measures().iter().any(|measure| is_own(&measure.formula)) {
+                true => "the executors do not have the program's own semiring",
+                false => "one of its expressions cannot be shipped",
+            });
+        }
+        // Shards that each drew a part of one sample would not draw the same one as a single machine.
+        let is_repeated = Settings::of(state.config_options()).seed.is_some()
+            && query.ranking.as_ref().is_some_and(|ranking| matches!(ranking.pick, Pick::Sample { .. }));
+        let cut = query.best_cut(&query.estimated_rows(), &[]).filter(|&cut| !is_repeated || query.is_disjoint(cut));
+        let files =
+            block.inputs.iter().map(|input| Source::of(input, &self.catalog).filter(|files| survives(files, state)));
+        Ok(Layout { cut, files: files.collect() })
+    }
+}
+
+/// Whether an executor would get just this `value`.
+fn survives<T: Wire + PartialEq>(value: &T, state: &SessionState) -> bool {
+    encode(value).and_then(|bytes| decode::<T>(&bytes, &functions(state))).is_ok_and(|copy| copy == *value)
+}
+
+#[async_trait]
+impl Executors for Client {
+    fn describe(&self, block: &BlockNode, state: &SessionState) -> String {
+        let (query, Layout { cut, files }) = match self.layout(block, state) {
+            Ok(layout) => (&block.query, layout),
+            Err(why) => return format!("  cluster: none; it runs on the client, since {why}\n"),
+        };
+        let atoms = |is_meant: &dyn Fn(usize) -> bool| {
+            let names =
+                (0..query.atoms.len()).filter(|&atom| is_meant(atom)).map(|atom| &query.atoms[atom].name).join(", ");
+            Some(names).filter(|names| !names.is_empty())
+        };
+        let mut lines = match cut {
+            None => "  cluster: one task for the whole block, since its answer cannot be merged from shards\n".into(),
+            Some(cut) => {
+                let merged = if query.is_disjoint(cut) { "" } else { ", merged on the client" };
+                let copied = atoms(&|atom| query.route(cut, atom).is_none()).unwrap_or("nothing".into());
+                format!(
+                    "  cluster: one task for each shard of {}{merged}; copied to all: {copied}\n",
+                    query.name_of(cut)
+                )
+            }
+        };
+        if let Some(sent) = atoms(&|atom| files[query.atoms[atom].input].is_none()) {
+            let most = format_bytes(MOST_SENT_BYTES);
+            lines += &format!("  sent by the client: {sent}; past {most}, the block runs on the client\n");
+        }
+        lines
+    }
+
+    async fn answer(&self, run: &Run, inputs: &dyn Inputs) -> Result<Option<Batches>> {
+        let (start, query) = (Instant::now(), &run.block.query);
+        let Ok(Layout { cut, files }) = self.layout(&run.block, &run.state) else { return Ok(None) };
+        let executors = self.scheduler.executors().await?;
+        if executors == 0 {
+            return Err(self.scheduler.failure("it has no executors; start one with --serve executor").into());
+        }
+        let Some(sources) = sources(files, run, inputs).await? else { return Ok(None) };
+        let wanted = query.estimated_rows().iter().sum::<usize>() / ROWS_PER_SHARD / executors;
+        let shards = cut.map_or(1, |_| executors * wanted.clamp(1, MOST_SHARDS_PER_EXECUTOR));
+
+        let merge = cut.filter(|&cut| !query.is_disjoint(cut)).map(|_| Merge::of(&run.block)).transpose()?;
+        let answered = merge.as_ref().map_or(&*run.block, |merge| &merge.part);
+        let (block, classes) =
+            answered.regrouped(|atom| (query.atoms[atom].input, cut.and_then(|cut| query.route(cut, atom))));
+        let inputs = classes
+            .into_iter()
+            .map(|(input, route)| (Arc::clone(&run.compiled.inputs[input].schema), sources[input].clone(), route));
+        let plan = stages(&block, inputs, shards, merge.is_some(), &Setup::of(&run.state))?;
+        let rows = run_job(plan, block.schema.inner(), &self.scheduler, run).await?;
+
+        for (name, count) in [("cluster_shards", shards), ("executors", executors), ("cluster_rows", rows.rows())] {
+            run.metric().counter(name, 0).add(count);
+        }
+        run.metric().subset_time("cluster_time", 0).add_elapsed(start);
+        Ok(Some(match merge {
+            Some(merge) => merge.rows(rows, run),
+            None => stream::iter(rows.read(1)).flatten().boxed(),
+        }))
+    }
+}
+
+/// `files`, and the rows of every other input; none if those are too many to send.
+async fn sources(files: Vec<Option<Source>>, run: &Run, inputs: &dyn Inputs) -> Result<Option<Vec<Source>>> {
+    let (mut sources, mut footprint, mut bytes) = (Vec::new(), Footprint::default(), 0);
+    for (input, files) in files.into_iter().enumerate() {
+        if let Some(files) = files {
+            sources.push(files);
+            continue;
+        }
+        let (schema, mut batches) = (Arc::clone(&run.compiled.inputs[input].schema), Vec::new());
+        let mut rows = stream::select_all(inputs.open(input).await?);
+        while let Some(batch) = rows.try_next().await? {
+            bytes += footprint.add(&batch)? + batch.num_rows();
+            if bytes > MOST_SENT_BYTES {
+                return Ok(None);
+            }
+            batches.push(conformed(&batch, &schema)?);
+        }
+        sources.push(Source::Rows(Rows { schema, batches }));
+    }
+    Ok(Some(sources))
+}
+
+/// A stage that scans each input that has a route, and over them one that answers the shards.
+fn stages(
+    block: &BlockNode,
+    sources: impl Iterator<Item = (SchemaRef, Source, Option<Route>)>,
+    shards: usize,
+    is_part: bool,
+    setup: &Setup,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let (mut inputs, mut shuffled) = (Vec::new(), Vec::new());
+    for (schema, source, route) in sources {
+        let Some(route) = route else {
+            inputs.push((schema, Some(source)));
+            continue;
+        };
+        inputs.push((Arc::clone(&schema), None));
+        let (shares, last) =
+            (((source.bytes_of_files() / BYTES_PER_SHARE) as usize).clamp(1, shards), schema.fields().len());
+        let scan = TaskExec::plan(
+            &Task { setup: setup.clone(), work: Work::Scan { source, schema, shares, route } },
+            shares,
+            Vec::new(),
+        )?;
+        let by_bucket = Partitioning::Hash(vec![Arc::new(Column::new(&last.to_string(), last))], shards);
+        shuffled.push(Arc::new(RepartitionExec::try_new(scan, by_bucket)?) as _);
+    }
+    let (number, query) = (block.number, (*block.query).clone());
+    let loops = optimizer::plan(&query, false).branches != block.plan.branches;
+    // The columns of a block may share a name.
+    let fields = block
+        .schema
+        .fields()
+        .iter()
+        .enumerate()
+        .map(|(number, field)| field.as_ref().clone().with_name(number.to_string()));
+    let schema = Arc::new(Schema::new(fields.collect_vec()));
+    TaskExec::plan(
+        &Task { setup: setup.clone(), work: Work::Shard { number, query, loops, is_part, inputs, schema } },
+        shards,
+        shuffled,
+    )
+}

@@ -1,0 +1,31 @@
+//! Blocks on an Apache Ballista cluster.
+//!
+//! **Idea.** The client plans and runs a statement as ever, and hands each block to the cluster as one job of two stages.
+//! In the first, executors scan their shares of the tables that are [cut](crate::faq::Cut), and Ballista shuffles the
+//! rows. In the second, each task is the unchanged engine on one shard, which spills if it must. The client fetches the
+//! answers, and merges them if they overlap.
+//!
+//! **Invariant.** A task gives the same rows whenever it is run again. So executors only filter and project files, and
+//! the client computes any other input, once. No row is given before all have been fetched.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `wire` | values as bytes |
+//! | `network` | who may connect; connections; the version |
+//! | `task` | what an executor is asked to do, and how it does it |
+//! | `operator` | a task as a node of Ballista's plan |
+//! | `job` | submits a plan, and fetches its rows |
+//! | `client` | cuts a block into tasks |
+//! | `servers` | the scheduler and the executor |
+
+mod client;
+mod job;
+mod network;
+mod operator;
+mod servers;
+mod task;
+mod wire;
+
+pub use client::Client;
+pub use network::Security;
+pub use servers::{start_executor, start_scheduler};

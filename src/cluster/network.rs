@@ -1,0 +1,205 @@
+//! Who may connect to a cluster's ports, and connections to its scheduler.
+
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use arrow::array::{ArrayRef, StringViewArray};
+use ballista_core::extension::EndpointOverrideFn;
+use ballista_core::serde::protobuf::GetJobStatusParams;
+use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
+use ballista_core::utils::{GrpcServerConfig, create_grpc_server};
+use ballista_core::version::insert_version_header;
+use tokio::net::{TcpListener, lookup_host};
+use tonic::metadata::MetadataValue;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig};
+use tonic::{Code, Request, Status};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::physical::sharding::hashes;
+
+/// To be raised whenever a message changes.
+const PROTOCOL: u32 = 1;
+const VERSION_HEADER: &str = "nonesuch-version";
+pub const EXECUTORS_HEADER: &str = "nonesuch-executors";
+pub const MOST_MESSAGE_BYTES: usize = 1 << 30;
+const PATIENCE: Duration = Duration::from_secs(4);
+
+/// Machines that hash differently would send equal keys to different shards, so a hash is part of it.
+static VERSION: LazyLock<String> = LazyLock::new(|| {
+    let probe: ArrayRef = Arc::new(StringViewArray::from(vec!["short", "long enough to be stored apart"]));
+    let hash = hashes(&probe).unwrap_or_default().into_iter().fold(0, |all, hash| all ^ hash as u16);
+    format!("{}/{PROTOCOL}/{hash:x}", env!("CARGO_PKG_VERSION"))
+});
+
+/// How the ports of a cluster are protected. Whoever reaches one can read and write that machine's files.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub enum Security {
+    /// A server listens on a loopback address, and refuses any other.
+    #[default]
+    Loopback,
+    /// A server listens anywhere, and serves anyone.
+    TrustedNetwork,
+    /// Both ends of every connection show a certificate from one authority. The files are PEM.
+    MutualTls {
+        /// The authority's certificate.
+        ca: PathBuf,
+        /// This process's certificate. A server's must name the address that it is reached by.
+        certificate: PathBuf,
+        /// Its private key.
+        key: PathBuf,
+    },
+}
+
+/// A [`Security`], with its files read.
+#[derive(Clone)]
+pub struct Network {
+    is_confined: bool,
+    tls: Option<(Certificate, Identity)>,
+}
+
+type Stamping = fn(Request<()>) -> std::result::Result<Request<()>, Status>;
+
+#[derive(Clone)]
+pub struct Scheduler {
+    pub address: String,
+    pub network: Network,
+    pub calls: SchedulerGrpcClient<InterceptedService<Channel, Stamping>>,
+}
+
+/// `error`, and what lies at the bottom of it.
+pub fn causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let own = error.downcast_ref::<Status>().map_or_else(|| error.to_string(), |status| status.message().into());
+    match std::iter::successors(error.source(), |cause| cause.source()).last().map(ToString::to_string) {
+        Some(root) if !own.contains(&root) => format!("{own}: {root}"),
+        _ => own,
+    }
+}
+
+fn invalid(message: String) -> Error {
+    Error::new(ErrorKind::Invalid, message)
+}
+
+impl Network {
+    pub fn new(security: &Security) -> Result<Self> {
+        let read = |path: &PathBuf| std::fs::read(path).map_err(|error| Error::file(path, error));
+        let tls = match security {
+            Security::MutualTls { ca, certificate, key } => {
+                Some((Certificate::from_pem(read(ca)?), Identity::from_pem(read(certificate)?, read(key)?)))
+            }
+            _ => None,
+        };
+        Ok(Self { is_confined: matches!(security, Security::Loopback), tls })
+    }
+
+    pub fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub async fn listen(&self, address: &str) -> Result<(TcpListener, Server)> {
+        let failed = |why: &dyn Display| invalid(format!("cannot listen on {address}: {why}"));
+        let found: Vec<_> = lookup_host(address).await.map_err(|error| failed(&error))?.collect();
+        if self.is_confined && !found.iter().all(|address| address.ip().to_canonical().is_loopback()) {
+            return Err(failed(
+                &"it is not a loopback address, and whoever reaches it could read and write this machine's files. \
+                  Give --tls-ca, --tls-cert and --tls-key for mutual TLS, or --trusted-network",
+            ));
+        }
+        let mut server = create_grpc_server(&GrpcServerConfig::default());
+        if let Some((ca, identity)) = self.tls.clone() {
+            let secured = server.tls_config(ServerTlsConfig::new().client_ca_root(ca).identity(identity));
+            server = secured.map_err(|error| failed(&format!("the TLS files cannot be used ({})", causes(&error))))?;
+        }
+        Ok((TcpListener::bind(&found[..]).await.map_err(|error| failed(&error))?, server))
+    }
+
+    /// What every connection that this process makes goes through.
+    pub fn endpoints(&self) -> EndpointOverrideFn {
+        let tls = self.tls.clone().map(|(ca, identity)| ClientTlsConfig::new().ca_certificate(ca).identity(identity));
+        Arc::new(move |endpoint: Endpoint| {
+            // Pings notice a machine that is gone without a word.
+            let endpoint =
+                endpoint.connect_timeout(PATIENCE).http2_keep_alive_interval(PATIENCE).keep_alive_timeout(3 * PATIENCE);
+            Ok(match tls.clone() {
+                Some(tls) => endpoint.tls_config(tls)?,
+                None => endpoint,
+            })
+        })
+    }
+}
+
+fn stamp(mut request: Request<()>) -> std::result::Result<Request<()>, Status> {
+    let version = MetadataValue::try_from(&*VERSION).map_err(|error| Status::internal(error.to_string()))?;
+    request.metadata_mut().insert(VERSION_HEADER, version);
+    insert_version_header(request.metadata_mut());
+    Ok(request)
+}
+
+pub fn check_version(request: Request<()>) -> std::result::Result<Request<()>, Status> {
+    match request.metadata().get(VERSION_HEADER).and_then(|version| version.to_str().ok()) {
+        Some(theirs) if theirs == *VERSION => Ok(request),
+        theirs => Err(Status::failed_precondition(format!(
+            "it is Nonesuch {}, and its caller is {}; all must be of one version",
+            *VERSION,
+            theirs.unwrap_or("another program")
+        ))),
+    }
+}
+
+impl Scheduler {
+    /// Nothing is sent until it is called. It needs a runtime.
+    pub fn at(address: &str, network: Network) -> Result<Self> {
+        let scheme = if network.has_tls() { "https" } else { "http" };
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).ok();
+        let endpoint = endpoint.filter(|endpoint| endpoint.uri().port().is_some() && !address.contains(['/', '@']));
+        let endpoint =
+            endpoint.ok_or_else(|| invalid(format!("a scheduler's address is HOST:PORT, and not '{address}'")))?;
+        let endpoint = network.endpoints()(endpoint);
+        let endpoint =
+            endpoint.map_err(|error| invalid(format!("the TLS files cannot be used ({})", causes(&*error))))?;
+        let calls = SchedulerGrpcClient::with_interceptor(endpoint.connect_lazy(), stamp as Stamping)
+            .max_encoding_message_size(MOST_MESSAGE_BYTES)
+            .max_decoding_message_size(MOST_MESSAGE_BYTES);
+        Ok(Self { address: address.into(), network, calls })
+    }
+
+    pub fn failure(&self, why: impl Display) -> Error {
+        Error::new(ErrorKind::Execution, format!("the scheduler at {}: {why}", self.address))
+    }
+
+    pub fn refusal(&self, status: Status) -> Error {
+        match status.code() {
+            Code::FailedPrecondition => self.failure(status.message()),
+            _ => self.failure(format!(
+                "it cannot be reached ({}). Check that it runs, and that both ends have mutual TLS or neither",
+                causes(&status)
+            )),
+        }
+    }
+
+    /// How many executors it has. An error unless it answers soon, and is of this version.
+    pub async fn executors(&self) -> Result<usize> {
+        let mut calls = self.calls.clone();
+        let answer = tokio::time::timeout(PATIENCE, calls.get_job_status(GetJobStatusParams::default())).await;
+        let answer = answer.map_err(|_| self.failure(format!("it gave no answer in {} s", PATIENCE.as_secs())))?;
+        let answer = answer.map_err(|status| self.refusal(status))?;
+        let count = answer.metadata().get(EXECUTORS_HEADER).and_then(|count| count.to_str().ok()?.parse().ok());
+        count.ok_or_else(|| self.failure("it is not Nonesuch, or of another version"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_version_is_refused_by_name() {
+        let mut request = check_version(stamp(Request::new(())).unwrap()).unwrap();
+        request.metadata_mut().insert(VERSION_HEADER, MetadataValue::from_static("9.9.9/1/0"));
+        assert!(check_version(request).unwrap_err().message().contains("its caller is 9.9.9/1/0"));
+        assert!(check_version(Request::new(())).unwrap_err().message().contains("another program"));
+    }
+}

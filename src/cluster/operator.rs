@@ -1,0 +1,213 @@
+//! A task as a node of Ballista's plan, and its errors on their way to the client.
+
+use std::fmt;
+use std::future::ready;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::{AsArray, RecordBatch, UInt64Array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
+use ballista_core::serde::BallistaPhysicalExtensionCodec;
+use ballista_core::serde::protobuf::GetJobStatusParams;
+use ballista_core::serde::protobuf::job_status::Status;
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PhysicalExpr, PlanProperties,
+};
+use datafusion_common::tree_node::TreeNodeRecursion;
+use datafusion_common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
+use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+
+use super::network::Scheduler;
+use super::task::{SHUFFLE, Shuffled, Task, Worker, functions};
+use super::wire::{Blob, decode, encode, garbled};
+use crate::error::{Error, ErrorKind};
+use crate::faq::Setback;
+use crate::physical::sharding::Batches;
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// No node of Ballista's own starts so.
+const MAGIC: &[u8] = b"\0nonesuch";
+/// Around an error of ours, in the text that is all that Ballista passes on.
+const MARK: &str = "@nonesuch@";
+const CHECK_FOR_CANCEL: Duration = Duration::from_millis(300);
+
+/// Runs a task for each ticket in its first child. Ballista numbers the partitions anew for every executor, so only a
+/// ticket tells which share is meant. The other children are the shuffled inputs.
+#[derive(Clone)]
+pub struct TaskExec {
+    task: Arc<Blob>,
+    children: Vec<Plan>,
+    properties: Arc<PlanProperties>,
+    codec: Codec,
+}
+
+impl TaskExec {
+    pub fn plan(task: &Task, count: usize, shuffled: Vec<Plan>) -> Result<Plan> {
+        let schema = Arc::new(Schema::new(vec![Field::new("ticket", DataType::UInt64, false)]));
+        let ticket =
+            |number| RecordBatch::try_new(Arc::clone(&schema), vec![Arc::new(UInt64Array::from(vec![number]))]);
+        let tickets: Vec<_> = (0..count as u64).map(ticket).map_ok(|ticket| vec![ticket]).try_collect()?;
+        let tickets: Plan = MemorySourceConfig::try_new_exec(&tickets, schema, None)?;
+        Self::over(
+            [vec![tickets], shuffled].concat(),
+            Arc::new(Blob(encode(task)?)),
+            task.work.output(),
+            Codec::default(),
+        )
+    }
+
+    fn over(children: Vec<Plan>, task: Arc<Blob>, schema: SchemaRef, codec: Codec) -> Result<Plan> {
+        let count = children.first().ok_or_else(garbled)?.output_partitioning().partition_count();
+        let (equivalences, partitions) = (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(count));
+        let properties =
+            Arc::new(PlanProperties::new(equivalences, partitions, EmissionType::Final, Boundedness::Bounded));
+        Ok(Arc::new(Self { task, children, properties, codec }))
+    }
+
+    async fn run(self, partition: usize, context: Arc<TaskContext>) -> Result<Batches> {
+        let (worker, _) = self.codec.executor()?;
+        if !self.children.iter().map(|child| child.output_partitioning().partition_count()).all_equal() {
+            return Err(internal_datafusion_err!("the inputs of a shard are not cut alike"));
+        }
+        let tickets: Vec<_> = self.children[0].execute(partition, Arc::clone(&context))?.try_collect().await?;
+        let tickets = tickets.iter().flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values().to_vec());
+        let ticket = tickets.exactly_one().map_err(|_| internal_datafusion_err!("a task has not just one ticket"))?;
+        let task = decode(&self.task.0, &functions(&worker.state))?;
+        worker.run(task, ticket as usize, Shuffled { plans: self.children[1..].to_vec(), partition, context }).await
+    }
+}
+
+/// Ends once the job of the task that `context` is for is over. Ballista tells no executor that pulls its work.
+async fn until_cancelled(mut scheduler: Scheduler, context: Arc<TaskContext>) {
+    let task = context.task_id().unwrap_or_default();
+    let job_id = task.trim_start_matches("TID ").split('/').next().unwrap_or_default().to_string();
+    loop {
+        tokio::time::sleep(CHECK_FOR_CANCEL).await;
+        if let Ok(answer) = scheduler.calls.get_job_status(GetJobStatusParams { job_id: job_id.clone() }).await
+            && !matches!(answer.into_inner().status.and_then(|job| job.status), Some(Status::Running(_)))
+        {
+            return;
+        }
+    }
+}
+
+/// An error as text that [`unpacked`] turns back into it.
+fn packed(error: DataFusionError) -> DataFusionError {
+    if matches!(&error, DataFusionError::Context(context, _) if context == SHUFFLE) {
+        return error;
+    }
+    let (setback, error) = (Setback::behind(&error), Error::from(error));
+    let bytes = encode(&(setback, (error.kind(), error.to_string()))).unwrap_or_default();
+    exec_datafusion_err!("{MARK}{}{MARK}", percent_encode(&bytes, NON_ALPHANUMERIC))
+}
+
+/// None if the job failed for a reason of the cluster's, and not of the statement's.
+pub fn unpacked(text: &str) -> Option<DataFusionError> {
+    let bytes = percent_decode_str(text.split(MARK).nth(1)?).collect_vec();
+    let (setback, (kind, message)): (Option<Setback>, (ErrorKind, String)) =
+        decode(&bytes, &TaskContext::default()).ok()?;
+    Some(setback.map_or_else(|| Error::new(kind, message).into(), Into::into))
+}
+
+impl fmt::Debug for TaskExec {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl DisplayAs for TaskExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for TaskExec {
+    fn name(&self) -> &str {
+        "NonesuchTaskExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        self.children.iter().collect()
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false; self.children.len()]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        Self::over(children, Arc::clone(&self.task), self.schema(), self.codec.clone())
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let cancelled = until_cancelled(self.codec.executor()?.1.clone(), Arc::clone(&context));
+        let cancelled = stream::once(cancelled).map(|()| Some(Err(exec_datafusion_err!("the job was cancelled"))));
+        let rows = stream::once(self.clone().run(partition, context)).try_flatten().map_err(packed);
+        let either = stream::select(rows.map(Some).chain(stream::once(ready(None))), cancelled);
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), either.scan((), |(), next| ready(next)))))
+    }
+}
+
+/// Ballista's own, and [`TaskExec`]. On an executor it has what tasks run with.
+#[derive(Clone, Default)]
+pub struct Codec(pub Option<Arc<(Worker, Scheduler)>>);
+
+impl Codec {
+    fn executor(&self) -> Result<&(Worker, Scheduler)> {
+        self.0.as_deref().ok_or_else(|| internal_datafusion_err!("a task is run off its executor"))
+    }
+}
+
+impl fmt::Debug for Codec {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Codec")
+    }
+}
+
+impl PhysicalExtensionCodec for Codec {
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        inputs: &[Plan],
+        context: &TaskContext,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Plan> {
+        let Some(bytes) = bytes.strip_prefix(MAGIC) else {
+            return BallistaPhysicalExtensionCodec::default().try_decode(bytes, inputs, context, converter);
+        };
+        let (schema, task) = decode(bytes, context)?;
+        TaskExec::over(inputs.to_vec(), Arc::new(task), schema, self.clone())
+    }
+
+    fn try_encode(
+        &self,
+        node: Plan,
+        bytes: &mut Vec<u8>,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<()> {
+        let Some(own) = node.downcast_ref::<TaskExec>() else {
+            return BallistaPhysicalExtensionCodec::default().try_encode(node, bytes, converter);
+        };
+        bytes.extend([MAGIC, &encode(&own.schema())?, &encode(&*own.task)?].concat());
+        Ok(())
+    }
+}

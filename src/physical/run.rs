@@ -1,0 +1,157 @@
+//! One run of a block on inputs that fit in memory: load, preprocess, then list lazily.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, Time};
+use datafusion_common::{DataFusionError, Result};
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+
+use super::assemble::{Manner, Prepared, prepare};
+use super::compile::Compiled;
+use super::encoding::load::load;
+use super::progress::{Listing, Listings};
+use super::runtime::{Job, Streams, is_exhausted};
+use crate::engine::Meter;
+use crate::faq::BlockNode;
+use crate::parallel;
+
+/// Rounds start at one batch, so that LIMIT pays for little more, and double up to this many for each core.
+const BATCHES_PER_THREAD: usize = 16;
+/// When answers are rare, a round hands over what it has after this long.
+const ROUND_TIME: Duration = Duration::from_millis(20);
+
+/// A listing is counted only once it has proved long.
+const COUNTED_AFTER_BATCHES: usize = 1024;
+
+pub type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// A block, and all that it runs with but its inputs.
+#[derive(Clone)]
+pub struct Run {
+    pub block: Arc<BlockNode>,
+    pub compiled: Arc<Compiled>,
+    pub state: Arc<SessionState>,
+    pub context: Arc<TaskContext>,
+    pub metrics: ExecutionPlanMetricsSet,
+}
+
+impl Run {
+    /// For another form of the same block.
+    pub fn of(&self, block: BlockNode) -> Result<Self> {
+        Ok(Self { compiled: Arc::new(Compiled::new(&block, &*self.state)?), block: Arc::new(block), ..self.clone() })
+    }
+
+    pub fn metric(&self) -> MetricBuilder<'_> {
+        MetricBuilder::new(&self.metrics).with_type(MetricType::Summary)
+    }
+
+    pub fn job(&self) -> Result<Job> {
+        Job::new(&format!("Nonesuch block {}", self.block.number), &self.context)
+    }
+
+    /// Preprocesses `inputs`. If memory runs out, it is all free again when this returns.
+    pub async fn start(&self, inputs: Vec<Streams>, manner: Manner) -> Result<Batches> {
+        let job = self.job()?;
+        match self.prepare(inputs, manner, &job).await {
+            Ok(prepared) => Ok(stream::once(self.clone().list(prepared, job)).flatten().boxed()),
+            Err(error) => {
+                if is_exhausted(&error) {
+                    job.abandon().await;
+                }
+                Err(error)
+            }
+        }
+    }
+
+    async fn prepare(&self, inputs: Vec<Streams>, manner: Manner, job: &Job) -> Result<Prepared> {
+        let start = Instant::now();
+        let loaded = load(&self.compiled, inputs, job).await?;
+        let (input_rows, load_time) = (loaded.input_rows, start.elapsed());
+        let prepared = job.spawn(move |meter| prepare(loaded, manner, meter)).await?;
+
+        self.metric().counter("input_rows", 0).add(input_rows);
+        self.metric().subset_time("load_time", 0).add_duration(load_time);
+        self.metric().subset_time("preprocessing_time", 0).add_elapsed(start + load_time);
+        self.metric().counter("preprocessing_steps", 0).add(job.meter.operations() as usize);
+        if self.compiled.plan.branches.iter().any(|branch| !branch.widenings.is_empty()) {
+            self.metric().counter("widened_rows", 0).add(prepared.widened_rows);
+            self.metric().counter("abandoned_widenings", 0).add(prepared.abandoned_widenings);
+        }
+        Ok(prepared)
+    }
+
+    async fn list(self, prepared: Prepared, job: Job) -> Batches {
+        let listings = self.context.session_config().get_extension::<Listings>();
+        let lister = Lister {
+            listing: listings.filter(|_| prepared.uncounted.is_some()).map(|listings| listings.start()),
+            prepared,
+            round: 1,
+            rows: self.metric().output_rows(0),
+            steps: self.metric().counter("enumeration_steps", 0),
+            time: self.metric().subset_time("enumeration_time", 0),
+        };
+        // Each round is started as the one before it is handed over.
+        let rounds = stream::try_unfold((Some(lister.start(&job)), job), |(running, job)| async {
+            let Some(running) = running else { return Ok::<_, DataFusionError>(None) };
+            let (batches, lister) = running.await?;
+            Ok(Some((stream::iter(batches.into_iter().map(Ok)), (lister.map(|lister| lister.start(&job)), job))))
+        });
+        rounds.try_flatten().boxed()
+    }
+}
+
+struct Lister {
+    prepared: Prepared,
+    listing: Option<Arc<Listing>>,
+    /// The batches to make in the next round.
+    round: usize,
+    rows: Count,
+    time: Time,
+    steps: Count,
+}
+
+impl Lister {
+    fn start(self, job: &Job) -> BoxFuture<'static, Result<(Vec<RecordBatch>, Option<Self>)>> {
+        let most = BATCHES_PER_THREAD * job.threads();
+        job.spawn(move |meter| self.list(most, meter)).boxed()
+    }
+
+    /// One round of batches, and itself unless that was the last.
+    fn list(mut self, most: usize, meter: &Meter) -> Result<(Vec<RecordBatch>, Option<Self>)> {
+        let start = Instant::now();
+        let before = meter.operations() as usize;
+        let Prepared { answer, finish, if_empty, .. } = &mut self.prepared;
+        let (mut pending, mut finished) = (Vec::new(), false);
+        while !finished && pending.len() < self.round && (pending.is_empty() || start.elapsed() < ROUND_TIME) {
+            match answer.next_batch()? {
+                Some(batch) => pending.push(batch),
+                None => finished = true,
+            }
+        }
+        if let Some(rows) = if_empty.take().filter(|_| pending.is_empty()) {
+            pending.push(Box::new(|| Ok(rows)));
+        }
+        let batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, meter))?;
+        self.rows.add(batches.iter().map(RecordBatch::num_rows).sum());
+        if let Some(listing) = &self.listing {
+            listing.done.store(self.rows.value() as u64, Relaxed);
+            // Progress is not worth failing for, if there is no memory to count in.
+            if let Some(uncounted) =
+                self.prepared.uncounted.take_if(|_| self.rows.value() >= COUNTED_AFTER_BATCHES * meter.batch_size)
+                && let Ok(total) = uncounted.count(meter)
+            {
+                listing.total.get_or_init(|| total);
+            }
+        }
+        self.time.add_elapsed(start);
+        self.steps.add(meter.operations() as usize - before);
+        self.round = most.min(2 * self.round);
+        Ok((batches, (!finished).then_some(self)))
+    }
+}

@@ -1,0 +1,228 @@
+//! A table on disk, in buckets.
+//!
+//! **Idea.** Each thread gathers a few megabytes of rows, and appends them to its file as a *run*: an Arrow stream for
+//! each bucket in turn. A range of buckets is then one stretch of each run, so halving a shard moves no row.
+//!
+//! **Cost.** One file for each thread, and an offset in memory for each bucket of each run.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{BufReader, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, make_array};
+use arrow::compute::{concat_batches, take};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+use arrow_select::dictionary::garbage_collect_any_dictionary;
+use datafusion::execution::spill_file::SpillFile;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion_common::{DataFusionError, Result};
+use futures::{TryStreamExt, stream};
+use itertools::Itertools;
+
+use super::router::Router;
+use crate::engine::Meter;
+use crate::error::{Error, ErrorKind};
+use crate::physical::batch::{conformed, is_pinned_by_take, with_columns};
+use crate::physical::footprint::Footprint;
+use crate::physical::run::Run;
+use crate::physical::runtime::{Streams, memory_limit, scan};
+
+const BUCKETS: usize = 64;
+/// Within these bounds, the runs that are being gathered take a sixteenth of the memory limit.
+const RUN_BYTES: Range<usize> = 1 << 18..1 << 23;
+
+/// What one thread wrote.
+struct Written {
+    file: Arc<dyn SpillFile>,
+    /// For each run, where each bucket starts, and where the last ends.
+    runs: Vec<[u64; BUCKETS + 1]>,
+    rows: [usize; BUCKETS],
+}
+
+/// Some buckets of a table on disk. Its files go with the last slice of them.
+#[derive(Clone)]
+pub struct Slice {
+    schema: SchemaRef,
+    files: Arc<[Written]>,
+    buckets: Range<usize>,
+}
+
+impl Slice {
+    /// All the rows of `streams`, under `schema`. Without a `router` they are one bucket.
+    pub async fn write(streams: Streams, schema: &SchemaRef, router: Option<Router>, run: &Run) -> Result<Self> {
+        let (job, router) = (run.job()?, router.map(Arc::new));
+        let run_bytes = (memory_limit(&run.context) / 16 / streams.len().max(1)).clamp(RUN_BYTES.start, RUN_BYTES.end);
+        let write = |stream| {
+            let (schema, context) = (Arc::clone(schema), Arc::clone(&run.context));
+            Writer { schema, router: router.clone(), run_bytes, context, meter: job.meter.clone() }.write(stream)
+        };
+        let this = Self { schema: Arc::clone(schema), files: scan(streams, write).await?.into(), buckets: 0..BUCKETS };
+        run.metric().counter("shard_bytes", 0).add(this.bytes());
+        Ok(this)
+    }
+
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn rows_in(&self, bucket: usize) -> usize {
+        self.files.iter().map(|written| written.rows[bucket]).sum()
+    }
+
+    pub fn rows(&self) -> usize {
+        self.filled_buckets().map(|bucket| self.rows_in(bucket)).sum()
+    }
+
+    pub fn bytes(&self) -> usize {
+        let runs = self.files.iter().flat_map(|written| &written.runs);
+        runs.map(|starts| starts[self.buckets.end] - starts[self.buckets.start]).sum::<u64>() as usize
+    }
+
+    /// Those that have rows.
+    pub fn filled_buckets(&self) -> impl Iterator<Item = usize> {
+        self.buckets.clone().filter(|&bucket| self.rows_in(bucket) > 0)
+    }
+
+    /// The buckets below `middle`, and the others.
+    pub fn split_at(&self, middle: usize) -> [Self; 2] {
+        [self.buckets.start..middle, middle..self.buckets.end].map(|buckets| Self { buckets, ..self.clone() })
+    }
+
+    /// Its rows, shared among `threads` streams.
+    pub fn read(&self, threads: usize) -> Streams {
+        let runs = self
+            .files
+            .iter()
+            .enumerate()
+            .flat_map(|(file, written)| (0..written.runs.len()).map(move |run| (file, run)));
+        let share = |thread| {
+            let (this, runs) = (self.clone(), runs.clone().skip(thread).step_by(threads).collect_vec());
+            let batches = runs.into_iter().map(move |(file, run)| this.read_run(&this.files[file], run)).flatten_ok();
+            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), stream::iter(batches))) as _
+        };
+        (0..threads).map(share).collect()
+    }
+
+    fn read_run(&self, written: &Written, run: usize) -> Result<Vec<RecordBatch>> {
+        let (start, end) = (written.runs[run][self.buckets.start], written.runs[run][self.buckets.end]);
+        let path =
+            written.file.path().ok_or_else(|| Error::new(ErrorKind::File, "shards can only be spilled to files"))?;
+        let read = || -> Result<Vec<RecordBatch>> {
+            let (mut file, mut batches) = (BufReader::new(File::open(path)?), Vec::new());
+            file.seek(SeekFrom::Start(start))?;
+            let mut stretch = file.take(end - start);
+            while stretch.limit() > 0 {
+                for batch in StreamReader::try_new(&mut stretch, None)? {
+                    batches.push(batch?);
+                }
+            }
+            Ok(batches)
+        };
+        Ok(read().map_err(|error| Error::file(path, format!("this shard cannot be read back ({error})")))?)
+    }
+}
+
+struct Writer {
+    schema: SchemaRef,
+    router: Option<Arc<Router>>,
+    run_bytes: usize,
+    context: Arc<TaskContext>,
+    meter: Meter,
+}
+
+impl Writer {
+    /// One file, or none for no rows.
+    async fn write(self, mut stream: SendableRecordBatchStream) -> Result<Vec<Written>> {
+        let (mut written, mut has_ended, mut bytes) = (Vec::<Written>::new(), false, Vec::new());
+        while !has_ended {
+            let (mut batches, mut leases, mut footprint, mut size) = (Vec::new(), Vec::new(), Footprint::default(), 0);
+            while size < self.run_bytes {
+                let Some(batch) = stream.try_next().await? else {
+                    has_ended = true;
+                    break;
+                };
+                // A row without columns takes room too, once it is routed.
+                let own = footprint.add(&batch)? + batch.num_rows() * size_of::<u32>();
+                batches.extend((batch.num_rows() > 0).then(|| conformed(&batch, &self.schema)).transpose()?);
+                let Ok(lease) = self.meter.hold(own) else { break };
+                leases.push(lease);
+                size += own;
+            }
+            if !batches.is_empty() {
+                if written.is_empty() {
+                    let file = self.context.runtime_env().disk_manager.create_tmp_file("writing shards");
+                    written.push(Written {
+                        file: file.map_err(|error| self.failed(error))?,
+                        runs: Vec::new(),
+                        rows: [0; BUCKETS],
+                    });
+                }
+                self.append(&batches, &mut written[0], &mut bytes)?;
+            }
+        }
+        Ok(written)
+    }
+
+    fn append(&self, batches: &[RecordBatch], written: &mut Written, bytes: &mut Vec<u8>) -> Result<()> {
+        let mut starts = [written.runs.last().map_or(0, |run| run[BUCKETS]); BUCKETS + 1];
+        let mut file = written.file.open_writer().map_err(|error| self.failed(error))?;
+        let mut append = |bucket: usize, batches: &[RecordBatch]| {
+            bytes.clear();
+            write_stream(batches, &self.schema, bytes)?;
+            starts[bucket + 1..].iter_mut().for_each(|start| *start += bytes.len() as u64);
+            file.write_all(bytes).map_err(|error| self.failed(error))
+        };
+        if let Some(router) = &self.router {
+            let (all, mut buckets) = (concat_batches(&self.schema, batches)?, vec![Vec::new(); BUCKETS]);
+            for (bucket, row) in router.buckets(&all, written.rows.iter().sum(), &self.meter)?.into_iter().zip(0..) {
+                buckets[(usize::from(bucket) * BUCKETS) >> u16::BITS].push(row);
+            }
+            for (bucket, rows) in
+                buckets.into_iter().map(UInt32Array::from).enumerate().filter(|(_, rows)| !rows.is_empty())
+            {
+                append(bucket, &[with_columns(&all, rows.len(), |column| Ok(take(column, &rows, None)?))?])?;
+                written.rows[bucket] += rows.len();
+            }
+        } else {
+            append(0, batches)?;
+            written.rows[0] += batches.iter().map(RecordBatch::num_rows).sum::<usize>();
+        }
+        written.runs.push(starts);
+        file.finish().map_err(|error| self.failed(error))
+    }
+
+    fn failed(&self, cause: impl Display) -> DataFusionError {
+        let folder = self.context.runtime_env().disk_manager.temp_dir_paths().pop().unwrap_or_else(std::env::temp_dir);
+        let advice = "Free some room, set TMPDIR to another folder, or raise the memory limit";
+        Error::file(&folder, format!("rows that are past the memory limit cannot be written here ({cause}). {advice}"))
+            .into()
+    }
+}
+
+/// Appends `batches` to `bytes` as an Arrow stream.
+pub fn write_stream(batches: &[RecordBatch], schema: &Schema, bytes: &mut Vec<u8>) -> Result<()> {
+    let mut writer = StreamWriter::try_new(bytes, schema)?;
+    for batch in batches {
+        writer.write(&with_columns(batch, batch.num_rows(), compacted)?)?;
+    }
+    Ok(writer.finish()?)
+}
+
+/// `column` without the text and the dictionary values that only other rows use, which would be written too.
+fn compacted(column: &ArrayRef) -> Result<ArrayRef> {
+    let data = match column.data_type() {
+        _ if !is_pinned_by_take(column) => return Ok(Arc::clone(column)),
+        DataType::Utf8View => return Ok(Arc::new(column.as_string_view().gc())),
+        DataType::BinaryView => return Ok(Arc::new(column.as_binary_view().gc())),
+        DataType::Dictionary(..) => garbage_collect_any_dictionary(column.as_any_dictionary())?.to_data(),
+        _ => column.to_data(),
+    };
+    let children = data.child_data().iter().map(|child| Ok(compacted(&make_array(child.clone()))?.to_data()));
+    let children = children.collect::<Result<_>>()?;
+    Ok(make_array(data.into_builder().child_data(children).build()?))
+}
