@@ -52,7 +52,7 @@ fn a_merged_column_has_the_value_of_the_side_that_is_kept() {
         let random = &mut Rng::with_seed(seed);
         let (tables, sqlite) = (tables(random), Connection::open_in_memory().unwrap());
         sqlite.execute_batch(&tables).unwrap();
-        let subject = Subject::new(&tables, false, random);
+        let subject = Subject::new(&tables, false, seed, random);
         for engine in ENGINES.repeat(2) {
             let sql = query(random);
             let wanted = Bag::of_sqlite(&sqlite, &sql);
