@@ -19,7 +19,7 @@ use super::operator::TaskExec;
 use super::task::{Setup, Source, Task, Work, functions};
 use super::wire::{Rows, Wire, decode, encode};
 use crate::catalog::Catalog;
-use crate::faq::{BlockNode, Cut, Formula, Pick, Route};
+use crate::faq::{BlockNode, Cut, Formula, Route};
 use crate::optimizer;
 use crate::physical::Footprint;
 use crate::physical::sharding::{Batches, Executors, Inputs, Merge, Run, conformed, is_repeatable};
@@ -56,7 +56,7 @@ impl Client {
     fn layout(&self, block: &BlockNode, state: &SessionState) -> std::result::Result<Layout, &'static str> {
         let query = &*block.query;
         if !is_repeatable(block) {
-            return Err("it reads the last round of a recursion");
+            return Err("it reads a stream, or the last round of a recursion");
         }
         if block.may_stop_early && !query.has_small_answer() {
             return Err("a LIMIT wants only its first rows, and a job would list them all");
@@ -69,8 +69,7 @@ impl Client {
             });
         }
         // Shards that each drew a part of one sample would not draw the same one as a single machine.
-        let is_repeated = Settings::of(state.config_options()).seed.is_some()
-            && query.ranking.as_ref().is_some_and(|ranking| matches!(ranking.pick, Pick::Sample { .. }));
+        let is_repeated = Settings::of(state.config_options()).seed.is_some() && query.is_sampled();
         let cut = query.best_cut(&query.estimated_rows(), &[]).filter(|&cut| !is_repeated || query.is_disjoint(cut));
         let files =
             block.inputs.iter().map(|input| Source::of(input, &self.catalog).filter(|files| survives(files, state)));
@@ -96,7 +95,7 @@ impl Executors for Client {
             Some(names).filter(|names| !names.is_empty())
         };
         let mut lines = match cut {
-            None => "  cluster: one task for the whole block, since its answer cannot be merged from shards\n".into(),
+            None => "  cluster: one task for the whole block, since no cut into shards suits it\n".into(),
             Some(cut) => {
                 let merged = if query.is_disjoint(cut) { "" } else { ", merged on the client" };
                 let copied = atoms(&|atom| query.route(cut, atom).is_none()).unwrap_or("nothing".into());

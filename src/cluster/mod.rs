@@ -5,7 +5,7 @@
 //! rows. In the second, each task is the unchanged engine on one shard, which spills if it must. The client fetches the
 //! answers, and merges them if they overlap.
 //!
-//! **Invariant.** A task gives the same rows whenever it is run again. So executors only filter and project files, and
+//! **Invariant.** A scan gives the same rows whenever it is run again. So executors only filter and project files, and
 //! the client computes any other input, once. No row is given before all have been fetched.
 //!
 //! | Module | Job |

@@ -20,7 +20,7 @@ use itertools::Itertools;
 use super::wire::{Rows, Wire, garbled, wire};
 use crate::catalog::{Catalog, Share, Version};
 use crate::faq::{BlockNode, Query, Route};
-use crate::functions::{cast, checked};
+use crate::functions::{cast, checked, nullable_function};
 use crate::optimizer;
 use crate::physical::batch_of;
 use crate::physical::sharding::{Batches, Compiled, Inputs, Job, Router, Run, Streams, answer};
@@ -107,11 +107,16 @@ impl Setup {
     }
 }
 
-/// What the expressions of a task may call: the functions of `state`, and our checked arithmetic.
+/// What the expressions of a task may call: the functions of `state`, and those that our mends put in.
 pub fn functions(state: &SessionState) -> TaskContext {
     let (context, arithmetic) = (state.task_ctx(), [Operator::Plus, Operator::Minus, Operator::Multiply].map(checked));
     let mut scalars = context.scalar_functions().clone();
-    scalars.extend(arithmetic.map(|function| (function.name().into(), Arc::new(function))));
+    scalars.extend(
+        arithmetic
+            .into_iter()
+            .chain([nullable_function()])
+            .map(|function| (function.name().into(), Arc::new(function))),
+    );
     let (config, higher) = (context.session_config().clone(), context.higher_order_functions().clone());
     TaskContext::new(
         None,

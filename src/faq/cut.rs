@@ -11,7 +11,7 @@
 //!
 //! **Cost.** What is whole is read once for each shard, and so are the groups that must be merged.
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::DataType::{self, Decimal32, Decimal64, Decimal128, Decimal256};
 use datafusion::logical_expr::Expr;
 
 use super::{Atom, AtomId, Formula, Measure, Output, Pick, Query, Role, SortKey, Var, VarSet};
@@ -50,7 +50,7 @@ impl Query {
     pub fn is_disjoint(&self, cut: Cut) -> bool {
         match &self.ranking {
             Some(ranking) if ranking.partition.iter().any(|&var| cut == Cut::Values(var)) => true,
-            // A sort above settles those, so they may be too many.
+            // Rounded keys are sorted again above, so extra rows do no harm.
             Some(ranking) if !ranking.keys().iter().any(SortKey::is_rounded) => false,
             _ => self.keeps_groups_whole(cut),
         }
@@ -63,8 +63,8 @@ impl Query {
     fn can_merge(&self, cut: Cut) -> bool {
         let has_parts = |measure: &Measure| match (&measure.formula, &measure.data_type) {
             (Formula::Named(_), _) => false,
-            // The scale of its sum is not known.
-            (Formula::Average, DataType::Decimal128(_, 38) | DataType::Decimal256(..)) => false,
+            // At the greatest scale of its type, that of its sum is not known.
+            (Formula::Average, Decimal32(_, 9) | Decimal64(_, 18) | Decimal128(_, 38) | Decimal256(..)) => false,
             _ => measure.distinct.is_none_or(|var| cut == Cut::Values(var)),
         };
         match self.ranking.as_ref().map(|ranking| &ranking.pick) {
@@ -103,8 +103,11 @@ impl Query {
 
         let tables = (0..rows.len()).filter(|&atom| self.atoms[atom].role == Role::Bag);
         let cuts = (0..self.variables.len()).map(Cut::Values).chain(tables.map(Cut::Rows));
-        cuts.filter(|&cut| !spent.contains(&cut) && self.is_worth_cutting(cut, rows))
-            .min_by_key(|&cut| all - self.shared_out(cut, rows) + if self.is_disjoint(cut) { 0 } else { merged })
+        cuts.filter(|&cut| !spent.contains(&cut) && self.is_worth_cutting(cut, rows)).min_by_key(|&cut| {
+            let overlaps = !self.is_disjoint(cut);
+            // A sample that is merged is not the one that its seed gives the whole.
+            (overlaps && self.is_sampled(), all - self.shared_out(cut, rows) + if overlaps { merged } else { 0 })
+        })
     }
 
     pub fn name_of(&self, cut: Cut) -> String {

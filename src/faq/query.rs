@@ -149,6 +149,10 @@ impl Query {
         self.fits_one_table(&groups.map_or_else(|| self.free(), |ranking| ranking.partition.iter().copied().collect()))
     }
 
+    pub fn is_sampled(&self) -> bool {
+        self.ranking.as_ref().is_some_and(|ranking| matches!(ranking.pick, Pick::Sample { .. }))
+    }
+
     pub fn compares(&self) -> bool {
         !self.comparisons.is_empty() || self.atoms.iter().any(|atom| atom.ranged.is_some())
     }

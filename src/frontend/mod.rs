@@ -19,12 +19,13 @@ mod syntax;
 mod wordings;
 
 pub use expr::{
-    any_node_with_subqueries, columns_of, conjuncts, map_inputs, project, rewrite_expressions, with_fresh_schema,
+    any_node, any_node_with_subqueries, columns_of, conjuncts, map_inputs, node_contains, project, rewrite_expressions,
+    with_fresh_schema,
 };
 pub use lowering::{Above, Block, Caution, Found, Take, Wanted, find_block, find_ranked, is_unique_on, marks};
 pub use normalize::{join_conditions, normalize};
 pub use ranking::{Ranked, rank, sink_bounds, spare_groups};
-pub use subquery::Unnesting;
+pub use subquery::{Unnesting, as_call};
 pub use syntax::{
     FileCall, FileNames, Tables, extend_binder, mend, parse, referenced_tables, split_script, take_file_calls,
 };

@@ -12,14 +12,14 @@ mod value;
 
 pub use arg_extreme::{ArgExtreme, arg_extremes, as_first_value};
 pub use builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
-#[cfg(feature = "cluster")]
-pub use checked::checked;
 pub use checked::{check_overflow, overflow};
 pub use merged::merged_statistic;
 pub use named::{Named, named_semiring};
 pub use nullable::nullable;
 pub use row_in::{ROW_IN, RowIn, row_in_function};
 pub use value::SqlValue;
+#[cfg(feature = "cluster")]
+pub use {checked::checked, nullable::nullable_function};
 
 use std::any::Any;
 

@@ -8,7 +8,11 @@ use datafusion_common::Result;
 
 /// DataFusion takes a scalar subquery of a NOT NULL column for never NULL, though it may have no row.
 pub fn nullable(value: Expr) -> Expr {
-    ScalarUDF::new_from_impl(Nullable(Signature::any(1, Volatility::Immutable))).call(vec![value])
+    nullable_function().call(vec![value])
+}
+
+pub fn nullable_function() -> ScalarUDF {
+    ScalarUDF::new_from_impl(Nullable(Signature::any(1, Volatility::Immutable)))
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

@@ -8,10 +8,12 @@ mod draws;
 mod filters;
 mod grouping_sets;
 mod implied_keys;
+mod in_lists;
 mod namesakes;
 mod null_safe;
 mod once;
 mod recursion;
+mod repeated_order;
 mod rules;
 mod uniqueness;
 
@@ -19,6 +21,7 @@ use std::sync::Arc;
 
 use datafusion::execution::{SessionState, SessionStateBuilder};
 
+pub use in_lists::with_lists_apart;
 pub use once::OnceNode;
 pub use recursion::check_scalar_subqueries;
 
@@ -64,6 +67,10 @@ pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionS
             ("push_down_filter", draws::keep_in_join),
             // A filter stays above what it would change.
             ("push_down_filter", filters::hold_back),
+            // Two IN lists are not sets.
+            ("simplify_expressions", in_lists::keep_apart),
+            // An aggregate is ordered by each key once.
+            ("optimize_projections", repeated_order::drop_repeats),
         ],
     );
 

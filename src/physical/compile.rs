@@ -15,6 +15,7 @@ use super::batch::{batch_of, conformed, joined_column};
 use crate::engine::{MORSEL, Meter};
 use crate::faq::{BlockNode, Plan, Query, Residual, Role};
 use crate::functions::check_overflow;
+use crate::guards::with_lists_apart;
 use crate::parallel;
 
 #[derive(Debug)]
@@ -63,7 +64,7 @@ pub fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<
     let simplified = if matches!(expr, Expr::Column(_)) {
         expr
     } else {
-        ExprSimplifier::new(context).simplify(expr.clone()).unwrap_or(expr)
+        ExprSimplifier::new(context).simplify(with_lists_apart(expr.clone())?.data).unwrap_or(expr)
     };
     session.create_physical_expr(simplified, schema)
 }

@@ -82,16 +82,17 @@ pub fn state_of(session: &dyn Session) -> Result<SessionState> {
 /// The partitions of one input.
 pub type Streams = Vec<SendableRecordBatchStream>;
 
+pub async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
+    task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+}
+
 /// Runs `consume` on each of `streams`, as a task of its own.
 pub async fn scan<T: Send + 'static, F: Future<Output = Result<Vec<T>>> + Send + 'static>(
     streams: Streams,
     consume: impl Fn(SendableRecordBatchStream) -> F,
 ) -> Result<Vec<T>> {
-    let start = |stream| {
-        let task = SpawnedTask::spawn(consume(make_cooperative(stream)));
-        async { task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? }
-    };
-    let tasks: Vec<_> = streams.into_iter().map(start).collect();
+    let tasks: Vec<_> =
+        streams.into_iter().map(|stream| joined(SpawnedTask::spawn(consume(make_cooperative(stream))))).collect();
     Ok(try_join_all(tasks).await?.into_iter().flatten().collect())
 }
 

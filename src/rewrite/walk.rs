@@ -10,7 +10,8 @@ use super::{Policy, findings};
 use crate::error::{Error, ErrorKind};
 use crate::faq::{AttemptNode, BlockNode, Class, Engine, Obstacle, Plan, Report, Setback, Verdict, is_node};
 use crate::frontend::{
-    Above, Block, Found, Rewording, Unnesting, find_block, map_inputs, rank, spare_groups, with_fresh_schema,
+    Above, Block, Found, Rewording, Unnesting, any_node, as_call, find_block, map_inputs, node_contains, rank,
+    spare_groups, with_fresh_schema,
 };
 use crate::optimizer::{self, Choice};
 
@@ -34,7 +35,13 @@ impl Walk {
     #[recursive::recursive]
     pub fn node(&mut self, mut plan: LogicalPlan, mut place: Place) -> Result<LogicalPlan> {
         if is_node::<BlockNode>(&plan) || is_node::<AttemptNode>(&plan) {
-            return Ok(plan);
+            // In a plan that is rewritten a second time, the scalar subqueries that we left below have become calls again.
+            let has_calls = any_node(&plan, &|node| node_contains(node, &|part| as_call(part).is_some()));
+            return if has_calls {
+                map_inputs(plan, &mut |input| self.node(input, place.in_block()))
+            } else {
+                Ok(plan)
+            };
         }
         let policy = if place.repeated { self.policy.without_attempts() } else { self.policy };
         if policy.ranks {

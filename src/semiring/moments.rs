@@ -32,10 +32,11 @@ impl Moments {
         let count = self.count + other.count;
         let (dy, dx, share) = (other.mean_y - self.mean_y, other.mean_x - self.mean_x, other.count / count);
         let weight = self.count * share;
+        let mean = |a: f64, b: f64| if a.is_finite() && b.is_finite() { a + (b - a) * share } else { a + b };
         Self {
             count,
-            mean_y: self.mean_y + dy * share,
-            mean_x: self.mean_x + dx * share,
+            mean_y: mean(self.mean_y, other.mean_y),
+            mean_x: mean(self.mean_x, other.mean_x),
             yy: self.yy + other.yy + dy * dy * weight,
             xx: self.xx + other.xx + dx * dx * weight,
             xy: self.xy + other.xy + dx * dy * weight,

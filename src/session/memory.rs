@@ -36,9 +36,10 @@ impl Pool {
     fn ceiling(&self, reservation: &MemoryReservation) -> usize {
         let (limit, consumer) = (self.limit.load(Relaxed), reservation.consumer());
         // Each is sure of a share, so that none spills a batch at a time because others came first.
-        if !consumer.can_spill() || reservation.size() <= limit / 8 / self.spillers.load(Relaxed).max(1) {
+        let can_do_with_less = consumer.can_spill() || consumer.name().starts_with("ExternalSorterMerge");
+        if !can_do_with_less || reservation.size() <= limit / 8 / self.spillers.load(Relaxed).max(1) {
             limit
-        } else if consumer.name().starts_with("ExternalSorter") {
+        } else if consumer.can_spill() && consumer.name().starts_with("ExternalSorter") {
             // To merge its batches, a sort makes a copy of their keys that can be larger than they are.
             limit / 2
         } else {

@@ -99,7 +99,7 @@ fn other_wordings() {
         "SELECT count(*) FROM r, s WHERE (SELECT count(*) FROM n WHERE n.x = r.x AND n.y = s.x) = 0",
         "SELECT r.x, count(*) FROM r, s WHERE s.w < 9 OR UNSEEN GROUP BY r.x",
         "SELECT r.x, sum(CASE WHEN UNSEEN THEN s.w END), stddev(s.w) FROM r, s GROUP BY ROLLUP (r.x)",
-        "SELECT r.w, l.c FROM r, LATERAL (SELECT count(*) AS c FROM s WHERE UNSEEN) l",
+        "SELECT r.w, l.c FROM r, LATERAL (SELECT count(*) AS c FROM s WHERE UNSEEN AND r.w >= 0) l",
         "SELECT count(DISTINCT r.x), count(DISTINCT s.x) FROM r, s WHERE UNSEEN",
     ]);
 }

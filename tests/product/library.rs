@@ -105,7 +105,7 @@ fn errors_have_kinds() {
         ("SELECT (1", ErrorKind::Syntax),
         ("SELECT 1; SELECT 2", ErrorKind::Invalid),
         ("SELECT * FROM nowhere", ErrorKind::Invalid),
-        ("SELECT count(*) FROM customers c, products p WHERE c.id < p.id", ErrorKind::OutsideClass),
+        ("SELECT count(*) FROM customers c, products p WHERE c.id * p.id < 9", ErrorKind::OutsideClass),
         ("SELECT sum(id + 9223372036854775000) FROM customers", ErrorKind::Overflow),
         ("SELECT 1 / (id - 1) FROM customers", ErrorKind::Execution),
         ("INSERT INTO regions VALUES ('moon', 1)", ErrorKind::File),
@@ -167,7 +167,7 @@ async fn it_installs_into_a_session_and_rewrites_only_once() {
     ] {
         let plan = session.sql(&sql).await.unwrap().into_optimized_plan().unwrap();
         assert_mentions(&plan, &[node]);
-        // Running an optimized plan analyzes it a second time, as a cluster's scheduler does.
+        // Running an optimized plan analyzes it a second time.
         assert_eq!(lines(&session.execute_logical_plan(plan).await.unwrap().collect().await.unwrap()), [wanted], "{sql}");
     }
 }

@@ -76,7 +76,7 @@ fn a_seed_repeats_a_sample_on_any_number_of_threads_and_in_any_order_of_the_rows
         let script = format!(
             "CREATE TABLE people AS SELECT 'p' || value AS id FROM range(50) ORDER BY value {direction};
              CREATE TABLE things AS SELECT value * 1000003 AS id, value % 7 AS kind FROM range(20000) ORDER BY value {direction};
-             CREATE TABLE seen AS SELECT 'p' || value % 50 AS person, value * 3000009 AS thing FROM range(5000);
+             CREATE TABLE seen AS SELECT 'p' || (value % 50) AS person, value * 3000009 AS thing FROM range(5000);
              SET nonesuch.seed = '{seed}';"
         );
         let lateral = "SELECT t.id FROM things t WHERE t.id NOT IN (SELECT thing FROM seen WHERE person = p.id) ORDER BY random() LIMIT 2";

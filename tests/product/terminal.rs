@@ -20,7 +20,7 @@ impl Terminal {
         command.args(["-c", "stty cols 60 rows 24 && exec \"$0\" \"$1\"", BINARY, CATALOG]);
         command.env("TERM", "xterm").env_remove("NO_COLOR").env("NONESUCH_HISTORY", home.path().join("history"));
         let mut terminal = Self(spawn_command(command, Some(PATIENCE_MS)).unwrap());
-        terminal.expect("7 tables");
+        terminal.expect("9 tables");
         terminal.expect(READING);
         terminal
     }

@@ -150,7 +150,13 @@ impl Chain {
     }
 
     /// Adds a level for each of `layers`, which come widest first. One of them has the key of `window`.
-    pub fn cut(&mut self, layers: Vec<Layer>, window: Option<&Window>, ones: &Weights, meter: &Meter) -> Result<()> {
+    pub fn add_levels(
+        &mut self,
+        layers: Vec<Layer>,
+        window: Option<&Window>,
+        ones: &Weights,
+        meter: &Meter,
+    ) -> Result<()> {
         for layer in self.sort_layers(layers, window, meter)?.into_iter().rev() {
             let window = window.filter(|_| layer.has_window);
             self.levels.push(self.next_level(layer, ones, meter)?);

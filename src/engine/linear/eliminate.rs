@@ -154,7 +154,7 @@ impl Product {
         let window =
             clipped.zip(guard).map(|(dimension, guard)| Window::new(&dimension, guard, &chain, meter)).transpose()?;
         window.as_ref().map_or(Ok(()), |window| window.find_room(&mut leaf.layers, &chain, &self.ones, meter))?;
-        chain.cut(leaf.layers, window.as_ref(), &self.ones, meter)?;
+        chain.add_levels(leaf.layers, window.as_ref(), &self.ones, meter)?;
         Ok((chain, nodes))
     }
 }

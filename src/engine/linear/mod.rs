@@ -3,7 +3,7 @@
 //! | The paper | Here |
 //! |---|---|
 //! | 4.1, `BuildList` | the pivot of a [`chain`], sorted so that each list is a slice |
-//! | 4.1, `ExtendList` and `nextM` | a level of the chain, and the skip links of [`enumerate`] |
+//! | 4.1, `ExtendList` and `nextM` | `Chain::add_levels`, and the skip links of `Lists::new` in [`enumerate`]; sorting replaces `prevM` |
 //! | 4.2, enumeration | [`enumerate`] |
 //! | 5.1, refactoring | [`refactor`] |
 //! | 5.2, the oracles | the levels of the [`chain`], and [`sum`] over them |

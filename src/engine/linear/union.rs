@@ -1,7 +1,7 @@
 //! The union of overlapping branches, with no repeats and no memory of the output.
 //!
-//! **Idea** (Durand and Strozecki). List the first branch, but hold back each tuple that a later
-//! branch also has. For every tuple held back, list one from the union of the later branches.
+//! **Idea** (Durand and Strozecki, in place of the paper's Cheater's Lemma). List the first branch, but hold back each
+//! tuple that a later branch also has. For every tuple held back, list one from the union of the later branches.
 //!
 //! **Invariant.** The later branches have at least as many tuples as are ever held back, so each
 //! step ends in an answer, however heavily the branches overlap.

@@ -8,9 +8,9 @@
 //!
 //! **Cost.** Linear, and the codes are at most a constant times the column's rows.
 
-use arrow::array::{Array, ArrayRef, Int64Array, UInt32Array};
+use arrow::array::{Array, ArrayRef, Int64Array, UInt32Array, new_null_array};
 use arrow::buffer::NullBuffer;
-use arrow::compute::take;
+use arrow::compute::{concat, take};
 use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use datafusion_common::Result;
@@ -52,24 +52,28 @@ impl Kind {
         if is_ordinal(data_type) {
             let (codes, firsts) = Sparse::new(&integers(&values, data_type)?, meter)?;
             let _lease = meter.reserve(firsts.len() * size_of::<i64>())?;
-            return Ok(Self::Integers { codes, values: take(&values, &firsts_after_null(firsts), None)?, _lease });
+            return Ok(Self::Integers { codes, values: after_null(&values, firsts)?, _lease });
         }
         let converter = (*data_type != DataType::Utf8View)
             .then(|| RowConverter::new(vec![SortField::new(data_type.clone())]))
             .transpose()?;
         let keys = Keys::new(&values, converter.as_ref())?;
         let (table, firsts) = Interner::new(&keys, values.len(), values.logical_nulls().as_ref(), meter)?;
-        let (values, _pinned) =
-            (take(&values, &firsts_after_null(firsts), None)?, is_pinned_by_take(&values).then_some(column));
+        let (values, _pinned) = (after_null(&values, firsts)?, is_pinned_by_take(&values).then_some(column));
         Ok(Self::Hashed { table: Box::new(table), values, converter, _pinned })
     }
 }
 
-/// The rows from which to take each code's value, given those for the codes from 1 on.
-fn firsts_after_null(mut firsts: Vec<u32>) -> UInt32Array {
+/// The value of each code, given the rows of `values` for the codes from 1 on.
+fn after_null(values: &ArrayRef, mut firsts: Vec<u32>) -> Result<ArrayRef> {
+    // Arrow takes from a run-end array by the index under a NULL too.
+    if let DataType::RunEndEncoded(..) = values.data_type() {
+        let firsts = take(values, &UInt32Array::from(firsts), None)?;
+        return Ok(concat(&[&new_null_array(values.data_type(), 1), &firsts])?);
+    }
     firsts.insert(0, 0);
     let nulls = NullBuffer::from_iter((0..firsts.len()).map(|code| code > 0));
-    UInt32Array::new(firsts.into(), Some(nulls))
+    Ok(take(values, &UInt32Array::new(firsts.into(), Some(nulls)), None)?)
 }
 
 impl Dictionary {

@@ -76,7 +76,9 @@ impl Offsets {
                 range = wider;
             }
         }
-        Ok(Some(Self { least: range.0, span: width(range) as u32 + 1, present }))
+        // With no integers there is still one code, and it must stand for a value of the type.
+        let least = if range == NO_ENDS { 0 } else { range.0 };
+        Ok(Some(Self { least, span: width(range) as u32 + 1, present }))
     }
 
     /// Writes the code of each of `integers`, or [`NONE`].

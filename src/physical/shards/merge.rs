@@ -149,7 +149,8 @@ impl Part<'_> {
 
     fn ranked(&mut self, ranking: &Ranking) -> Result<Steps> {
         let (own, first_added) = (self.types.len() - 2, self.shown());
-        let partition: Vec<Expr> = ranking.partition.iter().map(|&var| self.show(&Operand::Key(var))).try_collect()?;
+        let partition: Vec<Expr> =
+            ranking.partition.iter().map(|&var| self.compared(&Operand::Key(var))).try_collect()?;
         let (order, ties, count) = match &ranking.pick {
             Pick::Best { keys, ties, count } => {
                 let sorted = |key: &SortKey| -> Result<_> {
@@ -215,16 +216,23 @@ impl Part<'_> {
         Ok(column(number))
     }
 
+    /// As the engine compares it: a sum is exact, and 0.0 is −0.0.
     fn value(&mut self, key: &SortKey) -> Result<Expr> {
         if let [(_, only)] = &key.terms[..] {
-            return self.show(only);
+            return self.compared(only);
         }
-        let mut total = cast(lit(0), key.data_type.clone());
+        let wide = if key.data_type.is_integer() { WIDE_INTEGER } else { key.data_type.clone() };
+        let mut total = cast(lit(0), wide.clone());
         for (negated, operand) in &key.terms {
-            let term = cast(self.show(operand)?, key.data_type.clone());
+            let term = cast(self.show(operand)?, wide.clone());
             total = if *negated { total - term } else { total + term };
         }
         Ok(total)
+    }
+
+    fn compared(&mut self, operand: &Operand) -> Result<Expr> {
+        let (values, data_type) = (self.show(operand)?, &self.types[self.shown() - 1]);
+        Ok(if data_type.is_floating() { cast(values, DataType::Float64) + lit(0.0) } else { values })
     }
 }
 

@@ -4,8 +4,8 @@
 //! is a range of buckets, and one that is too large is halved. Once that no longer helps, as when one key is too large
 //! or two large tables share no variable, the shard is written again by another cut.
 //!
-//! **Invariant.** Memory runs out before a shard gives a row, so none is taken back. A block that may be given up for
-//! what its data holds tries every shard before it lists the first.
+//! **Invariant.** No row is taken back: only preprocessing is tried again, and to run out of memory while listing is an
+//! error. A block that may be given up for what its data holds tries every shard before it lists the first.
 //!
 //! **Cost.** Nothing for a block that fits. Otherwise one more scan, a write and a read, and for each shard the tables
 //! that are not cut.
@@ -22,6 +22,7 @@ pub mod spill;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use datafusion::common::runtime::SpawnedTask;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion_common::{DataFusionError, Result};
 use futures::future::BoxFuture;
@@ -34,7 +35,7 @@ use self::spill::Slice;
 use super::assemble::Manner;
 use super::progress::Listings;
 use super::run::{Batches, Run};
-use super::runtime::{Streams, is_exhausted, memory_limit};
+use super::runtime::{Streams, is_exhausted, joined, memory_limit};
 use crate::engine::MAX_ROWS;
 use crate::faq::{Cut, Role, Route};
 use crate::settings::Settings;
@@ -248,9 +249,14 @@ impl Shards {
         // The shards of one sample draw their own numbers.
         self.seed = self.seed.map(|seed| seed.wrapping_add(self.is_part.into()));
         let threads = self.run.context.session_config().target_partitions();
-        let _turn = TURN.lock().await;
+        let (run, manner) = (self.run.clone(), Manner { counts: false, seed: self.seed, can_shrink });
         let inputs = shard.slices.iter().map(|slice| slice.read(threads)).collect();
-        self.run.start(inputs, Manner { counts: false, seed: self.seed, can_shrink }).await
+        // A task of its own, since others wait for the turn even while this stream is not polled.
+        joined(SpawnedTask::spawn(async move {
+            let _turn = TURN.lock().await;
+            run.start(inputs, manner).await
+        }))
+        .await
     }
 
     async fn divide(&mut self, shard: &Shard, cut: Cut) -> Result<()> {

@@ -49,7 +49,9 @@ pub fn statistic(
         for (finite, others) in &sums {
             let finite = finite(rows, meter)?;
             let others = others.as_ref().map_or(Ok(vec![0.0; len]), |others| others(rows, meter))?;
-            means.push(Vec::from_iter((0..len).map(|row| finite.float(row) / counts.float(row) + others[row])));
+            // Rounded once, so that equal values have just that mean, and merged parts of them no spread.
+            let mean = |row| finite.unit.quotient(&finite.big(row), &counts.big(row).max(1.into()));
+            means.push(Vec::from_iter((0..len).map(|row| mean(row) + others[row])));
             totals.push(finite);
         }
         let mut spreads = Vec::new();
