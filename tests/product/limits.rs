@@ -15,7 +15,8 @@ fn unseen(rows: usize) -> String {
 #[test]
 fn past_the_memory_limit_a_query_fails_and_the_next_runs() {
     let database = Database::with_options(Options::default().memory_limit(4 << 20)).unwrap();
-    let listed_subquery = "SELECT max((SELECT count(*) FROM range(3) b WHERE b.value * a.value < 5)) FROM range(1000000) a";
+    let listed_subquery =
+        "SELECT max((SELECT count(*) FROM range(3) b WHERE b.value * a.value < 5)) FROM range(1000000) a";
     for too_large in [listed_subquery, "CREATE TABLE t AS SELECT * FROM range(1000000)"] {
         let error = attempt(&database, too_large).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Limit, "{error}");

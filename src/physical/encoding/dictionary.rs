@@ -50,7 +50,7 @@ impl Kind {
         let values = normalize_float_zero(&cast(&joined_column(parts, meter)?, data_type)?);
         let column = meter.reserve(column_bytes(&values)?)?;
         if is_ordinal(data_type) {
-            let (codes, firsts) = Sparse::new(&integers(&values, data_type)?, meter)?;
+            let (codes, firsts) = Sparse::new(&integers(&values)?, meter)?;
             let _lease = meter.reserve(firsts.len() * size_of::<i64>())?;
             return Ok(Self::Integers { codes, values: after_null(&values, firsts)?, _lease });
         }
@@ -102,8 +102,8 @@ impl Dictionary {
     fn encode_part(&self, values: &ArrayRef, codes: &mut [u32]) -> Result<()> {
         let values = normalize_float_zero(&cast(values, &self.data_type)?);
         match &self.kind {
-            Kind::Offsets(offsets) => offsets.find(integers(&values, &self.data_type)?.values(), codes),
-            Kind::Integers { codes: sparse, .. } => sparse.find(integers(&values, &self.data_type)?.values(), codes),
+            Kind::Offsets(offsets) => offsets.find(integers(&values)?.values(), codes),
+            Kind::Integers { codes: sparse, .. } => sparse.find(integers(&values)?.values(), codes),
             Kind::Hashed { table, converter, .. } => table.find(&Keys::new(&values, converter.as_ref())?, codes),
         }
         if let Some(nulls) = values.logical_nulls().filter(|nulls| nulls.null_count() > 0) {

@@ -90,12 +90,11 @@ impl Interner {
             let hashes = self.hashes(keys, start, codes.len());
             let slots = self.fetch(&hashes);
             for (i, code) in codes.iter_mut().enumerate() {
-                let (key, (found, stored)) = (keys.bytes(start + i), self.entry(slots[i]));
-                *code = match slots[i] {
-                    EMPTY => NONE,
-                    _ if stored == key => found,
-                    _ => self.code(key, hashes[i]),
-                };
+                *code = NONE;
+                if slots[i] != EMPTY {
+                    let (key, (found, stored)) = (keys.bytes(start + i), self.entry(slots[i]));
+                    *code = if stored == key { found } else { self.code(key, hashes[i]) };
+                }
             }
         }
     }

@@ -34,15 +34,15 @@ fn width((least, greatest): Ends) -> u64 {
     if least > greatest { 0 } else { greatest.abs_diff(least) }
 }
 
-/// `values`, whose type is ordinal, as they compare in `data_type`.
-pub fn integers(values: &dyn Array, data_type: &DataType) -> Result<Int64Array> {
-    Ok(cast(&cast(values, data_type)?, &DataType::Int64)?.as_primitive().clone())
+/// `values`, whose type is ordinal.
+pub fn integers(values: &dyn Array) -> Result<Int64Array> {
+    Ok(cast(values, &DataType::Int64)?.as_primitive().clone())
 }
 
 fn ends(parts: &[ArrayRef], data_type: &DataType, meter: &Meter) -> Result<Ends> {
     let of_part = |part: &ArrayRef| -> Result<_> {
         meter.work(part.len())?;
-        let (part, widened) = (integers(part, data_type)?, |ends, value| hull(ends, (value, value)));
+        let (part, widened) = (integers(&cast(part, data_type)?)?, |ends, value| hull(ends, (value, value)));
         Ok(match part.null_count() {
             0 => part.values().iter().copied().fold(NO_ENDS, widened),
             _ => part.iter().flatten().fold(NO_ENDS, widened),
@@ -65,8 +65,7 @@ impl Offsets {
             let flags = present.insert(meter.filled(width(range) as usize + 2, false)?);
             for part in parts {
                 meter.work(part.len())?;
-                integers(part, data_type)?
-                    .iter()
+                integers(&cast(part, data_type)?)?.iter()
                     .flatten()
                     .for_each(|value| flags[value.abs_diff(range.0) as usize + 1] = true);
             }
