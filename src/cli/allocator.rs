@@ -15,6 +15,9 @@ use std::alloc::{GlobalAlloc, Layout, System};
 
 use mimalloc::MiMalloc;
 
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+use super::huge_pages::in_huge_pages;
+
 const IS_GLIBC: bool = cfg!(all(target_os = "linux", target_env = "gnu"));
 const LARGE_BYTES: usize = 8 << 10;
 
@@ -28,17 +31,22 @@ fn is_large(size: usize) -> bool {
     IS_GLIBC && size >= LARGE_BYTES
 }
 
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+fn in_huge_pages(block: *mut u8, _: usize) -> *mut u8 {
+    block
+}
+
 // SAFETY: each call is passed unchanged to the allocator that owns blocks of that size, and callers
 // promise to name a block's true size. A block that changes owner is copied, and freed by its old one.
 unsafe impl GlobalAlloc for BySize {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        unsafe { if is_large(layout.size()) { System.alloc(layout) } else { MiMalloc.alloc(layout) } }
+        unsafe { if is_large(layout.size()) { in_huge_pages(System.alloc(layout), layout.size()) } else { MiMalloc.alloc(layout) } }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        unsafe { if is_large(layout.size()) { System.alloc_zeroed(layout) } else { MiMalloc.alloc_zeroed(layout) } }
+        unsafe { if is_large(layout.size()) { in_huge_pages(System.alloc_zeroed(layout), layout.size()) } else { MiMalloc.alloc_zeroed(layout) } }
     }
 
     #[inline]
@@ -48,7 +56,7 @@ unsafe impl GlobalAlloc for BySize {
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         match (is_large(layout.size()), is_large(size)) {
-            (true, true) => unsafe { System.realloc(block, layout, size) },
+            (true, true) => unsafe { in_huge_pages(System.realloc(block, layout, size), size) },
             (false, false) => unsafe { MiMalloc.realloc(block, layout, size) },
             _ => unsafe {
                 let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
@@ -71,7 +79,7 @@ pub fn configure() {
         for (option, value) in [
             (libc::M_ARENA_MAX, heaps as libc::c_int),
             (libc::M_MMAP_MAX, 0),
-            (libc::M_TOP_PAD, 16 << 20),
+            (libc::M_TOP_PAD, 64 << 20),
             (libc::M_TRIM_THRESHOLD, 1 << 30),
         ] {
             // SAFETY: it takes two numbers, and ignores an option that it cannot honour.

@@ -28,4 +28,9 @@ pub trait Algebra: Clone + Send + Sync + 'static {
     fn minus_one(&self) -> Option<Self::Value> {
         None
     }
+
+    /// True only if the sum of any run of `values` is its first, as the least of ascending ones is.
+    fn first_prevails(&self, _values: &[Self::Value]) -> bool {
+        false
+    }
 }

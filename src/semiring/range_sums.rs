@@ -20,6 +20,7 @@ const BLOCK: usize = 16;
 pub struct RangeSums<'a, A: Algebra> {
     algebra: &'a A,
     values: &'a [A::Value],
+    /// Empty if the first value of each range prevails.
     prefixes: Vec<A::Value>,
     suffixes: Vec<A::Value>,
     levels: Vec<Vec<A::Value>>,
@@ -33,6 +34,9 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
 
     /// None if `go_on` says to stop.
     pub fn new(algebra: &'a A, values: &'a [A::Value], go_on: &(dyn Fn() -> bool + Sync)) -> Option<Self> {
+        if algebra.first_prevails(values) {
+            return Some(Self { algebra, values, prefixes: Vec::new(), suffixes: Vec::new(), levels: Vec::new() });
+        }
         if algebra.minus_one().is_some() {
             let add = |sum: &mut A::Value, value: &A::Value| {
                 let next = algebra.add(sum, value);
@@ -75,6 +79,9 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
             return total;
         }
         let add = |a: &A::Value, b: &A::Value| self.algebra.add(a, b);
+        if self.prefixes.is_empty() {
+            return add(&total, &self.values[start]);
+        }
         if let Some(minus_one) = self.algebra.minus_one() {
             return add(&total, &add(&self.prefixes[end], &self.algebra.multiply(&minus_one, &self.prefixes[start])));
         }

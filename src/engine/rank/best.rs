@@ -70,6 +70,10 @@ impl<W: Word + Ord> Algebra for Cheapest<W> {
     fn multiply(&self, a: &W, b: &W) -> W {
         if *a.max(b) == self.0 { self.zero() } else { a.plus(b) }
     }
+
+    fn first_prevails(&self, costs: &[W]) -> bool {
+        costs.is_sorted()
+    }
 }
 
 pub struct Best<W> {

@@ -144,7 +144,7 @@ fn number(
         let rows = RowConverter::new(values.iter().map(|column| SortField::new(column.data_type().clone())).collect())?
             .convert_columns(&values)?;
         let _lease = meter.reserve(rows.size() + len * size_of::<(&[u8], u32)>())?;
-        let mut known = hashbrown::HashMap::new();
+        let mut known = hashbrown::HashMap::with_capacity(len);
         for (row, key) in rows.iter().enumerate() {
             if row % meter.batch_size == 0 {
                 meter.work(meter.batch_size)?;
