@@ -2,22 +2,24 @@
 //!
 //! **Idea.** A huge page spares 511 faults, and most misses of the address cache. But a virtual machine may hand its
 //! free huge pages back to the host, and one of those costs four times what small pages would. So as the heap grows,
-//! the page ahead of it is timed, and the first that is slow ends the advice.
+//! the page ahead of it is timed, and the advice ends once the slow pages have cost more than the others saved.
 //!
-//! **Cost.** Up to 4 MiB that are never used, and one slow page. A query on ten million rows takes a fifth less time,
+//! **Cost.** Up to 4 MiB that are never used, and a few slow pages. A query on ten million rows takes a fifth less time,
 //! which is what the `unsafe` here is for.
 
 #![allow(unsafe_code)]
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 const PAGE: usize = 2 << 20;
-/// About what its small pages would take.
-const SLOW: Duration = Duration::from_millis(2);
+/// About what its small pages would take, in microseconds.
+const SMALL_PAGES_TIME: i64 = 1_600;
 
-/// Where the advice ends. Past every address, once a page was slow.
+/// The microseconds that huge pages have saved, and those that they may lose.
+static CREDIT: AtomicI64 = AtomicI64::new(12_000);
+/// Where the advice ends. Past every address, once the credit is spent.
 static ADVISED: AtomicUsize = AtomicUsize::new(0);
 
 /// `block`, which has `size` bytes and was just allocated.
@@ -43,7 +45,9 @@ fn extend(pages: Range<usize>) {
     advise(pages.clone(), libc::MADV_HUGEPAGE);
     let start = thread_time();
     advise(pages.end - PAGE..pages.end, libc::MADV_POPULATE_WRITE);
-    if thread_time().saturating_sub(start) > SLOW {
+    let each = SMALL_PAGES_TIME - thread_time().saturating_sub(start).as_micros() as i64;
+    let saved = each * (pages.len() / PAGE) as i64;
+    if CREDIT.fetch_add(saved, Relaxed) + saved < 0 {
         ADVISED.store(usize::MAX, Relaxed);
         advise(pages, libc::MADV_NOHUGEPAGE);
     }
