@@ -26,3 +26,11 @@ SELECT id, owner FROM pet UNION ALL SELECT owner, 0 FROM vet;
 
 -- An inner CTE hides an outer one.
 WITH x AS (SELECT 1 AS n) SELECT n FROM (WITH x AS (SELECT 2 AS n) SELECT n FROM x) y;
+
+-- A field of a struct is not taken for a column of a table that has the struct's name.
+SELECT r.s.v AS field, s.v AS own FROM (VALUES ({'v': 2})) r(s), (VALUES (1)) s(v);
+SELECT c.s.v AS field, s.v AS own FROM (VALUES ({'s': {'v': 2}})) r(c), (VALUES (1)) s(v);
+-- A schema still comes before a column of its name.
+CREATE SCHEMA sales;
+CREATE TABLE sales.years AS SELECT 2024 AS year, 7 AS sales;
+SELECT sales.years.year, sales.years.sales FROM sales.years;

@@ -41,12 +41,24 @@ fn in_huge_pages(block: *mut u8, _: usize) -> *mut u8 {
 unsafe impl GlobalAlloc for BySize {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        unsafe { if is_large(layout.size()) { in_huge_pages(System.alloc(layout), layout.size()) } else { MiMalloc.alloc(layout) } }
+        unsafe {
+            if is_large(layout.size()) {
+                in_huge_pages(System.alloc(layout), layout.size())
+            } else {
+                MiMalloc.alloc(layout)
+            }
+        }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        unsafe { if is_large(layout.size()) { in_huge_pages(System.alloc_zeroed(layout), layout.size()) } else { MiMalloc.alloc_zeroed(layout) } }
+        unsafe {
+            if is_large(layout.size()) {
+                in_huge_pages(System.alloc_zeroed(layout), layout.size())
+            } else {
+                MiMalloc.alloc_zeroed(layout)
+            }
+        }
     }
 
     #[inline]

@@ -44,7 +44,9 @@ use crate::error::{Error, ErrorKind, Result};
 const SILENCE_SECONDS: u64 = 12;
 /// How long an executor waits for a scheduler that is started with it.
 const PATIENCE: Duration = Duration::from_secs(3);
-const SETTINGS: [(&str, &str); 3] = [
+const SETTINGS: [(&str, &str); 4] = [
+    // LZ4 took a fifth of a job's time, and is slower than a fast network.
+    ("ballista.shuffle.compression.codec", "none"),
     ("ballista.scheduler.max_partitions_per_task", "1"),
     ("ballista.shuffle.sort_based.memory_limit_per_task_bytes", "33554432"),
     ("ballista.client.io_retry_wait_time_ms", "200"),

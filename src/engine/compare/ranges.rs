@@ -101,7 +101,9 @@ impl Ranges {
             if axes.len() == 1 {
                 let (steps, ranks) = (&staircase.steps[..], &x.ranks[..]);
                 let is_covered = move |key: u32, x: u32| steps.get(key as usize).is_some_and(|step| step.0 <= x);
-                return meter.zip(&keys, xs, move |&key, &x| is_covered(key, ranks[x as usize]) != negated).map(Live::of);
+                return meter
+                    .zip(&keys, xs, move |&key, &x| is_covered(key, ranks[x as usize]) != negated)
+                    .map(Live::of);
             }
             Live::tabulate(tuples.len, &meter, |row| {
                 let (steps, x, y) = (staircase.steps(keys[row]), x.ranks[xs[row] as usize], y.ranks[ys[row] as usize]);

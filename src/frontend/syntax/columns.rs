@@ -1,6 +1,7 @@
 //! Finds the table of each column, and spells the column so that the binder finds the same.
 //!
 //! - `student.id` means the outer table `student`, even if an inner table has a column of that name.
+//! - In `r.s.v` the `s` is a column of `r`, or a field of a column `r`, even if a table has that name.
 //! - A name that two inner tables share is not quietly taken from the outer query.
 //! - An outer column is that of the nearest query, which the binder loses track of under LATERAL.
 //! - A derived table that reads the tables before it is LATERAL, if nothing else has those names.
@@ -109,19 +110,23 @@ impl Resolver<'_> {
                         && relation.columns.iter().any(|column| means(&parts[at + 1], column))
                 };
                 let Some(relation) = scope.relations.iter().find(has_column) else { continue };
+                if at > 0 && scope.columns().any(|column| means(&parts[0], column)) && !self.is_schema(&parts[0]) {
+                    let fields = parts.split_off(1);
+                    *expr = Expr::Identifier(parts.remove(0));
+                    let level = self.unqualified(expr)?;
+                    return take_fields(expr, fields).map(|()| level);
+                }
                 respell(&mut parts[at], [&relation.name])?;
                 respell(&mut parts[at + 1], &relation.columns)?;
-                // The binder takes no field of an outer struct by a dot.
-                let fields = if level + 1 < self.scopes.len() { parts.split_off(at + 2) } else { Vec::new() };
+                // By a dot, the binder takes no field of an outer struct, and prefers a table to a field.
+                let has_rival = parts[at + 1..].iter().any(|part| scope.tables().any(|table| means(part, table)));
+                let fields =
+                    if has_rival || level + 1 < self.scopes.len() { parts.split_off(at + 2) } else { Vec::new() };
                 // With a schema in front, the table's name cannot be taken for a struct column.
                 if at == 0 && self.scopes[level + 1..].iter().flat_map(Scope::columns).contains(&relation.name) {
                     parts.insert(0, Ident::new("public"));
                 }
-                for field in fields {
-                    let field = Expr::value(Value::SingleQuotedString(bound(&field)));
-                    *expr = build::call("get_field", [build::take(expr), field])?;
-                }
-                return Ok(Some(level));
+                return take_fields(expr, fields).map(|()| Some(level));
             }
             let may_have = |relation: &Relation| relation.is_open() && means(&parts[0], &relation.name);
             if let Some(relation) = scope.relations.iter().find(|relation| may_have(relation)) {
@@ -130,6 +135,14 @@ impl Resolver<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// Whether a schema, or a catalog of them, has this `name`.
+    fn is_schema(&self, name: &Ident) -> bool {
+        let catalogs = self.state.catalog_list();
+        let schemas = |own: &String| catalogs.catalog(own).map(|own| own.schema_names()).unwrap_or_default();
+        let names = catalogs.catalog_names();
+        names.iter().flat_map(schemas).chain(names.iter().cloned()).any(|own| means(name, &own))
     }
 
     /// Brings into view the tables beside a derived table, if they have the column `expr` and nothing else may.
@@ -190,4 +203,12 @@ impl Resolver<'_> {
             _ => Ok(None),
         }
     }
+}
+
+fn take_fields(expr: &mut Expr, fields: Vec<Ident>) -> Result<()> {
+    for field in fields {
+        let field = Expr::value(Value::SingleQuotedString(bound(&field)));
+        *expr = build::call("get_field", [build::take(expr), field])?;
+    }
+    Ok(())
 }

@@ -28,6 +28,7 @@ use super::visit::{Flow, flow, visit, walk};
 pub fn resolve(statement: &mut Statement, tables: &Tables, state: &SessionState) -> Result<()> {
     let mut resolver = Resolver {
         tables,
+        state,
         namer: Namer::new(state),
         ctes: Vec::new(),
         scopes: Vec::new(),
@@ -40,6 +41,7 @@ pub fn resolve(statement: &mut Statement, tables: &Tables, state: &SessionState)
 
 pub struct Resolver<'a> {
     pub tables: &'a Tables,
+    pub state: &'a SessionState,
     pub namer: Namer<'a>,
     pub ctes: Vec<Cte>,
     /// From the outermost in. A scope's place here is its level.

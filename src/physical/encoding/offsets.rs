@@ -65,7 +65,8 @@ impl Offsets {
             let flags = present.insert(meter.filled(width(range) as usize + 2, false)?);
             for part in parts {
                 meter.work(part.len())?;
-                integers(&cast(part, data_type)?)?.iter()
+                integers(&cast(part, data_type)?)?
+                    .iter()
                     .flatten()
                     .for_each(|value| flags[value.abs_diff(range.0) as usize + 1] = true);
             }
