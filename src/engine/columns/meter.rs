@@ -175,12 +175,12 @@ impl Meter {
 
     /// `item(0), item(1), …`, on all cores.
     pub fn tabulate<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
-        self.in_ranges(morsels(len).collect(), |rows| rows.map(|row| item(row)))
+        self.in_ranges(morsels(len).collect(), |rows| rows.map(&item))
     }
 
     /// An item for each run, given where the runs start. The cores share the rows evenly, however long the runs are.
     pub fn tabulate_runs<T: Send>(&self, starts: &[u32], item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
-        self.in_ranges(runs_by_morsel(starts), |runs| runs.map(|run| item(run)))
+        self.in_ranges(runs_by_morsel(starts), |runs| runs.map(&item))
     }
 
     fn in_ranges<I: ExactSizeIterator<Item: Send>>(

@@ -98,6 +98,8 @@ pub struct Scope {
     /// Outer joins that cannot be atoms, and so are tables as a whole.
     pub opaque: BTreeSet<JoinId>,
     pub caution: Caution,
+    /// Whether a DISTINCT that is joined stays a table. A hash join needs it, even where no repeat could show.
+    pub keeps_sets: bool,
 }
 
 /// How much may be seen through.
@@ -113,7 +115,13 @@ pub enum Reader {
 
 impl Scope {
     pub fn new(opaque: BTreeSet<JoinId>) -> Self {
-        Self { aliases: HashSet::new(), schema: DFSchema::empty(), opaque, caution: Caution::default() }
+        Self {
+            aliases: HashSet::new(),
+            schema: DFSchema::empty(),
+            opaque,
+            caution: Caution::default(),
+            keeps_sets: false,
+        }
     }
 
     /// For a subquery of a plan with the columns `outer`.
@@ -200,6 +208,7 @@ impl Scope {
     }
 
     fn join(&mut self, plan: &LogicalPlan, join: &Join, reader: Reader, body: &mut Body) -> Result<Option<Vec<Expr>>> {
+        let reader = if self.keeps_sets && !is_correlated(plan) { Reader::Rows } else { reader };
         let (left, right) = match join.join_type {
             JoinType::Inner => {
                 (self.walk(&join.left, None, reader, body)?, self.walk(&join.right, None, reader, body)?)

@@ -178,18 +178,13 @@ impl Unnesting<'_> {
         }) else {
             return Ok(None);
         };
-        let mut scope = Scope::beside(outer.schema());
-        let Some(Body { tables, conditions }) = open(call, &mut scope)? else { return Ok(None) };
-        let mut body = Body { tables, conditions: Vec::new() };
-        let is_outer = |column: &&datafusion_common::Column| outer.schema().has_column(column);
-        let (linking, own): (Vec<_>, Vec<_>) =
-            conditions.into_iter().partition(|condition| condition.column_refs().iter().any(is_outer));
-        // The distinct pairs of several tables' values may be far more than the outer rows.
-        let linked = linking.iter().flat_map(tables_of).filter(|alias| body.position(alias).is_some());
-        if linking.iter().any(has_call) || linked.unique().count() > 1 {
-            return Ok(None);
+        let Some((mut body, mut linking)) = linked(call, outer.schema(), false)? else { return Ok(None) };
+        if body.tables.len() > 1
+            && let Some(kept) = linked(call, outer.schema(), true)?
+        {
+            (body, linking) = kept;
         }
-        body.conditions = own;
+        let is_outer = |column: &&datafusion_common::Column| outer.schema().has_column(column);
         let is_inner = |expr: &Expr| expr.any_column_refs() && !expr.column_refs().iter().any(is_outer);
 
         let name = self.name();
@@ -257,4 +252,16 @@ impl Unnesting<'_> {
 /// Whether `plan` reads the recursive CTE that it stands in. DataFusion would run it once, before the recursion.
 fn reads_recursion(plan: &LogicalPlan) -> bool {
     any_node(plan, &is_work_table) && !any_node(plan, &|node| matches!(node, LogicalPlan::RecursiveQuery(_)))
+}
+
+/// The body of the EXISTS `call`, and apart from it the conditions that read `outer`, if those suit a join.
+fn linked(call: Call, outer: &DFSchema, keeps_sets: bool) -> Result<Option<(Body, Vec<Expr>)>> {
+    let mut scope = Scope::beside(outer);
+    scope.keeps_sets = keeps_sets;
+    let Some(mut body) = open(call, &mut scope)? else { return Ok(None) };
+    let reads_outer = |condition: &mut Expr| condition.column_refs().iter().any(|column| outer.has_column(column));
+    let linking = body.conditions.extract_if(.., reads_outer).collect_vec();
+    // The distinct pairs of several tables' values may be far more than the outer rows.
+    let tables = linking.iter().flat_map(tables_of).filter(|alias| body.position(alias).is_some()).unique().count();
+    Ok((tables <= 1 && !linking.iter().any(has_call)).then_some((body, linking)))
 }
