@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, new_null_array};
+use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, new_empty_array, new_null_array};
 use arrow::datatypes::{Field, Fields, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::logical_expr::Expr;
@@ -141,7 +141,7 @@ impl Input {
         let compiled = self.expression(expr)?;
         let part = |rows: RecordBatch| {
             meter.work(rows.num_rows())?;
-            compiled.evaluate(&rows)?.into_array(rows.num_rows())
+            values_on(&rows, compiled)
         };
         match expr {
             Expr::Column(_) => slices(batches).into_iter().map(part).collect(),
@@ -160,7 +160,7 @@ impl Input {
             while let Some(rows) = waiting.pop() {
                 let len = rows.num_rows();
                 meter.work(len)?;
-                match compiled.evaluate(&rows).and_then(|values| values.into_array(len)) {
+                match values_on(&rows, compiled) {
                     Ok(values) => {
                         failed.append_n(len, false);
                         parts.push(values);
@@ -185,6 +185,14 @@ impl Input {
         }
         let failure = first_error.map(|error| Failure { rows: failed.finish().into(), error: Arc::new(error) });
         Ok(Evaluated { values: joined_column(&parts, meter)?, failure })
+    }
+}
+
+fn values_on(rows: &RecordBatch, expr: &Arc<dyn PhysicalExpr>) -> Result<ArrayRef> {
+    match rows.num_rows() {
+        // DataFusion cannot repeat a run-end encoded constant no times.
+        0 => Ok(new_empty_array(&expr.data_type(rows.schema_ref())?)),
+        len => expr.evaluate(rows)?.into_array(len),
     }
 }
 

@@ -127,3 +127,13 @@ fn comparisons() {
         "SELECT r.x, (SELECT count(*) FROM s WHERE s.x = r.x AND s.y > r.y) FROM r",
     ]);
 }
+
+#[test]
+fn a_distinct_that_keeps_a_join_small_is_not_lost_inside_a_subquery() {
+    let database = nonesuch::Database::new().unwrap();
+    database.execute("CREATE TABLE t AS SELECT value AS i, value % 7 AS k FROM range(20000)").unwrap();
+    let kinds = "(SELECT DISTINCT k FROM t WHERE i > 5) kinds";
+    let sql = format!("EXPLAIN ANALYZE SELECT count(*) FROM t WHERE i IN (SELECT a.i FROM t a JOIN {kinds} USING (k))");
+    let plan = crate::rows(&database, &sql).join("\n");
+    assert!(plan.contains("AttemptExec") && !plan.contains("planned again"), "{plan}");
+}

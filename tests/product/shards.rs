@@ -43,7 +43,7 @@ fn shards_give_the_rows_of_the_whole() {
         // The rows of customer 7 must be parted, which changes what the seed gives.
 format!("SELECT * FROM ({}) WHERE name <> 'customer number 7'", first("random()")),
         "SELECT day, count(*) FROM purchases a WHERE NOT EXISTS (
-            SELECT 1 FROM purchases b WHERE b.customer = a.customer AND b.day > a.day AND b.day < a.day + 3) GROUP BY day".into(),
+            SELECT 1 FROM purchases b WHERE b.product = a.product AND b.day > a.day AND b.day < a.day + 3) GROUP BY day".into(),
     ] {
         assert_eq!(sorted(rows(&small, &sql)), sorted(rows(&large, &sql)), "{sql}");
         assert_mentions(&rows(&small, &format!("EXPLAIN ANALYZE {sql}")).join("\n"), &["shards:", "on disk"]);
