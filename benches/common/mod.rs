@@ -12,7 +12,7 @@ use nonesuch::datafusion::parquet::file::properties::WriterProperties;
 
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-#[path = "../../src/cli/allocator.rs"]
+#[path = "../../src/cli/allocator/mod.rs"]
 pub mod allocator;
 
 /// The arguments after `cargo bench --bench NAME --`.

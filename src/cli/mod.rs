@@ -7,8 +7,7 @@ mod cluster;
 mod commands;
 mod editor;
 mod failure;
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-mod huge_pages;
+
 mod input;
 mod output;
 mod recorded;

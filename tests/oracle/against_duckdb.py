@@ -77,7 +77,7 @@ def check(file: Path) -> Counter[str]:
             outcomes["agree"] += 1
         else:
             outcomes["differ"] += 1
-            print(f"-- got {str(case['rows']):.300}, not {str(theirs):.300}\n{tables}{case['query']};\n")
+            print(f"-- got {case['rows']!s:.300}, not {theirs!s:.300}\n{tables}{case['query']};\n")
     return outcomes
 
 

@@ -11,12 +11,15 @@
 
 #![allow(unsafe_code)]
 
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod huge_pages;
+
 use std::alloc::{GlobalAlloc, Layout, System};
 
 use mimalloc::MiMalloc;
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
-use super::huge_pages::in_huge_pages;
+use self::huge_pages::in_huge_pages;
 
 const IS_GLIBC: bool = cfg!(all(target_os = "linux", target_env = "gnu"));
 const LARGE_BYTES: usize = 8 << 10;

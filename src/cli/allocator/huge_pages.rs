@@ -7,8 +7,6 @@
 //! **Cost.** Up to 4 MiB that are never used, and a few slow pages. A query on ten million rows takes a fifth less time,
 //! which is what the `unsafe` here is for.
 
-#![allow(unsafe_code)]
-
 use std::ops::Range;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
