@@ -10,6 +10,7 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::physical_plan::coop::make_cooperative;
+use datafusion::prelude::SessionConfig;
 use datafusion_common::{DataFusionError, Result, internal_datafusion_err, resources_datafusion_err};
 use futures::channel::oneshot;
 use futures::future::{OptionFuture, try_join_all};
@@ -44,6 +45,19 @@ pub fn is_exhausted(error: &DataFusionError) -> bool {
 
 pub fn memory_limit(context: &TaskContext) -> usize {
     if let MemoryLimit::Finite(bytes) = context.memory_pool().memory_limit() { bytes } else { usize::MAX }
+}
+
+pub fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskContext> {
+    Arc::new(TaskContext::new(
+        context.task_id(),
+        context.session_id(),
+        config,
+        context.scalar_functions().clone(),
+        context.higher_order_functions().clone(),
+        context.aggregate_functions().clone(),
+        context.window_functions().clone(),
+        context.runtime_env(),
+    ))
 }
 
 struct Reserved {

@@ -25,7 +25,7 @@ use crate::physical::compile::Compiled;
 use crate::physical::footprint::Footprint;
 use crate::physical::runtime::{Job, Streams, scan};
 
-const BATCHES_AHEAD: usize = 32;
+const BATCHES_AHEAD: usize = 16;
 /// Smaller batches are encoded together, so that what is kept for each stretch is little beside its rows.
 const STRETCH_ROWS: usize = 1 << 12;
 const PIECE_OVERHEAD_BYTES: usize = 512;

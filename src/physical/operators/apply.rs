@@ -21,11 +21,13 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Phy
 use datafusion_common::{Result, exec_err, internal_datafusion_err};
 use futures::{Stream, TryStreamExt, stream};
 
-use crate::engine::{Buffer, Lease, Meter};
+use crate::engine::{Buffer, Column, Lease, Meter, Scale, Tuples};
 use crate::faq::ApplyKind;
 use crate::physical::batch::{batch_of, concatenated};
 use crate::physical::encoding::load::collect;
-use crate::physical::runtime::{Job, operator};
+use crate::physical::runtime::{Job, operator, with_config};
+use crate::physical::weighing::numbers::is_ordinal;
+use crate::physical::weighing::ranks::scale;
 use crate::settings::Settings;
 
 #[derive(Debug, Clone)]
@@ -77,18 +79,8 @@ impl ApplyExec {
 
         let count = bindings.0[0].len();
         let config = context.session_config().clone().with_extension(Arc::new(bindings));
-        let inner = TaskContext::new(
-            context.task_id(),
-            context.session_id(),
-            config,
-            context.scalar_functions().clone(),
-            context.higher_order_functions().clone(),
-            context.aggregate_functions().clone(),
-            context.window_functions().clone(),
-            context.runtime_env(),
-        );
-        let parts =
-            if count == 0 { Vec::new() } else { collect(&self.children[1], &Arc::new(inner), &job.meter).await? };
+        let inner = with_config(&context, config);
+        let parts = if count == 0 { Vec::new() } else { collect(&self.children[1], &inner, &job.meter).await? };
         let (kind, schema, found_schema) = (self.kind, self.schema(), self.children[1].schema());
         let mut matches = job
             .spawn(move |meter| {
@@ -140,6 +132,16 @@ fn number(
     let mut firsts = Vec::from_iter((values.is_empty() && len > 0).then_some(0));
     if for_each_row {
         (binding_of, firsts) = (meter.tabulate(len, |row| row as u32)?, (0..len as u32).collect());
+    } else if let [value] = &values[..]
+        && is_ordinal(value.data_type())
+    {
+        // In the order of their values, the subquery sweeps its tables instead of jumping about in them.
+        let Scale { var, ranks, size } = scale(0, Arc::clone(value), Default::default(), meter)?;
+        let (labels, count) =
+            Tuples { columns: vec![Column { var, domain: size, codes: ranks }], len }.dense_ranks(meter)?;
+        firsts = vec![0; count];
+        (0..).zip(labels.iter()).for_each(|(row, &label)| firsts[label as usize] = row);
+        binding_of = labels;
     } else if !values.is_empty() {
         let rows = RowConverter::new(values.iter().map(|column| SortField::new(column.data_type().clone())).collect())?
             .convert_columns(&values)?;

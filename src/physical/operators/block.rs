@@ -22,7 +22,7 @@ use futures::{TryStreamExt, stream};
 use crate::faq::{BlockNode, is_read_once};
 use crate::physical::compile::Compiled;
 use crate::physical::run::{Batches, Run};
-use crate::physical::runtime::{Streams, Unchanging, operator};
+use crate::physical::runtime::{Streams, Unchanging, memory_limit, operator, with_config};
 use crate::physical::shards::{Inputs, answer};
 use crate::settings::format_bytes;
 
@@ -78,8 +78,10 @@ impl ExecutionPlan for BlockExec {
 impl BlockExec {
     async fn run(self, context: Arc<TaskContext>) -> Result<Batches> {
         let Self { block, compiled, planner, state, children, metrics, .. } = self;
+        let reading = for_reading(&context);
         let run = Run { block, compiled, state, context, metrics };
-        let inputs = Children { run: &run, planner, unread: Mutex::new(children.into_iter().map(Some).collect()) };
+        let inputs =
+            Children { run: &run, planner, reading, unread: Mutex::new(children.into_iter().map(Some).collect()) };
         if let Some(elsewhere) = run.state.config().get_extension::<Elsewhere>()
             && let Some(rows) = elsewhere.0.answer(&run, &inputs).await?
         {
@@ -89,17 +91,29 @@ impl BlockExec {
     }
 }
 
+/// A block reads all of its inputs, which is quicker in long batches, unless memory is short or their size was set.
+fn for_reading(context: &Arc<TaskContext>) -> Arc<TaskContext> {
+    const USUAL_ROWS: usize = 1 << 13;
+    const AMPLE_BYTES: usize = 1 << 30;
+    let config = context.session_config();
+    if config.batch_size() != USUAL_ROWS || memory_limit(context) < AMPLE_BYTES {
+        return Arc::clone(context);
+    }
+    with_config(context, config.clone().with_batch_size(4 * USUAL_ROWS))
+}
+
 /// An operator keeps its hash tables and its bounds on a scan, so one that has run is planned anew.
 struct Children<'a> {
     run: &'a Run,
     planner: Arc<dyn PhysicalPlanner>,
+    reading: Arc<TaskContext>,
     unread: Mutex<Vec<Option<Arc<dyn ExecutionPlan>>>>,
 }
 
 #[async_trait]
 impl Inputs for Children<'_> {
     async fn open(&self, input: usize) -> Result<Streams> {
-        let Run { block, state, context, .. } = self.run;
+        let Run { block, state, .. } = self.run;
         let unread = self.unread.lock().unwrap_or_else(PoisonError::into_inner)[input].take();
         let plan = match unread {
             Some(plan) => plan,
@@ -107,7 +121,7 @@ impl Inputs for Children<'_> {
                 Unchanging::during(state, self.planner.create_physical_plan(&block.inputs[input], &**state)).await?
             }
         };
-        execute_stream_partitioned(plan, Arc::clone(context))
+        execute_stream_partitioned(plan, Arc::clone(&self.reading))
     }
 
     fn is_repeatable(&self) -> bool {

@@ -7,9 +7,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, DynComparator, Int64Array, make_comparator};
+use arrow::array::{Array, ArrayRef, AsArray, DynComparator, Int64Array, PrimitiveArray, make_comparator};
 use arrow::compute::{SortOptions, concat, max, min};
-use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
+use arrow::datatypes::{ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int32Type, Int64Type};
 use datafusion_common::Result;
 use datafusion_common::utils::normalize_float_zero;
 use itertools::Itertools;
@@ -26,9 +26,14 @@ pub fn ordered(bits: i64) -> i64 {
 
 /// The rank of each value of `parts`, which have one type, and a number above all ranks. Only NULL has 0, or the last.
 pub fn ranks(parts: &[ArrayRef], options: SortOptions, meter: &Meter) -> Result<(Vec<Buffer<u32>>, usize)> {
-    let (mut ranks, count) = match parts.iter().map(as_integers).collect::<Result<Option<Vec<_>>>>()? {
-        Some(integers) => of_integers(&integers, meter)?,
-        None => by_comparing(parts, options.nulls_first != options.descending, meter)?,
+    let is_narrow = |part: &ArrayRef| matches!(part.data_type(), DataType::Date32 | DataType::Int32);
+    let (mut ranks, count) = if parts.iter().all(is_narrow) {
+        let narrow = |part| cast(part, &DataType::Int32).map(|part| part.as_primitive::<Int32Type>().clone());
+        of_integers(&parts.iter().map(AsRef::as_ref).map(narrow).collect::<Result<Vec<_>>>()?, meter)?
+    } else if let Some(integers) = parts.iter().map(as_integers).collect::<Result<Option<Vec<_>>>>()? {
+        of_integers(&integers, meter)?
+    } else {
+        by_comparing(parts, options.nulls_first != options.descending, meter)?
     };
     let last = count as u32 + 1;
     for (ranks, part) in ranks.iter_mut().zip(parts) {
@@ -65,18 +70,23 @@ fn as_integers(values: &ArrayRef) -> Result<Option<Int64Array>> {
 }
 
 /// Ranks from 1, which are arbitrary for NULL, and the greatest.
-fn of_integers(parts: &[Int64Array], meter: &Meter) -> Result<(Vec<Buffer<u32>>, usize)> {
+fn of_integers<T: ArrowPrimitiveType<Native: Into<i64>>>(
+    parts: &[PrimitiveArray<T>],
+    meter: &Meter,
+) -> Result<(Vec<Buffer<u32>>, usize)> {
     const DIGIT_BITS: u32 = 22;
-    let (least, most) =
-        parts.iter().flat_map(|part| [min(part), max(part)]).flatten().minmax().into_option().unwrap_or((0, 0));
+    let ends = parts.iter().flat_map(|part| [min(part), max(part)]).flatten();
+    let (least, most): (i64, i64) = ends.map(Into::into).minmax().into_option().unwrap_or((0, 0));
     let (span, len) = (most.abs_diff(least), parts.iter().map(Array::len).sum::<usize>());
     if span < len.max(MORSEL) as u64 {
-        let rank = move |value: &i64| (value.wrapping_sub(least) as u32).wrapping_add(1);
+        let rank = move |&value: &T::Native| (i64::wrapping_sub(value.into(), least) as u32).wrapping_add(1);
         return Ok((parts.iter().map(|part| meter.map(part.values(), rank)).try_collect()?, span as usize + 1));
     }
     let values = parts.iter().map(|part| &part.values()[..]).collect_vec();
     let digit = |number: u32| {
-        let digit = move |value: &i64| (value.abs_diff(least) >> (number * DIGIT_BITS)) as u32 % (1 << DIGIT_BITS);
+        let digit = move |&value: &T::Native| {
+            (least.abs_diff(value.into()) >> (number * DIGIT_BITS)) as u32 % (1 << DIGIT_BITS)
+        };
         meter.concat_with(&values, digit).map(|codes| Column::new(number as Var, 1 << DIGIT_BITS, codes))
     };
     let (ranks, count) =
