@@ -17,7 +17,7 @@ use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
     Aggregate, Distinct, DistinctOn, Expr, ExprFunctionExt, ExprSchemable, Join, JoinType, Limit, LogicalPlan,
-    LogicalPlanBuilder, SortExpr, Union, cast, lit, when,
+    LogicalPlanBuilder, SortExpr, Union, WindowFrame, cast, lit, when,
 };
 use datafusion_common::tree_node::Transformed;
 use datafusion_common::{Column, DFSchema, Result, ScalarValue, TableReference, not_impl_err, plan_err};
@@ -186,8 +186,9 @@ impl Binder<'_> {
         test: impl Fn(Expr) -> Expr,
     ) -> Result<LogicalPlan> {
         let columns = columns_of(bound.schema());
-        let rank =
-            row_number().partition_by([vec![self.number()], keys].concat()).order_by(order).build()?.alias("row rank");
+        // Without an order the frame would be a RANGE, which a plan that is analyzed again cannot have.
+        let rank = row_number().partition_by([vec![self.number()], keys].concat()).order_by(order);
+        let rank = rank.window_frame(WindowFrame::new(Some(true))).build()?.alias("row rank");
         let ranked = LogicalPlanBuilder::new(bound).window([rank])?.build()?;
         project(filter(ranked, [test(Expr::Column(Column::new_unqualified("row rank")))])?, columns)
     }
