@@ -15,6 +15,7 @@ use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue};
 
 use super::exact_sum::exact_sum;
+use super::float_extreme::float_extreme;
 use crate::error::{Error, ErrorKind};
 
 /// The error for a result that its type cannot hold.
@@ -26,12 +27,16 @@ pub fn overflow(what: impl Display, data_type: &DataType) -> DataFusionError {
     .into()
 }
 
-/// `expr`, with every operation that could wrap round replaced by one that fails instead.
+/// `expr`, with every operation that could wrap round replaced by one that fails instead, and with our own MIN and
+/// MAX of floats.
 pub fn check_overflow(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let is_integer = |expr: &Expr| expr.get_type(schema).is_ok_and(|data_type| data_type.is_integer());
     let checked = |op, left, right| Ok(Transformed::yes(checked(op).call(vec![left, right])));
-    let make_exact = |function: &mut Arc<AggregateUDF>, args: &[Expr]| {
-        let exact = args.first().and_then(|arg| exact_sum(function, &arg.get_type(schema).ok()?));
+    let make_exact = |function: &mut Arc<AggregateUDF>, args: &mut [Expr]| {
+        let exact = args.first_mut().and_then(|argument| {
+            let own = argument.get_type(schema).ok()?;
+            exact_sum(function, &own).or_else(|| float_extreme(function, argument, &own))
+        });
         exact.map(|exact| *function = exact).is_some()
     };
     expr.transform_up(|mut expr| {
@@ -50,9 +55,9 @@ pub fn check_overflow(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>
                     std::mem::take(inner),
                 );
             }
-            Expr::AggregateFunction(call) => make_exact(&mut call.func, &call.params.args),
+            Expr::AggregateFunction(call) => make_exact(&mut call.func, &mut call.params.args),
             Expr::WindowFunction(call) => match &mut call.fun {
-                WindowFunctionDefinition::AggregateUDF(function) => make_exact(function, &call.params.args),
+                WindowFunctionDefinition::AggregateUDF(function) => make_exact(function, &mut call.params.args),
                 WindowFunctionDefinition::WindowUDF(_) => false,
             },
             _ => false,

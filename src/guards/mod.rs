@@ -15,6 +15,7 @@ mod once;
 mod recursion;
 mod repeated_order;
 mod rules;
+mod run_ends;
 mod uniqueness;
 
 use std::sync::Arc;
@@ -45,6 +46,7 @@ pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionS
         recursion::find_behind_subqueries, // a CTE that reads itself in a subquery is recursive
         once::number,                      // a volatile CTE is evaluated once
         draws::name_subqueries_apart,      // but two volatile subqueries are two
+        run_ends::decode_arguments,        // an aggregate reads plain values
     ]);
     builder.analyzer().get_or_insert_default().rules.insert(0, Arc::new(analysis));
 

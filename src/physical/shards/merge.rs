@@ -19,7 +19,7 @@ use datafusion::catalog::streaming::StreamingTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::functions::core::expr_fn::coalesce;
-use datafusion::functions_aggregate::expr_fn::{bool_and, bool_or, first_value, max, min, sum};
+use datafusion::functions_aggregate::expr_fn::{bool_and, bool_or, max, min, sum};
 use datafusion::functions_window::expr_fn::{dense_rank, rank, row_number};
 use datafusion::logical_expr::{Expr, ExprFunctionExt, ExprSchemable, LogicalPlanBuilder, cast, ident, lit};
 use datafusion::physical_plan::execute_stream;
@@ -130,11 +130,6 @@ impl Part<'_> {
                 Formula::Average => {
                     let divisor = if data_type.is_floating() { DataType::Float64 } else { WIDE_INTEGER };
                     total(sum(part(Formula::Sum, wide(QUOTIENT_DIGITS)))) / total(sum(part(Formula::Count, divisor)))
-                }
-                // DataFusion's grouped MIN and MAX do not order NaN.
-                Formula::Extreme { greatest, .. } if data_type.is_floating() => {
-                    let values = part(formula, data_type);
-                    total(first_value(values.clone(), vec![values.sort(!greatest, false)]))
                 }
                 Formula::Extreme { greatest, .. } => total(if greatest { max } else { min }(part(formula, data_type))),
                 Formula::Truth { all, .. } => total(if all { bool_and } else { bool_or }(part(formula, data_type))),
