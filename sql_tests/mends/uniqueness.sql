@@ -17,6 +17,7 @@ SELECT z FROM (SELECT z / 10.0 AS f, max(z) AS z FROM three GROUP BY 1) ORDER BY
 -- The columns that depend on a grouped key split its groups only if the query reads them.
 SELECT id, sum(n) FROM k GROUP BY id ORDER BY id;
 SELECT id, z, count(*) FROM k, three WHERE z = 1 GROUP BY id, ROLLUP (z) ORDER BY id, z;
+SELECT id, name, count(*) FROM k GROUP BY id, ROLLUP (name) ORDER BY id, name;
 SELECT id, name, sum(n) FROM k WHERE id = 2 GROUP BY id;
 SELECT id FROM k GROUP BY id HAVING EXISTS (SELECT 1 FROM three WHERE z * 10 = n AND z = 2);
 

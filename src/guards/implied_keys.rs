@@ -9,6 +9,7 @@ use std::collections::HashSet;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, GroupingSet, LogicalPlan};
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_common::{Column, DFSchema, Result, get_target_functional_dependencies};
+use itertools::Itertools;
 
 use super::rules::{Rewritten, anywhere, each_node};
 use crate::frontend::with_fresh_schema;
@@ -61,7 +62,11 @@ fn prune_aggregate(aggregate: Aggregate, read: &HashSet<Column>) -> Rewritten {
     let (schema, mut keys) = (aggregate.input.schema(), aggregate.group_expr.clone());
     match &mut keys[..] {
         [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => {
-            sets.iter_mut().for_each(|set| prune_keys(set, schema, read));
+            // A key that is written in one set is NULL in the others, whatever it depends on.
+            let written =
+                sets.iter().flatten().filter_map(Expr::try_as_col).filter(|key| is_written(key)).collect_vec();
+            let read = read.iter().filter(|other| !written.iter().any(|key| refers_to(other, key))).cloned().collect();
+            sets.iter_mut().for_each(|set| prune_keys(set, schema, &read));
         }
         _ => prune_keys(&mut keys, schema, read),
     }
@@ -75,13 +80,21 @@ fn prune_aggregate(aggregate: Aggregate, read: &HashSet<Column>) -> Rewritten {
 fn prune_keys(keys: &mut Vec<Expr>, schema: &DFSchema, read: &HashSet<Column>) {
     let names: Vec<String> = keys.iter().map(|key| key.schema_name().to_string()).collect();
     for (place, key) in keys.clone().iter().enumerate().rev() {
-        let Some(column) = key.try_as_col().filter(|column| column.spans().first().is_none()) else { break };
+        let Some(column) = key.try_as_col().filter(|column| !is_written(column)) else { break };
         let dependent = get_target_functional_dependencies(schema, &names[..place]).unwrap_or_default();
         if !schema.maybe_index_of_column(column).is_some_and(|index| dependent.contains(&index)) {
             break;
         }
-        if !read.iter().any(|other| other == column || (other.relation.is_none() && other.name == column.name)) {
+        if !read.iter().any(|other| refers_to(other, column)) {
             keys.remove(place);
         }
     }
+}
+
+fn is_written(key: &Column) -> bool {
+    key.spans().first().is_some()
+}
+
+fn refers_to(read: &Column, key: &Column) -> bool {
+    read == key || (read.relation.is_none() && read.name == key.name)
 }

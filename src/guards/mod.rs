@@ -12,6 +12,7 @@ mod in_lists;
 mod namesakes;
 mod null_safe;
 mod once;
+mod outer_types;
 mod recursion;
 mod repeated_order;
 mod rules;
@@ -24,6 +25,7 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 
 pub use in_lists::with_lists_apart;
 pub use once::OnceNode;
+pub use outer_types::refresh as refresh_outer_types;
 pub use recursion::check_scalar_subqueries;
 
 use self::rules::{Analysis, guard_logical, guard_physical};
@@ -47,6 +49,7 @@ pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionS
         once::number,                      // a volatile CTE is evaluated once
         draws::name_subqueries_apart,      // but two volatile subqueries are two
         run_ends::decode_arguments,        // an aggregate reads plain values
+        outer_types::refresh,              // an outer reference has the type of its column
     ]);
     builder.analyzer().get_or_insert_default().rules.insert(0, Arc::new(analysis));
 

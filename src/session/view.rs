@@ -14,6 +14,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_common::config::ConfigOptions;
 use datafusion_common::{DFSchema, Result, ScalarValue};
 
+use crate::guards::refresh_outer_types;
+
 /// A statement as it was given, with the settings that say what its text means.
 #[derive(Debug, Clone)]
 pub struct Source {
@@ -31,7 +33,8 @@ pub struct View {
 
 impl View {
     pub fn new(source: Source, create: CreateView) -> Result<Self> {
-        let plan = TypeCoercion::new().analyze(Arc::unwrap_or_clone(create.input), &source.options)?;
+        let plan = refresh_outer_types(Arc::unwrap_or_clone(create.input))?;
+        let plan = TypeCoercion::new().analyze(plan, &source.options)?;
         DFSchema::try_from(Arc::clone(plan.schema().inner()))?.check_names()?;
         Ok(Self { source, bound: ViewTable::new(plan, create.definition) })
     }

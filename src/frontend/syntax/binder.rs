@@ -2,23 +2,27 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Field;
+use arrow::datatypes::{DataType, Field};
 use datafusion::execution::FunctionRegistry;
 use datafusion::logical_expr::expr_rewriter::strip_outer_reference;
 use datafusion::logical_expr::planner::{
     ExprPlanner, PlannedRelation, PlannerResult, RawBinaryExpr, RelationPlanner, RelationPlannerContext,
     RelationPlanning,
 };
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Subquery};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Subquery, cast};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::prelude::SessionContext;
 use datafusion_common::{Column, DFSchema, Result, ScalarValue, Spans};
 use sqlparser::ast::{self, BinaryOperator, TableFactor, Value};
 
 use super::build::nested;
+use super::visit::each_expr;
 use crate::functions::row_in_function;
 
 const LABELLED: &str = "nonesuch_labelled";
 const OUTER: &str = "nonesuch_outer";
+const SETTLED: &str = "nonesuch_settled";
 
 pub fn extend_binder(context: &SessionContext) -> Result<()> {
     context.register_udf(row_in_function());
@@ -51,6 +55,24 @@ pub fn outer_value(aggregate: ast::Expr) -> ast::Expr {
     marked(aggregate, OUTER, String::new())
 }
 
+/// Has the binder know the final type of `cell`, where it would take that of the first branch of a CASE or a UNION.
+pub fn settle_type(cell: &mut ast::Expr) -> Result<()> {
+    let mut has_branches = false;
+    each_expr(cell, &mut |part| {
+        has_branches |= matches!(part, ast::Expr::Case { .. } | ast::Expr::Subquery(_));
+        Ok(())
+    })?;
+    if has_branches {
+        *cell = marked(cell.clone(), SETTLED, String::new());
+    }
+    Ok(())
+}
+
+fn final_type(cell: Expr) -> Result<DataType> {
+    let row = LogicalPlanBuilder::empty(true).project([cell])?.build()?;
+    Ok(TypeCoercion::new().analyze(row, &Default::default())?.schema().field(0).data_type().clone())
+}
+
 fn marked(expr: ast::Expr, mark: &str, text: String) -> ast::Expr {
     nested(ast::Expr::BinaryOp {
         left: nested(expr).into(),
@@ -78,6 +100,10 @@ impl ExprPlanner for Binder {
                 let field = Field::new(&name, data_type, true);
                 PlannerResult::Planned(Expr::OuterReferenceColumn(field.into(), Column::new_unqualified(name)))
             }
+            _ if is(&raw.op, SETTLED) => PlannerResult::Planned(match final_type(raw.left.clone()) {
+                Ok(data_type) if data_type != raw.left.get_type(schema)? => cast(raw.left, data_type),
+                _ => raw.left,
+            }),
             _ => PlannerResult::Original(raw),
         })
     }

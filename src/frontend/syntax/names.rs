@@ -15,6 +15,7 @@ use sqlparser::ast::{
 };
 
 use super::aggregates::{compute_in, count_rows};
+use super::binder::settle_type;
 use super::build;
 use super::ctes::Cte;
 use super::from::name_tables;
@@ -182,6 +183,7 @@ impl Resolver<'_> {
             }
             SetExpr::Values(values) => {
                 self.walk(values)?;
+                values.rows.iter_mut().flat_map(|row| row.iter_mut()).try_for_each(settle_type)?;
                 let width = values.rows.first().map_or(0, |row| row.len());
                 (1..=width).map(|number| format!("column{number}")).collect()
             }

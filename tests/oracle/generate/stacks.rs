@@ -25,6 +25,8 @@ const OPERATORS: &[&str] = &[
      ¦SELECT a, b, w FROM (SELECT *, row_number() OVER (PARTITION BY a ORDER BY b NULLS LAST, w NULLS LAST) n FROM #) WHERE n = 1»",
     "SELECT * FROM # x UNION ALL SELECT * FROM @ y",
     "SELECT * FROM # x {set} SELECT * FROM @ y",
+    "SELECT x.* FROM # x, (SELECT a FROM t0 UNION ALL SELECT b + 0.5 FROM t1) u \
+     WHERE u.a < x.a AND NOT EXISTS (SELECT 1 FROM @ y WHERE y.b = u.a)",
     "SELECT x.a, y.b, y.w FROM # x {side} JOIN @ y ON x.a = y.a",
     "SELECT y.a, x.b, x.w FROM # x {side} JOIN @ y ON x.b = y.a AND {p}",
     "SELECT x.* FROM # x {side} JOIN @ y ON x.w < y.b",
