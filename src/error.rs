@@ -147,6 +147,9 @@ impl From<DataFusionError> for Error {
             root @ (DataFusionError::ParquetError(_)
             | DataFusionError::ObjectStore(_)
             | DataFusionError::IoError(_)) => (ErrorKind::File, root.strip_backtrace()),
+            DataFusionError::Internal(message) if message.starts_with("Uncomparable values") => {
+                (ErrorKind::Invalid, "not supported: comparing values of this nested type in that place".into())
+            }
             DataFusionError::Internal(message) => (ErrorKind::Internal, format!("internal error: {message}")),
             root @ DataFusionError::ExecutionJoin(_) => (ErrorKind::Internal, root.strip_backtrace()),
             root => (ErrorKind::Execution, root.strip_backtrace()),

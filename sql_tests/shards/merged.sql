@@ -14,3 +14,10 @@ SELECT regr_slope(y, x) AS slope, corr(y, x) AS r, regr_avgx(y, CASE WHEN i = 3 
 -- The two zeros are tied, and a sum that is sorted by is exact.
 SELECT count(*) AS n FROM (SELECT rank() OVER (ORDER BY z) AS r FROM a, b) WHERE r <= 1;
 SELECT i, j FROM a, b ORDER BY z, i - j, i LIMIT 2;
+
+-- A few rows in no order are merged too.
+CREATE TABLE t (a INT, c INT) AS VALUES (1, 2), (2, 3), (3, 3), (3, 4);
+SET nonesuch.shard_rows = 2;
+SELECT a FROM t x WHERE NOT EXISTS (
+  SELECT 1 FROM t y LEFT JOIN t z ON y.c = z.c WHERE z.c IS NULL AND z.a = x.c LIMIT 1 OFFSET 2);
+SELECT a, c FROM t x WHERE NOT EXISTS (SELECT 1 FROM t y, t z WHERE y.c = z.c AND z.a = x.c LIMIT 1 OFFSET 2);

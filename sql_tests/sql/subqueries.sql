@@ -46,9 +46,3 @@ SELECT a FROM sure x JOIN sure y USING (a) WHERE EXISTS (SELECT 1 FROM visit WHE
 -- EXISTS needs no column, but a value does.
 SELECT id FROM hive WHERE NOT EXISTS (SELECT FROM visit WHERE hive = id);
 SELECT (SELECT FROM visit WHERE hive = id) FROM hive;
-
--- A correlated OFFSET needs no order, also where the statement is planned more than once.
-SELECT id FROM hive h WHERE NOT EXISTS (
-  SELECT 1 FROM visit v LEFT JOIN sure s ON s.a = v.kg WHERE s.a IS NULL AND v.hive = h.id LIMIT 1 OFFSET 1);
-DELETE FROM sure WHERE NOT EXISTS (SELECT 1 FROM visit WHERE hive = a LIMIT 1 OFFSET 1);
-SELECT a FROM sure;

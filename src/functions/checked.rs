@@ -15,7 +15,7 @@ use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue};
 
 use super::exact_sum::exact_sum;
-use super::float_extreme::float_extreme;
+use super::extremes::{float_extreme, sort_nested_extreme};
 use crate::error::{Error, ErrorKind};
 
 /// The error for a result that its type cannot hold.
@@ -28,7 +28,7 @@ pub fn overflow(what: impl Display, data_type: &DataType) -> DataFusionError {
 }
 
 /// `expr`, with every operation that could wrap round replaced by one that fails instead, and with our own MIN and
-/// MAX of floats.
+/// MAX.
 pub fn check_overflow(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let is_integer = |expr: &Expr| expr.get_type(schema).is_ok_and(|data_type| data_type.is_integer());
     let checked = |op, left, right| Ok(Transformed::yes(checked(op).call(vec![left, right])));
@@ -55,7 +55,9 @@ pub fn check_overflow(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>
                     std::mem::take(inner),
                 );
             }
-            Expr::AggregateFunction(call) => make_exact(&mut call.func, &mut call.params.args),
+            Expr::AggregateFunction(call) => {
+                sort_nested_extreme(call, schema) || make_exact(&mut call.func, &mut call.params.args)
+            }
             Expr::WindowFunction(call) => match &mut call.fun {
                 WindowFunctionDefinition::AggregateUDF(function) => make_exact(function, &mut call.params.args),
                 WindowFunctionDefinition::WindowUDF(_) => false,

@@ -4,7 +4,7 @@ mod arg_extreme;
 mod builtin_semirings;
 mod checked;
 mod exact_sum;
-mod float_extreme;
+mod extremes;
 mod merged;
 mod named;
 mod nullable;

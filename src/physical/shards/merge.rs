@@ -21,7 +21,9 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_aggregate::expr_fn::{bool_and, bool_or, max, min, sum};
 use datafusion::functions_window::expr_fn::{dense_rank, rank, row_number};
-use datafusion::logical_expr::{Expr, ExprFunctionExt, ExprSchemable, LogicalPlanBuilder, cast, ident, lit};
+use datafusion::logical_expr::{
+    Expr, ExprFunctionExt, ExprSchemable, LogicalPlanBuilder, WindowFrame, cast, ident, lit,
+};
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion_common::{DFSchema, Result, internal_datafusion_err, internal_err};
@@ -165,7 +167,9 @@ impl Part<'_> {
             Ties::Dense => dense_rank(),
         };
         let (is_one_group, place) = (partition.is_empty(), ident("place"));
-        let places = places.partition_by(partition).order_by(order).build()?.alias("place");
+        // The default frame for an empty order is one that DataFusion refuses.
+        let places = places.partition_by(partition).order_by(order).window_frame(WindowFrame::new(Some(true)));
+        let places = places.build()?.alias("place");
         let added = self.shown() - first_added;
         let columns = (0..first_added).chain(first_added + added..own + added).map(column);
         let columns = columns.chain([place.clone(), column(self.types.len() - 1)]);

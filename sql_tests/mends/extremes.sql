@@ -7,6 +7,12 @@ SELECT k, min(x) AS least, max(x) AS greatest, min(x::REAL) AS narrow FROM t GRO
 SELECT min(-x) AS least, max(-x) AS greatest FROM t WHERE k = 1;
 SELECT DISTINCT min(-x) OVER () AS least, max(-x) OVER () AS greatest FROM t WHERE k = 1;
 
--- So it is where the groups of shards are merged.
+-- Lists of lists have the order that they are sorted in.
+CREATE TABLE nested (k INT, x INT[][]) AS VALUES (1, [[2]]), (1, [[1], [9]]), (1, NULL), (2, NULL);
+SELECT k, min(x) AS least, max(x) AS greatest FROM nested GROUP BY k ORDER BY k;
+SELECT min(x) AS least, max(DISTINCT x) AS greatest FROM nested;
+SELECT min(x) OVER () FROM nested;
+
+-- NaN keeps its place where the groups of shards are merged.
 SET nonesuch.shard_rows = 4;
 SELECT k, min(x + value) AS least, max(x + value) AS greatest FROM t, range(9) GROUP BY k ORDER BY k;

@@ -1,28 +1,53 @@
-//! MIN and MAX of floats that put every NaN above every number.
+//! MIN and MAX where DataFusion's own are wrong, or fail.
 //!
-//! DataFusion puts a NaN with a sign below. For groups it starts from the largest finite number, so it loses an
-//! infinity, and starts afresh after each NaN. These are the same functions with another accumulator for groups.
+//! It puts a NaN with a sign below every number. For groups it starts from the largest finite float, so it loses an
+//! infinity, and starts afresh after each NaN. And it cannot compare lists of lists, which it can sort.
 
 use std::sync::Arc;
 
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Float16Type, Float32Type, Float64Type};
 use datafusion::functions::math::expr_fn::nanvl;
+use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_udaf};
 use datafusion::functions_aggregate::min_max::{Max, Min};
+use datafusion::logical_expr::expr::{AggregateFunction, NullTreatment};
 use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
-    Accumulator, AggregateUDF, AggregateUDFImpl, Expr, GroupsAccumulator, ReversedUDAF, Signature, lit,
+    Accumulator, AggregateUDF, AggregateUDFImpl, Expr, ExprSchemable, GroupsAccumulator, ReversedUDAF, Signature, lit,
 };
-use datafusion_common::{Result, ScalarValue};
+use datafusion_common::{DFSchema, Result, ScalarValue};
 use datafusion_functions_aggregate_common::aggregate::groups_accumulator::prim_op::PrimitiveGroupsAccumulator;
 use num_traits::Float;
 
 use super::implementation;
 
+fn is_extreme(function: &AggregateUDF) -> bool {
+    let inner = function.inner().as_ref();
+    implementation::<Min>(inner).is_some() || implementation::<Max>(inner).is_some()
+}
+
+/// Makes `call` the first or last value in their order, if it is a MIN or MAX of values that nest twice.
+pub fn sort_nested_extreme(call: &mut AggregateFunction, schema: &DFSchema) -> bool {
+    let nests_twice = |own: DataType| match own {
+        DataType::Struct(fields) => fields.iter().any(|field| field.data_type().is_nested()),
+        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
+            item.data_type().is_nested()
+        }
+        _ => false,
+    };
+    let [value] = &call.params.args[..] else { return false };
+    if !is_extreme(&call.func) || !value.get_type(schema).is_ok_and(nests_twice) || value.is_volatile() {
+        return false;
+    }
+    call.params.order_by = vec![value.clone().sort(true, false)];
+    (call.params.null_treatment, call.params.distinct) = (Some(NullTreatment::IgnoreNulls), false);
+    call.func = if call.func.is_descending() == Some(true) { last_value_udaf() } else { first_value_udaf() };
+    true
+}
+
 /// What is to replace `function`, if it is DataFusion's MIN or MAX of floats. Every NaN of `argument` then loses its sign.
 pub fn float_extreme(function: &Arc<AggregateUDF>, argument: &mut Expr, own: &DataType) -> Option<Arc<AggregateUDF>> {
-    let inner = function.inner().as_ref();
-    if !own.is_floating() || implementation::<Min>(inner).is_none() && implementation::<Max>(inner).is_none() {
+    if !own.is_floating() || !is_extreme(function) {
         return None;
     }
     let nan = ScalarValue::from(f64::NAN).cast_to(own).ok()?;
