@@ -17,6 +17,7 @@ mod recursion;
 mod repeated_order;
 mod rules;
 mod run_ends;
+mod sort_keys;
 mod uniqueness;
 
 use std::sync::Arc;
@@ -76,6 +77,8 @@ pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionS
             ("simplify_expressions", in_lists::keep_apart),
             // An aggregate is ordered by each key once.
             ("optimize_projections", repeated_order::drop_repeats),
+            // What is sorted by is a column.
+            ("optimize_projections", sort_keys::compute_first),
         ],
     );
 

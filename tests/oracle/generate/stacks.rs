@@ -23,6 +23,8 @@ const OPERATORS: &[&str] = &[
     "SELECT x.a, row_number() OVER (PARTITION BY x.a ORDER BY x.w NULLS LAST) AS b, x.w FROM # x",
     "«SELECT DISTINCT ON (x.a) x.a, x.b, x.w FROM # x ORDER BY x.a, x.b NULLS LAST, x.w NULLS LAST\
      ¦SELECT a, b, w FROM (SELECT *, row_number() OVER (PARTITION BY a ORDER BY b NULLS LAST, w NULLS LAST) n FROM #) WHERE n = 1»",
+    "SELECT * FROM # x ORDER BY CASE WHEN {p} THEN {n} END NULLS LAST, a NULLS LAST, b NULLS LAST, w NULLS LAST LIMIT 3",
+    "SELECT x.a, x.b, sum(x.w) OVER (PARTITION BY {p} ORDER BY abs(x.b) > x.a NULLS LAST) AS w FROM # x",
     "SELECT * FROM # x UNION ALL SELECT * FROM @ y",
     "SELECT * FROM # x {set} SELECT * FROM @ y",
     "SELECT x.* FROM # x, (SELECT a FROM t0 UNION ALL SELECT b + 0.5 FROM t1) u \
