@@ -8,8 +8,7 @@ use arrow::array::RecordBatch;
 use datafusion::execution::disk_manager::DiskManagerBuilder;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::prelude::SessionConfig;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion_common::{Result, resources_datafusion_err};
 use futures::TryStreamExt;
 use sysinfo::{MemoryRefreshKind, System};
@@ -17,8 +16,10 @@ use sysinfo::{MemoryRefreshKind, System};
 use crate::physical::Footprint;
 use crate::settings::format_bytes;
 
-/// A merge of spilled runs would otherwise take all the memory that there is, and leave none for its reader.
+/// A merge of spilled runs would otherwise take all the memory that there is, and leave none for its reader or for the
+/// other threads.
 const MOST_MERGED_RUNS: usize = 16;
+const LIMIT_BYTES_PER_MERGED_RUN: usize = 4 << 20;
 
 /// First come, first served, under a limit that can change between statements.
 ///
@@ -55,9 +56,12 @@ pub fn environment(pool: &Arc<Pool>) -> Result<Arc<RuntimeEnv>> {
     RuntimeEnvBuilder::new().with_memory_pool(Arc::clone(pool) as _).with_disk_manager_builder(disk).build_arc()
 }
 
-/// Each thread of a sort sets memory aside for its merge, which must be a small part of `limit`.
-pub fn fit_sorts(config: &mut SessionConfig, limit: usize) {
-    let most = limit / 8 / config.target_partitions().max(1);
+/// Each thread of a sort sets memory aside for its merge, and reads runs into more. Both must fit its share of `limit`.
+pub fn fit_sorts(state: &mut SessionState, limit: usize) {
+    let share = limit / state.config().target_partitions().max(1);
+    let runs = (share / LIMIT_BYTES_PER_MERGED_RUN).clamp(2, MOST_MERGED_RUNS);
+    state.runtime_env().disk_manager.set_max_spill_merge_fan_in(runs);
+    let (config, most) = (state.config_mut(), share / 8);
     if config.options().execution.sort_spill_reservation_bytes > most {
         config.options_mut().execution.sort_spill_reservation_bytes = most;
     }

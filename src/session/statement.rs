@@ -129,7 +129,7 @@ impl Session {
         let settings = Settings::of(state.config_options());
         let limit = settings.memory_limit.unwrap_or(usize::MAX);
         self.pool.limit.store(limit, Relaxed);
-        fit_sorts(state.config_mut(), limit);
+        fit_sorts(&mut state, limit);
         self.catalog.set_csv_options(settings.csv);
         refresh();
         state
