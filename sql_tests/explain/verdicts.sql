@@ -8,3 +8,9 @@ EXPLAIN SELECT sum(c.id % p.id) FROM customers c, products p;
 
 -- No engine is linear on it.
 EXPLAIN SELECT a.src, b.dst, count(*) FROM referrals a JOIN referrals b ON a.dst = b.src GROUP BY 1, 2;
+
+-- The optimizer goes on below our nodes until nothing changes, so the subquery's equality becomes the key of its join.
+CREATE TABLE sale (item BIGINT, units DECIMAL(8, 2), paid DECIMAL(8, 2)) AS VALUES (1, 1, 5), (1, 30, 9), (2, 1, 4);
+CREATE TABLE stock (id BIGINT, brand TEXT) AS VALUES (1, 'a'), (2, 'b');
+EXPLAIN SELECT sum(paid) / 7.0 FROM sale, stock
+WHERE id = item AND brand = 'a' AND units < (SELECT 0.2 * avg(units) FROM sale WHERE item = id);

@@ -23,7 +23,8 @@ macro_rules! plan_node {
 
         impl std::hash::Hash for $node {
             fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-                std::hash::Hash::hash(&self.schema, state);
+                // The optimizer stops after a pass that leaves the plan's hash as it was.
+                std::hash::Hash::hash(&(&self.schema, UserDefinedLogicalNodeCore::inputs(self)), state);
             }
         }
 
