@@ -15,6 +15,7 @@ mod once;
 mod outer_types;
 mod recursion;
 mod repeated_order;
+mod result_order;
 mod rules;
 mod run_ends;
 mod sort_keys;
@@ -93,6 +94,7 @@ pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionS
             ("FilterPushdown", draws::stay_below),
             ("FilterPushdown(Post)", draws::stay_below),
             ("FilterPushdown(Post)", recursion::stay_outside),
+            ("OutputRequirements", result_order::stay_on_one_thread),
         ],
     );
     builder.with_optimizer_rules(logical).with_physical_optimizer_rules(physical)

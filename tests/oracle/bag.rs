@@ -55,6 +55,20 @@ impl fmt::Debug for Cell {
 /// The text of each key of another type, and the integer that it stands for.
 pub type Legend = HashMap<String, Cell>;
 
+/// No batch is kept: out of DataFusion's joins, a tiny one can hold a very long list of text buffers.
+pub fn cells(batches: Rows, legend: &Legend) -> nonesuch::Result<Vec<Vec<Cell>>> {
+    let (options, mut rows) = (FormatOptions::new().with_null("NULL"), Vec::new());
+    let cell = |text: String| legend.get(&text).cloned().unwrap_or_else(|| Cell::of(text));
+    for batch in batches {
+        let batch = batch?;
+        let columns: Vec<_> =
+            batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options).unwrap()).collect();
+        let row = |row| columns.iter().map(|column| cell(column.value(row).to_string())).collect();
+        rows.extend((0..batch.num_rows()).map(row));
+    }
+    Ok(rows)
+}
+
 /// Sorted rows. They print as JSON.
 #[derive(Default)]
 pub struct Bag(pub Vec<Vec<Cell>>);
@@ -65,20 +79,6 @@ impl Bag {
         let mut keyed: Vec<_> = rows.drain(..).map(|row| (rounded(&row), row)).collect();
         keyed.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(Ordering::Equal));
         Self(keyed.into_iter().map(|(_, row)| row).collect())
-    }
-
-    /// No batch is kept: out of DataFusion's joins, a tiny one can hold a very long list of text buffers.
-    pub fn of_batches(batches: Rows, legend: &Legend) -> nonesuch::Result<Self> {
-        let (options, mut rows) = (FormatOptions::new().with_null("NULL"), Vec::new());
-        let cell = |text: String| legend.get(&text).cloned().unwrap_or_else(|| Cell::of(text));
-        for batch in batches {
-            let batch = batch?;
-            let columns: Vec<_> =
-                batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options).unwrap()).collect();
-            let row = |row| columns.iter().map(|column| cell(column.value(row).to_string())).collect();
-            rows.extend((0..batch.num_rows()).map(row));
-        }
-        Ok(Self::new(rows))
     }
 
     pub fn of_sqlite(sqlite: &Connection, sql: &str) -> Self {

@@ -1,8 +1,8 @@
 //! What must hold of any right answer, so that no oracle is needed.
 
-use nonesuch::Engine;
+use nonesuch::{Database, Engine, Options};
 
-use crate::bag::Bag;
+use crate::bag::{Bag, cells};
 use crate::generate::{Generator, Topic, for_us};
 use crate::run::{QUERIES_PER_DATABASE, Run, Trial};
 use crate::subject::Subject;
@@ -85,4 +85,28 @@ fn a_sample_as_large_as_the_whole_is_the_whole() {
         Claim { whole: format!("{whole} UNION ALL {whole}"), parts: vec![by_group, overall] }
     };
     check("Shuffle", claim, Bag::is_same);
+}
+
+#[test]
+fn a_sorted_result_comes_in_the_order_of_a_plain_sort_on_one_thread() {
+    let mut run = Run::new("Order");
+    for seed in Run::seeds(40) {
+        let Trial { mut random, shape, subject, tables } = Trial::new(Topic::Core, seed);
+        let plain = Database::with_options(Options::default().threads(1)).unwrap();
+        plain.execute("SET nonesuch.engine = 'datafusion'").unwrap();
+        plain.execute(&for_us(&tables)).unwrap();
+        for _ in 0..QUERIES_PER_DATABASE {
+            let sql = for_us(&Generator::new(&shape, &mut random).sorted_rows());
+            let wanted = plain.query(&sql, &[]).and_then(|rows| cells(rows, &subject.legend));
+            let wanted = wanted.unwrap_or_else(|error| panic!("{error}\n{sql}"));
+            run.count_rows(wanted.len());
+            for engine in run.next_query() {
+                match subject.list(engine, &sql) {
+                    Ok(rows) if rows == wanted => {}
+                    got => run.report(seed, &subject, engine, &sql, &format!("got {got:?}, wanted {wanted:?}")),
+                }
+            }
+        }
+    }
+    run.finish();
 }

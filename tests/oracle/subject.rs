@@ -4,7 +4,7 @@ use fastrand::Rng;
 use nonesuch::{Database, Engine, ErrorKind, Options, Semiring};
 use tempfile::TempDir;
 
-use crate::bag::{Bag, Cell, Legend};
+use crate::bag::{Bag, Cell, Legend, cells};
 
 /// Min-plus through the public trait, so that it takes the path of a program's own semiring.
 struct Cheapest;
@@ -61,7 +61,7 @@ pub struct Subject {
     pub database: Database,
     /// All that was run to set it up, for the report of a fault.
     pub script: String,
-    legend: Legend,
+    pub legend: Legend,
     _folder: Option<TempDir>,
 }
 
@@ -110,14 +110,18 @@ impl Subject {
         }
     }
 
-    /// What `linear` refuses is left to `auto`.
     pub fn rows(&self, engine: Engine, sql: &str) -> nonesuch::Result<Bag> {
+        self.list(engine, sql).map(Bag::new)
+    }
+
+    /// The rows as they come. What `linear` refuses is left to `auto`.
+    pub fn list(&self, engine: Engine, sql: &str) -> nonesuch::Result<Vec<Vec<Cell>>> {
         self.database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
-        let rows = self.database.query(sql, &[]).and_then(|rows| Bag::of_batches(rows, &self.legend));
+        let rows = self.database.query(sql, &[]).and_then(|rows| cells(rows, &self.legend));
         self.database.execute("RESET nonesuch.engine").unwrap();
         match rows {
             Err(error) if error.kind() == ErrorKind::OutsideClass && engine == Engine::Linear => {
-                self.rows(Engine::Auto, sql)
+                self.list(Engine::Auto, sql)
             }
             rows => rows,
         }

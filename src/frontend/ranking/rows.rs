@@ -2,14 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, Sort, lit};
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
 use super::{Lower, Ranked};
 use crate::faq::{BlockNode, is_node};
-use crate::frontend::expr::{columns_of, inline, named, null_like, project};
+use crate::frontend::expr::{columns_of, inline, named, node_contains, null_like, project};
 use crate::frontend::lowering::{MOST_INLINED_NODES, Take, Wanted, size};
+use crate::frontend::subquery::as_call;
 
 /// Some columns, by number.
 pub type Places = BTreeSet<usize>;
@@ -32,6 +33,18 @@ impl Ranked {
     pub fn without_marks(self) -> Result<LogicalPlan> {
         let columns = columns_of(self.plan.schema()).into_iter().dropping_back(2);
         project(self.plan, columns)
+    }
+
+    /// The rows of a single group. A subquery in their columns may run in any order, so it is followed by a sort.
+    pub fn in_order(self) -> Result<LogicalPlan> {
+        let mut above_block = std::iter::successors(Some(&self.plan), |node| {
+            if is_ranked(node) { None } else { node.inputs().first().copied() }
+        });
+        if !above_block.any(|node| node_contains(node, &|part| as_call(part).is_some())) {
+            return self.without_marks();
+        }
+        let expr = vec![self.marks().swap_remove(0).sort(true, true)];
+        Self { plan: LogicalPlan::Sort(Sort { expr, input: self.plan.into(), fetch: None }), ..self }.without_marks()
     }
 }
 

@@ -61,7 +61,7 @@ pub fn limited(limit: &Limit, lower: Lower) -> Result<Option<LogicalPlan>> {
     if skip >= FEWEST_JUMPED
         && let Some(page) = pick(rows, &all(rows), page, lower)?
     {
-        return over(&page.without_marks()?, None);
+        return over(&page.in_order()?, None);
     }
     match sort.map(|sort| sorted(sort, skip.saturating_add(count), lower)).transpose()?.flatten() {
         Some(first) => over(&first, limit.skip.clone()),
@@ -74,8 +74,10 @@ pub fn sorted(sort: &Sort, count: u64, lower: Lower) -> Result<Option<LogicalPla
     let wanted =
         Wanted { partition: Vec::new(), order: sort.expr.clone(), take: Take::Best { count, ties: Ties::Broken } };
     let Some(ranked) = pick(&sort.input, &all(&sort.input), wanted, lower)? else { return Ok(None) };
-    let (is_exact, rows) = (ranked.is_exact, ranked.without_marks()?);
-    Ok(Some(if is_exact { rows } else { LogicalPlan::Sort(Sort { input: Arc::new(rows), ..sort.clone() }) }))
+    if ranked.is_exact {
+        return ranked.in_order().map(Some);
+    }
+    Ok(Some(LogicalPlan::Sort(Sort { input: Arc::new(ranked.without_marks()?), ..sort.clone() })))
 }
 
 pub fn distinct_on(plan: &LogicalPlan, node: &DistinctOn, lower: Lower) -> Result<Option<LogicalPlan>> {

@@ -22,7 +22,7 @@ use tokio::sync::OnceCell;
 use crate::engine::Lease;
 use crate::physical::batch::batch_of;
 use crate::physical::encoding::load::collect;
-use crate::physical::runtime::{Job, operator};
+use crate::physical::runtime::{Job, operator, with_config};
 
 type Rows = OnceCell<Vec<(RecordBatch, Lease)>>;
 
@@ -91,16 +91,7 @@ impl ExecutionPlan for OnceScopeExec {
     operator!("OnceScopeExec");
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let inner = TaskContext::new(
-            context.task_id(),
-            context.session_id(),
-            context.session_config().clone().with_extension(Arc::new(Kept::default())),
-            context.scalar_functions().clone(),
-            context.higher_order_functions().clone(),
-            context.aggregate_functions().clone(),
-            context.window_functions().clone(),
-            context.runtime_env(),
-        );
-        execute_stream(Arc::clone(&self.children[0]), Arc::new(inner))
+        let config = context.session_config().clone().with_extension(Arc::new(Kept::default()));
+        execute_stream(Arc::clone(&self.children[0]), with_config(&context, config))
     }
 }
