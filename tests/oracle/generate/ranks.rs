@@ -136,7 +136,7 @@ impl Generator<'_> {
         let (rows, order) = (self.wide_rows(), self.order(&["k0".into(), "k1".into()]));
         let copies = format!("(SELECT count(*) FROM ({rows}) r WHERE r.k0 = q.k0)");
         let computed = self.pick(&["0", "k0 IS NULL", "coalesce(k1, k1)", &copies]);
-        let page = self.pick(&["", "", " LIMIT 20", " OFFSET 3", " LIMIT 50 OFFSET 33"]);
+        let page = self.pick(&["", "", "", "", " LIMIT 20", " LIMIT 20", " OFFSET 1", " LIMIT 50 OFFSET 33"]);
         match self.chance(70) {
             true => format!("SELECT k0, k1, {computed} AS c FROM ({rows}) q ORDER BY {order}{page}"),
             false => format!("SELECT k0, k1, {computed} AS c FROM (SELECT * FROM ({rows}) s ORDER BY {order}{page}) q"),
