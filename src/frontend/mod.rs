@@ -19,8 +19,8 @@ mod syntax;
 mod wordings;
 
 pub use expr::{
-    any_node, any_node_with_subqueries, columns_of, conjuncts, map_inputs, node_contains, project, rewrite_expressions,
-    with_fresh_schema,
+    any_node, any_node_with_subqueries, columns_of, conjuncts, contains, map_inputs, node_contains, project,
+    rewrite_expressions, with_fresh_schema,
 };
 pub use lowering::{Above, Block, Caution, Found, Take, Wanted, find_block, find_ranked, is_unique_on, marks};
 pub use normalize::{join_conditions, normalize};

@@ -29,7 +29,7 @@ pub fn overflow(what: impl Display, data_type: &DataType) -> DataFusionError {
 
 /// `expr`, with every operation that could wrap round replaced by one that fails instead, and with our own MIN and
 /// MAX.
-pub fn check_overflow(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+pub fn with_exact_operations(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let is_integer = |expr: &Expr| expr.get_type(schema).is_ok_and(|data_type| data_type.is_integer());
     let checked = |op, left, right| Ok(Transformed::yes(checked(op).call(vec![left, right])));
     let make_exact = |function: &mut Arc<AggregateUDF>, args: &mut [Expr]| {

@@ -13,7 +13,7 @@ mod value;
 
 pub use arg_extreme::{ArgExtreme, arg_extremes, as_first_value};
 pub use builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
-pub use checked::{check_overflow, overflow};
+pub use checked::{overflow, with_exact_operations};
 pub use merged::merged_statistic;
 pub use named::{Named, named_semiring};
 pub use nullable::nullable;

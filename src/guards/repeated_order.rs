@@ -5,14 +5,14 @@ use datafusion_common::tree_node::{Transformed, TreeNode};
 use itertools::Itertools;
 
 use super::rules::{LogicalRule, Rewritten, anywhere, rewrite_up};
-use crate::frontend::rewrite_expressions;
+use crate::frontend::{contains, rewrite_expressions};
 
 /// After `rule`, which is the last of a pass.
 pub fn drop_repeats(plan: LogicalPlan, rule: LogicalRule) -> Rewritten {
     let repeats = |expr: &Expr| matches!(expr, Expr::AggregateFunction(call) if !call.params.order_by.iter().map(|key| &key.expr).all_unique());
     let has_repeats = |node: &LogicalPlan| {
         matches!(node, LogicalPlan::Aggregate(node)
-            if node.aggr_expr.iter().any(|call| call.exists(|part| Ok(repeats(part))).unwrap_or(false)))
+            if node.aggr_expr.iter().any(|call| contains(call, &repeats)))
     };
     let once = |mut part: Expr| {
         let changed = repeats(&part);

@@ -8,7 +8,7 @@ use datafusion_common::tree_node::{Transformed, TreeNode};
 use itertools::Itertools;
 
 use super::rules::{LogicalRule, Rewritten, anywhere, rewrite_up};
-use crate::frontend::{columns_of, map_inputs, project, rewrite_expressions};
+use crate::frontend::{columns_of, contains, map_inputs, project, rewrite_expressions};
 
 /// After `rule`, which is the last of a pass.
 pub fn compute_first(plan: LogicalPlan, rule: LogicalRule) -> Rewritten {
@@ -61,8 +61,7 @@ fn computed_keys(node: &LogicalPlan) -> Vec<Expr> {
             _ => {}
         }
     }
-    let has_operator = |key: &Expr| key.exists(|part| Ok(is_bounded(part))).unwrap_or(false);
-    keys.into_iter().filter(|key| has_operator(key) && !key.is_volatile()).unique().cloned().collect()
+    keys.into_iter().filter(|key| contains(key, &is_bounded) && !key.is_volatile()).unique().cloned().collect()
 }
 
 fn is_bounded(expr: &Expr) -> bool {

@@ -14,7 +14,7 @@ use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue, internal
 use super::batch::{batch_of, conformed, joined_column};
 use crate::engine::{MORSEL, Meter};
 use crate::faq::{BlockNode, Plan, Query, Residual, Role};
-use crate::functions::check_overflow;
+use crate::functions::with_exact_operations;
 use crate::guards::with_lists_apart;
 use crate::parallel;
 
@@ -54,7 +54,7 @@ pub struct Evaluated {
 }
 
 pub fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<Arc<dyn PhysicalExpr>> {
-    let expr = check_overflow(expr.clone(), schema)?.data;
+    let expr = with_exact_operations(expr.clone(), schema)?.data;
     // Some functions, such as COALESCE and now(), exist only to be simplified away.
     let context = SimplifyContext::builder()
         .with_schema(Arc::new(schema.clone()))

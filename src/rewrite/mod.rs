@@ -26,7 +26,7 @@ use crate::faq::{AttemptNode, Engine, Report, Setback, Verdict, is_read_once};
 use crate::frontend::{
     Caution, any_node_with_subqueries, map_inputs, normalize, respell, rewrite_expressions, sink_bounds,
 };
-use crate::functions::check_overflow;
+use crate::functions::with_exact_operations;
 use crate::settings::Settings;
 
 /// Runs after type coercion, and before DataFusion would decorrelate anything.
@@ -126,5 +126,5 @@ fn query(plan: &LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
     let plan = if walk.policy.rewords { respell(plan.clone())? } else { plan.clone() };
     let plan = if walk.policy.ranks { sink_bounds(plan)? } else { plan };
     let plan = walk.node(normalize(plan)?, Default::default())?;
-    Ok(plan.transform_up_with_subqueries(|node| rewrite_expressions(node, &mut check_overflow))?.data)
+    Ok(plan.transform_up_with_subqueries(|node| rewrite_expressions(node, &mut with_exact_operations))?.data)
 }
