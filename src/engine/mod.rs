@@ -29,7 +29,7 @@ use columns::runs::positions;
 pub use columns::tuples::{Column, MAX_ROWS, NONE, Tuples, Var};
 pub use compare::{Comparison, Limit, Ranges, Scale};
 pub use listing::Listing;
-pub use loops::lookup::Lookup;
+pub use loops::lookup::{Lookup, Sieve};
 pub use loops::nested_loop::Test;
 pub use loops::widen::Widener;
 pub use rank::{Best, Costs, Mark, Numbered, Pick, Ranking, Ties};

@@ -106,6 +106,9 @@ impl<T: PrimInt + Send + Sync + 'static> Algebra for Tropical<T> {
     fn multiply(&self, a: &T, b: &T) -> T {
         if *a.max(b) == T::max_value() { T::max_value() } else { a.saturating_add(*b) }
     }
+    fn outweighs(&self, whole: &T, part: impl FnOnce() -> T) -> bool {
+        *whole < part()
+    }
 }
 
 /// Min and plus over numbers that have no value to spare for "no rows".
@@ -130,6 +133,9 @@ where
     fn multiply(&self, a: &Option<T>, b: &Option<T>) -> Option<T> {
         Some(a.as_ref()? + b.as_ref()?)
     }
+    fn outweighs(&self, whole: &Option<T>, part: impl FnOnce() -> Option<T>) -> bool {
+        whole.as_ref().is_some_and(|whole| part().is_none_or(|part| *whole < part))
+    }
 }
 
 /// Max and min over ranks, which stand for values of any ordered type. Ranks start at 1.
@@ -150,6 +156,9 @@ impl Algebra for Bottleneck {
     }
     fn multiply(&self, a: &u32, b: &u32) -> u32 {
         *a.min(b)
+    }
+    fn outweighs(&self, whole: &u32, part: impl FnOnce() -> u32) -> bool {
+        *whole > part()
     }
 }
 

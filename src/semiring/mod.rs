@@ -29,6 +29,11 @@ pub trait Algebra: Clone + Send + Sync + 'static {
         None
     }
 
+    /// True only if `whole` stays the same without its terms that add up to `part`, as a maximum does without lesser ones.
+    fn outweighs(&self, _whole: &Self::Value, _part: impl FnOnce() -> Self::Value) -> bool {
+        false
+    }
+
     /// True only if the sum of any run of `values` is its first, as the least of ascending ones is.
     fn first_prevails(&self, _values: &[Self::Value]) -> bool {
         false

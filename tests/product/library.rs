@@ -132,6 +132,19 @@ fn a_listing_is_lazy() {
 }
 
 #[test]
+fn a_purchase_counts_only_in_its_own_category_among_more_than_a_byte_can_number() {
+    let database = Database::new().unwrap();
+    // Each customer has bought one of their 100 favourites, and products that are 256 and 512 categories on.
+    let tables = "CREATE TABLE c AS SELECT value AS id, value % 600 AS favourite FROM range(60000);
+        CREATE TABLE p AS SELECT value AS id, value % 600 AS category FROM range(60000);
+        CREATE TABLE b AS SELECT id AS customer, id + 256 * value AS product FROM c, range(3)";
+    database.execute(tables).unwrap();
+    let sql = "SELECT count(*) FROM c JOIN p ON p.category = c.favourite WHERE NOT EXISTS (SELECT 1 FROM b WHERE customer = c.id AND product = p.id)";
+    assert_eq!(rows(&database, sql), ["5940000"]);
+    assert_mentions(&rows(&database, &format!("EXPLAIN ANALYZE {sql}")).join("\n"), &["widening:          60000 rows"]);
+}
+
+#[test]
 fn a_widening_that_grows_too_large_gives_way_to_the_nested_loop() {
     let database = Database::new().unwrap();
     // Every pair is an edge, so widening the 3,540 negated edges would give 212,400 triangles.
@@ -162,6 +175,7 @@ async fn it_installs_into_a_session_and_rewrites_only_once() {
     for (sql, node, wanted) in [
         (format!("SELECT count(*), min_plus(c.id, p.id), words(c.region) {UNBOUGHT}"), "Nonesuch", "34|4|[city, coast, north]"),
         ("SELECT sum((SELECT count(*) FROM purchases WHERE customer < c.id)) FROM customers c".into(), "Apply", "49"),
+        ("SELECT count(product) FROM customers c, LATERAL (SELECT product FROM purchases WHERE customer + c.id > c.id LIMIT 2)".into(), "row_number", "12"),
         ("SELECT count(*) FROM (SELECT customer FROM purchases EXCEPT ALL SELECT id FROM customers)".into(), "Anti", "10"),
         ("SELECT count(*) FROM (SELECT customer FROM purchases b WHERE EXISTS (SELECT 1 FROM customers WHERE id IS NOT DISTINCT FROM b.customer))".into(), "Semi", "15"),
     ] {

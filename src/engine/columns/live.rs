@@ -82,8 +82,16 @@ impl Live {
 
     /// For each of `groups` groups, whether a live row has it as its label.
     pub fn in_any(&self, labels: &[u32], groups: usize, meter: &Meter) -> Result<Self> {
-        if let Self::None = self {
-            return Ok(Self::None);
+        // Where each core can have marks of its own, setting them takes no branch.
+        let (is_crowded, either) = (labels.len() >= 2 * groups, |a: &bool, b: &bool| a | b);
+        match self {
+            Self::None => return Ok(Self::None),
+            Self::All if is_crowded => return meter.histogram(labels, groups, false, |_| &true, either).map(Self::of),
+            Self::Some(flags) if is_crowded => {
+                let flags = &flags[..];
+                return meter.histogram(labels, groups, false, move |row| &flags[row], either).map(Self::of);
+            }
+            _ => {}
         }
         let marks = meter.tabulate(groups, |_| AtomicBool::new(false))?;
         meter.for_each(morsels(labels.len()), |rows| {

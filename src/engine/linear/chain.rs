@@ -26,6 +26,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use crate::engine::columns::group::{Members, group, sorted_rows};
 use crate::engine::columns::index::Index;
 use crate::engine::columns::runs::{run, run_of_each_row, runs_by_morsel};
@@ -229,15 +231,18 @@ impl Chain {
         let mut sorted: Vec<SortedLayer> = Vec::new();
         let is_probed = layers.iter().any(|layer| layer.table.tuples.len > 0);
         let index = is_probed.then(|| Index::new(&self.pivot.tuples, meter)).transpose()?;
+        // With the variables of narrower layers first, neighbouring keys have their parents close together.
+        let pivot_vars = self.pivot.tuples.vars();
+        let beyond = layers.iter().rev().flat_map(|layer| layer.table.tuples.vars_except(&pivot_vars));
+        let order = beyond.unique().chain([POSITION]).collect_vec();
         for Layer { mut table, factors } in layers {
             let window = window.take_if(|window| window.belongs_to(&table.tuples.vars_except(&self.vars)));
             let positions =
                 index.as_ref().map_or_else(|| meter.adopt(Vec::new()), |index| index.find(&table.tuples, meter))?;
             let in_pivot = Live::found(&positions, meter)?;
-            let mut vars = table.tuples.vars_except(&self.pivot.tuples.vars());
-            vars.push(POSITION);
             table.tuples.columns.push(Column::new(POSITION, self.pivot.tuples.len, positions));
-            table.tuples.columns.retain(|column| vars.contains(&column.var));
+            let vars = order.iter().copied().filter(|&var| table.tuples.has(var)).collect_vec();
+            table.tuples = table.tuples.select(&vars)?;
             let mut table = table.filter(&in_pivot, meter)?;
             if let Some(window) = window {
                 table = table.with_dead(window.fences.clone(), meter)?;

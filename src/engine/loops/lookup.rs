@@ -7,7 +7,9 @@
 //!
 //! **Cost.** A pass over each positive table, and then one read for each tuple and function.
 
-use crate::engine::{Column, Live, MORSEL, Meter, NONE, Result, Table, Tuples, Var};
+use itertools::Itertools;
+
+use crate::engine::{Buffer, Column, Live, MORSEL, Meter, NONE, Result, Table, Tuples, Var};
 
 pub struct Lookup {
     /// For each added variable, in order: other variables, and by their codes its own.
@@ -20,10 +22,7 @@ impl Lookup {
     pub fn new(mut known: Vec<Var>, added: &[Var], positives: &[Tuples], meter: &Meter) -> Result<Option<Self>> {
         let mut functions = Vec::new();
         for &var in added {
-            let mut ways = Vec::new();
-            for (from, to) in links(&known, var, positives) {
-                ways.extend(function(from, to, meter)?.map(|values| (from.var, values)));
-            }
+            let ways = ways(&known, var, positives, meter)?;
             if ways.is_empty() {
                 return Ok(None);
             }
@@ -33,24 +32,11 @@ impl Lookup {
         Ok(Some(Self { functions, meter: meter.clone() }))
     }
 
-    /// A lookup that can [`sift`](Self::sift), if there are several ways from `known` to `var`.
-    pub fn sieve(known: Vec<Var>, var: Var, positives: &[Tuples], meter: &Meter) -> Result<Option<Self>> {
-        if links(&known, var, positives).count() < 2 {
-            return Ok(None);
-        }
-        Ok(Self::new(known, &[var], positives, meter)?.filter(|lookup| lookup.functions[0].len() > 1))
-    }
-
-    /// Those of `tuples` on which the ways to the first added variable agree.
-    pub fn sift(&self, tuples: Tuples) -> Result<Tuples> {
-        let agree = self.functions.first().map_or(Ok(Live::All), |ways| self.agree(ways, &tuples))?;
-        tuples.filter(&agree, &self.meter)
-    }
-
     /// The rows of `table` that have a value of each added variable, with it.
     pub fn widen(&self, mut table: Table) -> Result<Table> {
         for ways in &self.functions {
-            let (agree, (from, values)) = (self.agree(ways, &table.tuples)?, &ways[0]);
+            let arrays: Vec<_> = ways.iter().map(|(from, values)| (*from, &values.codes[..])).collect();
+            let (agree, (from, values)) = (agree(&arrays, &table.tuples, &self.meter)?, &ways[0]);
             table = table.filter(&agree, &self.meter)?;
             let codes = self.meter.gather(&values.codes, &table.tuples.column(*from)?.codes)?;
             let found = Live::found(&codes, &self.meter)?;
@@ -59,18 +45,42 @@ impl Lookup {
         }
         Ok(table)
     }
+}
 
-    fn agree(&self, ways: &[(Var, Column)], tuples: &Tuples) -> Result<Live> {
-        if ways.len() == 1 {
-            return Ok(Live::All);
+/// Drops most of the tuples that a [`Lookup`] would. It keeps only the last byte of each value, so as to stay in the cache.
+pub struct Sieve(Vec<(Var, Buffer<u8>)>);
+
+impl Sieve {
+    /// None unless there are several ways from `known` to `var`.
+    pub fn new(known: &[Var], var: Var, positives: &[Tuples], meter: &Meter) -> Result<Option<Self>> {
+        if links(known, var, positives).count() < 2 {
+            return Ok(None);
         }
-        let (a, of_a) = (&tuples.column(ways[0].0)?.codes, &ways[0].1.codes[..]);
-        ways[1..].iter().try_fold(Live::All, |live, (from, values)| {
-            let (b, of_b) = (&tuples.column(*from)?.codes, &values.codes[..]);
-            let flags = self.meter.zip(a, b, move |&a, &b| of_a[a as usize] == of_b[b as usize])?;
-            live.and(Live::of(flags), &self.meter)
-        })
+        let ways = ways(known, var, positives, meter)?;
+        let narrow = |(from, values): &(Var, Column)| Ok((*from, meter.map(&values.codes, |&code| code as u8)?));
+        (ways.len() > 1).then(|| ways.iter().map(narrow).collect::<Result<_>>().map(Self)).transpose()
     }
+
+    pub fn sift(&self, tuples: Tuples, meter: &Meter) -> Result<Tuples> {
+        let arrays: Vec<_> = self.0.iter().map(|(from, values)| (*from, &values[..])).collect();
+        let agree = agree(&arrays, &tuples, meter)?;
+        tuples.filter(&agree, meter)
+    }
+}
+
+/// The `tuples` on which all `ways`, each an array by the codes of a variable, have the same value.
+fn agree<T: PartialEq + Sync>(ways: &[(Var, &[T])], tuples: &Tuples, meter: &Meter) -> Result<Live> {
+    let (a, of_a) = (&tuples.column(ways[0].0)?.codes, ways[0].1);
+    ways[1..].iter().try_fold(Live::All, |live, &(from, of_b)| {
+        let flags = meter.zip(a, &tuples.column(from)?.codes, move |&a, &b| of_a[a as usize] == of_b[b as usize])?;
+        live.and(Live::of(flags), meter)
+    })
+}
+
+/// The `known` variables that `var` is a function of, and by their codes its own.
+fn ways(known: &[Var], var: Var, positives: &[Tuples], meter: &Meter) -> Result<Vec<(Var, Column)>> {
+    let way = |(from, to): (&Column, &Column)| Ok(function(from, to, meter)?.map(|values| (from.var, values)));
+    links(known, var, positives).map(way).flatten_ok().collect()
 }
 
 /// Each column of a `known` variable that stands beside one of `var`, with that one.

@@ -7,7 +7,7 @@ use arrow::array::RecordBatch;
 use datafusion_common::{DataFusionError, Result};
 
 use super::encode::{Encoded, Encoder};
-use crate::engine::{Lease, Lookup, Meter};
+use crate::engine::{Lease, Meter, Sieve};
 use crate::faq::{AtomId, Role};
 use crate::parallel;
 use crate::physical::batch::row_count;
@@ -22,7 +22,7 @@ pub struct Stretch {
 pub struct Defined {
     pub encoder: Arc<Encoder>,
     /// Each drops rows of an atom that its widening would drop later.
-    sieves: Vec<(AtomId, Lookup)>,
+    sieves: Vec<(AtomId, Sieve)>,
 }
 
 impl Defined {
@@ -61,7 +61,7 @@ impl Defined {
         let mut atoms = self.encoder.encode(input, batches, meter)?;
         for (atom, piece) in &mut atoms {
             for (_, sieve) in self.sieves.iter().filter(|(sifted, _)| sifted == atom) {
-                piece.tuples = sieve.sift(piece.tuples.clone())?;
+                piece.tuples = sieve.sift(piece.tuples.clone(), meter)?;
             }
         }
         Ok(Stretch { rows: row_count(batches)?, atoms })
@@ -69,7 +69,7 @@ impl Defined {
 }
 
 /// For the atoms that are yet to be read and are nothing but tuples.
-fn sieves(compiled: &Compiled, stretches: &[Stretch], meter: &Meter) -> Result<Vec<(AtomId, Lookup)>> {
+fn sieves(compiled: &Compiled, stretches: &[Stretch], meter: &Meter) -> Result<Vec<(AtomId, Sieve)>> {
     let pieces = || stretches.iter().flat_map(|stretch| &stretch.atoms);
     let bags = pieces().filter(|(atom, _)| compiled.query.atoms[*atom].role == Role::Bag);
     let (bags, mut sieves) = (bags.map(|(_, piece)| piece.tuples.clone()).collect::<Vec<_>>(), Vec::new());
@@ -78,7 +78,7 @@ fn sieves(compiled: &Compiled, stretches: &[Stretch], meter: &Meter) -> Result<V
     for (atom, piece) in pieces().filter(|(_, piece)| piece.tuples.len == 0 && piece.payload.is_none()) {
         let firsts = additions.clone().filter(|(widened, _)| widened == atom).filter_map(|(_, added)| added.first());
         for &var in firsts.collect::<BTreeSet<_>>() {
-            sieves.extend(Lookup::sieve(piece.tuples.vars(), var, &bags, meter)?.map(|sieve| (*atom, sieve)));
+            sieves.extend(Sieve::new(&piece.tuples.vars(), var, &bags, meter)?.map(|sieve| (*atom, sieve)));
         }
     }
     Ok(sieves)

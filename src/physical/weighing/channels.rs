@@ -3,6 +3,7 @@
 //! A *channel* is one sum of products in one semiring: a column of weights on every atom. An
 //! aggregate is made of one or more, and aggregates that need the same channel share it.
 
+use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, new_empty_array};
@@ -285,13 +286,18 @@ impl<'a> Channels<'a> {
 /// the rows so far by no more than its commonest value of a variable that they fix.
 fn join_bound(mut bags: Vec<&Tuples>, optional: Vec<&Tuples>, meter: &Meter) -> Result<f64> {
     let (mut fixed, mut bound, mut optional) = (Vec::new(), 0.0, optional.into_iter());
+    // The aliases of a table share their columns.
+    let mut commonest = HashMap::new();
     loop {
         let linked = bags.iter().position(|tuples| fixed.iter().any(|&var| tuples.has(var)));
         let next = if bags.is_empty() { optional.next() } else { Some(bags.remove(linked.unwrap_or(0))) };
         let Some(tuples) = next else { return Ok(bound) };
         let columns = tuples.columns.iter().filter(|column| fixed.contains(&column.var));
         let repeats = match columns.max_by_key(|column| column.domain) {
-            Some(column) => column.counts(meter)?.iter().copied().max().unwrap_or(0) as usize,
+            Some(column) => match commonest.entry(Arc::as_ptr(&column.codes)) {
+                Entry::Occupied(known) => *known.get(),
+                Entry::Vacant(new) => *new.insert(column.counts(meter)?.iter().copied().max().unwrap_or(0) as usize),
+            },
             None => tuples.len,
         };
         bound += (repeats.max(1) as f64).log2();

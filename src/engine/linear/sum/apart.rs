@@ -5,7 +5,7 @@
 
 use crate::engine::columns::index::Index;
 use crate::engine::linear::chain::Chain;
-use crate::engine::{Live, Meter, Result, Table, Var, Weights};
+use crate::engine::{Live, Meter, Result, Table, Tuples, Var, Weights};
 
 /// The listed weights of a layer, summed by key.
 pub struct Apart(Table);
@@ -17,7 +17,14 @@ impl Apart {
         if key.len() > 1 || widest.is_weightless() {
             return Ok(None);
         }
-        let sums = widest.clone().project_live(&key, meter)?;
+        let sums = match &widest.tuples.select(&key)?.columns[..] {
+            // A code that no row has sums to zero, so there is no need to know which those are.
+            [column] if column.domain <= 2 * widest.tuples.len => Table::bag(
+                Tuples::every_code(column.var, column.domain, meter)?,
+                widest.weights.sum_by_code(column, &widest.live, meter)?,
+            ),
+            _ => widest.clone().project_live(&key, meter)?,
+        };
         widest.weights = widest.weights.masked(&Live::None, 0, meter)?;
         Ok(Some(Self(sums)))
     }

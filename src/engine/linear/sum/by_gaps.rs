@@ -1,7 +1,8 @@
 //! Totals without subtraction, as for MIN, MAX, floats and a program's own semirings.
 //!
 //! **Idea.** Each gap is a range sum over the pieces one level down. [`RangeSums`] stands in for the paper's RangeSum
-//! oracle, which is Chazelle and Rosenberg's structure: ours is simpler, and as good below 2³² elements.
+//! oracle, which is Chazelle and Rosenberg's structure: ours is simpler, and as good below 2³² elements. A key that
+//! overrides none of the best of a minimum or maximum needs no range sum: its gaps weigh what its parent does.
 //!
 //! **Invariant.** A weight that a level overrides never enters its totals.
 //!
@@ -14,9 +15,14 @@ use crate::semiring::{Algebra, RangeSums};
 impl<A: Algebra> Weighed<'_, A> {
     pub(super) fn totals_by_gaps(&self) -> Result<Vec<Buffer<A::Value>>> {
         let (mut totals, mut below) = (vec![self.pivot_totals()?], self.positions()?);
+        let has_window = self.chain.has_window();
         for (number, level) in self.chain.levels.iter().enumerate() {
             let above = self.with_range_sums(&below, |sums| {
                 let total = |key| {
+                    let whole = &totals[number][level.parent_key[key] as usize];
+                    if !has_window && self.algebra.outweighs(whole, || self.overridden(number, key)) {
+                        return self.total(number, key, whole);
+                    }
                     let add = |sum, gap: std::ops::Range<usize>| sums.add_range(sum, gap.start, gap.end);
                     self.total(number, key, &self.chain.gaps(number, key).fold(self.algebra.zero(), add))
                 };

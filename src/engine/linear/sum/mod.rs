@@ -64,6 +64,20 @@ impl<'a, A: Algebra> Weighed<'a, A> {
         self.meter.tabulate_runs(starts, |key| run(starts, key).fold(self.algebra.zero(), add))
     }
 
+    /// The sum of the rows one level down that `key` overrides at the level `number`.
+    #[inline]
+    fn overridden(&self, number: usize, key: usize) -> A::Value {
+        let (algebra, level) = (self.algebra, &self.chain.levels[number]);
+        let parent_rows = level.parent_row[run(&level.starts, key)].iter();
+        match &self.rows[number] {
+            Values::Same(value) => parent_rows.fold(algebra.zero(), |sum, _| algebra.add(&sum, value)),
+            Values::Each(values) => {
+                let values = &values[..];
+                parent_rows.fold(algebra.zero(), |sum, &row| algebra.add(&sum, &values[row as usize]))
+            }
+        }
+    }
+
     /// The total of `key` at the level `number`, given the sum of its `gaps`.
     #[inline]
     fn total(&self, number: usize, key: usize, gaps: &A::Value) -> A::Value {

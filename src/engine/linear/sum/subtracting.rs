@@ -8,8 +8,6 @@
 //! **Cost.** One pass over each level, and no memory but the totals.
 
 use super::Weighed;
-use crate::engine::columns::runs::run;
-use crate::engine::terms::weights::Values;
 use crate::engine::{Buffer, Result};
 use crate::semiring::Algebra;
 
@@ -18,15 +16,8 @@ impl<A: Algebra> Weighed<'_, A> {
         let (algebra, mut totals) = (self.algebra, vec![self.pivot_totals()?]);
         for (number, level) in self.chain.levels.iter().enumerate() {
             let total = |key| {
-                let parent_rows = level.parent_row[run(&level.starts, key)].iter();
-                let overridden = match &self.rows[number] {
-                    Values::Same(value) => parent_rows.fold(algebra.zero(), |sum, _| algebra.add(&sum, value)),
-                    Values::Each(values) => {
-                        let values = &values[..];
-                        parent_rows.fold(algebra.zero(), |sum, &row| algebra.add(&sum, &values[row as usize]))
-                    }
-                };
-                let whole = &totals[number][level.parent_key[key] as usize];
+                let (whole, overridden) =
+                    (&totals[number][level.parent_key[key] as usize], self.overridden(number, key));
                 self.total(number, key, &algebra.add(whole, &algebra.multiply(minus_one, &overridden)))
             };
             totals.push(self.meter.tabulate_runs(&level.starts, total)?);
