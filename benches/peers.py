@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Time Nonesuch beside DuckDB and DataFusion on one folder of Parquet files, and check its answers against DuckDB's.
+"""Time Nonesuch beside DuckDB and DataFusion on one folder of files, and check its answers against DuckDB's.
 
 Needs `pip install -r benches/requirements.txt`, a release build, and the data that `cargo bench` leaves in target/tmp.
 Every engine reads the same files and produces every row. A time is the best of up to five runs, planning and scans
@@ -50,11 +50,25 @@ def best_of(run: Callable[[], float]) -> float:
     return min(times)
 
 
+def as_csv(folder: Path) -> Path:
+    """A folder beside this one with its Parquet files as CSV, written unless it is there already."""
+    copy = folder.with_name(f"{folder.name}-csv")
+    if not copy.exists():
+        draft = copy.with_suffix(".draft")
+        draft.mkdir(exist_ok=True)
+        for file in folder.glob("*.parquet"):
+            duckdb.read_parquet(str(file)).write_csv(str(draft / f"{file.stem}.csv"))
+        draft.rename(copy)
+    return copy
+
+
 def duck(setup: Setup) -> duckdb.DuckDBPyConnection:
     db = duckdb.connect(config={"threads": setup.threads, "memory_limit": "12GB", "temp_directory": ""})
     db.execute("SET enable_progress_bar = false")
     for file in setup.folder.glob("*.parquet"):
         db.read_parquet(str(file)).create_view(file.stem)
+    for file in setup.folder.glob("*.csv"):
+        db.read_csv(str(file)).create_view(file.stem)
     return db
 
 
@@ -66,6 +80,8 @@ def batches(engine: str, setup: Setup) -> Callable[[str], Iterable[object]]:
     session = datafusion.SessionContext(datafusion.SessionConfig().with_target_partitions(setup.threads), runtime)
     for file in setup.folder.glob("*.parquet"):
         session.register_parquet(file.stem, str(file))
+    for file in setup.folder.glob("*.csv"):
+        session.register_csv(file.stem, str(file))
     return lambda sql: session.sql(sql).execute_stream()
 
 
@@ -133,11 +149,12 @@ def main() -> None:
     cli.add_argument("--binary", type=Path, default=HERE.parent / "target/release/nonesuch")
     cli.add_argument("--only", default="", help="a regular expression on a query's name")
     cli.add_argument("--as-written", action="store_true", help="run the peers on the SQL as written too (slow)")
+    cli.add_argument("--csv", action="store_true", help="read CSV copies of the files")
     cli.add_argument("--limit", type=float, default=20, help="seconds allowed to a peer")
     cli.add_argument("--threads", type=int, default=2)
     args = cli.parse_args()
-    setup = Setup(args.binary, args.folder, args.threads, args.limit)
-    queries = setup.folder / "queries.sql"
+    setup = Setup(args.binary, as_csv(args.folder) if args.csv else args.folder, args.threads, args.limit)
+    queries = args.folder / "queries.sql"
 
     print("| Query | Nonesuch | DuckDB, rewritten | Ratio | DuckDB, as written | DataFusion, as written |")
     print("|---|--:|--:|--:|--:|--:|")
