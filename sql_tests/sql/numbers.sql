@@ -33,3 +33,7 @@ WHERE a.value = b.value AND b.value = c.value AND c.value = d.value AND d.value 
 SELECT count(*) FROM item WHERE price <= 0.09 + 0.01;
 SET nonesuch.engine = 'linear';
 SELECT x FROM (VALUES (-0.0), (2.5)) a(x) WHERE NOT EXISTS (SELECT 1 FROM (VALUES (0.0)) b(y) WHERE y = x);
+
+-- A window's sum is NULL over no rows, keeps its scale, and stays exact as a decimal passes 64 bits.
+SELECT id, sum(id) OVER earlier AS ids, sum(price) OVER earlier AS prices, sum(CAST(big AS DECIMAL(19))) OVER earlier AS bigs
+FROM item WINDOW earlier AS (ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) ORDER BY id;

@@ -194,7 +194,16 @@ impl<T: DecimalType<Native: Eq + std::hash::Hash + ArrowNativeType> + std::fmt::
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
-        ScalarValue::try_from_array(&self.codec.narrow(&self.total())?, 0)
+        // A window asks at every row, so the usual totals make no array.
+        match (&self.codec.output, self.sum.to_i64().filter(|_| self.count > 0)) {
+            (DataType::Int64, Some(sum)) => Ok(sum.into()),
+            (&DataType::Decimal128(digits, scale), Some(sum))
+                if Decimal128Type::is_valid_decimal_precision(sum.into(), digits) =>
+            {
+                Ok(ScalarValue::Decimal128(Some(sum.into()), digits, scale))
+            }
+            _ => ScalarValue::try_from_array(&self.codec.narrow(&self.total())?, 0),
+        }
     }
 
     fn size(&self) -> usize {
