@@ -120,7 +120,7 @@ fn by_marking(column: &Column, keep_rows: bool, meter: &Meter) -> Result<(Tuples
     let keys = column.distinct(&Live::All, meter)?;
     let mut members = Members::Codes { rows: column.clone(), groups: Arc::clone(&keys.codes) };
     // A sum for every code would be much larger than a label for every row.
-    if keep_rows && column.domain > 2 * column.codes.len() {
+    if keep_rows && !column.has_small_domain() {
         members = Members::Labels(members.into_labels(column.codes.len(), meter)?);
     }
     Ok((Tuples { len: keys.codes.len(), columns: vec![keys] }, members))

@@ -40,6 +40,11 @@ impl Column {
         Ok(self.with_codes(seen.map_or_else(|| meter.tabulate(self.domain, |code| code as u32), Ok)?))
     }
 
+    /// Whether a value for every code takes not much more room than one for every row.
+    pub fn has_small_domain(&self) -> bool {
+        self.domain <= 2 * self.codes.len()
+    }
+
     /// The bits that one code needs.
     pub fn bits(&self) -> u32 {
         self.domain.next_power_of_two().ilog2()

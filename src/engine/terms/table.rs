@@ -60,7 +60,7 @@ impl Table {
     /// [`project`](Self::project) of the live rows alone.
     pub fn project_live(self, vars: &[Var], meter: &Meter) -> Result<Self> {
         if let [column] = &self.tuples.select(vars)?.columns[..]
-            && column.domain <= 2 * self.tuples.len
+            && column.has_small_domain()
             && self.live.is_dense()
         {
             let keys = column.distinct(&self.live, meter)?;

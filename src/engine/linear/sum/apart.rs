@@ -19,7 +19,7 @@ impl Apart {
         }
         let sums = match &widest.tuples.select(&key)?.columns[..] {
             // A code that no row has sums to zero, so there is no need to know which those are.
-            [column] if column.domain <= 2 * widest.tuples.len => Table::bag(
+            [column] if column.has_small_domain() => Table::bag(
                 Tuples::every_code(column.var, column.domain, meter)?,
                 widest.weights.sum_by_code(column, &widest.live, meter)?,
             ),
