@@ -51,14 +51,15 @@ def best_of(run: Callable[[], float]) -> float:
 
 
 def as_csv(folder: Path) -> Path:
-    """A folder beside this one with its Parquet files as CSV, written unless it is there already."""
+    """A folder beside this one with its Parquet files as CSV, each written unless it is there already."""
     copy = folder.with_name(f"{folder.name}-csv")
-    if not copy.exists():
-        draft = copy.with_suffix(".draft")
-        draft.mkdir(exist_ok=True)
-        for file in folder.glob("*.parquet"):
-            duckdb.read_parquet(str(file)).write_csv(str(draft / f"{file.stem}.csv"))
-        draft.rename(copy)
+    copy.mkdir(exist_ok=True)
+    draft = copy.with_name(f"{copy.name}.draft")
+    for file in folder.glob("*.parquet"):
+        table = copy / f"{file.stem}.csv"
+        if not table.exists():
+            duckdb.read_parquet(str(file)).write_csv(str(draft))
+            draft.rename(table)
     return copy
 
 
