@@ -9,13 +9,12 @@ use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
+use common::{Result, arguments, catalog, seconds, time, write_table};
 use nonesuch::Database;
 use nonesuch::arrow::csv::ReaderBuilder;
 use nonesuch::arrow::datatypes::{DataType, Field, Schema};
 use nonesuch::datafusion::prelude::{ParquetReadOptions, SessionContext};
 use tpchgen::{csv, generators};
-
-use common::{Result, arguments, catalog, seconds, time, write_table};
 
 const RUNS: usize = 9;
 const MOST_SLOWDOWN: f64 = 1.1;

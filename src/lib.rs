@@ -32,23 +32,21 @@
 mod catalog;
 #[cfg(feature = "cluster")]
 mod cluster;
-mod engine;
+mod compat;
 mod error;
 mod faq;
 mod frontend;
 mod functions;
-mod guards;
+mod logical;
 mod optimizer;
-mod parallel;
 mod physical;
 mod rewrite;
 mod semiring;
 mod session;
 mod settings;
 
-pub use datafusion::{self, arrow, scalar::ScalarValue};
-
 pub use catalog::{FileProgress, Warning};
+pub use datafusion::{self, arrow, scalar::ScalarValue};
 pub use error::{Error, ErrorKind, Location, Result};
 pub use faq::{Class, Cost, Engine, Report, Verdict};
 pub use functions::SqlValue;

@@ -8,7 +8,7 @@ use datafusion_common::{DataFusionError, Result};
 
 use crate::catalog::CsvOptions;
 use crate::error::suggestion;
-use crate::faq::{Engine, Setback};
+use crate::faq::{Engine, ReplanReason};
 
 #[derive(Debug, Clone, Default)]
 pub struct Settings {
@@ -21,7 +21,7 @@ pub struct Settings {
     pub shard_rows: Option<usize>,
     pub csv: CsvOptions,
     /// No setting: what the earlier attempts at this one statement ran into.
-    pub setbacks: Vec<Setback>,
+    pub setbacks: Vec<ReplanReason>,
 }
 
 impl Settings {

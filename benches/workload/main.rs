@@ -9,9 +9,8 @@ mod shop;
 use std::path::Path;
 use std::time::Duration;
 
-use nonesuch::{Database, Options};
-
 use common::{Result, arguments, catalog, seconds, time};
+use nonesuch::{Database, Options};
 
 const RUNS: usize = 5;
 /// How many moments in a query's life it is dropped at.

@@ -1,7 +1,6 @@
 //! Finds the tables in a folder, and opens each when it is first named.
 
 use std::collections::{BTreeMap, HashMap};
-
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};

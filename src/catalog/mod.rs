@@ -35,7 +35,7 @@ pub use self::encoding::{plain_batch, plain_schema};
 pub use self::file::{Format, NULL_KEY, file_url, table_name, usual_delimiter};
 pub use self::folder::{Catalog, refuse_if_file};
 pub use self::input::FileProgress;
-pub use self::notes::{Culprit, Warning, name_culprits};
+pub use self::notes::{TypeConflict, Warning, name_culprits};
 pub use self::parquet::{find_corrupt, parquet_files};
 pub use self::store::{Store, is_folder, is_remote, refresh, store};
 pub use self::streamed::{culprits, warnings};

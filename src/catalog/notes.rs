@@ -37,7 +37,7 @@ impl fmt::Display for Warning {
 
 /// The cell that made text of a column of numbers or dates.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Culprit {
+pub struct TypeConflict {
     pub column: String,
     pub cell: String,
     pub path: PathBuf,
@@ -47,7 +47,7 @@ pub struct Culprit {
 #[derive(Debug, Default)]
 pub struct Notes {
     pub warnings: Vec<Warning>,
-    pub culprits: Vec<Culprit>,
+    pub culprits: Vec<TypeConflict>,
 }
 
 /// `path` as SQL spells it.
@@ -55,7 +55,7 @@ pub fn literal(path: &Path) -> String {
     format!("'{}'", path.display().to_string().replace('\'', "''"))
 }
 
-impl Culprit {
+impl TypeConflict {
     /// Whether `sql` has the column's name in it, as a word.
     pub fn is_named_in(&self, sql: &str) -> bool {
         let (sql, name) = (sql.to_lowercase(), self.column.to_lowercase());
@@ -66,7 +66,7 @@ impl Culprit {
 }
 
 /// If `error` is about text where another type was wanted, adds the cells that may be why.
-pub fn name_culprits(error: Error, suspects: &[Culprit]) -> Error {
+pub fn name_culprits(error: Error, suspects: &[TypeConflict]) -> Error {
     let message = error.to_string();
     let is_about_text = ["Utf8View", "String", "cast string"].iter().any(|sign| message.contains(sign));
     if suspects.is_empty() || !is_about_text || !matches!(error.kind(), ErrorKind::Invalid | ErrorKind::Execution) {
@@ -74,7 +74,7 @@ pub fn name_culprits(error: Error, suspects: &[Culprit]) -> Error {
     }
     let quoted = suspects.iter().filter(|suspect| message.contains(&format!("'{}'", suspect.cell))).collect_vec();
     let culprits = if quoted.is_empty() { suspects.iter().collect() } else { quoted };
-    let mut reasons = culprits.into_iter().take(MOST_CULPRITS).map(|Culprit { column, cell, path, line }| {
+    let mut reasons = culprits.into_iter().take(MOST_CULPRITS).map(|TypeConflict { column, cell, path, line }| {
         let cell: String = cell.chars().take(MOST_CHARACTERS).collect();
         format!("The column {column} is text because of '{cell}' on line {line} of {}.", path.display())
     });

@@ -22,7 +22,7 @@ use futures::TryStreamExt;
 use itertools::Itertools;
 
 use super::file::{Keys, Share, keys, open_unchanged};
-use super::notes::{Culprit, Notes, Warning};
+use super::notes::{Notes, TypeConflict, Warning};
 use super::pieces::{Task, Tasks, in_order};
 use super::store::Stamp;
 use crate::error::Result;
@@ -192,7 +192,7 @@ impl PartitionStream for Scan {
 }
 
 /// The cells that made text of some of `table`'s columns.
-pub fn culprits(table: &dyn TableProvider) -> &[Culprit] {
+pub fn culprits(table: &dyn TableProvider) -> &[TypeConflict] {
     table.downcast_ref::<Streamed>().map_or(&[], |table| &table.notes.culprits)
 }
 

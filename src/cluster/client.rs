@@ -19,7 +19,7 @@ use super::operator::TaskExec;
 use super::task::{Setup, Source, Task, Work, functions};
 use super::wire::{Rows, Wire, decode, encode};
 use crate::catalog::Catalog;
-use crate::faq::{BlockNode, Cut, Formula, Route};
+use crate::faq::{BlockNode, Formula, PartitionKey, ShardScheme};
 use crate::optimizer;
 use crate::physical::Footprint;
 use crate::physical::sharding::{Batches, Executors, Inputs, Merge, Run, conformed, is_repeatable};
@@ -40,7 +40,7 @@ pub struct Client {
 /// How a block runs on the cluster.
 struct Layout {
     /// None for one task.
-    cut: Option<Cut>,
+    cut: Option<ShardScheme>,
     /// By input; none for one that the client sends.
     files: Vec<Option<Source>>,
 }
@@ -169,7 +169,7 @@ async fn sources(files: Vec<Option<Source>>, run: &Run, inputs: &dyn Inputs) -> 
 /// A stage that scans each input that has a route, and over them one that answers the shards.
 fn stages(
     block: &BlockNode,
-    sources: impl Iterator<Item = (SchemaRef, Source, Option<Route>)>,
+    sources: impl Iterator<Item = (SchemaRef, Source, Option<PartitionKey>)>,
     shards: usize,
     is_part: bool,
     setup: &Setup,

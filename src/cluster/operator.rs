@@ -29,7 +29,7 @@ use super::network::Scheduler;
 use super::task::{SHUFFLE, Shuffled, Task, Worker, functions};
 use super::wire::{Blob, decode, encode, garbled};
 use crate::error::{Error, ErrorKind};
-use crate::faq::Setback;
+use crate::faq::ReplanReason;
 use crate::physical::sharding::Batches;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -105,7 +105,7 @@ fn packed(error: DataFusionError) -> DataFusionError {
     if matches!(&error, DataFusionError::Context(context, _) if context == SHUFFLE) {
         return error;
     }
-    let (setback, error) = (Setback::behind(&error), Error::from(error));
+    let (setback, error) = (ReplanReason::behind(&error), Error::from(error));
     let bytes = encode(&(setback, (error.kind(), error.to_string()))).unwrap_or_default();
     exec_datafusion_err!("{MARK}{}{MARK}", percent_encode(&bytes, NON_ALPHANUMERIC))
 }
@@ -113,7 +113,7 @@ fn packed(error: DataFusionError) -> DataFusionError {
 /// None if the job failed for a reason of the cluster's, and not of the statement's.
 pub fn unpacked(text: &str) -> Option<DataFusionError> {
     let bytes = percent_decode_str(text.split(MARK).nth(1)?).collect_vec();
-    let (setback, (kind, message)): (Option<Setback>, (ErrorKind, String)) =
+    let (setback, (kind, message)): (Option<ReplanReason>, (ErrorKind, String)) =
         decode(&bytes, &TaskContext::default()).ok()?;
     Some(setback.map_or_else(|| Error::new(kind, message).into(), Into::into))
 }

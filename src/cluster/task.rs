@@ -19,8 +19,9 @@ use itertools::Itertools;
 
 use super::wire::{Rows, Wire, garbled, wire};
 use crate::catalog::{Catalog, Share, Version};
-use crate::faq::{BlockNode, Query, Route};
-use crate::functions::{cast, checked, nullable_function};
+use crate::compat::functions::{checked, nullable_function};
+use crate::faq::{BlockNode, PartitionKey, Query};
+use crate::functions::cast;
 use crate::optimizer;
 use crate::physical::batch_of;
 use crate::physical::sharding::{Batches, Compiled, Inputs, Job, Router, Run, Streams, answer};
@@ -46,7 +47,7 @@ pub struct Setup {
 
 pub enum Work {
     /// One of some `shares` of a source, with a last column that Ballista shuffles it by.
-    Scan { source: Source, schema: SchemaRef, shares: usize, route: Route },
+    Scan { source: Source, schema: SchemaRef, shares: usize, route: PartitionKey },
     /// An input without a source is the next that was shuffled.
     Shard {
         number: usize,
@@ -220,7 +221,7 @@ impl Worker {
                 let mut before = 0;
                 let route = move |batch: Result<RecordBatch>| {
                     let batch = fitted(&batch?, &schema)?;
-                    let buckets = router.buckets(&batch, before, &job.meter)?;
+                    let buckets = router.buckets(&batch, before, &job.exec)?;
                     before += batch.num_rows();
                     with_last(&batch, Arc::new(UInt16Array::from(buckets)))
                 };

@@ -15,13 +15,13 @@ use datafusion::logical_expr::{AggregateUDF, Expr};
 use datafusion_common::{DataFusionError, Result, exec_datafusion_err, not_impl_datafusion_err};
 use datafusion_proto::bytes::Serializeable;
 use itertools::Itertools;
+use nonesuch_engine::semiring::Statistic;
 
 use crate::catalog::{CsvOptions, Format, Stamp, Version};
 use crate::error::ErrorKind;
 use crate::faq::*;
 use crate::functions::builtin_semirings;
 use crate::physical::sharding::write_stream;
-use crate::semiring::Statistic;
 
 pub struct Reader<'a> {
     bytes: &'a [u8],
@@ -225,7 +225,7 @@ wire! {
     struct Key { var, expr, keeps_null, deferred }
     struct Residual { text, expr, vars }
     struct Comparison { text, low, high, strict }
-    struct Limit { text, inner, outer, inner_is_low, strict }
+    struct RangePredicate { text, inner, outer, inner_is_low, strict }
     struct Ranged { limits, form }
     struct Measure { name, data_type, formula, distinct, cases }
     struct Case { guards, terms, paired }
@@ -249,8 +249,8 @@ wire! {
     enum Pick { Best { keys, ties, count }, Page { keys, skip, count }, Quantile { var, fraction }, Sample { count, draws } }
     enum Ties { Broken, Shared, Dense }
     enum Operand { Row(factor), Key(var) }
-    enum Route { Value { expr, data_type }, Number }
+    enum PartitionKey { Value { expr, data_type }, Number }
     enum Format { Csv, Parquet, Json, Arrow }
-    enum Setback { JoinGrew, Infinity, Failure, NoJump, NoRanking }
+    enum ReplanReason { JoinGrew, Infinity, Failure, NoJump, NoRanking }
     enum ErrorKind { Syntax, Invalid, OutsideClass, Overflow, File, Limit, Execution, Internal }
 }

@@ -17,7 +17,7 @@ pub struct Comparison {
 
 /// A comparison of a subquery's rows with an outer variable.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Limit {
+pub struct RangePredicate {
     pub text: String,
     pub inner: Expr,
     pub outer: Var,
@@ -28,7 +28,7 @@ pub struct Limit {
 /// The comparisons of a `[NOT] EXISTS`, which bound at most two ends of outer variables.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Ranged {
-    pub limits: Vec<Limit>,
+    pub limits: Vec<RangePredicate>,
     pub form: Form,
 }
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::{AggregateUDF, Expr};
 use datafusion_common::ScalarValue;
+use nonesuch_engine::semiring::Statistic;
 
 use super::{AtomId, Var};
-use crate::semiring::Statistic;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Measure {

@@ -1,25 +1,25 @@
 //! A block of SQL as plain data: its FAQ¬ query, its hypergraph and its plan.
 
-mod attempt;
+mod adaptive;
 mod compared;
-mod cut;
 mod explain;
 mod hypergraph;
 mod measure;
 mod node;
+mod partitioning;
 mod plan;
 mod query;
 mod ranking;
 mod verdict;
 
-pub use attempt::{AttemptNode, Setback};
-pub use compared::{Comparison, Form, Limit, Ranged};
-pub use cut::{Cut, Route};
+pub use adaptive::{AdaptiveNode, ReplanReason};
+pub use compared::{Comparison, Form, RangePredicate, Ranged};
 pub use explain::{Report, graphviz};
 pub use hypergraph::{Edge, Hypergraph, Sign, VarSet};
 pub use measure::{Case, Factor, Formula, Measure, Monomial, Shape};
 pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, as_node, is_node, is_read_once};
-pub use plan::{Branch, Class, Engine, Listing, Obstacle, Plan, Schedule, Step, Widening};
+pub use partitioning::{PartitionKey, ShardScheme};
+pub use plan::{Branch, Class, Engine, Enumeration, Obstacle, Plan, Schedule, Step, Widening};
 pub use query::{Atom, AtomId, Growth, Hints, Key, Output, Query, Residual, Role, Var, Variable};
 pub use ranking::{Operand, Pick, Ranking, SortKey, Ties};
 pub use verdict::{Cost, Finding, Verdict};

@@ -3,9 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::{AtomId, Var};
+pub use nonesuch_engine::Enumeration;
 
-pub use crate::engine::Listing;
+use super::{AtomId, Var};
 
 /// What a block's shape guarantees.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -117,7 +117,7 @@ pub struct Schedule {
     /// Under a ranking, the leaves among which it picks, in order of removal.
     pub ranked: Vec<Vec<Var>>,
     /// Of the other free variables.
-    pub listing: Listing,
+    pub listing: Enumeration,
     /// Those that the nested loop lists, or that are tested after they are listed.
     pub looped: Vec<Var>,
 }
@@ -128,7 +128,7 @@ pub enum Step {
     /// Lists all that is left, by the nested loop unless `listing` has leaves, and sums onto `keep`.
     Loop {
         over: Vec<Var>,
-        listing: Listing,
+        listing: Enumeration,
         keep: Vec<Var>,
     },
     /// From here on, the aggregates of its DISTINCT values count each tuple once.

@@ -5,7 +5,7 @@
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 
-use super::{Comparison, Edge, Factor, Form, Hypergraph, Measure, Pick, Ranged, Ranking, Setback, Sign, VarSet};
+use super::{Comparison, Edge, Factor, Form, Hypergraph, Measure, Pick, Ranged, Ranking, ReplanReason, Sign, VarSet};
 
 pub type Var = usize;
 pub type AtomId = usize;
@@ -167,13 +167,13 @@ impl Query {
     }
 
     /// What it may be given up for as it runs.
-    pub fn setbacks(&self) -> Vec<Setback> {
+    pub fn setbacks(&self) -> Vec<ReplanReason> {
         let ranked = self.ranking.iter().map(|ranking| match ranking.pick {
-            Pick::Page { .. } => Setback::NoJump,
-            _ => Setback::NoRanking,
+            Pick::Page { .. } => ReplanReason::NoJump,
+            _ => ReplanReason::NoRanking,
         });
-        let infinity = self.measures().iter().any(Measure::multiplies_float_sums).then_some(Setback::Infinity);
-        ranked.chain(self.compares_computed_values().then_some(Setback::Failure)).chain(infinity).collect()
+        let infinity = self.measures().iter().any(Measure::multiplies_float_sums).then_some(ReplanReason::Infinity);
+        ranked.chain(self.compares_computed_values().then_some(ReplanReason::Failure)).chain(infinity).collect()
     }
 
     /// The hypergraph of one branch, given which subtracted atoms hold in it and which do not.

@@ -2,12 +2,11 @@
 
 use arrow::compute::SortOptions;
 use arrow::datatypes::DataType;
+pub use nonesuch_engine::Ties;
 
 use super::{Factor, Var};
 
-pub use crate::engine::Ties;
-
-/// A block with a ranking gives two more columns, those of a [`Mark`](crate::engine::Mark).
+/// A block with a ranking gives two more columns, those of a [`Mark`](nonesuch_engine::Mark).
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Ranking {
     /// What is picked, in the user's names.

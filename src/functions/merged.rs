@@ -4,8 +4,7 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion::logical_expr::{Accumulator, AggregateUDF, Volatility, create_udaf};
 use datafusion_common::{Result, ScalarValue};
-
-use crate::semiring::{Moments, Statistic};
+use nonesuch_engine::semiring::{Moments, Statistic};
 
 /// An aggregate of the six [`Moments::PARTS`], as doubles.
 pub fn merged_statistic(statistic: Statistic) -> AggregateUDF {

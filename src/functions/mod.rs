@@ -1,33 +1,30 @@
-//! The SQL functions that we add or replace.
+//! The SQL functions that Nonesuch adds.
 
 mod arg_extreme;
 mod builtin_semirings;
-mod checked;
-mod exact_sum;
-mod extremes;
 mod merged;
 mod named;
-mod nullable;
-mod row_in;
 mod value;
-
-pub use arg_extreme::{ArgExtreme, arg_extremes, as_first_value};
-pub use builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
-pub use checked::{overflow, with_exact_operations};
-pub use merged::merged_statistic;
-pub use named::{Named, named_semiring};
-pub use nullable::nullable;
-pub use row_in::{ROW_IN, RowIn, row_in_function};
-pub use value::SqlValue;
-#[cfg(feature = "cluster")]
-pub use {checked::checked, nullable::nullable_function};
 
 use std::any::Any;
 
+pub use arg_extreme::{ArgExtreme, arg_extremes, as_first_value};
 use arrow::array::{Array, ArrayRef};
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::DataType;
+pub use builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
+use datafusion::execution::FunctionRegistry;
+use datafusion::prelude::SessionContext;
 use datafusion_common::Result;
+
+/// Adds our functions to `session`.
+pub fn register(session: &SessionContext) {
+    let extremes = arg_extremes().into_iter().filter(|function| session.udaf(function.name()).is_err());
+    builtin_semirings().into_iter().chain(extremes).for_each(|function| session.register_udaf(function));
+}
+pub use merged::merged_statistic;
+pub use named::{Named, named_semiring};
+pub use value::SqlValue;
 
 /// A cast that fails rather than give NULL.
 pub fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef> {

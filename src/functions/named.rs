@@ -15,11 +15,11 @@ use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Sign
 use datafusion_common::{
     DataFusionError, Result, ScalarValue, exec_datafusion_err, internal_err, not_impl_err, plan_err,
 };
+use nonesuch_engine::parallel;
+use nonesuch_engine::{self as engine, ExecContext, MORSEL, SelectionMask, WeightColumn};
 
 use super::value::Convert;
 use super::{SqlValue, cast};
-use crate::engine::{self, Live, MORSEL, Meter, WeightColumn};
-use crate::parallel;
 use crate::semiring::{Custom, Semiring};
 
 pub fn named_semiring<S: Semiring<Weight: SqlValue, Output: SqlValue>>(name: &str, semiring: S) -> AggregateUDF {
@@ -49,9 +49,9 @@ pub trait Erased: Send + Sync {
     fn weight_type(&self) -> DataType;
     fn output_type(&self) -> DataType;
     fn ones(&self) -> WeightColumn;
-    fn lift(&self, weights: &ArrayRef, meter: &Meter) -> Result<Lifted>;
+    fn lift(&self, weights: &ArrayRef, exec: &ExecContext) -> Result<Lifted>;
     /// NULL where `present` is false.
-    fn finish(&self, totals: &WeightColumn, present: &Live, len: usize) -> engine::Result<ArrayRef>;
+    fn finish(&self, totals: &WeightColumn, present: &SelectionMask, len: usize) -> engine::Result<ArrayRef>;
     fn accumulator(&self) -> Box<dyn Accumulator>;
     /// A copy with its own store of partial sums.
     fn fresh(&self) -> Arc<dyn Erased>;
@@ -173,10 +173,10 @@ impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Erased for Typed<S> {
         WeightColumn::ones(&Custom(Arc::clone(&self.semiring)))
     }
 
-    fn lift(&self, weights: &ArrayRef, meter: &Meter) -> Result<Lifted> {
-        let _parts = meter.reserve(weights.len() * size_of::<S::Value>())?;
+    fn lift(&self, weights: &ArrayRef, exec: &ExecContext) -> Result<Lifted> {
+        let _parts = exec.reserve(weights.len() * size_of::<S::Value>())?;
         let lift_slice = |rows: Range<usize>| -> Result<_> {
-            meter.work(rows.len())?;
+            exec.work(rows.len())?;
             let (mut values, mut refused, mut first_error) = (Vec::with_capacity(rows.len()), Vec::new(), None);
             for (row, weight) in rows.clone().zip(Self::read(&weights.slice(rows.start, rows.len()))?) {
                 let element = weight.map(|weight| self.element(weight)).transpose().unwrap_or_else(|error| {
@@ -189,14 +189,14 @@ impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Erased for Typed<S> {
             Ok((values, refused, first_error))
         };
         let parts = parallel::try_map(parallel::ranges(weights.len(), MORSEL), lift_slice)?;
-        let values = meter.tabulate(weights.len(), |row| parts[row / MORSEL].0[row % MORSEL].clone())?;
+        let values = exec.tabulate(weights.len(), |row| parts[row / MORSEL].0[row % MORSEL].clone())?;
         let mut refused = vec![false; weights.len()];
         parts.iter().flat_map(|(_, rows, _)| rows).for_each(|&row| refused[row] = true);
         let refused = parts.into_iter().find_map(|(_, _, error)| error).map(|error| (refused.into(), error));
         Ok(Lifted { weights: WeightColumn::each(&Custom(Arc::clone(&self.semiring)), values), refused })
     }
 
-    fn finish(&self, totals: &WeightColumn, present: &Live, len: usize) -> engine::Result<ArrayRef> {
+    fn finish(&self, totals: &WeightColumn, present: &SelectionMask, len: usize) -> engine::Result<ArrayRef> {
         let totals = totals.values::<Custom<S>>()?;
         Ok(S::Output::write(
             (0..len).map(|row| present.get(row).then(|| self.semiring.finish(totals.get(row)))).collect(),

@@ -10,7 +10,7 @@
 
 use itertools::Itertools;
 
-use crate::faq::{Edge, Hypergraph, Listing, Query, Schedule, Sign, Step, Var, VarSet};
+use crate::faq::{Edge, Enumeration, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
 
 /// How many ways to leave out comparisons are tried, where not all can be used.
 const MOST_SUBSETS: usize = 128;
@@ -88,7 +88,7 @@ impl Goal {
     }
 
     /// A way to list all of `graph` that uses as many comparisons as it can, and leaves the rest to be tested.
-    fn sifted(&self, graph: &Hypergraph) -> Option<Listing> {
+    fn sifted(&self, graph: &Hypergraph) -> Option<Enumeration> {
         let is_needed = |sides: &[Var; 2]| {
             !graph
                 .edges
@@ -102,7 +102,7 @@ impl Goal {
                 let comparisons = graph.comparisons.iter().filter(is_used).copied().collect();
                 let mut rest = Hypergraph { edges: graph.edges.clone(), comparisons, pinned: VarSet::new() };
                 let leaves = self.remove_leaves(&mut rest, &VarSet::new(), true);
-                rest.vars().is_empty().then_some(Listing { leaves, tested })
+                rest.vars().is_empty().then_some(Enumeration { leaves, tested })
             },
         )
     }

@@ -6,18 +6,20 @@ use arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt32Array, UInt64Array
 use arrow::compute::take;
 use datafusion_common::{DataFusionError, Result};
 use itertools::Itertools;
+use nonesuch_engine::semiring::Boolean;
+use nonesuch_engine::{
+    self as engine, Answer, ExecContext, Rows, SelectionMask, Table, Term, Tuples, Uncounted, Weights,
+};
 
+use super::annotation::comparisons::compared;
+use super::annotation::measures::measure;
+use super::annotation::order::ranking;
+use super::annotation::weight_columns::{Finish, WeightColumns, live_rows, truth};
 use super::batch::batch_of;
 use super::branches::Assembler;
 use super::encoding::encode::{Encoded, Encoder};
 use super::encoding::load::Loaded;
-use super::weighing::channels::{Channels, Finish, live_rows, truth};
-use super::weighing::comparisons::compared;
-use super::weighing::measures::measure;
-use super::weighing::order::ranking;
-use crate::engine::{self, Answer, Live, Meter, Rows, Table, Term, Tuples, Uncounted, Weights};
 use crate::faq::{self, Atom, AtomId, Factor, Output, Role};
-use crate::semiring::Boolean;
 
 /// A widened atom may have this many times the block's input rows, and `WIDENING_SLACK` more.
 const WIDENING_FACTOR: usize = 16;
@@ -35,7 +37,7 @@ pub struct Prepared {
 }
 
 #[derive(Clone, Copy)]
-pub struct Manner {
+pub struct RunOptions {
     /// Whether a listing keeps what it takes to count its rows.
     pub counts: bool,
     pub seed: Option<u64>,
@@ -43,15 +45,19 @@ pub struct Manner {
     pub can_shrink: bool,
 }
 
-pub fn prepare(loaded: Loaded, Manner { counts, seed, can_shrink }: Manner, meter: &Meter) -> Result<Prepared> {
+pub fn prepare(
+    loaded: Loaded,
+    RunOptions { counts, seed, can_shrink }: RunOptions,
+    exec: &ExecContext,
+) -> Result<Prepared> {
     let encoder = Arc::clone(&loaded.encoder);
     let query = &encoder.compiled.query;
-    let mut channels = Channels::new(&loaded, meter)?;
+    let mut channels = WeightColumns::new(&loaded, exec)?;
     let columns = output_columns(&encoder, &mut channels)?;
     let kept = (0..query.atoms.len()).map(|atom| kept_rows(query, atom, &mut channels)).collect::<Result<Vec<_>>>()?;
     let compared = compared(query, &mut channels)?;
     let ranking = query.ranking.as_ref().map(|own| ranking(query, own, seed, &mut channels)).transpose()?;
-    let Channels { ones, mut weights, recounted, alarms, .. } = channels;
+    let WeightColumns { ones, mut weights, recounted, alarms, .. } = channels;
     let (distinct_weights, _) = weights.pop().unwrap_or_default();
 
     // Listed columns keep the payloads alive, and their memory reserved.
@@ -59,7 +65,7 @@ pub fn prepare(loaded: Loaded, Manner { counts, seed, can_shrink }: Manner, mete
     let inputs: Vec<_> = listed.flat_map(|atom| atom.leases.clone()).collect();
     let mut atoms = Vec::new();
     for ((atom, encoded), (weights, kept)) in query.atoms.iter().zip(loaded.atoms).zip(weights.into_iter().zip(kept)) {
-        atoms.push(term(atom, encoded, weights, kept, meter)?);
+        atoms.push(term(atom, encoded, weights, kept, exec)?);
     }
     let limit = WIDENING_FACTOR * loaded.input_rows + WIDENING_SLACK;
 
@@ -73,15 +79,15 @@ pub fn prepare(loaded: Loaded, Manner { counts, seed, can_shrink }: Manner, mete
         can_shrink,
         widened_rows: 0,
         abandoned: 0,
-        meter,
+        exec,
     };
     let branches = assembler.branches(atoms, compared)?;
     let is_listing = matches!(query.output, Output::Rows(_)) && !query.has_small_answer() && ranking.is_none();
     let uncounted = branches.iter().exactly_one().ok().filter(|_| counts && is_listing).and_then(Uncounted::of);
-    let answer = Answer::new(branches, &ones, ranking, meter)?;
+    let answer = Answer::new(branches, &ones, ranking, exec)?;
 
     let schema = Arc::clone(&encoder.compiled.schema);
-    let finish: Finish<RecordBatch> = Box::new(move |rows, meter| {
+    let finish: Finish<RecordBatch> = Box::new(move |rows, exec| {
         let _keep = &inputs;
         for (channel, error) in &alarms {
             let failed = rows.weights.0[*channel].values::<Boolean>()?;
@@ -91,12 +97,12 @@ pub fn prepare(loaded: Loaded, Manner { counts, seed, can_shrink }: Manner, mete
         }
         batch_of(
             Arc::clone(&schema),
-            columns.iter().map(|column| column(rows, meter)).collect::<Result<_>>()?,
+            columns.iter().map(|column| column(rows, exec)).collect::<Result<_>>()?,
             rows.tuples.len,
         )
     });
     let ungrouped = query.free().is_empty() && !query.measures().is_empty();
-    let if_empty = ungrouped.then(|| Rows::empty_sum(&ones, meter)).transpose()?;
+    let if_empty = ungrouped.then(|| Rows::empty_sum(&ones, exec)).transpose()?;
     Ok(Prepared {
         answer,
         uncounted,
@@ -107,7 +113,7 @@ pub fn prepare(loaded: Loaded, Manner { counts, seed, can_shrink }: Manner, mete
     })
 }
 
-fn output_columns(encoder: &Encoder, channels: &mut Channels) -> Result<Vec<Finish<ArrayRef>>> {
+fn output_columns(encoder: &Encoder, channels: &mut WeightColumns) -> Result<Vec<Finish<ArrayRef>>> {
     let query = &encoder.compiled.query;
     let mut columns: Vec<Finish<ArrayRef>> = Vec::new();
     match &query.output {
@@ -143,8 +149,8 @@ fn output_columns(encoder: &Encoder, channels: &mut Channels) -> Result<Vec<Fini
 }
 
 /// Which rows of a LEFT JOIN's table pass WHERE; the last is the row of NULLs.
-fn kept_rows(query: &faq::Query, atom: AtomId, channels: &mut Channels) -> Result<Live> {
-    let Role::Optional { keep: Some(keep) } = &query.atoms[atom].role else { return Ok(Live::All) };
+fn kept_rows(query: &faq::Query, atom: AtomId, channels: &mut WeightColumns) -> Result<SelectionMask> {
+    let Role::Optional { keep: Some(keep) } = &query.atoms[atom].role else { return Ok(SelectionMask::All) };
     let evaluated = channels.evaluate(&Factor { atom, expr: keep.clone() })?;
     let mut passes = truth(&evaluated.values)?;
     // A row on which the test fails is kept, so that it raises the error if it is ever joined.
@@ -152,15 +158,15 @@ fn kept_rows(query: &faq::Query, atom: AtomId, channels: &mut Channels) -> Resul
         channels.alarm(Default::default(), atom, &failure)?;
         passes = &passes | failure.rows.values();
     }
-    live_rows(&passes, channels.meter)
+    live_rows(&passes, channels.exec)
 }
 
 fn term(
     atom: &Atom,
     encoded: Encoded,
     (weights, default): (Weights, Weights),
-    kept: Live,
-    meter: &Meter,
+    kept: SelectionMask,
+    exec: &ExecContext,
 ) -> Result<Term> {
     let tuples = encoded.tuples;
     Ok(match atom.role {
@@ -168,14 +174,14 @@ fn term(
         _ if atom.ranged.is_some() => Term::negated(tuples, weights),
         Role::Bag if atom.row.is_some() => Term::Positive(Table { distinct: true, ..Table::bag(tuples, weights) }),
         Role::Bag => Term::Positive(Table::bag(tuples, weights)),
-        Role::Set | Role::Subtracted => Term::Positive(Table::set(tuples, weights, meter)?),
+        Role::Set | Role::Subtracted => Term::Positive(Table::set(tuples, weights, exec)?),
         Role::Negated => Term::negated(tuples, weights),
-        Role::Unequal => Term::negated(Table::set(tuples, weights.clone(), meter)?.tuples, weights),
+        Role::Unequal => Term::negated(Table::set(tuples, weights.clone(), exec)?.tuples, weights),
         Role::Optional { .. } => {
             let null_row = tuples.len;
             let default = Table::bag(Tuples::UNIT, default);
-            let live = if let Live::Some(flags) = &kept {
-                Live::tabulate(null_row, meter, |row| flags[row])?
+            let live = if let SelectionMask::Some(flags) = &kept {
+                SelectionMask::tabulate(null_row, exec, |row| flags[row])?
             } else {
                 kept.clone()
             };
@@ -183,7 +189,7 @@ fn term(
             if kept.get(null_row) {
                 Term::Override(listed, vec![Term::Positive(default)])
             } else {
-                Term::Positive(listed.without_dead(meter)?)
+                Term::Positive(listed.without_dead(exec)?)
             }
         }
     })

@@ -9,10 +9,10 @@ use arrow::compute::concat;
 use arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
 use datafusion_common::Result;
 use datafusion_common::hash_utils::{RandomState, create_hashes};
+use nonesuch_engine::parallel;
+use nonesuch_engine::{self as engine, ExecContext, Lease, MAX_ROWS, MORSEL};
 
 use super::footprint::Footprint;
-use crate::engine::{self, Lease, MAX_ROWS, MORSEL, Meter};
-use crate::parallel;
 
 const MOST_VIEW_BUFFERS: usize = 128;
 const ROWS_PER_VIEW_BUFFER: usize = 1024;
@@ -42,29 +42,29 @@ pub fn row_count<'a>(batches: impl IntoIterator<Item = &'a RecordBatch>) -> Resu
 pub fn concatenated<'a>(
     schema: &SchemaRef,
     parts: impl Iterator<Item = &'a RecordBatch>,
-    meter: &Meter,
+    exec: &ExecContext,
 ) -> Result<(RecordBatch, Lease)> {
     let parts: Vec<_> = parts.collect();
     let len = row_count(parts.iter().copied())?;
     let column = |i: usize| match parts.as_slice() {
         [] => Ok(new_null_array(schema.field(i).data_type(), 0)),
-        _ => joined_column(&parts.iter().map(|part| Arc::clone(part.column(i))).collect::<Vec<_>>(), meter),
+        _ => joined_column(&parts.iter().map(|part| Arc::clone(part.column(i))).collect::<Vec<_>>(), exec),
     };
     let batch = batch_of(Arc::clone(schema), parallel::try_map(0..schema.fields().len(), column)?, len)?;
-    hold(&batch, meter).map(|lease| (batch, lease))
+    hold(&batch, exec).map(|lease| (batch, lease))
 }
 
 /// `parts`, at least one, end to end.
-pub fn joined_column(parts: &[ArrayRef], meter: &Meter) -> Result<ArrayRef> {
+pub fn joined_column(parts: &[ArrayRef], exec: &ExecContext) -> Result<ArrayRef> {
     if let [only] = parts {
         return Ok(with_few_buffers(Arc::clone(only)));
     }
     let is_large = parts.iter().map(|part| part.len()).sum::<usize>() > MORSEL;
     if is_large && parallel::threads() > 1 && parts.iter().all(|part| part.data_type() == parts[0].data_type()) {
         match parts[0].data_type().primitive_width() {
-            Some(4) => return joined_on_all_cores(parts, u32::from_ne_bytes, meter),
-            Some(8) => return joined_on_all_cores(parts, u64::from_ne_bytes, meter),
-            Some(16) => return joined_on_all_cores(parts, i128::from_ne_bytes, meter),
+            Some(4) => return joined_on_all_cores(parts, u32::from_ne_bytes, exec),
+            Some(8) => return joined_on_all_cores(parts, u64::from_ne_bytes, exec),
+            Some(16) => return joined_on_all_cores(parts, i128::from_ne_bytes, exec),
             _ => {}
         }
     }
@@ -86,7 +86,7 @@ fn with_few_buffers(column: ArrayRef) -> ArrayRef {
 fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
     parts: &[ArrayRef],
     word: impl Fn([u8; WIDTH]) -> T + Sync,
-    meter: &Meter,
+    exec: &ExecContext,
 ) -> Result<ArrayRef> {
     let parts: Vec<ArrayData> = parts.iter().map(|part| part.to_data()).collect();
     let len = parts.iter().map(ArrayData::len).sum();
@@ -98,7 +98,7 @@ fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
         }
         pieces.push(&part.buffers()[0].as_chunks().0[part.offset()..][..part.len()]);
     }
-    let values = meter.concat_with(&pieces, |&bytes| word(bytes))?.into_vec();
+    let values = exec.concat_with(&pieces, |&bytes| word(bytes))?.into_vec();
     let column = ArrayData::builder(parts[0].data_type().clone()).len(len).nulls(nulls.finish());
     Ok(make_array(column.add_buffer(values.into()).build()?))
 }
@@ -130,8 +130,8 @@ pub fn is_pinned_by_take(column: &ArrayRef) -> bool {
     shares(&column.to_data())
 }
 
-pub fn hold(batch: &RecordBatch, meter: &Meter) -> Result<Lease> {
-    Ok(meter.hold(Footprint::default().add(batch)?)?)
+pub fn hold(batch: &RecordBatch, exec: &ExecContext) -> Result<Lease> {
+    Ok(exec.hold(Footprint::default().add(batch)?)?)
 }
 
 #[cfg(test)]
@@ -148,7 +148,7 @@ mod tests {
         let scattered = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>()).unwrap();
         assert_eq!(scattered.as_string_view().data_buffers().len(), 50);
         for parts in [&parts[..], std::slice::from_ref(&scattered)] {
-            let joined = joined_column(parts, &Meter::unlimited(1)).unwrap();
+            let joined = joined_column(parts, &ExecContext::unlimited(1)).unwrap();
             assert_eq!((&joined, joined.as_string_view().data_buffers().len()), (&scattered, 1));
         }
     }
@@ -162,7 +162,7 @@ mod tests {
             let [with_nulls, without] = [&with_nulls, &without].map(|column| cast(column, &data_type).unwrap());
             let parts = [without.slice(5, 901), with_nulls.slice(3, 69_000), without.slice(9, 0), without.slice(0, 2)];
             let wanted = concat(&parts.each_ref().map(AsRef::as_ref)).unwrap();
-            assert_eq!(&pool.install(|| joined_column(&parts, &Meter::unlimited(1))).unwrap(), &wanted);
+            assert_eq!(&pool.install(|| joined_column(&parts, &ExecContext::unlimited(1))).unwrap(), &wanted);
         }
     }
 }

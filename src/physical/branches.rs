@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use datafusion_common::{DataFusionError, Result};
 use itertools::Itertools;
+use nonesuch_engine::{self as engine, Comparison, ExecContext, Ranges, Table, Term, Test, Tuples, Weights, Widener};
 
+use super::annotation::comparisons::Compared;
+use super::annotation::weight_columns::{live_rows, truth};
 use super::batch::batch_of;
 use super::encoding::encode::Encoder;
-use super::weighing::channels::{live_rows, truth};
-use super::weighing::comparisons::Compared;
-use crate::engine::{self, Comparison, Meter, Ranges, Table, Term, Test, Tuples, Weights, Widener};
 use crate::faq::{self, AtomId, Form, Role, Schedule};
 
 pub struct Assembler<'a> {
@@ -28,7 +28,7 @@ pub struct Assembler<'a> {
     pub widened_rows: usize,
     /// Branches whose widening was too large.
     pub abandoned: usize,
-    pub meter: &'a Meter,
+    pub exec: &'a ExecContext,
 }
 
 /// What all branches are made of.
@@ -48,19 +48,19 @@ impl Assembler<'_> {
 
     /// Gives each `[NOT] EXISTS` with comparisons its form.
     fn with_ranges(&self, terms: Vec<Term>, Compared { comparisons, ranges }: Compared) -> Result<Atoms> {
-        let (query, meter) = (&self.encoder.compiled.query, self.meter);
+        let (query, exec) = (&self.encoder.compiled.query, self.exec);
         let terms = terms.into_iter().zip(&query.atoms).map(|(term, atom)| atom.ranged.is_none().then_some(term));
         let mut atoms = Atoms { terms: terms.collect(), comparisons, unwidened: BTreeMap::new() };
         for (id, ranges) in ranges {
             let negated = query.atoms[id].role == Role::Negated;
             match query.atoms[id].form() {
                 Some(Form::Probe(table)) if let Some(Term::Positive(rows)) = atoms.terms[*table].take() => {
-                    let passes = (ranges.test(negated, meter)?.passes)(&rows.tuples)?;
-                    atoms.terms[*table] = Some(Term::Positive(rows.filter(&passes, meter)?));
+                    let passes = (ranges.test(negated, exec)?.passes)(&rows.tuples)?;
+                    atoms.terms[*table] = Some(Term::Positive(rows.filter(&passes, exec)?));
                 }
                 Some(Form::Boxes { sides, keys }) => {
                     let keys = atoms.terms[*keys].as_ref().filter(|_| negated).map(|term| &term.table().tuples);
-                    let (boxes, comparisons) = ranges.boxes(sides, keys, meter)?;
+                    let (boxes, comparisons) = ranges.boxes(sides, keys, exec)?;
                     atoms.terms[id] =
                         Some(Term::Positive(Table { distinct: true, ..Table::bag(boxes, self.ones.clone()) }));
                     atoms.comparisons.extend(comparisons);
@@ -98,12 +98,10 @@ impl Assembler<'_> {
         for (&id, ranges) in &atoms.unwidened {
             match terms[id].take().filter(|_| widened.is_some()) {
                 Some(wider) => {
-                    terms[id] = Some(Term::negated(
-                        ranges.covered(wider.table().tuples.clone(), self.meter)?,
-                        self.ones.clone(),
-                    ))
+                    terms[id] =
+                        Some(Term::negated(ranges.covered(wider.table().tuples.clone(), self.exec)?, self.ones.clone()))
                 }
-                None => tests.push(ranges.test(true, self.meter)?),
+                None => tests.push(ranges.test(true, self.exec)?),
             }
         }
         let Schedule { steps, ranked, listing, .. } = widened.unwrap_or(&branch.schedule);
@@ -130,7 +128,7 @@ impl Assembler<'_> {
             let (mut wideners, mut cost) = (Vec::new(), 0);
             for (atom, added) in &widening.additions {
                 if let Some(term) = &mut terms[*atom] {
-                    let widener = Widener::new(term.table_mut(), added, &positives, self.meter)?;
+                    let widener = Widener::new(term.table_mut(), added, &positives, self.exec)?;
                     cost += if self.is_seeded { 1 } else { widener.estimate(self.limit)? };
                     wideners.push((*atom, widener));
                 }
@@ -159,7 +157,7 @@ impl Assembler<'_> {
             faq::Step::Eliminate(vars) => engine::Step::Eliminate(vars.clone()),
             faq::Step::Loop { listing, keep, .. } => engine::Step::Loop(listing.clone(), keep.clone()),
             faq::Step::Recount(var) => {
-                let tuples = Tuples::every_code(*var, self.encoder.dictionary(*var)?.domain, self.meter)?;
+                let tuples = Tuples::every_code(*var, self.encoder.dictionary(*var)?.domain, self.exec)?;
                 let weights = self.distinct_weights.clone();
                 engine::Step::Recount(self.recounted.clone(), Table { distinct: true, ..Table::bag(tuples, weights) })
             }
@@ -167,7 +165,7 @@ impl Assembler<'_> {
     }
 
     fn test(&self, number: usize) -> Test {
-        let (encoder, meter) = (Arc::clone(self.encoder), self.meter.clone());
+        let (encoder, exec) = (Arc::clone(self.encoder), self.exec.clone());
         let vars = encoder.compiled.query.residuals[number].vars.iter().map(|(var, _)| *var).collect();
         let passes = move |tuples: &Tuples| {
             let ((schema, expr), residual) =
@@ -177,7 +175,7 @@ impl Assembler<'_> {
             let batch =
                 batch_of(Arc::clone(schema), residual.vars.iter().map(decode).collect::<Result<_>>()?, tuples.len)?;
             let passes = truth(&expr.evaluate(&batch)?.into_array(tuples.len)?)?;
-            Ok(live_rows(&passes, &meter)?)
+            Ok(live_rows(&passes, &exec)?)
         };
         Test { vars, passes: Arc::new(passes) }
     }

@@ -10,13 +10,13 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::PhysicalExpr;
 use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue, internal_datafusion_err};
+use nonesuch_engine::parallel;
+use nonesuch_engine::{ExecContext, MORSEL};
 
 use super::batch::{batch_of, conformed, joined_column};
-use crate::engine::{MORSEL, Meter};
+use crate::compat::functions::with_exact_operations;
+use crate::compat::rules::with_lists_apart;
 use crate::faq::{BlockNode, Plan, Query, Residual, Role};
-use crate::functions::with_exact_operations;
-use crate::guards::with_lists_apart;
-use crate::parallel;
 
 #[derive(Debug)]
 pub struct Compiled {
@@ -137,10 +137,10 @@ impl Input {
     }
 
     /// The values of `expr` on `batches`, in parts for one thread each.
-    pub fn evaluate(&self, expr: &Expr, batches: &[RecordBatch], meter: &Meter) -> Result<Vec<ArrayRef>> {
+    pub fn evaluate(&self, expr: &Expr, batches: &[RecordBatch], exec: &ExecContext) -> Result<Vec<ArrayRef>> {
         let compiled = self.expression(expr)?;
         let part = |rows: RecordBatch| {
-            meter.work(rows.num_rows())?;
+            exec.work(rows.num_rows())?;
             values_on(&rows, compiled)
         };
         match expr {
@@ -151,7 +151,7 @@ impl Input {
 
     /// Evaluates `expr` on rows that the query may yet exclude, so errors are only noted.
     /// A batch that fails is halved until the failing rows stand alone.
-    pub fn attempt(&self, expr: &Expr, batches: &[RecordBatch], meter: &Meter) -> Result<Evaluated> {
+    pub fn attempt(&self, expr: &Expr, batches: &[RecordBatch], exec: &ExecContext) -> Result<Evaluated> {
         let compiled = self.expression(expr)?;
         let data_type = compiled.data_type(&self.schema)?;
         let attempt_slice = |rows: RecordBatch| -> Result<_> {
@@ -159,7 +159,7 @@ impl Input {
             let mut waiting = vec![rows];
             while let Some(rows) = waiting.pop() {
                 let len = rows.num_rows();
-                meter.work(len)?;
+                exec.work(len)?;
                 match values_on(&rows, compiled) {
                     Ok(values) => {
                         failed.append_n(len, false);
@@ -173,7 +173,7 @@ impl Input {
                     }
                 }
             }
-            Ok((joined_column(&parts, meter)?, failed.finish(), first_error))
+            Ok((joined_column(&parts, exec)?, failed.finish(), first_error))
         };
         let (mut parts, mut failed, mut first_error) = (Vec::new(), BooleanBufferBuilder::new(0), None);
         let slices =
@@ -184,7 +184,7 @@ impl Input {
             first_error = first_error.or(error);
         }
         let failure = first_error.map(|error| Failure { rows: failed.finish().into(), error: Arc::new(error) });
-        Ok(Evaluated { values: joined_column(&parts, meter)?, failure })
+        Ok(Evaluated { values: joined_column(&parts, exec)?, failure })
     }
 }
 

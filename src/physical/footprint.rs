@@ -5,8 +5,7 @@ use std::collections::HashSet;
 use arrow::array::{Array, ArrayData, AsArray, GenericByteViewArray, OffsetSizeTrait, RecordBatch, make_array};
 use arrow::datatypes::{ByteViewType, DataType};
 use datafusion_common::Result;
-
-use crate::engine::{Lease, Meter};
+use nonesuch_engine::{ExecContext, Lease};
 
 /// Measures batches that are held together. Each counts for its own part of a buffer that it shares, and a dictionary
 /// counts for the first that has it.
@@ -23,8 +22,8 @@ impl Footprint {
     }
 
     /// `batch`, with the bytes that it adds reserved.
-    pub fn hold(&mut self, batch: RecordBatch, meter: &Meter) -> Result<(RecordBatch, Lease)> {
-        let lease = meter.hold(self.add(&batch)?)?;
+    pub fn hold(&mut self, batch: RecordBatch, exec: &ExecContext) -> Result<(RecordBatch, Lease)> {
+        let lease = exec.hold(self.add(&batch)?)?;
         Ok((batch, lease))
     }
 

@@ -5,13 +5,14 @@
 //! | `operators` | what DataFusion runs, and the planner that makes it |
 //! | `compile` | a block's expressions, ready to run |
 //! | `encoding` | inputs to tuples of codes |
-//! | `weighing` | aggregates to weights, and totals to columns |
+//! | `annotation` | aggregates to weights, and totals to columns |
 //! | `assemble`, `branches` | atoms and a plan to the engine's answer |
 //! | `run` | a block on inputs that fit in memory |
 //! | `shards` | a block on inputs that do not |
 //! | `runtime`, `progress` | the thread pool, the memory pool, and how far a listing has come |
 //! | `batch`, `footprint` | small tools for Arrow |
 
+mod annotation;
 mod assemble;
 mod batch;
 mod branches;
@@ -23,14 +24,13 @@ mod progress;
 mod run;
 mod runtime;
 mod shards;
-mod weighing;
 
 pub use batch::batch_of;
 pub use compile::constant;
 pub use footprint::Footprint;
-pub use operators::{Elsewhere, Planner, block_metrics, setbacks};
+pub use operators::{Planner, RemoteExecutors, block_metrics, setbacks};
 pub use progress::{Listings, Progress};
-pub use runtime::{Unchanging, panic_message, thread_pool};
+pub use runtime::{CatalogLock, panic_message, thread_pool};
 
 /// What a cluster shares with the shards of one machine.
 #[cfg(feature = "cluster")]

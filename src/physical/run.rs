@@ -11,15 +11,15 @@ use datafusion_common::{DataFusionError, Result};
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use nonesuch_engine::ExecContext;
+use nonesuch_engine::parallel;
 
-use super::assemble::{Manner, Prepared, prepare};
+use super::assemble::{Prepared, RunOptions, prepare};
 use super::compile::Compiled;
 use super::encoding::load::load;
 use super::progress::{Listing, Listings};
 use super::runtime::{Job, Streams, is_exhausted};
-use crate::engine::Meter;
 use crate::faq::BlockNode;
-use crate::parallel;
 
 /// Rounds start at one batch, so that LIMIT pays for little more, and double up to this many for each core.
 const BATCHES_PER_THREAD: usize = 16;
@@ -56,9 +56,9 @@ impl Run {
     }
 
     /// Preprocesses `inputs`. If memory runs out, it is all free again when this returns.
-    pub async fn start(&self, inputs: Vec<Streams>, manner: Manner) -> Result<Batches> {
+    pub async fn start(&self, inputs: Vec<Streams>, run_options: RunOptions) -> Result<Batches> {
         let job = self.job()?;
-        match self.prepare(inputs, manner, &job).await {
+        match self.prepare(inputs, run_options, &job).await {
             Ok(prepared) => Ok(stream::once(self.clone().list(prepared, job)).flatten().boxed()),
             Err(error) => {
                 if is_exhausted(&error) {
@@ -69,16 +69,16 @@ impl Run {
         }
     }
 
-    async fn prepare(&self, inputs: Vec<Streams>, manner: Manner, job: &Job) -> Result<Prepared> {
+    async fn prepare(&self, inputs: Vec<Streams>, run_options: RunOptions, job: &Job) -> Result<Prepared> {
         let start = Instant::now();
         let loaded = load(&self.compiled, inputs, job).await?;
         let (input_rows, load_time) = (loaded.input_rows, start.elapsed());
-        let prepared = job.spawn(move |meter| prepare(loaded, manner, meter)).await?;
+        let prepared = job.spawn(move |exec| prepare(loaded, run_options, exec)).await?;
 
         self.metric().counter("input_rows", 0).add(input_rows);
         self.metric().subset_time("load_time", 0).add_duration(load_time);
         self.metric().subset_time("preprocessing_time", 0).add_elapsed(start + load_time);
-        self.metric().counter("preprocessing_steps", 0).add(job.meter.operations() as usize);
+        self.metric().counter("preprocessing_steps", 0).add(job.exec.operations() as usize);
         if self.compiled.plan.branches.iter().any(|branch| !branch.widenings.is_empty()) {
             self.metric().counter("widened_rows", 0).add(prepared.widened_rows);
             self.metric().counter("abandoned_widenings", 0).add(prepared.abandoned_widenings);
@@ -88,7 +88,7 @@ impl Run {
 
     async fn list(self, prepared: Prepared, job: Job) -> Batches {
         let listings = self.context.session_config().get_extension::<Listings>();
-        let lister = Lister {
+        let lister = BatchEnumerator {
             listing: listings.filter(|_| prepared.uncounted.is_some()).map(|listings| listings.start()),
             prepared,
             round: 1,
@@ -106,7 +106,7 @@ impl Run {
     }
 }
 
-struct Lister {
+struct BatchEnumerator {
     prepared: Prepared,
     listing: Option<Arc<Listing>>,
     /// The batches to make in the next round.
@@ -116,16 +116,16 @@ struct Lister {
     steps: Count,
 }
 
-impl Lister {
+impl BatchEnumerator {
     fn start(self, job: &Job) -> BoxFuture<'static, Result<(Vec<RecordBatch>, Option<Self>)>> {
         let most = BATCHES_PER_THREAD * job.threads();
-        job.spawn(move |meter| self.list(most, meter)).boxed()
+        job.spawn(move |exec| self.list(most, exec)).boxed()
     }
 
     /// One round of batches, and itself unless that was the last.
-    fn list(mut self, most: usize, meter: &Meter) -> Result<(Vec<RecordBatch>, Option<Self>)> {
+    fn list(mut self, most: usize, exec: &ExecContext) -> Result<(Vec<RecordBatch>, Option<Self>)> {
         let start = Instant::now();
-        let before = meter.operations() as usize;
+        let before = exec.operations() as usize;
         let Prepared { answer, finish, if_empty, .. } = &mut self.prepared;
         let (mut pending, mut finished) = (Vec::new(), false);
         while !finished && pending.len() < self.round && (pending.is_empty() || start.elapsed() < ROUND_TIME) {
@@ -137,20 +137,20 @@ impl Lister {
         if let Some(rows) = if_empty.take().filter(|_| pending.is_empty()) {
             pending.push(Box::new(|| Ok(rows)));
         }
-        let batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, meter))?;
+        let batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, exec))?;
         self.rows.add(batches.iter().map(RecordBatch::num_rows).sum());
         if let Some(listing) = &self.listing {
             listing.done.store(self.rows.value() as u64, Relaxed);
             // Progress is not worth failing for, if there is no memory to count in.
             if let Some(uncounted) =
-                self.prepared.uncounted.take_if(|_| self.rows.value() >= COUNTED_AFTER_BATCHES * meter.batch_size)
-                && let Ok(total) = uncounted.count(meter)
+                self.prepared.uncounted.take_if(|_| self.rows.value() >= COUNTED_AFTER_BATCHES * exec.batch_size)
+                && let Ok(total) = uncounted.count(exec)
             {
                 listing.total.get_or_init(|| total);
             }
         }
         self.time.add_elapsed(start);
-        self.steps.add(meter.operations() as usize - before);
+        self.steps.add(exec.operations() as usize - before);
         self.round = most.min(2 * self.round);
         Ok((batches, (!finished).then_some(self)))
     }

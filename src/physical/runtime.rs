@@ -14,29 +14,11 @@ use datafusion::prelude::SessionConfig;
 use datafusion_common::{DataFusionError, Result, internal_datafusion_err, resources_datafusion_err};
 use futures::channel::oneshot;
 use futures::future::{OptionFuture, try_join_all};
+use nonesuch_engine::{self as engine, Budget, ExecContext};
 use rayon::{ThreadPool, ThreadPoolBuilder};
-
-use crate::engine::{self, Budget, Meter};
 
 /// Listing recurses through one stage for each variable.
 const STACK_BYTES: usize = 64 << 20;
-
-impl From<engine::Error> for DataFusionError {
-    fn from(error: engine::Error) -> Self {
-        match error {
-            engine::Error::Caller(error) => error.downcast().map_or_else(Self::External, |error| *error),
-            engine::Error::Internal(why) => Self::Internal(why.into()),
-            engine::Error::TooManyRows => Self::ResourcesExhausted(error.to_string()),
-            engine::Error::Cancelled | engine::Error::OverAllowance => Self::Execution(error.to_string()),
-        }
-    }
-}
-
-impl From<DataFusionError> for engine::Error {
-    fn from(error: DataFusionError) -> Self {
-        Self::Caller(Box::new(error))
-    }
-}
 
 /// Whether `error` is for want of memory, or of numbers for a table's rows.
 pub fn is_exhausted(error: &DataFusionError) -> bool {
@@ -77,9 +59,9 @@ impl Budget for Reserved {
 }
 
 /// A session's lock on its tables, which planning shares so as to see all of a change or none.
-pub struct Unchanging(pub Arc<tokio::sync::RwLock<()>>);
+pub struct CatalogLock(pub Arc<tokio::sync::RwLock<()>>);
 
-impl Unchanging {
+impl CatalogLock {
     pub async fn during<T>(state: &SessionState, planning: impl Future<Output = T>) -> T {
         let unchanging = state.config().get_extension::<Self>();
         let _shared = OptionFuture::from(unchanging.as_ref().map(|lock| lock.0.read())).await;
@@ -130,7 +112,7 @@ pub fn thread_pool(threads: usize) -> Result<Arc<ThreadPool>> {
 
 /// One execution of an operator. Dropping it stops the work that it started.
 pub struct Job {
-    pub meter: Meter,
+    pub exec: ExecContext,
     pool: Arc<ThreadPool>,
     released: oneshot::Receiver<()>,
 }
@@ -141,7 +123,7 @@ impl Job {
         let pool = thread_pool(config.target_partitions())?;
         let (memory, (_signal, released)) =
             (MemoryConsumer::new(name).register(context.memory_pool()), oneshot::channel());
-        Ok(Self { meter: Meter::new(Arc::new(Reserved { memory, _signal }), config.batch_size()), pool, released })
+        Ok(Self { exec: ExecContext::new(Arc::new(Reserved { memory, _signal }), config.batch_size()), pool, released })
     }
 
     /// Stops the work, and waits until other threads have given its memory back.
@@ -159,12 +141,12 @@ impl Job {
     pub fn spawn<T, F>(&self, work: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
     where
         T: Send + 'static,
-        F: FnOnce(&Meter) -> Result<T> + Send + 'static,
+        F: FnOnce(&ExecContext) -> Result<T> + Send + 'static,
     {
         let (sender, receiver) = oneshot::channel();
-        let meter = self.meter.clone();
+        let exec = self.exec.clone();
         self.pool.spawn(move || {
-            let result = catch_unwind(AssertUnwindSafe(|| work(&meter)));
+            let result = catch_unwind(AssertUnwindSafe(|| work(&exec)));
             // Nobody listens once the query is dropped.
             let _ =
                 sender.send(result.unwrap_or_else(|panic| Err(internal_datafusion_err!("{}", panic_message(&*panic)))));
@@ -175,7 +157,7 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        self.meter.cancel();
+        self.exec.cancel();
     }
 }
 

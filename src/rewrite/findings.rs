@@ -5,7 +5,8 @@ use datafusion_common::DFSchema;
 use itertools::Itertools;
 
 use crate::faq::{Class, Cost, Engine, Finding, Growth, Output, Pick, Plan, Role};
-use crate::frontend::{Block, conjuncts, is_unique_on, join_conditions};
+use crate::frontend::{Block, is_unique_on, join_conditions};
+use crate::logical::conjuncts;
 
 /// A walk through fewer rows than this is not worth a word.
 const LONG_WALK: u64 = 1 << 16;

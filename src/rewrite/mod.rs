@@ -21,12 +21,11 @@ use datafusion_common::config::ConfigOptions;
 use itertools::Itertools;
 
 use self::walk::Walk;
+use crate::compat::functions::with_exact_operations;
 use crate::error::{Error, ErrorKind};
-use crate::faq::{AttemptNode, Engine, Report, Setback, Verdict, is_read_once};
-use crate::frontend::{
-    Caution, any_node_with_subqueries, map_inputs, normalize, respell, rewrite_expressions, sink_bounds,
-};
-use crate::functions::with_exact_operations;
+use crate::faq::{AdaptiveNode, Engine, ReplanReason, Report, Verdict, is_read_once};
+use crate::frontend::{DataHazards, canonicalize, normalize, sink_bounds};
+use crate::logical::{any_node_with_subqueries, map_inputs, rewrite_expressions};
 use crate::settings::Settings;
 
 /// Runs after type coercion, and before DataFusion would decorrelate anything.
@@ -53,7 +52,7 @@ struct Policy {
     engine: Engine,
     /// Whether DataFusion's joins may be tried on a block that is in the class.
     tries_joins: bool,
-    caution: Caution,
+    caution: DataHazards,
     rewords: bool,
     /// Whether a block may pick rows, and whether it may jump to them.
     ranks: bool,
@@ -62,38 +61,50 @@ struct Policy {
 }
 
 impl Policy {
-    fn new(plan: &LogicalPlan, config: &ConfigOptions, setbacks: &[Setback]) -> Self {
+    fn new(plan: &LogicalPlan, config: &ConfigOptions, setbacks: &[ReplanReason]) -> Self {
         let Settings { engine, setbacks: earlier, seed, .. } = Settings::of(config);
         let cannot_retry = any_node_with_subqueries(plan, &is_read_once);
         let met = |setback| cannot_retry || earlier.contains(&setback) || setbacks.contains(&setback);
         Self {
             engine,
             // Only hash joins and nested loops can be watched.
-            tries_joins: engine == Engine::Auto && !met(Setback::JoinGrew) && config.optimizer.prefer_hash_join,
-            caution: Caution { has_infinities: met(Setback::Infinity), has_failures: met(Setback::Failure) },
+            tries_joins: engine == Engine::Auto && !met(ReplanReason::JoinGrew) && config.optimizer.prefer_hash_join,
+            caution: DataHazards {
+                has_infinities: met(ReplanReason::Infinity),
+                has_failures: met(ReplanReason::Failure),
+            },
             rewords: matches!(engine, Engine::Auto | Engine::Linear),
-            ranks: matches!(engine, Engine::Auto | Engine::Linear) && !met(Setback::NoRanking),
-            jumps: !met(Setback::NoJump),
+            ranks: matches!(engine, Engine::Auto | Engine::Linear) && !met(ReplanReason::NoRanking),
+            jumps: !met(ReplanReason::NoJump),
             is_seeded: seed.is_some(),
         }
     }
 
     /// For a recursion, which cannot start again halfway.
     fn without_attempts(self) -> Self {
-        Self { tries_joins: false, caution: Caution { has_infinities: true, has_failures: true }, ranks: false, ..self }
+        Self {
+            tries_joins: false,
+            caution: DataHazards { has_infinities: true, has_failures: true },
+            ranks: false,
+            ..self
+        }
     }
 }
 
 /// The plan with our nodes in it, as it is after `setbacks`, and a report on each block. Rewriting it again changes
 /// no answer.
-pub fn rewrite(plan: LogicalPlan, config: &ConfigOptions, setbacks: &[Setback]) -> Result<(LogicalPlan, Vec<Report>)> {
+pub fn rewrite(
+    plan: LogicalPlan,
+    config: &ConfigOptions,
+    setbacks: &[ReplanReason],
+) -> Result<(LogicalPlan, Vec<Report>)> {
     let mut walk = Walk::new(Policy::new(&plan, config, setbacks));
     Ok((statement(plan, &mut walk)?, walk.reports))
 }
 
 /// What `plan` costs at worst. An attempt is given up after linear work, so that is the cost of the plan after it.
 pub fn verdict(plan: LogicalPlan, config: &ConfigOptions) -> Result<Verdict> {
-    let mut walk = Walk::new(Policy::new(&plan, config, &[Setback::JoinGrew]));
+    let mut walk = Walk::new(Policy::new(&plan, config, &[ReplanReason::JoinGrew]));
     statement(plan, &mut walk)?;
     Ok(walk.verdict)
 }
@@ -119,11 +130,11 @@ fn statement(plan: LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
         outcome => outcome?,
     };
     let setbacks = walk.setbacks.iter().copied().unique().collect_vec();
-    Ok(if setbacks.is_empty() { rewritten } else { AttemptNode::new(rewritten, original, setbacks).into() })
+    Ok(if setbacks.is_empty() { rewritten } else { AdaptiveNode::new(rewritten, original, setbacks).into() })
 }
 
 fn query(plan: &LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
-    let plan = if walk.policy.rewords { respell(plan.clone())? } else { plan.clone() };
+    let plan = if walk.policy.rewords { canonicalize(plan.clone())? } else { plan.clone() };
     let plan = if walk.policy.ranks { sink_bounds(plan)? } else { plan };
     let plan = walk.node(normalize(plan)?, Default::default())?;
     Ok(plan.transform_up_with_subqueries(|node| rewrite_expressions(node, &mut with_exact_operations))?.data)

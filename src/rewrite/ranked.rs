@@ -9,7 +9,8 @@ use super::place::Place;
 use super::walk::{Walk, choose};
 use super::{Policy, findings};
 use crate::faq::{Engine, Growth, Plan, SortKey};
-use crate::frontend::{Block, Ranked, Take, Wanted, columns_of, find_block, find_ranked, marks, project};
+use crate::frontend::{Block, Ranked, Take, Wanted, find_block, find_ranked, marks};
+use crate::logical::{columns_of, project};
 use crate::optimizer::{self, Choice};
 
 impl Walk {

@@ -8,11 +8,9 @@ use datafusion_common::Result;
 use super::place::Place;
 use super::{Policy, findings};
 use crate::error::{Error, ErrorKind};
-use crate::faq::{AttemptNode, BlockNode, Class, Engine, Obstacle, Plan, Report, Setback, Verdict, is_node};
-use crate::frontend::{
-    Above, Block, Found, Rewording, Unnesting, any_node, as_call, find_block, map_inputs, node_contains, rank,
-    spare_groups, with_fresh_schema,
-};
+use crate::faq::{AdaptiveNode, BlockNode, Class, Engine, Obstacle, Plan, ReplanReason, Report, Verdict, is_node};
+use crate::frontend::{Above, Block, Decomposition, Found, Unnesting, find_block, rank, spare_groups};
+use crate::logical::{any_node, as_call, map_inputs, node_contains, with_fresh_schema};
 use crate::optimizer::{self, Choice};
 
 pub struct Walk {
@@ -20,7 +18,7 @@ pub struct Walk {
     pub reports: Vec<Report>,
     pub verdict: Verdict,
     /// What the plan must not meet, if it is to be linear and right.
-    pub setbacks: Vec<Setback>,
+    pub setbacks: Vec<ReplanReason>,
     /// Why the next block lists its rows, though only a few of them are asked for.
     pub unranked: Option<String>,
     names: usize,
@@ -34,7 +32,7 @@ impl Walk {
 
     #[recursive::recursive]
     pub fn node(&mut self, mut plan: LogicalPlan, mut place: Place) -> Result<LogicalPlan> {
-        if is_node::<BlockNode>(&plan) || is_node::<AttemptNode>(&plan) {
+        if is_node::<BlockNode>(&plan) || is_node::<AdaptiveNode>(&plan) {
             // In a plan that is rewritten a second time, the scalar subqueries that we left below have become calls again.
             let has_calls = any_node(&plan, &|node| node_contains(node, &|part| as_call(part).is_some()));
             return if has_calls {
@@ -74,7 +72,7 @@ impl Walk {
 
     /// If `wanted`, has the statement planned again should one of DataFusion's joins grow.
     pub fn watch_joins(&mut self, wanted: bool) {
-        self.setbacks.extend(wanted.then_some(Setback::JoinGrew));
+        self.setbacks.extend(wanted.then_some(ReplanReason::JoinGrew));
     }
 
     /// Leaves the top node of `plan` to DataFusion, without its subqueries, and goes on below it.
@@ -107,7 +105,9 @@ impl Walk {
             is_ours |= matches!(choose(block, &plan, policy), Choice::Ours(_));
             plan.avoids_loop()
         };
-        if !policy.rewords || !Rewording::new(&mut is_linear, policy.caution, policy.ranks).falls_short(plan, found)? {
+        if !policy.rewords
+            || !Decomposition::new(&mut is_linear, policy.caution, policy.ranks).falls_short(plan, found)?
+        {
             return Ok(None);
         }
         // Rewording in full takes time, and a block that DataFusion is to try seldom needs it.
@@ -116,10 +116,10 @@ impl Walk {
                 && !matches!(choose(block, &optimizer::plan(&block.query, false), policy), Choice::Ours(_))
         };
         if policy.tries_joins && found.block.as_ref().is_some_and(|block| stays(block) && !block.hints.may_explode()) {
-            self.watch_joins(Rewording::can_start(plan, found)?);
+            self.watch_joins(Decomposition::can_start(plan, found)?);
             return Ok(None);
         }
-        let reworded = Rewording::new(&mut is_linear, policy.caution, policy.ranks).reword(plan, found)?;
+        let reworded = Decomposition::new(&mut is_linear, policy.caution, policy.ranks).reword(plan, found)?;
         self.watch_joins(reworded.is_some() && !is_ours);
         Ok(reworded.filter(|_| is_ours))
     }

@@ -22,9 +22,9 @@ use super::copy::choose_format;
 use super::files::{file_calls, open_call, show_user_tables};
 use super::values::mend_values;
 use super::view::{Source, View};
-use crate::catalog::{Catalog, Culprit, culprits};
+use crate::catalog::{Catalog, TypeConflict, culprits};
+use crate::compat::syntax::{Tables, mend, parse, referenced_tables};
 use crate::error::{Error, ErrorKind, Result};
-use crate::frontend::{Tables, mend, parse, referenced_tables};
 
 type Table = Arc<dyn TableProvider>;
 
@@ -44,7 +44,7 @@ impl<'a> Binder<'a> {
     }
 
     /// The cells that made text of the files' columns that the statement names.
-    pub fn suspects(&self) -> Vec<Culprit> {
+    pub fn suspects(&self) -> Vec<TypeConflict> {
         let all = self.found.values().flatten().flatten().flat_map(|table| culprits(table.as_ref()));
         all.filter(|culprit| self.texts.iter().any(|sql| culprit.is_named_in(sql))).cloned().sorted().dedup().collect()
     }
@@ -86,7 +86,7 @@ impl<'a> Binder<'a> {
             confine(state.to_mut(), named)?;
         }
         // A table that cannot be read is no fault if the statement only replaces it.
-        let plan = state.statement_to_plan(statement).await;
+        let plan = crate::compat::scalars::bind(&state, statement).await;
         let mut plan = plan.map_err(|error| fault.unwrap_or_else(|| self.naming_file(error.into(), &missing)))?;
         if is_disguised {
             restore_delete(&mut plan);

@@ -21,13 +21,13 @@ use tokio::runtime::{Builder, Runtime};
 use super::memory::{Pool, default_limit, environment};
 use super::rows::wait;
 use super::statement::Session;
-use super::{RowStream, Rows, Script, explain, install, semiring_function};
+use super::{RowStream, Rows, Script, explain, semiring_function};
 use crate::catalog::{Catalog, FileProgress, plain_batch, plain_schema};
 #[cfg(feature = "cluster")]
 use crate::cluster::Security;
+use crate::compat::syntax::extend_binder;
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
-use crate::frontend::extend_binder;
 use crate::functions::{ArgExtreme, BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
 use crate::physical::{Listings, Progress, panic_message, thread_pool};
 use crate::semiring::Semiring;
@@ -160,7 +160,7 @@ impl Database {
         }
         let pool = Arc::new(Pool::default());
         let context = SessionContext::new_with_config_rt(config, environment(&pool)?);
-        install(&context);
+        super::install::install_for_database(&context);
         extend_binder(&context)?;
         if let Some(default) = context.catalog("datafusion") {
             default.register_schema("public", Arc::clone(&catalog) as _)?;

@@ -17,7 +17,7 @@ use datafusion_common::tree_node::TreeNodeRecursion;
 
 use super::statement::drain;
 use crate::faq::{BlockNode, Report, Verdict, as_node, graphviz};
-use crate::physical::{Elsewhere, block_metrics, setbacks};
+use crate::physical::{RemoteExecutors, block_metrics, setbacks};
 use crate::rewrite::{self, Rewrite, rewrite};
 
 pub struct Request {
@@ -48,7 +48,7 @@ pub fn verdict(state: &SessionState, plan: LogicalPlan) -> Result<Verdict> {
 
 /// Where each block of `plan` would run, by its number, if the session has a cluster.
 fn places(plan: &LogicalPlan, state: &SessionState) -> Result<HashMap<usize, String>> {
-    let (elsewhere, mut places) = (state.config().get_extension::<Elsewhere>(), HashMap::new());
+    let (elsewhere, mut places) = (state.config().get_extension::<RemoteExecutors>(), HashMap::new());
     plan.apply_with_subqueries(|node| {
         let both = as_node::<BlockNode>(node).zip(elsewhere.as_ref());
         places.extend(both.map(|(block, elsewhere)| (block.number, elsewhere.0.describe(block, state))));

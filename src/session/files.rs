@@ -8,8 +8,8 @@ use datafusion::sql::parser::{DFParser, Statement};
 use sqlparser::ast;
 
 use crate::catalog::{Catalog, Format, table_name};
+use crate::compat::syntax::{FileCall, FileNames, take_file_calls};
 use crate::error::{Error, ErrorKind, Result};
-use crate::frontend::{FileCall, FileNames, take_file_calls};
 
 const USER_TABLES: &str =
     "SELECT * FROM information_schema.tables WHERE table_schema <> 'information_schema' ORDER BY 1, 2, 3";

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use datafusion::execution::{FunctionRegistry, SessionStateBuilder};
+use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::SessionContext;
 
-use super::rehearse::Rehearsing;
-use crate::functions::{SqlValue, arg_extremes, builtin_semirings, named_semiring};
-use crate::guards::guard;
+use super::dry_run::DryRunPlanner;
+use crate::compat::rules::guard;
+use crate::functions::{self, SqlValue, named_semiring};
 use crate::physical::Planner;
 use crate::rewrite::Rewrite;
 use crate::semiring::Semiring;
@@ -46,16 +46,20 @@ pub fn install(session: &SessionContext) {
         state.config_mut().options_mut().sql_parser.collect_spans = true;
         // Its physical expressions may be nullable where the logical ones are not, as `x IS TRUE` is.
         state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
-        let planner = Planner { previous: Arc::new(Rehearsing(Arc::clone(state.query_planner()))) };
+        let planner = Planner { previous: Arc::new(DryRunPlanner(Arc::clone(state.query_planner()))) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
         let builder = guard(&state, builder);
         *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
     }
-    let extremes = arg_extremes().into_iter().filter(|function| session.udaf(function.name()).is_err());
-    builtin_semirings().into_iter().chain(extremes).for_each(|function| session.register_udaf(function));
+    functions::register(session);
 }
 
 /// `semiring` as an aggregate function, for `SessionContext::register_udaf` after [`install`].
 pub fn semiring_function<S: Semiring<Weight: SqlValue, Output: SqlValue>>(name: &str, semiring: S) -> AggregateUDF {
     named_semiring(&name.to_ascii_lowercase(), semiring)
+}
+
+/// Does what [`install`] does, for the session of a `Database`, whose statements we also parse and bind.
+pub(super) fn install_for_database(session: &SessionContext) {
+    install(session);
 }

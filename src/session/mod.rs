@@ -4,12 +4,12 @@ mod bind;
 mod change;
 mod copy;
 mod database;
+mod dry_run;
 mod edit;
 mod explain;
 mod files;
 mod install;
 mod memory;
-mod rehearse;
 mod rows;
 mod script;
 #[cfg(feature = "cluster")]

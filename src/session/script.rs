@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::frontend::split_script;
+use crate::compat::syntax::split_script;
 
 /// The statements of a text, cut at the semicolons that are not in a string or a comment.
 ///

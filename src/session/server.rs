@@ -10,8 +10,8 @@ use super::statement::Session;
 use super::{Database, Options};
 use crate::cluster::{Client, Security, start_executor, start_scheduler};
 use crate::error::{Error, Result};
-use crate::faq::Setback;
-use crate::physical::Elsewhere;
+use crate::faq::ReplanReason;
+use crate::physical::RemoteExecutors;
 use crate::settings::Settings;
 
 /// A scheduler or an executor, which serves until it is dropped. See `docs/cluster.md`.
@@ -66,10 +66,10 @@ impl Session {
         let client = Client::connect(scheduler, security, Arc::clone(&self.catalog)).await?;
         let shared = self.context.state_ref();
         let mut state = shared.write();
-        state.config_mut().set_extension(Arc::new(Elsewhere(Box::new(client))));
+        state.config_mut().set_extension(Arc::new(RemoteExecutors(Box::new(client))));
         // DataFusion's joins would run on the client, so no block in the class is tried on them.
         if let Some(settings) = state.config_mut().options_mut().extensions.get_mut::<Settings>() {
-            settings.setbacks.push(Setback::JoinGrew);
+            settings.setbacks.push(ReplanReason::JoinGrew);
         }
         Ok(())
     }

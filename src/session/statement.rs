@@ -26,9 +26,9 @@ use super::database::caught;
 use super::explain;
 use super::memory::{Pool, collect_reserved, default_limit, fit_sorts};
 use super::view::Source;
-use crate::catalog::{Catalog, Culprit, Warning, find_corrupt, name_culprits, parquet_files, refresh, warnings};
+use crate::catalog::{Catalog, TypeConflict, Warning, find_corrupt, name_culprits, parquet_files, refresh, warnings};
 use crate::error::{Error, ErrorKind, Result};
-use crate::physical::{Unchanging, constant};
+use crate::physical::{CatalogLock, constant};
 use crate::settings::Settings;
 
 pub struct Session {
@@ -50,7 +50,7 @@ pub struct Running {
     pub warnings: Vec<Warning>,
     /// The Parquet files that it reads.
     files: Vec<PathBuf>,
-    suspects: Vec<Culprit>,
+    suspects: Vec<TypeConflict>,
 }
 
 impl Running {
@@ -84,13 +84,13 @@ struct Bound {
     plan: LogicalPlan,
     source: Source,
     /// The cells that may be why it meets text where it wants a number.
-    suspects: Vec<Culprit>,
+    suspects: Vec<TypeConflict>,
 }
 
 impl Session {
     pub fn new(context: SessionContext, catalog: Arc<Catalog>, pool: Arc<Pool>) -> Self {
         let (prepared, writing, swapping, naming) = Default::default();
-        context.state_ref().write().config_mut().set_extension(Arc::new(Unchanging(Arc::clone(&swapping))));
+        context.state_ref().write().config_mut().set_extension(Arc::new(CatalogLock(Arc::clone(&swapping))));
         Self { context, catalog, pool, prepared, writing, swapping, naming }
     }
 

@@ -14,7 +14,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_common::config::ConfigOptions;
 use datafusion_common::{DFSchema, Result, ScalarValue};
 
-use crate::guards::refresh_outer_types;
+use crate::compat::rules::refresh_outer_types;
 
 /// A statement as it was given, with the settings that say what its text means.
 #[derive(Debug, Clone)]

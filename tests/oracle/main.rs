@@ -18,10 +18,9 @@ mod merging;
 mod run;
 mod subject;
 
-use nonesuch::{Class, Engine, Report};
-
 use compare::check;
 use generate::Topic;
+use nonesuch::{Class, Engine, Report};
 
 /// Planning is mostly allocation, and a long run is mostly planning.
 #[cfg(feature = "cli")]

@@ -38,7 +38,7 @@ fn mutated_sql() {
         include_str!("../../sql_tests/negation/differences.sql"),
         include_str!("../../sql_tests/ranking/first.sql"),
         include_str!("../../sql_tests/comparisons/negations.sql"),
-        include_str!("../../sql_tests/wordings/splits.sql"),
+        include_str!("../../sql_tests/decomposition/splits.sql"),
     ];
     let scripts =
         scripts.map(|script| script.lines().filter(|line| !line.starts_with('.')).collect::<Vec<_>>().join("\n"));

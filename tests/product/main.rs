@@ -4,6 +4,7 @@ mod changes;
 mod command_line;
 #[path = "../common/mod.rs"]
 mod common;
+mod compat;
 mod encodings;
 mod files;
 mod fuzz;
@@ -13,7 +14,6 @@ mod large;
 mod library;
 mod limits;
 mod manual;
-mod mends;
 mod parquet;
 mod pieces;
 mod ranking;

@@ -21,7 +21,7 @@ use super::survey::{Findings, survey};
 use super::text::Fault;
 use super::totals::line_of_totals;
 use crate::catalog::input::Input;
-use crate::catalog::notes::{Culprit, Notes, Warning, literal};
+use crate::catalog::notes::{Notes, TypeConflict, Warning, literal};
 use crate::catalog::pieces::{Task, Tasks, each_file};
 use crate::catalog::streamed::{Contents, Read};
 use crate::error::{Error, Result};
@@ -89,7 +89,7 @@ pub async fn open(inputs: Vec<Input>, options: &CsvOptions) -> Result<Contents> 
         names.iter().zip(&evidence).filter_map(|(name, column)| Some((name, column.culprit()?)))
     {
         let (column, cell, path) = (name.clone(), cell.clone(), paths[place.part].clone());
-        notes.culprits.push(Culprit { column, cell, path, line: place.line });
+        notes.culprits.push(TypeConflict { column, cell, path, line: place.line });
     }
     let fields = names.iter().zip(&readings).map(|(name, reading)| Field::new(name, reading.data_type(), true));
     let schema = Arc::new(Schema::new(fields.collect_vec()));

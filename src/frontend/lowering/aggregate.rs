@@ -7,13 +7,13 @@ use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, when as case_when};
 use datafusion_common::DFSchema;
 use itertools::Itertools;
+use nonesuch_engine::semiring::Statistic;
 
 use super::cases::{Guards, Product, both, cases, is_number, polynomial, when};
 use super::equality::canonical;
 use crate::faq::{Case, Factor, Formula, Measure, Monomial, Shape, Var};
-use crate::frontend::expr::{is_local, tables_of};
 use crate::functions::{Named, implementation};
-use crate::semiring::Statistic;
+use crate::logical::{is_local, tables_of};
 
 /// A statistic multiplies its arguments out, so it has this many squared channels.
 const MOST_STATISTIC_TERMS: usize = 8;

@@ -12,8 +12,8 @@ use super::inputs::Inputs;
 use super::keys::{Joined, growth, rows};
 use super::negation::{Binding, Component, Reduced, open, reduce, reduce_negated};
 use crate::faq::{self, Atom, AtomId, Factor, Hints, Key, Output, Query, Residual, Role, Var, Variable};
-use crate::frontend::expr::{is_local, place_in, replace, table_of, tables_of};
-use crate::frontend::subquery::{Kind, as_call, has_call};
+use crate::logical::{Kind, as_call, has_call};
+use crate::logical::{is_local, place_in, replace, table_of, tables_of};
 
 /// Each difference multiplies the branches by its parts.
 const MOST_BRANCHES: usize = 256;

@@ -10,15 +10,13 @@ use itertools::Itertools;
 
 use super::aggregate::{Context, is_distinct, measure};
 use super::atoms::Lowering;
-use super::body::{Body, Caution, JoinId, Reader, Scope};
+use super::body::{Body, DataHazards, JoinId, Reader, Scope};
 use super::equality::can_be_variable;
 use super::order::{Take, Wanted};
 use super::outer_join::settle;
 use crate::faq::{Hints, Measure, Output, Query};
-use crate::frontend::expr::{
-    columns_of, contains, filter, inline, is_local, map_inputs, named, node_contains, project,
-};
-use crate::frontend::subquery::has_call;
+use crate::logical::has_call;
+use crate::logical::{columns_of, contains, filter, inline, is_local, map_inputs, named, node_contains, project};
 
 const MOST_ATOMS: usize = 256;
 const INFINITIES: &str = "multiplies sums that may hold infinities";
@@ -78,13 +76,13 @@ pub struct Found {
     pub unranked: Option<String>,
 }
 
-pub fn find_block(plan: &LogicalPlan, caution: Caution) -> Result<Found> {
+pub fn find_block(plan: &LogicalPlan, caution: DataHazards) -> Result<Found> {
     find(plan, None, caution)
 }
 
 /// The block that gives the `wanted` rows of `plan`, which is a projection of columns or has groups. Above it are the
 /// columns of `plan` and then the [`marks`].
-pub fn find_ranked(plan: &LogicalPlan, wanted: &Wanted, caution: Caution) -> Result<Found> {
+pub fn find_ranked(plan: &LogicalPlan, wanted: &Wanted, caution: DataHazards) -> Result<Found> {
     find(plan, Some(wanted), caution)
 }
 
@@ -93,7 +91,7 @@ pub fn marks() -> [Field; 2] {
     [Field::new("# place", DataType::UInt64, false), Field::new("# fraction", DataType::Float64, false)]
 }
 
-fn find(plan: &LogicalPlan, wanted: Option<&Wanted>, caution: Caution) -> Result<Found> {
+fn find(plan: &LogicalPlan, wanted: Option<&Wanted>, caution: DataHazards) -> Result<Found> {
     let (input, keys, aggregates) = match plan {
         // A key that is written twice is one column.
         LogicalPlan::Aggregate(aggregate) => {

@@ -12,9 +12,9 @@ use datafusion_common::{DFSchema, Result, TableReference, internal_datafusion_er
 use itertools::Itertools;
 
 use super::distinct::through_distinct;
-use crate::frontend::expr::{columns_of, conjuncts, filter, inline, is_correlated, is_repeatable, node_contains};
 use crate::frontend::normalize::{join_conditions, left_join};
-use crate::frontend::subquery::{Call, Kind, as_call, has_call};
+use crate::logical::{Call, Kind, as_call, has_call};
+use crate::logical::{columns_of, conjuncts, filter, inline, is_correlated, is_repeatable, node_contains};
 
 /// Stacked projections can double an expression at each level; past this size one is left opaque.
 pub const MOST_INLINED_NODES: usize = 2_000;
@@ -83,7 +83,7 @@ impl Body {
 
 /// What the data has been found to hold, or may hold if the query cannot be planned again.
 #[derive(Clone, Copy, Default)]
-pub struct Caution {
+pub struct DataHazards {
     /// Infinities, so that a product of sums cannot be multiplied out.
     pub has_infinities: bool,
     /// Rows on which a compared expression fails, so that it must wait for the join.
@@ -97,7 +97,7 @@ pub struct Scope {
     pub schema: DFSchema,
     /// Outer joins that cannot be atoms, and so are tables as a whole.
     pub opaque: BTreeSet<JoinId>,
-    pub caution: Caution,
+    pub caution: DataHazards,
     /// Whether a DISTINCT that is joined stays a table. A hash join needs it, even where no repeat could show.
     pub keeps_sets: bool,
 }
@@ -119,7 +119,7 @@ impl Scope {
             aliases: HashSet::new(),
             schema: DFSchema::empty(),
             opaque,
-            caution: Caution::default(),
+            caution: DataHazards::default(),
             keeps_sets: false,
         }
     }

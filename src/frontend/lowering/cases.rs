@@ -8,7 +8,7 @@ use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, 
 use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_common::{DFSchema, ScalarValue};
 
-use crate::frontend::expr::{is_local, push_not, replace};
+use crate::logical::{is_local, push_not, replace};
 
 const MOST_CASES: usize = 64;
 

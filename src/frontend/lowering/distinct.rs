@@ -6,9 +6,7 @@ use datafusion_common::Result;
 use super::body::{Body, Reader, Scope};
 use super::equality::{Comparison, canonical, unite};
 use super::outer_join::settle;
-use crate::frontend::expr::{
-    columns_of, distinct_names, filter, is_local, place_in, project, replace, table_of, tables_of,
-};
+use crate::logical::{columns_of, distinct_names, filter, is_local, place_in, project, replace, table_of, tables_of};
 
 /// Adds `SELECT DISTINCT * FROM input` to `body` as a join of one DISTINCT for each table, and
 /// gives its columns. That is right if the tables meet only in values that the output shows, as in

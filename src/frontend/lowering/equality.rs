@@ -5,8 +5,8 @@ use arrow::row::{RowConverter, SortField};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 use datafusion_common::{DFSchema, Result};
 
-use super::body::Caution;
-use crate::frontend::expr::{place_in, table_of};
+use super::body::DataHazards;
+use crate::logical::{place_in, table_of};
 
 /// The type in which values of `data_type` are compared with those of their kind.
 pub fn family(data_type: &DataType) -> DataType {
@@ -77,7 +77,7 @@ impl Comparison {
     }
 
     /// Whether it can be made on sorted values. With `caution` only if no side can fail.
-    pub fn can_be_sorted(&self, caution: Caution) -> bool {
+    pub fn can_be_sorted(&self, caution: DataHazards) -> bool {
         matches!(self.relation, Relation::Less { .. })
             && (!caution.has_failures || self.sides.iter().all(|side| side.try_as_col().is_some()))
     }

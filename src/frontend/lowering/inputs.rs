@@ -7,8 +7,8 @@ use datafusion_common::{Column, Result};
 
 use super::body::Table;
 use crate::faq::Query;
-use crate::frontend::expr::{filter, is_volatile, project, qualified, replace, replace_columns};
-use crate::frontend::subquery::as_call;
+use crate::logical::as_call;
+use crate::logical::{filter, is_volatile, project, qualified, replace, replace_columns};
 
 #[derive(Default)]
 pub struct Inputs(Vec<Input>);

@@ -26,7 +26,7 @@ mod ranged;
 
 pub use aggregate::{distinct_argument, is_distinct};
 pub use block::{Above, Block, Found, find_block, find_ranked, marks, may_join};
-pub use body::{Body, Caution, JoinId, MOST_INLINED_NODES, Reader, Scope, Table, lateral_call, size};
+pub use body::{Body, DataHazards, JoinId, MOST_INLINED_NODES, Reader, Scope, Table, lateral_call, size};
 pub use distinct::distinct_values;
 pub use equality::Comparison;
 pub use keys::is_unique_on;

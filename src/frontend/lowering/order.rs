@@ -10,7 +10,7 @@ use super::atoms::Lowering;
 use super::cases::polynomial;
 use super::equality::{can_be_variable, canonical};
 use crate::faq::{Operand, Output, Pick, Ranking, Role, SortKey, Ties, Var};
-use crate::frontend::expr::is_local;
+use crate::logical::is_local;
 
 /// Each term of a sum can be the first to be NULL, and each such case is laid out anew.
 const MOST_CASES: usize = 64;

@@ -4,8 +4,8 @@ use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use datafusion_common::{DFSchema, Result};
 
 use super::body::{Body, Scope, Table};
-use crate::frontend::expr::{null_like, replace_columns, table_of};
 use crate::frontend::normalize::exists;
+use crate::logical::{null_like, replace_columns, table_of};
 
 /// Turns each LEFT JOIN whose matches WHERE discards into NOT EXISTS, and each whose NULL row it
 /// discards into a plain table. `outputs` are the other expressions that read `body`.

@@ -4,14 +4,14 @@ use datafusion_common::Result;
 use itertools::Itertools;
 
 use super::atoms::Lowering;
-use super::negation::Limit;
+use super::negation::RangePredicate;
 use crate::faq::{self, Atom, Form, Key, Ranged, Role, Var, VarSet, Variable};
 
 impl Lowering<'_> {
     /// For the next atom, which reads the table `alias` and has these `keys`.
-    pub fn ranged(&mut self, alias: &str, limits: Vec<Limit>, keys: &[Key], negated: bool) -> Result<Ranged> {
-        let lowered = |Limit { text, inner, outer, inner_is_low, strict }| {
-            self.variable(&outer, true).map(|outer| faq::Limit { text, inner, outer, inner_is_low, strict })
+    pub fn ranged(&mut self, alias: &str, limits: Vec<RangePredicate>, keys: &[Key], negated: bool) -> Result<Ranged> {
+        let lowered = |RangePredicate { text, inner, outer, inner_is_low, strict }| {
+            self.variable(&outer, true).map(|outer| faq::RangePredicate { text, inner, outer, inner_is_low, strict })
         };
         let mut ranged = Ranged { limits: limits.into_iter().map(lowered).try_collect()?, form: Form::Widened };
         let (keys, outer): (VarSet, _) = (keys.iter().map(|key| key.var).collect(), ranged.outer_vars());

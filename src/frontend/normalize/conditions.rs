@@ -13,11 +13,12 @@ use datafusion_common::{DFSchema, Result, ScalarValue, plan_datafusion_err, plan
 use itertools::Itertools;
 
 use super::normalize_scope;
-use crate::frontend::expr::{
+use crate::compat::functions::{ROW_IN, RowIn};
+use crate::functions::{Named, as_first_value, expand_semiring, implementation};
+use crate::logical::{Kind, as_call, call, parameter};
+use crate::logical::{
     any_node, columns_of, contains, filter, is_outer_reference, is_repeatable, node_contains, project,
 };
-use crate::frontend::subquery::{Kind, as_call, call, parameter};
-use crate::functions::{Named, ROW_IN, RowIn, as_first_value, expand_semiring, implementation};
 
 /// A row of nullable columns can fail to differ in 3^n ways. Up to this many, each way has a copy of a small subquery.
 const MOST_COPIED_COLUMNS: usize = 3;

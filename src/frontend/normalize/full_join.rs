@@ -7,8 +7,8 @@ use datafusion_common::{Result, ScalarValue, not_impl_err};
 
 use super::hoist::compute_on;
 use super::joins::{lateral, semi_join};
-use crate::frontend::expr::{columns_of, contains, is_repeatable, join, named_as, project};
-use crate::frontend::subquery::as_call;
+use crate::logical::as_call;
+use crate::logical::{columns_of, contains, is_repeatable, join, named_as, project};
 
 /// Whether `expr` has a subquery that must be run for each row.
 pub fn has_dependent_call(expr: &Expr) -> bool {

@@ -3,8 +3,8 @@
 use datafusion::logical_expr::{Expr, LogicalPlan, Window};
 use datafusion_common::Result;
 
-use crate::frontend::expr::{columns_of, project, qualified, replace};
-use crate::frontend::subquery::{as_call, has_call};
+use crate::logical::{as_call, has_call};
+use crate::logical::{columns_of, project, qualified, replace};
 
 /// `input` with a column of `table` for each subquery that reads nothing else, and `exprs` in terms of those.
 pub fn compute_on(table: &str, input: LogicalPlan, exprs: Vec<Expr>) -> Result<(LogicalPlan, Vec<Expr>)> {

@@ -12,8 +12,8 @@ use datafusion_common::{Column, DFSchema, NullEquality, Result, plan_err};
 
 use super::full_join::{full_join, has_dependent_call};
 use super::outer_columns::outer_columns;
-use crate::frontend::expr::{columns_of, filter, inline, join, named, named_as, project, qualified, replace_columns};
-use crate::frontend::subquery::{Kind, as_call, call, has_call, parameter};
+use crate::logical::{Kind, as_call, call, has_call, parameter};
+use crate::logical::{columns_of, filter, inline, join, named, named_as, project, qualified, replace_columns};
 
 /// All of a join's conditions.
 pub fn join_conditions(join: &Join) -> Vec<Expr> {

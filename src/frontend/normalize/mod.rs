@@ -16,14 +16,11 @@ mod joins;
 mod order;
 mod outer_columns;
 mod scans;
-mod times;
 
 use datafusion::logical_expr::{Expr, LogicalPlan, WriteOp};
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{Result, plan_err};
-
 pub use joins::{exists, join_conditions, left_join};
-pub use times::is_far_timestamp;
 
 use self::conditions::{Needs, is_special, lift};
 use self::hoist::hoist_from_window;
@@ -31,9 +28,9 @@ use self::joins::{normalize_join, unmarked};
 use self::order::{in_order, settle_order, without_order};
 use self::outer_columns::{check_closed, reach_unselected};
 use self::scans::name_scans_apart;
-use self::times::{compare_times, is_cast_to_nanoseconds};
-use super::expr::{any_node, node_contains, rewrite_expressions, with_fresh_schema};
-use super::subquery::as_call;
+use crate::compat::scalars::{compare_times, is_cast_to_nanoseconds};
+use crate::logical::as_call;
+use crate::logical::{any_node, node_contains, rewrite_expressions, with_fresh_schema};
 
 pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
     let plan = normalize_query(name_scans_apart(plan)?)?;

@@ -9,8 +9,8 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, Limit, LogicalPlan, Lo
 use datafusion_common::tree_node::Transformed;
 use datafusion_common::{Column, Result};
 
-use crate::frontend::expr::{columns_of, filter, map_inputs, node_contains, project, rewrite_expressions};
-use crate::frontend::subquery::as_call;
+use crate::logical::as_call;
+use crate::logical::{columns_of, filter, map_inputs, node_contains, project, rewrite_expressions};
 
 /// The aggregates whose value depends on the order of their rows.
 const ORDERED_AGGREGATES: [&str; 5] = ["array_agg", "string_agg", "first_value", "last_value", "nth_value"];

@@ -4,8 +4,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Sort};
 use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_common::{Column, Result, plan_err};
 
-use crate::frontend::expr::{columns_of, place_in, project, replace};
-use crate::frontend::subquery::has_call;
+use crate::logical::has_call;
+use crate::logical::{columns_of, place_in, project, replace};
 
 /// The outer columns that `plan` reads, once its subqueries are calls.
 pub fn outer_columns(plan: &LogicalPlan) -> Result<Vec<Column>> {

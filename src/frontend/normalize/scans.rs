@@ -9,7 +9,7 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion_common::tree_node::Transformed;
 use datafusion_common::{Result, TableReference};
 
-use crate::frontend::expr::place_in;
+use crate::logical::place_in;
 
 pub fn name_scans_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut seen = Vec::new();

@@ -13,8 +13,8 @@ use itertools::Itertools;
 use super::Lower;
 use super::rows::{pick, read_by};
 use crate::faq::Ties;
-use crate::frontend::expr::{columns_of, conjuncts, constant, named_as, project};
 use crate::frontend::lowering::{Take, Wanted};
+use crate::logical::{columns_of, conjuncts, constant, named_as, project};
 
 /// The order of the rows that `aggregate` needs of a group, and which of them, if it needs few.
 pub fn picking(aggregate: &Expr, schema: &DFSchema) -> Option<(Vec<SortExpr>, Take)> {

@@ -8,9 +8,9 @@ use itertools::Itertools;
 
 use super::{Lower, Ranked};
 use crate::faq::{BlockNode, is_node};
-use crate::frontend::expr::{columns_of, inline, named, node_contains, null_like, project};
 use crate::frontend::lowering::{MOST_INLINED_NODES, Take, Wanted, size};
-use crate::frontend::subquery::as_call;
+use crate::logical::as_call;
+use crate::logical::{columns_of, inline, named, node_contains, null_like, project};
 
 /// Some columns, by number.
 pub type Places = BTreeSet<usize>;

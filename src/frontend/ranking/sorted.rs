@@ -9,8 +9,8 @@ use datafusion_common::{Result, ScalarValue};
 use super::Lower;
 use super::rows::{all, pick, read_by};
 use crate::faq::Ties;
-use crate::frontend::expr::{constant, map_inputs, with_fresh_schema};
 use crate::frontend::lowering::{Take, Wanted};
+use crate::logical::{constant, map_inputs, with_fresh_schema};
 
 /// Fewer rows are simply walked past, which works in any order and needs no widening.
 const FEWEST_JUMPED: u64 = 32;

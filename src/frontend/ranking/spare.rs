@@ -12,9 +12,9 @@ use itertools::Itertools;
 
 use super::rows::read_by;
 use super::sorted::{bounds, replace_under_projections, under_projections};
-use crate::frontend::expr::{columns_of, filter, inline, is_repeatable, project};
 use crate::frontend::normalize::exists;
-use crate::frontend::subquery::has_call;
+use crate::logical::has_call;
+use crate::logical::{columns_of, filter, inline, is_repeatable, project};
 
 /// `limit` over just the groups that it keeps, if the aggregate under it `lists_rows`.
 pub fn spare_groups(

@@ -11,10 +11,10 @@ use datafusion_common::{Column, Result, ScalarValue};
 use super::Lower;
 use super::rows::{Places, all, pick, read_by};
 use crate::faq::Ties;
-use crate::frontend::expr::{
+use crate::frontend::lowering::{Take, Wanted};
+use crate::logical::{
     any_node_with_subqueries, columns_of, conjuncts, constant, filter, map_inputs, named_as, project, with_fresh_schema,
 };
-use crate::frontend::lowering::{Take, Wanted};
 
 /// The one function of `window`, if it gives a row's place.
 fn placing(window: &Window) -> Option<(Box<WindowFunction>, Ties)> {

@@ -22,13 +22,13 @@ use datafusion::logical_expr::{
 use datafusion_common::tree_node::Transformed;
 use datafusion_common::{Column, DFSchema, Result, ScalarValue, TableReference, not_impl_err, plan_err};
 
-use super::{Call, Kind, as_call};
 use crate::faq::BindingsNode;
-use crate::frontend::expr::{
+use crate::frontend::normalize::join_conditions;
+use crate::logical::{Call, Kind, as_call};
+use crate::logical::{
     columns_of, constant, filter, is_correlated, join, map_inputs, named, named_as, project, qualified,
     rewrite_expressions,
 };
-use crate::frontend::normalize::join_conditions;
 
 /// The subquery of `call`, whose arguments read `outer`, as a closed plan. Its columns are the
 /// binding's number and, unless `only_existence` matters, the subquery's own.

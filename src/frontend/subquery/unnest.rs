@@ -15,14 +15,14 @@ use datafusion_common::{DFSchema, JoinConstraint, NullEquality, Result, TableRef
 use itertools::Itertools;
 
 use super::bind::bind;
-use super::{Call, Kind, as_call, has_call};
+use crate::compat::functions::nullable;
 use crate::faq::{ApplyKind, ApplyNode};
-use crate::frontend::expr::{
+use crate::frontend::lowering::{Body, Scope, distinct_values, lateral_call, open};
+use crate::logical::{Call, Kind, as_call, has_call};
+use crate::logical::{
     any_node, columns_of, conjuncts, draws_for_each_row, filter, is_work_table, map_inputs, node_contains, place_in,
     project, qualified, replace, rewrite_expressions, tables_of,
 };
-use crate::frontend::lowering::{Body, Scope, distinct_values, lateral_call, open};
-use crate::functions::nullable;
 
 /// Rewrites the plans of uncorrelated scalar subqueries, which stay expressions.
 pub type Rewrite<'a> = &'a mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>;

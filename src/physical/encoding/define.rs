@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion_common::{DataFusionError, Result};
+use nonesuch_engine::parallel;
+use nonesuch_engine::{ExecContext, Lease, SemiJoinFilter};
 
 use super::encode::{Encoded, Encoder};
-use crate::engine::{Lease, Meter, Sieve};
 use crate::faq::{AtomId, Role};
-use crate::parallel;
 use crate::physical::batch::row_count;
 use crate::physical::compile::Compiled;
 
@@ -22,7 +22,7 @@ pub struct Stretch {
 pub struct Defined {
     pub encoder: Arc<Encoder>,
     /// Each drops rows of an atom that its widening would drop later.
-    sieves: Vec<(AtomId, Sieve)>,
+    sieves: Vec<(AtomId, SemiJoinFilter)>,
 }
 
 impl Defined {
@@ -31,7 +31,7 @@ impl Defined {
     pub fn new(
         compiled: Arc<Compiled>,
         collected: impl Iterator<Item = (usize, Vec<(RecordBatch, Lease)>)>,
-        meter: &Meter,
+        exec: &ExecContext,
     ) -> Result<(Self, Vec<Stretch>)> {
         let (mut batches, mut leases): (Vec<_>, Vec<_>) =
             compiled.inputs.iter().map(|_| (Vec::new(), Vec::new())).unzip();
@@ -44,11 +44,11 @@ impl Defined {
         for (batches, input) in batches.iter_mut().zip(&compiled.inputs).filter(|(batches, _)| batches.is_empty()) {
             batches.push(RecordBatch::new_empty(Arc::clone(&input.schema)));
         }
-        let mut this = Self { encoder: Arc::new(Encoder::new(compiled, &batches, meter)?), sieves: Vec::new() };
+        let mut this = Self { encoder: Arc::new(Encoder::new(compiled, &batches, exec)?), sieves: Vec::new() };
         let whole =
-            |(input, (batches, _leases)): (usize, (Vec<RecordBatch>, Vec<Lease>))| this.encode(input, &batches, meter);
+            |(input, (batches, _leases)): (usize, (Vec<RecordBatch>, Vec<Lease>))| this.encode(input, &batches, exec);
         let stretches = parallel::try_map(batches.into_iter().zip(leases).enumerate(), whole)?;
-        match sieves(&this.encoder.compiled, &stretches, meter) {
+        match sieves(&this.encoder.compiled, &stretches, exec) {
             Ok(sieves) => this.sieves = sieves,
             Err(DataFusionError::ResourcesExhausted(_)) => {}
             Err(error) => return Err(error),
@@ -57,11 +57,11 @@ impl Defined {
     }
 
     /// Some more rows of `input`, in at least one batch.
-    pub fn encode(&self, input: usize, batches: &[RecordBatch], meter: &Meter) -> Result<Stretch> {
-        let mut atoms = self.encoder.encode(input, batches, meter)?;
+    pub fn encode(&self, input: usize, batches: &[RecordBatch], exec: &ExecContext) -> Result<Stretch> {
+        let mut atoms = self.encoder.encode(input, batches, exec)?;
         for (atom, piece) in &mut atoms {
             for (_, sieve) in self.sieves.iter().filter(|(sifted, _)| sifted == atom) {
-                piece.tuples = sieve.sift(piece.tuples.clone(), meter)?;
+                piece.tuples = sieve.sift(piece.tuples.clone(), exec)?;
             }
         }
         Ok(Stretch { rows: row_count(batches)?, atoms })
@@ -69,7 +69,7 @@ impl Defined {
 }
 
 /// For the atoms that are yet to be read and are nothing but tuples.
-fn sieves(compiled: &Compiled, stretches: &[Stretch], meter: &Meter) -> Result<Vec<(AtomId, Sieve)>> {
+fn sieves(compiled: &Compiled, stretches: &[Stretch], exec: &ExecContext) -> Result<Vec<(AtomId, SemiJoinFilter)>> {
     let pieces = || stretches.iter().flat_map(|stretch| &stretch.atoms);
     let bags = pieces().filter(|(atom, _)| compiled.query.atoms[*atom].role == Role::Bag);
     let (bags, mut sieves) = (bags.map(|(_, piece)| piece.tuples.clone()).collect::<Vec<_>>(), Vec::new());
@@ -78,7 +78,7 @@ fn sieves(compiled: &Compiled, stretches: &[Stretch], meter: &Meter) -> Result<V
     for (atom, piece) in pieces().filter(|(_, piece)| piece.tuples.len == 0 && piece.payload.is_none()) {
         let firsts = additions.clone().filter(|(widened, _)| widened == atom).filter_map(|(_, added)| added.first());
         for &var in firsts.collect::<BTreeSet<_>>() {
-            sieves.extend(Sieve::new(&piece.tuples.vars(), var, &bags, meter)?.map(|sieve| (*atom, sieve)));
+            sieves.extend(SemiJoinFilter::new(&piece.tuples.vars(), var, &bags, exec)?.map(|sieve| (*atom, sieve)));
         }
     }
     Ok(sieves)

@@ -15,15 +15,15 @@ use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use datafusion_common::Result;
 use datafusion_common::utils::normalize_float_zero;
+use nonesuch_engine::parallel::{self, split};
+use nonesuch_engine::{Buffer, ExecContext, Lease, NONE};
 
 use super::interner::{Interner, Keys};
 use super::offsets::{Offsets, integers};
 use super::sparse::Sparse;
-use crate::engine::{Buffer, Lease, Meter, NONE};
 use crate::functions::cast;
-use crate::parallel::{self, split};
+use crate::physical::annotation::numbers::is_ordinal;
 use crate::physical::batch::{column_bytes, is_pinned_by_take, joined_column};
-use crate::physical::weighing::numbers::is_ordinal;
 
 pub const NULL_CODE: u32 = 0;
 
@@ -41,24 +41,24 @@ enum Kind {
 }
 
 impl Kind {
-    fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, meter: &Meter) -> Result<Self> {
+    fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Self> {
         if is_ordinal(data_type)
-            && let Some(offsets) = Offsets::new(parts, kin, data_type, meter)?
+            && let Some(offsets) = Offsets::new(parts, kin, data_type, exec)?
         {
             return Ok(Self::Offsets(offsets));
         }
-        let values = normalize_float_zero(&cast(&joined_column(parts, meter)?, data_type)?);
-        let column = meter.reserve(column_bytes(&values)?)?;
+        let values = normalize_float_zero(&cast(&joined_column(parts, exec)?, data_type)?);
+        let column = exec.reserve(column_bytes(&values)?)?;
         if is_ordinal(data_type) {
-            let (codes, firsts) = Sparse::new(&integers(&values)?, meter)?;
-            let _lease = meter.reserve(firsts.len() * size_of::<i64>())?;
+            let (codes, firsts) = Sparse::new(&integers(&values)?, exec)?;
+            let _lease = exec.reserve(firsts.len() * size_of::<i64>())?;
             return Ok(Self::Integers { codes, values: after_null(&values, firsts)?, _lease });
         }
         let converter = (*data_type != DataType::Utf8View)
             .then(|| RowConverter::new(vec![SortField::new(data_type.clone())]))
             .transpose()?;
         let keys = Keys::new(&values, converter.as_ref())?;
-        let (table, firsts) = Interner::new(&keys, values.len(), values.logical_nulls().as_ref(), meter)?;
+        let (table, firsts) = Interner::new(&keys, values.len(), values.logical_nulls().as_ref(), exec)?;
         let (values, _pinned) = (after_null(&values, firsts)?, is_pinned_by_take(&values).then_some(column));
         Ok(Self::Hashed { table: Box::new(table), values, converter, _pinned })
     }
@@ -78,8 +78,8 @@ fn after_null(values: &ArrayRef, mut firsts: Vec<u32>) -> Result<ArrayRef> {
 
 impl Dictionary {
     /// Codes for the column in `parts`, of which there is at least one. Values in `kin` may get codes too.
-    pub fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, meter: &Meter) -> Result<Self> {
-        let kind = Kind::new(parts, kin, data_type, meter)?;
+    pub fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Self> {
+        let kind = Kind::new(parts, kin, data_type, exec)?;
         let domain = match &kind {
             Kind::Offsets(offsets) => offsets.span as usize + 1,
             Kind::Integers { values, .. } | Kind::Hashed { values, .. } => values.len(),
@@ -89,11 +89,11 @@ impl Dictionary {
     }
 
     /// The code of each value in `parts`, or [`NONE`] if the defining column cannot have it.
-    pub fn encode(&self, parts: &[ArrayRef], meter: &Meter) -> Result<Buffer<u32>> {
+    pub fn encode(&self, parts: &[ArrayRef], exec: &ExecContext) -> Result<Buffer<u32>> {
         let lengths = || parts.iter().map(|part| part.len());
-        let mut codes = meter.filled(lengths().sum(), 0)?;
+        let mut codes = exec.filled(lengths().sum(), 0)?;
         parallel::try_map(parts.iter().zip(split(&mut codes, lengths())), |(part, codes)| {
-            meter.work(part.len())?;
+            exec.work(part.len())?;
             self.encode_part(part, codes)
         })?;
         Ok(codes)

@@ -8,14 +8,14 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use datafusion::logical_expr::Expr;
 use datafusion_common::{Result, internal_datafusion_err};
+use nonesuch_engine::parallel;
+use nonesuch_engine::{Buffer, Column, ExecContext, Lease, MORSEL, NONE, SelectionMask, Tuples};
 
 use super::dictionary::{Dictionary, NULL_CODE};
-use crate::engine::{Buffer, Column, Lease, Live, MORSEL, Meter, NONE, Tuples};
 use crate::faq::{AtomId, Key, Role, Var};
-use crate::parallel;
+use crate::physical::annotation::weight_columns::{live_rows, truth};
 use crate::physical::batch::{batch_of, column_bytes, hold, is_pinned_by_take, joined_column, row_count, with_columns};
 use crate::physical::compile::{Compiled, Evaluated, Failure, Input};
-use crate::physical::weighing::channels::{live_rows, truth};
 
 /// An atom's rows that can be in an answer.
 pub struct Encoded {
@@ -43,7 +43,7 @@ struct Source<'a> {
 
 impl Encoder {
     /// By input, `batches` has the whole of every one that is in FROM, in at least one batch.
-    pub fn new(compiled: Arc<Compiled>, batches: &[Vec<RecordBatch>], meter: &Meter) -> Result<Self> {
+    pub fn new(compiled: Arc<Compiled>, batches: &[Vec<RecordBatch>], exec: &ExecContext) -> Result<Self> {
         let query = &compiled.query;
         let rows = batches.iter().map(row_count).collect::<Result<Vec<_>>>()?;
         let (mut sources, mut source_of) = (Vec::<Source>::new(), Vec::new());
@@ -66,10 +66,10 @@ impl Encoder {
             }));
         }
         let build = |Source { input, key, kin }: &Source| -> Result<_> {
-            let values = |key: &Key| Ok(key_values(&compiled.inputs[*input], key, &batches[*input], meter)?.0);
+            let values = |key: &Key| Ok(key_values(&compiled.inputs[*input], key, &batches[*input], exec)?.0);
             let kin = kin.iter().filter(|key| key.expr.try_as_col().is_some()).map(|key| values(key));
             let kin = kin.collect::<Result<Vec<_>>>()?.concat();
-            Ok(Arc::new(Dictionary::new(&values(key)?, &kin, &query.variables[key.var].data_type, meter)?))
+            Ok(Arc::new(Dictionary::new(&values(key)?, &kin, &query.variables[key.var].data_type, exec)?))
         };
         let built = parallel::try_map(sources.iter(), build)?;
         let dictionaries =
@@ -83,10 +83,10 @@ impl Encoder {
     }
 
     /// The rows of `batches`, of which there is at least one, for each atom that reads `input`.
-    pub fn encode(&self, input: usize, batches: &[RecordBatch], meter: &Meter) -> Result<Vec<(AtomId, Encoded)>> {
+    pub fn encode(&self, input: usize, batches: &[RecordBatch], exec: &ExecContext) -> Result<Vec<(AtomId, Encoded)>> {
         let mut shared = Shared::default();
         let atoms = (0..self.compiled.payloads.len()).filter(|&atom| self.compiled.query.atoms[atom].input == input);
-        atoms.map(|atom| Ok((atom, self.encode_atom(atom, batches, &mut shared, meter)?))).collect()
+        atoms.map(|atom| Ok((atom, self.encode_atom(atom, batches, &mut shared, exec)?))).collect()
     }
 
     fn encode_atom<'a>(
@@ -94,13 +94,14 @@ impl Encoder {
         id: AtomId,
         batches: &[RecordBatch],
         shared: &mut Shared<'a>,
-        meter: &Meter,
+        exec: &ExecContext,
     ) -> Result<Encoded> {
         let atom = &self.compiled.query.atoms[id];
         let (input, len) = (&self.compiled.inputs[atom.input], row_count(batches)?);
-        let (mut tuples, mut keep, mut failures) = (Tuples { columns: Vec::new(), len }, Live::All, Vec::new());
+        let (mut tuples, mut keep, mut failures) =
+            (Tuples { columns: Vec::new(), len }, SelectionMask::All, Vec::new());
         if let Some(filter) = &atom.filter {
-            keep = live_rows(&truth(&joined_column(&input.evaluate(filter, batches, meter)?, meter)?)?, meter)?;
+            keep = live_rows(&truth(&joined_column(&input.evaluate(filter, batches, exec)?, exec)?)?, exec)?;
         }
         for key in &atom.keys {
             let dictionary = self.dictionary(key.var)?;
@@ -111,8 +112,8 @@ impl Encoder {
             let codes = match known {
                 Some(known) => Arc::clone(&known.codes),
                 None => {
-                    let (values, failure) = key_values(input, key, batches, meter)?;
-                    let codes = Arc::new(dictionary.encode(&values, meter)?);
+                    let (values, failure) = key_values(input, key, batches, exec)?;
+                    let codes = Arc::new(dictionary.encode(&values, exec)?);
                     match failure {
                         Some(failure) => failures.push(failure),
                         None => shared.keys.push(EncodedKey { expr: &key.expr, dictionary, codes: Arc::clone(&codes) }),
@@ -121,37 +122,37 @@ impl Encoder {
                 }
             };
             let dropped = if key.keeps_null { NONE } else { NULL_CODE };
-            if !matches!(keep, Live::None) {
-                keep =
-                    keep.and(Live::passing(&codes, meter, move |code| (code != NONE) & (code != dropped))?, meter)?;
+            if !matches!(keep, SelectionMask::None) {
+                keep = keep
+                    .and(SelectionMask::passing(&codes, exec, move |code| (code != NONE) & (code != dropped))?, exec)?;
             }
             match tuples.column(key.var) {
                 Ok(first) => {
-                    keep = keep.and(Live::tabulate(len, meter, |row| first.codes[row] == codes[row])?, meter)?
+                    keep = keep.and(SelectionMask::tabulate(len, exec, |row| first.codes[row] == codes[row])?, exec)?
                 }
                 Err(_) => tuples.columns.push(Column { var: key.var, domain: dictionary.domain, codes }),
             }
         }
 
-        let payload = self.compiled.payloads[id].as_ref().map(|payload| shared.payload(payload, batches, meter));
+        let payload = self.compiled.payloads[id].as_ref().map(|payload| shared.payload(payload, batches, exec));
         let (mut payload, mut leases) =
             payload.transpose()?.map_or((None, Vec::new()), |(rows, leases)| (Some(rows), leases));
-        if let Some(rows) = keep.rows(len, meter)? {
-            tuples = tuples.gather(&rows, meter)?;
+        if let Some(rows) = keep.rows(len, exec)? {
+            tuples = tuples.gather(&rows, exec)?;
             let rows = LazyCell::new(|| UInt32Array::from(rows.to_vec()));
             if let Some(payload) = &mut payload {
                 *payload = with_columns(payload, tuples.len, |column| Ok(take(column, &*rows, None)?))?;
                 if !payload.columns().iter().any(is_pinned_by_take) {
                     leases.clear();
                 }
-                leases.push(Arc::new(hold(payload, meter)?));
+                leases.push(Arc::new(hold(payload, exec)?));
             }
             for failure in &mut failures {
                 failure.rows = take(&failure.rows, &*rows, None)?.as_boolean().clone();
             }
         }
         if let Some(var) = atom.row {
-            tuples.columns.push(Column::new(var, tuples.len, meter.tabulate(tuples.len, |row| row as u32)?));
+            tuples.columns.push(Column::new(var, tuples.len, exec.tabulate(tuples.len, |row| row as u32)?));
         }
         Ok(Encoded { tuples, payload, failures, leases })
     }
@@ -176,13 +177,13 @@ impl Shared<'_> {
         &mut self,
         wanted: &Input,
         batches: &[RecordBatch],
-        meter: &Meter,
+        exec: &ExecContext,
     ) -> Result<(RecordBatch, Vec<Arc<Lease>>)> {
         for &number in &wanted.columns {
             if let Entry::Vacant(slot) = self.columns.entry(number) {
                 let parts: Vec<_> = batches.iter().map(|batch| Arc::clone(batch.column(number))).collect();
-                let column = joined_column(&parts, meter)?;
-                let lease = meter.hold(column_bytes(&column)?)?;
+                let column = joined_column(&parts, exec)?;
+                let lease = exec.hold(column_bytes(&column)?)?;
                 slot.insert((column, Arc::new(lease)));
             }
         }
@@ -195,12 +196,12 @@ fn key_values(
     input: &Input,
     key: &Key,
     batches: &[RecordBatch],
-    meter: &Meter,
+    exec: &ExecContext,
 ) -> Result<(Vec<ArrayRef>, Option<Failure>)> {
     if !key.deferred {
-        return Ok((input.evaluate(&key.expr, batches, meter)?, None));
+        return Ok((input.evaluate(&key.expr, batches, exec)?, None));
     }
-    let Evaluated { values, failure } = input.attempt(&key.expr, batches, meter)?;
+    let Evaluated { values, failure } = input.attempt(&key.expr, batches, exec)?;
     let starts = (0..values.len().max(1)).step_by(MORSEL);
     Ok((starts.map(|start| values.slice(start, MORSEL.min(values.len() - start))).collect(), failure))
 }

@@ -15,9 +15,9 @@ use arrow::buffer::NullBuffer;
 use arrow::row::{RowConverter, Rows};
 use datafusion_common::{Result, resources_datafusion_err};
 use foldhash::fast::RandomState;
+use nonesuch_engine::{Buffer, ExecContext, Lease, NONE};
 
 use super::probing::{doubled, probe};
-use crate::engine::{Buffer, Lease, Meter, NONE};
 
 const BLOCK: usize = 256;
 /// Entries start at multiples of this, and their code and length take as much.
@@ -57,13 +57,13 @@ pub struct Interner {
 
 impl Interner {
     /// The codes of the `len` `keys`, and for each code from 1 on the first row that has it.
-    pub fn new(keys: &Keys, len: usize, nulls: Option<&NullBuffer>, meter: &Meter) -> Result<(Self, Vec<u32>)> {
-        let slots = meter.filled(4 * BLOCK, EMPTY)?;
+    pub fn new(keys: &Keys, len: usize, nulls: Option<&NullBuffer>, exec: &ExecContext) -> Result<(Self, Vec<u32>)> {
+        let slots = exec.filled(4 * BLOCK, EMPTY)?;
         let mut this = Self { state: RandomState::default(), slots, entries: vec![0; UNIT], leases: Vec::new() };
         let (mut firsts, mut reserved) = (Vec::new(), 0);
         for start in (0..len).step_by(BLOCK) {
             if 2 * (firsts.len() + BLOCK) > this.slots.len() {
-                this.slots = doubled(&this.slots, EMPTY, |slot| (slot >> 32) as usize, meter)?;
+                this.slots = doubled(&this.slots, EMPTY, |slot| (slot >> 32) as usize, exec)?;
             }
             let hashes = this.hashes(keys, start, BLOCK.min(len - start));
             this.fetch(&hashes);
@@ -77,9 +77,9 @@ impl Interner {
             // The rest is for `firsts`, and for the values that the caller takes by them.
             let used = this.entries.capacity() + 24 * firsts.len();
             if used > reserved + (1 << 20) {
-                this.leases.push(meter.hold(used - std::mem::replace(&mut reserved, used))?);
+                this.leases.push(exec.hold(used - std::mem::replace(&mut reserved, used))?);
             }
-            meter.work(BLOCK)?;
+            exec.work(BLOCK)?;
         }
         Ok((this, firsts))
     }

@@ -10,10 +10,10 @@
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
 use arrow::datatypes::DataType;
 use datafusion_common::Result;
+use nonesuch_engine::parallel;
+use nonesuch_engine::{Buffer, ExecContext, NONE};
 
-use crate::engine::{Buffer, Meter, NONE};
 use crate::functions::cast;
-use crate::parallel;
 
 pub struct Offsets {
     least: i64,
@@ -39,9 +39,9 @@ pub fn integers(values: &dyn Array) -> Result<Int64Array> {
     Ok(cast(values, &DataType::Int64)?.as_primitive().clone())
 }
 
-fn ends(parts: &[ArrayRef], data_type: &DataType, meter: &Meter) -> Result<Ends> {
+fn ends(parts: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Ends> {
     let of_part = |part: &ArrayRef| -> Result<_> {
-        meter.work(part.len())?;
+        exec.work(part.len())?;
         let (part, widened) = (integers(&cast(part, data_type)?)?, |ends, value| hull(ends, (value, value)));
         Ok(match part.null_count() {
             0 => part.values().iter().copied().fold(NO_ENDS, widened),
@@ -54,24 +54,24 @@ fn ends(parts: &[ArrayRef], data_type: &DataType, meter: &Meter) -> Result<Ends>
 impl Offsets {
     /// Codes for the column in `parts`, unless its integers lie too far apart. If it costs few more
     /// codes, the values in `kin` get theirs too, which spares copying their table to drop a few rows.
-    pub fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, meter: &Meter) -> Result<Option<Self>> {
+    pub fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Option<Self>> {
         let (mut range, rows) =
-            (ends(parts, data_type, meter)?, parts.iter().map(|part| part.len() as u64).sum::<u64>());
+            (ends(parts, data_type, exec)?, parts.iter().map(|part| part.len() as u64).sum::<u64>());
         if width(range) >= (16 * rows + 1024).min(rows + (1 << 26)) {
             return Ok(None);
         }
         let mut present = None;
         if width(range) > rows + rows / 2 {
-            let flags = present.insert(meter.filled(width(range) as usize + 2, false)?);
+            let flags = present.insert(exec.filled(width(range) as usize + 2, false)?);
             for part in parts {
-                meter.work(part.len())?;
+                exec.work(part.len())?;
                 integers(&cast(part, data_type)?)?
                     .iter()
                     .flatten()
                     .for_each(|value| flags[value.abs_diff(range.0) as usize + 1] = true);
             }
         } else {
-            let wider = hull(range, ends(kin, data_type, meter)?);
+            let wider = hull(range, ends(kin, data_type, exec)?);
             if width(wider) <= width(range) + width(range) / 8 {
                 range = wider;
             }
@@ -113,7 +113,7 @@ mod tests {
 
     fn codes(column: &[i64], kin: &[i64], probes: &[i64]) -> Vec<u32> {
         let parts = |integers: &[i64]| [Arc::new(Int64Array::from(integers.to_vec())) as ArrayRef];
-        let offsets = Offsets::new(&parts(column), &parts(kin), &DataType::Int64, &Meter::unlimited(1));
+        let offsets = Offsets::new(&parts(column), &parts(kin), &DataType::Int64, &ExecContext::unlimited(1));
         let mut codes = vec![0; probes.len()];
         offsets.unwrap().unwrap().find(probes, &mut codes);
         codes

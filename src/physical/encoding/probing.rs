@@ -1,6 +1,6 @@
 //! Linear probing, over a power of two of slots of which some are empty.
 
-use crate::engine::{Buffer, MORSEL, Meter, Result};
+use nonesuch_engine::{Buffer, ExecContext, MORSEL, Result};
 
 /// The first place, from that of `hash` on, whose slot passes `stops`. An empty slot must pass.
 #[inline]
@@ -17,11 +17,11 @@ pub fn doubled<T: Copy + PartialEq + Send + Sync>(
     slots: &[T],
     empty: T,
     hash: impl Fn(T) -> usize,
-    meter: &Meter,
+    exec: &ExecContext,
 ) -> Result<Buffer<T>> {
-    let mut larger = meter.filled(2 * slots.len(), empty)?;
+    let mut larger = exec.filled(2 * slots.len(), empty)?;
     for slots in slots.chunks(MORSEL) {
-        meter.work(slots.len())?;
+        exec.work(slots.len())?;
         for &slot in slots.iter().filter(|&&slot| slot != empty) {
             let at = probe(&larger, hash(slot), |other| other == empty);
             larger[at] = slot;

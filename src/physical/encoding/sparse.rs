@@ -11,9 +11,9 @@ use std::hash::BuildHasher;
 
 use arrow::array::{Array, Int64Array};
 use foldhash::quality::RandomState;
+use nonesuch_engine::{Buffer, ExecContext, NONE, Result};
 
 use super::probing::{doubled, probe};
-use crate::engine::{Buffer, Meter, NONE, Result};
 
 const BLOCK: usize = 256;
 /// Up to this many slots fit the cache even if few are in use, which spares most collisions.
@@ -27,14 +27,14 @@ pub struct Sparse {
 
 impl Sparse {
     /// The codes of `integers`, and for each code from 1 on the first row that has it.
-    pub fn new(integers: &Int64Array, meter: &Meter) -> Result<(Self, Vec<u32>)> {
+    pub fn new(integers: &Int64Array, exec: &ExecContext) -> Result<(Self, Vec<u32>)> {
         let len = (4 * integers.len()).next_power_of_two().clamp(4 * BLOCK, ROOMY_SLOTS);
         let (mut this, mut firsts) =
-            (Self { state: RandomState::default(), slots: meter.filled(len, EMPTY)? }, Vec::new());
+            (Self { state: RandomState::default(), slots: exec.filled(len, EMPTY)? }, Vec::new());
         for (block, start) in integers.values().chunks(BLOCK).zip((0..).step_by(BLOCK)) {
-            meter.work(block.len())?;
+            exec.work(block.len())?;
             if 2 * (firsts.len() + BLOCK) > this.slots.len() {
-                this.slots = doubled(&this.slots, EMPTY, |slot| this.state.hash_one(slot.0) as usize, meter)?;
+                this.slots = doubled(&this.slots, EMPTY, |slot| this.state.hash_one(slot.0) as usize, exec)?;
             }
             for ((row, &integer), home) in (start..).zip(block).zip(this.homes(block)) {
                 let at = place(&this.slots, integer, home);

@@ -20,14 +20,14 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PhysicalExpr, PlanProperties};
 use datafusion_common::{Result, exec_err, internal_datafusion_err};
 use futures::{Stream, TryStreamExt, stream};
+use nonesuch_engine::{Buffer, Column, ExecContext, Lease, RankEncoding, Tuples};
 
-use crate::engine::{Buffer, Column, Lease, Meter, Scale, Tuples};
 use crate::faq::ApplyKind;
+use crate::physical::annotation::numbers::is_ordinal;
+use crate::physical::annotation::ranks::scale;
 use crate::physical::batch::{batch_of, concatenated};
 use crate::physical::encoding::load::collect;
 use crate::physical::runtime::{Job, operator, with_config};
-use crate::physical::weighing::numbers::is_ordinal;
-use crate::physical::weighing::ranks::scale;
 use crate::settings::Settings;
 
 #[derive(Debug, Clone)]
@@ -62,17 +62,17 @@ impl ExecutionPlan for ApplyExec {
 impl ApplyExec {
     async fn run(self, context: Arc<TaskContext>) -> Result<impl Stream<Item = Result<RecordBatch>>> {
         let job = Job::new("Nonesuch subquery", &context)?;
-        let parts = collect(&self.children[0], &context, &job.meter).await?;
+        let parts = collect(&self.children[0], &context, &job.exec).await?;
         let (schema, arguments) = (self.children[0].schema(), self.arguments.clone());
         let is_seeded = Settings::of(context.session_config().options()).seed.is_some();
         let (outer, binding_of, bindings) = job
-            .spawn(move |meter| {
-                let mut outer = concatenated(&schema, parts.iter().map(|(batch, _)| batch), meter)?;
+            .spawn(move |exec| {
+                let mut outer = concatenated(&schema, parts.iter().map(|(batch, _)| batch), exec)?;
                 drop(parts);
                 if is_seeded && self.for_each_row {
                     outer.0 = in_order_of_values(&outer.0)?;
                 }
-                let (binding_of, bindings) = number(&outer.0, &arguments, self.for_each_row, meter)?;
+                let (binding_of, bindings) = number(&outer.0, &arguments, self.for_each_row, exec)?;
                 Ok((outer, binding_of, bindings))
             })
             .await?;
@@ -80,12 +80,12 @@ impl ApplyExec {
         let count = bindings.0[0].len();
         let config = context.session_config().clone().with_extension(Arc::new(bindings));
         let inner = with_config(&context, config);
-        let parts = if count == 0 { Vec::new() } else { collect(&self.children[1], &inner, &job.meter).await? };
+        let parts = if count == 0 { Vec::new() } else { collect(&self.children[1], &inner, &job.exec).await? };
         let (kind, schema, found_schema) = (self.kind, self.schema(), self.children[1].schema());
         let mut matches = job
-            .spawn(move |meter| {
-                let found = concatenated(&found_schema, parts.iter().map(|(batch, _)| batch), meter)?;
-                let (starts, rows) = by_binding(found.0.column(0).as_primitive::<UInt32Type>().values(), count, meter)?;
+            .spawn(move |exec| {
+                let found = concatenated(&found_schema, parts.iter().map(|(batch, _)| batch), exec)?;
+                let (starts, rows) = by_binding(found.0.column(0).as_primitive::<UInt32Type>().values(), count, exec)?;
                 if kind == ApplyKind::Scalar && starts.windows(2).any(|run| run[1] - run[0] > 1) {
                     return exec_err!("a scalar subquery returned more than one row");
                 }
@@ -99,7 +99,7 @@ impl ApplyExec {
                     rows,
                     row: 0,
                     given: 0,
-                    batch_size: meter.batch_size,
+                    batch_size: exec.batch_size,
                 })
             })
             .await?;
@@ -123,33 +123,33 @@ fn number(
     outer: &RecordBatch,
     arguments: &[Arc<dyn PhysicalExpr>],
     for_each_row: bool,
-    meter: &Meter,
+    exec: &ExecContext,
 ) -> Result<(Buffer<u32>, Bindings)> {
     let len = outer.num_rows();
     let values =
         arguments.iter().map(|argument| argument.evaluate(outer)?.into_array(len)).collect::<Result<Vec<_>>>()?;
-    let mut binding_of = meter.filled(len, 0)?;
+    let mut binding_of = exec.filled(len, 0)?;
     let mut firsts = Vec::from_iter((values.is_empty() && len > 0).then_some(0));
     if for_each_row {
-        (binding_of, firsts) = (meter.tabulate(len, |row| row as u32)?, (0..len as u32).collect());
+        (binding_of, firsts) = (exec.tabulate(len, |row| row as u32)?, (0..len as u32).collect());
     } else if let [value] = &values[..]
         && is_ordinal(value.data_type())
     {
         // In the order of their values, the subquery sweeps its tables instead of jumping about in them.
-        let Scale { var, ranks, size } = scale(0, Arc::clone(value), Default::default(), meter)?;
+        let RankEncoding { var, ranks, size } = scale(0, Arc::clone(value), Default::default(), exec)?;
         let (labels, count) =
-            Tuples { columns: vec![Column { var, domain: size, codes: ranks }], len }.dense_ranks(meter)?;
+            Tuples { columns: vec![Column { var, domain: size, codes: ranks }], len }.dense_ranks(exec)?;
         firsts = vec![0; count];
         (0..).zip(labels.iter()).for_each(|(row, &label)| firsts[label as usize] = row);
         binding_of = labels;
     } else if !values.is_empty() {
         let rows = RowConverter::new(values.iter().map(|column| SortField::new(column.data_type().clone())).collect())?
             .convert_columns(&values)?;
-        let _lease = meter.reserve(rows.size() + len * size_of::<(&[u8], u32)>())?;
+        let _lease = exec.reserve(rows.size() + len * size_of::<(&[u8], u32)>())?;
         let mut known = hashbrown::HashMap::with_capacity(len);
         for (row, key) in rows.iter().enumerate() {
-            if row % meter.batch_size == 0 {
-                meter.work(meter.batch_size)?;
+            if row % exec.batch_size == 0 {
+                exec.work(exec.batch_size)?;
             }
             binding_of[row] = *known.entry(key.data()).or_insert_with(|| {
                 firsts.push(row as u32);
@@ -164,8 +164,8 @@ fn number(
 }
 
 /// A counting sort: where each binding's rows start, and the rows in that order.
-fn by_binding(bindings: &[u32], count: usize, meter: &Meter) -> Result<(Buffer<u32>, Buffer<u32>)> {
-    let (mut starts, mut rows) = (meter.filled(count + 1, 0u32)?, meter.filled(bindings.len(), 0)?);
+fn by_binding(bindings: &[u32], count: usize, exec: &ExecContext) -> Result<(Buffer<u32>, Buffer<u32>)> {
+    let (mut starts, mut rows) = (exec.filled(count + 1, 0u32)?, exec.filled(bindings.len(), 0)?);
     bindings.iter().for_each(|&binding| starts[binding as usize] += 1);
     (1..=count).for_each(|binding| starts[binding] += starts[binding - 1]);
     for (row, &binding) in bindings.iter().enumerate().rev() {

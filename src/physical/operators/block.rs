@@ -22,7 +22,7 @@ use futures::{TryStreamExt, stream};
 use crate::faq::{BlockNode, is_read_once};
 use crate::physical::compile::Compiled;
 use crate::physical::run::{Batches, Run};
-use crate::physical::runtime::{Streams, Unchanging, memory_limit, operator, with_config};
+use crate::physical::runtime::{CatalogLock, Streams, memory_limit, operator, with_config};
 use crate::physical::shards::{Inputs, answer};
 use crate::settings::format_bytes;
 
@@ -36,7 +36,7 @@ pub trait Executors: Send + Sync {
 }
 
 /// The extension of a session's configuration that has them.
-pub struct Elsewhere(pub Box<dyn Executors>);
+pub struct RemoteExecutors(pub Box<dyn Executors>);
 
 #[derive(Clone)]
 pub struct BlockExec {
@@ -82,7 +82,7 @@ impl BlockExec {
         let run = Run { block, compiled, state, context, metrics };
         let inputs =
             Children { run: &run, planner, reading, unread: Mutex::new(children.into_iter().map(Some).collect()) };
-        if let Some(elsewhere) = run.state.config().get_extension::<Elsewhere>()
+        if let Some(elsewhere) = run.state.config().get_extension::<RemoteExecutors>()
             && let Some(rows) = elsewhere.0.answer(&run, &inputs).await?
         {
             return Ok(rows);
@@ -118,7 +118,7 @@ impl Inputs for Children<'_> {
         let plan = match unread {
             Some(plan) => plan,
             None => {
-                Unchanging::during(state, self.planner.create_physical_plan(&block.inputs[input], &**state)).await?
+                CatalogLock::during(state, self.planner.create_physical_plan(&block.inputs[input], &**state)).await?
             }
         };
         execute_stream_partitioned(plan, Arc::clone(&self.reading))
@@ -150,7 +150,8 @@ pub fn block_metrics(plan: &Arc<dyn ExecutionPlan>) -> Result<HashMap<usize, Str
     let mut found = HashMap::new();
     plan.apply(|node| {
         if let Some(BlockExec { block, metrics, state, .. }) = node.downcast_ref() {
-            let place = state.config().get_extension::<Elsewhere>().map(|elsewhere| elsewhere.0.describe(block, state));
+            let place =
+                state.config().get_extension::<RemoteExecutors>().map(|elsewhere| elsewhere.0.describe(block, state));
             found.insert(block.number, place.unwrap_or_default() + &measured(&metrics.clone_inner()));
         }
         Ok(TreeNodeRecursion::Continue)

@@ -18,12 +18,12 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 use datafusion_common::Result;
 use datafusion_common::tree_node::{Transformed, TreeNodeRecursion};
 
+use super::adaptive::AdaptiveExec;
 use super::apply::{ApplyExec, BindingsExec};
-use super::attempt::AttemptExec;
 use super::block::BlockExec;
-use super::once::{OnceExec, OnceScopeExec};
-use crate::faq::{ApplyNode, AttemptNode, BindingsNode, BlockNode, as_node, is_node};
-use crate::guards::{OnceNode, check_scalar_subqueries};
+use super::materialized_cte::{MaterializedCteExec, MaterializedCteScopeExec};
+use crate::compat::rules::{MaterializedCteNode, check_scalar_subqueries};
+use crate::faq::{AdaptiveNode, ApplyNode, BindingsNode, BlockNode, as_node, is_node};
 use crate::physical::compile::{Compiled, compile};
 use crate::physical::runtime::state_of;
 
@@ -41,7 +41,7 @@ impl QueryPlanner for Planner {
         let (mut ours, mut shares_rows) = (false, false);
         plan.apply_with_subqueries(|node| {
             ours |= is_node::<BlockNode>(node) || is_node::<ApplyNode>(node);
-            shares_rows |= is_node::<OnceNode>(node);
+            shares_rows |= is_node::<MaterializedCteNode>(node);
             Ok(TreeNodeRecursion::Continue)
         })?;
         if !ours && !shares_rows {
@@ -51,7 +51,7 @@ impl QueryPlanner for Planner {
         if !shares_rows {
             return Ok(root);
         }
-        Ok(Arc::new(OnceScopeExec { properties: properties(root.schema()), children: vec![root] }))
+        Ok(Arc::new(MaterializedCteScopeExec { properties: properties(root.schema()), children: vec![root] }))
     }
 }
 
@@ -70,13 +70,13 @@ impl Planner {
             } else {
                 let first = self.create_physical_plan(&attempt.input, session).await?;
                 let operator =
-                    AttemptExec::new(&attempt, first, properties(Arc::clone(node.schema().inner())), session)?;
+                    AdaptiveExec::new(&attempt, first, properties(Arc::clone(node.schema().inner())), session)?;
                 let scan = TableScanBuilder::new("attempt", provider_as_source(Arc::new(operator)));
                 LogicalPlan::TableScan(TableScan { projected_schema: Arc::clone(node.schema()), ..scan.build()? })
             };
             let mut planned = Some(planned);
             let replaced = plan.into_owned().transform_down_with_subqueries(|other| {
-                Ok(match planned.take_if(|_| is_node::<AttemptNode>(&other)) {
+                Ok(match planned.take_if(|_| is_node::<AdaptiveNode>(&other)) {
                     Some(planned) => Transformed::new(planned, true, TreeNodeRecursion::Stop),
                     None => Transformed::no(other),
                 })
@@ -87,7 +87,7 @@ impl Planner {
     }
 }
 
-fn first_attempt(plan: &LogicalPlan) -> Result<Option<AttemptNode>> {
+fn first_attempt(plan: &LogicalPlan) -> Result<Option<AdaptiveNode>> {
     let mut found = None;
     plan.apply_with_subqueries(|node| {
         found = as_node(node).cloned();
@@ -139,8 +139,8 @@ impl ExtensionPlanner for Operators {
                 children,
                 properties,
             }))
-        } else if let Some(once) = node.as_any().downcast_ref::<OnceNode>() {
-            Some(Arc::new(OnceExec { number: once.number, children, properties }))
+        } else if let Some(once) = node.as_any().downcast_ref::<MaterializedCteNode>() {
+            Some(Arc::new(MaterializedCteExec { number: once.number, children, properties }))
         } else if node.as_any().is::<BindingsNode>() {
             Some(Arc::new(BindingsExec { children, properties }))
         } else {

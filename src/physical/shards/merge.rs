@@ -29,13 +29,14 @@ use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion_common::{DFSchema, Result, internal_datafusion_err, internal_err};
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
+use nonesuch_engine::semiring::{Moments, Statistic};
 
 use super::spill::Slice;
+use crate::compat::functions::overflow;
 use crate::faq::{BlockNode, Factor, Formula, Measure, Operand, Output, Pick, Query, Ranking, Role, SortKey, Ties};
-use crate::functions::{self, merged_statistic, overflow};
+use crate::functions::{self, merged_statistic};
 use crate::physical::batch::batch_of;
 use crate::physical::run::{Batches, Run};
-use crate::semiring::{Moments, Statistic};
 
 const WIDE_INTEGER: DataType = DataType::Decimal128(38, 0);
 /// A decimal quotient has this many more digits than its dividend, as AVG has.

@@ -1,6 +1,6 @@
 //! A block whose inputs do not fit in memory, as shards that do.
 //!
-//! **Idea.** Try the block whole. If memory runs out, write its inputs to disk in buckets, by the best [`Cut`]. A shard
+//! **Idea.** Try the block whole. If memory runs out, write its inputs to disk in buckets, by the best [`ShardScheme`]. A shard
 //! is a range of buckets, and one that is too large is halved. Once that no longer helps, as when one key is too large
 //! or two large tables share no variable, the shard is written again by another cut.
 //!
@@ -28,16 +28,16 @@ use datafusion_common::{DataFusionError, Result};
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
+use nonesuch_engine::MAX_ROWS;
 
 use self::merge::Merge;
 use self::router::Router;
 use self::spill::Slice;
-use super::assemble::Manner;
+use super::assemble::RunOptions;
 use super::progress::Listings;
 use super::run::{Batches, Run};
 use super::runtime::{Streams, is_exhausted, joined, memory_limit};
-use crate::engine::MAX_ROWS;
-use crate::faq::{Cut, Role, Route};
+use crate::faq::{PartitionKey, Role, ShardScheme};
 use crate::settings::Settings;
 
 /// A first guess at what a block takes, which is lowered whenever a shard does not fit.
@@ -68,7 +68,7 @@ pub async fn answer(run: &Run, inputs: &dyn Inputs, is_part: bool) -> Result<Bat
             streams.push(inputs.open(input).await?);
         }
         match run
-            .start(streams, Manner { counts: config.get_extension::<Listings>().is_some(), seed, can_shrink })
+            .start(streams, RunOptions { counts: config.get_extension::<Listings>().is_some(), seed, can_shrink })
             .await
         {
             Err(error) if can_shrink && is_exhausted(&error) => {}
@@ -95,10 +95,10 @@ struct Shard {
     /// By atom.
     slices: Vec<Slice>,
     /// What the buckets are of, and how many times its rows have been written.
-    cut: Option<Cut>,
+    cut: Option<ShardScheme>,
     salt: u64,
     /// The cuts that leave it in one piece.
-    spent: Vec<Cut>,
+    spent: Vec<ShardScheme>,
 }
 
 impl Shard {
@@ -128,7 +128,7 @@ impl Shard {
     }
 
     /// The one that it has, for as long as that helps.
-    fn next_cut(&self, run: &Run) -> Option<Cut> {
+    fn next_cut(&self, run: &Run) -> Option<ShardScheme> {
         let (query, rows) = (&run.block.query, self.slices.iter().map(Slice::rows).collect_vec());
         let bytes = self.slices.iter().map(Slice::bytes).sum::<usize>() + self.rows() * BYTES_PER_ROW;
         let most_rows = Settings::of(run.state.config_options()).shard_rows.unwrap_or(MAX_ROWS).min(MAX_ROWS);
@@ -140,7 +140,7 @@ impl Shard {
     }
 
     /// None unless its rows are in several buckets of `cut`.
-    fn halves(&self, cut: Cut, run: &Run) -> Option<[Self; 2]> {
+    fn halves(&self, cut: ShardScheme, run: &Run) -> Option<[Self; 2]> {
         let atoms = (0..self.slices.len()).filter(|&atom| run.block.query.route(cut, atom).is_some()).collect_vec();
         let (first, last) = atoms.iter().flat_map(|&atom| self.slices[atom].filled_buckets()).minmax().into_option()?;
         (self.cut == Some(cut) && first < last).then(|| {
@@ -153,7 +153,7 @@ impl Shard {
     }
 
     /// The same rows in new buckets.
-    async fn recut(mut self, cut: Cut, run: &Run) -> Result<Self> {
+    async fn recut(mut self, cut: ShardScheme, run: &Run) -> Result<Self> {
         (self.cut, self.salt) = (Some(cut), self.salt + 1);
         for (atom, slice) in self.slices.iter_mut().enumerate() {
             if let Some(route) = run.block.query.route(cut, atom) {
@@ -167,7 +167,7 @@ impl Shard {
     /// `error`, with the reason that smaller shards are no way out.
     fn explain(&self, error: &DataFusionError, run: &Run) -> DataFusionError {
         let query = &run.block.query;
-        let why = match self.spent.iter().find(|cut| matches!(cut, Cut::Values(_))) {
+        let why = match self.spent.iter().find(|cut| matches!(cut, ShardScheme::Values(_))) {
             Some(&cut) => {
                 format!("the rows with one value of {} are too many, and cannot be parted", query.name_of(cut))
             }
@@ -184,7 +184,7 @@ impl Shard {
     }
 }
 
-async fn rerouted(slice: &Slice, route: Route, salt: u64, run: &Run) -> Result<Slice> {
+async fn rerouted(slice: &Slice, route: PartitionKey, salt: u64, run: &Run) -> Result<Slice> {
     let router = Router::new(route, slice.schema().fields(), salt, &*run.state)?;
     Slice::write(slice.read(run.context.session_config().target_partitions()), slice.schema(), Some(router), run).await
 }
@@ -249,17 +249,17 @@ impl Shards {
         // The shards of one sample draw their own numbers.
         self.seed = self.seed.map(|seed| seed.wrapping_add(self.is_part.into()));
         let threads = self.run.context.session_config().target_partitions();
-        let (run, manner) = (self.run.clone(), Manner { counts: false, seed: self.seed, can_shrink });
+        let (run, run_options) = (self.run.clone(), RunOptions { counts: false, seed: self.seed, can_shrink });
         let inputs = shard.slices.iter().map(|slice| slice.read(threads)).collect();
         // A task of its own, since others wait for the turn even while this stream is not polled.
         joined(SpawnedTask::spawn(async move {
             let _turn = TURN.lock().await;
-            run.start(inputs, manner).await
+            run.start(inputs, run_options).await
         }))
         .await
     }
 
-    async fn divide(&mut self, shard: &Shard, cut: Cut) -> Result<()> {
+    async fn divide(&mut self, shard: &Shard, cut: ShardScheme) -> Result<()> {
         let Some(halves) = shard.halves(cut, &self.run) else {
             self.waiting.push(Work::Shard(shard.clone().recut(cut, &self.run).await?));
             return Ok(());

@@ -23,9 +23,9 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion_common::{DataFusionError, Result};
 use futures::{TryStreamExt, stream};
 use itertools::Itertools;
+use nonesuch_engine::ExecContext;
 
 use super::router::Router;
-use crate::engine::Meter;
 use crate::error::{Error, ErrorKind};
 use crate::physical::batch::{conformed, is_pinned_by_take, with_columns};
 use crate::physical::footprint::Footprint;
@@ -59,7 +59,7 @@ impl Slice {
         let run_bytes = (memory_limit(&run.context) / 16 / streams.len().max(1)).clamp(RUN_BYTES.start, RUN_BYTES.end);
         let write = |stream| {
             let (schema, context) = (Arc::clone(schema), Arc::clone(&run.context));
-            Writer { schema, router: router.clone(), run_bytes, context, meter: job.meter.clone() }.write(stream)
+            Writer { schema, router: router.clone(), run_bytes, context, exec: job.exec.clone() }.write(stream)
         };
         let this = Self { schema: Arc::clone(schema), files: scan(streams, write).await?.into(), buckets: 0..BUCKETS };
         run.metric().counter("shard_bytes", 0).add(this.bytes());
@@ -132,7 +132,7 @@ struct Writer {
     router: Option<Arc<Router>>,
     run_bytes: usize,
     context: Arc<TaskContext>,
-    meter: Meter,
+    exec: ExecContext,
 }
 
 impl Writer {
@@ -149,7 +149,7 @@ impl Writer {
                 // A row without columns takes room too, once it is routed.
                 let own = footprint.add(&batch)? + batch.num_rows() * size_of::<u32>();
                 batches.extend((batch.num_rows() > 0).then(|| conformed(&batch, &self.schema)).transpose()?);
-                let Ok(lease) = self.meter.hold(own) else { break };
+                let Ok(lease) = self.exec.hold(own) else { break };
                 leases.push(lease);
                 size += own;
             }
@@ -179,7 +179,7 @@ impl Writer {
         };
         if let Some(router) = &self.router {
             let (all, mut buckets) = (concat_batches(&self.schema, batches)?, vec![Vec::new(); BUCKETS]);
-            for (bucket, row) in router.buckets(&all, written.rows.iter().sum(), &self.meter)?.into_iter().zip(0..) {
+            for (bucket, row) in router.buckets(&all, written.rows.iter().sum(), &self.exec)?.into_iter().zip(0..) {
                 buckets[(usize::from(bucket) * BUCKETS) >> u16::BITS].push(row);
             }
             for (bucket, rows) in

@@ -6,6 +6,7 @@ mod blocks;
 mod changes;
 mod clauses;
 mod comparisons;
+mod decompositions;
 mod expressions;
 mod floats;
 mod laterals;
@@ -17,10 +18,8 @@ mod statistics;
 mod tables;
 mod types;
 mod windows;
-mod wordings;
 
 use fastrand::Rng;
-
 pub use tables::Shape;
 
 const TABLES: usize = 4;

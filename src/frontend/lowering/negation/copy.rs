@@ -6,10 +6,10 @@ use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr};
 use datafusion_common::{Column, DFSchema, Result};
 
 use super::sort::{is_outer, sort};
-use crate::frontend::expr::{filter, is_local, is_repeatable, qualified, replace_columns, table_of, tables_of};
 use crate::frontend::lowering::body::{Body, Scope, Table};
 use crate::frontend::lowering::equality::{Class, Comparison, unite};
-use crate::frontend::subquery::has_call;
+use crate::logical::has_call;
+use crate::logical::{filter, is_local, is_repeatable, qualified, replace_columns, table_of, tables_of};
 
 /// `body` with a copy of each table of `outer` that its `open` conditions need, unless one cannot be read twice.
 pub fn with_copies(body: Body, open: &[Expr], outer: &Body, scope: &mut Scope) -> Result<Option<Body>> {

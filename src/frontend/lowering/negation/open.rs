@@ -4,11 +4,11 @@ use datafusion::logical_expr::{BinaryExpr, Expr, FetchType, LogicalPlan, Operato
 use datafusion_common::{DFSchema, Result};
 
 use super::sort::{is_outer, on_outer_values};
-use crate::frontend::expr::{conjuncts, disjuncts, is_correlated, is_local, tables_of};
 use crate::frontend::lowering::body::{Body, Reader, Scope, Table};
 use crate::frontend::lowering::outer_join::settle;
 use crate::frontend::normalize::exists;
-use crate::frontend::subquery::Call;
+use crate::logical::Call;
+use crate::logical::{conjuncts, disjuncts, is_correlated, is_local, tables_of};
 
 /// Each side of an OR over a join has plans of its own.
 const MOST_ALTERNATIVES: usize = 16;

@@ -8,13 +8,13 @@ use itertools::Itertools;
 
 use super::copy::with_copies;
 use super::open::alternatives;
-use super::sort::{Binding, Limit, Sorted, is_outer, limits, on_outer_values, sort};
-use crate::frontend::expr::{columns_of, is_local, is_repeatable, place_in, replace, table_of, tables_of};
+use super::sort::{Binding, RangePredicate, Sorted, is_outer, limits, on_outer_values, sort};
 use crate::frontend::lowering::body::{Body, Scope, Table};
 use crate::frontend::lowering::distinct::distinct_values;
 use crate::frontend::lowering::equality::{Comparison, Relation, family};
 use crate::frontend::lowering::keys::fan_out;
-use crate::frontend::subquery::has_call;
+use crate::logical::has_call;
+use crate::logical::{columns_of, is_local, is_repeatable, place_in, replace, table_of, tables_of};
 
 /// A hash join tests `<>` on every pair within a key, which is cheap up to this many rows a key.
 const SMALL_FAN_OUT: f64 = 16.0;
@@ -26,7 +26,7 @@ pub struct Component {
     pub tests: Vec<Expr>,
     pub bindings: Vec<Binding>,
     /// None unless it is the only component.
-    pub limits: Vec<Limit>,
+    pub limits: Vec<RangePredicate>,
 }
 
 pub struct Reduced {
@@ -136,7 +136,7 @@ fn components(
     body: &Body,
     groups: &[BTreeSet<usize>],
     sorted: Sorted,
-    mut limits: Vec<Limit>,
+    mut limits: Vec<RangePredicate>,
     scope: &mut Scope,
 ) -> Result<Vec<Component>> {
     let Sorted { classes, mut flags, mut inner, open } = sorted;
@@ -183,7 +183,7 @@ fn distinct_table(part: &Body, values: &[Expr], scope: &mut Scope) -> Result<Tab
 fn component(
     mut part: Body,
     mut bindings: Vec<Binding>,
-    mut limits: Vec<Limit>,
+    mut limits: Vec<RangePredicate>,
     scope: &mut Scope,
 ) -> Result<Component> {
     if part.tables.len() == 1 {

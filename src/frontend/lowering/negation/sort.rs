@@ -4,10 +4,10 @@ use datafusion::logical_expr::{Expr, ExprSchemable, lit, try_cast};
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
-use crate::frontend::expr::{is_local, null_like, replace_columns, table_of, tables_of};
 use crate::frontend::lowering::body::{Body, Scope};
 use crate::frontend::lowering::equality::{Class, Comparison, Relation, canonical, unite};
-use crate::frontend::subquery::{Kind, as_call};
+use crate::logical::{Kind, as_call};
+use crate::logical::{is_local, null_like, replace_columns, table_of, tables_of};
 
 /// An expression of a component that must equal one of the outer query.
 #[derive(Clone)]
@@ -71,7 +71,7 @@ pub fn sort(body: &Body, schema: &DFSchema) -> Result<Sorted> {
 
 /// A comparison of a subquery's expression with one of the outer query.
 #[derive(Clone)]
-pub struct Limit {
+pub struct RangePredicate {
     pub text: String,
     pub inner: Expr,
     pub outer: Expr,
@@ -79,7 +79,7 @@ pub struct Limit {
     pub strict: bool,
 }
 
-fn limit(condition: &Expr, body: &Body, schema: &DFSchema) -> Result<Option<Limit>> {
+fn limit(condition: &Expr, body: &Body, schema: &DFSchema) -> Result<Option<RangePredicate>> {
     let Some(Comparison { sides: [low, high], relation: Relation::Less { strict }, .. }) =
         Comparison::of(condition, schema)?
     else {
@@ -87,11 +87,17 @@ fn limit(condition: &Expr, body: &Body, schema: &DFSchema) -> Result<Option<Limi
     };
     let (text, inner_is_low) = (condition.human_display().to_string(), is_inner(&low, body));
     let (inner, outer) = if inner_is_low { (low, high) } else { (high, low) };
-    Ok((is_inner(&inner, body) && is_outer(&outer, body)).then_some(Limit { text, inner, outer, inner_is_low, strict }))
+    Ok((is_inner(&inner, body) && is_outer(&outer, body)).then_some(RangePredicate {
+        text,
+        inner,
+        outer,
+        inner_is_low,
+        strict,
+    }))
 }
 
 /// The `open` conditions of `body` as limits, if they all are, and bound at most two ends of outer values.
-pub fn limits(open: &[Expr], body: &Body, scope: &Scope) -> Result<Option<Vec<Limit>>> {
+pub fn limits(open: &[Expr], body: &Body, scope: &Scope) -> Result<Option<Vec<RangePredicate>>> {
     let mut limits = Vec::new();
     for condition in open {
         let can_be_sorted =

@@ -1,0 +1,79 @@
+//! Gives each outer reference the type that its column will have.
+//!
+//! The binder types a UNION or a CASE by its first branch, and coercion widens it later. An outer reference keeps the
+//! first type, so that `2.5` would be compared as an integer.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::{Expr, Join, LogicalPlan};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
+use datafusion_common::config::ConfigOptions;
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion_common::{DFSchemaRef, Result};
+
+use super::wrap::{Rewritten, anywhere};
+
+pub fn refresh(plan: LogicalPlan) -> Result<LogicalPlan> {
+    if anywhere(&plan, &LogicalPlan::contains_outer_reference) { Ok(within(plan, &[])?.data) } else { Ok(plan) }
+}
+
+/// `scopes` are those round `plan`, outermost first.
+#[recursive::recursive]
+fn within(plan: LogicalPlan, scopes: &[DFSchemaRef]) -> Rewritten {
+    let plan = match plan {
+        LogicalPlan::Join(join) if is_lateral(&join.right) => {
+            let left = within(Arc::unwrap_or_clone(join.left), scopes)?;
+            let right = within(Arc::unwrap_or_clone(join.right), &[scopes, &[coerced(&left.data)]].concat())?;
+            let has_changed = left.transformed || right.transformed;
+            let join = Join { left: left.data.into(), right: right.data.into(), ..join };
+            Transformed::new_transformed(LogicalPlan::Join(join), has_changed)
+        }
+        other => other.map_children(|input| within(input, scopes))?,
+    };
+    let mut has_subquery = false;
+    plan.data.apply_subqueries(|_| {
+        has_subquery = true;
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    let mut inner = scopes.to_vec();
+    if has_subquery {
+        // ORDER BY may read what is not in the select list.
+        if let LogicalPlan::Sort(sort) = &plan.data
+            && let LogicalPlan::Projection(list) = sort.input.as_ref()
+        {
+            inner.push(coerced(&list.input));
+        }
+        inner.extend(plan.data.inputs().into_iter().map(coerced));
+    }
+    plan.transform_data(|node| node.map_subqueries(|subquery| within(subquery, &inner)))?
+        .transform_data(|node| node.map_expressions(|expr| expr.transform_up(|part| Ok(retyped(part, scopes)))))
+}
+
+fn is_lateral(side: &LogicalPlan) -> bool {
+    match side {
+        LogicalPlan::SubqueryAlias(alias) => is_lateral(&alias.input),
+        LogicalPlan::Projection(renaming) => is_lateral(&renaming.input),
+        other => matches!(other, LogicalPlan::Subquery(_)),
+    }
+}
+
+fn coerced(plan: &LogicalPlan) -> DFSchemaRef {
+    use LogicalPlan::{Filter, Join, SubqueryAlias, TableScan};
+    let computes = anywhere(plan, &|node| !matches!(node, TableScan(_) | SubqueryAlias(_) | Join(_) | Filter(_)));
+    // What cannot be coerced is reported when its turn comes.
+    let coerced = computes.then(|| TypeCoercion::new().analyze(plan.clone(), &ConfigOptions::default()).ok());
+    Arc::clone(coerced.flatten().as_ref().unwrap_or(plan).schema())
+}
+
+fn retyped(mut expr: Expr, scopes: &[DFSchemaRef]) -> Transformed<Expr> {
+    if let Expr::OuterReferenceColumn(field, column) = &mut expr
+        && let Some((_, own)) = (scopes.iter().rev().flat_map(|scope| scope.iter()))
+            .find(|(table, own)| *table == column.relation.as_ref() && *own.name() == column.name)
+        && own.data_type() != field.data_type()
+    {
+        Arc::make_mut(field).set_data_type(own.data_type().clone());
+        return Transformed::yes(expr);
+    }
+    Transformed::no(expr)
+}

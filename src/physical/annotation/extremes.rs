@@ -1,0 +1,291 @@
+//! MIN and MAX as channels: tropical, interval or bottleneck, by the shape of the argument.
+
+use std::cmp::Ordering;
+
+use arrow::array::{Array, ArrayRef, Float64Array, UInt32Array, new_empty_array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::{concat, take};
+use datafusion_common::Result;
+use itertools::Itertools;
+use nonesuch_engine::semiring::{Algebra, Bottleneck, Interval, Kinds, Least, Signed, Tropical, Word};
+use nonesuch_engine::{Buffer, WeightColumn};
+use num_bigint::BigInt;
+use num_traits::PrimInt;
+
+use super::non_finite::{finite_rows, kinds_of_cases};
+use super::numbers::{Exact, NARROW_BITS, Totals, Unit, WIDE_BITS, exact_column, floats, scale};
+use super::ranks::{ordered, sorted_rows, with_plain_nan};
+use super::sums::Sizes;
+use super::weight_columns::{Finish, Mask, Total, WeightColumns};
+use crate::faq::{AtomId, Factor, Measure, Monomial, Shape};
+use crate::functions::cast;
+
+pub fn extreme(
+    measure: &Measure,
+    greatest: bool,
+    shape: Shape,
+    masks: &[Mask],
+    channels: &mut WeightColumns,
+) -> Result<Finish<ArrayRef>> {
+    let mut builder = Builder { measure, greatest, masks: masks.to_vec(), channels };
+    let lone_factors = measure.cases.iter().all(|case| case.factors().count() == 1);
+    match (shape, measure.data_type.is_floating()) {
+        (Shape::Bottleneck, _) => builder.bottleneck(),
+        (Shape::Sum, true) if lone_factors => builder.lone_floats(),
+        (Shape::Sum, true) => builder.beside_infinities(Kinds::OfSums, Builder::float_sums),
+        (Shape::Product, true) => builder.beside_infinities(Kinds::OfProducts, Builder::float_products),
+        (Shape::Sum, false) => builder.exact_sums(),
+        (Shape::Product, false) => builder.exact_products(),
+    }
+}
+
+struct Builder<'a, 'b> {
+    measure: &'a Measure,
+    greatest: bool,
+    masks: Vec<Mask>,
+    channels: &'a mut WeightColumns<'b>,
+}
+
+/// The best value of each group, if it has one.
+type Best<T> = Finish<Vec<Option<T>>>;
+
+impl Builder<'_, '_> {
+    /// One channel for each case, multiplying what `weigh` makes of each term, and `read` of their sum.
+    fn total<A: Algebra, T: 'static>(
+        &mut self,
+        algebra: &A,
+        mut weigh: impl FnMut(&Monomial, &mut WeightColumns) -> Result<Vec<(AtomId, WeightColumn)>>,
+        read: impl Fn(&A::Value) -> Option<T> + Send + Sync + 'static,
+    ) -> Result<Best<T>> {
+        let mut total = Total::new(WeightColumn::ones(algebra));
+        for (case, mask) in self.measure.cases.iter().zip(&self.masks) {
+            self.channels.add(&mut total, None, mask, |channels| {
+                case.terms.iter().map(|term| weigh(term, channels)).flatten_ok().collect()
+            })?;
+        }
+        Ok(Box::new(move |rows, exec| {
+            let totals = total.at(rows, exec)?;
+            let totals = totals.values::<A>()?;
+            Ok((0..rows.tuples.len).map(|row| read(totals.get(row))).collect())
+        }))
+    }
+
+    /// [`total`](Self::total) of what `weigh` makes of each factor.
+    fn of_factors<A: Algebra, T: 'static>(
+        &mut self,
+        algebra: &A,
+        mut weigh: impl FnMut(&Monomial, &Factor, &mut WeightColumns) -> Result<Buffer<A::Value>>,
+        read: impl Fn(&A::Value) -> Option<T> + Send + Sync + 'static,
+    ) -> Result<Best<T>> {
+        let weigh = |term: &Monomial, channels: &mut WeightColumns| {
+            let column =
+                |factor: &Factor| Ok((factor.atom, WeightColumn::each(algebra, weigh(term, factor, channels)?)));
+            term.factors.iter().map(column).collect()
+        };
+        self.total(algebra, weigh, read)
+    }
+
+    /// `lift` is given each factor's numbers, with its term's sign on the first factor.
+    fn of_floats<A: Algebra>(
+        &mut self,
+        algebra: &A,
+        lift: impl Fn(f64) -> A::Value + Sync,
+        read: impl Fn(&A::Value) -> Option<f64> + Send + Sync + 'static,
+    ) -> Result<Best<f64>> {
+        let weigh = |term: &Monomial, factor: &Factor, channels: &mut WeightColumns| {
+            let (values, sign) = (floats(&channels.values(factor)?)?, sign(term, factor) as f64);
+            Ok(channels.exec.map(&values, |value| lift(sign * value))?)
+        };
+        self.of_factors(algebra, weigh, read)
+    }
+
+    /// MAX is MIN of the negated weights.
+    fn flip(&self) -> i8 {
+        if self.greatest { -1 } else { 1 }
+    }
+
+    fn float_column(&self, best: Best<f64>) -> Finish<ArrayRef> {
+        let data_type = self.measure.data_type.clone();
+        Box::new(move |rows, exec| cast(&Float64Array::from(best(rows, exec)?), &data_type))
+    }
+
+    /// Nothing is added, so each float can be an integer of the same rank.
+    fn lone_floats(&mut self) -> Result<Finish<ArrayRef>> {
+        let flip = i64::from(self.flip());
+        let lift = move |value: f64| flip * ordered(with_plain_nan(value).to_bits() as i64);
+        let read = move |key: &i64| (*key != i64::MAX).then(|| f64::from_bits(ordered(flip * key) as u64));
+        let best = self.of_floats(&Tropical::<i64>::default(), lift, read)?;
+        Ok(self.float_column(best))
+    }
+
+    /// The better of what `finite` finds among the finite rows, and of the infinities and NaN among the others.
+    fn beside_infinities(
+        &mut self,
+        algebra: Kinds,
+        finite: fn(&mut Self) -> Result<Best<f64>>,
+    ) -> Result<Finish<ArrayRef>> {
+        let Some(kinds) = kinds_of_cases(algebra, &self.measure.cases, &self.masks, self.channels)? else {
+            return finite(self).map(|best| self.float_column(best));
+        };
+        for (case, mask) in self.measure.cases.iter().zip(&mut self.masks) {
+            finite_rows(case, mask, self.channels)?;
+        }
+        let (finite, better) = (finite(self)?, if self.greatest { Ordering::Greater } else { Ordering::Less });
+        Ok(self.float_column(Box::new(move |rows, exec| {
+            let best = |(finite, kinds): (Option<f64>, u8)| {
+                Kinds::examples(kinds)
+                    .filter(|value| !value.is_finite())
+                    .chain(finite)
+                    .reduce(|a, b| a.best_of(b, better))
+            };
+            Ok(finite(rows, exec)?.into_iter().zip(kinds(rows, exec)?).map(best).collect())
+        })))
+    }
+
+    fn float_sums(&mut self) -> Result<Best<f64>> {
+        // A sum of two floats is rounded once, in whatever order it is taken.
+        let mut rounds_once = true;
+        for case in &self.measure.cases {
+            rounds_once &= case.factors().count() <= 2;
+            for factor in case.factors() {
+                rounds_once &= self.channels.values(factor)?.data_type().is_floating();
+            }
+        }
+        if rounds_once && self.measure.cases.iter().flat_map(|case| &case.terms).all(|term| term.factors.len() == 1) {
+            let flip = f64::from(self.flip());
+            return self.of_floats(
+                &Least::<f64>::default(),
+                |value| Some(flip * value),
+                move |best| Some(flip * (*best)? + 0.0),
+            );
+        }
+        let totals = self.tropical()?;
+        Ok(Box::new(move |rows, exec| {
+            let (totals, present) = totals(rows, exec)?;
+            Ok(present.iter().enumerate().map(|(row, present)| present.then(|| totals.float(row))).collect())
+        }))
+    }
+
+    fn float_products(&mut self) -> Result<Best<f64>> {
+        self.of_floats(&Interval::<f64>::default(), |value| Some((value, value)), end(self.greatest))
+    }
+
+    fn exact_sums(&mut self) -> Result<Finish<ArrayRef>> {
+        let (totals, name, data_type) = (self.tropical()?, self.measure.name.clone(), self.measure.data_type.clone());
+        Ok(Box::new(move |rows, exec| {
+            let (totals, present) = totals(rows, exec)?;
+            totals.into_column(&name, Some(present), &data_type)
+        }))
+    }
+
+    /// The best sums, exactly, in the narrowest word that none can overflow.
+    fn tropical(&mut self) -> Result<Finish<(Totals, NullBuffer)>> {
+        let sizes = Sizes::of(self.measure.cases.iter().flat_map(|case| &case.terms), self.channels)?;
+        match sizes.bits {
+            ..NARROW_BITS => self.tropical_in::<i64, _>(&Tropical::default(), sizes.unit, |word| word, below_max),
+            ..WIDE_BITS => self.tropical_in::<i128, _>(&Tropical::default(), sizes.unit, |word| word, below_max),
+            _ => self.tropical_in(&Least::<BigInt>::default(), sizes.unit, Some, Option::clone),
+        }
+    }
+
+    /// Each term's factors are of one atom, and are multiplied there.
+    fn tropical_in<W: Word, A: Algebra>(
+        &mut self,
+        algebra: &A,
+        unit: Unit,
+        lift: impl Fn(W) -> A::Value,
+        read: impl Fn(&A::Value) -> Option<W> + Send + Sync + 'static,
+    ) -> Result<Finish<(Totals, NullBuffer)>> {
+        let flip = i128::from(self.flip());
+        let weigh = |term: &Monomial, channels: &mut WeightColumns| {
+            let factors: Vec<Exact> =
+                term.factors.iter().map(|factor| Exact::new(&channels.values(factor)?)).try_collect()?;
+            let own = factors.iter().map(|factor| factor.unit).fold(Unit::default(), Unit::times);
+            let coefficient = own.count_of::<W>(unit).product(&W::wrapped(if term.negated { -flip } else { flip }));
+            let mut values = factors[0].map(channels.exec, |word: W| word.product(&coefficient))?;
+            for factor in &factors[1..] {
+                values = channels.exec.zip(&values, &factor.map(channels.exec, |word: W| word)?, W::product)?;
+            }
+            Ok(vec![(term.factors[0].atom, WeightColumn::each(algebra, values.map(&lift)))])
+        };
+        let best = self.total(algebra, weigh, move |least| Some(read(least)?.product(&W::wrapped(flip))))?;
+        Ok(Box::new(move |rows, exec| {
+            let best = best(rows, exec)?;
+            let words = best.iter().map(|best| best.clone().unwrap_or(W::wrapped(0)));
+            Ok((Totals::new(words, unit), best.iter().map(Option::is_some).collect()))
+        }))
+    }
+
+    fn exact_products(&mut self) -> Result<Finish<ArrayRef>> {
+        let (algebra, digits) = (Interval::<i128>::default(), scale(&self.measure.data_type));
+        let weigh = |term: &Monomial, factor: &Factor, channels: &mut WeightColumns| {
+            let mut unit = sign(term, factor);
+            if std::ptr::eq(factor, &term.factors[0]) {
+                let scales = term.factors.iter().map(|factor| Ok(scale(channels.values(factor)?.data_type())));
+                unit *= 10i128.pow(digits.saturating_sub(scales.sum::<Result<_>>()?));
+            }
+            Exact::new(&channels.values(factor)?)?
+                .map(channels.exec, |value: i128| Some((value.times(unit), value.times(unit))))
+        };
+        let best = self.of_factors(&algebra, weigh, end(self.greatest))?;
+        let (name, data_type) = (self.measure.name.clone(), self.measure.data_type.clone());
+        Ok(Box::new(move |rows, exec| {
+            let best = best(rows, exec)?;
+            let nulls = best.iter().map(Option::is_some).collect();
+            exact_column(
+                &name,
+                best.into_iter().map(Option::unwrap_or_default).collect(),
+                digits,
+                Some(nulls),
+                &data_type,
+            )
+        }))
+    }
+
+    /// Ranks all the factors' values together, so that any ordered type is a number.
+    fn bottleneck(&mut self) -> Result<Finish<ArrayRef>> {
+        let (measure, exec) = (self.measure, self.channels.exec);
+        let mut parts = vec![new_empty_array(&measure.data_type)];
+        let mut starts: Vec<(&Factor, usize)> = Vec::new();
+        for factor in measure.cases.iter().flat_map(|case| case.factors()) {
+            if !starts.iter().any(|(other, _)| *other == factor) {
+                starts.push((factor, parts.iter().map(|part| part.len()).sum()));
+                parts.push(cast(&self.channels.values(factor)?, &measure.data_type)?);
+            }
+        }
+        let values = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
+        let by_rank = sorted_rows(&values, !self.greatest, exec)?;
+        let mut ranks = exec.filled(values.len(), 0)?;
+        by_rank.iter().zip(1..).for_each(|(&row, rank)| ranks[row as usize] = rank);
+
+        let weigh = |_: &Monomial, factor: &Factor, channels: &mut WeightColumns| {
+            let start = starts.iter().find(|(other, _)| *other == factor).map_or(0, |(_, start)| *start);
+            let own = channels.values(factor)?;
+            let nulls = own.logical_nulls();
+            let rank = |row| {
+                if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
+                    Bottleneck.one()
+                } else {
+                    ranks[start + row]
+                }
+            };
+            Ok(exec.tabulate(own.len(), rank)?)
+        };
+        let rows =
+            self.of_factors(&Bottleneck, weigh, move |rank| by_rank.get((*rank as usize).checked_sub(1)?).copied())?;
+        Ok(Box::new(move |batch, exec| Ok(take(&values, &UInt32Array::from(rows(batch, exec)?), None)?)))
+    }
+}
+
+fn below_max<T: PrimInt>(least: &T) -> Option<T> {
+    Some(*least).filter(|least| *least != T::max_value())
+}
+
+/// A term's sign goes on its first factor.
+fn sign(term: &Monomial, factor: &Factor) -> i128 {
+    if term.negated && std::ptr::eq(factor, &term.factors[0]) { -1 } else { 1 }
+}
+
+fn end<T: Copy>(greatest: bool) -> impl Fn(&Option<(T, T)>) -> Option<T> {
+    move |interval| interval.map(|(least, most)| if greatest { most } else { least })
+}

@@ -1,0 +1,212 @@
+//! What a block is sorted by, as the engine's ranking.
+//!
+//! **Idea.** Each key of an order gets some bits of one integer, the first key the highest: a column its rank, and a
+//! sum its exact value. A row's cost is then a sum over its tables. A sum with a NULL in it is NULL whatever its other
+//! terms are, so those rows are cases of their own.
+//!
+//! **Invariant.** Rows are in the order of their costs, and tied exactly when those are equal. Where floats are
+//! added, that holds up to a bound on their rounding, and the rows within it are given too, for a sort above to settle.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::compute::SortOptions;
+use arrow::datatypes::{DataType, Float64Type};
+use datafusion_common::{Result, resources_err};
+use itertools::Itertools;
+use nonesuch_engine::semiring::Word;
+use nonesuch_engine::{
+    self as engine, AnyK, Buffer, Column, Costs, DirectAccess, ExecContext, RankEncoding, SelectionMask, Tuples,
+};
+use num_bigint::BigInt;
+
+use super::numbers::{Exact, NARROW_BITS, Unit, WIDE_BITS};
+use super::ranks::scale;
+use super::weight_columns::{WeightColumns, live_rows};
+use crate::faq::{Operand, Output, Pick, Query, Ranking, ReplanReason, SortKey, Ties, Var};
+use crate::functions::cast;
+use crate::physical::batch::hashes;
+use crate::physical::encoding::dictionary::NULL_CODE;
+
+/// With a `seed`, a sample depends on it and on the tables' values alone.
+pub fn ranking(
+    query: &Query,
+    ranking: &Ranking,
+    seed: Option<u64>,
+    channels: &mut WeightColumns,
+) -> Result<Box<dyn engine::Ranking>> {
+    let (encoder, exec) = (&channels.loaded.encoder, channels.exec);
+    let ordered = |(var, options)| scale(var, encoder.dictionary(var)?.values()?, options, exec);
+    let mut scales: Vec<RankEncoding> = ranking.ordered().into_iter().map(ordered).try_collect()?;
+    let hashed = |&var: &Var| -> Result<_> { Ok((var, exec.adopt(hashes(&encoder.dictionary(var)?.values()?)?)?)) };
+    let is_repeatable = seed.is_some() && matches!(ranking.pick, Pick::Sample { .. });
+    let hashes = ranking.partition.iter().filter(|_| is_repeatable).map(hashed).try_collect()?;
+    let pick = match ranking.pick {
+        Pick::Best { ref keys, ties, count } => return best(query, keys, ties, count, channels),
+        Pick::Page { skip, count, .. } => engine::Pick::Page { skip, count },
+        Pick::Quantile { var, fraction } => engine::Pick::Quantile { fraction, var, null: NULL_CODE },
+        Pick::Sample { count, draws } => {
+            scales = if seed.is_some() { by_value(query, channels)? } else { Vec::new() };
+            engine::Pick::Sample { count, draws, seed: seed.unwrap_or_else(|| fastrand::u64(..)) }
+        }
+    };
+    match channels.bits_of_sum(0.0)? {
+        ..NARROW_BITS => Ok(Box::new(DirectAccess::<i64>::new(pick, scales, hashes))),
+        ..WIDE_BITS => Ok(Box::new(DirectAccess::<i128>::new(pick, scales, hashes))),
+        _ => resources_err!("the join may have over 10^38 rows, which is too many to number"),
+    }
+}
+
+/// An order of every variable by its values, and of every table's rows by the columns that are listed.
+fn by_value(query: &Query, channels: &mut WeightColumns) -> Result<Vec<RankEncoding>> {
+    let (loaded, exec, mut scales) = (channels.loaded, channels.exec, Vec::new());
+    for var in query.atoms.iter().flat_map(|atom| &atom.keys).map(|key| key.var).unique() {
+        scales.push(scale(var, loaded.encoder.dictionary(var)?.values()?, SortOptions::default(), exec)?);
+    }
+    let listed = if let Output::Rows(listed) = &query.output { &listed[..] } else { &[] };
+    for (atom, var) in query.atoms.iter().enumerate().filter_map(|(id, atom)| Some((id, atom.row?))) {
+        let mut columns = Vec::new();
+        for factor in listed.iter().filter(|factor| factor.atom == atom) {
+            let RankEncoding { var, ranks, size } =
+                scale(columns.len(), channels.values(factor)?, SortOptions::default(), exec)?;
+            columns.push(Column { var, domain: size, codes: ranks });
+        }
+        let (ranks, size) = Tuples { columns, len: loaded.atoms[atom].tuples.len }.dense_ranks(exec)?;
+        scales.push(RankEncoding { var, ranks: Arc::new(ranks), size });
+    }
+    Ok(scales)
+}
+
+/// One key of an order, and the bits that it takes.
+struct Field {
+    bits: u32,
+    values: Values,
+}
+
+enum Values {
+    Ranks(RankEncoding),
+    /// Each term's variable, whether it lowers the cost, and its values; their common unit; and where NULL goes.
+    Sum {
+        terms: Vec<(Var, bool, ArrayRef)>,
+        unit: Unit,
+        nulls_first: bool,
+    },
+}
+
+fn best(
+    query: &Query,
+    keys: &[SortKey],
+    mut ties: Ties,
+    count: u64,
+    channels: &mut WeightColumns,
+) -> Result<Box<dyn engine::Ranking>> {
+    let (mut fields, mut slack_bits) = (Vec::new(), None);
+    for key in keys {
+        let term = |(negated, operand): &(bool, Operand)| -> Result<_> {
+            let (var, values) = match operand {
+                Operand::Row(factor) => {
+                    (query.atoms[factor.atom].row.unwrap_or_default(), channels.all_values(factor)?)
+                }
+                Operand::Key(var) => (*var, channels.loaded.encoder.dictionary(*var)?.values()?),
+            };
+            Ok((var, *negated != key.options.descending, values))
+        };
+        let terms: Vec<_> = key.terms.iter().map(term).try_collect()?;
+        if let [(var, _, values)] = &terms[..] {
+            let scale = scale(*var, Arc::clone(values), key.options, channels.exec)?;
+            fields.push(Field { bits: scale.size.next_power_of_two().ilog2(), values: Values::Ranks(scale) });
+            continue;
+        }
+        let exact: Vec<Exact> = terms.iter().map(|(.., values)| Exact::new(values)).try_collect()?;
+        let unit = Unit::common(exact.iter().map(|exact| exact.unit));
+        let largest = exact.iter().map(|exact| exact.bits() + exact.unit.bits_of(unit)).fold(0.0, f64::max);
+        let bits = (largest + (terms.len() as f64).log2()) as u32 + 1;
+        slack_bits = rounding(key, &terms, unit, bits)?;
+        // Room for the sign, and for NULL beyond either end.
+        fields
+            .push(Field { bits: bits + 3, values: Values::Sum { terms, unit, nulls_first: key.options.nulls_first } });
+        if slack_bits.is_some() {
+            ties = if ties == Ties::Broken { Ties::Shared } else { ties };
+            break;
+        }
+    }
+    let best = match fields.iter().map(|field| field.bits).sum() {
+        ..60u32 => best_in::<i64>,
+        60..124 => best_in::<i128>,
+        _ => best_in::<BigInt>,
+    };
+    best(&fields, count, ties, slack_bits, channels.exec)
+}
+
+/// The bits in a bound on how far rounding can move two sums of `terms` apart, unless it cannot. They have `bits`.
+fn rounding(key: &SortKey, terms: &[(Var, bool, ArrayRef)], unit: Unit, bits: u32) -> Result<Option<u32>> {
+    if !key.is_rounded() {
+        return Ok(None);
+    }
+    let (digits, largest) = if key.data_type == DataType::Float64 {
+        (f64::MANTISSA_DIGITS, f64::MAX)
+    } else {
+        (f32::MANTISSA_DIGITS, f32::MAX.into())
+    };
+    for (.., values) in terms {
+        let fits = |value: f64| value.abs() < largest / terms.len() as f64;
+        if !cast(values, &DataType::Float64)?.as_primitive::<Float64Type>().iter().flatten().all(fits) {
+            return Err(ReplanReason::NoRanking.into());
+        }
+    }
+    Ok((unit.tens > 0 || bits > digits).then(|| (bits + terms.len().ilog2() + 4).saturating_sub(digits)))
+}
+
+fn best_in<W: Word + Ord>(
+    fields: &[Field],
+    count: u64,
+    ties: Ties,
+    slack_bits: Option<u32>,
+    exec: &ExecContext,
+) -> Result<Box<dyn engine::Ranking>> {
+    let (one, mut shift) = (W::wrapped(1), 0);
+    let mut cases = vec![Costs { constant: W::wrapped(0), terms: Vec::new() }];
+    for field in fields.iter().rev() {
+        let both = |(lower, own): (Costs<W>, Costs<W>)| Costs {
+            constant: lower.constant.plus(&own.constant),
+            terms: [lower.terms, own.terms].concat(),
+        };
+        cases = cases.into_iter().cartesian_product(field.cases(shift, exec)?).map(both).collect();
+        shift += field.bits;
+    }
+    let slack = slack_bits.map_or(W::wrapped(0), |bits| one.clone().shifted(bits));
+    Ok(Box::new(AnyK::new(cases, one.shifted(shift + 1), count, ties, slack, exec)?))
+}
+
+impl Field {
+    /// Disjoint cases that cover all rows, with the costs `shift` bits up.
+    fn cases<W: Word>(&self, shift: u32, exec: &ExecContext) -> Result<Vec<Costs<W>>> {
+        let (terms, unit, nulls_first) = match &self.values {
+            Values::Sum { terms, unit, nulls_first } => (terms, *unit, *nulls_first),
+            Values::Ranks(RankEncoding { var, ranks, .. }) => {
+                let costs = exec.map(ranks, |&rank| W::wrapped(rank.into()).shifted(shift))?;
+                return Ok(vec![Costs {
+                    constant: W::wrapped(0),
+                    terms: vec![(*var, SelectionMask::All, Arc::new(costs))],
+                }]);
+            }
+        };
+        let signed = |is_negative: bool, bits: u32| W::wrapped(if is_negative { -1 } else { 1 }).shifted(shift + bits);
+        let (mut sums, mut present, mut cases) = (Vec::new(), Vec::new(), Vec::new());
+        for (var, is_negative, values) in terms {
+            let exact = Exact::new(values)?;
+            let factor = exact.unit.count_of::<W>(unit).product(&signed(*is_negative, 0));
+            let zeros: Arc<Buffer<W>> = Arc::new(exec.filled(values.len(), W::wrapped(0))?);
+            let live = values.logical_nulls().map_or(Ok(SelectionMask::All), |nulls| live_rows(nulls.inner(), exec))?;
+            // This term is the first to be NULL.
+            if !matches!(live, SelectionMask::All) {
+                let terms = present.iter().cloned().chain([(*var, live.not(exec)?, Arc::clone(&zeros))]).collect();
+                cases.push(Costs { constant: signed(nulls_first, self.bits - 2), terms });
+            }
+            present.push((*var, live.clone(), zeros));
+            sums.push((*var, live, Arc::new(exact.map(exec, |value: W| value.product(&factor))?)));
+        }
+        cases.push(Costs { constant: W::wrapped(0), terms: sums });
+        Ok(cases)
+    }
+}

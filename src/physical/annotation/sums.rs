@@ -1,0 +1,164 @@
+//! Sums of products as channels, one for each term.
+//!
+//! **Idea.** Multiplying `(a − b)²` out gives terms that are large and nearly cancel, so floats would lose every
+//! digit. Where that can happen the sum is taken in integers, in the narrowest word that a bound on it allows.
+//!
+//! **Invariant.** A sum is at least as accurate as one that is taken row by row.
+//!
+//! **Cost.** A channel for each term. Floats of very different sizes need long integers, which are slower but linear.
+
+use std::any::type_name;
+
+use arrow::array::AsArray;
+use arrow::datatypes::{DataType, Float64Type, i256};
+use datafusion_common::Result;
+use nonesuch_engine::WeightColumn;
+use nonesuch_engine::semiring::{FloatSum, IntegerSum, Word};
+use num_bigint::BigInt;
+
+use super::non_finite::non_finite_sum;
+use super::numbers::{Exact, NARROW_BITS, Totals, Unit, WIDE_BITS, WIDEST_BITS, floats};
+use super::weight_columns::{Finish, Mask, Total, WeightColumns};
+use crate::faq::{Case, Measure, Monomial};
+use crate::functions::cast;
+
+/// No product or sum of numbers up to this many bits overflows a double.
+const SAFE_FLOAT_BITS: f64 = 768.0;
+
+/// Products to be added up, each over the rows in its mask.
+pub type Terms = Vec<(Mask, Monomial)>;
+
+/// The terms of the `argument` of each case of `measure`.
+pub fn terms(measure: &Measure, masks: &[Mask], argument: impl Fn(&Case) -> &[Monomial]) -> Terms {
+    let cases = masks.iter().zip(&measure.cases);
+    cases.flat_map(|(mask, case)| argument(case).iter().map(|term| (mask.clone(), term.clone()))).collect()
+}
+
+/// How large some terms can be.
+pub struct Sizes {
+    /// That of each term, and one that all are whole numbers of.
+    units: Vec<Unit>,
+    pub unit: Unit,
+    /// The bits in a bound on their sum on any one row.
+    pub bits: f64,
+}
+
+impl Sizes {
+    pub fn of<'a>(terms: impl Iterator<Item = &'a Monomial>, channels: &mut WeightColumns) -> Result<Self> {
+        let (mut units, mut sizes) = (Vec::new(), Vec::new());
+        for term in terms {
+            let (mut unit, mut bits) = (Unit::default(), 0.0);
+            for factor in &term.factors {
+                let exact = Exact::new(&channels.values(factor)?)?;
+                (unit, bits) = (unit.times(exact.unit), bits + exact.bits());
+            }
+            units.push(unit);
+            sizes.push(bits);
+        }
+        let unit = Unit::common(units.iter().copied());
+        let largest = units.iter().zip(sizes).map(|(own, bits)| bits + own.bits_of(unit)).fold(0.0, f64::max);
+        Ok(Self { bits: largest + (units.len().max(1) as f64).log2(), units, unit })
+    }
+}
+
+pub fn count(masks: &[Mask], channels: &mut WeightColumns) -> Result<Finish<Totals>> {
+    let one = |mask| (mask, Monomial { negated: false, factors: Vec::new() });
+    exact_sum(&Mask::merged(masks).into_iter().map(one).collect(), channels)
+}
+
+/// The sum of `terms`, in which infinities and NaN count as zero.
+pub fn exact_sum(terms: &Terms, channels: &mut WeightColumns) -> Result<Finish<Totals>> {
+    let sizes = Sizes::of(terms.iter().map(|(_, term)| term), channels)?;
+    let sum = match channels.bits_of_sum(sizes.bits)? {
+        ..NARROW_BITS => sum_in::<i64>,
+        ..WIDE_BITS => sum_in::<i128>,
+        ..WIDEST_BITS => sum_in::<i256>,
+        _ => sum_in::<BigInt>,
+    };
+    sum(terms, &sizes, channels)
+}
+
+fn sum_in<W: Word>(terms: &Terms, sizes: &Sizes, channels: &mut WeightColumns) -> Result<Finish<Totals>> {
+    let (algebra, unit) = (IntegerSum::<W>::NEW, sizes.unit);
+    let mut total = Total::new(WeightColumn::ones(&algebra));
+    for ((mask, term), own) in terms.iter().zip(&sizes.units) {
+        channels.add(&mut total, Some(format!("{} {unit:?} {term:?}", type_name::<W>())), mask, |channels| {
+            let coefficient = own.count_of::<W>(unit).product(&W::wrapped(if term.negated { -1 } else { 1 }));
+            let mut columns =
+                Vec::from_iter((term.negated || *own != unit).then(|| (0, WeightColumn::same(&algebra, coefficient))));
+            for factor in &term.factors {
+                let words = Exact::new(&channels.values(factor)?)?.map(channels.exec, |word: W| word)?;
+                columns.push((factor.atom, WeightColumn::each(&algebra, words)));
+            }
+            Ok(columns)
+        })?;
+    }
+    Ok(Box::new(move |rows, exec| {
+        let totals = total.at(rows, exec)?;
+        let totals = totals.values::<IntegerSum<W>>()?;
+        Ok(Totals::new((0..rows.tuples.len).map(|row| totals.get(row).clone()), unit))
+    }))
+}
+
+/// The sum of `terms` as doubles.
+pub fn float_sum(terms: &Terms, channels: &mut WeightColumns) -> Result<Finish<Vec<f64>>> {
+    let in_floats = is_safe_in_floats(terms, channels)?;
+    let finite: Finish<Vec<f64>> = if in_floats {
+        sum_in_floats(terms, channels)?
+    } else {
+        let totals = exact_sum(terms, channels)?;
+        Box::new(move |rows, exec| {
+            let totals = totals(rows, exec)?;
+            Ok((0..rows.tuples.len).map(|row| totals.float(row)).collect())
+        })
+    };
+    if in_floats && terms.iter().all(|(_, term)| term.factors.len() == 1) {
+        return Ok(finite);
+    }
+    let Some(others) = non_finite_sum(terms, channels)? else { return Ok(finite) };
+    Ok(Box::new(move |rows, exec| {
+        let sums = finite(rows, exec)?.into_iter().zip(others(rows, exec)?);
+        Ok(sums.map(|(finite, other)| if other == 0.0 { finite } else { other }).collect())
+    }))
+}
+
+/// Whether there are floats, and no row's terms can cancel, and no sum overflows before it is multiplied.
+fn is_safe_in_floats(terms: &Terms, channels: &mut WeightColumns) -> Result<bool> {
+    let several_in_a_row = terms.windows(2).any(|pair| pair[0].0 == pair[1].0);
+    let (mut has_floats, mut is_safe) = (false, true);
+    for (_, term) in terms {
+        is_safe &= !(several_in_a_row && term.negated);
+        for factor in &term.factors {
+            let values = channels.values(factor)?;
+            has_floats |= values.data_type().is_floating();
+            if several_in_a_row || term.factors.len() > 1 {
+                let largest = (SAFE_FLOAT_BITS / term.factors.len() as f64).exp2();
+                let fits = |value: f64| {
+                    let size = value.abs();
+                    !(several_in_a_row && value < 0.0 || value.is_normal() && (size > largest || size < 1.0 / largest))
+                };
+                is_safe &= cast(&values, &DataType::Float64)?.as_primitive::<Float64Type>().iter().flatten().all(fits);
+            }
+        }
+    }
+    Ok(has_floats && is_safe)
+}
+
+fn sum_in_floats(terms: &Terms, channels: &mut WeightColumns) -> Result<Finish<Vec<f64>>> {
+    let mut total = Total::new(WeightColumn::ones(&FloatSum));
+    for (mask, term) in terms {
+        channels.add(&mut total, Some(format!("float {term:?}")), mask, |channels| {
+            let mut columns = Vec::from_iter(term.negated.then(|| (0, WeightColumn::same(&FloatSum, -1.0))));
+            for factor in &term.factors {
+                let values = channels.exec.map(&floats(&channels.values(factor)?)?, |&value| FloatSum::lift(value))?;
+                columns.push((factor.atom, WeightColumn::each(&FloatSum, values)));
+            }
+            Ok(columns)
+        })?;
+    }
+    Ok(Box::new(move |rows, exec| {
+        let totals = total.at(rows, exec)?;
+        let totals = totals.values::<FloatSum>()?;
+        Ok((0..rows.tuples.len).map(|row| *totals.get(row)).collect())
+    }))
+}

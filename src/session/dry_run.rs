@@ -1,0 +1,95 @@
+//! Keeps DataFusion's own UPDATE and DELETE from losing rows, in a session that we were installed into.
+//!
+//! DataFusion reads their conditions off the optimized plan, where they may be gone. And it changes a table in memory
+//! while it plans, even for EXPLAIN, and a partition at a time.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp, lit};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_common::{Result, plan_err};
+
+/// The session's planner, which gets each change to try on a copy first.
+#[derive(Debug)]
+pub struct DryRunPlanner(pub Arc<dyn QueryPlanner + Send + Sync>);
+
+#[async_trait]
+impl QueryPlanner for DryRunPlanner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = match plan {
+            LogicalPlan::Explain(explain) if let Some(change) = as_change(&explain.plan) => {
+                let mut explain = explain.clone();
+                explain.plan =
+                    Arc::new(on_copy(checked(change)?).await?.unwrap_or_else(|| explain.plan.as_ref().clone()));
+                &LogicalPlan::Explain(explain)
+            }
+            LogicalPlan::Analyze(analyze) if let Some(change) = as_change(&analyze.input) => {
+                let mut analyze = analyze.clone();
+                analyze.input = Arc::new(self.rehearsed(change, session).await?);
+                &LogicalPlan::Analyze(analyze)
+            }
+            _ if let Some(change) = as_change(plan) => &self.rehearsed(change, session).await?,
+            _ => plan,
+        };
+        self.0.create_physical_plan(plan, session).await
+    }
+}
+
+impl DryRunPlanner {
+    async fn rehearsed(&self, change: &DmlStatement, session: &dyn Session) -> Result<LogicalPlan> {
+        let change = checked(change)?;
+        if let Some(trial) = on_copy(change.clone()).await? {
+            self.0.create_physical_plan(&trial, session).await?;
+        }
+        Ok(LogicalPlan::Dml(change))
+    }
+}
+
+fn as_change(plan: &LogicalPlan) -> Option<&DmlStatement> {
+    match plan {
+        LogicalPlan::Dml(change) if matches!(change.op, WriteOp::Update | WriteOp::Delete) => Some(change),
+        _ => None,
+    }
+}
+
+/// `change` in a form whose conditions DataFusion finds, all of them.
+fn checked(change: &DmlStatement) -> Result<DmlStatement> {
+    let is_column = |expr: &Expr| matches!(expr, Expr::Column(_));
+    let mut rows = match change.input.as_ref() {
+        LogicalPlan::Projection(assignments) if change.op == WriteOp::Update => assignments.input.as_ref(),
+        rows => rows,
+    };
+    loop {
+        rows = match rows {
+            LogicalPlan::TableScan(scan) if scan.fetch.is_none() => return Ok(change.clone()),
+            LogicalPlan::EmptyRelation(empty) if !empty.produce_one_row => {
+                let table = LogicalPlanBuilder::scan(change.table_name.clone(), Arc::clone(&change.target), None)?;
+                return Ok(DmlStatement { input: Arc::new(table.filter(lit(false))?.build()?), ..change.clone() });
+            }
+            LogicalPlan::Filter(filter) => &filter.input,
+            LogicalPlan::SubqueryAlias(alias) => &alias.input,
+            LogicalPlan::Projection(projection) if projection.expr.iter().all(is_column) => &projection.input,
+            _ => {
+                return plan_err!(
+                    "in a DataFusion session, UPDATE and DELETE cannot have a LIMIT or compute one value twice; use a nonesuch::Database, or CREATE OR REPLACE TABLE … AS SELECT"
+                );
+            }
+        };
+    }
+}
+
+/// `change` made to a copy of its table, if that is in memory. The copy shares the table's batches.
+async fn on_copy(change: DmlStatement) -> Result<Option<LogicalPlan>> {
+    let table = source_as_provider(&change.target)?;
+    let Some(stored) = table.downcast_ref::<MemTable>() else { return Ok(None) };
+    let mut partitions = Vec::new();
+    for partition in &stored.batches {
+        partitions.push(partition.read().await.clone());
+    }
+    let target = provider_as_source(Arc::new(MemTable::try_new(table.schema(), partitions)?));
+    Ok(Some(LogicalPlan::Dml(DmlStatement { target, ..change })))
+}
