@@ -87,22 +87,16 @@ impl Hypergraph {
     /// Whether the comparisons of the twins `vars` allow their removal. They must fall into at most two dimensions, and
     /// one positive edge must have their other sides, with the keys of the edges that lack those.
     pub fn can_compare(&self, vars: &[Var], pivot: &Edge) -> bool {
-        let mut compared = self.compared(vars, pivot);
+        let compared = self.compared(vars, pivot);
         let outer: VarSet = compared.iter().map(|[_, outer]| *outer).collect();
         let below = self.beyond(vars[0], pivot).into_iter().take_while(|edge| !outer.is_subset(&edge.vars));
         let key = below.chain([pivot]).flat_map(|edge| &edge.vars).filter(|var| !vars.contains(var));
         let key: VarSet = key.chain(&outer).copied().collect();
-        let next_point = || {
-            let shared = |var: Var| compared.iter().filter(|sides| sides.contains(&var)).count();
-            let point = compared.concat().into_iter().max_by_key(|&var| (shared(var), vars.contains(&var)))?;
-            compared.retain(|sides| !sides.contains(&point));
-            Some(point)
-        };
         let is_guarded = self.edges.iter().any(|edge| edge.sign == Sign::Positive && key.is_subset(&edge.vars));
-        match std::iter::from_fn(next_point).collect::<Vec<_>>()[..] {
+        match &nonesuch_engine::group_comparisons(&compared, |var| vars.contains(var))[..] {
             [] => true,
             [_] => is_guarded,
-            [a, b] => is_guarded && (vars.contains(&a) || vars.contains(&b)),
+            [a, b] => is_guarded && (vars.contains(&a.point) || vars.contains(&b.point)),
             _ => false,
         }
     }

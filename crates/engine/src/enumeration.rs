@@ -7,7 +7,7 @@ use super::loops::nested_loop::morsels;
 use super::{ExecContext, Result, Test, Tuples, Var};
 
 /// How to list the variables of a product.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct Enumeration {
     /// In order of removal; they are listed in reverse. The nested loop lists any other variables first.
     pub leaves: Vec<Vec<Var>>,

@@ -15,9 +15,7 @@ use arrow::datatypes::{DataType, Float64Type};
 use datafusion_common::{Result, resources_err};
 use itertools::Itertools;
 use nonesuch_engine::semiring::Word;
-use nonesuch_engine::{
-    self as engine, AnyK, Buffer, Column, Costs, DirectAccess, ExecContext, RankEncoding, SelectionMask, Tuples,
-};
+use nonesuch_engine::{self as engine, AnyK, Buffer, Column, Costs, ExecContext, RankEncoding, SelectionMask, Tuples};
 use num_bigint::BigInt;
 
 use super::numbers::{Exact, NARROW_BITS, Unit, WIDE_BITS};
@@ -41,20 +39,22 @@ pub fn ranking(
     let hashed = |&var: &Var| -> Result<_> { Ok((var, exec.adopt(hashes(&encoder.dictionary(var)?.values()?)?)?)) };
     let is_repeatable = seed.is_some() && matches!(ranking.pick, Pick::Sample { .. });
     let hashes = ranking.partition.iter().filter(|_| is_repeatable).map(hashed).try_collect()?;
-    let pick = match ranking.pick {
+    let selection = match ranking.pick {
         Pick::Best { ref keys, ties, count } => return best(query, keys, ties, count, channels),
-        Pick::Page { skip, count, .. } => engine::Pick::Page { skip, count },
-        Pick::Quantile { var, fraction } => engine::Pick::Quantile { fraction, var, null: NULL_CODE },
+        Pick::Page { skip, count, .. } => engine::RowSelection::Page { skip, count },
+        Pick::Quantile { fraction, .. } => engine::RowSelection::Quantile { fraction },
         Pick::Sample { count, draws } => {
             scales = if seed.is_some() { by_value(query, channels)? } else { Vec::new() };
-            engine::Pick::Sample { count, draws, seed: seed.unwrap_or_else(|| fastrand::u64(..)) }
+            engine::RowSelection::Sample { count, keeps_random: draws }
         }
     };
-    match channels.bits_of_sum(0.0)? {
-        ..NARROW_BITS => Ok(Box::new(DirectAccess::<i64>::new(pick, scales, hashes))),
-        ..WIDE_BITS => Ok(Box::new(DirectAccess::<i128>::new(pick, scales, hashes))),
-        _ => resources_err!("the join may have over 10^38 rows, which is too many to number"),
-    }
+    let is_wide = match channels.bits_of_sum(0.0)? {
+        ..NARROW_BITS => false,
+        ..WIDE_BITS => true,
+        _ => return resources_err!("the join may have over 10^38 rows, which is too many to number"),
+    };
+    let seed = seed.unwrap_or_else(|| fastrand::u64(..));
+    Ok(engine::RowNumbering { orders: scales, is_wide, null: NULL_CODE, seed, hashes }.ranking(selection)?)
 }
 
 /// An order of every variable by its values, and of every table's rows by the columns that are listed.

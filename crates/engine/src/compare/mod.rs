@@ -11,6 +11,7 @@
 //! | `sweep` | up to two dimensions, where nothing is negated and the variables are only summed |
 //! | `ranges` | a `[NOT] EXISTS` with comparisons |
 
+mod grouping;
 pub mod nodes;
 mod ranges;
 pub mod sweep;
@@ -18,6 +19,7 @@ pub mod window;
 
 use std::sync::Arc;
 
+pub use grouping::{ComparisonGroup, group_comparisons};
 use itertools::Itertools;
 pub use ranges::{RangePredicate, Ranges};
 
@@ -39,8 +41,10 @@ impl RankEncoding {
     pub fn of(&self, tuples: &Tuples, exec: &ExecContext) -> Result<Buffer<u32>> {
         exec.gather(&self.ranks, &tuples.column(self.var)?.codes)
     }
+}
 
-    fn is(&self, other: &Self) -> bool {
+impl PartialEq for RankEncoding {
+    fn eq(&self, other: &Self) -> bool {
         self.var == other.var && Arc::ptr_eq(&self.ranks, &other.ranks)
     }
 }
@@ -86,16 +90,14 @@ pub struct Dimension {
 
 impl Dimension {
     /// As few as cover `comparisons`, each of which has one side among `inner`.
-    pub fn all(mut comparisons: Vec<Comparison>, inner: &[Var]) -> Vec<Self> {
-        let has = |comparison: &Comparison, side: &RankEncoding| comparison.low.is(side) || comparison.high.is(side);
-        let next = || {
-            let sides = comparisons.iter().flat_map(|comparison| [&comparison.low, &comparison.high]);
-            let shared = |side: &RankEncoding| comparisons.iter().filter(|comparison| has(comparison, side)).count();
-            let point = sides.max_by_key(|side| (shared(side), inner.contains(&side.var)))?.clone();
-            let bounds = comparisons.extract_if(.., |comparison| has(comparison, &point)).collect();
-            Some(Self { point_is_inner: inner.contains(&point.var), point, bounds })
+    pub fn all(comparisons: Vec<Comparison>, inner: &[Var]) -> Vec<Self> {
+        let sides = comparisons.iter().map(|comparison| [&comparison.low, &comparison.high]).collect_vec();
+        let dimension = |group: ComparisonGroup<&RankEncoding>| Self {
+            point: group.point.clone(),
+            point_is_inner: inner.contains(&group.point.var),
+            bounds: group.comparisons.iter().map(|&index| comparisons[index].clone()).collect(),
         };
-        std::iter::from_fn(next).collect()
+        group_comparisons(&sides, |side| inner.contains(&side.var)).into_iter().map(dimension).collect()
     }
 
     /// Its variables on the side that is being summed out, or on the other.
@@ -110,7 +112,7 @@ impl Dimension {
         let size = self.point.size as u32;
         let mut intervals = exec.filled(tuples.len, (0, size))?;
         for Comparison { low, high, strict } in &self.bounds {
-            let (is_lower, gap) = (high.is(&self.point), u32::from(*strict));
+            let (is_lower, gap) = (*high == self.point, u32::from(*strict));
             let narrowed = move |&(start, end): &(u32, u32), &rank: &u32| match is_lower {
                 true => (start.max(rank + gap).min(end), end),
                 false => (start, end.min(rank + 1 - gap).max(start)),

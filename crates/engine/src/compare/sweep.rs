@@ -124,7 +124,7 @@ fn times(swept: Option<&Dimension>, rows: &Tuples, queries: &Tuples, exec: &Exec
             Column::new(TIME, 2, exec.filled(queries.len, 1)?),
         ));
     };
-    let (size, ascends) = (swept.point.size as u32, swept.bounds[0].low.is(&swept.point));
+    let (size, ascends) = (swept.point.size as u32, swept.bounds[0].low == swept.point);
     let rows = exec.map(&swept.point.of(rows, exec)?, move |&rank| if ascends { rank } else { size - 1 - rank })?;
     let queries =
         exec.map(&swept.intervals(queries, exec)?, move |&(start, end)| if ascends { end } else { size - start })?;

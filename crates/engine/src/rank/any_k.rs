@@ -27,18 +27,7 @@ use crate::linear::chain::{Chain, Piece, Span};
 use crate::linear::eliminate::Order;
 use crate::parallel::split;
 use crate::semiring::{Algebra, Word};
-use crate::{Buffer, ExecContext, Result, SelectionMask, Table, Term, Tuples, Var, WeightColumn, Weights};
-
-/// What becomes of rows that cost the same.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Ties {
-    /// Each has a place of its own, as under ROW_NUMBER and LIMIT.
-    Broken,
-    /// They share a place, and leave the next ones empty, as under RANK.
-    Shared,
-    /// They share a place, as under DENSE_RANK.
-    Dense,
-}
+use crate::{Buffer, ExecContext, Result, SelectionMask, Table, Term, Ties, Tuples, Var, WeightColumn, Weights};
 
 /// Some of the rows, and what they cost.
 #[derive(Clone)]

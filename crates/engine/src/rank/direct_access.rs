@@ -20,37 +20,13 @@ use crate::columns::source::Source;
 use crate::linear::chain::Piece;
 use crate::linear::eliminate::Order;
 use crate::semiring::{IntegerSum, Word};
-use crate::{Buffer, ExecContext, RankEncoding, Result, Term, Var};
-
-#[derive(Clone, Copy)]
-pub enum Pick {
-    Page {
-        skip: u64,
-        count: u64,
-    },
-    /// The row at `fraction` of the way through those where `var` is not `null`, or the two around it. The NULLs come
-    /// last, and if there is nothing else, one of them is picked.
-    Quantile {
-        fraction: f64,
-        var: Var,
-        null: u32,
-    },
-    /// In random order. With `draws`, each has the number that sorting by `random()` would have given it.
-    Sample {
-        count: u64,
-        seed: u64,
-        draws: bool,
-    },
-}
+use crate::{Buffer, ExecContext, Result, RowNumbering, RowSelection, Term, Var};
 
 /// `W` holds the count of any group.
 pub struct DirectAccess<W> {
     algebra: IntegerSum<W>,
-    pick: Pick,
-    /// The order of the rows. For a sample, one that does not depend on how the tables were read.
-    scales: Vec<RankEncoding>,
-    /// A hash of the value of each code, for the variables of a group whose sample must not depend on the other groups.
-    hashes: Vec<(Var, Buffer<u64>)>,
+    selection: RowSelection,
+    numbering: RowNumbering,
 }
 
 #[derive(Default)]
@@ -84,8 +60,8 @@ impl Shuffle {
 }
 
 impl<W: Word + PrimInt> DirectAccess<W> {
-    pub fn new(pick: Pick, scales: Vec<RankEncoding>, hashes: Vec<(Var, Buffer<u64>)>) -> Self {
-        Self { algebra: IntegerSum::NEW, pick, scales, hashes }
+    pub fn new(selection: RowSelection, numbering: RowNumbering) -> Self {
+        Self { algebra: IntegerSum::NEW, selection, numbering }
     }
 
     /// Puts the row `number` of a group into `row`, given the `counts` of its parts.
@@ -147,7 +123,11 @@ impl<W: Word + PrimInt> Method for DirectAccess<W> {
     }
 
     fn with_order<T>(&self, _: &ExecContext, work: impl FnOnce(Order) -> T) -> T {
-        work(if let Pick::Sample { .. } = self.pick { Order::Ties(&self.scales) } else { Order::Fixed(&self.scales) })
+        work(if let RowSelection::Sample { .. } = self.selection {
+            Order::Ties(&self.numbering.orders)
+        } else {
+            Order::Fixed(&self.numbering.orders)
+        })
     }
 
     fn line(&self, pieces: Buffer<W>, exec: &ExecContext) -> Result<Buffer<W>> {
@@ -163,9 +143,11 @@ impl<W: Word + PrimInt> Method for DirectAccess<W> {
         state.counts.extend(totals.into_iter().map(|(part, count)| (part, count.to_u128().unwrap_or_default())));
         let len: u128 = state.counts.iter().map(|(_, count)| count).sum();
         (state.place, state.fraction) = (0, 0.0);
-        state.numbers = match self.pick {
-            Pick::Page { skip, count } => skip.into()..len.min(u128::from(skip) + u128::from(count)),
-            Pick::Quantile { fraction, var, null } => {
+        state.numbers = match self.selection {
+            RowSelection::TopK { count, .. } => 0..len.min(count.into()),
+            RowSelection::Page { skip, count } => skip.into()..len.min(u128::from(skip) + u128::from(count)),
+            RowSelection::Quantile { fraction } => {
+                let (var, null) = (self.numbering.orders[0].var, self.numbering.null);
                 let is_null = |number| {
                     Self::find(parts, &state.counts, number, row);
                     row.codes[super::stage::slot(&row.vars, var)] == null
@@ -181,13 +163,19 @@ impl<W: Word + PrimInt> Method for DirectAccess<W> {
                 state.fraction = past;
                 first..first + 1 + u128::from(past > 0.0)
             }
-            Pick::Sample { count, seed, .. } => {
+            RowSelection::Sample { count, .. } => {
                 let name = |(var, &code): (&Var, &u32)| {
-                    let hashes = self.hashes.iter().find(|(own, _)| own == var);
+                    let hashes = self.numbering.hashes.iter().find(|(own, _)| own == var);
                     hashes.map_or(code.into(), |(_, hashes)| hashes[code as usize])
                 };
                 let mixed = |seed: u64, name: u64| fastrand::Rng::with_seed(seed).u64(..) ^ name;
-                let seed = row.vars.iter().zip(&row.codes[..row.grouped]).map(name).chain([0]).fold(seed, mixed);
+                let seed = row
+                    .vars
+                    .iter()
+                    .zip(&row.codes[..row.grouped])
+                    .map(name)
+                    .chain([0])
+                    .fold(self.numbering.seed, mixed);
                 state.shuffle.moved.clear();
                 (state.shuffle.len, state.shuffle.random) = (len, fastrand::Rng::with_seed(seed));
                 0..len.min(count.into())
@@ -197,10 +185,10 @@ impl<W: Word + PrimInt> Method for DirectAccess<W> {
 
     fn next(&self, parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Option<Mark> {
         let (mut number, mut fraction) = (state.numbers.next()?, state.fraction);
-        if let Pick::Sample { draws, .. } = self.pick {
+        if let RowSelection::Sample { keeps_random, .. } = self.selection {
             // The least of n uniform numbers leaves above it the n-th root of one. The state is the logarithm of what is left.
             let uniform = 1.0 - state.shuffle.random.f64();
-            if draws {
+            if keeps_random {
                 state.fraction += uniform.ln() / (state.shuffle.len - number) as f64;
                 fraction = (-state.fraction.exp_m1()).clamp(f64::MIN_POSITIVE, 1f64.next_down());
             }

@@ -16,13 +16,14 @@
 mod any_k;
 mod direct_access;
 mod minima;
+mod selection;
 mod stage;
 
 use std::sync::Arc;
 
-pub use any_k::{AnyK, Costs, Ties};
-pub use direct_access::{DirectAccess, Pick};
+pub use any_k::{AnyK, Costs};
 use itertools::Itertools;
+pub use selection::{RowNumbering, RowSelection, Ties};
 
 use self::stage::Stage;
 use super::columns::source::{Interleaved, Pending, Source, ready};

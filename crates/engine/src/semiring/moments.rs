@@ -45,7 +45,8 @@ impl Moments {
 }
 
 /// One of SQL's aggregates that [`Moments`] determine.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(into = "String", try_from = "String")]
 pub struct Statistic(usize);
 
 type Formula = fn(Moments) -> Option<f64>;
@@ -92,5 +93,19 @@ impl Statistic {
 
     pub fn of(self, moments: Moments) -> Option<f64> {
         (moments.count > 0.0 || self.degree() == 0).then_some(moments).and_then(STATISTICS[self.0].2)
+    }
+}
+
+impl From<Statistic> for String {
+    fn from(statistic: Statistic) -> Self {
+        statistic.name().into()
+    }
+}
+
+impl TryFrom<String> for Statistic {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        Self::named(&name).ok_or_else(|| format!("there is no statistic called {name}"))
     }
 }
