@@ -23,13 +23,16 @@
 //! # Ok::<(), nonesuch::Error>(())
 //! ```
 //!
-//! There are three ways in: a [`Database`] of files and batches, a [`Semiring`] of your own, and
-//! [`install`] for a DataFusion session that you already have.
+//! Start with [`Database`], which runs SQL over files and Arrow batches. Implement [`Semiring`] to add an
+//! aggregate of your own. Call [`install`] to add Nonesuch to a DataFusion session that you already have.
 
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
 mod catalog;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 #[cfg(feature = "cluster")]
 mod cluster;
 mod compat;
@@ -47,7 +50,7 @@ mod settings;
 
 pub use catalog::{FileProgress, Warning};
 pub use datafusion::{self, arrow, scalar::ScalarValue};
-pub use error::{Error, ErrorKind, Location, Result};
+pub use error::{Error, ErrorKind, Location, Result, sql_type};
 pub use faq::{Class, Cost, Engine, Report, Verdict};
 pub use functions::SqlValue;
 pub use physical::Progress;

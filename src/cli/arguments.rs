@@ -1,5 +1,6 @@
-//! The flags.
+//! The command line's flags. The doc comments here are the text of `--help`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
@@ -47,7 +48,7 @@ pub enum Role {
     Executor,
 }
 
-/// What it takes to open a database.
+/// The flags that say how to open a database.
 #[derive(Args, Clone, Default)]
 pub struct Setup {
     /// A folder whose CSV, TSV, Parquet, JSON Lines and Arrow files are tables, or one such file
@@ -98,21 +99,23 @@ pub struct Test {
     pub catalog: Option<PathBuf>,
 }
 
+/// The SQL of one `-c`, or the file of one `-f`.
 pub enum Source {
     Text(String),
     File(PathBuf),
 }
 
 impl Arguments {
-    /// The arguments, and each -c and -f in the order given.
-    pub fn read() -> Result<(Self, Vec<Source>), clap::Error> {
-        let matches = Self::command().try_get_matches()?;
+    /// Parses `arguments`. Also returns each `-c` and `-f`, in the order in which they were given.
+    pub fn read(arguments: Vec<OsString>) -> Result<(Self, Vec<Source>), clap::Error> {
+        let matches = Self::command().try_get_matches_from(std::iter::once("nonesuch".into()).chain(arguments))?;
         let arguments = Self::from_arg_matches(&matches)?;
-        let places = |id| matches.indices_of(id).into_iter().flatten();
-        let texts = places("sql").zip(arguments.sql.iter().cloned().map(Source::Text));
-        let mut sources: Vec<_> =
-            texts.chain(places("file").zip(arguments.file.iter().cloned().map(Source::File))).collect();
-        sources.sort_by_key(|(place, _)| *place);
+
+        let positions = |id| matches.indices_of(id).into_iter().flatten();
+        let texts = positions("sql").zip(arguments.sql.iter().cloned().map(Source::Text));
+        let files = positions("file").zip(arguments.file.iter().cloned().map(Source::File));
+        let mut sources: Vec<_> = texts.chain(files).collect();
+        sources.sort_by_key(|(position, _)| *position);
         Ok((arguments, sources.into_iter().map(|(_, source)| source).collect()))
     }
 }

@@ -7,15 +7,19 @@ use std::path::Path;
 use unicode_width::UnicodeWidthStr;
 
 use super::output::escaped;
+use crate::arrow::error::ArrowError;
+use crate::{Error, Location};
 
-/// Characters shown on each side of an error's place.
+/// How many characters of the statement are shown on each side of an error's location.
 const CONTEXT: usize = 60;
 
 pub enum Failure {
     Message(String),
+    /// The user pressed Ctrl-C.
     Interrupted,
-    /// Whoever reads our output has had enough.
+    /// The reader of our output has closed it, as `head` does.
     ClosedPipe,
+    /// The user asked to leave.
     Quit,
 }
 
@@ -28,25 +32,24 @@ impl Failure {
         Self::Message(format!("{}: {cause}", path.display()))
     }
 
-    /// `error` with the line of `text` that it is about. The statement starts at byte `start` of
-    /// `text`, which starts at line `first_line` of `file`.
-    pub fn located(error: &nonesuch::Error, text: &str, start: usize, first_line: usize, file: Option<&Path>) -> Self {
+    /// Describes `error` with its file and line, and underlines the word that it is about. The statement that failed
+    /// starts at byte `start` of `text`, and `text` starts at line `first_line` of `file`.
+    pub fn located(error: &Error, text: &str, start: usize, first_line: usize, file: Option<&Path>) -> Self {
         let before = &text[..start];
-        let lines_before = before.matches('\n').count();
-        let (line, column) = error.location().map_or((1, None), |place| (place.line, Some(place.column - 1)));
-        let number = first_line + lines_before + line - 1;
-        let mut message = file.map_or(error.to_string(), |file| format!("{}:{number}: {error}", file.display()));
-        if let Some((column, source)) = column.zip(text.lines().nth(lines_before + line - 1)) {
-            let column =
-                column + if line == 1 { before.rsplit('\n').next().map_or(0, |rest| rest.chars().count()) } else { 0 };
-            let part = |from: usize, len: usize| {
-                escaped(&source.chars().skip(from).take(len).collect::<String>().replace('\t', " ")).into_owned()
-            };
-            let (left, right) = (part(column.saturating_sub(CONTEXT), column.min(CONTEXT)), part(column, CONTEXT));
-            let word = right.chars().take_while(|&c| c.is_alphanumeric() || matches!(c, '_' | '.')).count().max(1);
-            let gutter = " ".repeat(number.to_string().len());
-            message +=
-                &format!("\n {number} | {left}{right}\n {gutter} | {}{}", " ".repeat(left.width()), "^".repeat(word));
+        let line_in_statement = error.location().map_or(0, |location| location.line - 1);
+        let line_in_text = before.matches('\n').count() + line_in_statement;
+        let line_number = first_line + line_in_text;
+        let mut message = match file {
+            Some(file) => format!("{}:{line_number}: {error}", file.display()),
+            None => error.to_string(),
+        };
+
+        if let Some(Location { line, column, .. }) = error.location()
+            && let Some(source) = text.lines().nth(line_in_text)
+        {
+            // The statement may start in the middle of its first line.
+            let indent = if line == 1 { before.chars().rev().take_while(|&c| c != '\n').count() } else { 0 };
+            message += &underlined(source, line_number, indent + column.saturating_sub(1));
         }
         Self::Message(message)
     }
@@ -54,6 +57,24 @@ impl Failure {
     pub fn report(&self) {
         let _ = writeln!(io::stderr(), "{self}");
     }
+}
+
+/// Returns two lines: the part of `source` around `column`, which counts from zero, and carets under the word there.
+fn underlined(source: &str, line_number: usize, column: usize) -> String {
+    let excerpt = |start: usize, length: usize| {
+        let text: String = source.chars().skip(start).take(length).collect();
+        escaped(&text.replace('\t', " ")).into_owned()
+    };
+    let left = excerpt(column.saturating_sub(CONTEXT), column.min(CONTEXT));
+    let right = excerpt(column, CONTEXT);
+
+    let word_length = right.chars().take_while(|&c| c.is_alphanumeric() || matches!(c, '_' | '.')).count();
+    let gutter = " ".repeat(line_number.to_string().len());
+    format!(
+        "\n {line_number} | {left}{right}\n {gutter} | {}{}",
+        " ".repeat(left.width()),
+        "^".repeat(word_length.max(1))
+    )
 }
 
 impl fmt::Display for Failure {
@@ -68,8 +89,8 @@ impl fmt::Display for Failure {
     }
 }
 
-impl From<nonesuch::Error> for Failure {
-    fn from(error: nonesuch::Error) -> Self {
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
         Self::Message(error.to_string())
     }
 }
@@ -80,8 +101,8 @@ impl From<io::Error> for Failure {
     }
 }
 
-impl From<nonesuch::arrow::error::ArrowError> for Failure {
-    fn from(error: nonesuch::arrow::error::ArrowError) -> Self {
+impl From<ArrowError> for Failure {
+    fn from(error: ArrowError) -> Self {
         Self::Message(format!("a value cannot be printed: {error}"))
     }
 }

@@ -1,26 +1,27 @@
 //! Huge pages for glibc's main heap, for as long as they are cheap.
 //!
-//! **Idea.** A huge page spares 511 faults, and most misses of the address cache. But a virtual machine may hand its
-//! free huge pages back to the host, and one of those costs four times what small pages would. So as the heap grows,
-//! the page ahead of it is timed, and the advice ends once the slow pages have cost more than the others saved.
+//! **Idea.** A huge page saves 511 page faults and most TLB misses. But a virtual machine may return its free huge
+//! pages to the host, and faulting one of those in costs four times as much as small pages would. So as the heap
+//! grows, we time the fault of the huge page just past its end. We stop asking for huge pages once the slow ones have
+//! cost more than the fast ones saved.
 //!
-//! **Cost.** Up to 4 MiB that are never used, and a few slow pages. A query on ten million rows takes a fifth less time,
-//! which is what the `unsafe` here is for.
+//! **Cost.** Up to 4 MiB are never used, and a few pages are slow. A query on ten million rows takes a fifth less
+//! time. That gain is the reason for the `unsafe` code here.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 const PAGE: usize = 2 << 20;
-/// About what its small pages would take, in microseconds.
-const SMALL_PAGES_TIME: i64 = 1_600;
+/// About how long it takes to fault in the same memory as small pages.
+const SMALL_PAGES_MICROS: i64 = 1_600;
 
-/// The microseconds that huge pages have saved, and those that they may lose.
+/// The microseconds that huge pages have saved so far, plus an initial allowance that they may lose.
 static CREDIT: AtomicI64 = AtomicI64::new(12_000);
-/// Where the advice ends. Past every address, once the credit is spent.
+/// The address up to which huge pages have been requested. It is `usize::MAX` once the credit is spent.
 static ADVISED: AtomicUsize = AtomicUsize::new(0);
 
-/// `block`, which has `size` bytes and was just allocated.
+/// Requests huge pages for `block`, which has `size` bytes and was just allocated, and returns it.
 #[inline]
 pub fn in_huge_pages(block: *mut u8, size: usize) -> *mut u8 {
     // glibc writes just past each block before we see it, and a page that was touched stays small.
@@ -31,8 +32,9 @@ pub fn in_huge_pages(block: *mut u8, size: usize) -> *mut u8 {
     block
 }
 
+/// Requests huge pages for the addresses in `pages` that are new and in the main heap, and updates the credit.
 fn extend(pages: Range<usize>) {
-    // SAFETY: with no increment it only tells where the main heap ends.
+    // SAFETY: with no increment, `sbrk` only tells where the main heap ends.
     if pages.end > unsafe { libc::sbrk(0) }.addr() {
         return;
     }
@@ -40,11 +42,12 @@ fn extend(pages: Range<usize>) {
     if pages.is_empty() {
         return;
     }
+
     advise(pages.clone(), libc::MADV_HUGEPAGE);
     let start = thread_time();
     advise(pages.end - PAGE..pages.end, libc::MADV_POPULATE_WRITE);
-    let each = SMALL_PAGES_TIME - thread_time().saturating_sub(start).as_micros() as i64;
-    let saved = each * (pages.len() / PAGE) as i64;
+    let saved_per_page = SMALL_PAGES_MICROS - thread_time().saturating_sub(start).as_micros() as i64;
+    let saved = saved_per_page * (pages.len() / PAGE) as i64;
     if CREDIT.fetch_add(saved, Relaxed) + saved < 0 {
         ADVISED.store(usize::MAX, Relaxed);
         advise(pages, libc::MADV_NOHUGEPAGE);
@@ -56,7 +59,7 @@ fn advise(pages: Range<usize>, advice: libc::c_int) {
     unsafe { libc::madvise(std::ptr::without_provenance_mut(pages.start), pages.len(), advice) };
 }
 
-/// Unlike the clock's, it stands still while another thread has the core.
+/// Returns this thread's CPU time, which does not advance while another thread has the core.
 fn thread_time() -> Duration {
     // SAFETY: a `timespec` is plain numbers, and the call writes only to it.
     let time = unsafe {

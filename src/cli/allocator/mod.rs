@@ -1,13 +1,13 @@
-//! The command's allocator: mimalloc for small blocks, and on glibc one shared heap for large ones.
+//! The `nonesuch` program's allocator: mimalloc for small blocks, and on glibc one shared heap for large ones.
 //!
-//! **Idea.** A fresh page costs the kernel ten times what it costs us to fill it, and a query frees
-//! columns as fast as it makes them. mimalloc keeps freed memory apart by thread and by size. glibc's
-//! heap joins free neighbours, so that any later column can use them.
+//! **Idea.** A page fault costs ten times as much as filling the page, and a query frees columns as fast as it makes
+//! them, so reusing freed memory matters. mimalloc reuses it only for the same thread and size. glibc's heap joins
+//! neighboring free blocks, so that any later column can use them.
 //!
 //! **Invariant.** A block's size alone says which allocator owns it.
 //!
-//! **Cost.** A lock for each large block. Against mimalloc alone, a query on a million rows touches
-//! a quarter fewer pages and takes 15% less time, which is what the `unsafe` here is for.
+//! **Cost.** Each large block takes a lock. Compared with mimalloc alone, a query on a million rows touches a quarter
+//! fewer pages and takes 15% less time. That gain is the reason for the `unsafe` code here.
 
 #![allow(unsafe_code)]
 
@@ -24,10 +24,10 @@ use self::huge_pages::in_huge_pages;
 const IS_GLIBC: bool = cfg!(all(target_os = "linux", target_env = "gnu"));
 const LARGE_BYTES: usize = 8 << 10;
 
-struct BySize;
+struct SizeSplitAllocator;
 
 #[global_allocator]
-static ALLOCATOR: BySize = BySize;
+static ALLOCATOR: SizeSplitAllocator = SizeSplitAllocator;
 
 #[inline]
 fn is_large(size: usize) -> bool {
@@ -41,7 +41,7 @@ fn in_huge_pages(block: *mut u8, _: usize) -> *mut u8 {
 
 // SAFETY: each call is passed unchanged to the allocator that owns blocks of that size, and callers
 // promise to name a block's true size. A block that changes owner is copied, and freed by its old one.
-unsafe impl GlobalAlloc for BySize {
+unsafe impl GlobalAlloc for SizeSplitAllocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         unsafe {
@@ -97,15 +97,15 @@ pub fn configure() {
             (libc::M_TOP_PAD, 64 << 20),
             (libc::M_TRIM_THRESHOLD, 1 << 30),
         ] {
-            // SAFETY: it takes two numbers, and ignores an option that it cannot honour.
+            // SAFETY: `mallopt` takes two numbers, and ignores an option that it cannot honour.
             unsafe { libc::mallopt(option, value) };
         }
     }
 }
 
-/// Gives freed memory back to the system, as is polite before a long wait.
+/// Returns freed memory to the system. Call it before a long wait.
 pub fn release() {
-    // SAFETY: it touches free blocks only, under the heaps' own locks.
+    // SAFETY: `malloc_trim` touches free blocks only, under the heaps' own locks.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     unsafe {
         libc::malloc_trim(0);

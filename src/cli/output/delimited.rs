@@ -1,32 +1,45 @@
-//! CSV, plain or safe for spreadsheets.
+//! Prints CSV, either plain or made safe for spreadsheets.
 
 use std::io::Write;
-
-use nonesuch::arrow::array::{Array, RecordBatch};
-use nonesuch::arrow::datatypes::SchemaRef;
+use std::ops::ControlFlow;
 
 use super::{Printer, formatters};
+use crate::arrow::array::{Array, RecordBatch};
+use crate::arrow::datatypes::SchemaRef;
 use crate::cli::failure::Failure;
 
 pub struct Delimited {
-    /// Until the header is printed.
-    header: Option<SchemaRef>,
-    defuse: bool,
+    /// The columns, until the header has been printed.
+    pending_header: Option<SchemaRef>,
+    /// Whether text that a spreadsheet would run as a formula gets a `'` in front.
+    escapes_formulas: bool,
 }
 
 impl Delimited {
-    pub fn new(schema: &SchemaRef, defuse: bool) -> Self {
-        Self { header: Some(schema.clone()), defuse }
+    pub fn new(schema: &SchemaRef, escapes_formulas: bool) -> Self {
+        Self { pending_header: Some(schema.clone()), escapes_formulas }
+    }
+
+    fn print_header_once(&mut self, out: &mut dyn Write) -> Result<(), Failure> {
+        let Some(schema) = self.pending_header.take() else { return Ok(()) };
+        let mut line = String::new();
+        for field in schema.fields() {
+            push_field(&mut line, field.name(), self.escapes_formulas);
+            line.push(',');
+        }
+        line.pop();
+        Ok(writeln!(out, "{line}")?)
     }
 }
 
-/// Empty text is quoted, so that it differs from NULL.
-fn push_field(line: &mut String, text: &str, defuse: bool) {
-    let is_formula = defuse
+/// Appends `text` to `line`, in quotes if it needs them. Empty text is quoted, so that it differs from NULL.
+fn push_field(line: &mut String, text: &str, escapes_formulas: bool) {
+    let is_formula = escapes_formulas
         && (text.starts_with(['\t', '\r', '\n'])
             || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']));
-    // A spreadsheet set for another country cuts at semicolons or tabs, and could find a formula after one.
-    if is_formula || text.is_empty() || text.contains([',', '"', '\n', '\r']) || defuse && text.contains([';', '\t']) {
+    // In some locales a spreadsheet splits fields at semicolons or tabs, and could find a formula after one.
+    let may_be_split = text.contains([',', '"', '\n', '\r']) || (escapes_formulas && text.contains([';', '\t']));
+    if is_formula || may_be_split || text.is_empty() {
         line.extend(["\"", if is_formula { "'" } else { "" }, &text.replace('"', "\"\""), "\""]);
     } else {
         line.push_str(text);
@@ -34,20 +47,21 @@ fn push_field(line: &mut String, text: &str, defuse: bool) {
 }
 
 impl Printer for Delimited {
-    fn batch(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> Result<bool, Failure> {
-        self.finish(out)?;
+    fn print_batch(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> Result<ControlFlow<()>, Failure> {
+        self.print_header_once(out)?;
         let columns: Vec<_> = formatters(batch)?
             .into_iter()
             .zip(batch.columns())
             .map(|(cells, array)| (cells, array.logical_nulls(), array.data_type().is_numeric()))
             .collect();
+
         let (mut lines, mut cell) = (String::new(), String::new());
         for row in 0..batch.num_rows() {
             for (cells, nulls, is_number) in &columns {
                 if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) {
                     cell.clear();
                     cells.value(row).write(&mut cell)?;
-                    push_field(&mut lines, &cell, self.defuse && !is_number);
+                    push_field(&mut lines, &cell, self.escapes_formulas && !is_number);
                 }
                 lines.push(',');
             }
@@ -55,17 +69,10 @@ impl Printer for Delimited {
             lines.push('\n');
         }
         out.write_all(lines.as_bytes())?;
-        Ok(true)
+        Ok(ControlFlow::Continue(()))
     }
 
     fn finish(&mut self, out: &mut dyn Write) -> Result<(), Failure> {
-        let Some(schema) = self.header.take() else { return Ok(()) };
-        let mut line = String::new();
-        for field in schema.fields() {
-            push_field(&mut line, field.name(), self.defuse);
-            line.push(',');
-        }
-        line.pop();
-        Ok(writeln!(out, "{line}")?)
+        self.print_header_once(out)
     }
 }

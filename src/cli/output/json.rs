@@ -1,45 +1,48 @@
-//! A JSON array, with one object on each line.
+//! Prints a JSON array, with one object on each line.
 
 use std::collections::HashSet;
 use std::io::Write;
-
-use nonesuch::arrow::array::RecordBatch;
-use nonesuch::arrow::json::WriterBuilder;
-use nonesuch::arrow::json::writer::LineDelimited;
+use std::ops::ControlFlow;
 
 use super::Printer;
+use crate::arrow::array::RecordBatch;
+use crate::arrow::json::WriterBuilder;
+use crate::arrow::json::writer::LineDelimited;
 use crate::cli::failure::Failure;
 
 #[derive(Default)]
 pub struct Json {
-    begun: bool,
+    has_rows: bool,
 }
 
 impl Printer for Json {
-    fn batch(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> Result<bool, Failure> {
-        // Most readers would keep only one of two keys with the same name.
-        let mut taken = HashSet::new();
-        let mut unique = |name: &str| {
-            std::iter::once(name.to_string())
-                .chain((1..).map(|number| format!("{name}:{number}")))
-                .find(|name| taken.insert(name.clone()))
-        };
-        let named = batch
-            .schema_ref()
-            .fields()
-            .iter()
-            .zip(batch.columns())
-            .map(|(field, column)| (unique(field.name()).unwrap_or_default(), column.clone(), true));
+    fn print_batch(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> Result<ControlFlow<()>, Failure> {
         let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
-        writer.write(&RecordBatch::try_from_iter_with_nullable(named)?)?;
+        writer.write(&with_unique_names(batch)?)?;
         for object in writer.into_inner().split(|&byte| byte == b'\n').filter(|object| !object.is_empty()) {
-            out.write_all(if std::mem::replace(&mut self.begun, true) { b",\n " } else { b"[" })?;
+            out.write_all(if self.has_rows { b",\n " } else { b"[" })?;
             out.write_all(object)?;
+            self.has_rows = true;
         }
-        Ok(true)
+        Ok(ControlFlow::Continue(()))
     }
 
     fn finish(&mut self, out: &mut dyn Write) -> Result<(), Failure> {
-        Ok(writeln!(out, "{}", if self.begun { "]" } else { "[]" })?)
+        Ok(writeln!(out, "{}", if self.has_rows { "]" } else { "[]" })?)
     }
+}
+
+/// Renames the second column called `x` to `x:1`, and so on. Most readers keep only one of two equal keys.
+fn with_unique_names(batch: &RecordBatch) -> Result<RecordBatch, Failure> {
+    let mut taken = HashSet::new();
+    let mut columns = Vec::new();
+    for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+        let (mut name, mut repeats) = (field.name().clone(), 0);
+        while !taken.insert(name.clone()) {
+            repeats += 1;
+            name = format!("{}:{repeats}", field.name());
+        }
+        columns.push((name, column.clone(), true));
+    }
+    Ok(RecordBatch::try_from_iter_with_nullable(columns)?)
 }

@@ -1,97 +1,133 @@
-//! Aligned columns. The first rows set the widths, so the rest can be printed as they come.
+//! Prints aligned columns. The first rows set the widths, so that the rest can be printed as they arrive.
 
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 
-use nonesuch::arrow::array::RecordBatch;
-use nonesuch::arrow::datatypes::SchemaRef;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
-use super::{Printer, Style, escaped, formatters};
+use super::{Printer, Style, escaped, formatters, readable};
+use crate::arrow::array::RecordBatch;
+use crate::arrow::datatypes::SchemaRef;
 use crate::cli::failure::Failure;
 
+/// How many rows are collected before the widths are set.
 const MEASURED_ROWS: usize = 1000;
-/// No column is squeezed below this; columns are left out instead.
-const NARROWEST: usize = 10;
+/// No column is cut to less than this. If the table is still too wide, its last columns are left out.
+const MIN_COLUMN_WIDTH: usize = 10;
+/// Each column has a border and a space on its left, and a space on its right.
+const COLUMN_PADDING: usize = 3;
 
 pub struct Table {
-    names: Vec<String>,
-    right_aligned: Vec<bool>,
-    screen_width: Option<usize>,
-    most_rows: usize,
-    sorted: bool,
-    held: Vec<Vec<String>>,
-    /// Of the columns shown, once the header is printed.
+    headers: Vec<String>,
+    is_numeric: Vec<bool>,
+    /// The width of the terminal, if the output is one.
+    terminal_width: Option<usize>,
+    max_rows: usize,
+    sorts_rows: bool,
+    /// The rows that have not been printed yet.
+    pending: Vec<Vec<String>>,
+    /// The widths of the columns that are shown. They are set when the header is printed.
     widths: Option<Vec<usize>>,
-    rows: usize,
-    has_more: bool,
+    row_count: usize,
+    /// Whether rows were left out because of `max_rows`.
+    is_truncated: bool,
+    /// The column that has the names of types, if this is the result of DESCRIBE on a terminal.
+    type_column: Option<usize>,
 }
 
 impl Table {
-    pub fn new(schema: &SchemaRef, style: &Style, sorted: bool) -> Self {
-        let screen_width = || terminal_size::terminal_size().map_or(80, |(width, _)| width.0.into());
-        Self {
-            names: schema.fields().iter().map(|field| escaped(field.name()).into()).collect(),
-            right_aligned: schema.fields().iter().map(|field| field.data_type().is_numeric()).collect(),
-            screen_width: style.on_screen.then(screen_width),
-            most_rows: if style.on_screen { style.most_rows } else { usize::MAX },
-            sorted,
-            held: Vec::new(),
+    pub fn new(sql: &str, schema: &SchemaRef, style: &Style, sorts_rows: bool) -> Self {
+        let mut table = Self {
+            headers: schema.fields().iter().map(|field| field.name().clone()).collect(),
+            is_numeric: schema.fields().iter().map(|field| field.data_type().is_numeric()).collect(),
+            terminal_width: None,
+            max_rows: usize::MAX,
+            sorts_rows,
+            pending: Vec::new(),
             widths: None,
-            rows: 0,
-            has_more: false,
+            row_count: 0,
+            is_truncated: false,
+            type_column: None,
+        };
+        if style.on_terminal {
+            table.terminal_width = Some(terminal_size::terminal_size().map_or(80, |(width, _)| width.0.into()));
+            table.max_rows = style.max_rows;
+            table.type_column = readable::type_column(sql, schema);
+            readable::use_typed_expressions(sql, &mut table.headers);
         }
+        for header in &mut table.headers {
+            *header = escaped(header).into_owned();
+        }
+        table
     }
 
+    /// Returns the widths of the columns that fit, going by the header and the pending rows.
     fn measure(&self) -> Vec<usize> {
-        let natural =
-            |column: usize| self.held.iter().chain([&self.names]).map(|row| row[column].width()).max().unwrap_or(0);
-        let mut widths: Vec<usize> = (0..self.names.len()).map(natural).collect();
-        let Some(screen) = self.screen_width else { return widths };
-        // Numbers are never cut: half a number reads as another number.
-        let capped = |widths: &[usize], cap: usize| {
-            widths
-                .iter()
-                .zip(&self.right_aligned)
-                .map(|(&width, &number)| if number { width } else { width.min(cap) })
-                .collect::<Vec<_>>()
+        let full_width = |column: usize| {
+            self.pending.iter().chain([&self.headers]).map(|row| row[column].width()).max().unwrap_or(0)
         };
-        let fits = |widths: &[usize]| widths.iter().map(|width| width + 3).sum::<usize>() < screen;
-        while widths.len() > 1 && !fits(&capped(&widths, NARROWEST)) {
+        let mut widths: Vec<usize> = (0..self.headers.len()).map(full_width).collect();
+        let Some(terminal_width) = self.terminal_width else { return widths };
+
+        // Numbers are never cut, because half of a number reads as another number.
+        let capped = |widths: &[usize], cap: usize| -> Vec<usize> {
+            let columns = widths.iter().zip(&self.is_numeric);
+            columns.map(|(&width, &is_numeric)| if is_numeric { width } else { width.min(cap) }).collect()
+        };
+        let fits = |widths: &[usize]| widths.iter().map(|width| width + COLUMN_PADDING).sum::<usize>() < terminal_width;
+        while widths.len() > 1 && !fits(&capped(&widths, MIN_COLUMN_WIDTH)) {
             widths.pop();
         }
-        capped(&widths, (NARROWEST..screen).rev().find(|&cap| fits(&capped(&widths, cap))).unwrap_or(NARROWEST))
+        let widest_cap = (MIN_COLUMN_WIDTH..terminal_width).rev().find(|&cap| fits(&capped(&widths, cap)));
+        capped(&widths, widest_cap.unwrap_or(MIN_COLUMN_WIDTH))
     }
 
-    fn line(&self, cells: &[String], widths: &[usize], is_header: bool, out: &mut dyn Write) -> io::Result<()> {
-        for ((cell, &width), &is_number) in cells.iter().zip(widths).zip(&self.right_aligned) {
-            let cell = if self.screen_width.is_some() && !is_number { cut(cell, width) } else { cell.clone() };
+    fn print_row(&self, cells: &[String], widths: &[usize], is_header: bool, out: &mut dyn Write) -> io::Result<()> {
+        for ((cell, &width), &is_numeric) in cells.iter().zip(widths).zip(&self.is_numeric) {
+            let cell = if self.terminal_width.is_some() && !is_numeric { truncated(cell, width) } else { cell.clone() };
             let padding = " ".repeat(width.saturating_sub(cell.width()));
-            if is_number && !is_header {
-                write!(out, "│ {padding}{cell} ")
+            if is_numeric && !is_header {
+                write!(out, "│ {padding}{cell} ")?;
             } else {
-                write!(out, "│ {cell}{padding} ")
-            }?;
+                write!(out, "│ {cell}{padding} ")?;
+            }
         }
         writeln!(out, "│")
     }
 
-    fn print_held(&mut self, out: &mut dyn Write) -> io::Result<Vec<usize>> {
+    /// Prints the pending rows, after the header if that has not been printed yet. Returns the widths.
+    fn flush(&mut self, out: &mut dyn Write) -> io::Result<Vec<usize>> {
         let widths = self.widths.clone().unwrap_or_else(|| self.measure());
-        if self.widths.replace(widths.clone()).is_none() {
-            rule(&widths, ["┌", "┬", "┐"], out)?;
-            self.line(&self.names, &widths, true, out)?;
-            rule(&widths, ["├", "┼", "┤"], out)?;
+        if self.widths.is_none() {
+            print_border(&widths, ["┌", "┬", "┐"], out)?;
+            self.print_row(&self.headers, &widths, true, out)?;
+            print_border(&widths, ["├", "┼", "┤"], out)?;
+            self.widths = Some(widths.clone());
         }
-        std::mem::take(&mut self.held).iter().try_for_each(|row| self.line(row, &widths, false, out))?;
+        for row in std::mem::take(&mut self.pending) {
+            self.print_row(&row, &widths, false, out)?;
+        }
         Ok(widths)
+    }
+
+    /// Sorts the pending rows by their text. A number with a shorter integer part comes first, so 9 is before 10.
+    /// Existing recordings depend on this exact order.
+    fn sort(&mut self) {
+        let key = |(cell, &is_numeric): (&String, &bool)| {
+            let integer_length = if is_numeric { cell.split('.').next().map_or(0, str::len) } else { 0 };
+            (integer_length, cell.clone())
+        };
+        self.pending.sort_by_cached_key(|row| row.iter().zip(&self.is_numeric).map(key).collect::<Vec<_>>());
     }
 }
 
-fn rule(widths: &[usize], [left, middle, right]: [&str; 3], out: &mut dyn Write) -> io::Result<()> {
-    writeln!(out, "{left}{}{right}", widths.iter().map(|width| "─".repeat(width + 2)).collect::<Vec<_>>().join(middle))
+fn print_border(widths: &[usize], [left, middle, right]: [&str; 3], out: &mut dyn Write) -> io::Result<()> {
+    let segments: Vec<_> = widths.iter().map(|width| "─".repeat(width + 2)).collect();
+    writeln!(out, "{left}{}{right}", segments.join(middle))
 }
 
-fn cut(text: &str, width: usize) -> String {
+/// Cuts `text` to `width` terminal cells, and ends it with an ellipsis if anything was cut.
+fn truncated(text: &str, width: usize) -> String {
     if text.width() <= width {
         return text.into();
     }
@@ -104,54 +140,53 @@ fn cut(text: &str, width: usize) -> String {
 }
 
 impl Printer for Table {
-    fn batch(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> Result<bool, Failure> {
-        let (columns, shown) = (formatters(batch)?, batch.num_rows().min(self.most_rows - self.rows));
-        for row in 0..shown {
-            self.held.push(
-                columns
-                    .iter()
-                    .map(|cells| Ok(escaped(&cells.value(row).try_to_string()?).into()))
-                    .collect::<Result<_, Failure>>()?,
-            );
+    fn print_batch(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> Result<ControlFlow<()>, Failure> {
+        let mut shown = batch.slice(0, batch.num_rows().min(self.max_rows - self.row_count));
+        if self.terminal_width.is_some() {
+            shown = readable::values(&shown, self.type_column)?;
         }
-        (self.rows, self.has_more) = (self.rows + shown, shown < batch.num_rows());
-        if !self.sorted && self.rows >= MEASURED_ROWS {
-            self.print_held(out)?;
+        let columns = formatters(&shown)?;
+        for row in 0..shown.num_rows() {
+            let cells = columns.iter().map(|cells| Ok(escaped(&cells.value(row).try_to_string()?).into()));
+            self.pending.push(cells.collect::<Result<_, Failure>>()?);
         }
-        Ok(!self.has_more)
+        self.row_count += shown.num_rows();
+        self.is_truncated = shown.num_rows() < batch.num_rows();
+
+        if !self.sorts_rows && self.row_count >= MEASURED_ROWS {
+            self.flush(out)?;
+        }
+        Ok(if self.is_truncated { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     }
 
-    fn holds_rows(&self) -> bool {
-        !self.held.is_empty() && self.screen_width.is_some()
+    fn has_pending_rows(&self) -> bool {
+        !self.pending.is_empty() && self.terminal_width.is_some()
     }
 
-    fn release(&mut self, out: &mut dyn Write) -> Result<(), Failure> {
-        if self.holds_rows() {
-            self.print_held(out)?;
+    fn print_pending_rows(&mut self, out: &mut dyn Write) -> Result<(), Failure> {
+        if self.has_pending_rows() {
+            self.flush(out)?;
         }
         Ok(())
     }
 
     fn finish(&mut self, out: &mut dyn Write) -> Result<(), Failure> {
-        if self.sorted {
-            // Numbers in order of size, near enough: shorter ones first.
-            let key = |(cell, &is_number): (&String, &bool)| {
-                (if is_number { cell.split('.').next().map_or(0, str::len) } else { 0 }, cell.clone())
-            };
-            self.held.sort_by_cached_key(|row| row.iter().zip(&self.right_aligned).map(key).collect::<Vec<_>>());
+        if self.sorts_rows {
+            self.sort();
         }
-        let widths = self.print_held(out)?;
-        rule(&widths, ["└", "┴", "┘"], out)?;
-        let rows = match self.rows {
-            rows if self.has_more => format!("the first {rows} rows; there are more (.rows all, or --format csv)"),
-            1 => "1 row".into(),
-            rows => format!("{rows} rows"),
-        };
-        let hidden = if widths.len() < self.names.len() {
-            format!(", {} of {} columns", widths.len(), self.names.len())
-        } else {
-            String::new()
-        };
-        Ok(writeln!(out, "{rows}{hidden}")?)
+        let widths = self.flush(out)?;
+        print_border(&widths, ["└", "┴", "┘"], out)?;
+
+        match self.row_count {
+            rows if self.is_truncated => {
+                write!(out, "the first {rows} rows; there are more (.rows all, or --format csv)")?;
+            }
+            1 => write!(out, "1 row")?,
+            rows => write!(out, "{rows} rows")?,
+        }
+        if widths.len() < self.headers.len() {
+            write!(out, ", {} of {} columns", widths.len(), self.headers.len())?;
+        }
+        Ok(writeln!(out)?)
     }
 }
