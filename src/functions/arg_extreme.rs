@@ -1,4 +1,5 @@
-//! `arg_min(x, y)` and `arg_max(x, y)`: `x` in the row with the least or greatest `y`, of those where neither is NULL.
+//! `arg_min(x, y)` and `arg_max(x, y)` return `x` from the row with the least or greatest `y`. They skip a row in
+//! which either is NULL.
 
 use std::cmp::Ordering;
 
@@ -14,10 +15,12 @@ use datafusion_common::{DFSchema, Result, ScalarValue};
 
 use super::implementation;
 
-pub fn arg_extremes() -> [AggregateUDF; 4] {
-    let function =
-        |(name, greatest)| ArgExtreme { name, greatest, signature: Signature::any(2, Volatility::Immutable) }.into();
-    [("arg_min", false), ("min_by", false), ("arg_max", true), ("max_by", true)].map(function)
+pub fn arg_extremes() -> impl Iterator<Item = AggregateUDF> {
+    let least = ["arg_min", "argmin", "min_by"].map(|name| (name, false));
+    let greatest = ["arg_max", "argmax", "max_by"].map(|name| (name, true));
+    least.into_iter().chain(greatest).map(|(name, greatest)| {
+        ArgExtreme { name, greatest, signature: Signature::any(2, Volatility::Immutable) }.into()
+    })
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -27,22 +30,27 @@ pub struct ArgExtreme {
     signature: Signature,
 }
 
-/// `call` as `first_value`, for which a block can pick the row, if it is one of these.
+/// Rewrites `arg_min(x, y)` as `first_value(x ORDER BY y) FILTER (WHERE x IS NOT NULL AND y IS NOT NULL)`, for which
+/// the planner can find the row by top-k. Returns `None` for a call of any other function.
 pub fn as_first_value(call: &AggregateFunction, schema: &DFSchema) -> Result<Option<AggregateFunction>> {
     let (Some(function), [value, key]) =
         (implementation::<ArgExtreme>(call.func.inner().as_ref()), &call.params.args[..])
     else {
         return Ok(None);
     };
-    let mut tests = Vec::from_iter(call.params.filter.as_deref().cloned());
+
+    let mut conditions = Vec::from_iter(call.params.filter.as_deref().cloned());
     for argument in [value, key] {
-        match argument.nullable(schema)? {
-            true if argument.is_volatile() => return Ok(None),
-            may_be_null => tests.extend(may_be_null.then(|| argument.clone().is_not_null())),
+        if argument.nullable(schema)? {
+            // The test for NULL would evaluate a volatile argument a second time.
+            if argument.is_volatile() {
+                return Ok(None);
+            }
+            conditions.push(argument.clone().is_not_null());
         }
     }
-    let (filter, order) =
-        (tests.into_iter().reduce(Expr::and).map(Box::new), key.clone().sort(!function.greatest, false));
+    let filter = conditions.into_iter().reduce(Expr::and).map(Box::new);
+    let order = key.clone().sort(!function.greatest, false);
     Ok(Some(AggregateFunction::new_udf(first_value_udaf(), vec![value.clone()], false, filter, vec![order], None)))
 }
 
@@ -76,9 +84,10 @@ impl AggregateUDFImpl for ArgExtreme {
     }
 }
 
-/// For a window, where they stay as they are.
+/// The accumulator for the calls that [`as_first_value`] does not rewrite, such as those with OVER.
 #[derive(Debug)]
 struct BestSoFar {
+    /// How a key compares with the current one if it is to replace it.
     better: Ordering,
     value: ScalarValue,
     key: ScalarValue,
@@ -87,8 +96,8 @@ struct BestSoFar {
 impl Accumulator for BestSoFar {
     fn update_batch(&mut self, columns: &[ArrayRef]) -> Result<()> {
         for row in 0..columns[0].len() {
-            let (value, key) =
-                (ScalarValue::try_from_array(&columns[0], row)?, ScalarValue::try_from_array(&columns[1], row)?);
+            let value = ScalarValue::try_from_array(&columns[0], row)?;
+            let key = ScalarValue::try_from_array(&columns[1], row)?;
             if !value.is_null() && !key.is_null() && (self.key.is_null() || key.try_cmp(&self.key)? == self.better) {
                 (self.value, self.key) = (value, key);
             }

@@ -1,5 +1,7 @@
-//! The built-in semirings by name. All but one are spelled out in SQL's own aggregates, and so
-//! share their types, their exactness and their speed.
+//! The built-in semirings.
+//!
+//! All but `log_sum_exp` are rewritten as SQL's own aggregates, as `min_plus(a, b)` is as `min(a + b)`. So they have
+//! the same types, exactness and speed as those.
 
 use std::sync::Arc;
 
@@ -24,7 +26,7 @@ use datafusion_common::{DFSchema, Result, ScalarValue, exec_err, plan_err};
 use super::{implementation, named_semiring};
 use crate::semiring::LogSumExp;
 
-/// Each name, and what it computes.
+/// The name of each built-in semiring, and what it computes.
 pub const BUILTIN_SEMIRINGS: [(&str, &str); 8] = [
     ("sum_product", "the sum of the products"),
     ("min_plus", "the least of the sums"),
@@ -36,9 +38,10 @@ pub const BUILTIN_SEMIRINGS: [(&str, &str); 8] = [
     ("log_sum_exp", "the sum of the products, with weights and result as natural logarithms"),
 ];
 
+/// Returns an aggregate for each of [`BUILTIN_SEMIRINGS`].
 pub fn builtin_semirings() -> Vec<AggregateUDF> {
-    let spelled = |name, add, multiply| {
-        AggregateUDF::new_from_impl(Spelled {
+    let in_sql = |name, add, multiply| {
+        AggregateUDF::new_from_impl(SqlSemiring {
             name,
             add,
             multiply,
@@ -46,51 +49,44 @@ pub fn builtin_semirings() -> Vec<AggregateUDF> {
         })
     };
     vec![
-        spelled("sum_product", sum_udaf(), Multiply::Operator(Operator::Multiply)),
-        spelled("min_plus", min_udaf(), Multiply::Operator(Operator::Plus)),
-        spelled("max_plus", max_udaf(), Multiply::Operator(Operator::Plus)),
-        spelled("max_times", max_udaf(), Multiply::NonNegative),
-        spelled("max_min", max_udaf(), Multiply::Least),
-        spelled("min_max", min_udaf(), Multiply::Greatest),
-        spelled("or_and", bool_or_udaf(), Multiply::And),
+        in_sql("sum_product", sum_udaf(), Multiply::Operator(Operator::Multiply)),
+        in_sql("min_plus", min_udaf(), Multiply::Operator(Operator::Plus)),
+        in_sql("max_plus", max_udaf(), Multiply::Operator(Operator::Plus)),
+        in_sql("max_times", max_udaf(), Multiply::NonNegative),
+        in_sql("max_min", max_udaf(), Multiply::Least),
+        in_sql("min_max", min_udaf(), Multiply::Greatest),
+        in_sql("or_and", bool_or_udaf(), Multiply::And),
         named_semiring("log_sum_exp", LogSumExp),
     ]
 }
 
-/// If `function` is one of these, replaces it and its `weights` by an ordinary aggregate of one argument.
+/// If `function` is a built-in semiring that SQL can express, replaces it with an ordinary aggregate and `weights`
+/// with their product. Returns whether it did.
 pub fn expand_semiring(function: &mut Arc<AggregateUDF>, weights: &mut Vec<Expr>, schema: &DFSchema) -> Result<bool> {
-    let Some(spelled) = implementation::<Spelled>(function.inner().as_ref()) else { return Ok(false) };
-    let mut nullable = Vec::new();
+    let Some(semiring) = implementation::<SqlSemiring>(function.inner().as_ref()) else { return Ok(false) };
+
+    // A row with a NULL weight must add nothing. Arithmetic gives NULL by itself, but AND, LEAST and GREATEST do not.
+    let mut null_checks = Vec::new();
     for weight in weights.iter() {
-        if weight.nullable(schema)? {
-            nullable.push(weight.clone().is_not_null());
+        if !matches!(semiring.multiply, Multiply::Operator(_)) && weight.nullable(schema)? {
+            null_checks.push(weight.clone().is_not_null());
         }
     }
-    let all = std::mem::take(weights);
-    let chained = |all: Vec<Expr>, op| all.into_iter().reduce(|a, b| binary_expr(a, op, b));
-    let checked =
-        |weight| ScalarUDF::new_from_impl(NonNegative(Signature::any(1, Volatility::Immutable))).call(vec![weight]);
-    let product = match spelled.multiply {
-        Multiply::Operator(op) => {
-            nullable.clear();
-            chained(all, op)
-        }
-        Multiply::NonNegative => chained(all.into_iter().map(checked).collect(), Operator::Multiply),
-        Multiply::And => chained(all, Operator::And),
-        Multiply::Least => Some(least(all)),
-        Multiply::Greatest => Some(greatest(all)),
+
+    let Some(product) = semiring.multiply.apply(std::mem::take(weights)) else {
+        return plan_err!("{} takes one or more weights", semiring.name);
     };
-    let Some(product) = product else { return plan_err!("{} takes one or more weights", spelled.name) };
-    weights.push(match nullable.into_iter().reduce(Expr::and) {
-        Some(all_present) => when(all_present, product).end()?,
+    weights.push(match null_checks.into_iter().reduce(Expr::and) {
+        Some(none_is_null) => when(none_is_null, product).end()?,
         None => product,
     });
-    *function = Arc::clone(&spelled.add);
+    *function = Arc::clone(&semiring.add);
     Ok(true)
 }
 
+/// A semiring whose addition is a SQL aggregate, and whose multiplication is a SQL expression.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Spelled {
+struct SqlSemiring {
     name: &'static str,
     add: Arc<AggregateUDF>,
     multiply: Multiply,
@@ -100,13 +96,49 @@ struct Spelled {
 #[derive(Debug, PartialEq, Eq, Hash)]
 enum Multiply {
     Operator(Operator),
+    /// Multiplication that fails on a negative weight.
     NonNegative,
     Least,
     Greatest,
     And,
 }
 
-impl AggregateUDFImpl for Spelled {
+impl Multiply {
+    /// Returns the product of `weights`, or `None` if an operator has no operand.
+    fn apply(&self, weights: Vec<Expr>) -> Option<Expr> {
+        let chained = |operands: Vec<Expr>, op| operands.into_iter().reduce(|a, b| binary_expr(a, op, b));
+        match self {
+            Self::Operator(op) => chained(weights, *op),
+            Self::NonNegative => {
+                let check = ScalarUDF::new_from_impl(NonNegative(Signature::any(1, Volatility::Immutable)));
+                chained(weights.into_iter().map(|weight| check.call(vec![weight])).collect(), Operator::Multiply)
+            }
+            Self::And => chained(weights, Operator::And),
+            Self::Least => Some(least(weights)),
+            Self::Greatest => Some(greatest(weights)),
+        }
+    }
+}
+
+/// Returns the types in which numeric weights are multiplied. They stay exact unless one of them is a float.
+fn numeric_types(given: &[DataType]) -> Vec<DataType> {
+    if given.iter().any(DataType::is_floating) {
+        return vec![DataType::Float64; given.len()];
+    }
+    if !given.iter().any(|given| given.is_decimal() || *given == DataType::UInt64) {
+        return vec![DataType::Int64; given.len()];
+    }
+    let as_decimal = |given: &DataType| match *given {
+        DataType::Decimal32(precision, scale) | DataType::Decimal64(precision, scale) => {
+            DataType::Decimal128(precision, scale)
+        }
+        DataType::Decimal128(..) | DataType::Decimal256(..) => given.clone(),
+        _ => DataType::Decimal128(20, 0),
+    };
+    given.iter().map(as_decimal).collect()
+}
+
+impl AggregateUDFImpl for SqlSemiring {
     fn name(&self) -> &str {
         self.name
     }
@@ -116,31 +148,20 @@ impl AggregateUDFImpl for Spelled {
     }
 
     fn coerce_types(&self, given: &[DataType]) -> Result<Vec<DataType>> {
-        let all =
-            |test: fn(&DataType) -> bool| !given.is_empty() && given.iter().all(|given| given.is_null() || test(given));
-        let (common, wanted) = match self.multiply {
-            Multiply::And => (all(|given| *given == DataType::Boolean).then_some(DataType::Boolean), "Boolean"),
-            Multiply::Least | Multiply::Greatest => (
-                given.iter().try_fold(DataType::Null, |a, b| comparison_coercion(&a, b)).filter(|_| !given.is_empty()),
-                "comparable",
-            ),
-            _ if !all(DataType::is_numeric) => (None, "numeric"),
-            _ if given.iter().any(DataType::is_floating) => (Some(DataType::Float64), "numeric"),
-            _ if given.iter().any(|given| given.is_decimal() || *given == DataType::UInt64) => {
-                let decimal =
-                    |given: &DataType| if given.is_decimal() { given.clone() } else { DataType::Decimal128(20, 0) };
-                let wide = |given: DataType| match given {
-                    DataType::Decimal32(p, s) | DataType::Decimal64(p, s) => DataType::Decimal128(p, s),
-                    other => other,
-                };
-                return Ok(given.iter().map(decimal).map(wide).collect());
+        let all_are = |test: fn(&DataType) -> bool| given.iter().all(|given| given.is_null() || test(given));
+        let refuse = |kind: &str| plan_err!("{} takes one or more {kind} weights", self.name);
+        match self.multiply {
+            Multiply::And if given.is_empty() || !all_are(|given| *given == DataType::Boolean) => refuse("Boolean"),
+            Multiply::And => Ok(vec![DataType::Boolean; given.len()]),
+            Multiply::Least | Multiply::Greatest => {
+                match given.iter().try_fold(DataType::Null, |a, b| comparison_coercion(&a, b)) {
+                    Some(common) if !given.is_empty() => Ok(vec![common; given.len()]),
+                    _ => refuse("comparable"),
+                }
             }
-            _ => (Some(DataType::Int64), "numeric"),
-        };
-        common.map_or_else(
-            || plan_err!("{} takes one or more {wanted} weights", self.name),
-            |common| Ok(vec![common; given.len()]),
-        )
+            _ if given.is_empty() || !all_are(DataType::is_numeric) => refuse("numeric"),
+            _ => Ok(numeric_types(given)),
+        }
     }
 
     fn return_type(&self, weights: &[DataType]) -> Result<DataType> {
@@ -160,7 +181,7 @@ impl AggregateUDFImpl for Spelled {
     }
 }
 
-/// Passes its argument on, or fails if that is negative.
+/// A function that returns its argument, or fails if that is negative.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct NonNegative(Signature);
 

@@ -1,34 +1,39 @@
-//! Variance and its kin over a union of parts, from the [`Moments`] of each.
+//! Computes a statistic such as the variance over several sets of rows, from the [`Moments`] of each set.
+//!
+//! A query that is decomposed or sharded uses this to merge its partial results.
+
+use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{DataType, Float64Type};
+use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::{Accumulator, AggregateUDF, Volatility, create_udaf};
 use datafusion_common::{Result, ScalarValue};
 use nonesuch_engine::semiring::{Moments, Statistic};
 
-/// An aggregate of the six [`Moments::PARTS`], as doubles.
+/// Returns an aggregate that takes the six [`Moments::PARTS`] of each set as doubles, and gives `statistic`.
 pub fn merged_statistic(statistic: Statistic) -> AggregateUDF {
     let doubles = vec![DataType::Float64; Moments::PARTS.len()];
-    let start = std::sync::Arc::new(move |_: datafusion::logical_expr::function::AccumulatorArgs| {
-        Ok(Box::new(Merged { statistic, moments: Moments::default() }) as Box<dyn Accumulator>)
+    let accumulator = Arc::new(move |_: AccumulatorArgs| {
+        Ok(Box::new(MomentsAccumulator { statistic, moments: Moments::default() }) as Box<dyn Accumulator>)
     });
     let name = format!("merged_{}", statistic.name());
-    create_udaf(&name, doubles.clone(), DataType::Float64.into(), Volatility::Immutable, start, doubles.into())
+    create_udaf(&name, doubles.clone(), DataType::Float64.into(), Volatility::Immutable, accumulator, doubles.into())
 }
 
 #[derive(Debug)]
-struct Merged {
+struct MomentsAccumulator {
     statistic: Statistic,
     moments: Moments,
 }
 
-impl Accumulator for Merged {
-    /// A part without rows has a count of zero, and NULL for the rest.
+impl Accumulator for MomentsAccumulator {
+    /// A set without rows is skipped. Its count is zero, and its other moments are NULL.
     fn update_batch(&mut self, columns: &[ArrayRef]) -> Result<()> {
-        let at =
+        let moments_at =
             |row| Moments::from_parts(std::array::from_fn(|i| columns[i].as_primitive::<Float64Type>().value(row)));
-        let parts = (0..columns[0].len()).filter(|&row| columns[0].is_valid(row)).map(at);
-        self.moments = parts.fold(self.moments, Moments::merged);
+        let sets = (0..columns[0].len()).filter(|&row| columns[0].is_valid(row)).map(moments_at);
+        self.moments = sets.fold(self.moments, Moments::merged);
         Ok(())
     }
 

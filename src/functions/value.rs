@@ -1,4 +1,4 @@
-//! Rust types as SQL values, for the weights and results of custom semirings.
+//! Converts between Rust types and Arrow arrays, for the weights and results of custom semirings.
 
 use std::sync::Arc;
 
@@ -12,22 +12,23 @@ pub trait SqlValue: Convert {}
 
 impl<T: Convert> SqlValue for T {}
 
-/// Not exported, so that the set of types can grow.
+/// The conversions behind [`SqlValue`]. This trait is not exported, so that more types can be added later.
 pub trait Convert: Sized + Send + Sync + 'static {
     fn data_type() -> DataType;
-    /// `array` has that type.
+    /// Reads an array whose type is [`data_type`](Self::data_type).
     fn read(array: &ArrayRef) -> Vec<Option<Self>>;
     fn write(values: Vec<Option<Self>>) -> ArrayRef;
 }
 
+/// Implements [`Convert`] for a Rust type, given its Arrow type, its array, and the function that downcasts to that.
 macro_rules! scalar {
-    ($rust:ty, $data_type:ident, $array:ty, $view:expr) => {
+    ($rust:ty, $data_type:ident, $array:ty, $downcast:expr) => {
         impl Convert for $rust {
             fn data_type() -> DataType {
                 DataType::$data_type
             }
             fn read(array: &ArrayRef) -> Vec<Option<Self>> {
-                $view(array).iter().map(|value| value.map(Self::from)).collect()
+                $downcast(array).iter().map(|value| value.map(Self::from)).collect()
             }
             fn write(values: Vec<Option<Self>>) -> ArrayRef {
                 Arc::new(<$array>::from(values))

@@ -1,10 +1,12 @@
+//! The program with flags, scripts and pipes.
+
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 
 use crate::{BINARY, CATALOG, HUGE_LISTING, assert_mentions};
 
-/// The exit code, stdout and stderr.
+/// Runs the program with `input` as its standard input, and returns its exit code, stdout and stderr.
 fn run(arguments: &[&str], input: &str) -> (i32, String, String) {
     let mut child = Command::new(BINARY)
         .args(arguments)
@@ -115,4 +117,44 @@ fn a_warning_goes_to_stderr_once() {
     let (code, out, err) = run(&[folder.path().to_str().unwrap(), "--format", "csv"], sql);
     assert_eq!((code, out.as_str(), err.lines().count()), (0, "s\n6\nc\n3\n", 1));
     assert_mentions(&err, &["warning: ", "t.csv: line 4", "footer_rows"]);
+}
+
+#[test]
+fn an_old_recording_may_word_errors_and_plans_differently() {
+    const ROWS: &str = "┌─────┐\n│ one │\n├─────┤\n│   1 │\n└─────┘\n1 row\n";
+    let folder = tempfile::tempdir().unwrap();
+    let script = "SELECT nothing;\nEXPLAIN SELECT 1;\nSELECT 1 AS one;\n";
+    fs::write(folder.path().join("old.sql"), script).unwrap();
+    let passes = |header: &str, outputs: [&str; 3]| {
+        let body: String = script.lines().zip(outputs).map(|(sql, output)| format!("{sql}\n{output}")).collect();
+        fs::write(folder.path().join("old.snap"), format!("---\nsource: \"old.sql\"\n{header}---\n{body}")).unwrap();
+        run(&["test", folder.path().to_str().unwrap()], "").0 == 0
+    };
+
+    let (error, plan) = ("error: in other words\n  on two lines\n", "another plan\n");
+    assert!(passes("", [error, plan, ROWS]));
+    assert!(!passes("version: 2\n", [error, plan, ROWS]));
+    assert!(!passes("", [ROWS, plan, ROWS]));
+    assert!(!passes("", [error, error, ROWS]));
+    assert!(!passes("", [error, plan, error]));
+    assert!(!passes("", [error, plan, &ROWS.replace("1 │", "2 │")]));
+    assert!(!passes("", [&format!("{error}SELECT 2;\n{ROWS}"), plan, ROWS]));
+}
+
+#[test]
+fn psql_commands_work_between_statements() {
+    let script = "CREATE TABLE t (exit INT);\n\\dt\n\\d t\nSELECT\nexit\nFROM t;\n";
+    for quit in ["\\q", "exit", "QUIT;"] {
+        let (code, out, _) = run(&["--format", "csv"], &format!("{script}{quit}\nSELECT 1;"));
+        assert_eq!((code, out.as_str()), (0, "t\nt\n  exit  Int32\nexit\n"));
+    }
+    assert_mentions(&run(&[], "help\n").1, &[".schema [TABLE]"]);
+}
+
+#[test]
+fn output_that_is_not_for_a_terminal_keeps_arrow_formats() {
+    let sql = "SELECT 1 + 2, TIMESTAMP '2024-01-02' - TIMESTAMP '2024-01-01' AS gap";
+    for format in ["csv", "json", "table"] {
+        assert_mentions(&run(&["--format", format], sql).1, &["Int64(1) + Int64(2)", "PT86400S"]);
+    }
 }

@@ -5,10 +5,10 @@ use std::process::Command;
 use rexpect::session::{PtySession, spawn_command};
 use tempfile::TempDir;
 
-use crate::{BINARY, CATALOG, ENDLESS, HUGE_LISTING};
+use crate::{BINARY, CATALOG, ENDLESS, HUGE_LISTING, assert_mentions};
 
-/// Only so that a failure ends; nothing here is timed.
-const PATIENCE_MS: u64 = 120_000;
+/// This only makes a failing test end. Nothing here is timed.
+const TIMEOUT_MS: u64 = 120_000;
 /// The editor turns bracketed paste on when it starts to read a line.
 const READING: &str = "\x1b[?2004h";
 
@@ -19,7 +19,7 @@ impl Terminal {
         let mut command = Command::new("sh");
         command.args(["-c", "stty cols 60 rows 24 && exec \"$0\" \"$1\"", BINARY, CATALOG]);
         command.env("TERM", "xterm").env_remove("NO_COLOR").env("NONESUCH_HISTORY", home.path().join("history"));
-        let mut terminal = Self(spawn_command(command, Some(PATIENCE_MS)).unwrap());
+        let mut terminal = Self(spawn_command(command, Some(TIMEOUT_MS)).unwrap());
         terminal.expect("9 tables");
         terminal.expect(READING);
         terminal
@@ -30,13 +30,13 @@ impl Terminal {
         self.0.flush().unwrap();
     }
 
-    /// What came before `text`.
+    /// Waits for `text`, and returns the output before it.
     #[track_caller]
     fn expect(&mut self, text: &str) -> String {
         self.0.exp_string(text).unwrap()
     }
 
-    /// Types `keys`, waits for `text`, and then for the next prompt.
+    /// Types `keys`, waits for `text`, and returns all the output up to the next prompt.
     #[track_caller]
     fn ask(&mut self, keys: &str, text: &str) -> String {
         self.press(keys);
@@ -90,4 +90,24 @@ fn ctrl_c_stops_the_statement_and_keeps_the_repl_and_the_file() {
     }
     terminal.quit();
     assert_eq!(std::fs::read_to_string(file).unwrap(), "x\n1\n");
+}
+
+#[test]
+fn tables_show_typed_headers_sql_types_and_readable_durations() {
+    let home = tempfile::tempdir().unwrap();
+    let mut terminal = Terminal::start(&home);
+
+    let shown = terminal.ask("SELECT DISTINCT x+1, t.*, x AS y, 'a,b' || x FROM range(1) t(x);\r", "1 row");
+    assert_mentions(&shown, &["│ x+1 │ x │ y │ 'a,b' || x │"]);
+    let shown = terminal.ask("WITH t AS (SELECT 2 AS x) SELECT sum(x * 2) FROM t;\r", "1 row");
+    assert_mentions(&shown, &["│ sum(x * 2) │"]);
+
+    terminal.ask("SELECT TIMESTAMP '2024-01-04 04:05:06.5' - TIMESTAMP '2024-01-01';\r", "│ 3 days 04:05:06.5");
+    terminal.ask("SELECT INTERVAL '-14 months -1 hour' AS i;\r", "│ -1 year -2 months -01:00:00");
+    terminal.ask("DESCRIBE regions;\r", "│ VARCHAR");
+    terminal.ask("\\d regions\r", "shipping  DOUBLE");
+
+    // `\q` leaves even when a statement is unfinished.
+    terminal.press("SELECT (\r\\q\r");
+    terminal.0.exp_eof().unwrap();
 }

@@ -1,10 +1,13 @@
-//! A [`Semiring`] as a SQL aggregate, for our engines and for DataFusion's.
+//! Makes a [`Semiring`] a SQL aggregate.
+//!
+//! The aggregate runs in two ways. Our engines turn each argument into a weight column with [`DynSemiring::lift`], and
+//! never enumerate the rows of the join. DataFusion's operators use an ordinary accumulator.
 
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Range;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, BooleanArray};
 use arrow::compute::can_cast_types;
@@ -17,48 +20,54 @@ use datafusion_common::{
 };
 use nonesuch_engine::parallel;
 use nonesuch_engine::{self as engine, ExecContext, MORSEL, SelectionMask, WeightColumn};
+use parking_lot::Mutex;
 
 use super::value::Convert;
 use super::{SqlValue, cast};
 use crate::semiring::{Custom, Semiring};
 
+/// Returns `semiring` as the aggregate `name`.
 pub fn named_semiring<S: Semiring<Weight: SqlValue, Output: SqlValue>>(name: &str, semiring: S) -> AggregateUDF {
-    let semiring = Arc::new(Typed { name: name.into(), semiring: Arc::new(semiring), parked: Arc::default() });
-    AggregateUDF::new_from_impl(Named {
+    let semiring =
+        Arc::new(TypedSemiring { name: name.into(), semiring: Arc::new(semiring), partial_sums: Arc::default() });
+    AggregateUDF::new_from_impl(SemiringAggregate {
         name: name.into(),
         signature: Signature::user_defined(Volatility::Immutable),
         semiring,
     })
 }
 
-pub struct Named {
+/// The aggregate function of a semiring.
+pub struct SemiringAggregate {
     name: String,
     signature: Signature,
-    pub semiring: Arc<dyn Erased>,
+    pub semiring: Arc<dyn DynSemiring>,
 }
 
-/// A column of weights as elements. NULL and refused weights are zero.
+/// A column of SQL weights as elements of a semiring. A weight that is NULL or outside the domain becomes zero.
 pub struct Lifted {
     pub weights: WeightColumn,
-    /// The rows whose weights are outside the domain, and the first one's error.
+    /// If some weights are outside the domain, this marks their rows and has the error for the first.
     pub refused: Option<(BooleanArray, DataFusionError)>,
 }
 
-/// A semiring whose types are hidden.
-pub trait Erased: Send + Sync {
+/// A [`Semiring`] without its type parameters, so that a plan can hold it.
+pub trait DynSemiring: Send + Sync {
     fn weight_type(&self) -> DataType;
     fn output_type(&self) -> DataType;
+    /// Returns a weight column in which every row has the semiring's one.
     fn ones(&self) -> WeightColumn;
+    /// Turns a column of SQL weights into elements.
     fn lift(&self, weights: &ArrayRef, exec: &ExecContext) -> Result<Lifted>;
-    /// NULL where `present` is false.
+    /// Turns the totals of `len` groups into SQL results. A group that is not `present` gives NULL.
     fn finish(&self, totals: &WeightColumn, present: &SelectionMask, len: usize) -> engine::Result<ArrayRef>;
     fn accumulator(&self) -> Box<dyn Accumulator>;
-    /// A copy with its own store of partial sums.
-    fn fresh(&self) -> Arc<dyn Erased>;
+    /// Returns a copy with its own store of partial sums.
+    fn fresh(&self) -> Arc<dyn DynSemiring>;
 }
 
-impl Named {
-    /// The function for one query, whose abandoned partial sums go when the query does.
+impl SemiringAggregate {
+    /// Returns a copy for one query. If the query stops early, its partial sums are freed with its plan.
     pub fn for_one_query(&self) -> AggregateUDF {
         AggregateUDF::new_from_impl(Self {
             name: self.name.clone(),
@@ -68,27 +77,27 @@ impl Named {
     }
 }
 
-impl fmt::Debug for Named {
+impl fmt::Debug for SemiringAggregate {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.name)
     }
 }
 
-impl PartialEq for Named {
+impl PartialEq for SemiringAggregate {
     fn eq(&self, other: &Self) -> bool {
         self.name == other.name
     }
 }
 
-impl Eq for Named {}
+impl Eq for SemiringAggregate {}
 
-impl Hash for Named {
+impl Hash for SemiringAggregate {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.name.hash(state);
     }
 }
 
-impl AggregateUDFImpl for Named {
+impl AggregateUDFImpl for SemiringAggregate {
     fn name(&self) -> &str {
         &self.name
     }
@@ -117,7 +126,7 @@ impl AggregateUDFImpl for Named {
     }
 
     fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
-        Ok(vec![Field::new(format_state_name(args.name, "ticket"), DataType::UInt64, true).into()])
+        Ok(vec![Field::new(format_state_name(args.name, "id"), DataType::UInt64, true).into()])
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {
@@ -125,34 +134,35 @@ impl AggregateUDFImpl for Named {
     }
 }
 
-/// DataFusion passes partial sums between operators as Arrow values, which an element need not
-/// have. So the element waits here, and its ticket travels.
-struct Parked<V> {
+/// Holds partial sums between DataFusion's operators. Those can pass only Arrow values, and an element of a semiring
+/// may have no Arrow form. So the element is stored here, and the operators pass its id.
+struct PartialSums<V> {
     values: HashMap<u64, V>,
-    tickets: u64,
+    last_id: u64,
 }
 
-impl<V> Default for Parked<V> {
+impl<V> Default for PartialSums<V> {
     fn default() -> Self {
-        Self { values: HashMap::new(), tickets: 0 }
+        Self { values: HashMap::new(), last_id: 0 }
     }
 }
 
-struct Typed<S: Semiring> {
+struct TypedSemiring<S: Semiring> {
     name: Arc<str>,
     semiring: Arc<S>,
-    parked: Arc<Mutex<Parked<S::Value>>>,
+    partial_sums: Arc<Mutex<PartialSums<S::Value>>>,
 }
 
-impl<S: Semiring<Weight: SqlValue>> Typed<S> {
-    fn sharing(&self, parked: Arc<Mutex<Parked<S::Value>>>) -> Self {
-        Self { name: Arc::clone(&self.name), semiring: Arc::clone(&self.semiring), parked }
+impl<S: Semiring<Weight: SqlValue>> TypedSemiring<S> {
+    fn with_store(&self, partial_sums: Arc<Mutex<PartialSums<S::Value>>>) -> Self {
+        Self { name: Arc::clone(&self.name), semiring: Arc::clone(&self.semiring), partial_sums }
     }
 
     fn read(weights: &ArrayRef) -> Result<Vec<Option<S::Weight>>> {
         Ok(S::Weight::read(&cast(weights, &S::Weight::data_type())?))
     }
 
+    /// Lifts one weight, or fails if it is outside the domain.
     fn element(&self, weight: S::Weight) -> Result<S::Value> {
         self.semiring
             .lift(weight)
@@ -160,7 +170,7 @@ impl<S: Semiring<Weight: SqlValue>> Typed<S> {
     }
 }
 
-impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Erased for Typed<S> {
+impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> DynSemiring for TypedSemiring<S> {
     fn weight_type(&self) -> DataType {
         S::Weight::data_type()
     }
@@ -174,8 +184,10 @@ impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Erased for Typed<S> {
     }
 
     fn lift(&self, weights: &ArrayRef, exec: &ExecContext) -> Result<Lifted> {
-        let _parts = exec.reserve(weights.len() * size_of::<S::Value>())?;
-        let lift_slice = |rows: Range<usize>| -> Result<_> {
+        let _reservation = exec.reserve(weights.len() * size_of::<S::Value>())?;
+
+        // Each morsel gives its elements, the rows that were refused, and the first error.
+        let lift_morsel = |rows: Range<usize>| -> Result<_> {
             exec.work(rows.len())?;
             let (mut values, mut refused, mut first_error) = (Vec::with_capacity(rows.len()), Vec::new(), None);
             for (row, weight) in rows.clone().zip(Self::read(&weights.slice(rows.start, rows.len()))?) {
@@ -188,11 +200,14 @@ impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Erased for Typed<S> {
             }
             Ok((values, refused, first_error))
         };
-        let parts = parallel::try_map(parallel::ranges(weights.len(), MORSEL), lift_slice)?;
-        let values = exec.tabulate(weights.len(), |row| parts[row / MORSEL].0[row % MORSEL].clone())?;
+        let morsels = parallel::try_map(parallel::ranges(weights.len(), MORSEL), lift_morsel)?;
+
+        let values = exec.tabulate(weights.len(), |row| morsels[row / MORSEL].0[row % MORSEL].clone())?;
         let mut refused = vec![false; weights.len()];
-        parts.iter().flat_map(|(_, rows, _)| rows).for_each(|&row| refused[row] = true);
-        let refused = parts.into_iter().find_map(|(_, _, error)| error).map(|error| (refused.into(), error));
+        for &row in morsels.iter().flat_map(|(_, rows, _)| rows) {
+            refused[row] = true;
+        }
+        let refused = morsels.into_iter().find_map(|(_, _, error)| error).map(|error| (refused.into(), error));
         Ok(Lifted { weights: WeightColumn::each(&Custom(Arc::clone(&self.semiring)), values), refused })
     }
 
@@ -204,20 +219,21 @@ impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Erased for Typed<S> {
     }
 
     fn accumulator(&self) -> Box<dyn Accumulator> {
-        Box::new(Total { function: self.sharing(Arc::clone(&self.parked)), sum: None })
+        Box::new(SemiringAccumulator { function: self.with_store(Arc::clone(&self.partial_sums)), sum: None })
     }
 
-    fn fresh(&self) -> Arc<dyn Erased> {
-        Arc::new(self.sharing(Arc::default()))
+    fn fresh(&self) -> Arc<dyn DynSemiring> {
+        Arc::new(self.with_store(Arc::default()))
     }
 }
 
-struct Total<S: Semiring> {
-    function: Typed<S>,
+/// The accumulator. `sum` is `None` until a row without a NULL weight comes.
+struct SemiringAccumulator<S: Semiring> {
+    function: TypedSemiring<S>,
     sum: Option<S::Value>,
 }
 
-impl<S: Semiring> Total<S> {
+impl<S: Semiring> SemiringAccumulator<S> {
     fn add(&mut self, value: S::Value) {
         self.sum = Some(match &self.sum {
             Some(sum) => self.function.semiring.add(sum, &value),
@@ -226,15 +242,15 @@ impl<S: Semiring> Total<S> {
     }
 }
 
-impl<S: Semiring> fmt::Debug for Total<S> {
+impl<S: Semiring> fmt::Debug for SemiringAccumulator<S> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.function.name)
     }
 }
 
-impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Accumulator for Total<S> {
+impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Accumulator for SemiringAccumulator<S> {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        let mut columns = values.iter().map(Typed::<S>::read).collect::<Result<Vec<_>>>()?;
+        let mut columns = values.iter().map(TypedSemiring::<S>::read).collect::<Result<Vec<_>>>()?;
         for row in 0..values[0].len() {
             if columns.iter().all(|column| column[row].is_some()) {
                 let mut product = self.function.semiring.one();
@@ -259,19 +275,19 @@ impl<S: Semiring<Weight: SqlValue, Output: SqlValue>> Accumulator for Total<S> {
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
-        let mut parked = self.function.parked.lock().unwrap_or_else(PoisonError::into_inner);
-        let ticket = self.sum.take().map(|sum| {
-            parked.tickets += 1;
-            let ticket = parked.tickets;
-            parked.values.insert(ticket, sum);
-            ticket
+        let mut partial_sums = self.function.partial_sums.lock();
+        let id = self.sum.take().map(|sum| {
+            partial_sums.last_id += 1;
+            let id = partial_sums.last_id;
+            partial_sums.values.insert(id, sum);
+            id
         });
-        Ok(vec![ScalarValue::UInt64(ticket)])
+        Ok(vec![ScalarValue::UInt64(id)])
     }
 
     fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
-        for ticket in states[0].as_primitive::<UInt64Type>().iter().flatten() {
-            let value = self.function.parked.lock().unwrap_or_else(PoisonError::into_inner).values.remove(&ticket);
+        for id in states[0].as_primitive::<UInt64Type>().iter().flatten() {
+            let value = self.function.partial_sums.lock().values.remove(&id);
             let Some(value) = value else { return internal_err!("a partial sum of {} is missing", self.function.name) };
             self.add(value);
         }
