@@ -40,7 +40,8 @@ impl Terminal {
     #[track_caller]
     fn ask(&mut self, keys: &str, text: &str) -> String {
         self.press(keys);
-        self.expect(text) + text + &self.expect(READING)
+        // rexpect decodes output as Latin-1, so a table's vertical border arrives as three characters.
+        (self.expect(text) + text + &self.expect(READING)).replace("\u{e2}\u{94}\u{82}", "|")
     }
 
     fn quit(mut self) {
@@ -98,13 +99,13 @@ fn tables_show_typed_headers_sql_types_and_readable_durations() {
     let mut terminal = Terminal::start(&home);
 
     let shown = terminal.ask("SELECT DISTINCT x+1, t.*, x AS y, 'a,b' || x FROM range(1) t(x);\r", "1 row");
-    assert_mentions(&shown, &["│ x+1 │ x │ y │ 'a,b' || x │"]);
+    assert_mentions(&shown, &["| x+1 | x | y | 'a,b' || x |"]);
     let shown = terminal.ask("WITH t AS (SELECT 2 AS x) SELECT sum(x * 2) FROM t;\r", "1 row");
-    assert_mentions(&shown, &["│ sum(x * 2) │"]);
+    assert_mentions(&shown, &["| sum(x * 2) |"]);
 
-    terminal.ask("SELECT TIMESTAMP '2024-01-04 04:05:06.5' - TIMESTAMP '2024-01-01';\r", "│ 3 days 04:05:06.5");
-    terminal.ask("SELECT INTERVAL '-14 months -1 hour' AS i;\r", "│ -1 year -2 months -01:00:00");
-    terminal.ask("DESCRIBE regions;\r", "│ VARCHAR");
+    terminal.ask("SELECT TIMESTAMP '2024-01-04 04:05:06.5' - TIMESTAMP '2024-01-01';\r", " 3 days 04:05:06.5");
+    terminal.ask("SELECT INTERVAL '-14 months -1 hour' AS i;\r", " -1 year -2 months -01:00:00");
+    terminal.ask("DESCRIBE regions;\r", "VARCHAR");
     terminal.ask("\\d regions\r", "shipping  DOUBLE");
 
     // `\q` leaves even when a statement is unfinished.
