@@ -36,6 +36,7 @@ pub mod cli;
 #[cfg(feature = "cluster")]
 mod cluster;
 mod compat;
+mod dialect;
 mod error;
 mod faq;
 mod frontend;

@@ -2,8 +2,7 @@
 
 use std::fmt;
 use std::num::NonZeroUsize;
-use std::panic::AssertUnwindSafe;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -11,93 +10,36 @@ use arrow::datatypes::SchemaRef;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::datasource::MemTable;
-use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::scalar::ScalarValue;
+use futures::FutureExt;
 use futures::future::BoxFuture;
-use futures::{FutureExt, StreamExt};
 use tokio::runtime::{Builder, Runtime};
 
+use super::bind::Table;
+use super::install::install_for_database;
 use super::memory::{Pool, default_limit, environment};
 use super::rows::wait;
-use super::statement::Session;
-use super::{RowStream, Rows, Script, explain, semiring_function};
+use super::running::catch_panic;
+use super::statement::{Request, Session};
+use super::view::LocalTables;
+use super::{Options, RowStream, Rows, Script, explain, semiring_function};
 use crate::catalog::{Catalog, FileProgress, plain_batch, plain_schema};
-#[cfg(feature = "cluster")]
-use crate::cluster::Security;
-use crate::compat::syntax::extend_binder;
+use crate::dialect::extend_binder;
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
-use crate::functions::{ArgExtreme, BUILTIN_SEMIRINGS, Named, SqlValue, implementation};
-use crate::physical::{Listings, Progress, panic_message, thread_pool};
+use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation, is_taken, register_aggregate};
+use crate::physical::{Listings, Progress, thread_pool};
 use crate::semiring::Semiring;
-use crate::settings::{Settings, parse_bytes};
+use crate::settings::Settings;
 
-/// Room for the deepest statement that the parser lets through. Pages are touched only as needed.
+/// A thread's stack has room for the deepest statement that the parser lets through. Only the pages in use cost memory.
 const STACK_BYTES: usize = 512 << 20;
-const MOST_THREADS: usize = 1024;
+const MAX_THREADS: usize = 1024;
+/// How many batches a query may make before its reader has taken them.
 const BATCHES_AHEAD: usize = 8;
 
-/// How to set up a [`Database`].
-///
-/// ```
-/// use nonesuch::{Database, Options};
-///
-/// let db = Database::with_options(Options::default().threads(2).memory_limit(1 << 30))?;
-/// # Ok::<(), nonesuch::Error>(())
-/// ```
-#[derive(Debug, Clone, Default)]
-#[non_exhaustive]
-pub struct Options {
-    catalog: Option<PathBuf>,
-    threads: Option<usize>,
-    memory_limit: Option<usize>,
-    progress: bool,
-    #[cfg(feature = "cluster")]
-    cluster: Option<(String, Security)>,
-}
-
-impl Options {
-    /// A folder whose files are tables, or one such file.
-    #[must_use]
-    pub fn catalog(self, path: impl Into<PathBuf>) -> Self {
-        Self { catalog: Some(path.into()), ..self }
-    }
-
-    /// The threads that queries run on; by default one for each core.
-    #[must_use]
-    pub fn threads(self, threads: usize) -> Self {
-        Self { threads: Some(threads), ..self }
-    }
-
-    /// The bytes that running queries may reserve together; by default two thirds of the machine's.
-    #[must_use]
-    pub fn memory_limit(self, bytes: usize) -> Self {
-        Self { memory_limit: Some(bytes), ..self }
-    }
-
-    /// The same as text: `600MB` in powers of 1000, `2GiB` or `2G` in powers of 1024.
-    pub fn memory_limit_text(self, size: &str) -> Result<Self> {
-        let bytes =
-            parse_bytes(size).map_err(|why| Error::new(ErrorKind::Invalid, format!("nonesuch.memory_limit: {why}")))?;
-        Ok(self.memory_limit(bytes))
-    }
-
-    /// Whether a long listing is counted, for [`Database::progress`]. It then keeps its tables' codes until it is.
-    #[must_use]
-    pub fn progress(self, progress: bool) -> Self {
-        Self { progress, ..self }
-    }
-
-    /// The scheduler, as `HOST:PORT`, whose executors are to run the blocks. See `docs/cluster.md`.
-    #[cfg(feature = "cluster")]
-    #[must_use]
-    pub fn cluster(self, scheduler: impl Into<String>, security: Security) -> Self {
-        Self { cluster: Some((scheduler.into(), security)), ..self }
-    }
-}
-
-/// A runtime that can be dropped anywhere, even inside another.
+/// A database's async runtime. Unlike a plain one, it can be dropped inside another runtime.
 pub struct Threads(Option<Runtime>);
 
 impl Drop for Threads {
@@ -115,6 +57,7 @@ impl Drop for Threads {
 #[derive(Clone)]
 pub struct Database {
     session: Arc<Session>,
+    local_tables: LocalTables,
     handle: tokio::runtime::Handle,
     threads: Arc<Threads>,
 }
@@ -138,43 +81,25 @@ impl Database {
 
     /// A database set up as `options` says.
     pub fn with_options(options: Options) -> Result<Self> {
-        let threads =
-            options.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get));
-        if !(1..=MOST_THREADS).contains(&threads) {
+        let cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        let threads = options.threads.unwrap_or_else(cores);
+        if !(1..=MAX_THREADS).contains(&threads) {
             return Err(Error::new(
                 ErrorKind::Invalid,
-                format!("the number of threads must be from 1 to {MOST_THREADS}"),
+                format!("the number of threads must be from 1 to {MAX_THREADS}"),
             ));
         }
+        // The engine's threads are started now, so that a failure to start them is not some query's.
         thread_pool(threads)?;
-        let catalog = Arc::new(Catalog::open(options.catalog.as_deref())?);
-        let settings =
-            Settings { memory_limit: Some(options.memory_limit.unwrap_or_else(default_limit)), ..Settings::default() };
-        let mut config = SessionConfig::new()
-            .with_target_partitions(threads)
-            .with_information_schema(true)
-            .with_option_extension(settings);
-        config.options_mut().sql_parser.collect_spans = true;
-        if options.progress {
-            config.set_extension(Arc::new(Listings::default()));
-        }
-        let pool = Arc::new(Pool::default());
-        let context = SessionContext::new_with_config_rt(config, environment(&pool)?);
-        super::install::install_for_database(&context);
-        extend_binder(&context)?;
-        if let Some(default) = context.catalog("datafusion") {
-            default.register_schema("public", Arc::clone(&catalog) as _)?;
-        }
-        let runtime = Builder::new_multi_thread()
-            .worker_threads(threads)
-            .thread_stack_size(STACK_BYTES)
-            .thread_name("nonesuch")
-            .enable_all()
-            .build();
-        let runtime = runtime
-            .map_err(|error| Error::new(ErrorKind::Limit, format!("cannot start {threads} threads: {error}")))?;
-        let session = Arc::new(Session::new(context, catalog, pool));
-        let database = Self { session, handle: runtime.handle().clone(), threads: Arc::new(Threads(Some(runtime))) };
+
+        let session = Arc::new(new_session(&options, threads)?);
+        let runtime = new_runtime(threads)?;
+        let database = Self {
+            session,
+            local_tables: LocalTables::default(),
+            handle: runtime.handle().clone(),
+            threads: Arc::new(Threads(Some(runtime))),
+        };
         #[cfg(feature = "cluster")]
         if let Some((scheduler, security)) = options.cluster {
             wait(database.run(|session| async move { session.join(&scheduler, &security).await }))?;
@@ -182,20 +107,50 @@ impl Database {
         Ok(database)
     }
 
-    /// Makes `batches` a table, in place of any of that name. They are not copied, but for the columns that are
-    /// run-end encoded, which are decoded, and a dictionary's keys of 8 or 16 bits, which get 32.
+    /// Makes `batches` a table, in place of any table of that name.
+    ///
+    /// The batches are not copied, with two exceptions: a run-end encoded column is decoded, and a dictionary's keys
+    /// of 8 or 16 bits are widened to 32.
     pub fn register_batches(&self, name: &str, schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<()> {
-        let partitions = self.session.context.copied_config().target_partitions();
+        self.session.catalog.register_table(name.into(), self.memory_table(name, &schema, &batches)?)?;
+        Ok(())
+    }
+
+    /// Returns a clone that also has `batches` as the table `name`. This database and its other clones do not see it.
+    ///
+    /// The table hides any other of that name. Everything else is shared as with any clone, so this is the way to
+    /// give a table to one query. The batches are taken as by [`register_batches`](Self::register_batches).
+    ///
+    /// ```
+    /// let db = nonesuch::Database::new()?;
+    /// let ids = db.query("SELECT value AS id FROM range(3)", &[])?;
+    /// let with_ids = db.with_table("ids", ids.schema().clone(), ids.into_batches()?)?;
+    /// assert!(with_ids.query("SELECT sum(id) FROM ids", &[]).is_ok());
+    /// assert!(db.query("SELECT sum(id) FROM ids", &[]).is_err());
+    /// # Ok::<(), nonesuch::Error>(())
+    /// ```
+    pub fn with_table(&self, name: &str, schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<Self> {
+        let mut clone = self.clone();
+        clone.local_tables.insert(name, self.memory_table(name, &schema, &batches)?);
+        Ok(clone)
+    }
+
+    /// A table of `batches`, with up to one partition for each thread.
+    fn memory_table(&self, name: &str, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<Table> {
         if let Some(misfit) = batches.iter().find(|batch| !schema.contains(batch.schema_ref())) {
             let message = format!("a batch of {name} has the columns {}, and not {schema}", misfit.schema());
             return Err(Error::new(ErrorKind::Invalid, message));
         }
-        let schema = plain_schema(&schema);
+        let schema = plain_schema(schema);
         let batches = batches.iter().map(|batch| plain_batch(batch, &schema)).collect::<Result<Vec<_>>>()?;
-        let parts = batches.chunks(batches.len().div_ceil(partitions).max(1)).map(<[_]>::to_vec);
-        let table = MemTable::try_new(schema, parts.chain(batches.is_empty().then(Vec::new)).collect())?;
-        self.session.catalog.register_table(name.into(), Arc::new(table))?;
-        Ok(())
+
+        let threads = self.session.context.copied_config().target_partitions();
+        let mut partitions: Vec<_> =
+            batches.chunks(batches.len().div_ceil(threads).max(1)).map(<[_]>::to_vec).collect();
+        if partitions.is_empty() {
+            partitions.push(Vec::new());
+        }
+        Ok(Arc::new(MemTable::try_new(schema, partitions)?))
     }
 
     /// Makes `semiring` callable from SQL as the aggregate `name`, which must not be taken.
@@ -204,17 +159,12 @@ impl Database {
         name: &str,
         semiring: S,
     ) -> Result<()> {
-        let (function, state) = (semiring_function(name, semiring), self.session.context.state());
+        let function = semiring_function(name, semiring);
         let name = function.name();
-        // `arg_min` and its kin give way, since a program may have had a semiring of that name before they came.
-        let stays = |other: &Arc<AggregateUDF>| implementation::<ArgExtreme>(other.inner().as_ref()).is_none();
-        if state.aggregate_functions().get(name).is_some_and(stays)
-            || state.scalar_functions().contains_key(name)
-            || state.window_functions().contains_key(name)
-        {
+        if is_taken(&self.session.context.state(), name) {
             return Err(Error::new(ErrorKind::Invalid, format!("there is already a function named {name}")));
         }
-        self.session.context.register_udaf(function);
+        register_aggregate(&self.session.context, function);
         Ok(())
     }
 
@@ -239,41 +189,37 @@ impl Database {
     /// # }).unwrap();
     /// ```
     pub async fn query_async(&self, sql: &str, parameters: &[ScalarValue]) -> Result<RowStream> {
-        self.boxed_stream(sql.into(), parameters.into()).await
+        self.boxed_stream(self.request(sql, parameters)).await
     }
 
-    /// An unboxed future is compiled again, with the whole planner, in every crate that awaits it.
+    /// The future is boxed, since it would otherwise be compiled again, with the whole planner, in every crate that
+    /// awaits it.
     #[inline(never)]
-    fn boxed_stream(&self, sql: String, parameters: Vec<ScalarValue>) -> BoxFuture<'_, Result<RowStream>> {
-        self.stream(sql, parameters).boxed()
+    fn boxed_stream(&self, request: Request) -> BoxFuture<'_, Result<RowStream>> {
+        self.stream(request).boxed()
     }
 
-    async fn stream(&self, sql: String, parameters: Vec<ScalarValue>) -> Result<RowStream> {
-        let mut running = self.run(|session| async move { session.start(&sql, parameters).await }).await?;
-        let (schema, (sender, batches)) = (running.batches.schema(), tokio::sync::mpsc::channel(BATCHES_AHEAD));
+    async fn stream(&self, request: Request) -> Result<RowStream> {
+        let mut running = self.run(|session| async move { session.start(request).await }).await?;
+        let schema = running.batches.schema();
         let warnings = std::mem::take(&mut running.warnings);
-        let task = self.spawn(async move {
-            while let Some(batch) = caught(async { Ok(running.batches.next().await.transpose()?) }).await.transpose() {
-                if let Err(error) = batch {
-                    // The query's memory must be free by the time its reader hears of the error.
-                    let error = running.fail(error).await;
-                    let _ = sender.send(Err(error)).await;
-                    return;
-                }
-                if sender.send(batch).await.is_err() {
-                    return;
-                }
-            }
-            drop(running);
-        });
+        let (sender, batches) = tokio::sync::mpsc::channel(BATCHES_AHEAD);
+        let task = self.spawn(running.send_to(sender));
         Ok(RowStream { schema, warnings, batches, _task: task, _threads: Arc::clone(&self.threads) })
+    }
+
+    fn request(&self, sql: &str, parameters: &[ScalarValue]) -> Request {
+        Request { sql: sql.into(), parameters: parameters.into(), local_tables: self.local_tables.clone() }
     }
 
     /// Runs each statement of `script` to its end, discarding any rows and warnings, and stops at the first error.
     pub fn execute(&self, script: &str) -> Result<()> {
-        Script::new(script)
-            .statements()
-            .try_for_each(|(_, sql)| self.query(sql, &[])?.try_for_each(|batch| batch.map(drop)))
+        for (_, sql) in Script::new(script).statements() {
+            for batch in self.query(sql, &[])? {
+                batch?;
+            }
+        }
+        Ok(())
     }
 
     /// What the optimizer makes of each block of a query, outermost first. Nothing is run.
@@ -290,8 +236,8 @@ impl Database {
     /// # Ok::<(), nonesuch::Error>(())
     /// ```
     pub fn explain(&self, sql: &str, parameters: &[ScalarValue]) -> Result<Vec<Report>> {
-        let (sql, parameters) = (sql.to_string(), parameters.to_vec());
-        wait(self.run(|session| async move { session.describe(&sql, parameters, explain::reports).await }))
+        let request = self.request(sql, parameters);
+        wait(self.run(|session| async move { session.describe(request, explain::reports).await }))
     }
 
     /// How the time of a whole statement grows at worst, as EXPLAIN opens by saying. Nothing is run.
@@ -307,11 +253,11 @@ impl Database {
     /// # Ok::<(), nonesuch::Error>(())
     /// ```
     pub fn verdict(&self, sql: &str, parameters: &[ScalarValue]) -> Result<Verdict> {
-        let (sql, parameters) = (sql.to_string(), parameters.to_vec());
-        wait(self.run(|session| async move { session.describe(&sql, parameters, explain::verdict).await }))
+        let request = self.request(sql, parameters);
+        wait(self.run(|session| async move { session.describe(request, explain::verdict).await }))
     }
 
-    /// How far the long listings that are running have come, if [`Options::progress`] asked for that.
+    /// How far the running queries with long results have come, if [`Options::progress`] asked for that.
     pub fn progress(&self) -> Option<Progress> {
         self.session.context.state_ref().read().config().get_extension::<Listings>()?.progress()
     }
@@ -323,32 +269,34 @@ impl Database {
 
     /// The names of all tables and views, in order. No file is read.
     pub fn tables(&self) -> Vec<String> {
-        self.session.catalog.table_names()
+        self.local_tables.names_over(&self.session.catalog)
     }
 
     /// The columns of the table or view that [`tables`](Self::tables) calls `name`.
     pub fn table_schema(&self, name: &str) -> Result<SchemaRef> {
+        if let Some(table) = self.local_tables.get(name) {
+            return Ok(table.schema());
+        }
         let name = name.to_string();
         wait(self.run(|session| async move {
             let schema = session.table_schema(&name).await?;
-            let not_found = || Error::new(ErrorKind::Invalid, format!("table '{name}' not found"));
-            schema.ok_or_else(|| session.catalog.why_missing(&name).unwrap_or_else(not_found))
+            schema.ok_or_else(|| session.catalog.why_missing(&name).unwrap_or_else(|| Error::no_table(&name)))
         }))
     }
 
     /// The name of each semiring, and what it computes if it is built in.
     pub fn semirings(&self) -> Vec<(String, String)> {
         let state = self.session.context.state();
-        let mut registered: Vec<_> = state
-            .aggregate_functions()
-            .iter()
-            .filter(|(_, function)| implementation::<Named>(function.inner().as_ref()).is_some())
-            .map(|(name, _)| name)
-            .collect();
-        registered.retain(|name| !BUILTIN_SEMIRINGS.iter().any(|(builtin, _)| builtin == name));
+        let mut registered = Vec::new();
+        for (name, function) in state.aggregate_functions() {
+            let is_semiring = implementation::<Named>(function.inner().as_ref()).is_some();
+            if is_semiring && !BUILTIN_SEMIRINGS.iter().any(|(builtin, _)| builtin == name) {
+                registered.push((name.clone(), String::new()));
+            }
+        }
         registered.sort();
         let builtin = BUILTIN_SEMIRINGS.iter().map(|&(name, meaning)| (name.into(), meaning.into()));
-        builtin.chain(registered.into_iter().map(|name| (name.clone(), String::new()))).collect()
+        builtin.chain(registered).collect()
     }
 
     fn spawn<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> SpawnedTask<T> {
@@ -361,16 +309,37 @@ impl Database {
         &self,
         work: impl FnOnce(Arc<Session>) -> F,
     ) -> Result<T> {
-        let task = self.spawn(caught(work(Arc::clone(&self.session))));
+        let task = self.spawn(catch_panic(work(Arc::clone(&self.session))));
         let result = task.join().await.map_err(|error| Error::new(ErrorKind::Internal, error.to_string()))?;
         result.map_err(|error| error.suggesting_table(|| self.tables()))
     }
 }
 
-/// A panic, ours or a dependency's, fails the statement and not the program.
-pub(super) async fn caught<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let outcome = AssertUnwindSafe(work).catch_unwind().await;
-    outcome.unwrap_or_else(|panic| {
-        Err(Error::new(ErrorKind::Internal, format!("internal error: {}", panic_message(&*panic))))
-    })
+fn new_session(options: &Options, threads: usize) -> Result<Session> {
+    let catalog = Arc::new(Catalog::open(options.catalog.as_deref())?);
+    let memory_limit = Some(options.memory_limit.unwrap_or_else(default_limit));
+    let settings = Settings { memory_limit, ..Settings::default() };
+    let mut config = SessionConfig::new()
+        .with_target_partitions(threads)
+        .with_information_schema(true)
+        .with_option_extension(settings);
+    config.options_mut().sql_parser.collect_spans = true;
+    if options.progress {
+        config.set_extension(Arc::new(Listings::default()));
+    }
+
+    let pool = Arc::new(Pool::default());
+    let context = SessionContext::new_with_config_rt(config, environment(&pool)?);
+    install_for_database(&context);
+    extend_binder(&context)?;
+    if let Some(default) = context.catalog("datafusion") {
+        default.register_schema("public", Arc::clone(&catalog) as _)?;
+    }
+    Ok(Session::new(context, catalog, pool))
+}
+
+fn new_runtime(threads: usize) -> Result<Runtime> {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(threads).thread_stack_size(STACK_BYTES).thread_name("nonesuch").enable_all();
+    builder.build().map_err(|error| Error::new(ErrorKind::Limit, format!("cannot start {threads} threads: {error}")))
 }

@@ -1,7 +1,8 @@
 //! Keeps DataFusion's own UPDATE and DELETE from losing rows, in a session that we were installed into.
 //!
-//! DataFusion reads their conditions off the optimized plan, where they may be gone. And it changes a table in memory
-//! while it plans, even for EXPLAIN, and a partition at a time.
+//! DataFusion reads their conditions off the optimized plan, from which the optimizer may have removed them. It also
+//! changes a table in memory while it plans, even for EXPLAIN, and one partition at a time. So each change is first
+//! made to a copy of the table, and only one that succeeds there is made to the table itself.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuild
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_common::{Result, plan_err};
 
-/// The session's planner, which gets each change to try on a copy first.
+/// Wraps the session's planner, and has it try each change on a copy first.
 #[derive(Debug)]
 pub struct DryRunPlanner(pub Arc<dyn QueryPlanner + Send + Sync>);
 
@@ -23,16 +24,17 @@ impl QueryPlanner for DryRunPlanner {
         let plan = match plan {
             LogicalPlan::Explain(explain) if let Some(change) = as_change(&explain.plan) => {
                 let mut explain = explain.clone();
-                explain.plan =
-                    Arc::new(on_copy(checked(change)?).await?.unwrap_or_else(|| explain.plan.as_ref().clone()));
+                if let Some(harmless) = on_copy(with_plain_conditions(change)?).await? {
+                    explain.plan = Arc::new(harmless);
+                }
                 &LogicalPlan::Explain(explain)
             }
             LogicalPlan::Analyze(analyze) if let Some(change) = as_change(&analyze.input) => {
                 let mut analyze = analyze.clone();
-                analyze.input = Arc::new(self.rehearsed(change, session).await?);
+                analyze.input = Arc::new(self.after_dry_run(change, session).await?);
                 &LogicalPlan::Analyze(analyze)
             }
-            _ if let Some(change) = as_change(plan) => &self.rehearsed(change, session).await?,
+            _ if let Some(change) = as_change(plan) => &self.after_dry_run(change, session).await?,
             _ => plan,
         };
         self.0.create_physical_plan(plan, session).await
@@ -40,8 +42,9 @@ impl QueryPlanner for DryRunPlanner {
 }
 
 impl DryRunPlanner {
-    async fn rehearsed(&self, change: &DmlStatement, session: &dyn Session) -> Result<LogicalPlan> {
-        let change = checked(change)?;
+    /// Returns the plan of `change`, once that has succeeded on a copy.
+    async fn after_dry_run(&self, change: &DmlStatement, session: &dyn Session) -> Result<LogicalPlan> {
+        let change = with_plain_conditions(change)?;
         if let Some(trial) = on_copy(change.clone()).await? {
             self.0.create_physical_plan(&trial, session).await?;
         }
@@ -56,8 +59,8 @@ fn as_change(plan: &LogicalPlan) -> Option<&DmlStatement> {
     }
 }
 
-/// `change` in a form whose conditions DataFusion finds, all of them.
-fn checked(change: &DmlStatement) -> Result<DmlStatement> {
+/// Returns `change` in a form in which DataFusion finds all of its conditions, or fails if there is no such form.
+fn with_plain_conditions(change: &DmlStatement) -> Result<DmlStatement> {
     let is_column = |expr: &Expr| matches!(expr, Expr::Column(_));
     let mut rows = match change.input.as_ref() {
         LogicalPlan::Projection(assignments) if change.op == WriteOp::Update => assignments.input.as_ref(),
@@ -66,6 +69,7 @@ fn checked(change: &DmlStatement) -> Result<DmlStatement> {
     loop {
         rows = match rows {
             LogicalPlan::TableScan(scan) if scan.fetch.is_none() => return Ok(change.clone()),
+            // The optimizer found that no row passes. DataFusion would see no condition, and change every row.
             LogicalPlan::EmptyRelation(empty) if !empty.produce_one_row => {
                 let table = LogicalPlanBuilder::scan(change.table_name.clone(), Arc::clone(&change.target), None)?;
                 return Ok(DmlStatement { input: Arc::new(table.filter(lit(false))?.build()?), ..change.clone() });
@@ -82,7 +86,7 @@ fn checked(change: &DmlStatement) -> Result<DmlStatement> {
     }
 }
 
-/// `change` made to a copy of its table, if that is in memory. The copy shares the table's batches.
+/// Returns `change` with a copy of its table as the target, if the table is in memory. The copy shares the table's batches.
 async fn on_copy(change: DmlStatement) -> Result<Option<LogicalPlan>> {
     let table = source_as_provider(&change.target)?;
     let Some(stored) = table.downcast_ref::<MemTable>() else { return Ok(None) };

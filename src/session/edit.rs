@@ -1,6 +1,6 @@
 //! Changes a table in memory, all at once or not at all.
 //!
-//! The caller lets one edit run at a time, so the rows keep their numbers from the query's start to the swap.
+//! The session runs one edit at a time, so the rows keep their numbers from the start of its query to its commit.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use arrow::array::{AsArray, BooleanArray, RecordBatch, UInt64Array};
 use arrow::compute::{filter_record_batch, interleave_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
 use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
+use datafusion::catalog::{SchemaProvider, Session, TableProvider};
 use datafusion::datasource::MemTable;
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -20,13 +20,16 @@ use datafusion_common::{Result, TableReference, exec_err, internal_datafusion_er
 use itertools::Itertools;
 use tokio::sync::RwLock;
 
+use super::bind::Table;
 use super::memory::collect_reserved;
+use crate::catalog::Catalog;
 use crate::functions::cast;
 use crate::physical::batch_of;
 
+/// The name of the column that numbers a table's rows.
 pub const ROW_NUMBER: &str = "number of the row";
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
     Insert,
     Update,
@@ -34,13 +37,12 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// What the edit is given: new values, which are yet to be checked for NULLs, and the numbers of old rows.
-    pub fn schema(self, table: &Schema) -> SchemaRef {
-        let values = table.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
+    /// The columns that an edit is given: new values, which are yet to be checked for NULLs, and numbers of old rows.
+    pub fn input_schema(self, table: &Schema) -> SchemaRef {
         let number = Field::new(ROW_NUMBER, DataType::UInt64, true);
         Arc::new(Schema::new(match self {
-            Self::Insert => values.collect(),
-            Self::Update => values.chain([number]).collect(),
+            Self::Insert => nullable_fields(table),
+            Self::Update => [nullable_fields(table), vec![number]].concat(),
             Self::Delete => vec![number],
         }))
     }
@@ -56,115 +58,226 @@ impl fmt::Display for Kind {
     }
 }
 
-/// `table` with one more column, which counts its rows from zero.
-pub async fn numbered(table: &MemTable) -> Result<MemTable> {
-    let number = Arc::new(Field::new(ROW_NUMBER, DataType::UInt64, false));
-    let schema = Arc::new(Schema::new(table.schema().fields().iter().cloned().chain([number]).collect_vec()));
-    let (mut partitions, mut rows) = (Vec::new(), 0);
-    for partition in &table.batches {
-        let with_numbers = |batch: &RecordBatch| {
-            let numbers = UInt64Array::from_iter_values(rows..rows + batch.num_rows() as u64);
-            rows += batch.num_rows() as u64;
-            RecordBatch::try_new(Arc::clone(&schema), [batch.columns(), &[Arc::new(numbers)]].concat())
-        };
-        partitions.push(partition.read().await.iter().map(with_numbers).try_collect()?);
-    }
-    MemTable::try_new(schema, partitions)
-}
-
-/// Takes the rows of a statement's query. Planning it changes nothing.
+/// The target of a statement's query, which applies that query's rows to a table. Planning it changes nothing.
 #[derive(Debug, Clone)]
 pub struct Edit {
     pub kind: Kind,
     pub name: TableReference,
-    pub schema: SchemaRef,
-    /// A [`MemTable`].
-    pub table: Arc<dyn TableProvider>,
-    pub swapping: Arc<RwLock<()>>,
+    pub input_schema: SchemaRef,
+    /// This is a [`MemTable`].
+    pub table: Table,
+    /// Where the table is registered, if it admits NULLs in columns that are NOT NULL so far. A table's schema cannot
+    /// change, so the first such NULL replaces the table there.
+    pub replace_in: Option<Arc<dyn SchemaProvider>>,
+    /// The edit holds this alone while it takes effect.
+    pub commit_lock: Arc<RwLock<()>>,
 }
 
-/// A row to change: its number in the table, and its batch and place in the query's result.
-type Hit = (usize, usize, usize);
-
-impl Edit {
-    /// The new values in `batch` as rows of the table.
-    fn checked(&self, batch: &RecordBatch) -> Result<RecordBatch> {
-        let schema = self.table.schema();
-        let columns = schema.fields().iter().zip(batch.columns()).map(|(field, column)| {
-            if !field.is_nullable() && column.logical_null_count() > 0 {
-                return exec_err!("the column {} of {} cannot be NULL", field.name(), self.name);
-            }
-            cast(column, field.data_type())
-        });
-        batch_of(Arc::clone(&schema), columns.try_collect()?, batch.num_rows())
-    }
-
-    /// `old`, whose first row has the number `first`, after `hits`.
-    fn edited(&self, old: &RecordBatch, first: usize, hits: &[Hit], new: &[RecordBatch]) -> Result<RecordBatch> {
-        if hits.is_empty() {
-            return Ok(old.clone());
-        }
-        if let Kind::Delete = self.kind {
-            let mut kept = vec![true; old.num_rows()];
-            hits.iter().for_each(|(number, ..)| kept[number - first] = false);
-            return Ok(filter_record_batch(old, &BooleanArray::from(kept))?);
-        }
-        let used = hits.iter().map(|&(_, batch, _)| batch).sorted_unstable().dedup().collect_vec();
-        let mut places = (0..old.num_rows()).map(|row| (used.len(), row)).collect_vec();
-        for &(number, batch, row) in hits {
-            places[number - first] = (used.partition_point(|&other| other < batch), row);
-        }
-        let sources = used.iter().map(|&batch| &new[batch]).chain([old]).collect_vec();
-        Ok(interleave_record_batch(&sources, &places)?)
-    }
-}
-
-/// The rows that the last column of `batches` names, in the table's order.
-fn hits(batches: &[RecordBatch]) -> Vec<Hit> {
-    let each = batches.iter().enumerate().flat_map(|(index, batch)| {
-        let numbers = batch.column(batch.num_columns() - 1).as_primitive::<UInt64Type>().values();
-        numbers.iter().enumerate().map(move |(row, &number)| (number as usize, index, row))
-    });
-    each.sorted().collect()
+/// A row to update or delete.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct ChangedRow {
+    /// Its number in the table.
+    number: usize,
+    /// The batch of the edit's input that has its new values, and their row in that batch.
+    batch: usize,
+    row: usize,
 }
 
 #[async_trait]
 impl DataSink for Edit {
     fn schema(&self) -> &SchemaRef {
-        &self.schema
+        &self.input_schema
     }
 
     async fn write_all(&self, rows: SendableRecordBatchStream, context: &Arc<TaskContext>) -> Result<u64> {
         let table = self.table.downcast_ref::<MemTable>().ok_or_else(|| internal_datafusion_err!("not in memory"))?;
-        let (given, _reservation) = collect_reserved(rows, format!("table {}", self.name), context).await?;
-        let count = given.iter().map(|batch| batch.num_rows() as u64).sum();
-        let new: Vec<_> = match self.kind {
-            Kind::Delete => Vec::new(),
-            _ => given.iter().map(|batch| self.checked(batch)).try_collect()?,
-        };
-        if let (Kind::Insert, Some(last)) = (self.kind, table.batches.last()) {
-            let _alone = self.swapping.write().await;
-            last.write().await.extend(new);
+        let (input, _reservation) = collect_reserved(rows, format!("table {}", self.name), context).await?;
+        let schema = self.schema_after(&input);
+        let keeps_schema = schema == table.schema();
+        let mut new_values = Vec::new();
+        if self.kind != Kind::Delete {
+            new_values = input.iter().map(|batch| conform(batch, &schema, &self.name)).try_collect()?;
+        }
+
+        if self.kind == Kind::Insert {
+            let count = new_values.iter().map(|batch| batch.num_rows() as u64).sum();
+            if keeps_schema && let Some(last) = table.batches.last() {
+                let _committing = self.commit_lock.write().await;
+                last.write().await.extend(new_values);
+            } else {
+                let mut partitions = self.edited_partitions(table, &schema, &[], &[]).await?;
+                partitions.push(new_values);
+                self.commit_as_new_table(schema, partitions).await?;
+            }
             return Ok(count);
         }
 
-        let hits = hits(&given);
-        let (mut partitions, mut first, mut rest) = (Vec::new(), 0, &hits[..]);
+        let changes = changed_rows(&input);
+        let partitions = self.edited_partitions(table, &schema, &changes, &new_values).await?;
+        if keeps_schema {
+            self.commit_in_place(table, partitions).await;
+        } else {
+            self.commit_as_new_table(schema, partitions).await?;
+        }
+        Ok(changes.len() as u64)
+    }
+}
+
+impl Edit {
+    /// The table's schema, with every column nullable if `input` brings a NULL that the table admits but cannot hold.
+    fn schema_after(&self, input: &[RecordBatch]) -> SchemaRef {
+        let schema = self.table.schema();
+        let brings_null = |batch: &RecordBatch| {
+            let mut columns = schema.fields().iter().zip(batch.columns());
+            columns.any(|(field, column)| !field.is_nullable() && column.logical_null_count() > 0)
+        };
+        if self.replace_in.is_some() && input.iter().any(brings_null) {
+            return Arc::new(Schema::new_with_metadata(nullable_fields(&schema), schema.metadata().clone()));
+        }
+        schema
+    }
+
+    /// The batches of each partition of `table` after `changes`, which are in the table's order.
+    async fn edited_partitions(
+        &self,
+        table: &MemTable,
+        schema: &SchemaRef,
+        mut changes: &[ChangedRow],
+        new_values: &[RecordBatch],
+    ) -> Result<Vec<Vec<RecordBatch>>> {
+        let mut partitions = Vec::new();
+        let mut first_number = 0;
         for partition in &table.batches {
             let mut batches = Vec::new();
             for old in partition.read().await.iter() {
-                let (own, later) = rest.split_at(rest.partition_point(|hit| hit.0 < first + old.num_rows()));
-                batches.extend(Some(self.edited(old, first, own, &new)?).filter(|batch| batch.num_rows() > 0));
-                (first, rest) = (first + old.num_rows(), later);
+                let end = first_number + old.num_rows();
+                let (own, later) = changes.split_at(changes.partition_point(|change| change.number < end));
+                let old = batch_of(Arc::clone(schema), old.columns().to_vec(), old.num_rows())?;
+                let edited = match self.kind {
+                    _ if own.is_empty() => old,
+                    Kind::Delete => without_rows(&old, first_number, own)?,
+                    Kind::Insert | Kind::Update => with_new_values(&old, first_number, own, new_values)?,
+                };
+                if edited.num_rows() > 0 {
+                    batches.push(edited);
+                }
+                first_number = end;
+                changes = later;
             }
             partitions.push(batches);
         }
-        // A statement can be dropped at any await, so there is none between the first change and the last.
-        let _alone = self.swapping.write().await;
-        let locked = futures::future::join_all(table.batches.iter().map(|partition| partition.write())).await;
-        locked.into_iter().zip(partitions).for_each(|(mut partition, batches)| *partition = batches);
-        Ok(count)
+        Ok(partitions)
     }
+
+    async fn commit_in_place(&self, table: &MemTable, partitions: Vec<Vec<RecordBatch>>) {
+        let _committing = self.commit_lock.write().await;
+        // A statement can be dropped at any await, so there must be none between the first change and the last.
+        let locked = futures::future::join_all(table.batches.iter().map(|partition| partition.write())).await;
+        for (mut partition, batches) in locked.into_iter().zip(partitions) {
+            *partition = batches;
+        }
+    }
+
+    async fn commit_as_new_table(&self, schema: SchemaRef, partitions: Vec<Vec<RecordBatch>>) -> Result<()> {
+        let _committing = self.commit_lock.write().await;
+        // If the table has been dropped or replaced meanwhile, it must not come back.
+        if let Some(tables) = &self.replace_in
+            && is_registered(tables.as_ref(), self.name.table(), &self.table).await?
+        {
+            replace_table(tables.as_ref(), self.name.table(), Arc::new(MemTable::try_new(schema, partitions)?))?;
+        }
+        Ok(())
+    }
+}
+
+/// `table` with a further column, which numbers its rows from zero.
+pub async fn with_row_numbers(table: &MemTable) -> Result<Table> {
+    let number = Arc::new(Field::new(ROW_NUMBER, DataType::UInt64, false));
+    let schema = Arc::new(Schema::new(table.schema().fields().iter().cloned().chain([number]).collect_vec()));
+    let mut partitions = Vec::new();
+    let mut next_number = 0;
+    for partition in &table.batches {
+        let mut batches = Vec::new();
+        for batch in partition.read().await.iter() {
+            let numbers = UInt64Array::from_iter_values(next_number..next_number + batch.num_rows() as u64);
+            next_number += batch.num_rows() as u64;
+            batches.push(RecordBatch::try_new(Arc::clone(&schema), [batch.columns(), &[Arc::new(numbers)]].concat())?);
+        }
+        partitions.push(batches);
+    }
+    Ok(Arc::new(MemTable::try_new(schema, partitions)?))
+}
+
+/// Returns the first columns of `batch` as rows of `table`, whose schema is `schema`. Fails on a forbidden NULL.
+pub fn conform(batch: &RecordBatch, schema: &SchemaRef, table: &TableReference) -> Result<RecordBatch> {
+    let mut columns = Vec::new();
+    for (field, column) in schema.fields().iter().zip(batch.columns()) {
+        if !field.is_nullable() && column.logical_null_count() > 0 {
+            return exec_err!("the column {} of {table} cannot be NULL", field.name());
+        }
+        columns.push(cast(column, field.data_type())?);
+    }
+    batch_of(Arc::clone(schema), columns, batch.num_rows())
+}
+
+/// Whether `name` still means `table`.
+pub async fn is_registered(tables: &dyn SchemaProvider, name: &str, table: &Table) -> Result<bool> {
+    Ok(tables.table(name).await?.is_some_and(|current| Arc::ptr_eq(&current, table)))
+}
+
+/// Registers `table` as `name`, in place of any table of that name.
+pub fn replace_table(tables: &dyn SchemaProvider, name: &str, table: Table) -> Result<()> {
+    // Our catalog replaces a table in one step. DataFusion's schemas refuse to.
+    if !tables.is::<Catalog>() {
+        tables.deregister_table(name)?;
+    }
+    tables.register_table(name.into(), table)?;
+    Ok(())
+}
+
+fn nullable_fields(schema: &Schema) -> Vec<Field> {
+    schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true)).collect()
+}
+
+/// The rows whose numbers are in the last column of `input`, in the table's order. A row that an `UPDATE … FROM` has
+/// joined several times gets the values of one of its matches.
+fn changed_rows(input: &[RecordBatch]) -> Vec<ChangedRow> {
+    let mut changes = Vec::new();
+    for (batch, columns) in input.iter().enumerate() {
+        let numbers = columns.column(columns.num_columns() - 1).as_primitive::<UInt64Type>().values();
+        for (row, &number) in numbers.iter().enumerate() {
+            changes.push(ChangedRow { number: number as usize, batch, row });
+        }
+    }
+    changes.sort_unstable();
+    changes.dedup_by_key(|change| change.number);
+    changes
+}
+
+/// `old`, whose first row has the number `first_number`, without the rows `changes`.
+fn without_rows(old: &RecordBatch, first_number: usize, changes: &[ChangedRow]) -> Result<RecordBatch> {
+    let mut is_kept = vec![true; old.num_rows()];
+    for change in changes {
+        is_kept[change.number - first_number] = false;
+    }
+    Ok(filter_record_batch(old, &BooleanArray::from(is_kept))?)
+}
+
+/// `old`, whose first row has the number `first_number`, with each of `changes` taken from `new_values`.
+fn with_new_values(
+    old: &RecordBatch,
+    first_number: usize,
+    changes: &[ChangedRow],
+    new_values: &[RecordBatch],
+) -> Result<RecordBatch> {
+    // The sources are the batches of new values that are needed here, and then `old`.
+    let needed = changes.iter().map(|change| change.batch).sorted_unstable().dedup().collect_vec();
+    let sources = needed.iter().map(|&batch| &new_values[batch]).chain([old]).collect_vec();
+    let mut origins = (0..old.num_rows()).map(|row| (needed.len(), row)).collect_vec();
+    for change in changes {
+        origins[change.number - first_number] = (needed.partition_point(|&batch| batch < change.batch), change.row);
+    }
+    Ok(interleave_record_batch(&sources, &origins)?)
 }
 
 impl DisplayAs for Edit {
@@ -176,7 +289,7 @@ impl DisplayAs for Edit {
 #[async_trait]
 impl TableProvider for Edit {
     fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
+        Arc::clone(&self.input_schema)
     }
 
     fn table_type(&self) -> TableType {

@@ -9,21 +9,22 @@ use datafusion::execution::disk_manager::DiskManagerBuilder;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
-use datafusion_common::{Result, resources_datafusion_err};
+use datafusion_common::{Result, resources_err};
 use futures::TryStreamExt;
 use sysinfo::{MemoryRefreshKind, System};
 
 use crate::physical::Footprint;
 use crate::settings::format_bytes;
 
-/// A merge of spilled runs would otherwise take all the memory that there is, and leave none for its reader or for the
-/// other threads.
-const MOST_MERGED_RUNS: usize = 16;
+/// The most spilled runs that a sort merges at once. Without a bound, the merge would take all the memory, and leave
+/// none for its reader or for the other threads.
+const MAX_MERGED_RUNS: usize = 16;
+/// A thread merges one run for each so many bytes of its share of the limit.
 const LIMIT_BYTES_PER_MERGED_RUN: usize = 4 << 20;
 
-/// First come, first served, under a limit that can change between statements.
+/// A pool that grants memory in the order of the requests, under a limit that can change between statements.
 ///
-/// To spill takes memory too, so an operator that can spill is told to while there is still some.
+/// Spilling takes memory too, so an operator that can spill is refused while the pool still has some left.
 #[derive(Debug, Default)]
 pub struct Pool {
     pub limit: AtomicUsize,
@@ -36,9 +37,10 @@ impl Pool {
     /// How full the pool may be once `reservation` has grown.
     fn ceiling(&self, reservation: &MemoryReservation) -> usize {
         let (limit, consumer) = (self.limit.load(Relaxed), reservation.consumer());
-        // Each is sure of a share, so that none spills a batch at a time because others came first.
         let can_do_with_less = consumer.can_spill() || consumer.name().starts_with("ExternalSorterMerge");
-        if !can_do_with_less || reservation.size() <= limit / 8 / self.spillers.load(Relaxed).max(1) {
+        // Each such operator is sure of a share, so that none must spill every batch because others came first.
+        let assured_share = limit / 8 / self.spillers.load(Relaxed).max(1);
+        if !can_do_with_less || reservation.size() <= assured_share {
             limit
         } else if consumer.can_spill() && consumer.name().starts_with("ExternalSorter") {
             // To merge its batches, a sort makes a copy of their keys that can be larger than they are.
@@ -49,25 +51,28 @@ impl Pool {
     }
 }
 
+/// DataFusion's runtime environment, with `pool` for its memory and no limit on the disk that it spills to.
 pub fn environment(pool: &Arc<Pool>) -> Result<Arc<RuntimeEnv>> {
     let disk = DiskManagerBuilder::default()
-        .with_max_spill_merge_fan_in(MOST_MERGED_RUNS)
+        .with_max_spill_merge_fan_in(MAX_MERGED_RUNS)
         .with_max_temp_directory_size(u64::MAX);
     RuntimeEnvBuilder::new().with_memory_pool(Arc::clone(pool) as _).with_disk_manager_builder(disk).build_arc()
 }
 
-/// Each thread of a sort sets memory aside for its merge, and reads runs into more. Both must fit its share of `limit`.
+/// Sizes DataFusion's sorts for `limit`. Each thread of a sort sets some memory aside for its merge, and reads spilled
+/// runs into more. Both must fit into that thread's share of the limit.
 pub fn fit_sorts(state: &mut SessionState, limit: usize) {
     let share = limit / state.config().target_partitions().max(1);
-    let runs = (share / LIMIT_BYTES_PER_MERGED_RUN).clamp(2, MOST_MERGED_RUNS);
+    let runs = (share / LIMIT_BYTES_PER_MERGED_RUN).clamp(2, MAX_MERGED_RUNS);
     state.runtime_env().disk_manager.set_max_spill_merge_fan_in(runs);
-    let (config, most) = (state.config_mut(), share / 8);
-    if config.options().execution.sort_spill_reservation_bytes > most {
-        config.options_mut().execution.sort_spill_reservation_bytes = most;
+
+    let max_reservation = share / 8;
+    if state.config_options().execution.sort_spill_reservation_bytes > max_reservation {
+        state.config_mut().options_mut().execution.sort_spill_reservation_bytes = max_reservation;
     }
 }
 
-/// The batches of `rows` that are not empty, and the memory that `owner` has reserved for them.
+/// Collects the batches of `rows` that are not empty, and reserves their memory in the name of `owner`.
 pub async fn collect_reserved(
     mut rows: SendableRecordBatchStream,
     owner: String,
@@ -84,15 +89,18 @@ pub async fn collect_reserved(
     Ok((batches, reservation))
 }
 
-/// Two thirds of the machine's memory, or of its container's. The rest is for what nothing reserves.
+/// Two thirds of the machine's memory, or of its container's. The rest is left for allocations that are not reserved.
 pub fn default_limit() -> usize {
     let Ok(mut system) = System::new() else { return usize::MAX };
     system.refresh_memory_specifics(MemoryRefreshKind::nothing().with_ram());
-    match system.total_memory() {
-        0 => usize::MAX,
-        total => usize::try_from(system.cgroup_limits().map_or(total, |limits| limits.total_memory.min(total)) / 3 * 2)
-            .unwrap_or(usize::MAX),
+    let mut total = system.total_memory();
+    if total == 0 {
+        return usize::MAX;
     }
+    if let Some(container) = system.cgroup_limits() {
+        total = total.min(container.total_memory);
+    }
+    usize::try_from(total / 3 * 2).unwrap_or(usize::MAX)
 }
 
 impl fmt::Display for Pool {
@@ -124,12 +132,15 @@ impl MemoryPool for Pool {
 
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
         let limit = self.ceiling(reservation);
-        let grown =
-            self.used.fetch_update(Relaxed, Relaxed, |used| used.checked_add(bytes).filter(|total| *total <= limit));
-        grown.map(drop).map_err(|_| {
-            let (who, more) = (reservation.consumer().name(), format_bytes(bytes));
-            resources_datafusion_err!("the memory limit was reached: {who} needs {more} more, with {self}. Raise it with --memory-limit or SET nonesuch.memory_limit")
-        })
+        let grow = |used: usize| used.checked_add(bytes).filter(|total| *total <= limit);
+        if self.used.fetch_update(Relaxed, Relaxed, grow).is_ok() {
+            return Ok(());
+        }
+        let (consumer, more) = (reservation.consumer().name(), format_bytes(bytes));
+        resources_err!(
+            "the memory limit was reached: {consumer} needs {more} more, with {self}. \
+             Raise it with --memory-limit or SET nonesuch.memory_limit"
+        )
     }
 
     fn reserved(&self) -> usize {

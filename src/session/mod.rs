@@ -1,8 +1,18 @@
-//! The public face: a database, its options and its results.
+//! The public API, and the running of statements behind it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `database`, `options`, `rows`, `script`, `server` | the public types |
+//! | `statement`, `running` | run one statement, and explain its errors |
+//! | `bind`, `view`, `files`, `values` | turn its text into a logical plan |
+//! | `create`, `change`, `edit`, `copy`, `explain` | CREATE; INSERT, UPDATE and DELETE; COPY; EXPLAIN |
+//! | `memory` | the memory pool |
+//! | `install`, `dry_run` | add Nonesuch to a DataFusion session |
 
 mod bind;
 mod change;
 mod copy;
+mod create;
 mod database;
 mod dry_run;
 mod edit;
@@ -10,7 +20,9 @@ mod explain;
 mod files;
 mod install;
 mod memory;
+mod options;
 mod rows;
+mod running;
 mod script;
 #[cfg(feature = "cluster")]
 mod server;
@@ -18,8 +30,9 @@ mod statement;
 mod values;
 mod view;
 
-pub use database::{Database, Options};
+pub use database::Database;
 pub use install::{install, semiring_function};
+pub use options::Options;
 pub use rows::{RowStream, Rows};
 pub use script::Script;
 #[cfg(feature = "cluster")]

@@ -23,7 +23,9 @@ pub struct RowStream {
     pub(super) schema: SchemaRef,
     pub(super) warnings: Vec<Warning>,
     pub(super) batches: Receiver<Result<RecordBatch>>,
+    /// The task that runs the query. Dropping it stops the query.
     pub(super) _task: SpawnedTask<()>,
+    /// The threads must outlive the stream, even if the database does not.
     pub(super) _threads: Arc<Threads>,
 }
 
@@ -33,7 +35,7 @@ impl RowStream {
         &self.schema
     }
 
-    /// The doubts about the files that the statement reads, such as a last row that looks like totals.
+    /// The warnings about the files that the statement reads, such as a last row that looks like totals.
     pub fn warnings(&self) -> &[Warning] {
         &self.warnings
     }
@@ -63,7 +65,7 @@ impl Rows {
         self.0.schema()
     }
 
-    /// The doubts about the files that the statement reads, such as a last row that looks like totals.
+    /// The warnings about the files that the statement reads, such as a last row that looks like totals.
     pub fn warnings(&self) -> &[Warning] {
         self.0.warnings()
     }

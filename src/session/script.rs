@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::compat::syntax::split_script;
+use crate::dialect::split_script;
 
 /// The statements of a text, cut at the semicolons that are not in a string or a comment.
 ///
@@ -20,7 +20,7 @@ pub struct Script<'a> {
 }
 
 impl<'a> Script<'a> {
-    /// Never fails: text that is not SQL is a statement that will not run.
+    /// Cuts `text` into statements. This never fails: text that is not SQL becomes a statement that will not run.
     pub fn new(text: &'a str) -> Self {
         let (statements, complete) = split_script(text);
         Self { text, statements, complete }

@@ -1,38 +1,81 @@
 //! Views and prepared statements are kept as text, and bound again by each statement that uses them.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
+use datafusion::catalog::{SchemaProvider, Session, TableProvider};
 use datafusion::datasource::ViewTable;
 use datafusion::logical_expr::{CreateView, Expr, LogicalPlan, TableType};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_common::config::ConfigOptions;
-use datafusion_common::{DFSchema, Result, ScalarValue};
+use datafusion_common::{DFSchema, ResolvedTableReference, Result, ScalarValue};
 
+use crate::catalog::Catalog;
 use crate::compat::rules::refresh_outer_types;
 
-/// A statement as it was given, with the settings that say what its text means.
+/// The tables that only one `Database` and its later clones see, by name. They hide those of the catalog.
+#[derive(Debug, Clone, Default)]
+pub struct LocalTables(Arc<BTreeMap<String, Arc<dyn TableProvider>>>);
+
+impl LocalTables {
+    pub fn insert(&mut self, name: &str, table: Arc<dyn TableProvider>) {
+        Arc::make_mut(&mut self.0).insert(name.into(), table);
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Arc<dyn TableProvider>> {
+        self.0.get(name)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The names of these tables, and of those in `catalog` that they do not hide in any letter case, in order.
+    pub fn names_over(&self, catalog: &Catalog) -> Vec<String> {
+        let mut names = catalog.table_names();
+        names.retain(|name| self.0.keys().all(|local| local.to_lowercase() != name.to_lowercase()));
+        names.extend(self.0.keys().cloned());
+        names.sort();
+        names
+    }
+}
+
+/// A statement as it was given, with the tables and the settings that say what its text means.
 #[derive(Debug, Clone)]
 pub struct Source {
     pub sql: Arc<str>,
     pub parameters: Vec<ScalarValue>,
+    pub local_tables: LocalTables,
     pub options: Arc<ConfigOptions>,
 }
 
+impl Source {
+    /// The local table that `name` means, if there is one. Local tables are in the default schema.
+    pub fn local_table(&self, name: &ResolvedTableReference) -> Option<&Arc<dyn TableProvider>> {
+        if &*name.catalog == "datafusion" && &*name.schema == "public" {
+            self.local_tables.get(&name.table)
+        } else {
+            None
+        }
+    }
+}
+
+/// A view, as it was last bound.
 #[derive(Debug)]
 pub struct View {
-    /// Its CREATE VIEW.
+    /// The CREATE VIEW that made it.
     pub source: Source,
     bound: ViewTable,
 }
 
 impl View {
     pub fn new(source: Source, create: CreateView) -> Result<Self> {
+        // The view's columns must have their final types before another query is bound against them.
         let plan = refresh_outer_types(Arc::unwrap_or_clone(create.input))?;
         let plan = TypeCoercion::new().analyze(plan, &source.options)?;
         DFSchema::try_from(Arc::clone(plan.schema().inner()))?.check_names()?;

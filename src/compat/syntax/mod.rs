@@ -1,48 +1,38 @@
-//! Parsing, and the faults that must be mended before there is a plan.
+//! Workarounds on the syntax tree, for standard SQL that DataFusion's parser or binder gets wrong.
+//!
+//! Those that need to know the tables' columns are part of name resolution, in `dialect::names`.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `parse` | text to a tree, within limits |
-//! | `files` | puts a name in place of each path, and each call such as `read_csv` |
-//! | `clauses`, `frames`, `operators` | respell what the binder refuses or ignores, where no name matters |
-//! | `names` | walks a statement with its scopes, helped by `tables`, `ctes`, `from`, `using`, `columns`, `aggregates` |
-//! | `select_list`, `name_collisions` | keep apart the expressions that the binder would give one name |
-//! | `binder` | what the binder is taught, for the mends that SQL cannot spell |
-//! | `scope`, `build`, `visit` | tools |
+//! | `clauses`, `windows` | rewrite the clauses that the binder refuses or misreads |
+//! | `literals`, `operators`, `rows` | rewrite such expressions |
+//! | `values` | keeps a VALUES inside an INSERT's query from getting the types of the target |
+//! | `files` | puts a name in place of each path, and of each call such as `read_csv` |
+//! | `markers` | tells the binder what SQL cannot spell |
+//! | `build`, `ident`, `visit` | build, compare and walk syntax trees |
 
-mod aggregates;
-mod binder;
-mod build;
+pub mod build;
 mod clauses;
-mod columns;
-mod ctes;
 mod files;
-mod frames;
-mod from;
+pub mod ident;
 mod literals;
-mod name_collisions;
-mod names;
+pub mod markers;
 mod operators;
-mod parse;
-mod scope;
-mod select_list;
-mod tables;
-mod using;
-mod visit;
+mod rows;
+mod values;
+pub mod visit;
+mod windows;
 
-pub use binder::extend_binder;
-use datafusion::execution::SessionState;
 use datafusion::sql::parser::Statement;
 use datafusion_common::Result;
 pub use files::{FileCall, FileNames, take_file_calls};
-pub use parse::{parse, split_script};
-pub use tables::{Tables, referenced_tables};
+use ident as scope;
+pub use values::isolate_values;
 
-/// Makes `statement` one that DataFusion binds as SQL means it.
-pub fn mend(statement: &mut Statement, tables: &Tables, state: &SessionState) -> Result<()> {
-    clauses::mend(statement)?;
-    frames::mend(statement)?;
+/// Rewrites `statement` so that DataFusion binds it as SQL means it.
+pub fn apply_workarounds(statement: &mut Statement) -> Result<()> {
+    windows::rewrite(statement)?;
+    clauses::rewrite(statement)?;
     literals::rewrite(statement)?;
-    operators::mend(statement)?;
-    names::resolve(statement, tables, state)
+    operators::rewrite(statement)
 }
