@@ -8,7 +8,7 @@ use datafusion_common::{DataFusionError, Result};
 
 use crate::catalog::CsvOptions;
 use crate::error::suggestion;
-use crate::faq::{Engine, ReplanReason};
+use crate::faq::Engine;
 
 #[derive(Debug, Clone, Default)]
 pub struct Settings {
@@ -20,8 +20,8 @@ pub struct Settings {
     /// None to cut only the blocks that do not fit in memory.
     pub shard_rows: Option<usize>,
     pub csv: CsvOptions,
-    /// No setting: what the earlier attempts at this one statement ran into.
-    pub setbacks: Vec<ReplanReason>,
+    /// The address of the scheduler that runs the session's blocks. It is fixed when the database is opened.
+    pub cluster: Option<String>,
 }
 
 impl Settings {
@@ -49,6 +49,9 @@ impl Settings {
                 "The most memory that running queries may reserve together",
             ));
             values.extend(self.csv.values());
+        }
+        if let Some(address) = &self.cluster {
+            values.push(("cluster", address.clone(), "The scheduler of the cluster that runs joins"));
         }
         values
     }
@@ -81,6 +84,7 @@ impl ExtensionOptions for Settings {
             "seed" => whole_or_auto::<i128>(value).map(|seed| self.seed = seed.map(|seed| seed as u64)),
             "shard_rows" => whole_or_auto(value).map(|rows| self.shard_rows = rows),
             "memory_limit" => parse_bytes(value).map(|limit| self.memory_limit = Some(limit)),
+            "cluster" => Err("the cluster is chosen when the database is opened, as with --cluster".into()),
             _ => self.csv.set(key, value),
         };
         outcome.map_err(|why| DataFusionError::Configuration(format!("nonesuch.{key}: {why}")))

@@ -14,3 +14,6 @@ CREATE TABLE sale (item BIGINT, units DECIMAL(8, 2), paid DECIMAL(8, 2)) AS VALU
 CREATE TABLE stock (id BIGINT, brand TEXT) AS VALUES (1, 'a'), (2, 'b');
 EXPLAIN SELECT sum(paid) / 7.0 FROM sale, stock
 WHERE id = item AND brand = 'a' AND units < (SELECT 0.2 * avg(units) FROM sale WHERE item = id);
+
+-- A name means nothing to the planner. The outer aggregate reads every group, though its input is called `parts`.
+EXPLAIN SELECT max(n) FROM (SELECT c.id, p.id AS product, count(*) AS n FROM customers c, products p GROUP BY 1, 2) parts;

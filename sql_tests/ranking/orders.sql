@@ -25,3 +25,21 @@ WHERE a.value <> b.value GROUP BY 1 ORDER BY 1 DESC LIMIT 2;
 
 -- Any other order lists the rows, and the verdict says why.
 EXPLAIN SELECT customer, product FROM unbought ORDER BY customer * price LIMIT 1;
+
+-- The sum of two REALs is rounded to a REAL before the DOUBLE is added, so 16777216 + 0.5 + 0 ties with the least row.
+CREATE TABLE large_real (r REAL) AS VALUES (16777216);
+CREATE TABLE small_real (r REAL) AS VALUES (0.5), (0);
+CREATE TABLE small_double (f DOUBLE) AS VALUES (0), (0.25);
+SELECT v - 16777216 AS excess
+FROM (SELECT a.r + b.r + c.f AS v FROM large_real a, small_real b, small_double c ORDER BY v LIMIT 2);
+
+-- Two aggregates that are each ordered at random select their own rows. They agree in about one group of 50.
+SELECT count(*) > 400 AS mostly_differ FROM (
+  SELECT first_value(j ORDER BY random()) AS p, first_value(j + 0 ORDER BY random()) AS q
+  FROM range(500) a(i), range(50) b(j) GROUP BY i) WHERE p <> q;
+
+-- An aggregate without keys has one row to sample, even if its input is empty.
+CREATE TABLE nothing (x INT);
+SET nonesuch.seed = 7;
+SELECT count(*), max(x) FROM nothing ORDER BY random() LIMIT 1;
+SELECT count(*), max(a.x) FROM nothing a, nothing b ORDER BY random() LIMIT 1;

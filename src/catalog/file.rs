@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 /// How a folder's name spells NULL, after Hive.
 pub const NULL_KEY: &str = "__HIVE_DEFAULT_PARTITION__";
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Format {
     Csv,
     Parquet,

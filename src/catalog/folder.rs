@@ -43,7 +43,7 @@ struct State {
 }
 
 /// All that an opened table depends on.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Version {
     pub path: PathBuf,
     pub format: Format,

@@ -40,4 +40,4 @@ pub use self::parquet::{find_corrupt, parquet_files};
 pub use self::store::{Store, is_folder, is_remote, refresh, store};
 pub use self::streamed::{culprits, warnings};
 #[cfg(feature = "cluster")]
-pub use self::{file::Share, folder::Version, store::Stamp};
+pub use self::{file::Share, folder::Version};

@@ -12,12 +12,14 @@ use datafusion::physical_plan::{ExecutionPlan, Partitioning};
 use datafusion_common::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::job::run_job;
 use super::network::{Network, Scheduler, Security};
 use super::operator::TaskExec;
-use super::task::{Setup, Source, Task, Work, functions};
-use super::wire::{Rows, Wire, decode, encode};
+use super::task::{Setup, ShardInput, ShardWork, Source, Task, Work, functions};
+use super::wire::{Rows, decode_with, encode};
 use crate::catalog::Catalog;
 use crate::faq::{BlockNode, Formula, PartitionKey, ShardScheme};
 use crate::optimizer;
@@ -26,9 +28,9 @@ use crate::physical::sharding::{Batches, Executors, Inputs, Merge, Run, conforme
 use crate::settings::{Settings, format_bytes};
 
 /// Of the inputs that the client computes and sends.
-const MOST_SENT_BYTES: usize = 64 << 20;
+const MAX_SENT_BYTES: usize = 64 << 20;
 /// Several, so that no executor holds much at a time, and a lost task is little to repeat.
-const MOST_SHARDS_PER_EXECUTOR: usize = 4;
+const MAX_SHARDS_PER_EXECUTOR: usize = 4;
 const ROWS_PER_SHARD: usize = 1 << 20;
 const BYTES_PER_SHARE: u64 = 16 << 20;
 
@@ -70,16 +72,18 @@ impl Client {
         }
         // Shards that each drew a part of one sample would not draw the same one as a single machine.
         let is_repeated = Settings::of(state.config_options()).seed.is_some() && query.is_sampled();
-        let cut = query.best_cut(&query.estimated_rows(), &[]).filter(|&cut| !is_repeated || query.is_disjoint(cut));
+        let cut = query.best_scheme(&query.estimated_rows(), &[]).filter(|&cut| !is_repeated || query.is_disjoint(cut));
         let files =
             block.inputs.iter().map(|input| Source::of(input, &self.catalog).filter(|files| survives(files, state)));
         Ok(Layout { cut, files: files.collect() })
     }
 }
 
-/// Whether an executor would get just this `value`.
-fn survives<T: Wire + PartialEq>(value: &T, state: &SessionState) -> bool {
-    encode(value).and_then(|bytes| decode::<T>(&bytes, &functions(state))).is_ok_and(|copy| copy == *value)
+/// Whether `value` comes out of the wire format unchanged. A function that only this program has would not.
+fn survives<T: Serialize + DeserializeOwned + PartialEq>(value: &T, state: &SessionState) -> bool {
+    encode(value)
+        .and_then(|bytes| decode_with::<T>(&bytes, Arc::new(functions(state))))
+        .is_ok_and(|copy| copy == *value)
 }
 
 #[async_trait]
@@ -98,15 +102,15 @@ impl Executors for Client {
             None => "  cluster: one task for the whole block, since no cut into shards suits it\n".into(),
             Some(cut) => {
                 let merged = if query.is_disjoint(cut) { "" } else { ", merged on the client" };
-                let copied = atoms(&|atom| query.route(cut, atom).is_none()).unwrap_or("nothing".into());
+                let copied = atoms(&|atom| query.partition_key(cut, atom).is_none()).unwrap_or("nothing".into());
                 format!(
                     "  cluster: one task for each shard of {}{merged}; copied to all: {copied}\n",
-                    query.name_of(cut)
+                    query.scheme_name(cut)
                 )
             }
         };
         if let Some(sent) = atoms(&|atom| files[query.atoms[atom].input].is_none()) {
-            let most = format_bytes(MOST_SENT_BYTES);
+            let most = format_bytes(MAX_SENT_BYTES);
             lines += &format!("  sent by the client: {sent}; past {most}, the block runs on the client\n");
         }
         lines
@@ -121,12 +125,12 @@ impl Executors for Client {
         }
         let Some(sources) = sources(files, run, inputs).await? else { return Ok(None) };
         let wanted = query.estimated_rows().iter().sum::<usize>() / ROWS_PER_SHARD / executors;
-        let shards = cut.map_or(1, |_| executors * wanted.clamp(1, MOST_SHARDS_PER_EXECUTOR));
+        let shards = cut.map_or(1, |_| executors * wanted.clamp(1, MAX_SHARDS_PER_EXECUTOR));
 
         let merge = cut.filter(|&cut| !query.is_disjoint(cut)).map(|_| Merge::of(&run.block)).transpose()?;
         let answered = merge.as_ref().map_or(&*run.block, |merge| &merge.part);
         let (block, classes) =
-            answered.regrouped(|atom| (query.atoms[atom].input, cut.and_then(|cut| query.route(cut, atom))));
+            answered.regrouped(|atom| (query.atoms[atom].input, cut.and_then(|cut| query.partition_key(cut, atom))));
         let inputs = classes
             .into_iter()
             .map(|(input, route)| (Arc::clone(&run.compiled.inputs[input].schema), sources[input].clone(), route));
@@ -156,7 +160,7 @@ async fn sources(files: Vec<Option<Source>>, run: &Run, inputs: &dyn Inputs) -> 
         let mut rows = stream::select_all(inputs.open(input).await?);
         while let Some(batch) = rows.try_next().await? {
             bytes += footprint.add(&batch)? + batch.num_rows();
-            if bytes > MOST_SENT_BYTES {
+            if bytes > MAX_SENT_BYTES {
                 return Ok(None);
             }
             batches.push(conformed(&batch, &schema)?);
@@ -166,7 +170,8 @@ async fn sources(files: Vec<Option<Source>>, run: &Run, inputs: &dyn Inputs) -> 
     Ok(Some(sources))
 }
 
-/// A stage that scans each input that has a route, and over them one that answers the shards.
+/// Returns the plan of a job: a stage that scans and shuffles each partitioned input, and above those a stage that answers
+/// the shards.
 fn stages(
     block: &BlockNode,
     sources: impl Iterator<Item = (SchemaRef, Source, Option<PartitionKey>)>,
@@ -175,25 +180,24 @@ fn stages(
     setup: &Setup,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let (mut inputs, mut shuffled) = (Vec::new(), Vec::new());
-    for (schema, source, route) in sources {
-        let Some(route) = route else {
-            inputs.push((schema, Some(source)));
+    for (schema, source, key) in sources {
+        let Some(key) = key else {
+            inputs.push(ShardInput { schema, source: Some(source) });
             continue;
         };
-        inputs.push((Arc::clone(&schema), None));
-        let (shares, last) =
-            (((source.bytes_of_files() / BYTES_PER_SHARE) as usize).clamp(1, shards), schema.fields().len());
-        let scan = TaskExec::plan(
-            &Task { setup: setup.clone(), work: Work::Scan { source, schema, shares, route } },
-            shares,
-            Vec::new(),
-        )?;
-        let by_bucket = Partitioning::Hash(vec![Arc::new(Column::new(&last.to_string(), last))], shards);
+        inputs.push(ShardInput { schema: Arc::clone(&schema), source: None });
+        let shares = ((source.bytes_of_files() / BYTES_PER_SHARE) as usize).clamp(1, shards);
+        let bucket = schema.fields().len();
+        let task = Task { setup: setup.clone(), work: Work::Scan { source, schema, shares, key } };
+        let scan = TaskExec::plan(&task, shares, Vec::new())?;
+        let by_bucket = Partitioning::Hash(vec![Arc::new(Column::new(&bucket.to_string(), bucket))], shards);
         shuffled.push(Arc::new(RepartitionExec::try_new(scan, by_bucket)?) as _);
     }
-    let (number, query) = (block.number, (*block.query).clone());
-    let loops = optimizer::plan(&query, false).branches != block.plan.branches;
-    // The columns of a block may share a name.
+
+    // The executor plans the query again, and is told only whether that is for the engine `nested_loop`.
+    let query = (*block.query).clone();
+    let loop_only = optimizer::plan(&query, false).branches != block.plan.branches;
+    // The columns of a block may share a name, so they are numbered.
     let fields = block
         .schema
         .fields()
@@ -201,9 +205,6 @@ fn stages(
         .enumerate()
         .map(|(number, field)| field.as_ref().clone().with_name(number.to_string()));
     let schema = Arc::new(Schema::new(fields.collect_vec()));
-    TaskExec::plan(
-        &Task { setup: setup.clone(), work: Work::Shard { number, query, loops, is_part, inputs, schema } },
-        shards,
-        shuffled,
-    )
+    let work = Work::Shard(ShardWork { number: block.number, query, loop_only, is_part, inputs, schema });
+    TaskExec::plan(&Task { setup: setup.clone(), work }, shards, shuffled)
 }

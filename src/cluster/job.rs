@@ -24,14 +24,13 @@ use datafusion_proto::physical_plan::AsExecutionPlan;
 use datafusion_proto::protobuf::PhysicalPlanNode;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::network::{MOST_MESSAGE_BYTES, Network, Scheduler};
+use super::network::{MAX_MESSAGE_BYTES, Network, Scheduler};
 use super::operator::{Codec, unpacked};
-use super::task::fitted;
 use super::wire::garbled;
 use crate::error::Error;
-use crate::physical::sharding::{Run, Slice};
+use crate::physical::sharding::{Run, Slice, cast_batch};
 
-const MOST_TRIES: usize = 3;
+const MAX_TRIES: usize = 3;
 const POLL: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(100);
 
 /// All the rows of `plan`, on this machine's disk and under `schema`.
@@ -43,7 +42,7 @@ pub async fn run_job(
 ) -> Result<Slice> {
     let (mut bytes, mut last_failure) = (Vec::new(), String::new());
     PhysicalPlanNode::try_from_physical_plan(plan, &Codec::default())?.try_encode(&mut bytes)?;
-    for _ in 0..MOST_TRIES {
+    for _ in 0..MAX_TRIES {
         let mut job = Job::submit(bytes.clone(), scheduler.clone()).await?;
         let outcome = match job.finished().await? {
             Ok(locations) => {
@@ -65,13 +64,13 @@ pub async fn run_job(
             Err(failure) => last_failure = failure,
         }
     }
-    Err(scheduler.failure(format!("a job failed {MOST_TRIES} times: {last_failure}")).into())
+    Err(scheduler.failure(format!("a job failed {MAX_TRIES} times: {last_failure}")).into())
 }
 
 fn fetched(locations: Vec<PartitionLocation>, schema: SchemaRef, network: Network) -> SendableRecordBatchStream {
     let own = Arc::clone(&schema);
     let batches = stream::iter(locations).then(move |location| fetch(location, network.clone())).try_flatten();
-    Box::pin(RecordBatchStreamAdapter::new(schema, batches.map(move |batch| fitted(&batch?, &own))))
+    Box::pin(RecordBatchStreamAdapter::new(schema, batches.map(move |batch| cast_batch(&batch?, &own))))
 }
 
 async fn fetch(location: PartitionLocation, network: Network) -> Result<SendableRecordBatchStream> {
@@ -80,7 +79,7 @@ async fn fetch(location: PartitionLocation, network: Network) -> Result<Sendable
     let (port, endpoints) =
         (executor.port as u16, Some(Arc::new(BallistaConfigGrpcEndpoint::new(network.endpoints()))));
     let client =
-        BallistaClient::try_new(&executor.host, port, MOST_MESSAGE_BYTES, network.has_tls(), endpoints, 1, 0, 0, 0);
+        BallistaClient::try_new(&executor.host, port, MAX_MESSAGE_BYTES, network.has_tls(), endpoints, 1, 0, 0, 0);
     let mut client = client.await.map_err(BallistaError::into_datafusion)?;
     client
         .fetch_partition(&executor.id, &partition.into(), file, layout, false)

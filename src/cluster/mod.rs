@@ -25,6 +25,7 @@ mod operator;
 mod servers;
 mod task;
 mod wire;
+mod worker;
 
 pub use client::Client;
 pub use network::Security;

@@ -24,7 +24,7 @@ use crate::physical::sharding::hashes;
 const PROTOCOL: u32 = 1;
 const VERSION_HEADER: &str = "nonesuch-version";
 pub const EXECUTORS_HEADER: &str = "nonesuch-executors";
-pub const MOST_MESSAGE_BYTES: usize = 1 << 30;
+pub const MAX_MESSAGE_BYTES: usize = 1 << 30;
 const PATIENCE: Duration = Duration::from_secs(4);
 
 /// Machines that hash differently would send equal keys to different shards, so a hash is part of it.
@@ -161,8 +161,8 @@ impl Scheduler {
         let endpoint =
             endpoint.map_err(|error| invalid(format!("the TLS files cannot be used ({})", causes(&*error))))?;
         let calls = SchedulerGrpcClient::with_interceptor(endpoint.connect_lazy(), stamp as Stamping)
-            .max_encoding_message_size(MOST_MESSAGE_BYTES)
-            .max_decoding_message_size(MOST_MESSAGE_BYTES);
+            .max_encoding_message_size(MAX_MESSAGE_BYTES)
+            .max_decoding_message_size(MAX_MESSAGE_BYTES);
         Ok(Self { address: address.into(), network, calls })
     }
 

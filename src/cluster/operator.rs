@@ -3,6 +3,7 @@
 use std::fmt;
 use std::future::ready;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use arrow::array::{AsArray, RecordBatch, UInt64Array};
@@ -26,10 +27,12 @@ use itertools::Itertools;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use super::network::Scheduler;
-use super::task::{SHUFFLE, Shuffled, Task, Worker, functions};
-use super::wire::{Blob, decode, encode, garbled};
-use crate::error::{Error, ErrorKind};
+use super::task::{Task, functions};
+use super::wire::{TaskFailure, decode, decode_with, encode, garbled};
+use super::worker::{Shuffled, Worker};
+use crate::error::Error;
 use crate::faq::ReplanReason;
+use crate::faq::foreign::{Blob, Foreign};
 use crate::physical::sharding::Batches;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -73,7 +76,7 @@ impl TaskExec {
         Ok(Arc::new(Self { task, children, properties, codec }))
     }
 
-    async fn run(self, partition: usize, context: Arc<TaskContext>) -> Result<Batches> {
+    async fn run(self, partition: usize, context: Arc<TaskContext>, fetch_failed: Arc<AtomicBool>) -> Result<Batches> {
         let (worker, _) = self.codec.executor()?;
         if !self.children.iter().map(|child| child.output_partitioning().partition_count()).all_equal() {
             return Err(internal_datafusion_err!("the inputs of a shard are not cut alike"));
@@ -81,8 +84,9 @@ impl TaskExec {
         let tickets: Vec<_> = self.children[0].execute(partition, Arc::clone(&context))?.try_collect().await?;
         let tickets = tickets.iter().flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values().to_vec());
         let ticket = tickets.exactly_one().map_err(|_| internal_datafusion_err!("a task has not just one ticket"))?;
-        let task = decode(&self.task.0, &functions(&worker.state))?;
-        worker.run(task, ticket as usize, Shuffled { plans: self.children[1..].to_vec(), partition, context }).await
+        let task = decode_with(&self.task.0, Arc::new(functions(&worker.state)))?;
+        let shuffled = Shuffled { plans: self.children[1..].to_vec(), partition, context, fetch_failed };
+        worker.run(task, ticket as usize, shuffled).await
     }
 }
 
@@ -100,22 +104,26 @@ async fn until_cancelled(mut scheduler: Scheduler, context: Arc<TaskContext>) {
     }
 }
 
-/// An error as text that [`unpacked`] turns back into it.
+/// Wraps an error of the statement in text that [`unpacked`] turns back into it.
 fn packed(error: DataFusionError) -> DataFusionError {
-    if matches!(&error, DataFusionError::Context(context, _) if context == SHUFFLE) {
-        return error;
-    }
-    let (setback, error) = (ReplanReason::behind(&error), Error::from(error));
-    let bytes = encode(&(setback, (error.kind(), error.to_string()))).unwrap_or_default();
+    let failure = match ReplanReason::within(&error) {
+        Some(reason) => TaskFailure::Replan(reason),
+        None => {
+            let error = Error::from(error);
+            TaskFailure::Error { kind: error.kind(), message: error.to_string() }
+        }
+    };
+    let bytes = encode(&failure).unwrap_or_default();
     exec_datafusion_err!("{MARK}{}{MARK}", percent_encode(&bytes, NON_ALPHANUMERIC))
 }
 
-/// None if the job failed for a reason of the cluster's, and not of the statement's.
+/// Returns the statement's error in Ballista's message `text`, or `None` if the job failed for a reason of the cluster's.
 pub fn unpacked(text: &str) -> Option<DataFusionError> {
     let bytes = percent_decode_str(text.split(MARK).nth(1)?).collect_vec();
-    let (setback, (kind, message)): (Option<ReplanReason>, (ErrorKind, String)) =
-        decode(&bytes, &TaskContext::default()).ok()?;
-    Some(setback.map_or_else(|| Error::new(kind, message).into(), Into::into))
+    Some(match decode(&bytes).ok()? {
+        TaskFailure::Replan(reason) => reason.into(),
+        TaskFailure::Error { kind, message } => Error::new(kind, message).into(),
+    })
 }
 
 impl fmt::Debug for TaskExec {
@@ -161,7 +169,13 @@ impl ExecutionPlan for TaskExec {
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let cancelled = until_cancelled(self.codec.executor()?.1.clone(), Arc::clone(&context));
         let cancelled = stream::once(cancelled).map(|()| Some(Err(exec_datafusion_err!("the job was cancelled"))));
-        let rows = stream::once(self.clone().run(partition, context)).try_flatten().map_err(packed);
+
+        // Ballista must see a failure to fetch shuffled rows as it is, so that it runs their stage again.
+        let fetch_failed = Arc::new(AtomicBool::new(false));
+        let rows = stream::once(self.clone().run(partition, context, Arc::clone(&fetch_failed))).try_flatten();
+        let rows = rows.map_err(move |error| if fetch_failed.load(SeqCst) { error } else { packed(error) });
+
+        // The stream ends with the rows, or with the error of a cancelled job, whichever comes first.
         let either = stream::select(rows.map(Some).chain(stream::once(ready(None))), cancelled);
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), either.scan((), |(), next| ready(next)))))
     }
@@ -194,8 +208,8 @@ impl PhysicalExtensionCodec for Codec {
         let Some(bytes) = bytes.strip_prefix(MAGIC) else {
             return BallistaPhysicalExtensionCodec::default().try_decode(bytes, inputs, context, converter);
         };
-        let (schema, task) = decode(bytes, context)?;
-        TaskExec::over(inputs.to_vec(), Arc::new(task), schema, self.clone())
+        let (schema, task) = decode(bytes)?;
+        TaskExec::over(inputs.to_vec(), Arc::new(task), SchemaRef::from_proxy(schema)?, self.clone())
     }
 
     fn try_encode(
@@ -207,7 +221,8 @@ impl PhysicalExtensionCodec for Codec {
         let Some(own) = node.downcast_ref::<TaskExec>() else {
             return BallistaPhysicalExtensionCodec::default().try_encode(node, bytes, converter);
         };
-        bytes.extend([MAGIC, &encode(&own.schema())?, &encode(&*own.task)?].concat());
+        bytes.extend(MAGIC);
+        bytes.extend(encode(&(own.schema().to_proxy()?, &*own.task))?);
         Ok(())
     }
 }

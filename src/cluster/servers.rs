@@ -34,9 +34,9 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::server::TcpIncoming;
 use tower::util::MapResponseLayer;
 
-use super::network::{EXECUTORS_HEADER, MOST_MESSAGE_BYTES, Network, Scheduler, Security, check_version};
+use super::network::{EXECUTORS_HEADER, MAX_MESSAGE_BYTES, Network, Scheduler, Security, check_version};
 use super::operator::Codec;
-use super::task::Worker;
+use super::worker::Worker;
 use crate::catalog::Catalog;
 use crate::error::{Error, ErrorKind, Result};
 
@@ -55,7 +55,7 @@ const SETTINGS: [(&str, &str); 4] = [
 fn configs(network: Network) -> ConfigProducer {
     Arc::new(move || {
         let config = SessionConfig::new_with_ballista()
-            .with_ballista_grpc_client_max_message_size(MOST_MESSAGE_BYTES)
+            .with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES)
             .with_ballista_use_tls(network.has_tls())
             .with_ballista_override_create_grpc_client_endpoint(network.endpoints());
         SETTINGS.into_iter().fold(config, |config, (key, value)| config.set_str(key, value))
@@ -88,8 +88,8 @@ pub async fn start_scheduler(listen: &str, security: &Security) -> Result<Socket
     let members = cluster.cluster_state();
     let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config)).await;
     let calls = SchedulerGrpcServer::new(scheduler.map_err(not_started)?)
-        .max_encoding_message_size(MOST_MESSAGE_BYTES)
-        .max_decoding_message_size(MOST_MESSAGE_BYTES);
+        .max_encoding_message_size(MAX_MESSAGE_BYTES)
+        .max_decoding_message_size(MAX_MESSAGE_BYTES);
     let counted = MapResponseLayer::new(move |mut answer: Response<tonic::body::Body>| {
         answer.headers_mut().insert(EXECUTORS_HEADER, members.executor_heartbeats().len().into());
         answer
@@ -132,8 +132,8 @@ pub async fn start_executor(
         ballista_protocol_version: BALLISTA_PROTOCOL_VERSION,
     };
     let rows = FlightServiceServer::new(BallistaFlightService::new(folder.clone()))
-        .max_encoding_message_size(MOST_MESSAGE_BYTES)
-        .max_decoding_message_size(MOST_MESSAGE_BYTES);
+        .max_encoding_message_size(MAX_MESSAGE_BYTES)
+        .max_decoding_message_size(MAX_MESSAGE_BYTES);
     tokio::spawn(server.add_service(rows).serve_with_incoming(incoming));
     let joined =
         scheduler.calls.poll_work(PollWorkParams { metadata: Some(registration.clone()), ..Default::default() }).await;

@@ -1,86 +1,90 @@
-//! What an executor is asked to do, and how it does it.
+//! What an executor is asked to do.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt16Array, new_null_array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use async_trait::async_trait;
 use chrono::DateTime;
-use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
-use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
-use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, LogicalPlanBuilder, Operator, ident};
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream, execute_stream_partitioned};
+use datafusion::datasource::source_as_provider;
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::logical_expr::{Expr, LogicalPlan, Operator, ident};
 use datafusion_common::config::ConfigOptions;
 use datafusion_common::tree_node::{Transformed, TreeNode};
-use datafusion_common::{DFSchema, DataFusionError, Result};
-use futures::{StreamExt, TryStreamExt};
+use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
-use super::wire::{Rows, Wire, garbled, wire};
-use crate::catalog::{Catalog, Share, Version};
+use super::wire::Rows;
+use crate::catalog::{Catalog, Version};
 use crate::compat::functions::{checked, nullable_function};
-use crate::faq::{BlockNode, PartitionKey, Query};
-use crate::functions::cast;
-use crate::optimizer;
-use crate::physical::batch_of;
-use crate::physical::sharding::{Batches, Compiled, Inputs, Job, Router, Run, Streams, answer};
+use crate::faq::{PartitionKey, Query, foreign};
 
-/// The context of an error in fetching shuffled rows, which Ballista must see as it is.
-pub const SHUFFLE: &str = "reading shuffled rows";
-/// The salt of the cluster's cut, which is none of those that an executor's own cuts have.
-const SALT: u64 = u64::MAX;
-const OWN_SETTINGS: [&str; 3] = ["target_partitions", "memory_limit", "sort_spill_reservation_bytes"];
+/// The settings in which an executor does not follow its client.
+const OWN_SETTINGS: [&str; 4] =
+    ["target_partitions", "memory_limit", "sort_spill_reservation_bytes", "nonesuch.cluster"];
 
+#[derive(Serialize, Deserialize)]
 pub struct Task {
     pub setup: Setup,
     pub work: Work,
 }
 
-/// What expressions may depend on.
-#[derive(Clone)]
+/// The state of the client's session that expressions may depend on.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Setup {
+    /// The settings that differ from their defaults.
     settings: Vec<(String, String)>,
-    /// For `now()`, in nanoseconds.
+    /// The value of `now()`, in nanoseconds.
     start: Option<u64>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub enum Work {
-    /// One of some `shares` of a source, with a last column that Ballista shuffles it by.
-    Scan { source: Source, schema: SchemaRef, shares: usize, route: PartitionKey },
-    /// An input without a source is the next that was shuffled.
-    Shard {
-        number: usize,
-        query: Query,
-        loops: bool,
-        is_part: bool,
-        inputs: Vec<(SchemaRef, Option<Source>)>,
+    /// Scans one of the `shares` of a source, and adds a last column by which Ballista shuffles the rows.
+    Scan {
+        source: Source,
+        #[serde(with = "foreign")]
         schema: SchemaRef,
+        shares: usize,
+        key: PartitionKey,
     },
+    Shard(ShardWork),
 }
 
-#[derive(Clone, PartialEq)]
+/// Answers a block on one shard.
+#[derive(Serialize, Deserialize)]
+pub struct ShardWork {
+    /// The number of the block in EXPLAIN.
+    pub number: usize,
+    pub query: Query,
+    /// Whether the block runs as one nested loop, with no leaf eliminated.
+    pub loop_only: bool,
+    /// Whether the client merges the shards' answers, so that they may overlap.
+    pub is_part: bool,
+    pub inputs: Vec<ShardInput>,
+    #[serde(with = "foreign")]
+    pub schema: SchemaRef,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ShardInput {
+    #[serde(with = "foreign")]
+    pub schema: SchemaRef,
+    /// The rows of an input that every shard reads whole. An input without a source is the next that was shuffled.
+    pub source: Option<Source>,
+}
+
+/// Rows that an executor can produce by itself.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum Source {
     Files { table: Version, steps: Vec<Step> },
-    Rows(Rows),
+    Rows(#[serde(with = "foreign")] Rows),
 }
 
-/// Its expressions name columns by their number.
-#[derive(Clone, PartialEq)]
+/// An operator above the scan of some files. Its expressions name columns by their numbers.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum Step {
-    Filter(Expr),
-    Project(Vec<Expr>),
-}
-
-wire! {
-    struct Task { setup, work }
-    struct Setup { settings, start }
-}
-
-wire! {
-    enum Work { Scan { source, schema, shares, route }, Shard { number, query, loops, is_part, inputs, schema } }
-    enum Source { Files { table, steps }, Rows(rows) }
-    enum Step { Filter(condition), Project(columns) }
+    Filter(#[serde(with = "foreign")] Expr),
+    Project(#[serde(with = "foreign")] Vec<Expr>),
 }
 
 fn column(number: usize) -> Expr {
@@ -99,7 +103,7 @@ impl Setup {
         }
     }
 
-    fn apply(&self, mut state: SessionState) -> Result<SessionState> {
+    pub fn apply(&self, mut state: SessionState) -> Result<SessionState> {
         self.settings.iter().try_for_each(|(key, value)| state.config_mut().options_mut().set(key, value))?;
         state.mark_start_execution();
         state.execution_props_mut().query_execution_start_time =
@@ -169,158 +173,16 @@ impl Source {
     }
 }
 
-/// `batch` under `schema`, without any further columns. A shuffle may have decoded its dictionaries.
-pub fn fitted(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    let columns = batch.columns().iter().zip(schema.fields()).map(|(column, field)| cast(column, field.data_type()));
-    batch_of(Arc::clone(schema), columns.try_collect()?, batch.num_rows())
-}
-
 impl Work {
     /// Of the rows that it gives. They have one more column, so that there is never none.
     pub fn output(&self) -> SchemaRef {
         let (schema, last) = match self {
             Self::Scan { schema, .. } => (schema, DataType::UInt16),
-            Self::Shard { schema, .. } => (schema, DataType::Boolean),
+            Self::Shard(shard) => (&shard.schema, DataType::Boolean),
         };
         let types = schema.fields().iter().map(|field| field.data_type().clone()).chain([last]);
         Arc::new(Schema::new(
             types.enumerate().map(|(number, own)| Field::new(number.to_string(), own, true)).collect_vec(),
         ))
-    }
-}
-
-/// An executor's own session: its functions, its memory pool and the tables that it has opened.
-pub struct Worker {
-    pub state: SessionState,
-    pub catalog: Arc<Catalog>,
-    /// Held while a table is opened, so that two tasks do not both read a file for its types.
-    pub opening: tokio::sync::Mutex<()>,
-}
-
-/// One partition of Ballista's plans for the shuffled inputs.
-pub struct Shuffled {
-    pub plans: Vec<Arc<dyn ExecutionPlan>>,
-    pub partition: usize,
-    pub context: Arc<TaskContext>,
-}
-
-impl Worker {
-    /// The rows of `task` for the share or shard with this `ticket`.
-    pub async fn run(&self, task: Task, ticket: usize, shuffled: Shuffled) -> Result<Batches> {
-        let (mut state, output) = (task.setup.apply(self.state.clone())?, task.work.output());
-        let with_last = move |batch: &RecordBatch, last: ArrayRef| {
-            batch_of(Arc::clone(&output), batch.columns().iter().cloned().chain([last]).collect(), batch.num_rows())
-        };
-        match task.work {
-            Work::Scan { source, schema, shares, route } => {
-                // In one partition, so that each row has the same number whenever it is read.
-                state.config_mut().options_mut().execution.target_partitions = 1;
-                let plan = self.plan(&source, Share { number: ticket, of: shares }, &state).await?;
-                let (router, job) =
-                    (Router::new(route, schema.fields(), SALT, &state)?, Job::new("a scan", &state.task_ctx())?);
-                let mut before = 0;
-                let route = move |batch: Result<RecordBatch>| {
-                    let batch = fitted(&batch?, &schema)?;
-                    let buckets = router.buckets(&batch, before, &job.exec)?;
-                    before += batch.num_rows();
-                    with_last(&batch, Arc::new(UInt16Array::from(buckets)))
-                };
-                Ok(execute_stream(plan, state.task_ctx())?.map(route).boxed())
-            }
-            Work::Shard { number, query, loops, is_part, inputs, schema } => {
-                let described = |schema: &SchemaRef| DFSchema::try_from(Arc::clone(schema)).map(Arc::new);
-                let table = |(schema, _): &(SchemaRef, _)| {
-                    described(schema)
-                        .map(|schema| LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row: false, schema }))
-                };
-                let (plan, tables) =
-                    (Arc::new(optimizer::plan(&query, loops)), inputs.iter().map(table).try_collect()?);
-                let block = BlockNode {
-                    number,
-                    query: Arc::new(query),
-                    plan,
-                    inputs: tables,
-                    schema: described(&schema)?,
-                    may_stop_early: false,
-                };
-                let (compiled, context) = (Arc::new(Compiled::new(&block, &state)?), state.task_ctx());
-                let run = Run {
-                    block: Arc::new(block),
-                    compiled,
-                    state: Arc::new(state),
-                    context,
-                    metrics: Default::default(),
-                };
-                let rows = answer(&run, &ShardInputs { worker: self, run: &run, inputs, shuffled }, is_part).await?;
-                let pad =
-                    move |batch: RecordBatch| with_last(&batch, new_null_array(&DataType::Boolean, batch.num_rows()));
-                Ok(rows.map(move |batch| pad(batch?)).boxed())
-            }
-        }
-    }
-
-    async fn plan(&self, source: &Source, share: Share, state: &SessionState) -> Result<Arc<dyn ExecutionPlan>> {
-        let (table, steps) = match source {
-            Source::Rows(rows) => {
-                (Arc::new(MemTable::try_new(Arc::clone(&rows.schema), vec![rows.batches.clone()])?) as _, &[][..])
-            }
-            Source::Files { table, steps } => {
-                let _alone = self.opening.lock().await;
-                (self.catalog.reopen(table, share).await?, &steps[..])
-            }
-        };
-        let numbered = |plan: LogicalPlanBuilder, columns: Vec<Expr>| {
-            plan.project(columns.into_iter().enumerate().map(|(number, column)| column.alias(number.to_string())))
-        };
-        let scan = LogicalPlanBuilder::scan("input", provider_as_source(table), None)?;
-        let stored = scan.schema().columns().into_iter().map(Expr::Column).collect();
-        let plan = steps.iter().cloned().try_fold(numbered(scan, stored)?, |plan, step| match step {
-            Step::Filter(condition) => plan.filter(condition),
-            Step::Project(columns) => numbered(plan, columns),
-        });
-        state.create_physical_plan(&plan?.build()?).await
-    }
-}
-
-struct ShardInputs<'a> {
-    worker: &'a Worker,
-    run: &'a Run,
-    inputs: Vec<(SchemaRef, Option<Source>)>,
-    shuffled: Shuffled,
-}
-
-#[async_trait]
-impl Inputs for ShardInputs<'_> {
-    async fn open(&self, input: usize) -> Result<Streams> {
-        let ((schema, source), Shuffled { plans, partition, context }) = (&self.inputs[input], &self.shuffled);
-        let streams: Vec<Batches> = match source {
-            Some(source) => {
-                let plan = self.worker.plan(source, Share::WHOLE, &self.run.state).await?;
-                execute_stream_partitioned(plan, Arc::clone(&self.run.context))?
-                    .into_iter()
-                    .map(StreamExt::boxed)
-                    .collect()
-            }
-            None => {
-                let plan = plans.get(self.inputs[..input].iter().filter(|(_, source)| source.is_none()).count());
-                let lost = |error: DataFusionError| error.context(SHUFFLE);
-                vec![
-                    plan.ok_or_else(garbled)?
-                        .execute(*partition, Arc::clone(context))
-                        .map_err(lost)?
-                        .map_err(lost)
-                        .boxed(),
-                ]
-            }
-        };
-        let fit = |rows: Batches| -> SendableRecordBatchStream {
-            let own = Arc::clone(schema);
-            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(schema), rows.map(move |batch| fitted(&batch?, &own))))
-        };
-        Ok(streams.into_iter().map(fit).collect())
-    }
-
-    fn is_repeatable(&self) -> bool {
-        true
     }
 }

@@ -1,5 +1,9 @@
-//! A plan that checks itself as it runs, and gives way to another if a check fails.
+//! The logical side of adaptive execution.
+//!
+//! Some plans assume something about the data, such as "this join is on a key". The assumption is checked at run time,
+//! before any row is returned. If it is false, the query is planned again with that [`ReplanReason`] ruled out.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -9,56 +13,94 @@ use itertools::Itertools;
 
 use super::node::plan_node;
 
-/// Why an attempt was given up. It is raised as an error, which the attempt catches.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
+/// Why a plan is abandoned and its query planned again. At run time it is raised as an error, which the adaptive
+/// operator catches.
+///
+/// The variants are ordered by how much speed the next plan may lose, the least first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, thiserror::Error)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub enum ReplanReason {
+    /// The next plan runs every block of the linear class on our engine.
     #[error("one of DataFusion's joins met far more pairs than it had read rows, or ran out of memory")]
     JoinGrew,
+    /// The next plan enumerates the rows that an OFFSET skips.
+    #[error("its rows cannot be numbered in that order without a large join")]
+    NoDirectAccess,
+    /// The next plan evaluates such an expression after the join, where SQL does.
+    #[error("an expression that was evaluated before the join failed on a row that may not be in the join")]
+    EarlyEvaluationFailed,
+    /// The next plan tests the comparison on each joined row, and does not sort its sides.
+    #[error("a compared expression failed on a row that may not be in the join")]
+    ComparisonFailed,
+    /// The next plan does not multiply `(a + b) * c` out, since that can turn an infinity into NaN.
     #[error("a product of sums met an infinity")]
     Infinity,
-    #[error("a compared expression failed on a row that may be in no answer")]
-    Failure,
-    #[error("its rows cannot be numbered in that order without a large join")]
-    NoJump,
+    /// The next plan enumerates every row, and leaves top-k, quantiles and samples to DataFusion.
     #[error("its order failed on some row, added up an infinity, or took a large join")]
     NoRanking,
+    /// The next plan takes the query as it is written. This reason is found by the planner, and never at run time.
+    #[error("the linear engine refused a part of the decomposed query")]
+    PartRefused,
 }
 
+/// A set of reasons to replan.
+pub type ReplanReasons = BTreeSet<ReplanReason>;
+
 impl From<ReplanReason> for DataFusionError {
-    fn from(setback: ReplanReason) -> Self {
-        Self::External(Box::new(setback))
+    fn from(reason: ReplanReason) -> Self {
+        Self::External(Box::new(reason))
     }
 }
 
 impl ReplanReason {
-    pub fn behind(error: &DataFusionError) -> Option<Self> {
+    /// Returns the reason that `error` wraps, if it wraps one.
+    pub fn within(error: &DataFusionError) -> Option<Self> {
         std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source())
             .find_map(|cause| cause.downcast_ref().copied())
     }
+
+    /// Completes the sentence "The query is planned again if …".
+    fn condition(self) -> &'static str {
+        match self {
+            Self::JoinGrew => "a join grows",
+            Self::NoDirectAccess | Self::NoRanking => "the rows cannot be ranked",
+            Self::EarlyEvaluationFailed => "an expression fails before the join",
+            Self::ComparisonFailed => "a compared expression fails",
+            Self::Infinity => "it meets an infinity",
+            Self::PartRefused => "a part is refused",
+        }
+    }
 }
 
-/// The rows of `input`, unless it meets a setback before it has given any. Then `original` is planned again.
+/// Returns the rows of `input`, unless one of its `checks` fails before the first row. Then `original` is planned again.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct AdaptiveNode {
     pub input: LogicalPlan,
-    /// The query as it was before our rule.
+    /// The query as it was before our analyzer rule.
     pub original: Arc<LogicalPlan>,
-    /// What it may meet, of which there is at least one.
-    pub setbacks: Vec<ReplanReason>,
+    /// The reasons for which `input` may be abandoned.
+    pub checks: ReplanReasons,
+    /// The reasons for which earlier plans of this query were abandoned.
+    pub ruled_out: ReplanReasons,
     schema: DFSchemaRef,
 }
 
 plan_node!(AdaptiveNode);
 
 impl AdaptiveNode {
-    pub fn new(input: LogicalPlan, original: Arc<LogicalPlan>, setbacks: Vec<ReplanReason>) -> Self {
-        Self { schema: Arc::clone(input.schema()), input, original, setbacks }
+    pub fn new(
+        input: LogicalPlan,
+        original: Arc<LogicalPlan>,
+        checks: ReplanReasons,
+        ruled_out: ReplanReasons,
+    ) -> Self {
+        Self { schema: Arc::clone(input.schema()), input, original, checks, ruled_out }
     }
 }
 
 impl UserDefinedLogicalNodeCore for AdaptiveNode {
     fn name(&self) -> &str {
-        "Attempt"
+        "Adaptive"
     }
 
     fn inputs(&self) -> Vec<&LogicalPlan> {
@@ -74,21 +116,17 @@ impl UserDefinedLogicalNodeCore for AdaptiveNode {
     }
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let cause = |setback: &ReplanReason| match setback {
-            ReplanReason::JoinGrew => "a join grows",
-            ReplanReason::Infinity => "it meets an infinity",
-            ReplanReason::Failure => "a compared expression fails",
-            ReplanReason::NoJump | ReplanReason::NoRanking => "the rows cannot be ranked",
-        };
-        write!(f, "Attempt: planned again if {}", self.setbacks.iter().map(cause).unique().join(", or "))
+        let mut conditions = self.checks.iter().map(|reason| reason.condition()).unique();
+        write!(f, "Adaptive: planned again if {}", conditions.join(", or "))
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> Result<Self> {
-        let Some(input) = inputs.pop() else { return internal_err!("an attempt takes one input") };
-        Ok(Self::new(input, Arc::clone(&self.original), self.setbacks.clone()))
+        let Some(input) = inputs.pop() else { return internal_err!("an adaptive node takes one input") };
+        Ok(Self::new(input, Arc::clone(&self.original), self.checks.clone(), self.ruled_out.clone()))
     }
 
-    /// Every column, since the second plan gives them all. Without an answer, nothing below would be pruned.
+    /// Asks for every column, since a second plan would return them all. Returning `None` would stop DataFusion from
+    /// pruning columns below this node.
     fn necessary_children_exprs(&self, _: &[usize]) -> Option<Vec<Vec<usize>>> {
         Some(vec![(0..self.schema.fields().len()).collect()])
     }

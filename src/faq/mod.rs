@@ -1,10 +1,23 @@
-//! A block of SQL as plain data: its FAQ¬ query, its hypergraph and its plan.
+//! A block of SQL as plain data: its FAQ¬ query (a functional aggregate query with negation) and its plan.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `query`, `measure`, `compared`, `ranking` | the query: its atoms, aggregates, comparisons and row selection |
+//! | `hypergraph` | the query's shape, and its signed leaves |
+//! | `plan` | the order in which variables are eliminated, and the engine that does it |
+//! | `node`, `adaptive` | our nodes in DataFusion's logical plan, and the reasons to replan |
+//! | `partitioning`, `merge` | the ways to shard a block, and the merge of partial aggregates |
+//! | `verdict`, `explain` | what EXPLAIN says about a statement, and about each block |
+//! | `foreign` | serde for the types of Arrow and DataFusion in a query |
 
 mod adaptive;
 mod compared;
 mod explain;
+#[cfg(feature = "cluster")]
+pub mod foreign;
 mod hypergraph;
 mod measure;
+mod merge;
 mod node;
 mod partitioning;
 mod plan;
@@ -12,14 +25,15 @@ mod query;
 mod ranking;
 mod verdict;
 
-pub use adaptive::{AdaptiveNode, ReplanReason};
+pub use adaptive::{AdaptiveNode, ReplanReason, ReplanReasons};
 pub use compared::{Comparison, Form, RangePredicate, Ranged};
-pub use explain::{Report, graphviz};
+pub use explain::{Report, graphviz, legend};
 pub use hypergraph::{Edge, Hypergraph, Sign, VarSet};
 pub use measure::{Case, Factor, Formula, Measure, Monomial, Shape};
+pub use merge::{AggregateMerge, Mergeable, WIDE_INTEGER};
 pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, as_node, is_node, is_read_once};
 pub use partitioning::{PartitionKey, ShardScheme};
 pub use plan::{Branch, Class, Engine, Enumeration, Obstacle, Plan, Schedule, Step, Widening};
 pub use query::{Atom, AtomId, Growth, Hints, Key, Output, Query, Residual, Role, Var, Variable};
-pub use ranking::{Operand, Pick, Ranking, SortKey, Ties};
+pub use ranking::{Operand, Ranking, RowSelection, SortKey, Ties};
 pub use verdict::{Cost, Finding, Verdict};

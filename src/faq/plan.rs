@@ -78,14 +78,18 @@ impl FromStr for Engine {
     }
 }
 
+/// The order in which a query's variables are eliminated and enumerated.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Plan {
+    /// A query without a difference has one branch.
     pub branches: Vec<Branch>,
+    /// Whether the query has comparisons between tables.
     pub compares: bool,
-    /// Why the query is outside the class, if it is.
+    /// Why the query is outside the linear class, if it is.
     pub obstacle: Option<Obstacle>,
 }
 
+/// What keeps a query out of the linear class.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Obstacle {
     pub class: Class,
@@ -93,51 +97,60 @@ pub struct Obstacle {
     pub reason: String,
 }
 
-/// The query with each difference replaced by plain atoms.
+/// The query with each difference replaced by plain atoms. `¬(R ∧ S)` has the branches `¬R` and `R ∧ ¬S`.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Branch {
+    /// The subtracted atoms that are positive in this branch.
     pub asserted: Vec<AtomId>,
+    /// The subtracted atoms that are negated in this branch.
     pub denied: Vec<AtomId>,
-    /// Ways into the class. The smallest is taken when the query runs, if any is small enough.
+    /// The ways to bring the branch into the linear class. The smallest is taken at run time, if any is small enough.
     pub widenings: Vec<Widening>,
+    /// The schedule to follow without a widening.
     pub schedule: Schedule,
 }
 
+/// Joins some negated atoms with positive ones, so that they gain variables and the branch enters the linear class.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Widening {
-    /// Negated atoms, and the variables that each gains, in the order of their joins.
+    /// Each negated atom, and the variables that it gains, in the order of their joins.
     pub additions: Vec<(AtomId, Vec<Var>)>,
     pub schedule: Schedule,
 }
 
+/// The order of one branch's variables.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Schedule {
-    /// These leave only the free variables.
+    /// The steps that sum out the bound variables, and leave only the free ones.
     pub steps: Vec<Step>,
-    /// Under a ranking, the leaves among which it picks, in order of removal.
+    /// The leaves among which a ranking selects, in the order of their removal.
     pub ranked: Vec<Vec<Var>>,
-    /// Of the other free variables.
-    pub listing: Enumeration,
-    /// Those that the nested loop lists, or that are tested after they are listed.
+    /// How the other free variables are enumerated.
+    pub enumeration: Enumeration,
+    /// The free variables that are no leaves. The nested loop enumerates them, unless `enumeration` does and they are
+    /// tested afterwards.
     pub looped: Vec<Var>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Step {
+    /// Sums out variables that are a signed leaf together, in linear time.
     Eliminate(Vec<Var>),
-    /// Lists all that is left, by the nested loop unless `listing` has leaves, and sums onto `keep`.
-    Loop {
-        over: Vec<Var>,
-        listing: Enumeration,
-        keep: Vec<Var>,
-    },
-    /// From here on, the aggregates of its DISTINCT values count each tuple once.
+    /// Enumerates all the variables that are left, and sums onto `keep`. It takes the nested loop, unless `enumeration`
+    /// has leaves.
+    Loop { over: Vec<Var>, enumeration: Enumeration, keep: Vec<Var> },
+    /// From here on, the aggregates of this variable's DISTINCT values count each tuple once.
     Recount(Var),
 }
 
 impl Schedule {
     pub fn is_linear(&self) -> bool {
         self.looped.is_empty() && !self.steps.iter().any(|step| matches!(step, Step::Loop { .. }))
+    }
+
+    /// Whether the free variables are enumerated by some of the comparisons, and the other conditions tested on each row.
+    pub fn tests_enumerated_rows(&self) -> bool {
+        self.enumeration.leaves.iter().flatten().any(|var| self.looped.contains(var))
     }
 }
 
@@ -151,15 +164,12 @@ impl Plan {
         }
     }
 
-    /// Whether some comparisons narrow a listing, on whose tuples the other conditions are tested.
-    pub fn sifts(&self) -> bool {
-        self.branches.iter().any(|Branch { schedule, .. }| {
-            schedule.listing.leaves.iter().flatten().any(|var| schedule.looped.contains(var))
-                || schedule
-                    .steps
-                    .iter()
-                    .any(|step| matches!(step, Step::Loop { listing, .. } if !listing.leaves.is_empty()))
-        })
+    /// Whether some comparisons narrow an enumeration, on whose rows the other conditions are then tested.
+    pub fn uses_some_comparisons(&self) -> bool {
+        let is_narrowed =
+            |step: &Step| matches!(step, Step::Loop { enumeration, .. } if !enumeration.leaves.is_empty());
+        let mut schedules = self.branches.iter().map(|branch| &branch.schedule);
+        schedules.any(|schedule| schedule.tests_enumerated_rows() || schedule.steps.iter().any(is_narrowed))
     }
 
     /// Whether the linear engine runs every branch, after widening if need be.

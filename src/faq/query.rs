@@ -1,117 +1,168 @@
-//! The FAQ¬ form of a block.
+//! A block as a FAQ¬ query: a sum, over its variables, of a product of positive and negated atoms.
 //!
-//! An atom's expressions name the columns of its input, unqualified.
+//! ```text
+//! SELECT c.id, count(*) FROM customers c, products p
+//! WHERE NOT EXISTS (SELECT 1 FROM purchases b WHERE b.customer = c.id AND b.product = p.id) GROUP BY c.id
+//!
+//! Q(c.id) = ⊕[p.id] customers(c.id) ⊗ products(p.id) ⊗ ¬purchases(c.id, p.id)
+//! ```
+//!
+//! The expressions of an atom name the columns of its input, without a qualifier.
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 
-use super::{Comparison, Edge, Factor, Form, Hypergraph, Measure, Pick, Ranged, Ranking, ReplanReason, Sign, VarSet};
+use super::{
+    Comparison, Edge, Factor, Form, Hypergraph, Measure, RangePredicate, Ranged, Ranking, ReplanReason, ReplanReasons,
+    RowSelection, Sign, VarSet,
+};
 
+/// An index into [`Query::variables`].
 pub type Var = usize;
+/// An index into [`Query::atoms`].
 pub type AtomId = usize;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub struct Query {
     pub variables: Vec<Variable>,
     pub atoms: Vec<Atom>,
-    /// Each is `¬(R1 ∧ … ∧ Rm)`, over atoms whose role is [`Role::Subtracted`].
+    /// Each difference is `¬(R1 ∧ … ∧ Rm)`, over atoms whose role is [`Role::Subtracted`].
     pub differences: Vec<Vec<AtomId>>,
     pub comparisons: Vec<Comparison>,
     pub residuals: Vec<Residual>,
     pub output: Output,
     pub ranking: Option<Ranking>,
+    /// Whether an input computes a scalar subquery for all its rows, which SQL computes only for rows of the join.
+    pub evaluates_subquery_early: bool,
 }
 
-/// A class of expressions equated outside any negation, or a table's row number.
+/// A class of expressions that equalities outside any negation tie together, or the row number of a table.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub struct Variable {
     pub name: String,
     /// The type in which its values are compared.
+    #[cfg_attr(feature = "cluster", serde(with = "super::foreign"))]
     pub data_type: DataType,
 }
 
+/// One use of a table, in FROM or in a subquery.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub struct Atom {
     pub name: String,
-    /// Aliases of one table under the same filters share an input.
+    /// The input of the block that has its rows. Aliases of one table under the same filters share an input.
     pub input: usize,
     pub role: Role,
-    /// Which rows of the input it has, where it shares the input with the other sides of an OR.
+    /// Selects its rows from an input that it shares with the other sides of an OR.
+    #[cfg_attr(feature = "cluster", serde(with = "super::foreign"))]
     pub filter: Option<Expr>,
-    /// A variable given twice asks that both expressions be equal.
+    /// If two keys have the same variable, only rows on which both are equal count.
     pub keys: Vec<Key>,
-    /// The comparisons of an EXISTS or a negation.
+    /// The comparisons of a `[NOT] EXISTS` with the outer query.
     pub ranged: Option<Ranged>,
-    /// The variable that numbers its rows, when rows are listed.
+    /// The variable that numbers its rows, in a block that enumerates rows.
     pub row: Option<Var>,
-    /// An estimate, where statistics give one.
+    /// The estimated number of its rows, if there are statistics.
     pub rows: Option<usize>,
 }
 
+/// The part that an atom plays in its query.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub enum Role {
-    /// A table in FROM: each row counts. Every variable is in at least one.
+    /// A table in FROM, whose duplicates count. Every variable occurs in at least one such atom.
     Bag,
-    /// EXISTS: a positive atom of weight one.
+    /// An EXISTS, which is a positive atom of weight one.
     Set,
+    /// A NOT EXISTS.
     Negated,
-    /// `x <> y`: a negated atom that lists `(v, v)`.
+    /// `x <> y`, as a negated atom that has the tuple `(v, v)` for each value.
     Unequal,
-    /// The right side of a LEFT JOIN, with the all-NULL row as its default. Rows that fail
-    /// `keep`, which is WHERE's test on this table, still match and so hide the default.
+    /// The right side of a LEFT JOIN, with the all-NULL row as its default. `keep` is what WHERE tests on this table.
+    /// Rows that fail it still match, and so hide the default.
     Optional {
+        #[cfg_attr(feature = "cluster", serde(with = "super::foreign"))]
         keep: Option<Expr>,
     },
-    /// Part of a difference: positive in some branches, negated in others.
+    /// A part of a difference. It is positive in some branches, and negated in others.
     Subtracted,
 }
 
+/// The expression from which an atom takes the values of one variable.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub struct Key {
     pub var: Var,
+    #[cfg_attr(feature = "cluster", serde(with = "super::foreign"))]
     pub expr: Expr,
-    /// Whether NULL is a value like any other; if not, its rows are dropped.
+    /// Whether NULL is a value like any other. If not, rows with a NULL here are dropped.
     pub keeps_null: bool,
-    /// Only grouped by or compared, so an error in it counts only for rows that reach the answer.
+    /// Whether an error in `expr` counts only on rows that reach the answer. That holds for a key that is grouped by or
+    /// compared, and not joined on.
     pub deferred: bool,
 }
 
-/// A condition across tables that no atom expresses. Its columns are named by [`Residual::column`].
+/// A condition across tables that no atom expresses, such as `a.x + b.y > 10`. It is tested on each joined row.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub struct Residual {
+    /// The condition as the user wrote it.
     pub text: String,
+    /// The condition, over columns that are named by [`Residual::column`].
+    #[cfg_attr(feature = "cluster", serde(with = "super::foreign"))]
     pub expr: Expr,
-    /// Each variable, and the type that `expr` expects of it.
+    /// Each variable that it reads, and the type that `expr` expects of it.
+    #[cfg_attr(feature = "cluster", serde(with = "super::foreign"))]
     pub vars: Vec<(Var, DataType)>,
 }
 
 impl Residual {
-    /// The name of `vars[number]` in `expr`.
+    /// Returns the name of `vars[number]` in `expr`.
     pub fn column(number: usize) -> String {
         format!("v{number}")
     }
 }
 
+/// What a query returns.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub enum Output {
-    /// Every row of the join, as these columns.
+    /// Every row of the join, with these columns.
     Rows(Vec<Factor>),
-    /// GROUP BY or DISTINCT. With measures and no keys there is always one row. The `determined`
-    /// variables are functions of the keys: free, but not shown.
+    /// The groups of a GROUP BY or DISTINCT. With measures and no keys there is always one row. The `determined`
+    /// variables are functions of the keys, so they are free variables too, but they are not returned.
     Groups { keys: Vec<Var>, determined: Vec<Var>, measures: Vec<Measure> },
 }
 
+impl Default for Output {
+    fn default() -> Self {
+        Self::Rows(Vec::new())
+    }
+}
+
 impl Atom {
+    /// Returns the variables of its edge in the hypergraph.
     pub fn vars(&self) -> VarSet {
         let sides = self.ranged.iter().flat_map(Ranged::sides).copied();
         self.keys.iter().map(|key| key.var).chain(self.row).chain(sides).collect()
+    }
+
+    /// Whether it is a table in FROM, and not one of a subquery.
+    pub fn is_in_from(&self) -> bool {
+        matches!(self.role, Role::Bag | Role::Optional { .. })
     }
 
     pub fn form(&self) -> Option<&Form> {
         self.ranged.as_ref().map(|ranged| &ranged.form)
     }
 
-    /// The outer variables that it is compared with.
+    pub fn range_predicates(&self) -> &[RangePredicate] {
+        self.ranged.as_ref().map_or(&[], |ranged| &ranged.predicates)
+    }
+
+    /// Returns the outer variables that its range predicates bound.
     pub fn compared_vars(&self) -> Vec<Var> {
         self.ranged.as_ref().map_or(Vec::new(), Ranged::outer_vars)
     }
@@ -125,6 +176,7 @@ impl Query {
         }
     }
 
+    /// Returns the free variables, which are those that are not summed out.
     pub fn free(&self) -> VarSet {
         match &self.output {
             Output::Rows(_) => (0..self.variables.len()).collect(),
@@ -132,94 +184,117 @@ impl Query {
         }
     }
 
-    /// The variable that aggregates take DISTINCT values of. A query has at most one.
-    pub fn counted(&self) -> Option<Var> {
+    /// Returns the variable whose DISTINCT values are aggregated. A query has at most one.
+    pub fn distinct_var(&self) -> Option<Var> {
         self.measures().iter().find_map(|measure| measure.distinct)
     }
 
-    /// Whether one table has all of `vars`, so that their tuples are no more than its rows.
+    /// Whether one table has all of `vars`. They then have no more combinations than that table has rows.
     pub fn fits_one_table(&self, vars: &VarSet) -> bool {
         let is_plain = |atom: &&Atom| matches!(atom.role, Role::Bag | Role::Set) && atom.ranged.is_none();
         vars.is_empty() || self.atoms.iter().filter(is_plain).any(|atom| vars.is_subset(&atom.vars()))
     }
 
-    /// Whether the answer is no larger than one table, times what a ranking takes of each group.
+    /// Returns the variables for each combination of which the answer has a bounded number of rows.
+    pub fn answer_key(&self) -> VarSet {
+        match &self.ranking {
+            Some(ranking) if !ranking.is_unlimited() => ranking.partition.iter().copied().collect(),
+            _ => self.free(),
+        }
+    }
+
+    /// Whether the answer is no larger than one table, times the rows that a ranking selects of each group.
     pub fn has_small_answer(&self) -> bool {
-        let groups = self.ranking.as_ref().filter(|ranking| !ranking.is_endless());
-        self.fits_one_table(&groups.map_or_else(|| self.free(), |ranking| ranking.partition.iter().copied().collect()))
+        self.fits_one_table(&self.answer_key())
     }
 
     pub fn is_sampled(&self) -> bool {
-        self.ranking.as_ref().is_some_and(|ranking| matches!(ranking.pick, Pick::Sample { .. }))
+        self.ranking.as_ref().is_some_and(|ranking| matches!(ranking.selection, RowSelection::Sample { .. }))
     }
 
+    /// Whether it has a comparison between tables, inside a subquery or outside.
     pub fn compares(&self) -> bool {
         !self.comparisons.is_empty() || self.atoms.iter().any(|atom| atom.ranged.is_some())
     }
 
-    /// Whether an expression that is compared could fail on a row that is in no join.
+    /// Whether it compares an expression that is not a plain column. Sorting evaluates that on every row of its table,
+    /// so it could fail on a row that is not in the join.
     pub fn compares_computed_values(&self) -> bool {
-        let limits = || self.atoms.iter().flat_map(|atom| &atom.ranged).flat_map(|ranged| &ranged.limits);
+        let predicates = || self.atoms.iter().flat_map(Atom::range_predicates);
         let sides = self.comparisons.iter().flat_map(|comparison| [comparison.low, comparison.high]);
-        let sides: VarSet = sides.chain(limits().map(|limit| limit.outer)).collect();
-        limits().any(|limit| limit.inner.try_as_col().is_none())
+        let sides: VarSet = sides.chain(predicates().map(|predicate| predicate.outer)).collect();
+        predicates().any(|predicate| predicate.inner.try_as_col().is_none())
             || self.atoms.iter().flat_map(|atom| &atom.keys).any(|key| key.deferred && sides.contains(&key.var))
     }
 
-    /// What it may be given up for as it runs.
-    pub fn setbacks(&self) -> Vec<ReplanReason> {
-        let ranked = self.ranking.iter().map(|ranking| match ranking.pick {
-            Pick::Page { .. } => ReplanReason::NoJump,
-            _ => ReplanReason::NoRanking,
-        });
-        let infinity = self.measures().iter().any(Measure::multiplies_float_sums).then_some(ReplanReason::Infinity);
-        ranked.chain(self.compares_computed_values().then_some(ReplanReason::Failure)).chain(infinity).collect()
+    /// Returns the reasons for which our engine may abandon this query once it sees the data.
+    pub fn replan_reasons(&self) -> ReplanReasons {
+        let mut reasons: ReplanReasons = self.ranking.iter().map(Ranking::replan_reason).collect();
+        if self.evaluates_subquery_early {
+            reasons.insert(ReplanReason::EarlyEvaluationFailed);
+        }
+        if self.compares_computed_values() {
+            reasons.insert(ReplanReason::ComparisonFailed);
+        }
+        if self.measures().iter().any(Measure::multiplies_float_sums) {
+            reasons.insert(ReplanReason::Infinity);
+        }
+        reasons
     }
 
-    /// The hypergraph of one branch, given which subtracted atoms hold in it and which do not.
+    /// Returns the hypergraph of the branch in which the subtracted atoms `asserted` have a match, and `denied` have none.
     pub fn hypergraph(&self, asserted: &[AtomId], denied: &[AtomId]) -> Hypergraph {
-        let edge = |(id, atom): (AtomId, &Atom)| {
-            let sign = match atom.role {
-                _ if matches!(atom.form(), Some(Form::Probe(_) | Form::Merged(_))) => return None,
-                _ if matches!(atom.form(), Some(Form::Boxes { .. })) => Sign::Positive,
-                Role::Bag | Role::Set => Sign::Positive,
-                Role::Negated | Role::Unequal | Role::Optional { .. } => Sign::Negative,
-                Role::Subtracted if asserted.contains(&id) => Sign::Positive,
-                Role::Subtracted if denied.contains(&id) => Sign::Negative,
-                Role::Subtracted => return None,
+        let mut edges = Vec::new();
+        for (id, atom) in self.atoms.iter().enumerate() {
+            let sign = match (atom.form(), &atom.role) {
+                (Some(Form::Probe(_) | Form::Merged(_)), _) => continue,
+                (Some(Form::Boxes { .. }), _) | (_, Role::Bag | Role::Set) => Sign::Positive,
+                (_, Role::Negated | Role::Unequal | Role::Optional { .. }) => Sign::Negative,
+                (_, Role::Subtracted) if asserted.contains(&id) => Sign::Positive,
+                (_, Role::Subtracted) if denied.contains(&id) => Sign::Negative,
+                (_, Role::Subtracted) => continue,
             };
-            Some(Edge { atom: id, sign, vars: atom.vars() })
-        };
+            edges.push(Edge { atom: id, sign, vars: atom.vars() });
+        }
+
+        let own = self.comparisons.iter().map(|comparison| [comparison.low, comparison.high]);
+        let of_boxes = self.atoms.iter().flat_map(|atom| &atom.ranged).flat_map(Ranged::comparisons);
         let pinned = self.residuals.iter().flat_map(|residual| &residual.vars).map(|(var, _)| *var).collect();
-        let comparisons = self.comparisons.iter().map(|comparison| [comparison.low, comparison.high]);
-        let comparisons =
-            comparisons.chain(self.atoms.iter().flat_map(|atom| &atom.ranged).flat_map(Ranged::comparisons)).collect();
-        Hypergraph { edges: self.atoms.iter().enumerate().filter_map(edge).collect(), comparisons, pinned }
+        Hypergraph { edges, comparisons: own.chain(of_boxes).collect(), pinned }
     }
 
-    /// The expressions that an atom evaluates beside its keys.
+    /// Returns the expressions that `atom` evaluates beside its keys: for aggregates, output columns, the order, WHERE
+    /// on the right side of a LEFT JOIN, and range predicates.
     pub fn payload(&self, atom: AtomId) -> Vec<&Expr> {
         let cases = self.measures().iter().flat_map(|measure| &measure.cases);
-        let listed = if let Output::Rows(columns) = &self.output { &columns[..] } else { &[] };
-        let keep = if let Role::Optional { keep } = &self.atoms[atom].role { keep.as_ref() } else { None };
-        let factors = cases.flat_map(|case| case.guards.iter().chain(case.factors())).chain(listed);
-        let factors = factors.chain(self.ranking.iter().flat_map(Ranking::factors));
-        let limits = self.atoms[atom].ranged.iter().flat_map(|ranged| &ranged.limits).map(|limit| &limit.inner);
-        factors.filter(|factor| factor.atom == atom).map(|factor| &factor.expr).chain(keep).chain(limits).collect()
+        let mut factors: Vec<&Factor> = cases.flat_map(|case| case.guards.iter().chain(case.factors())).collect();
+        if let Output::Rows(columns) = &self.output {
+            factors.extend(columns);
+        }
+        factors.extend(self.ranking.iter().flat_map(Ranking::factors));
+
+        let mut exprs: Vec<&Expr> =
+            factors.iter().filter(|factor| factor.atom == atom).map(|factor| &factor.expr).collect();
+        if let Role::Optional { keep: Some(keep) } = &self.atoms[atom].role {
+            exprs.push(keep);
+        }
+        exprs.extend(self.atoms[atom].range_predicates().iter().map(|predicate| &predicate.inner));
+        exprs
     }
 
-    /// Every expression that an atom evaluates.
+    /// Returns every expression of the query, with the atom that evaluates it.
     pub fn expressions_mut(&mut self) -> Vec<(AtomId, &mut Expr)> {
         let mut found = Vec::new();
         for (id, atom) in self.atoms.iter_mut().enumerate() {
             found.extend(atom.keys.iter_mut().map(|key| &mut key.expr).chain(&mut atom.filter).map(|expr| (id, expr)));
-            found.extend(
-                atom.ranged.iter_mut().flat_map(|ranged| &mut ranged.limits).map(|limit| (id, &mut limit.inner)),
-            );
+            if let Some(ranged) = &mut atom.ranged {
+                found.extend(ranged.predicates.iter_mut().map(|predicate| (id, &mut predicate.inner)));
+            }
             if let Role::Optional { keep: Some(keep) } = &mut atom.role {
                 found.push((id, keep));
             }
         }
+
         let factors: Vec<&mut Factor> = match &mut self.output {
             Output::Rows(columns) => columns.iter_mut().collect(),
             Output::Groups { measures, .. } => measures.iter_mut().flat_map(Measure::factors_mut).collect(),
@@ -230,32 +305,33 @@ impl Query {
     }
 }
 
-/// How the join of the tables in FROM compares with the largest of them.
+/// How the size of the join of the tables in FROM compares with the largest of them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Growth {
-    /// By proof it is no larger: every other table has one row, or is joined on the keys that it was grouped by.
+    /// It is provably no larger: every other table has one row, or is joined on the keys that it was grouped by.
     None,
     /// Every other table is joined on what looks like a key.
     Unlikely,
     Unknown,
-    /// A self-join or a many-to-many join.
+    /// It has a self-join or a many-to-many join.
     Likely,
-    /// A cross product.
+    /// It has a cross product.
     Certain,
 }
 
-/// What the front end knows beyond the query's shape.
+/// What lowering has learned about a block beyond its shape. The choice of an engine rests on it.
 pub struct Hints {
     pub growth: Growth,
-    /// Some table in FROM has a filter of its own.
+    /// Whether some table in FROM has a filter of its own.
     pub filtered: bool,
-    /// Some subquery has no good form as one semi or anti join.
+    /// Whether some subquery has no good form as one semi join or anti join.
     pub hard_subquery: bool,
-    /// Some table in FROM has joins of its own, which the block cannot see through.
+    /// Whether some table in FROM has joins of its own, which the block cannot see through.
     pub hides_joins: bool,
 }
 
 impl Hints {
+    /// Whether the join is probably far larger than its tables.
     pub fn may_explode(&self) -> bool {
         self.growth >= Growth::Likely
     }

@@ -30,10 +30,16 @@ pub struct Finding {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Verdict {
     worst: Option<Finding>,
+    /// Whether some step sorts, which turns linear time into n log n.
+    sorts: bool,
 }
 
 impl Verdict {
-    /// Keeps the first of the costliest findings.
+    pub(crate) fn note_sort(&mut self) {
+        self.sorts = true;
+    }
+
+    /// Records `finding` if it is costlier than all those before it.
     pub(crate) fn note(&mut self, finding: Finding) {
         if finding.cost as u8 > self.cost() as u8 {
             self.worst = Some(finding);
@@ -58,12 +64,21 @@ impl Verdict {
 
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(match self.cost() {
-            Cost::Linear => "Verdict: linear in the rows that it reads and returns.",
-            Cost::Widened => "Verdict: linear on most data.",
-            Cost::ListsJoin => "Verdict: as slow as a join is large.",
-            Cost::Quadratic => "Verdict: can be quadratic or worse.",
-        })?;
-        self.step().into_iter().chain(self.advice()).try_for_each(|line| write!(f, "\n  {line}"))
+        let growth = if self.sorts { "n log n" } else { "linear" };
+        match self.cost() {
+            Cost::Linear if self.sorts => {
+                write!(f, "Verdict: {growth} in the rows that it reads and returns, since it sorts.")?
+            }
+            Cost::Linear => write!(f, "Verdict: {growth} in the rows that it reads and returns.")?,
+            Cost::Widened => write!(f, "Verdict: {growth} on most data.")?,
+            Cost::ListsJoin => {
+                f.write_str("Verdict: grows with the size of a join, which may be far larger than its tables.")?
+            }
+            Cost::Quadratic => f.write_str("Verdict: can be quadratic or worse.")?,
+        }
+        for line in self.step().into_iter().chain(self.advice()) {
+            write!(f, "\n  {line}")?;
+        }
+        Ok(())
     }
 }

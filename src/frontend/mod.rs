@@ -1,12 +1,12 @@
-//! From SQL text to FAQ¬.
+//! From DataFusion's logical plan to FAQ¬ queries.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `normalize` | one spelling for every negation: EXISTS over a closed subquery |
-//! | `decompose` | other wordings of a question, as blocks that are in the class |
-//! | `ranking` | the ways to ask for a few rows of a block |
-//! | `lowering` | a block as FAQ¬ |
-//! | `subquery` | the subqueries that stay outside every block |
+//! | `normalize` | gives every negation one spelling: EXISTS over a closed subquery |
+//! | `decompose` | rules that split a query outside the linear class into simpler ones |
+//! | `ranking` | recognizes the ways to ask for a few rows of a join |
+//! | `lowering` | turns a block into a FAQ¬ query |
+//! | `subquery` | unnests the subqueries that stay outside every block |
 
 mod decompose;
 mod lowering;
@@ -14,8 +14,11 @@ mod normalize;
 mod ranking;
 mod subquery;
 
-pub use decompose::{Decomposition, canonicalize, is_merge};
-pub use lowering::{Above, Block, DataHazards, Found, Take, Wanted, find_block, find_ranked, is_unique_on, marks};
+pub use decompose::{Parts, canonicalize, decompose_once, hides_parts};
+pub use lowering::{
+    Above, Block, Caveat, DataHazards, OuterJoins, RankingRequest, WhyUnranked, find_block, find_ranked_block,
+    is_unique_on, mark_fields, merges_groups,
+};
 pub use normalize::{join_conditions, normalize};
-pub use ranking::{Ranked, rank, sink_bounds, spare_groups};
+pub use ranking::{GroupLimit, RankedRows, push_down_rank_bounds, rank};
 pub use subquery::Unnesting;

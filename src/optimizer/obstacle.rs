@@ -36,8 +36,12 @@ pub fn describe(query: &Query, graph: &Hypergraph, core: &Hypergraph) -> Obstacl
             )
         }
         None if let Some(ranking) = query.ranking.as_ref().filter(|_| core.vars().is_subset(&query.free())) => {
-            let ends =
-                ranking.partition.iter().copied().chain(ranking.ordered().into_iter().map(|(var, _)| var)).collect();
+            let ends = ranking
+                .partition
+                .iter()
+                .copied()
+                .chain(ranking.numbered_by().into_iter().map(|(var, _)| var))
+                .collect();
             format!(
                 "it is ranked by {}, with others on the path between them: {}",
                 names(ends),
@@ -47,7 +51,9 @@ pub fn describe(query: &Query, graph: &Hypergraph, core: &Hypergraph) -> Obstacl
         None => {
             let mut kept = query.free();
             kept.extend(
-                query.counted().filter(|var| core.vars().iter().any(|other| other != var && !kept.contains(other))),
+                query
+                    .distinct_var()
+                    .filter(|var| core.vars().iter().any(|other| other != var && !kept.contains(other))),
             );
             let inner: VarSet = core.vars().difference(&kept).copied().collect();
             let ends = core.vars().intersection(&kept).copied().collect();

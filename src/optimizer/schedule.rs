@@ -13,7 +13,7 @@ use itertools::Itertools;
 use crate::faq::{Edge, Enumeration, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
 
 /// How many ways to leave out comparisons are tried, where not all can be used.
-const MOST_SUBSETS: usize = 128;
+const MAX_SUBSETS: usize = 128;
 
 /// Which variables must be kept, and for how long.
 #[derive(Default)]
@@ -35,10 +35,13 @@ impl Goal {
             Some((sides, atom.keys.iter().map(|key| key.var).chain(atom.compared_vars()).collect()))
         });
         let ranked = query.ranking.as_ref().map(|ranking| {
-            (ranking.partition.iter().copied().collect(), ranking.ordered().into_iter().map(|(var, _)| var).collect())
+            (
+                ranking.partition.iter().copied().collect(),
+                ranking.numbered_by().into_iter().map(|(var, _)| var).collect(),
+            )
         });
         let rows = query.atoms.iter().map(|atom| atom.rows).collect();
-        Self { free: query.free(), counted: query.counted(), ranked, boxes: boxes.collect(), rows }
+        Self { free: query.free(), counted: query.distinct_var(), ranked, boxes: boxes.collect(), rows }
     }
 
     fn with_boxes(&self, vars: VarSet) -> VarSet {
@@ -58,8 +61,8 @@ impl Goal {
         for (keep, recount) in stages {
             schedule.steps.extend(self.remove_leaves(&mut graph, &keep, false).into_iter().map(Step::Eliminate));
             if !graph.vars().is_subset(&keep) {
-                let (over, listing) = (Vec::from_iter(graph.vars()), sifted(&graph).unwrap_or_default());
-                schedule.steps.push(Step::Loop { over, listing, keep: Vec::from_iter(keep.clone()) });
+                let (over, enumeration) = (Vec::from_iter(graph.vars()), sifted(&graph).unwrap_or_default());
+                schedule.steps.push(Step::Loop { over, enumeration, keep: Vec::from_iter(keep.clone()) });
                 let pinned = if loop_only && recount.is_some() { keep.clone() } else { VarSet::new() };
                 let edges = vec![Edge { atom: 0, sign: Sign::Positive, vars: keep }];
                 core.get_or_insert(std::mem::replace(
@@ -78,10 +81,10 @@ impl Goal {
             }
         }
         let whole = graph.clone();
-        schedule.listing.leaves = self.remove_leaves(&mut graph, &VarSet::new(), true);
+        schedule.enumeration.leaves = self.remove_leaves(&mut graph, &VarSet::new(), true);
         schedule.looped = Vec::from_iter(graph.vars());
         if !schedule.looped.is_empty() {
-            schedule.listing = sifted(&whole).unwrap_or(schedule.listing);
+            schedule.enumeration = sifted(&whole).unwrap_or(schedule.enumeration);
             core.get_or_insert(graph);
         }
         (schedule, core)
@@ -96,7 +99,7 @@ impl Goal {
                 .any(|edge| edge.sign == Sign::Positive && sides.iter().all(|side| edge.vars.contains(side)))
         };
         let needed = graph.comparisons.iter().copied().filter(is_needed).unique().collect_vec();
-        needed.iter().copied().powerset().take(MOST_SUBSETS).filter(|tested| tested.len() < needed.len()).find_map(
+        needed.iter().copied().powerset().take(MAX_SUBSETS).filter(|tested| tested.len() < needed.len()).find_map(
             |tested| {
                 let is_used = |&&[a, b]: &&[Var; 2]| !tested.contains(&[a, b]) && !tested.contains(&[b, a]);
                 let comparisons = graph.comparisons.iter().filter(is_used).copied().collect();
@@ -107,9 +110,9 @@ impl Goal {
         )
     }
 
-    fn remove_leaves(&self, graph: &mut Hypergraph, keep: &VarSet, listing: bool) -> Vec<Vec<Var>> {
+    fn remove_leaves(&self, graph: &mut Hypergraph, keep: &VarSet, enumeration: bool) -> Vec<Vec<Var>> {
         let (mut removed, mut last_pivot) = (Vec::new(), None);
-        while let Some((twins, pivot)) = self.next_leaf(graph, keep, listing.then_some(last_pivot)) {
+        while let Some((twins, pivot)) = self.next_leaf(graph, keep, enumeration.then_some(last_pivot)) {
             graph.remove(&twins, &pivot);
             last_pivot = Some(pivot.atom);
             removed.push(twins);
@@ -117,7 +120,7 @@ impl Goal {
         removed
     }
 
-    /// The best twins to remove, and their pivot. For a listing, `after` has the pivot of those before.
+    /// The best twins to remove, and their pivot. For a enumeration, `after` has the pivot of those before.
     fn next_leaf(&self, graph: &Hypergraph, keep: &VarSet, after: Option<Option<usize>>) -> Option<(Vec<Var>, Edge)> {
         let candidates = graph.vars().difference(keep).copied().collect_vec();
         let cost = |&(var, pivot): &(Var, &Edge)| {

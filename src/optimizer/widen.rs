@@ -15,7 +15,7 @@ use super::schedule::Goal;
 use crate::faq::{AtomId, Hypergraph, Sign, Var, VarSet, Widening};
 
 const BUDGET: usize = 128;
-const MOST_KEPT: usize = 4;
+const MAX_KEPT: usize = 4;
 
 type Additions = BTreeMap<AtomId, Vec<Var>>;
 
@@ -45,7 +45,7 @@ pub fn widenings(goal: &Goal, graph: &Hypergraph, needed: impl Iterator<Item = (
         }
     }
     found.sort_by_key(|widening| widening.additions.iter().map(|(_, vars)| vars.len()).sum::<usize>());
-    found.truncate(MOST_KEPT);
+    found.truncate(MAX_KEPT);
     found
 }
 

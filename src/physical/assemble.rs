@@ -39,7 +39,7 @@ pub struct Prepared {
 #[derive(Clone, Copy)]
 pub struct RunOptions {
     /// Whether a listing keeps what it takes to count its rows.
-    pub counts: bool,
+    pub reports_progress: bool,
     pub seed: Option<u64>,
     /// Whether a smaller shard can be tried, if there is no memory to widen in. If not, the nested loop takes over.
     pub can_shrink: bool,
@@ -47,17 +47,18 @@ pub struct RunOptions {
 
 pub fn prepare(
     loaded: Loaded,
-    RunOptions { counts, seed, can_shrink }: RunOptions,
+    RunOptions { reports_progress, seed, can_shrink }: RunOptions,
     exec: &ExecContext,
 ) -> Result<Prepared> {
     let encoder = Arc::clone(&loaded.encoder);
     let query = &encoder.compiled.query;
-    let mut channels = WeightColumns::new(&loaded, exec)?;
-    let columns = output_columns(&encoder, &mut channels)?;
-    let kept = (0..query.atoms.len()).map(|atom| kept_rows(query, atom, &mut channels)).collect::<Result<Vec<_>>>()?;
-    let compared = compared(query, &mut channels)?;
-    let ranking = query.ranking.as_ref().map(|own| ranking(query, own, seed, &mut channels)).transpose()?;
-    let WeightColumns { ones, mut weights, recounted, alarms, .. } = channels;
+    let mut annotation = WeightColumns::new(&loaded, exec)?;
+    let columns = output_columns(&encoder, &mut annotation)?;
+    let kept =
+        (0..query.atoms.len()).map(|atom| kept_rows(query, atom, &mut annotation)).collect::<Result<Vec<_>>>()?;
+    let compared = compared(query, &mut annotation)?;
+    let ranking = query.ranking.as_ref().map(|own| ranking(query, own, seed, &mut annotation)).transpose()?;
+    let WeightColumns { ones, mut weights, recounted, deferred_errors, .. } = annotation;
     let (distinct_weights, _) = weights.pop().unwrap_or_default();
 
     // Listed columns keep the payloads alive, and their memory reserved.
@@ -83,14 +84,15 @@ pub fn prepare(
     };
     let branches = assembler.branches(atoms, compared)?;
     let is_listing = matches!(query.output, Output::Rows(_)) && !query.has_small_answer() && ranking.is_none();
-    let uncounted = branches.iter().exactly_one().ok().filter(|_| counts && is_listing).and_then(Uncounted::of);
+    let uncounted =
+        branches.iter().exactly_one().ok().filter(|_| reports_progress && is_listing).and_then(Uncounted::of);
     let answer = Answer::new(branches, &ones, ranking, exec)?;
 
     let schema = Arc::clone(&encoder.compiled.schema);
     let finish: Finish<RecordBatch> = Box::new(move |rows, exec| {
         let _keep = &inputs;
-        for (channel, error) in &alarms {
-            let failed = rows.weights.0[*channel].values::<Boolean>()?;
+        for (index, error) in &deferred_errors {
+            let failed = rows.weights.0[*index].values::<Boolean>()?;
             if (0..rows.tuples.len).any(|row| *failed.get(row)) {
                 return Err(DataFusionError::Shared(Arc::clone(error)));
             }
@@ -113,13 +115,13 @@ pub fn prepare(
     })
 }
 
-fn output_columns(encoder: &Encoder, channels: &mut WeightColumns) -> Result<Vec<Finish<ArrayRef>>> {
+fn output_columns(encoder: &Encoder, annotation: &mut WeightColumns) -> Result<Vec<Finish<ArrayRef>>> {
     let query = &encoder.compiled.query;
     let mut columns: Vec<Finish<ArrayRef>> = Vec::new();
     match &query.output {
         Output::Rows(listed) => {
             for factor in listed {
-                let (values, row) = (channels.values(factor)?, query.atoms[factor.atom].row.unwrap_or_default());
+                let (values, row) = (annotation.values(factor)?, query.atoms[factor.atom].row.unwrap_or_default());
                 columns.push(Box::new(move |rows, _| {
                     Ok(take(&values, &UInt32Array::from(rows.tuples.column(row)?.codes.to_vec()), None)?)
                 }));
@@ -133,7 +135,7 @@ fn output_columns(encoder: &Encoder, channels: &mut WeightColumns) -> Result<Vec
                 }));
             }
             for aggregate in measures {
-                columns.push(measure(aggregate, channels)?);
+                columns.push(measure(aggregate, annotation)?);
             }
         }
     }
@@ -149,16 +151,16 @@ fn output_columns(encoder: &Encoder, channels: &mut WeightColumns) -> Result<Vec
 }
 
 /// Which rows of a LEFT JOIN's table pass WHERE; the last is the row of NULLs.
-fn kept_rows(query: &faq::Query, atom: AtomId, channels: &mut WeightColumns) -> Result<SelectionMask> {
+fn kept_rows(query: &faq::Query, atom: AtomId, annotation: &mut WeightColumns) -> Result<SelectionMask> {
     let Role::Optional { keep: Some(keep) } = &query.atoms[atom].role else { return Ok(SelectionMask::All) };
-    let evaluated = channels.evaluate(&Factor { atom, expr: keep.clone() })?;
+    let evaluated = annotation.evaluate(&Factor { atom, expr: keep.clone() })?;
     let mut passes = truth(&evaluated.values)?;
     // A row on which the test fails is kept, so that it raises the error if it is ever joined.
     if let Some(failure) = evaluated.failure {
-        channels.alarm(Default::default(), atom, &failure)?;
+        annotation.defer_error(Default::default(), atom, &failure)?;
         passes = &passes | failure.rows.values();
     }
-    live_rows(&passes, channels.exec)
+    live_rows(&passes, annotation.exec)
 }
 
 fn term(

@@ -13,8 +13,9 @@ use nonesuch_engine::parallel;
 use nonesuch_engine::{self as engine, ExecContext, Lease, MAX_ROWS, MORSEL};
 
 use super::footprint::Footprint;
+use crate::functions::cast;
 
-const MOST_VIEW_BUFFERS: usize = 128;
+const MAX_VIEW_BUFFERS: usize = 128;
 const ROWS_PER_VIEW_BUFFER: usize = 1024;
 
 /// A batch of `len` rows like `batch`, even if it has no columns.
@@ -74,7 +75,7 @@ pub fn joined_column(parts: &[ArrayRef], exec: &ExecContext) -> Result<ArrayRef>
 /// Concatenating views adds up their lists of buffers, and every `take` copies the whole list. Through stacked
 /// operators that multiplies, so a list that is long, or long for its rows, is replaced by a copy of the bytes.
 fn with_few_buffers(column: ArrayRef) -> ArrayRef {
-    let most = MOST_VIEW_BUFFERS.min(1 + column.len() / ROWS_PER_VIEW_BUFFER);
+    let most = MAX_VIEW_BUFFERS.min(1 + column.len() / ROWS_PER_VIEW_BUFFER);
     match (column.as_string_view_opt(), column.as_binary_view_opt()) {
         (Some(text), _) if text.data_buffers().len() > most => Arc::new(text.gc()),
         (_, Some(bytes)) if bytes.data_buffers().len() > most => Arc::new(bytes.gc()),
@@ -115,6 +116,12 @@ pub fn conformed(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch>
     batch_of(Arc::clone(schema), batch.columns().to_vec(), batch.num_rows())
 }
 
+/// Casts the columns of `batch` to those of `schema`, and drops any further columns.
+pub fn cast_batch(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    let columns = batch.columns().iter().zip(schema.fields()).map(|(column, field)| cast(column, field.data_type()));
+    batch_of(Arc::clone(schema), columns.collect::<Result<_>>()?, batch.num_rows())
+}
+
 /// The memory of `column`, counting only its own part of any buffer that it shares.
 pub fn column_bytes(column: &ArrayRef) -> Result<usize> {
     Footprint::default().array(column)
@@ -139,7 +146,6 @@ mod tests {
     use arrow::array::{Int32Array, StringViewArray};
 
     use super::*;
-    use crate::functions::cast;
 
     #[test]
     fn a_short_column_of_text_has_one_buffer_however_it_came() {

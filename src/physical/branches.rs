@@ -90,8 +90,9 @@ impl Assembler<'_> {
         };
         if widened.is_none() && !branch.widenings.is_empty() {
             self.abandoned += 1;
-            if query.ranking.is_some() {
-                return Err(query.setbacks()[0].into());
+            // The nested loop cannot rank.
+            if let Some(ranking) = &query.ranking {
+                return Err(ranking.replan_reason().into());
             }
         }
         let mut tests = (0..query.residuals.len()).map(|number| self.test(number)).collect_vec();
@@ -104,7 +105,7 @@ impl Assembler<'_> {
                 None => tests.push(ranges.test(true, self.exec)?),
             }
         }
-        let Schedule { steps, ranked, listing, .. } = widened.unwrap_or(&branch.schedule);
+        let Schedule { steps, ranked, enumeration: listing, .. } = widened.unwrap_or(&branch.schedule);
         Ok(engine::Branch {
             terms: terms.into_iter().flatten().collect(),
             comparisons: atoms.comparisons.clone(),
@@ -155,7 +156,7 @@ impl Assembler<'_> {
     fn step(&self, step: &faq::Step) -> Result<engine::Step> {
         Ok(match step {
             faq::Step::Eliminate(vars) => engine::Step::Eliminate(vars.clone()),
-            faq::Step::Loop { listing, keep, .. } => engine::Step::Loop(listing.clone(), keep.clone()),
+            faq::Step::Loop { enumeration, keep, .. } => engine::Step::Loop(enumeration.clone(), keep.clone()),
             faq::Step::Recount(var) => {
                 let tuples = Tuples::every_code(*var, self.encoder.dictionary(*var)?.domain, self.exec)?;
                 let weights = self.distinct_weights.clone();

@@ -28,14 +28,14 @@ mod shards;
 pub use batch::batch_of;
 pub use compile::constant;
 pub use footprint::Footprint;
-pub use operators::{Planner, RemoteExecutors, block_metrics, setbacks};
+pub use operators::{Planner, RemoteExecutors, block_metrics, replan_reasons};
 pub use progress::{Listings, Progress};
 pub use runtime::{CatalogLock, panic_message, thread_pool};
 
 /// What a cluster shares with the shards of one machine.
 #[cfg(feature = "cluster")]
 pub mod sharding {
-    pub use super::batch::{conformed, hashes};
+    pub use super::batch::{cast_batch, conformed, hashes};
     pub use super::compile::Compiled;
     pub use super::operators::{Executors, is_repeatable};
     pub use super::run::{Batches, Run};

@@ -1,7 +1,9 @@
 //! How far a session's listings have come.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
 
 /// The rows that running joins have listed, out of all that they have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,14 +28,14 @@ pub struct Listings(Mutex<Vec<Weak<Listing>>>);
 impl Listings {
     /// It counts for as long as it is kept.
     pub fn start(&self) -> Arc<Listing> {
-        let (listing, mut all) = (Arc::default(), self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        let (listing, mut all) = (Arc::default(), self.0.lock());
         all.retain(|other| other.strong_count() > 0);
         all.push(Arc::downgrade(&listing));
         listing
     }
 
     pub fn progress(&self) -> Option<Progress> {
-        let all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let all = self.0.lock();
         let counted = all
             .iter()
             .filter_map(Weak::upgrade)

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock};
 
 use datafusion::catalog::Session;
 use datafusion::common::runtime::SpawnedTask;
@@ -15,6 +15,7 @@ use datafusion_common::{DataFusionError, Result, internal_datafusion_err, resour
 use futures::channel::oneshot;
 use futures::future::{OptionFuture, try_join_all};
 use nonesuch_engine::{self as engine, Budget, ExecContext};
+use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 /// Listing recurses through one stage for each variable.
@@ -99,15 +100,19 @@ pub fn panic_message(panic: &(dyn Any + Send)) -> &str {
 
 /// The pool with this many threads, which all of a program's sessions share.
 pub fn thread_pool(threads: usize) -> Result<Arc<ThreadPool>> {
-    static POOLS: LazyLock<Mutex<HashMap<usize, Arc<ThreadPool>>>> = LazyLock::new(Mutex::default);
-    let mut pools = POOLS.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some(pool) = pools.get(&threads) {
+    type Pools = HashMap<(u32, usize), Arc<ThreadPool>>;
+    static POOLS: LazyLock<Mutex<Pools>> = LazyLock::new(Mutex::default);
+
+    // A forked child has none of its parent's threads, so it needs pools of its own.
+    let key = (std::process::id(), threads);
+    let mut pools = POOLS.lock();
+    if let Some(pool) = pools.get(&key) {
         return Ok(Arc::clone(pool));
     }
     let builder =
         ThreadPoolBuilder::new().num_threads(threads).stack_size(STACK_BYTES).thread_name(|i| format!("nonesuch-{i}"));
     let pool = builder.build().map_err(|error| resources_datafusion_err!("cannot start {threads} threads: {error}"))?;
-    Ok(Arc::clone(pools.entry(threads).or_insert(Arc::new(pool))))
+    Ok(Arc::clone(pools.entry(key).or_insert(Arc::new(pool))))
 }
 
 /// One execution of an operator. Dropping it stops the work that it started.

@@ -1,34 +1,43 @@
-//! The analyzer rule: finds each block, plans it, and puts our node in its place.
+//! The analyzer rule that finds each block of a statement, plans it, and puts our node in its place.
+//!
+//! A query goes through the [`PASSES`] in order. The main one, [`plan_blocks`], walks the plan from the top.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `walk` | goes down the plan, and decides what runs each block |
-//! | `ranked` | decides whether a block picks the rows that are asked of it |
-//! | `place` | what the nodes above mean for a block |
+//! | `policy` | what the settings, and the plans that were abandoned before, allow |
+//! | `walk` | the steps that are tried at each node, and the last of them, which assigns an engine |
+//! | `ranking` | the steps that push a top-k, a page, a quantile or a sample into a block |
+//! | `decompose` | the step that splits a block outside the linear class into blocks inside it |
+//! | `blocks` | lowers and plans a block once, however many steps ask about it |
+//! | `position` | what the operators above a node do with its rows |
 //! | `findings` | the steps that are not linear, for the verdict |
 
+mod blocks;
+mod decompose;
 mod findings;
-mod place;
-mod ranked;
+mod policy;
+mod position;
+mod ranking;
 mod walk;
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{LogicalPlan, WriteOp};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_common::Result;
 use datafusion_common::config::ConfigOptions;
-use itertools::Itertools;
 
-use self::walk::Walk;
+use self::policy::Policy;
+use self::position::Position;
+use self::walk::Planner;
 use crate::compat::functions::with_exact_operations;
 use crate::error::{Error, ErrorKind};
-use crate::faq::{AdaptiveNode, Engine, ReplanReason, Report, Verdict, is_read_once};
-use crate::frontend::{DataHazards, canonicalize, normalize, sink_bounds};
-use crate::logical::{any_node_with_subqueries, map_inputs, rewrite_expressions};
-use crate::settings::Settings;
+use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons, Report, Verdict};
+use crate::frontend::{canonicalize, normalize, push_down_rank_bounds};
+use crate::logical::{map_inputs, rewrite_expressions};
 
-/// Runs after type coercion, and before DataFusion would decorrelate anything.
+/// Our analyzer rule. It runs after type coercion, and before DataFusion would decorrelate anything.
 #[derive(Debug)]
 pub struct Rewrite;
 
@@ -42,100 +51,128 @@ impl AnalyzerRule for Rewrite {
     }
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-        Ok(rewrite(plan, config, &[])?.0)
+        Ok(rewrite(plan, config, &ReplanReasons::new())?.plan)
     }
 }
 
-/// What the settings, and the attempts that came before, allow.
-#[derive(Clone, Copy)]
-struct Policy {
-    engine: Engine,
-    /// Whether DataFusion's joins may be tried on a block that is in the class.
-    tries_joins: bool,
-    caution: DataHazards,
-    rewords: bool,
-    /// Whether a block may pick rows, and whether it may jump to them.
-    ranks: bool,
-    jumps: bool,
-    is_seeded: bool,
+/// Takes the place of [`Rewrite`] when a query is planned again.
+#[derive(Debug)]
+struct Replan {
+    ruled_out: ReplanReasons,
 }
 
-impl Policy {
-    fn new(plan: &LogicalPlan, config: &ConfigOptions, setbacks: &[ReplanReason]) -> Self {
-        let Settings { engine, setbacks: earlier, seed, .. } = Settings::of(config);
-        let cannot_retry = any_node_with_subqueries(plan, &is_read_once);
-        let met = |setback| cannot_retry || earlier.contains(&setback) || setbacks.contains(&setback);
-        Self {
-            engine,
-            // Only hash joins and nested loops can be watched.
-            tries_joins: engine == Engine::Auto && !met(ReplanReason::JoinGrew) && config.optimizer.prefer_hash_join,
-            caution: DataHazards {
-                has_infinities: met(ReplanReason::Infinity),
-                has_failures: met(ReplanReason::Failure),
-            },
-            rewords: matches!(engine, Engine::Auto | Engine::Linear),
-            ranks: matches!(engine, Engine::Auto | Engine::Linear) && !met(ReplanReason::NoRanking),
-            jumps: !met(ReplanReason::NoJump),
-            is_seeded: seed.is_some(),
-        }
+impl AnalyzerRule for Replan {
+    fn name(&self) -> &str {
+        Rewrite::NAME
     }
 
-    /// For a recursion, which cannot start again halfway.
-    fn without_attempts(self) -> Self {
-        Self {
-            tries_joins: false,
-            caution: DataHazards { has_infinities: true, has_failures: true },
-            ranks: false,
-            ..self
-        }
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        Ok(rewrite(plan, config, &self.ruled_out)?.plan)
     }
 }
 
-/// The plan with our nodes in it, as it is after `setbacks`, and a report on each block. Rewriting it again changes
-/// no answer.
-pub fn rewrite(
-    plan: LogicalPlan,
+/// Analyzes and optimizes `original` as `state` would, into a plan that cannot be abandoned for a reason in `ruled_out`.
+pub fn replan(original: &LogicalPlan, state: &SessionState, ruled_out: &ReplanReasons) -> Result<LogicalPlan> {
+    let mut analyzer = state.analyzer().clone();
+    for rule in analyzer.rules.iter_mut().filter(|rule| rule.name() == Rewrite::NAME) {
+        *rule = Arc::new(Replan { ruled_out: ruled_out.clone() });
+    }
+    let analyzed = analyzer.execute_and_check(original.clone(), state.config_options(), |_, _| {})?;
+    state.optimizer().optimize(analyzed, state, |_, _| {})
+}
+
+/// A plan with our nodes in it, and what EXPLAIN says about it.
+pub struct Rewritten {
+    /// Rewriting it again changes no answer.
+    pub plan: LogicalPlan,
+    /// A report on each block, in the order of their numbers.
+    pub reports: Vec<Report>,
+    /// The statement's verdict. It is `None` if DataFusion's joins are tried first, since [`verdict`] then depends on
+    /// the plan that would replace this one.
+    pub verdict: Option<Verdict>,
+}
+
+/// Rewrites a statement, making no assumption that a reason in `ruled_out` has proved false.
+pub fn rewrite(statement: LogicalPlan, config: &ConfigOptions, ruled_out: &ReplanReasons) -> Result<Rewritten> {
+    let mut planner = Planner::default();
+    let plan = rewrite_statement(statement, config, ruled_out, &mut planner)?;
+    let tries_joins = planner.checks.contains(&ReplanReason::JoinGrew);
+    Ok(Rewritten { plan, reports: planner.reports, verdict: if tries_joins { None } else { Some(planner.verdict) } })
+}
+
+/// Returns what `statement` costs at worst. DataFusion's joins are abandoned after linear work, so that is the cost of
+/// the plan that replaces them.
+pub fn verdict(statement: LogicalPlan, config: &ConfigOptions) -> Result<Verdict> {
+    let mut planner = Planner::default();
+    rewrite_statement(statement, config, &[ReplanReason::JoinGrew].into(), &mut planner)?;
+    Ok(planner.verdict)
+}
+
+/// Rewrites the query of `statement`, and leaves the planner that did so in `planner`.
+fn rewrite_statement(
+    statement: LogicalPlan,
     config: &ConfigOptions,
-    setbacks: &[ReplanReason],
-) -> Result<(LogicalPlan, Vec<Report>)> {
-    let mut walk = Walk::new(Policy::new(&plan, config, setbacks));
-    Ok((statement(plan, &mut walk)?, walk.reports))
-}
-
-/// What `plan` costs at worst. An attempt is given up after linear work, so that is the cost of the plan after it.
-pub fn verdict(plan: LogicalPlan, config: &ConfigOptions) -> Result<Verdict> {
-    let mut walk = Walk::new(Policy::new(&plan, config, &[ReplanReason::JoinGrew]));
-    statement(plan, &mut walk)?;
-    Ok(walk.verdict)
-}
-
-fn statement(plan: LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
-    // What has effects must not be attempted twice, so only the query below it is.
-    if let LogicalPlan::Analyze(_) | LogicalPlan::Copy(_) | LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) = plan {
-        return map_inputs(plan, &mut |query| statement(query, walk));
+    ruled_out: &ReplanReasons,
+    planner: &mut Planner,
+) -> Result<LogicalPlan> {
+    if wraps_query(&statement) {
+        return map_inputs(statement, &mut |query| rewrite_statement(query, config, ruled_out, planner));
     }
-    if matches!(&plan, LogicalPlan::Dml(change) if matches!(change.op, datafusion::logical_expr::WriteOp::Insert(_))) {
-        return map_inputs(plan, &mut |query| statement(query, walk));
-    }
-    let original = Arc::new(plan);
-    let rewritten = match query(&original, walk) {
-        // A rewording must not make `linear` refuse what it takes as written.
-        Err(error)
-            if walk.policy.rewords
-                && Error::within(&error).is_some_and(|error| error.kind() == ErrorKind::OutsideClass) =>
-        {
-            *walk = Walk::new(Policy { rewords: false, ..walk.policy });
-            query(&original, walk).map_err(|_| error)?
+
+    *planner = Planner::new(&statement, Policy::new(&statement, config, ruled_out));
+    match PASSES.iter().try_fold(statement.clone(), |plan, pass| pass(plan, planner)) {
+        Ok(plan) if planner.checks.is_empty() => Ok(plan),
+        Ok(plan) => Ok(AdaptiveNode::new(plan, Arc::new(statement), planner.checks.clone(), ruled_out.clone()).into()),
+        // The engine `linear` must not refuse a decomposed query that it would accept as written.
+        Err(refusal) if planner.policy.decomposes && is_outside_class(&refusal) => {
+            let ruled_out = ruled_out | &[ReplanReason::PartRefused].into();
+            rewrite_statement(statement, config, &ruled_out, planner).map_err(|_| refusal)
         }
-        outcome => outcome?,
-    };
-    let setbacks = walk.setbacks.iter().copied().unique().collect_vec();
-    Ok(if setbacks.is_empty() { rewritten } else { AdaptiveNode::new(rewritten, original, setbacks).into() })
+        Err(error) => Err(error),
+    }
 }
 
-fn query(plan: &LogicalPlan, walk: &mut Walk) -> Result<LogicalPlan> {
-    let plan = if walk.policy.rewords { canonicalize(plan.clone())? } else { plan.clone() };
-    let plan = if walk.policy.ranks { sink_bounds(plan)? } else { plan };
-    let plan = walk.node(normalize(plan)?, Default::default())?;
+/// Whether `statement` does something with the rows of a query. Its effects must not happen twice, so only the query
+/// below it may be planned again.
+fn wraps_query(statement: &LogicalPlan) -> bool {
+    match statement {
+        LogicalPlan::Analyze(_) | LogicalPlan::Copy(_) | LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => true,
+        LogicalPlan::Dml(change) => matches!(change.op, WriteOp::Insert(_)),
+        _ => false,
+    }
+}
+
+fn is_outside_class(error: &datafusion_common::DataFusionError) -> bool {
+    Error::within(error).is_some_and(|error| error.kind() == ErrorKind::OutsideClass)
+}
+
+type Pass = fn(LogicalPlan, &mut Planner) -> Result<LogicalPlan>;
+
+/// Each pass rewrites the whole query.
+const PASSES: [Pass; 5] =
+    [canonicalize_negations, bound_windows, normalize_subqueries, plan_blocks, use_exact_operations];
+
+/// Turns other spellings of a negation, such as `(SELECT count(*) …) = 0`, into NOT EXISTS.
+fn canonicalize_negations(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
+    if planner.policy.decomposes { canonicalize(plan) } else { Ok(plan) }
+}
+
+/// Copies each filter such as `rank <= 3` down to its window function, where [`plan_blocks`] looks for it.
+fn bound_windows(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
+    if planner.policy.ranks { push_down_rank_bounds(plan) } else { Ok(plan) }
+}
+
+/// Turns IN, ANY, ALL, EXCEPT and their kin into EXISTS, and every subquery into a call with explicit arguments.
+fn normalize_subqueries(plan: LogicalPlan, _: &mut Planner) -> Result<LogicalPlan> {
+    normalize(plan)
+}
+
+/// Replaces each block by our node, splits it into simpler blocks, or leaves it for DataFusion to run.
+fn plan_blocks(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
+    planner.visit(plan, Position::default())
+}
+
+/// Makes the arithmetic and the sums that are left to DataFusion fail on overflow, as ours do.
+fn use_exact_operations(plan: LogicalPlan, _: &mut Planner) -> Result<LogicalPlan> {
     Ok(plan.transform_up_with_subqueries(|node| rewrite_expressions(node, &mut with_exact_operations))?.data)
 }

@@ -1,178 +1,204 @@
-//! Goes down a normalized plan, and replaces each block by our node, by another wording, or by nothing.
+//! Walks a normalized plan from the top. Each block becomes a [`BlockNode`], is split into simpler blocks, or is left for
+//! DataFusion to run.
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Distinct, LogicalPlan};
 use datafusion_common::Result;
 
-use super::place::Place;
-use super::{Policy, findings};
+use super::blocks::{BlockCache, PlannedBlock};
+use super::decompose::Budget;
+use super::findings;
+use super::policy::Policy;
+use super::position::Position;
 use crate::error::{Error, ErrorKind};
-use crate::faq::{AdaptiveNode, BlockNode, Class, Engine, Obstacle, Plan, ReplanReason, Report, Verdict, is_node};
-use crate::frontend::{Above, Block, Decomposition, Found, Unnesting, find_block, rank, spare_groups};
+use crate::faq::{
+    AdaptiveNode, BlockNode, Class, Engine, Obstacle, ReplanReason, ReplanReasons, Report, Verdict, is_node,
+};
+use crate::frontend::{Above, Unnesting, WhyUnranked};
 use crate::logical::{any_node, as_call, map_inputs, node_contains, with_fresh_schema};
-use crate::optimizer::{self, Choice};
+use crate::optimizer::Choice;
 
-pub struct Walk {
+/// The state of planning one query.
+#[derive(Default)]
+pub struct Planner {
     pub policy: Policy,
     pub reports: Vec<Report>,
     pub verdict: Verdict,
-    /// What the plan must not meet, if it is to be linear and right.
-    pub setbacks: Vec<ReplanReason>,
-    /// Why the next block lists its rows, though only a few of them are asked for.
-    pub unranked: Option<String>,
-    names: usize,
+    /// The reasons for which the plan may have to be abandoned at run time.
+    pub checks: ReplanReasons,
+    pub blocks: BlockCache,
+    pub budget: Budget,
+    /// Why the last ranking could not be pushed into its block. The verdict on that block, which is planned next, says so.
+    pub why_unranked: Option<WhyUnranked>,
+    /// How many subqueries have been given a name.
+    subquery_names: usize,
 }
 
-impl Walk {
-    pub fn new(policy: Policy) -> Self {
-        let (reports, verdict) = Default::default();
-        Self { policy, reports, verdict, setbacks: Vec::new(), unranked: None, names: 0 }
+impl Planner {
+    pub fn new(query: &LogicalPlan, policy: Policy) -> Self {
+        Self { policy, budget: Budget::for_query(query), ..Self::default() }
     }
 
+    pub fn policy_at(&self, position: Position) -> Policy {
+        if position.in_recursion { self.policy.without_replanning() } else { self.policy }
+    }
+
+    /// Plans `node` and everything below it. The first of these steps that applies decides what becomes of the node.
     #[recursive::recursive]
-    pub fn node(&mut self, mut plan: LogicalPlan, mut place: Place) -> Result<LogicalPlan> {
-        if is_node::<BlockNode>(&plan) || is_node::<AdaptiveNode>(&plan) {
-            // In a plan that is rewritten a second time, the scalar subqueries that we left below have become calls again.
-            let has_calls = any_node(&plan, &|node| node_contains(node, &|part| as_call(part).is_some()));
-            return if has_calls {
-                map_inputs(plan, &mut |input| self.node(input, place.in_block()))
-            } else {
-                Ok(plan)
-            };
+    pub fn visit(&mut self, node: LogicalPlan, position: Position) -> Result<LogicalPlan> {
+        if is_node::<BlockNode>(&node) || is_node::<AdaptiveNode>(&node) {
+            return self.revisit(node, position);
         }
-        let policy = if place.repeated { self.policy.without_attempts() } else { self.policy };
-        if policy.ranks {
-            if let Some(ranked) = rank(&plan, &mut |rows, wanted| self.ranked(rows, wanted, policy, place))? {
-                return self.node(ranked, Place { inside: None, ..place });
-            }
-            if let LogicalPlan::Limit(limit) = &plan
-                && let Some(spared) = spare_groups(limit, &mut |groups| self.lists_rows(groups, policy))?
-            {
-                return self.around(spared, Place { inside: None, ..place });
-            }
+
+        // 1. The node asks for a few rows of a join, which a block can select without enumerating the rest.
+        if let Some(ranked) = self.push_down_ranking(&node, position)? {
+            return self.visit(ranked, position.outside_block());
         }
-        if !place.continues(&plan) {
-            place.inside = None;
-            let found = find_block(&plan, policy.caution)?;
-            if let Some(reworded) = self.reworded(&plan, &found, policy)? {
-                return self.node(reworded, place);
-            }
-            if let Some(block) = found.block {
-                let (choice, ours) = self.block(block, policy, place)?;
-                place.inside = Some(choice);
-                match ours {
-                    Some(ours) if is_node::<BlockNode>(&ours) => return Ok(ours),
-                    ours => plan = ours.unwrap_or(plan),
+        // 2. The node asks for the first few groups, so the rows of the other groups need not be aggregated.
+        if let Some(limited) = self.push_down_group_limit(&node, position)? {
+            return self.descend(limited, position.outside_block());
+        }
+        if position.continues_block(&node) {
+            return self.descend(node, position);
+        }
+
+        let position = position.outside_block();
+        let analysis = self.blocks.take(&node, self.policy_at(position))?;
+        // 3. The node is outside the linear class, but is a sum of blocks that are inside.
+        if let Some(decomposed) = self.decompose(&node, &analysis, position)? {
+            return self.visit(decomposed, position);
+        }
+        // 4. The node is the top of a block, which gets an engine. Any other node is DataFusion's.
+        match analysis.planned {
+            Some(planned) => self.assign_engine(node, planned, position),
+            None => self.descend(node, position),
+        }
+    }
+
+    /// Handles one of our own nodes, in a plan that is rewritten a second time. Normalization has turned the scalar
+    /// subqueries below it into calls again.
+    fn revisit(&mut self, node: LogicalPlan, position: Position) -> Result<LogicalPlan> {
+        if any_node(&node, &|below| node_contains(below, &|part| as_call(part).is_some())) {
+            map_inputs(node, &mut |input| self.visit(input, position.block_input()))
+        } else {
+            Ok(node)
+        }
+    }
+
+    /// Leaves `node` to DataFusion, with joins in place of its subqueries, and visits its inputs.
+    fn descend(&mut self, node: LogicalPlan, position: Position) -> Result<LogicalPlan> {
+        let node = self.unnest_subqueries(node, position)?;
+        match &node {
+            LogicalPlan::Join(join) if position.enclosing_block.is_none() => {
+                if let Some(finding) = findings::of_join(join, position.reader) {
+                    self.verdict.note(finding);
                 }
             }
+            LogicalPlan::Sort(_) | LogicalPlan::Window(_) | LogicalPlan::Distinct(Distinct::On(_)) => {
+                self.verdict.note_sort()
+            }
+            _ => {}
         }
-        self.around(plan, place)
-    }
 
-    /// If `wanted`, has the statement planned again should one of DataFusion's joins grow.
-    pub fn watch_joins(&mut self, wanted: bool) {
-        self.setbacks.extend(wanted.then_some(ReplanReason::JoinGrew));
-    }
-
-    /// Leaves the top node of `plan` to DataFusion, without its subqueries, and goes on below it.
-    fn around(&mut self, plan: LogicalPlan, place: Place) -> Result<LogicalPlan> {
-        let (names, deduplicates) = (self.names, !(place.inside == Some(Choice::Tried) && place.absorbed));
-        let scalar = Place { absorbed: true, repeated: place.repeated, ..Place::default() };
-        let mut unnesting = Unnesting { names, deduplicates, rewrite: &mut |subquery| self.node(subquery, scalar) };
-        let plan = unnesting.node(plan)?;
-        let names = unnesting.names;
-        self.names = self.names.max(names);
-        if let (LogicalPlan::Join(join), None) = (&plan, place.inside) {
-            findings::of_join(join, place.reader).into_iter().for_each(|finding| self.verdict.note(finding));
-        }
-        let places: Vec<_> = (0..plan.inputs().len()).map(|input| place.below(&plan, input)).collect();
-        let (mut places, mut changed) = (places.into_iter(), false);
-        let plan = map_inputs(plan, &mut |input| {
-            let before = Arc::clone(input.schema());
-            let input = self.node(input, places.next().unwrap_or(place))?;
-            changed |= before != *input.schema();
+        let positions: Vec<_> = (0..node.inputs().len()).map(|input| position.below(&node, input)).collect();
+        let mut positions = positions.into_iter();
+        let mut schema_changed = false;
+        let node = map_inputs(node, &mut |input| {
+            let schema = Arc::clone(input.schema());
+            let input = self.visit(input, positions.next().unwrap_or(position))?;
+            schema_changed |= schema != *input.schema();
             Ok(input)
         })?;
-        if changed { with_fresh_schema(plan) } else { Ok(plan) }
+        if schema_changed { with_fresh_schema(node) } else { Ok(node) }
     }
 
-    /// `plan` in other words, if that makes it linear and DataFusion is not to try it first as it is.
-    fn reworded(&mut self, plan: &LogicalPlan, found: &Found, policy: Policy) -> Result<Option<LogicalPlan>> {
-        let mut is_ours = !policy.tries_joins;
-        let mut is_linear = |block: &Block| {
-            let plan = optimizer::plan(&block.query, false);
-            is_ours |= matches!(choose(block, &plan, policy), Choice::Ours(_));
-            plan.avoids_loop()
+    fn unnest_subqueries(&mut self, node: LogicalPlan, position: Position) -> Result<LogicalPlan> {
+        // A join whose pairs are counted at run time needs no DISTINCT on its subquery to stay linear.
+        let pairs_are_counted = position.enclosing_block == Some(Choice::DataFusionFirst) && position.is_blocked;
+        let mut unnesting = Unnesting {
+            names: self.subquery_names,
+            deduplicates: !pairs_are_counted,
+            rewrite: &mut |subquery| self.visit(subquery, position.scalar_subquery()),
         };
-        if !policy.rewords
-            || !Decomposition::new(&mut is_linear, policy.caution, policy.ranks).falls_short(plan, found)?
-        {
-            return Ok(None);
-        }
-        // Rewording in full takes time, and a block that DataFusion is to try seldom needs it.
-        let stays = |block: &Block| {
-            !block.hints.hides_joins
-                && !matches!(choose(block, &optimizer::plan(&block.query, false), policy), Choice::Ours(_))
-        };
-        if policy.tries_joins && found.block.as_ref().is_some_and(|block| stays(block) && !block.hints.may_explode()) {
-            self.watch_joins(Decomposition::can_start(plan, found)?);
-            return Ok(None);
-        }
-        let reworded = Decomposition::new(&mut is_linear, policy.caution, policy.ranks).reword(plan, found)?;
-        self.watch_joins(reworded.is_some() && !is_ours);
-        Ok(reworded.filter(|_| is_ours))
+        let node = unnesting.node(node)?;
+        let names = unnesting.names;
+        self.subquery_names = self.subquery_names.max(names);
+        Ok(node)
     }
 
-    /// What runs `block`, and if we do, what replaces the plan that it was found in.
-    fn block(&mut self, block: Block, policy: Policy, place: Place) -> Result<(Choice, Option<LogicalPlan>)> {
-        let mut plan = optimizer::plan(&block.query, policy.engine == Engine::NestedLoop);
-        let choice = choose(&block, &plan, policy);
-        let finding = findings::of_block(&block, &plan, policy.engine, place.reader, self.unranked.take());
-        finding.into_iter().for_each(|finding| self.verdict.note(finding));
-        if let Some(reason) = block.caveat.clone() {
-            plan.obstacle.get_or_insert(Obstacle { class: Class::NotFreeConnex, reason });
+    /// Gives the block at `node` to the engine that was chosen for it, and plans what lies below.
+    fn assign_engine(
+        &mut self,
+        node: LogicalPlan,
+        mut planned: PlannedBlock,
+        position: Position,
+    ) -> Result<LogicalPlan> {
+        let why_unranked = self.why_unranked.take();
+        self.note_cost(&planned, position, why_unranked.as_ref());
+        if let Some(caveat) = &planned.block.caveat {
+            planned.plan.obstacle.get_or_insert(Obstacle { class: Class::NotFreeConnex, reason: caveat.to_string() });
         }
-        // A query that was accepted is not refused later for what its data holds.
-        if let Some(obstacle) =
-            plan.obstacle.as_ref().filter(|_| policy.engine == Engine::Linear && !block.avoids_infinities)
-        {
-            let message = format!(
-                "the join is {}: {}. It has no linear guarantee, but runs under nonesuch.engine = 'auto'",
-                obstacle.class, obstacle.reason
-            );
-            return Err(Error::new(ErrorKind::OutsideClass, message).into());
+        if self.policy.engine == Engine::Linear {
+            check_is_linear(&planned)?;
         }
-        if let Choice::Ours(engine) = choice {
-            let (node, above) = self.run(block, plan, engine, place)?;
-            return Ok((choice, Some(above.over(node)?)));
+
+        let inside = Position { enclosing_block: Some(planned.choice), ..position };
+        if let Choice::Nonesuch(engine) = planned.choice {
+            let (block, above) = self.block_node(planned, engine, position)?;
+            let node = above.over(block)?;
+            return if is_node::<BlockNode>(&node) { Ok(node) } else { self.descend(node, inside) };
         }
-        self.reports.push(Report {
-            query: Arc::new(block.query),
-            plan: Arc::new(plan),
-            engine: Engine::DataFusion,
-            note: choice.note(),
-        });
-        self.watch_joins(choice == Choice::Tried);
-        Ok((choice, None))
+
+        let PlannedBlock { block, plan, choice } = planned;
+        let (query, plan) = (Arc::new(block.query), Arc::new(plan));
+        self.reports.push(Report { query, plan, engine: Engine::DataFusion, note: choice.note() });
+        if choice == Choice::DataFusionFirst {
+            self.checks.insert(ReplanReason::JoinGrew);
+        }
+        self.descend(node, inside)
     }
 
-    /// Our node for `block`, and what is to stand above it.
-    pub fn run(&mut self, block: Block, plan: Plan, engine: Engine, place: Place) -> Result<(LogicalPlan, Above)> {
+    /// Enters the cost of a block in the verdict.
+    pub fn note_cost(&mut self, planned: &PlannedBlock, position: Position, why_unranked: Option<&WhyUnranked>) {
+        if planned.block.query.compares() || planned.block.query.ranking.is_some() {
+            self.verdict.note_sort();
+        }
+        if let Some(finding) = findings::of_block(planned, self.policy.engine, position.reader, why_unranked) {
+            self.verdict.note(finding);
+        }
+    }
+
+    /// Returns our node for a block that `engine` runs, with its inputs planned, and what must stand above that node.
+    pub fn block_node(
+        &mut self,
+        planned: PlannedBlock,
+        engine: Engine,
+        position: Position,
+    ) -> Result<(LogicalPlan, Above)> {
+        let PlannedBlock { block, plan, .. } = planned;
         let (query, plan) = (Arc::new(block.query), Arc::new(plan));
         self.reports.push(Report { query: Arc::clone(&query), plan: Arc::clone(&plan), engine, note: None });
-        self.setbacks.extend(query.setbacks());
+        self.checks.extend(query.replan_reasons());
+
         let number = self.reports.len();
-        let inputs = block.inputs.into_iter().map(|input| self.node(input, place.in_block())).collect::<Result<_>>()?;
-        let node = BlockNode { number, query, plan, inputs, schema: block.schema, may_stop_early: place.limited };
+        let inputs =
+            block.inputs.into_iter().map(|input| self.visit(input, position.block_input())).collect::<Result<_>>()?;
+        let node = BlockNode { number, query, plan, inputs, schema: block.schema, may_stop_early: position.is_limited };
         Ok((node.into(), block.above))
     }
 }
 
-pub fn choose(block: &Block, plan: &Plan, policy: Policy) -> Choice {
-    match policy.engine {
-        Engine::Auto => optimizer::choose(&block.query, plan, &block.hints, policy.tries_joins),
-        Engine::DataFusion => Choice::Theirs(None),
-        forced => Choice::Ours(forced),
+/// Refuses a block outside the linear class, as `nonesuch.engine = 'linear'` asks. A query that was accepted is not
+/// refused later for what its data holds.
+fn check_is_linear(planned: &PlannedBlock) -> Result<()> {
+    match &planned.plan.obstacle {
+        Some(Obstacle { class, reason }) if !planned.block.is_enumerated_for_data => {
+            let message = format!(
+                "the join is {class}: {reason}. It has no linear guarantee, but runs under nonesuch.engine = 'auto'"
+            );
+            Err(Error::new(ErrorKind::OutsideClass, message).into())
+        }
+        _ => Ok(()),
     }
 }

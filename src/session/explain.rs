@@ -1,6 +1,7 @@
 //! EXPLAIN and EXPLAIN ANALYZE: the verdict, each block, and then the plan around them.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, StringArray};
@@ -16,10 +17,11 @@ use datafusion_common::format::ExplainFormat;
 use datafusion_common::tree_node::TreeNodeRecursion;
 
 use super::statement::drain;
-use crate::faq::{BlockNode, Report, Verdict, as_node, graphviz};
-use crate::physical::{RemoteExecutors, block_metrics, setbacks};
-use crate::rewrite::{self, Rewrite, rewrite};
+use crate::faq::{BlockNode, ReplanReasons, Report, Verdict, as_node, graphviz, legend};
+use crate::physical::{RemoteExecutors, block_metrics, replan_reasons};
+use crate::rewrite::{self, Rewrite, Rewritten, rewrite};
 
+/// An EXPLAIN that we answer ourselves.
 pub struct Request {
     query: LogicalPlan,
     mode: Mode,
@@ -31,34 +33,45 @@ enum Mode {
     Analyze,
 }
 
-/// `plan` as our rule is given it.
+/// Runs every analyzer rule but ours on `plan`.
 fn analyzed(state: &SessionState, plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut others = state.analyzer().rules.iter().filter(|rule| rule.name() != Rewrite::NAME);
     others.try_fold(plan, |plan, rule| rule.analyze(plan, state.config_options()))
 }
 
-/// The reports that our rule itself has nowhere to put.
+/// Returns a report on each block of `plan`. An analyzer rule can return only a plan, so this runs ours directly.
 pub fn reports(state: &SessionState, plan: LogicalPlan) -> Result<Vec<Report>> {
-    Ok(rewrite(analyzed(state, plan)?, state.config_options(), &[])?.1)
+    Ok(rewrite(analyzed(state, plan)?, state.config_options(), &ReplanReasons::new())?.reports)
 }
 
 pub fn verdict(state: &SessionState, plan: LogicalPlan) -> Result<Verdict> {
     rewrite::verdict(analyzed(state, plan)?, state.config_options())
 }
 
-/// Where each block of `plan` would run, by its number, if the session has a cluster.
-fn places(plan: &LogicalPlan, state: &SessionState) -> Result<HashMap<usize, String>> {
-    let (elsewhere, mut places) = (state.config().get_extension::<RemoteExecutors>(), HashMap::new());
+/// Says for each block of `plan`, by its number, how the session's cluster would run it.
+fn cluster_layouts(plan: &LogicalPlan, state: &SessionState) -> Result<HashMap<usize, String>> {
+    let mut layouts = HashMap::new();
+    let Some(cluster) = state.config().get_extension::<RemoteExecutors>() else { return Ok(layouts) };
     plan.apply_with_subqueries(|node| {
-        let both = as_node::<BlockNode>(node).zip(elsewhere.as_ref());
-        places.extend(both.map(|(block, elsewhere)| (block.number, elsewhere.0.describe(block, state))));
+        if let Some(block) = as_node::<BlockNode>(node) {
+            layouts.insert(block.number, cluster.0.describe(block, state));
+        }
         Ok(TreeNodeRecursion::Continue)
     })?;
-    Ok(places)
+    Ok(layouts)
+}
+
+/// Lays out the text of EXPLAIN. `extras` has further lines for each block, by its number.
+fn layout(verdict: &Verdict, reports: &[Report], extras: &HashMap<usize, String>, plan: impl Display) -> String {
+    let mut text = format!("{verdict}\n\n");
+    for (report, number) in reports.iter().zip(1..) {
+        text += &format!("Block {number}\n{report}{}\n", extras.get(&number).map_or("", String::as_str));
+    }
+    format!("{text}{}{plan}", legend(reports))
 }
 
 impl Request {
-    /// None for VERBOSE and the other formats, which are DataFusion's.
+    /// Returns `None` for VERBOSE and the other formats, which are DataFusion's.
     pub fn of(plan: &LogicalPlan) -> Option<Self> {
         let (query, mode) = match plan {
             LogicalPlan::Explain(explain) if explain.explain_format == ExplainFormat::Graphviz => {
@@ -77,29 +90,30 @@ impl Request {
 
     pub async fn run(self, state: &SessionState) -> Result<SendableRecordBatchStream> {
         let (query, config) = (analyzed(state, self.query)?, state.config_options());
-        let (plan, reports) = rewrite(query.clone(), config, &[])?;
+        let Rewritten { plan, mut reports, verdict } = rewrite(query.clone(), config, &ReplanReasons::new())?;
         let plan = state.optimizer().optimize(plan, state, |_, _| {})?;
-        let verdict = rewrite::verdict(query.clone(), config)?;
-        let opening = |reports: &[Report], measured: HashMap<usize, String>| {
-            let block = |(report, number): (&Report, usize)| {
-                format!("Block {number}\n{report}{}\n", measured.get(&number).map_or("", String::as_str))
-            };
-            format!("{verdict}\n\n{}", reports.iter().zip(1..).map(block).collect::<String>())
+        let verdict = match verdict {
+            Some(verdict) => verdict,
+            None => rewrite::verdict(query.clone(), config)?,
         };
         let text = match self.mode {
             Mode::Graphviz => graphviz(&reports),
-            Mode::Text => format!("{}{}", opening(&reports, places(&plan, state)?), plan.display_indent()),
+            Mode::Text => layout(&verdict, &reports, &cluster_layouts(&plan, state)?, plan.display_indent()),
             Mode::Analyze => {
                 let physical = state.query_planner().create_physical_plan(&plan, state).await?;
                 drain(execute_stream(Arc::clone(&physical), state.task_ctx())?).await?;
-                // The blocks are those of the plan that gave the rows.
-                let (_, reports) = rewrite(query, config, &setbacks(&physical))?;
+                // Show the blocks of the plan that returned the rows.
+                let ruled_out = replan_reasons(&physical);
+                if !ruled_out.is_empty() {
+                    reports = rewrite(query, config, &ruled_out)?.reports;
+                }
                 let operators = DisplayableExecutionPlan::with_metrics(physical.as_ref())
                     .set_metric_types(vec![MetricType::Summary]);
-                format!("{}{}", opening(&reports, block_metrics(&physical)?), operators.indent(false))
+                layout(&verdict, &reports, &block_metrics(&physical)?, operators.indent(false))
             }
         };
-        // The mark tells a client that these are lines of text, not cells of a table.
+
+        // The metadata tells a client that these are lines of text, and not cells of a table.
         let schema = Arc::new(
             Schema::new(vec![Field::new("plan", DataType::Utf8, false)])
                 .with_metadata([("nonesuch.text".into(), "lines".into())].into()),

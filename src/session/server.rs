@@ -10,7 +10,6 @@ use super::statement::Session;
 use super::{Database, Options};
 use crate::cluster::{Client, Security, start_executor, start_scheduler};
 use crate::error::{Error, Result};
-use crate::faq::ReplanReason;
 use crate::physical::RemoteExecutors;
 use crate::settings::Settings;
 
@@ -67,9 +66,8 @@ impl Session {
         let shared = self.context.state_ref();
         let mut state = shared.write();
         state.config_mut().set_extension(Arc::new(RemoteExecutors(Box::new(client))));
-        // DataFusion's joins would run on the client, so no block in the class is tried on them.
         if let Some(settings) = state.config_mut().options_mut().extensions.get_mut::<Settings>() {
-            settings.setbacks.push(ReplanReason::JoinGrew);
+            settings.cluster = Some(scheduler.into());
         }
         Ok(())
     }

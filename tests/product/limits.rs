@@ -170,3 +170,37 @@ fn stacked_subqueries_do_not_multiply_the_buffers_of_text() {
     assert_eq!(batches.iter().map(|batch| batch.num_rows()).sum::<usize>(), 400);
     assert!(batches.iter().all(|batch| batch.column(0).as_string_view().data_buffers().len() <= 128));
 }
+
+#[test]
+fn nested_decompositions_do_not_multiply_without_bound() {
+    let database = Database::new().unwrap();
+    database.execute("CREATE TABLE t AS SELECT i AS x, i % 3 AS y FROM range(9) r(i)").unwrap();
+    let over = |source: &str| {
+        format!(
+            "SELECT a.x, b.y FROM {source} a, t b
+             WHERE a.x > 1 OR NOT EXISTS (SELECT 1 FROM t n WHERE n.x = a.y AND n.y = b.y)"
+        )
+    };
+    // Each level splits in two at its OR, so ten levels would make over a thousand blocks.
+    let mut source = "t".to_string();
+    for _ in 0..10 {
+        source = format!("(SELECT x, max(y) AS y FROM ({}) GROUP BY x)", over(&source));
+    }
+    let blocks = database.explain(&format!("SELECT count(*) FROM {source}"), &[]).unwrap().len();
+    assert!((10..1000).contains(&blocks), "{blocks} blocks");
+}
+
+#[test]
+fn a_negation_with_a_test_across_tables_pairs_only_the_rows_that_its_keys_match() {
+    let database = Database::new().unwrap();
+    database.execute("CREATE TABLE p AS SELECT i AS x FROM range(1000) r(i)").unwrap();
+    database.execute("CREATE TABLE q AS SELECT i AS k FROM range(3) r(i)").unwrap();
+    database.execute("CREATE TABLE s AS SELECT i AS k, i AS v FROM range(1000) r(i)").unwrap();
+    let sql = "SELECT count(*) FROM p, q WHERE NOT EXISTS (SELECT 1 FROM s WHERE s.k = q.k AND s.v * p.x = 76)";
+    assert_eq!(rows(&database, sql), ["2998"]);
+
+    // The loop join tests 3 rows of `s` against 1,000 of `p`, and finds 2 pairs. All of `s` would make a million.
+    let plan = rows(&database, &format!("EXPLAIN ANALYZE {sql}"));
+    let join = plan.iter().find(|line| line.contains("NestedLoopJoinExec")).unwrap();
+    assert_mentions(join, &["output_rows=2,"]);
+}

@@ -110,3 +110,25 @@ impl CsvOptions {
         ]
     }
 }
+
+/// The options travel to an executor as their settings, and the three fields that those cannot express.
+type Sent = (Vec<(String, String)>, Option<u8>, Option<usize>, Option<usize>);
+
+impl serde::Serialize for CsvOptions {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let settings = Self { delimiter: None, ..self.clone() }.values();
+        let settings = settings.into_iter().map(|(key, value, _)| (key.into(), value)).collect();
+        Sent::serialize(&(settings, self.delimiter, self.unit_rows, self.footer_rows), serializer)
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for CsvOptions {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (settings, delimiter, unit_rows, footer_rows) = Sent::deserialize(deserializer)?;
+        let mut options = Self::default();
+        for (key, value) in &settings {
+            options.set(key, value).map_err(serde::de::Error::custom)?;
+        }
+        Ok(Self { delimiter, unit_rows, footer_rows, ..options })
+    }
+}

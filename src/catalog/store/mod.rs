@@ -12,7 +12,7 @@ use std::time::UNIX_EPOCH;
 use bytes::Bytes;
 
 /// Tells whether a file has changed.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Stamp {
     pub bytes: u64,
     /// From its time, or its ETag.

@@ -1,4 +1,4 @@
-//! Spellings of `[NOT] EXISTS`, which become that before anything is lowered.
+//! Turns other spellings of `[NOT] EXISTS` into that, before anything is lowered.
 //!
 //! | Written | Becomes |
 //! |---|---|
@@ -9,17 +9,19 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::expr::{AggregateFunction, Exists, InSubquery};
 use datafusion::logical_expr::{
-    Aggregate, BinaryExpr, Distinct, Expr, Filter, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, Subquery, lit,
+    Aggregate, BinaryExpr, Distinct, Expr, Filter, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, Subquery,
+    lit,
 };
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion_common::{Result, ScalarValue};
+use datafusion_common::{Column, Result, ScalarValue};
 use itertools::Itertools;
 
 use super::except_all::except_all;
 use crate::compat::functions::RowIn;
-use crate::frontend::lowering::rejects_null;
+use crate::frontend::lowering::{can_fail, rejects_null};
 use crate::frontend::normalize::join_conditions;
 use crate::functions::implementation;
 use crate::logical::{
@@ -28,48 +30,61 @@ use crate::logical::{
 };
 
 pub fn canonicalize(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let has_subquery = |part: &Expr| matches!(part, Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_));
-    let respelled = plan.transform_up_with_subqueries(|node| {
-        let other = match &node {
+    let canonical = plan.transform_up_with_subqueries(|node| {
+        let replacement = match &node {
             LogicalPlan::Join(join) => except_all(join)?,
             LogicalPlan::Filter(having) => groups_without_a_match(having)?,
             _ => None,
         };
-        match other {
-            Some(other) => Ok(Transformed::yes(other)),
-            None if node_contains(&node, &has_subquery) => rewrite_expressions(node, &mut |expr, _| expression(expr)),
+        match replacement {
+            Some(replacement) => Ok(Transformed::yes(replacement)),
+            None if node_contains(&node, &is_subquery) => {
+                rewrite_expressions(node, &mut |expr, _| canonicalize_tests(expr))
+            }
             None => Ok(Transformed::no(node)),
         }
     });
-    Ok(respelled?.data)
+    Ok(canonical?.data)
 }
 
-fn expression(expr: Expr) -> Result<Transformed<Expr>> {
+fn is_subquery(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_))
+}
+
+/// Whether `expr` is `(x, y) IN (subquery)`. Its first argument is an EXISTS that only carries the subquery.
+fn is_row_in(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(call) if implementation::<RowIn>(call.func.inner().as_ref()).is_some())
+}
+
+fn canonicalize_tests(expr: Expr) -> Result<Transformed<Expr>> {
     expr.transform_down(|part| {
-        let is_row_in = matches!(&part, Expr::ScalarFunction(call) if implementation::<RowIn>(call.func.inner().as_ref()).is_some());
-        let other = if let Some(exists) = as_exists(&part)? { Some(over_each_side(&exists)?.unwrap_or(exists)) } else { over_each_side(&part)? };
-        // The EXISTS of a row's IN only carries its subquery.
-        let next = if is_row_in || other.is_some() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue };
-        Ok(Transformed::new(other.clone().unwrap_or(part), other.is_some(), next))
+        let replacement = match aggregate_as_exists(&part)? {
+            Some(exists) => Some(over_each_side(&exists)?.unwrap_or(exists)),
+            None => over_each_side(&part)?,
+        };
+        Ok(match replacement {
+            Some(replacement) => Transformed::new(replacement, true, TreeNodeRecursion::Jump),
+            None if is_row_in(&part) => Transformed::new(part, false, TreeNodeRecursion::Jump),
+            None => Transformed::no(part),
+        })
     })
 }
 
-fn without_casts(expr: &Expr) -> &Expr {
+/// Returns `expr` without its aliases, or the literal that it casts to BIGINT.
+fn unwrapped(expr: &Expr) -> &Expr {
     match expr {
-        Expr::Alias(alias) => without_casts(&alias.expr),
-        Expr::Cast(cast)
-            if *cast.field.data_type() == arrow::datatypes::DataType::Int64 && cast.expr.as_literal().is_some() =>
-        {
+        Expr::Alias(alias) => unwrapped(&alias.expr),
+        Expr::Cast(cast) if *cast.field.data_type() == DataType::Int64 && cast.expr.as_literal().is_some() => {
             &cast.expr
         }
         other => other,
     }
 }
 
-/// If `test` compares a count with a number, and only asks whether it is zero: the count, and the answer if it is.
+/// If `test` only asks whether a count is zero, returns the count and the value of `test` when it is.
 fn tests_for_zero(test: &Expr) -> Option<(&Expr, bool)> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = test else { return None };
-    let (count, op, number) = match (without_casts(left), without_casts(right)) {
+    let (count, op, number) = match (unwrapped(left), unwrapped(right)) {
         (count, Expr::Literal(ScalarValue::Int64(Some(number)), _)) => (count, *op, number),
         (Expr::Literal(ScalarValue::Int64(Some(number)), _), count) => (count, op.swap()?, number),
         _ => return None,
@@ -81,34 +96,40 @@ fn tests_for_zero(test: &Expr) -> Option<(&Expr, bool)> {
     }
 }
 
-/// The one aggregate of `node`, if it is one of `functions`, and the conditions for a row to count in it.
-fn counted_rows(node: &Aggregate, functions: &[&str]) -> Option<Vec<Expr>> {
+/// If the only aggregate of `node` is one of `functions`, returns the conditions under which a row counts in it.
+fn counting_conditions(node: &Aggregate, functions: &[&str]) -> Option<Vec<Expr>> {
     let Expr::AggregateFunction(AggregateFunction { func, params }) =
-        without_casts(node.aggr_expr.iter().exactly_one().ok()?)
+        unwrapped(node.aggr_expr.iter().exactly_one().ok()?)
     else {
         return None;
     };
     let may_be_null = params.args.iter().filter(|argument| argument.as_literal().is_none_or(ScalarValue::is_null));
-    // An argument that is computed could fail on rows that the other conditions exclude.
-    (functions.contains(&func.name()) && may_be_null.clone().all(|argument| argument.try_as_col().is_some()))
-        .then(|| may_be_null.cloned().map(Expr::is_not_null).chain(params.filter.as_deref().cloned()).collect())
+    let may_be_null = may_be_null.cloned().collect_vec();
+    let filter = params.filter.as_deref();
+
+    // In WHERE, an argument or a FILTER would also be evaluated on rows that the other conditions exclude.
+    let is_safe = may_be_null.iter().all(|argument| argument.try_as_col().is_some())
+        && !filter.is_some_and(|filter| can_fail(filter, node.input.schema()));
+    if !functions.contains(&func.name()) || !is_safe {
+        return None;
+    }
+    Some(may_be_null.into_iter().map(Expr::is_not_null).chain(filter.cloned()).collect())
 }
 
-/// `test` as an EXISTS, if it asks whether a correlated aggregate had any row.
-fn as_exists(test: &Expr) -> Result<Option<Expr>> {
+/// Returns `test` as an EXISTS, if it asks whether a correlated aggregate had any row.
+fn aggregate_as_exists(test: &Expr) -> Result<Option<Expr>> {
     let (value, negated, functions) = match test {
-        Expr::IsNull(value) | Expr::IsNotNull(value) => {
-            (value.as_ref(), matches!(test, Expr::IsNull(_)), &["min", "max"][..])
-        }
+        Expr::IsNull(value) => (value.as_ref(), true, &["min", "max"][..]),
+        Expr::IsNotNull(value) => (value.as_ref(), false, &["min", "max"][..]),
         _ if let Some((count, if_zero)) = tests_for_zero(test) => (count, if_zero, &["count"][..]),
         _ => return Ok(None),
     };
     if let Expr::ScalarSubquery(subquery) = value
-        && let LogicalPlan::Projection(shown) = subquery.subquery.as_ref()
-        && shown.expr.iter().all(|column| without_casts(column).try_as_col().is_some())
-        && let LogicalPlan::Aggregate(node) = shown.input.as_ref()
+        && let LogicalPlan::Projection(select) = subquery.subquery.as_ref()
+        && select.expr.iter().all(|column| unwrapped(column).try_as_col().is_some())
+        && let LogicalPlan::Aggregate(node) = select.input.as_ref()
         && node.group_expr.is_empty()
-        && let Some(conditions) = counted_rows(node, functions)
+        && let Some(conditions) = counting_conditions(node, functions)
         && !conditions.iter().any(|condition| contains(condition, &is_outer_reference))
         && any_node_with_subqueries(&node.input, &|node| node_contains(node, &is_outer_reference))
     {
@@ -118,7 +139,7 @@ fn as_exists(test: &Expr) -> Result<Option<Expr>> {
     Ok(None)
 }
 
-/// `test` of a correlated union, as one of each side.
+/// If `test` is an EXISTS or IN over a correlated union, returns the same test of each side, combined.
 fn over_each_side(test: &Expr) -> Result<Option<Expr>> {
     let (subquery, negated) = match test {
         _ if test.is_volatile() => return Ok(None),
@@ -126,48 +147,52 @@ fn over_each_side(test: &Expr) -> Result<Option<Expr>> {
             (subquery, *negated)
         }
         Expr::ScalarFunction(call)
-            if implementation::<RowIn>(call.func.inner().as_ref()).is_some()
+            if is_row_in(test)
                 && let Some(Expr::Exists(exists)) = call.args.first() =>
         {
             (&exists.subquery, false)
         }
         _ => return Ok(None),
     };
-    let sides = sides(&subquery.subquery)?;
-    let several = sides.len() > 1;
+    let sides = union_sides(&subquery.subquery)?;
+    if sides.len() < 2 {
+        return Ok(None);
+    }
+
     let of_side = |side: LogicalPlan| {
-        let (mut test, subquery) = (test.clone(), Subquery { subquery: Arc::new(side), ..subquery.clone() });
+        let subquery = Subquery { subquery: Arc::new(side), ..subquery.clone() };
+        let mut test = test.clone();
         match &mut test {
             Expr::Exists(exists) => exists.subquery = subquery,
             Expr::InSubquery(member) => member.subquery = subquery,
-            Expr::ScalarFunction(call) => call.args[0] = Expr::Exists(Exists::new(subquery, false)),
+            Expr::ScalarFunction(row_in) => row_in.args[0] = Expr::Exists(Exists::new(subquery, false)),
             _ => {}
         }
         test
     };
-    Ok(sides.into_iter().filter(|_| several).map(of_side).reduce(if negated { Expr::and } else { Expr::or }))
+    Ok(sides.into_iter().map(of_side).reduce(if negated { Expr::and } else { Expr::or }))
 }
 
-/// Plans that together have the distinct rows of `plan`: one for each side of a correlated union.
+/// Returns plans that together have the distinct rows of `plan`, one for each side of a correlated union in it.
 #[recursive::recursive]
-fn sides(plan: &LogicalPlan) -> Result<Vec<LogicalPlan>> {
+fn union_sides(plan: &LogicalPlan) -> Result<Vec<LogicalPlan>> {
     match plan {
         _ if node_contains(plan, &Expr::is_volatile_node) => Ok(vec![plan.clone()]),
         LogicalPlan::Union(union) if is_correlated(plan) && !is_volatile(plan) => {
             let renamed =
                 |side: &LogicalPlan| project(side.clone(), named_as(columns_of(side.schema()), plan.schema()));
-            union.inputs.iter().map(|side| sides(&renamed(side)?)).flatten_ok().collect()
+            union.inputs.iter().map(|side| union_sides(&renamed(side)?)).flatten_ok().collect()
         }
-        LogicalPlan::Distinct(Distinct::All(input)) => sides(input),
+        LogicalPlan::Distinct(Distinct::All(input)) => union_sides(input),
         LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
             let over = |side: LogicalPlan| map_inputs(plan.clone(), &mut |_| Ok(side.clone()));
-            sides(plan.inputs()[0])?.into_iter().map(over).collect()
+            union_sides(plan.inputs()[0])?.into_iter().map(over).collect()
         }
         _ => Ok(vec![plan.clone()]),
     }
 }
 
-/// `HAVING count(b.x) = 0` over a LEFT JOIN of `b`, if the keys settle which rows of `b` match.
+/// Rewrites `a LEFT JOIN b … GROUP BY … HAVING count(b.x) = 0` as the DISTINCT keys of an anti join.
 fn groups_without_a_match(having: &Filter) -> Result<Option<LogicalPlan>> {
     let LogicalPlan::Aggregate(node) = having.input.as_ref() else { return Ok(None) };
     let (join, filters) = match node.input.as_ref() {
@@ -177,40 +202,55 @@ fn groups_without_a_match(having: &Filter) -> Result<Option<LogicalPlan>> {
         }
         _ => return Ok(None),
     };
-    let (left, on, mut columns) = (join.left.schema(), join_conditions(join), columns_of(&node.schema));
-    let reads_left = |expr: &Expr| expr.column_refs().iter().all(|column| left.has_column(column));
-    let is_key =
-        |column: &&datafusion_common::Column| node.group_expr.iter().any(|key| key.try_as_col() == Some(column));
-    let is_float = |column: &&datafusion_common::Column| {
-        left.qualified_field_from_column(column).is_ok_and(|(_, field)| field.data_type().is_floating())
-    };
-    let mut matched_by = on.iter().flat_map(Expr::column_refs).filter(|column| left.has_column(column));
+    let Some(counted) = counting_conditions(node, &["count"]) else { return Ok(None) };
+
+    // HAVING must ask for a count of zero, and the count must be of matching rows of the right side alone.
+    let mut columns = columns_of(&node.schema);
     let is_zero =
         |test: &Expr| tests_for_zero(test).is_some_and(|(count, if_zero)| if_zero && Some(count) == columns.last());
-    let is_subquery = |part: &Expr| {
-        matches!(part, Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_))
-    };
-    let mut exprs = node.group_expr.iter().chain(&filters).chain(&on);
-    let Some(counted) = counted_rows(node, &["count"]) else { return Ok(None) };
-    if join.join_type != JoinType::Left
-        || node.group_expr.is_empty()
+    let counts_matches = counted.iter().any(|condition| rejects_null(condition, &|_| true))
+        && !counted.iter().flat_map(Expr::column_refs).any(|column| join.left.schema().has_column(column));
+    if !conjuncts(having.predicate.clone()).iter().any(is_zero)
+        || !counts_matches
         || node.group_expr.len() + 1 != columns.len()
-        || matches!(join.right.as_ref(), LogicalPlan::Subquery(_))
-        || matches!(join.right.as_ref(), LogicalPlan::SubqueryAlias(alias) if matches!(*alias.input, LogicalPlan::Subquery(_)))
-        || !conjuncts(having.predicate.clone()).iter().any(is_zero)
-        || exprs.any(|expr| expr.is_volatile() || matches!(expr, Expr::GroupingSet(_)) || contains(expr, &is_subquery))
-        || !node.group_expr.iter().chain(&filters).all(reads_left)
-        || !matched_by.all(|column| is_key(&column) && !is_float(&column))
-        || counted.iter().flat_map(Expr::column_refs).any(|column| left.has_column(column))
-        || !counted.iter().any(|condition| rejects_null(condition, &|_| true))
+        || !keys_decide_matches(&node.group_expr, &filters, join)
     {
         return Ok(None);
     }
+
+    let left = LogicalPlanBuilder::new(filter(join.left.as_ref().clone(), filters)?);
     let right = filter(join.right.as_ref().clone(), counted)?;
-    let unmatched = LogicalPlanBuilder::new(filter(join.left.as_ref().clone(), filters)?);
-    let unmatched = unmatched.join_on(right, JoinType::LeftAnti, on.into_iter().chain([lit(true)]))?.build()?;
+    let unmatched =
+        left.join_on(right, JoinType::LeftAnti, join_conditions(join).into_iter().chain([lit(true)]))?.build()?;
     let groups =
         LogicalPlanBuilder::new(project(unmatched, named_as(node.group_expr.clone(), &node.schema))?).distinct()?;
-    columns.splice(columns.len() - 1.., [lit(0i64)]);
+
+    // The count is now known, and the rest of HAVING is tested as before.
+    columns.pop();
+    columns.push(lit(0i64));
     filter(project(groups.build()?, named_as(columns, &node.schema))?, [having.predicate.clone()]).map(Some)
+}
+
+/// Whether `join` is a plain LEFT JOIN in which all left rows with the same `keys` match the same right rows. `filters`
+/// are the conditions of WHERE.
+fn keys_decide_matches(keys: &[Expr], filters: &[Expr], join: &Join) -> bool {
+    let (left, on) = (join.left.schema(), join_conditions(join));
+    let is_lateral = match join.right.as_ref() {
+        LogicalPlan::SubqueryAlias(alias) => matches!(*alias.input, LogicalPlan::Subquery(_)),
+        right => matches!(right, LogicalPlan::Subquery(_)),
+    };
+    let is_plain =
+        |expr: &Expr| !expr.is_volatile() && !matches!(expr, Expr::GroupingSet(_)) && !contains(expr, &is_subquery);
+    let reads_only_left = |expr: &Expr| expr.column_refs().iter().all(|column| left.has_column(column));
+    // The two zeros of a float are one key, but ON could tell them apart.
+    let is_exact_key = |column: &Column| {
+        keys.iter().any(|key| key.try_as_col() == Some(column))
+            && !left.qualified_field_from_column(column).is_ok_and(|(_, field)| field.data_type().is_floating())
+    };
+    join.join_type == JoinType::Left
+        && !is_lateral
+        && !keys.is_empty()
+        && keys.iter().chain(filters).chain(&on).all(is_plain)
+        && keys.iter().chain(filters).all(reads_only_left)
+        && on.iter().flat_map(Expr::column_refs).filter(|column| left.has_column(column)).all(is_exact_key)
 }

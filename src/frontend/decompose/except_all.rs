@@ -1,82 +1,126 @@
-//! `Q EXCEPT ALL R`, where `Q` is a join.
+//! Rewrites `Q EXCEPT ALL R`, where `Q` is a join.
 //!
-//! **Idea.** The rows of `Q` that `R` lacks stay, all of them: that is a negation. The others are no more than `R` has,
-//! so they can be counted on both sides, and each repeated by the difference. An aggregate takes that as a weight.
+//! **Idea.** The rows of `Q` that `R` lacks all stay, and that is a negation. The other distinct rows are no more than `R`
+//! has. So they can be counted on both sides, and each repeated by the difference of its counts. An aggregate above takes
+//! that difference as a weight, and does not repeat the row.
 //!
-//! **Cost.** `Q` is two blocks, and `R` is read three times.
+//! **Cost.** `Q` becomes two blocks, and `R` is read three times.
 
 use arrow::datatypes::DataType;
-use datafusion::functions_aggregate::{
-    count::count,
-    sum::{sum, sum_udaf},
-};
-use datafusion::functions_nested::expr_fn::range;
+use datafusion::functions_aggregate::count::count;
+use datafusion::functions_aggregate::sum::{sum, sum_udaf};
+use datafusion::functions_nested::range::range_udf;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, Join, JoinType, LogicalPlan, LogicalPlanBuilder, cast, ident, lit, when,
+    ColumnarValue, Expr, ExprSchemable, Join, JoinType, LogicalPlan, LogicalPlanBuilder, ScalarFunctionArgs, ScalarUDF,
+    ScalarUDFImpl, Signature, Volatility, cast, ident, lit, when,
 };
 use datafusion_common::{Column, NullEquality, Result, TableReference};
 
-use super::merge::PARTS;
-use super::question::{Question, numbered, union};
+use super::flat_query::{FlatQuery, numbered, union};
 use crate::frontend::lowering::may_join;
+use crate::functions::implementation;
 use crate::logical::{any_node_with_subqueries, columns_of, filter, is_correlated, is_repeatable, named_as, project};
 
+/// The column that says how many copies of a row are left.
 const COPIES: &str = "copies left";
+/// The column that numbers those copies.
 const COPY: &str = "copy left";
 
-/// `join` in that form, if it is DataFusion's plan for such an EXCEPT ALL.
+/// Returns the rewritten plan, if `join` is DataFusion's plan for such an EXCEPT ALL.
 pub fn except_all(join: &Join) -> Result<Option<LogicalPlan>> {
-    let (left, right) = (join.left.as_ref(), join.right.as_ref());
-    let width = left.schema().fields().len();
-    // The optimizer, which prunes scans, also makes null-safe anti joins.
-    let is_unsure = |node: &LogicalPlan| {
-        matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some()) || !is_repeatable(node)
-    };
-    if (join.join_type, join.null_equality, join.on.len()) != (JoinType::LeftAnti, NullEquality::NullEqualsNull, width)
-        || join.filter.is_some()
-        || !may_join(left, false)
-        || [left, right].iter().any(|side| is_correlated(side) || any_node_with_subqueries(side, &is_unsure))
-        || !join.on.iter().map(|(own, _)| own).eq(&columns_of(left.schema()))
-    {
+    if !is_except_all_after_join(join) {
         return Ok(None);
     }
-    // With a filter, a semi or anti join is not taken for a set operation again.
-    let against_right = |join_type| LogicalPlan::Join(Join { join_type, filter: Some(lit(true)), ..join.clone() });
+    let width = join.on.len();
     let names = numbered("column", width + 1);
+    let (columns, count_column) = (&names[..width], &names[width]);
+    // With a filter, a semi join or anti join is not taken for a set operation again.
+    let against_right = |join_type| LogicalPlan::Join(Join { join_type, filter: Some(lit(true)), ..join.clone() });
+
+    // Count each row that `R` has: positively in `Q`, and negatively in `R`.
     let counted = |plan: LogicalPlan, keys: Vec<Expr>, sign: i64| {
-        let keys = keys.into_iter().zip(&names).map(|(key, name)| key.alias(name));
+        let keys = keys.into_iter().zip(columns).map(|(key, name)| key.alias(name));
         let groups = LogicalPlanBuilder::new(plan).aggregate(keys, [count(lit(1i64)).alias(COPIES)])?;
-        groups.project(names[..width].iter().map(ident).chain([ident(COPIES) * lit(sign)]))?.build()
+        groups.project(columns.iter().map(ident).chain([ident(COPIES) * lit(sign)]))?.build()
     };
-    let (own, theirs): (Vec<_>, Vec<_>) = join.on.iter().cloned().unzip();
-    let both =
-        union(vec![counted(against_right(JoinType::LeftSemi), own, 1)?, counted(right.clone(), theirs, -1)?], &names)?;
-    let both = LogicalPlanBuilder::new(both).alias(TableReference::bare(PARTS))?;
-    let rows = both.aggregate(names[..width].iter().map(ident), [sum(ident(&names[width])).alias(COPIES)])?.build()?;
-    let each = range(lit(0i64), ident(COPIES), lit(1i64)).alias(COPY);
-    let columns = columns_of(rows.schema());
-    let rows = project(filter(rows, [ident(COPIES).gt(lit(0i64))])?, columns.iter().cloned().chain([each]))?;
-    let repeated = LogicalPlanBuilder::new(rows).unnest_column(Column::new_unqualified(COPY))?.build()?;
-    let all = union(vec![against_right(JoinType::LeftAnti), repeated], &names[..width])?;
+    let (left_keys, right_keys): (Vec<_>, Vec<_>) = join.on.iter().cloned().unzip();
+    let in_left = counted(against_right(JoinType::LeftSemi), left_keys, 1)?;
+    let in_right = counted(join.right.as_ref().clone(), right_keys, -1)?;
+    let counts =
+        LogicalPlanBuilder::new(union(vec![in_left, in_right], &names)?).alias(TableReference::bare("parts"))?;
+    let counts = counts.aggregate(columns.iter().map(ident), [sum(ident(count_column)).alias(COPIES)])?.build()?;
+
+    // Repeat each row as often as copies of it are left.
+    let copy_numbers = ScalarUDF::new_from_impl(CopyNumbers(Signature::any(1, Volatility::Immutable)));
+    let with_numbers =
+        columns_of(counts.schema()).into_iter().chain([copy_numbers.call(vec![ident(COPIES)]).alias(COPY)]);
+    let left_over = project(filter(counts, [ident(COPIES).gt(lit(0i64))])?, with_numbers)?;
+    let repeated = LogicalPlanBuilder::new(left_over).unnest_column(Column::new_unqualified(COPY))?.build()?;
+
+    let all = union(vec![against_right(JoinType::LeftAnti), repeated], columns)?;
     let columns = named_as(columns_of(all.schema()), &join.schema);
     project(all, columns).map(Some)
 }
 
-/// If `plan` repeats rows for an EXCEPT ALL: each of them once, and its column with the number of copies.
-pub fn as_copies(plan: &LogicalPlan) -> Option<(&LogicalPlan, &'static str)> {
-    let LogicalPlan::Unnest(unnest) = plan else { return None };
-    (unnest.exec_columns == [Column::new_unqualified(COPY)]).then(|| (unnest.input.as_ref(), COPIES))
+/// Whether `join` is a null-safe anti join on all the columns of a join, and both its sides can be read several times.
+fn is_except_all_after_join(join: &Join) -> bool {
+    // The optimizer also makes null-safe anti joins. A scan that has been pruned shows that it has run.
+    let is_pruned = |node: &LogicalPlan| matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some());
+    let is_suitable = |side: &LogicalPlan| {
+        !is_correlated(side) && !any_node_with_subqueries(side, &|node| is_pruned(node) || !is_repeatable(node))
+    };
+    join.join_type == JoinType::LeftAnti
+        && join.null_equality == NullEquality::NullEqualsNull
+        && join.filter.is_none()
+        && join.on.iter().map(|(left, _)| left).eq(&columns_of(join.left.schema()))
+        && may_join(&join.left, false)
+        && is_suitable(&join.left)
+        && is_suitable(&join.right)
 }
 
-/// The aggregates of `question` if each row stood for `copies` of itself; none if one cannot be weighted.
-pub fn weighted(question: &Question, copies: &Expr) -> Result<Option<Vec<Expr>>> {
+/// `range(copies)`, as a function that SQL cannot call. [`as_copies`] knows the repeated rows of an EXCEPT ALL by it.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct CopyNumbers(Signature);
+
+impl ScalarUDFImpl for CopyNumbers {
+    fn name(&self) -> &str {
+        "copy_numbers"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0
+    }
+
+    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
+        range_udf().return_type(arguments)
+    }
+
+    fn invoke_with_args(&self, arguments: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        range_udf().inner().invoke_with_args(arguments)
+    }
+}
+
+/// If `plan` repeats rows for an EXCEPT ALL, returns a plan with each of them once, and its column with the number of copies.
+pub fn as_copies(plan: &LogicalPlan) -> Option<(&LogicalPlan, &str)> {
+    let LogicalPlan::Unnest(unnest) = plan else { return None };
+    let LogicalPlan::Projection(rows) = unnest.input.as_ref() else { return None };
+    let Expr::Alias(alias) = rows.expr.last()? else { return None };
+    let Expr::ScalarFunction(call) = alias.expr.as_ref() else { return None };
+    implementation::<CopyNumbers>(call.func.inner().as_ref())?;
+    let copies = call.args[0].try_as_col().filter(|copies| rows.schema.has_column(copies))?;
+    Some((&unnest.input, &copies.name))
+}
+
+/// Returns the aggregates of `query` as they are if each row stands for `copies` of itself, if all can take a weight.
+pub fn weighted(query: &FlatQuery, copies: &Expr) -> Result<Option<Vec<Expr>>> {
     let weighted = |aggregate: &Expr| {
         let Expr::AggregateFunction(call) = aggregate else { return Ok(None) };
         let value = match (call.func.name(), &call.params.args[..]) {
             ("min" | "max" | "bool_or" | "bool_and", _) => return Ok(Some(aggregate.clone())),
             ("count", [counted]) => when(counted.clone().is_not_null(), copies.clone()).end()?,
-            ("sum", [value]) => match value.get_type(question.schema.as_ref())? {
+            // The sum of a part is taken in a wide decimal by now, so the product of a BIGINT cannot overflow.
+            ("sum", [value]) => match value.get_type(query.schema.as_ref())? {
                 DataType::Decimal128(..) => value.clone() * cast(copies.clone(), DataType::Decimal128(20, 0)),
                 number if number.is_integer() || number.is_floating() => value.clone() * cast(copies.clone(), number),
                 _ => return Ok(None),
@@ -87,5 +131,5 @@ pub fn weighted(question: &Question, copies: &Expr) -> Result<Option<Vec<Expr>>>
             AggregateFunction::new_udf(sum_udaf(), vec![value], false, call.params.filter.clone(), Vec::new(), None);
         Ok(Some(Expr::AggregateFunction(call)))
     };
-    question.aggregates.iter().flatten().map(weighted).collect()
+    query.aggregates.iter().flatten().map(weighted).collect()
 }

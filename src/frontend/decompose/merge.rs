@@ -1,168 +1,161 @@
-//! An aggregate over all rows, from aggregates over disjoint parts of them or over finer groups.
+//! Computes a query from disjoint parts of its rows, or from finer groups.
 //!
-//! | Aggregate | Each part gives | Merged by |
-//! |---|---|---|
-//! | COUNT, SUM | the same | SUM |
-//! | MIN, MAX, BOOL_OR, BOOL_AND | the same | the same |
-//! | AVG | SUM and COUNT | the quotient of their sums |
-//! | variance and its kin | the count, means and co-moments | [`Moments::merged`] |
-//! | one with DISTINCT | its argument, as one more key | the same |
+//! Rows that are not aggregated are concatenated. Aggregates are merged by [`AggregateMerge`], but for those with DISTINCT: their
+//! argument becomes one more key of the parts, and the aggregate then runs over that key.
 
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_aggregate::{all_default_aggregate_functions, bool_and_or, count, sum};
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
     Aggregate, AggregateUDF, Expr, ExprSchemable, GroupingSet, LogicalPlan, LogicalPlanBuilder, cast, ident, lit,
 };
-use datafusion_common::{Result, TableReference};
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{DFSchema, Result, TableReference, internal_datafusion_err};
 use itertools::Itertools;
-use nonesuch_engine::semiring::{Moments, Statistic};
 
-use super::question::{Parts, Question, numbered, union};
-use crate::frontend::lowering::{distinct_argument, is_distinct};
-use crate::functions::merged_statistic;
-use crate::logical::{columns_of, is_local, place_in, project, replace};
-
-/// The name of parts that have no more groups than their merge.
-pub const PARTS: &str = "parts";
+use super::flat_query::{FlatQuery, Parts, numbered, union};
+use crate::faq::{AggregateMerge, Mergeable};
+use crate::frontend::lowering::{can_fail, distinct_argument, is_distinct};
+use crate::logical::{columns_of, is_local, place_in, project};
 
 /// What the parts are grouped by.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Grain {
-    /// The keys of the whole.
+    /// The keys of the whole query.
     Same,
-    /// What each key reads of each table.
+    /// What those keys read of each table. For the key `a.x + b.y` that is `a.x` and `b.y`.
     OneTable,
 }
 
-/// Whether `plan` merges parts, and so gives about as many rows as it reads.
-pub fn is_merge(plan: &LogicalPlan) -> bool {
-    matches!(plan, LogicalPlan::Aggregate(node)
-        if matches!(node.input.as_ref(), LogicalPlan::SubqueryAlias(input) if input.alias.table() == PARTS))
-}
-
-/// The way from the parts to the whole. A part's columns are `key 0`, … and `part 0`, …; the merged ones are `total 0`, ….
+/// The way from the parts of a query to its result.
 #[derive(Default)]
 pub struct Merge {
-    part_keys: Vec<Expr>,
-    part_aggregates: Vec<Expr>,
-    /// None if rows are listed, and need no merging.
+    part: PartColumns,
+    /// The query's keys, over the columns of the parts. It is `None` if the query has no groups.
     keys: Option<Vec<Expr>>,
     sets: Option<Vec<Vec<usize>>>,
-    is_finer: bool,
-    totals: Vec<Expr>,
-    /// Each aggregate of the whole, and its type.
-    results: Vec<(Expr, DataType)>,
+    totals: AggregateMerge,
+    /// The query's aggregates, over the totals.
+    results: Vec<Expr>,
 }
 
-/// What a part of `question` must answer, and their merge; none if some aggregate cannot be merged.
-pub fn partial(question: &Question, grain: Grain) -> Result<Option<(Question, Merge)>> {
-    let mut merge = Merge { sets: question.sets.clone(), ..Merge::default() };
-    let Some(aggregates) = &question.aggregates else { return Ok(Some((question.clone(), merge))) };
-    let mut keys = Vec::new();
-    for key in &question.keys {
-        let is_whole = |part: &Expr| grain == Grain::Same || is_local(part) && part.any_column_refs();
-        keys.push(replace(key.clone(), |part| Ok(is_whole(part).then(|| merge.key(part))))?);
-    }
-    let own_keys = merge.part_keys.len();
+/// What each part computes. In the union of the parts, these columns are named `key 0`, … and `part 0`, ….
+#[derive(Default)]
+struct PartColumns {
+    keys: Vec<Expr>,
+    aggregates: Vec<Expr>,
+}
+
+/// Returns the query that each part of `query` must answer on its rows, and their merge. Returns `None` if some
+/// aggregate cannot be merged.
+pub fn partial(query: &FlatQuery, grain: Grain) -> Result<Option<(FlatQuery, Merge)>> {
+    let mut merge = Merge { sets: query.sets.clone(), ..Merge::default() };
+    let Some(aggregates) = &query.aggregates else { return Ok(Some((query.clone(), merge))) };
+
+    let part_key = |key: &Expr| match grain {
+        Grain::Same => Ok(merge.part.key(key)),
+        Grain::OneTable => merge.part.keys_by_table(key.clone(), false, &query.schema),
+    };
+    merge.keys = Some(query.keys.iter().map(part_key).try_collect()?);
     for aggregate in aggregates {
-        let Expr::AggregateFunction(call) = aggregate else { return Ok(None) };
-        let Some(result) = merge.result(call, question)? else { return Ok(None) };
-        merge.results.push((result, aggregate.get_type(question.schema.as_ref())?));
+        let Some(result) = merge.result(aggregate, &query.schema)? else { return Ok(None) };
+        merge.results.push(result);
     }
-    merge.is_finer = grain == Grain::OneTable || merge.part_keys.len() > own_keys;
-    // The lowering would see through groups that have no aggregate, and undo this.
-    if merge.part_aggregates.is_empty() && (merge.is_finer || merge.sets.is_some()) {
-        merge.part_aggregates.push(bool_and_or::bool_or(lit(true)));
+
+    // Lowering would see through finer groups that have no aggregate, and so undo the decomposition.
+    let is_finer = grain == Grain::OneTable || merge.sets.is_some() || !aggregates.is_empty();
+    if merge.part.aggregates.is_empty() && is_finer {
+        merge.part.aggregates.push(bool_and_or::bool_or(lit(true)));
     }
-    merge.keys = Some(keys);
-    let (keys, aggregates) = (merge.part_keys.clone(), Some(merge.part_aggregates.clone()));
-    Ok(Some((Question { keys, aggregates, sets: None, ..question.clone() }, merge)))
+    let (keys, aggregates) = (merge.part.keys.clone(), Some(merge.part.aggregates.clone()));
+    Ok(Some((FlatQuery { keys, aggregates, sets: None, ..query.clone() }, merge)))
+}
+
+impl PartColumns {
+    /// Groups the parts by `expr` too, and returns its column.
+    fn key(&mut self, expr: &Expr) -> Expr {
+        ident(format!("key {}", place_in(&mut self.keys, expr)))
+    }
+
+    /// Groups the parts by the largest subexpressions of `expr` that read one table, and returns `expr` over their columns.
+    ///
+    /// A part evaluates its keys on all its rows. So in `CASE WHEN a.d <> 0 THEN 10 / a.d ELSE b.j END`, where the
+    /// division `is_guarded`, the key is `a.d` and the division stays behind its guard.
+    #[recursive::recursive]
+    fn keys_by_table(&mut self, expr: Expr, is_guarded: bool, schema: &DFSchema) -> Result<Expr> {
+        if is_local(&expr) && expr.any_column_refs() && !(is_guarded && can_fail(&expr, schema)) {
+            return Ok(self.key(&expr));
+        }
+        // CASE, COALESCE, AND and OR always evaluate their first operand.
+        let guards_others = expr.short_circuits();
+        let mut operand_is_guarded = is_guarded;
+        let over_keys = expr.map_children(|operand| {
+            let operand = self.keys_by_table(operand, operand_is_guarded, schema)?;
+            operand_is_guarded |= guards_others;
+            Ok(Transformed::yes(operand))
+        });
+        Ok(over_keys?.data)
+    }
+
+    /// Has the parts compute `function` over the arguments and the FILTER of `call`. Returns its column as a `data_type`.
+    fn aggregate(
+        &mut self,
+        function: Mergeable,
+        data_type: DataType,
+        call: &AggregateFunction,
+        schema: &DFSchema,
+    ) -> Result<Expr> {
+        let arguments = &call.params.args;
+        let (function, arguments) = match function {
+            Mergeable::Count => (count::count_udaf(), arguments.clone()),
+            // The sum of a wider type is wider too, so a part cannot overflow where the whole does not.
+            Mergeable::Sum => (sum::sum_udaf(), vec![arguments[0].clone().cast_to(&data_type, schema)?]),
+            Mergeable::Statistic(moment) => {
+                let pair = vec![arguments[0].clone(), arguments[arguments.len() - 1].clone()];
+                (builtin_aggregate(moment.name())?, pair)
+            }
+            _ => (Arc::clone(&call.func), arguments.clone()),
+        };
+        let partial =
+            AggregateFunction::new_udf(function, arguments, false, call.params.filter.clone(), Vec::new(), None);
+        let partial = Expr::AggregateFunction(partial);
+        let column = ident(format!("part {}", place_in(&mut self.aggregates, &partial)));
+        Ok(if partial.get_type(schema)? == data_type { column } else { cast(column, data_type) })
+    }
+}
+
+fn builtin_aggregate(name: &str) -> Result<Arc<AggregateUDF>> {
+    let found = all_default_aggregate_functions().into_iter().find(|function| function.name() == name);
+    found.ok_or_else(|| internal_datafusion_err!("DataFusion has no aggregate {name}"))
 }
 
 impl Merge {
-    fn key(&mut self, expr: &Expr) -> Expr {
-        ident(format!("key {}", place_in(&mut self.part_keys, expr)))
+    /// Returns `aggregate` as an expression over the totals, if it can be merged.
+    fn result(&mut self, aggregate: &Expr, schema: &DFSchema) -> Result<Option<Expr>> {
+        let Expr::AggregateFunction(call) = aggregate else { return Ok(None) };
+        let Some(first_argument) = call.params.args.first() else { return Ok(None) };
+
+        if is_distinct(call) {
+            let ("count" | "sum" | "avg", Some(argument)) = (call.func.name(), distinct_argument(call, schema)) else {
+                return Ok(None);
+            };
+            let values = vec![cast(self.part.key(&argument), first_argument.get_type(schema)?)];
+            let over_key = AggregateFunction::new_udf(Arc::clone(&call.func), values, true, None, Vec::new(), None);
+            return Ok(Some(self.totals.add(Expr::AggregateFunction(over_key))));
+        }
+
+        let data_type = aggregate.get_type(schema)?;
+        let Some(function) = Mergeable::named(call.func.name(), &data_type) else { return Ok(None) };
+        let name = aggregate.human_display().to_string();
+        let mut add_partial = |partial, partial_type| self.part.aggregate(partial, partial_type, call, schema);
+        self.totals.merge(function, &name, &data_type, &mut add_partial).map(Some)
     }
 
-    /// `function` of `arguments` in each part, under the FILTER of `call`.
-    fn part(&mut self, function: Arc<AggregateUDF>, arguments: &[Expr], call: &AggregateFunction) -> Expr {
-        let call = AggregateFunction::new_udf(
-            function,
-            arguments.to_vec(),
-            false,
-            call.params.filter.clone(),
-            Vec::new(),
-            None,
-        );
-        ident(format!("part {}", place_in(&mut self.part_aggregates, &Expr::AggregateFunction(call))))
-    }
-
-    fn total(&mut self, aggregate: &Expr) -> Expr {
-        ident(format!("total {}", place_in(&mut self.totals, aggregate)))
-    }
-
-    fn summed(&mut self, function: Arc<AggregateUDF>, call: &AggregateFunction) -> Expr {
-        let part = self.part(function, &call.params.args, call);
-        self.total(&sum::sum(part))
-    }
-
-    fn result(&mut self, call: &AggregateFunction, question: &Question) -> Result<Option<Expr>> {
-        let (function, arguments, schema) = (Arc::clone(&call.func), &call.params.args, question.schema.as_ref());
-        let Some(argument_type) = arguments.first().map(|first| first.get_type(schema)).transpose()? else {
-            return Ok(None);
-        };
-        Ok(Some(match call.func.name() {
-            "count" | "sum" | "avg" if is_distinct(call) => {
-                let Some(argument) = distinct_argument(call, schema) else { return Ok(None) };
-                let values = vec![cast(self.key(&argument), argument_type)];
-                self.total(&Expr::AggregateFunction(AggregateFunction::new_udf(
-                    function,
-                    values,
-                    true,
-                    None,
-                    Vec::new(),
-                    None,
-                )))
-            }
-            _ if is_distinct(call) => return Ok(None),
-            "count" => coalesce(vec![self.summed(function, call), lit(0i64)]),
-            "sum" => self.summed(function, call),
-            "min" | "max" | "bool_or" | "bool_and" => {
-                let part = self.part(Arc::clone(&function), arguments, call);
-                self.total(&function.call(vec![part]))
-            }
-            "avg" => {
-                // A decimal quotient has four more digits than its dividend, as AVG has.
-                let divisor = match argument_type {
-                    DataType::Float64 => DataType::Float64,
-                    DataType::Decimal128(..) => DataType::Decimal128(20, 0),
-                    _ => return Ok(None),
-                };
-                self.summed(sum::sum_udaf(), call) / cast(self.summed(count::count_udaf(), call), divisor)
-            }
-            name if let Some(statistic) = Statistic::named(name) => {
-                let (pair, all) = (
-                    [&arguments[0], &arguments[arguments.len() - 1]].map(Expr::clone),
-                    all_default_aggregate_functions(),
-                );
-                let functions =
-                    Moments::PARTS.iter().filter_map(|part| all.iter().find(|function| function.name() == *part));
-                let parts = functions
-                    .map(|function| cast(self.part(Arc::clone(function), &pair, call), DataType::Float64))
-                    .collect();
-                self.total(&merged_statistic(statistic).call(parts))
-            }
-            _ => return Ok(None),
-        }))
-    }
-
-    /// `parts` are what [`partial`] asked for, each of some of the rows.
-    pub fn of(self, parts: Vec<Question>) -> Result<Parts> {
-        let plans = parts.iter().map(Question::to_plan).try_collect()?;
+    /// Returns the decomposition into `parts`, each of which is what [`partial`] returned, on some of the rows.
+    pub fn of(self, parts: Vec<FlatQuery>) -> Result<Parts> {
+        let plans = parts.iter().map(FlatQuery::to_plan).try_collect()?;
         Ok(Parts { plans, combine: Box::new(|plans| self.combine(plans)) })
     }
 
@@ -171,25 +164,28 @@ impl Merge {
             let names = numbered("column", plans[0].schema().fields().len());
             return union(plans, &names);
         };
-        let names = [numbered("key", self.part_keys.len()), numbered("part", self.part_aggregates.len())].concat();
-        let (parts, groups) = (union(plans, &names)?, numbered("group", keys.len()));
-        let keys = keys.into_iter().zip(&groups).map(|(key, name)| key.alias(name));
-        let input = LogicalPlanBuilder::new(project(parts, keys.chain(names.iter().map(ident)))?);
-        let input = input.alias(TableReference::bare(if self.is_finer { "finer groups" } else { PARTS }))?.build()?;
 
-        let mut groups = columns_of(input.schema())[..groups.len()].to_vec();
+        // The union of the parts, with the query's own keys in front.
+        let key_count = keys.len();
+        let names = [numbered("key", self.part.keys.len()), numbered("part", self.part.aggregates.len())].concat();
+        let keys = keys.into_iter().zip(numbered("group", key_count)).map(|(key, name)| key.alias(name));
+        let parts = project(union(plans, &names)?, keys.chain(names.iter().map(ident)))?;
+        let parts = LogicalPlanBuilder::new(parts).alias(TableReference::bare("parts"))?.build()?;
+
+        // The totals of each group.
+        let mut groups = columns_of(parts.schema())[..key_count].to_vec();
         if let Some(sets) = self.sets {
             let sets = sets.iter().map(|set| set.iter().map(|&key| groups[key].clone()).collect()).collect();
             groups = vec![Expr::GroupingSet(GroupingSet::GroupingSets(sets))];
         }
-        let totals =
-            self.totals.iter().zip(numbered("total", self.totals.len())).map(|(total, name)| total.clone().alias(name));
-        let merged = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(input), groups, totals.collect())?);
-        let mut columns = columns_of(merged.schema());
-        columns.truncate(columns.len() - self.totals.len());
-        for ((result, data_type), number) in self.results.into_iter().zip(0..) {
-            columns.push(result.cast_to(&data_type, merged.schema())?.alias(format!("result {number}")));
-        }
-        project(merged, columns)
+        let totals = self.totals.into_aggregates();
+        let total_count = totals.len();
+        let merged = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(parts), groups, totals)?);
+
+        // The results in place of the totals.
+        let keys = columns_of(merged.schema()).into_iter().dropping_back(total_count);
+        let results =
+            self.results.into_iter().enumerate().map(|(number, result)| result.alias(format!("result {number}")));
+        project(merged, keys.chain(results))
     }
 }

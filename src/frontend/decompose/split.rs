@@ -1,13 +1,12 @@
-//! Disjoint parts of a question's rows, each of which is a step nearer to the class.
+//! Splits the rows of a join into disjoint parts, each of which is a step nearer to the linear class.
 //!
-//! | Obstacle | Parts |
-//! |---|---|
-//! | a table that is a UNION ALL of joins | one for each side |
-//! | an OR across tables | where its first side holds; where it does not and another does |
-//! | a LEFT JOIN that is no negative factor | the rows that match; those that do not |
-//! | an EXISTS or a comparison across tables, inside an expression | where it is true; false; unknown |
+//! | Rule | Obstacle | Parts |
+//! |---|---|---|
+//! | [`by_table`] | a table that is a UNION ALL of joins | one for each side |
+//! | [`by_condition`] | an OR across tables | where its first side holds; where it does not and another does |
+//! | [`by_outer_join`] | a LEFT JOIN that cannot be an atom | the rows that have a match; those that have none |
+//! | [`by_test`] | an EXISTS or a comparison across tables, inside an expression | where it is true; false; unknown |
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, SubqueryAlias, lit};
@@ -16,187 +15,230 @@ use datafusion_common::{Result, ScalarValue, TableReference};
 use itertools::Itertools;
 
 use super::except_all::{as_copies, weighted};
-use super::question::Question;
-use crate::frontend::lowering::{Comparison, JoinId, Table, cannot_fail, hoisted, may_join, unmatched};
-use crate::logical::{Kind, as_call};
+use super::flat_query::FlatQuery;
+use crate::frontend::lowering::{JoinPredicate, OuterJoins, Table, hoisted, is_plain_test, keep_unmatched, may_join};
 use crate::logical::{
-    any_node, columns_of, conjuncts, disjuncts, is_local, named_as, project, push_not, qualified, replace, tables_of,
+    Kind, any_node, as_call, columns_of, conjuncts, disjuncts, is_local, named_as, project, push_not, qualified,
+    replace, tables_of,
 };
 
-pub fn split(question: &Question, opaque: &BTreeSet<JoinId>) -> Result<Option<Vec<Question>>> {
-    if let Some(parts) = by_table(question)? {
+/// Returns queries that together have each row of the given one once, or `None` if the rule does not apply.
+type Split = fn(&FlatQuery, &OuterJoins) -> Result<Option<Vec<FlatQuery>>>;
+
+/// The rules whose parts each read every table again. The first that applies is taken.
+const SPLITS: [Split; 3] = [by_condition, by_outer_join, by_test];
+
+pub fn split(query: &FlatQuery, outer_joins: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
+    if let Some(parts) = by_table(query)? {
         return Ok(Some(parts));
     }
-    if !question.is_repeatable()? {
+    if !query.is_repeatable()? {
         return Ok(None);
     }
-    match by_condition(question)? {
-        None => by_outer_join(question, opaque)?.map_or_else(|| by_test(question), |parts| Ok(Some(parts))),
-        parts => Ok(parts),
-    }
+    SPLITS.iter().find_map(|split| split(query, outer_joins).transpose()).transpose()
 }
 
-/// The sides of `plan`, if it is a union with a join in some side.
+/// Returns the sides of `plan`, if it is a union with a join or repeated rows in some side.
 fn joined_sides(plan: &LogicalPlan) -> Option<&[Arc<LogicalPlan>]> {
     let LogicalPlan::Union(union) = plan else { return None };
-    union
-        .inputs
-        .iter()
-        .any(|side| may_join(side, false) || any_node(side, &|node| as_copies(node).is_some()))
-        .then_some(&union.inputs)
+    let may_be_large =
+        |side: &Arc<LogicalPlan>| may_join(side, false) || any_node(side, &|node| as_copies(node).is_some());
+    if union.inputs.iter().any(may_be_large) { Some(&union.inputs) } else { None }
 }
 
-/// Whether `plan` aggregates a table that would be listed, and need not be.
+/// Whether `plan` aggregates a table that would be enumerated, and that [`by_table`] can take apart.
 pub fn hides_parts(plan: &LogicalPlan) -> Result<bool> {
     let has_parts = |source: &LogicalPlan| joined_sides(source).is_some() || as_copies(source).is_some();
     if !matches!(plan, LogicalPlan::Aggregate(_) | LogicalPlan::Distinct(_)) || !any_node(plan, &has_parts) {
         return Ok(false);
     }
-    let Some(question) = Question::of(plan)? else { return Ok(false) };
-    let mut required = question.body.tables.iter().filter(|table| table.optional.is_none());
-    let can_weigh = || weighted(&question, &lit(1i64)).is_ok_and(|aggregates| aggregates.is_some());
-    Ok(required.any(|table| joined_sides(&table.source).is_some() || as_copies(&table.source).is_some() && can_weigh()))
+    let Some(query) = FlatQuery::of(plan)? else { return Ok(false) };
+    let takes_weights = || weighted(&query, &lit(1i64)).is_ok_and(|aggregates| aggregates.is_some());
+    let mut required = query.body.tables.iter().filter(|table| table.optional.is_none());
+    Ok(required
+        .any(|table| joined_sides(&table.source).is_some() || as_copies(&table.source).is_some() && takes_weights()))
 }
 
-fn by_table(question: &Question) -> Result<Option<Vec<Question>>> {
-    let with_source = |position: usize, source: LogicalPlan| {
-        let mut part = question.clone();
-        let Table { alias, source: own, plan, .. } = &mut part.body.tables[position];
-        *plan = LogicalPlan::SubqueryAlias(SubqueryAlias::try_new(
-            Arc::new(source.clone()),
-            TableReference::bare(alias.as_str()),
-        )?);
-        *own = source;
-        Ok(part)
-    };
-    let required = question.body.tables.iter().enumerate().filter(|(_, table)| table.optional.is_none());
-    for (position, table) in required.filter(|_| question.aggregates.is_some()) {
+/// Aggregates each side of a UNION ALL on its own. Rows that an EXCEPT ALL repeats are aggregated once, with a weight.
+fn by_table(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
+    if query.aggregates.is_none() {
+        return Ok(None);
+    }
+    for (position, table) in query.body.tables.iter().enumerate().filter(|(_, table)| table.optional.is_none()) {
         if let Some((rows, copies)) = as_copies(&table.source)
-            && let Some(aggregates) = weighted(question, &Expr::Column(qualified(&table.alias, copies)))?
+            && let Some(aggregates) = weighted(query, &Expr::Column(qualified(&table.alias, copies)))?
         {
-            return Ok(Some(vec![Question { aggregates: Some(aggregates), ..with_source(position, rows.clone())? }]));
+            let part = with_source(query, position, rows.clone())?;
+            return Ok(Some(vec![FlatQuery { aggregates: Some(aggregates), ..part }]));
         }
+
+        let reads_nothing_else = query.body.tables.len() == 1 && query.body.conditions.is_empty();
         if let Some(sides) = joined_sides(&table.source)
-            && (question.body.tables.len() == 1 && question.body.conditions.is_empty() || question.is_repeatable()?)
+            && (reads_nothing_else || query.is_repeatable()?)
         {
-            let renamed =
-                |side: &LogicalPlan| project(side.clone(), named_as(columns_of(side.schema()), table.source.schema()));
-            return sides.iter().map(|side| with_source(position, renamed(side)?)).collect::<Result<_>>().map(Some);
+            let mut parts = Vec::new();
+            for side in sides {
+                let renamed =
+                    project(side.as_ref().clone(), named_as(columns_of(side.schema()), table.source.schema()))?;
+                parts.push(with_source(query, position, renamed)?);
+            }
+            return Ok(Some(parts));
         }
     }
     Ok(None)
 }
 
-/// `question` on the rows that also pass `conditions`.
-fn only_where(mut question: Question, conditions: impl IntoIterator<Item = Expr>) -> Question {
-    question.body.conditions.extend(conditions.into_iter().flat_map(conjuncts));
-    question
+/// Returns `query` with `source` as the rows of its table at `position`.
+fn with_source(query: &FlatQuery, position: usize, source: LogicalPlan) -> Result<FlatQuery> {
+    let mut part = query.clone();
+    let table = &mut part.body.tables[position];
+    let alias = TableReference::bare(table.alias.as_str());
+    table.plan = LogicalPlan::SubqueryAlias(SubqueryAlias::try_new(Arc::new(source.clone()), alias)?);
+    table.source = source;
+    Ok(part)
 }
 
-/// Whether `condition` is an EXISTS or its negation; if so, the EXISTS.
+/// Returns `query` on the rows that also pass `conditions`.
+fn only_where(mut query: FlatQuery, conditions: impl IntoIterator<Item = Expr>) -> FlatQuery {
+    query.body.conditions.extend(conditions.into_iter().flat_map(conjuncts));
+    query
+}
+
+/// Returns the EXISTS in `condition`, if that is an EXISTS or a NOT EXISTS.
 fn as_exists(condition: &Expr) -> Option<&Expr> {
     let inner = if let Expr::Not(inner) = condition { inner } else { condition };
-    as_call(inner).filter(|call| call.subquery.kind == Kind::Exists).map(|_| inner)
+    if as_call(inner)?.subquery.kind == Kind::Exists { Some(inner) } else { None }
 }
 
-fn by_condition(question: &Question) -> Result<Option<Vec<Question>>> {
-    for (position, condition) in
-        question.body.conditions.iter().enumerate().filter(|(_, condition)| !is_local(condition))
+/// Splits an OR across tables. It also moves a test across outer tables out of an EXISTS, which may give a new OR.
+fn by_condition(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
+    for (position, condition) in query.body.conditions.iter().enumerate().filter(|(_, condition)| !is_local(condition))
     {
-        let instead = |conditions: Vec<Expr>| {
-            let mut part = question.clone();
+        let replaced_by = |conditions: Vec<Expr>| {
+            let mut part = query.clone();
             part.body.conditions.remove(position);
             only_where(part, conditions)
         };
         if let Expr::BinaryExpr(BinaryExpr { op: Operator::Or, .. }) = condition {
-            let mut sides = disjuncts(condition.clone());
-            sides.sort_by_key(|side| !is_local(side));
-            // The sides that read the same one table are tested together.
-            let first = sides.remove(0);
-            let (table, is_filter) = (tables_of(&first).into_iter().map(String::from).collect_vec(), is_local(&first));
-            let first =
-                sides.extract_if(.., |side| is_filter && tables_of(side).iter().eq(&table)).fold(first, Expr::or);
-            let rest = sides.into_iter().reduce(Expr::or).unwrap_or(lit(false));
-            return Ok(Some(vec![instead(vec![first.clone()]), instead(vec![not_true(first, question)?, rest])]));
+            let (first, rest) = first_side(condition);
+            return Ok(Some(vec![replaced_by(vec![first.clone()]), replaced_by(vec![not_true(first, query)?, rest])]));
         }
         if let Some(exists) = as_exists(condition)
-            && let Some(smaller) = as_call(exists).map(|call| hoisted(call, &question.schema)).transpose()?.flatten()
+            && let Some(call) = as_call(exists)
+            && let Some(simpler) = hoisted(call, &query.schema)?
         {
-            return Ok(Some(vec![instead(vec![if exists == condition {
-                smaller
-            } else {
-                not_true(smaller, question)?
-            }])]));
+            let simpler = if exists == condition { simpler } else { not_true(simpler, query)? };
+            return Ok(Some(vec![replaced_by(vec![simpler])]));
         }
     }
     Ok(None)
 }
 
-/// The tests that each side of a comparison is NULL, for those that can be.
-fn null_tests(comparison: &Comparison, question: &Question) -> Result<Vec<Expr>> {
+/// Splits an OR into a first side and the rest. Sides that read a single table come first, and all those that read the
+/// same table count as one.
+fn first_side(or: &Expr) -> (Expr, Expr) {
+    let mut sides = disjuncts(or.clone());
+    sides.sort_by_key(|side| !is_local(side));
+    let mut first = sides.remove(0);
+    if is_local(&first) {
+        let same_table = sides.extract_if(.., |side| tables_of(side) == tables_of(&first)).collect_vec();
+        first = same_table.into_iter().fold(first, Expr::or);
+    }
+    (first, sides.into_iter().reduce(Expr::or).unwrap_or(lit(false)))
+}
+
+/// Returns `side IS NULL` for each side of `predicate` whose being NULL makes it unknown.
+fn null_tests(predicate: &JoinPredicate, query: &FlatQuery) -> Result<Vec<Expr>> {
+    if predicate.keeps_null {
+        return Ok(Vec::new());
+    }
     let is_optional =
-        |alias: &str| question.body.tables.iter().any(|table| table.alias == alias && table.optional.is_some());
+        |alias: &str| query.body.tables.iter().any(|table| table.alias == alias && table.optional.is_some());
     let mut tests = Vec::new();
-    for side in comparison.sides.iter().filter(|_| !comparison.keeps_null) {
-        if side.nullable(question.schema.as_ref())? || tables_of(side).into_iter().any(is_optional) {
+    for side in &predicate.sides {
+        if side.nullable(query.schema.as_ref())? || tables_of(side).into_iter().any(is_optional) {
             tests.push(side.clone().is_null());
         }
     }
     Ok(tests)
 }
 
-/// A condition that holds where `condition` is false or unknown, in forms that lower.
+/// Returns `condition IS NOT TRUE` in a form that can be lowered. For `a.x < b.y` that is
+/// `a.x >= b.y OR a.x IS NULL OR b.y IS NULL`.
 #[recursive::recursive]
-fn not_true(condition: Expr, question: &Question) -> Result<Expr> {
+fn not_true(condition: Expr, query: &FlatQuery) -> Result<Expr> {
     Ok(match push_not(condition) {
         exists if as_exists(&exists).is_some() => push_not(!exists),
         local if is_local(&local) => local.is_not_true(),
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
-            not_true(*left, question)?.or(not_true(*right, question)?)
+            not_true(*left, query)?.or(not_true(*right, query)?)
         }
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) => {
-            not_true(*left, question)?.and(not_true(*right, question)?)
+            not_true(*left, query)?.and(not_true(*right, query)?)
         }
-        Expr::IsTrue(inner) => not_true(*inner, question)?,
-        other => match Comparison::of(&other, &question.schema)? {
-            Some(comparison) => null_tests(&comparison, question)?.into_iter().fold(push_not(!other), Expr::or),
+        Expr::IsTrue(inner) => not_true(*inner, query)?,
+        other => match JoinPredicate::of(&other, &query.schema)? {
+            Some(predicate) => null_tests(&predicate, query)?.into_iter().fold(push_not(!other), Expr::or),
             None => other.is_not_true(),
         },
     })
 }
 
-fn by_outer_join(question: &Question, opaque: &BTreeSet<JoinId>) -> Result<Option<Vec<Question>>> {
-    let is_opaque = |table: &Table| table.optional.as_ref().is_some_and(|optional| opaque.contains(&optional.join));
-    let Some(position) = question.body.tables.iter().position(is_opaque) else { return Ok(None) };
-    let (mut matched, mut rest) = (question.clone(), question.clone());
+/// Splits a LEFT JOIN into an inner join, and a NOT EXISTS with NULLs in place of the right side.
+fn by_outer_join(query: &FlatQuery, outer_joins: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
+    let is_opaque =
+        |table: &Table| table.optional.as_ref().is_some_and(|optional| outer_joins.opaque.contains(&optional.join));
+    let Some(position) = query.body.tables.iter().position(is_opaque) else { return Ok(None) };
+
+    let mut matched = query.clone();
     let on = matched.body.tables[position].optional.take().into_iter().flat_map(|optional| optional.on);
-    let mut outputs = question.outputs().cloned().collect_vec();
-    unmatched(&mut rest.body, position, &mut outputs, &question.schema)?;
-    Ok(Some(vec![only_where(matched, on), rest.with_outputs(outputs)]))
+
+    let mut unmatched = query.clone();
+    let mut outputs = query.outputs().cloned().collect_vec();
+    keep_unmatched(&mut unmatched.body, position, &mut outputs, &query.schema)?;
+    Ok(Some(vec![only_where(matched, on), unmatched.with_outputs(outputs)]))
 }
 
-fn by_test(question: &Question) -> Result<Option<Vec<Question>>> {
-    let is_test = |part: &Expr| !is_local(part) && cannot_fail(part, &question.schema).unwrap_or(false);
+/// Splits on a test that is buried in an expression, as in `sum(CASE WHEN a.x < b.y THEN …)`. In each part the test is a
+/// condition, and its known value takes its place in the expression.
+fn by_test(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
+    let Some(test) = buried_test(query)? else { return Ok(None) };
+    let mut outcomes = vec![(test.clone(), Some(true)), (push_not(!test.clone()), Some(false))];
+    if let Some(predicate) = JoinPredicate::of(test, &query.schema)?
+        && let Some(is_unknown) = null_tests(&predicate, query)?.into_iter().reduce(Expr::or)
+    {
+        outcomes.push((is_unknown, None));
+    }
+
+    let mut parts = Vec::new();
+    for (condition, value) in outcomes {
+        let with_value =
+            |expr: &Expr| replace(expr.clone(), |part| Ok((part == test).then(|| lit(ScalarValue::Boolean(value)))));
+        let mut part = query.clone().with_outputs(query.outputs().map(with_value).try_collect()?);
+        part.body.conditions = query.body.conditions.iter().map(with_value).try_collect()?;
+        parts.push(only_where(part, [condition]));
+    }
+    Ok(Some(parts))
+}
+
+/// Finds the first test across tables that lies inside a condition, a group key or an aggregate.
+fn buried_test(query: &FlatQuery) -> Result<Option<&Expr>> {
+    let is_test = |part: &Expr| !is_local(part) && is_plain_test(part, &query.schema).unwrap_or(false);
     let conditions =
-        question.body.conditions.iter().filter(|condition| !is_test(condition) && as_exists(condition).is_none());
+        query.body.conditions.iter().filter(|condition| !is_test(condition) && as_exists(condition).is_none());
+    let mut exprs = conditions.collect_vec();
+    if query.aggregates.is_some() {
+        exprs.extend(query.outputs());
+    }
+
     let mut found = None;
-    for expr in conditions.chain(question.outputs().filter(|_| question.aggregates.is_some())) {
+    for expr in exprs {
         expr.apply(|part| {
-            found = found.or((is_test(part) && !matches!(part, Expr::Not(_))).then_some(part));
+            if found.is_none() && is_test(part) && !matches!(part, Expr::Not(_)) {
+                found = Some(part);
+            }
             Ok(if found.is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
         })?;
     }
-    let Some(test) = found else { return Ok(None) };
-    let mut outcomes = vec![(test.clone(), Some(true)), (push_not(!test.clone()), Some(false))];
-    if let Some(comparison) = Comparison::of(test, &question.schema)? {
-        outcomes.extend(null_tests(&comparison, question)?.into_iter().reduce(Expr::or).map(|unknown| (unknown, None)));
-    }
-    let part = |(condition, value): (Expr, Option<bool>)| {
-        let known =
-            |expr: &Expr| replace(expr.clone(), |part| Ok((part == test).then(|| lit(ScalarValue::Boolean(value)))));
-        let mut part = question.clone().with_outputs(question.outputs().map(known).try_collect()?);
-        part.body.conditions = question.body.conditions.iter().map(known).try_collect()?;
-        Ok(only_where(part, [condition]))
-    };
-    outcomes.into_iter().map(part).collect::<Result<_>>().map(Some)
+    Ok(found)
 }

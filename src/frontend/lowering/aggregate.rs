@@ -16,7 +16,7 @@ use crate::functions::{Named, implementation};
 use crate::logical::{is_local, tables_of};
 
 /// A statistic multiplies its arguments out, so it has this many squared channels.
-const MOST_STATISTIC_TERMS: usize = 8;
+const MAX_STATISTIC_TERMS: usize = 8;
 
 /// A case whose expressions are not yet tied to atoms.
 struct Draft {
@@ -37,7 +37,7 @@ pub trait Context {
     /// `expr` reads one table at most.
     fn factor(&self, expr: Expr) -> Factor;
     /// The variable for the DISTINCT values of `expr`, if it can have one.
-    fn counted(&mut self, expr: &Expr) -> Option<Var>;
+    fn distinct_var(&mut self, expr: &Expr) -> Option<Var>;
 }
 
 /// Whether `call` is changed by its DISTINCT.
@@ -69,7 +69,7 @@ pub fn measure(
             "avg" if is_number(&data_type) => Formula::Average,
             _ => return None,
         };
-        let distinct = Some(context.counted(&distinct_argument(call, context.schema())?)?);
+        let distinct = Some(context.distinct_var(&distinct_argument(call, context.schema())?)?);
         return Some(Measure { name, data_type, formula, distinct, cases: Vec::new() });
     }
     let (formula, drafts) = drafts(call, &data_type, context.schema())?;
@@ -134,7 +134,7 @@ fn drafts(call: &AggregateFunction, data_type: &DataType, schema: &DFSchema) -> 
         ("sum", [_]) if is_number(data_type) => (Formula::Sum, polynomials(usize::MAX)?),
         ("avg", [_]) if is_number(data_type) => (Formula::Average, polynomials(usize::MAX)?),
         ("min" | "max", [_]) => extreme(valued()?, function == "max", data_type, schema)?,
-        (_, [_] | [_, _]) => (Formula::Statistic(Statistic::named(function)?), polynomials(MOST_STATISTIC_TERMS)?),
+        (_, [_] | [_, _]) => (Formula::Statistic(Statistic::named(function)?), polynomials(MAX_STATISTIC_TERMS)?),
         _ => return None,
     })
 }
@@ -146,17 +146,22 @@ fn is_null(expr: &Expr) -> bool {
     }
 }
 
-/// AVG and its kin cast integers to floats; summing them as integers is exact, and faster.
+/// Returns `expr` without a cast that only widens it for a sum. AVG and its kin cast integers to floats, and a partial SUM
+/// casts to 38 digits. The engine sums the values exactly as they are, which is also faster.
 fn exact_source<'a>(expr: &'a Expr, schema: &DFSchema) -> &'a Expr {
-    match expr {
-        Expr::Cast(cast)
-            if *cast.field.data_type() == DataType::Float64
-                && cast.expr.get_type(schema).is_ok_and(|from| from.is_integer()) =>
-        {
-            &cast.expr
-        }
-        other => other,
-    }
+    let Expr::Cast(cast) = expr else { return expr };
+    let Ok(from) = cast.expr.get_type(schema) else { return expr };
+    let only_widens = match (&from, cast.field.data_type()) {
+        (
+            DataType::Decimal32(_, from_scale)
+            | DataType::Decimal64(_, from_scale)
+            | DataType::Decimal128(_, from_scale),
+            DataType::Decimal128(38, scale),
+        ) => from_scale == scale,
+        (_, DataType::Float64 | DataType::Decimal128(38, 0)) => from.is_integer(),
+        _ => false,
+    };
+    if only_widens { &cast.expr } else { expr }
 }
 
 fn extreme(

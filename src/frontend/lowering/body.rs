@@ -17,7 +17,7 @@ use crate::logical::{Call, Kind, as_call, has_call};
 use crate::logical::{columns_of, conjuncts, filter, inline, is_correlated, is_repeatable, node_contains};
 
 /// Stacked projections can double an expression at each level; past this size one is left opaque.
-pub const MOST_INLINED_NODES: usize = 2_000;
+pub const MAX_INLINED_NODES: usize = 2_000;
 
 #[derive(Clone)]
 pub struct Table {
@@ -82,12 +82,18 @@ impl Body {
 }
 
 /// What the data has been found to hold, or may hold if the query cannot be planned again.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct DataHazards {
-    /// Infinities, so that a product of sums cannot be multiplied out.
+    /// There are infinities, so a product of sums must not be multiplied out.
     pub has_infinities: bool,
-    /// Rows on which a compared expression fails, so that it must wait for the join.
-    pub has_failures: bool,
+    /// A compared expression fails on some row, so it must not be evaluated before the join.
+    pub comparisons_fail: bool,
+    /// A subquery or a group key fails on some row, so it must not be evaluated before the join.
+    pub early_evaluation_fails: bool,
+}
+
+impl DataHazards {
+    pub const ALL: Self = Self { has_infinities: true, comparisons_fail: true, early_evaluation_fails: true };
 }
 
 /// The tables of one block and of its subqueries.
@@ -97,7 +103,7 @@ pub struct Scope {
     pub schema: DFSchema,
     /// Outer joins that cannot be atoms, and so are tables as a whole.
     pub opaque: BTreeSet<JoinId>,
-    pub caution: DataHazards,
+    pub hazards: DataHazards,
     /// Whether a DISTINCT that is joined stays a table. A hash join needs it, even where no repeat could show.
     pub keeps_sets: bool,
 }
@@ -119,7 +125,7 @@ impl Scope {
             aliases: HashSet::new(),
             schema: DFSchema::empty(),
             opaque,
-            caution: DataHazards::default(),
+            hazards: DataHazards::default(),
             keeps_sets: false,
         }
     }
@@ -170,7 +176,7 @@ impl Scope {
             LogicalPlan::Subquery(subquery) => Some(self.walk(&subquery.subquery, name, reader, body)?),
             LogicalPlan::Projection(projection) if !projection.expr.iter().any(has_call) => {
                 Some(computed(self, &projection.input, &projection.expr)?)
-                    .filter(|columns| columns.iter().all(|expr| size(expr) <= MOST_INLINED_NODES))
+                    .filter(|columns| columns.iter().all(|expr| size(expr) <= MAX_INLINED_NODES))
             }
             LogicalPlan::Aggregate(aggregate) if reader == Reader::Set && is_plain_grouping(aggregate) => {
                 Some(computed(self, &aggregate.input, &aggregate.group_expr)?)

@@ -10,14 +10,14 @@ use datafusion_common::{DFSchema, ScalarValue};
 
 use crate::logical::{is_local, push_not, replace};
 
-const MOST_CASES: usize = 64;
+const MAX_CASES: usize = 64;
 
 /// Conditions on one table each, in the order in which SQL tests them.
 pub type Guards = Vec<Expr>;
 
 /// Every way to pick one of `first` and one of `second`.
 pub fn both(first: &[Guards], second: &[Guards]) -> Option<Vec<Guards>> {
-    (first.len() * second.len() <= MOST_CASES)
+    (first.len() * second.len() <= MAX_CASES)
         .then(|| first.iter().flat_map(|a| second.iter().map(move |b| [&a[..], b].concat())).collect())
 }
 
@@ -74,7 +74,7 @@ pub fn when(condition: &Expr, holds: bool, schema: &DFSchema) -> Option<Vec<Guar
             found
         }
     };
-    (cases.len() <= MOST_CASES).then_some(cases)
+    (cases.len() <= MAX_CASES).then_some(cases)
 }
 
 /// Disjoint cases that cover all rows, and what `exprs` are in each: without CASE or COALESCE across tables.
@@ -95,7 +95,7 @@ pub fn cases(exprs: &[Expr], schema: &DFSchema) -> Option<Vec<(Guards, Vec<Expr>
                     .map(|guards| (guards, simpler.clone())),
             );
         }
-        if found.len() + waiting.len() > MOST_CASES {
+        if found.len() + waiting.len() > MAX_CASES {
             return None;
         }
     }
@@ -173,7 +173,7 @@ pub fn polynomial(expr: &Expr, reciprocals: bool, schema: &DFSchema) -> Option<V
     let negated =
         |terms: Vec<Product>| terms.into_iter().map(|(negated, factors)| (!negated, factors)).collect::<Vec<_>>();
     let times = |left: Vec<Product>, right: Vec<Product>| {
-        (left.len() * right.len() <= MOST_CASES).then(|| {
+        (left.len() * right.len() <= MAX_CASES).then(|| {
             left.iter().flat_map(|a| right.iter().map(move |b| (a.0 != b.0, [&a.1[..], &b.1].concat()))).collect()
         })
     };
@@ -194,7 +194,7 @@ pub fn polynomial(expr: &Expr, reciprocals: bool, schema: &DFSchema) -> Option<V
 }
 
 /// Whether the cast changes no value, but for rounding to a double.
-fn is_widening(from: &DataType, to: &DataType) -> bool {
+pub fn is_widening(from: &DataType, to: &DataType) -> bool {
     match (from, to) {
         (_, DataType::Float64) => is_number(from),
         (DataType::Decimal128(p1, s1), DataType::Decimal128(p2, s2)) => {

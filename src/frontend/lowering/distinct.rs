@@ -4,8 +4,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion_common::Result;
 
 use super::body::{Body, Reader, Scope};
-use super::equality::{Comparison, canonical, unite};
-use super::outer_join::settle;
+use super::equality::{JoinPredicate, canonical, unite};
+use super::outer_join::simplify_outer_joins;
 use crate::logical::{columns_of, distinct_names, filter, is_local, place_in, project, replace, table_of, tables_of};
 
 /// Adds `SELECT DISTINCT * FROM input` to `body` as a join of one DISTINCT for each table, and
@@ -14,7 +14,7 @@ use crate::logical::{columns_of, distinct_names, filter, is_local, place_in, pro
 pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body) -> Result<Option<Vec<Expr>>> {
     let mut inner_scope = Scope::new(Default::default());
     let (mut inner, mut columns) = inner_scope.flatten(input, Reader::Set)?;
-    settle(&mut inner, &mut columns, &inner_scope)?;
+    simplify_outer_joins(&mut inner, &mut columns, &inner_scope)?;
     if inner.tables.len() < 2
         || inner.tables.iter().any(|table| table.optional.is_some())
         || !columns.iter().all(is_local)
@@ -24,7 +24,7 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
     let mut shown = columns.clone();
     let mut classes = Vec::new();
     for condition in &inner.conditions {
-        if let Some(equality) = Comparison::of(condition, &inner_scope.schema)?.filter(Comparison::is_equality) {
+        if let Some(equality) = JoinPredicate::of(condition, &inner_scope.schema)?.filter(JoinPredicate::is_equality) {
             unite(&mut classes, equality);
         }
     }

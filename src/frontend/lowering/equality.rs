@@ -34,7 +34,7 @@ pub fn canonical(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
 }
 
 /// A comparison between two different tables.
-pub struct Comparison {
+pub struct JoinPredicate {
     pub sides: [Expr; 2],
     pub relation: Relation,
     /// Whether NULL is a value like any other, as under IS DISTINCT FROM.
@@ -51,7 +51,7 @@ pub enum Relation {
     },
 }
 
-impl Comparison {
+impl JoinPredicate {
     pub fn of(condition: &Expr, schema: &DFSchema) -> Result<Option<Self>> {
         let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return Ok(None) };
         let (relation, keeps_null) = match op {
@@ -76,10 +76,10 @@ impl Comparison {
         self.relation == Relation::Equal
     }
 
-    /// Whether it can be made on sorted values. With `caution` only if no side can fail.
-    pub fn can_be_sorted(&self, caution: DataHazards) -> bool {
+    /// Whether it can be made on sorted values. With `hazards` only if no side can fail.
+    pub fn can_be_sorted(&self, hazards: DataHazards) -> bool {
         matches!(self.relation, Relation::Less { .. })
-            && (!caution.has_failures || self.sides.iter().all(|side| side.try_as_col().is_some()))
+            && (!hazards.comparisons_fail || self.sides.iter().all(|side| side.try_as_col().is_some()))
     }
 }
 
@@ -90,7 +90,7 @@ pub struct Class {
     pub keeps_null: bool,
 }
 
-pub fn unite(classes: &mut Vec<Class>, equality: Comparison) {
+pub fn unite(classes: &mut Vec<Class>, equality: JoinPredicate) {
     let mut united = Class { members: Vec::new(), keeps_null: equality.keeps_null };
     let touches = |class: &Class| equality.sides.iter().any(|side| class.members.contains(side));
     let place = classes.iter().position(touches).unwrap_or(classes.len());

@@ -9,7 +9,7 @@ use arrow::array::AsArray;
 use arrow::compute::{cast, max, min};
 use arrow::datatypes::{DataType, Int64Type};
 use datafusion::datasource::{MemTable, source_as_provider};
-use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
+use datafusion::logical_expr::{Aggregate, Distinct, Expr, GroupingSet, LogicalPlan};
 use datafusion_common::ScalarValue;
 
 use super::body::Table;
@@ -18,7 +18,7 @@ use crate::faq::{BindingsNode, Growth, Var, is_node};
 /// A key's range may be this many times its rows.
 const KEY_SPARSITY: f64 = 4.0;
 
-pub fn rows(table: &Table) -> Option<usize> {
+pub fn estimated_rows(table: &Table) -> Option<usize> {
     let LogicalPlan::TableScan(scan) = &table.source else { return table.source.max_rows() };
     let provider = source_as_provider(&scan.source).ok()?;
     match provider.downcast_ref::<MemTable>() {
@@ -62,35 +62,55 @@ fn range(table: &Table, expr: &Expr) -> Option<f64> {
 
 /// At least how many rows share a value of `exprs`, on average.
 pub fn fan_out(table: &Table, exprs: &[&Expr]) -> Option<f64> {
-    Some(rows(table)? as f64 / exprs.iter().map(|expr| range(table, expr)).product::<Option<f64>>()?)
+    Some(estimated_rows(table)? as f64 / exprs.iter().map(|expr| range(table, expr)).product::<Option<f64>>()?)
 }
 
 /// Whether no two rows of `plan` can agree on all of `exprs`.
 pub fn is_unique_on(plan: &LogicalPlan, exprs: &[&Expr]) -> bool {
-    let place = |expr: &&Expr| plan.schema().maybe_index_of_column(expr.try_as_col()?);
-    has_key_among(plan, &exprs.iter().filter_map(place).collect())
+    has_key_among(plan, &column_indexes(plan, exprs), false)
 }
 
-fn has_key_among(plan: &LogicalPlan, columns: &BTreeSet<usize>) -> bool {
+/// Whether `aggregate` only merges groups that have its own keys already, in a union or not. It then reads at most one
+/// row from each side of the union for each row that it returns.
+pub fn merges_groups(aggregate: &Aggregate) -> bool {
+    let sets = match &aggregate.group_expr[..] {
+        [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => &sets[..],
+        _ => std::slice::from_ref(&aggregate.group_expr),
+    };
+    let input = &aggregate.input;
+    sets.iter().any(|keys| has_key_among(input, &column_indexes(input, &Vec::from_iter(keys)), true))
+}
+
+/// Returns the indexes in `plan` of those of `exprs` that are plain columns.
+fn column_indexes(plan: &LogicalPlan, exprs: &[&Expr]) -> BTreeSet<usize> {
+    exprs.iter().filter_map(|expr| plan.schema().maybe_index_of_column(expr.try_as_col()?)).collect()
+}
+
+/// Whether `columns` provably pick at most one row of `plan`, or with `per_union_side` one from each side of its unions.
+#[recursive::recursive]
+fn has_key_among(plan: &LogicalPlan, columns: &BTreeSet<usize>, per_union_side: bool) -> bool {
+    let width = plan.schema().fields().len();
     let has_first = |count: usize| (0..count).all(|column| columns.contains(&column));
     match plan {
         LogicalPlan::EmptyRelation(_) => true,
         LogicalPlan::Limit(_) | LogicalPlan::Values(_) if plan.max_rows().is_some_and(|rows| rows <= 1) => true,
         LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_) | LogicalPlan::Sort(_) | LogicalPlan::Limit(_) => {
-            has_key_among(plan.inputs()[0], columns)
+            has_key_among(plan.inputs()[0], columns, per_union_side)
         }
         LogicalPlan::Projection(node) => {
             let below = |&column: &usize| {
                 node.input.schema().maybe_index_of_column(node.expr[column].clone().unalias().try_as_col()?)
             };
-            has_key_among(&node.input, &columns.iter().filter_map(below).collect())
+            has_key_among(&node.input, &columns.iter().filter_map(below).collect(), per_union_side)
         }
-        LogicalPlan::Distinct(Distinct::All(_)) => has_first(plan.schema().fields().len()),
-        LogicalPlan::Aggregate(node) => has_first(plan.schema().fields().len() - node.aggr_expr.len()),
-        _ => {
-            is_node::<BindingsNode>(plan)
-                && (has_first(1) || (1..plan.schema().fields().len()).all(|i| columns.contains(&i)))
+        LogicalPlan::Union(union) => {
+            per_union_side && union.inputs.iter().all(|side| has_key_among(side, columns, true))
         }
+        LogicalPlan::Distinct(Distinct::All(_)) => has_first(width),
+        LogicalPlan::Aggregate(node) => has_first(width - node.aggr_expr.len()),
+        // The bindings of a correlated subquery are distinct, and their first column numbers them.
+        _ if is_node::<BindingsNode>(plan) => has_first(1) || (1..width).all(|column| columns.contains(&column)),
+        _ => false,
     }
 }
 
@@ -157,7 +177,7 @@ pub fn growth(tables: &[Joined]) -> Growth {
     }
     // A join on keys starts from its largest table, or near it.
     let mut starts: Vec<usize> = (0..tables.len()).collect();
-    starts.sort_by_cached_key(|&i| std::cmp::Reverse(rows(tables[i].table).unwrap_or(usize::MAX)));
+    starts.sort_by_cached_key(|&i| std::cmp::Reverse(estimated_rows(tables[i].table).unwrap_or(usize::MAX)));
     if starts
         .iter()
         .take(3)

@@ -1,14 +1,16 @@
-//! From a tree of joins to FAQ¬.
+//! Lowers a tree of joins to a FAQ¬ query.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `block` | finds a block, and what stays above it |
-//! | `body`, `outer_join`, `distinct` | flattens it to tables and conditions |
-//! | `atoms`, `equality`, `inputs` | makes those variables and atoms |
-//! | `negation`, `ranged` | makes atoms of a `[NOT] EXISTS` |
-//! | `order` | makes a ranking of an order and a count |
-//! | `aggregate`, `cases` | makes each aggregate a semiring term |
-//! | `keys` | what is known, and what is guessed, of its joins' sizes |
+//! | `block`, `output` | find a block, what it returns, and what stays above it |
+//! | `body`, `outer_join`, `distinct` | flatten it to tables and conditions |
+//! | `atoms`, `equality`, `inputs` | turn those into variables, atoms and input plans |
+//! | `negation`, `exists`, `ranged` | turn a `[NOT] EXISTS` into atoms |
+//! | `aggregate`, `cases` | turn each aggregate into a semiring term |
+//! | `order` | turns a partition, an order and a count into a ranking |
+//! | `keys` | says what is known, and what is guessed, about the size of the join |
+//! | `fallible` | says which expressions can raise an error |
+//! | `reasons` | says why a block cannot do all that was asked of it |
 
 mod aggregate;
 mod atoms;
@@ -17,19 +19,25 @@ mod body;
 mod cases;
 mod distinct;
 mod equality;
+mod exists;
+mod fallible;
 mod inputs;
 mod keys;
 mod negation;
 mod order;
 mod outer_join;
+mod output;
 mod ranged;
+mod reasons;
 
 pub use aggregate::{distinct_argument, is_distinct};
-pub use block::{Above, Block, Found, find_block, find_ranked, marks, may_join};
-pub use body::{Body, DataHazards, JoinId, MOST_INLINED_NODES, Reader, Scope, Table, lateral_call, size};
+pub use block::{Above, Block, OuterJoins, find_block, find_ranked_block, mark_fields, may_join};
+pub use body::{Body, DataHazards, MAX_INLINED_NODES, Reader, Scope, Table, lateral_call, size};
 pub use distinct::distinct_values;
-pub use equality::Comparison;
-pub use keys::is_unique_on;
-pub use negation::{cannot_fail, hoisted, open};
-pub use order::{Take, Wanted};
-pub use outer_join::{rejects_null, settle, unmatched};
+pub use equality::JoinPredicate;
+pub use fallible::can_fail;
+pub use keys::{is_unique_on, merges_groups};
+pub use negation::{hoisted, is_plain_test, open};
+pub use order::RankingRequest;
+pub use outer_join::{keep_unmatched, rejects_null, simplify_outer_joins};
+pub use reasons::{Caveat, WhyUnranked};

@@ -9,7 +9,7 @@ use crate::logical::{null_like, replace_columns, table_of};
 
 /// Turns each LEFT JOIN whose matches WHERE discards into NOT EXISTS, and each whose NULL row it
 /// discards into a plain table. `outputs` are the other expressions that read `body`.
-pub fn settle(body: &mut Body, outputs: &mut [Expr], scope: &Scope) -> Result<()> {
+pub fn simplify_outer_joins(body: &mut Body, outputs: &mut [Expr], scope: &Scope) -> Result<()> {
     for position in (0..body.tables.len()).rev() {
         let table = &body.tables[position];
         let Some(optional) = &table.optional else { continue };
@@ -19,7 +19,7 @@ pub fn settle(body: &mut Body, outputs: &mut [Expr], scope: &Scope) -> Result<()
         if let Some(test) = body.conditions.iter().position(|condition| means_unmatched(condition, table, &optional.on))
         {
             body.conditions.remove(test);
-            unmatched(body, position, outputs, &scope.schema)?;
+            keep_unmatched(body, position, outputs, &scope.schema)?;
         } else if body.conditions.iter().any(|condition| rejects_null(condition, &of_table)) {
             body.conditions.extend(body.tables[position].optional.take().into_iter().flat_map(|optional| optional.on));
         }
@@ -28,7 +28,7 @@ pub fn settle(body: &mut Body, outputs: &mut [Expr], scope: &Scope) -> Result<()
 }
 
 /// Keeps the rows of `body` that have no match in the LEFT JOIN of the table at `position`, whose columns become NULL.
-pub fn unmatched(body: &mut Body, position: usize, outputs: &mut [Expr], schema: &DFSchema) -> Result<()> {
+pub fn keep_unmatched(body: &mut Body, position: usize, outputs: &mut [Expr], schema: &DFSchema) -> Result<()> {
     let Table { plan, optional, .. } = body.tables.remove(position);
     let later =
         body.tables.iter_mut().filter_map(|table| table.optional.as_mut()).flat_map(|optional| &mut optional.on);

@@ -1,109 +1,127 @@
-//! Aggregates that look at one or two rows of each group.
+//! Ranks for the aggregates that look at only one or two rows of each group: FIRST_VALUE, LAST_VALUE, MEDIAN and
+//! PERCENTILE_CONT.
 
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_udaf};
 use datafusion::functions_aggregate::min_max::max;
-use datafusion::logical_expr::expr::{AggregateFunction, NullTreatment};
+use datafusion::logical_expr::expr::{AggregateFunction, AggregateFunctionParams, NullTreatment};
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, SortExpr, cast, ident, lit, when};
 use datafusion_common::{DFSchema, Result, ScalarValue};
 use itertools::Itertools;
 
-use super::Lower;
-use super::rows::{pick, read_by};
-use crate::faq::Ties;
-use crate::frontend::lowering::{Take, Wanted};
+use super::RankBlock;
+use super::rows::{read_by, select_rows};
+use crate::faq::{RowSelection, Ties};
+use crate::frontend::lowering::RankingRequest;
 use crate::logical::{columns_of, conjuncts, constant, named_as, project};
 
-/// The order of the rows that `aggregate` needs of a group, and which of them, if it needs few.
-pub fn picking(aggregate: &Expr, schema: &DFSchema) -> Option<(Vec<SortExpr>, Take)> {
+/// If `aggregate` needs only a few rows of each group, returns their order and which of them it needs.
+pub fn rows_needed_by(aggregate: &Expr, schema: &DFSchema) -> Option<(Vec<SortExpr>, RowSelection)> {
     let Expr::AggregateFunction(AggregateFunction { func, params }) = aggregate.clone().unalias() else { return None };
-    let (value, condition) = (params.args.first()?, params.filter.map(|filter| *filter));
-    let fraction = match (func.name(), &params.args[1..]) {
-        _ if params.args.iter().chain(&condition).any(Expr::is_volatile) => return None,
-        (name @ ("first_value" | "last_value"), []) => {
-            // The rows that count come first, so one is picked if the group has any.
-            let skips_nulls = params.null_treatment == Some(NullTreatment::IgnoreNulls);
-            let tests =
-                condition.into_iter().flat_map(conjuncts).chain(skips_nulls.then(|| value.clone().is_not_null()));
-            let order =
-                params.order_by.iter().map(|key| if name == "first_value" { key.clone() } else { key.reverse() });
-            let order = tests.map(|test| test.is_not_true().sort(true, false)).chain(order);
-            return Some((order.collect(), Take::Best { count: 1, ties: Ties::Broken }));
-        }
+    if params.args.iter().chain(params.filter.as_deref()).any(Expr::is_volatile) {
+        return None;
+    }
+    let first_row = RowSelection::TopK { count: 1, ties: Ties::Broken };
+    let fraction = match (func.name(), &params.args[..]) {
+        ("first_value", [_]) => return Some((first_value_order(&params, SortExpr::clone), first_row)),
+        ("last_value", [_]) => return Some((first_value_order(&params, SortExpr::reverse), first_row)),
         _ if params.distinct => return None,
-        ("median", []) => 0.5,
-        ("percentile_cont", [fraction]) => match constant(fraction, &DataType::Float64)? {
-            ScalarValue::Float64(Some(fraction @ 0.0..=1.0)) if params.order_by.first().is_none_or(|key| key.asc) => {
-                fraction
-            }
-            ScalarValue::Float64(Some(fraction @ 0.0..=1.0)) => 1.0 - fraction,
-            _ => return None,
-        },
+        ("median", [_]) => 0.5,
+        ("percentile_cont", [_, fraction]) => {
+            let ScalarValue::Float64(Some(fraction @ 0.0..=1.0)) = constant(fraction, &DataType::Float64)? else {
+                return None;
+            };
+            if params.order_by.first().is_none_or(|key| key.asc) { fraction } else { 1.0 - fraction }
+        }
         _ => return None,
     };
-    // A number has the same place as the double that it is cast to.
-    let value = match value {
-        Expr::Cast(cast)
-            if *cast.field.data_type() == DataType::Float64 && cast.expr.get_type(schema).ok()?.is_numeric() =>
-        {
-            &cast.expr
-        }
-        value => value,
-    };
-    let value = condition.map_or(Some(value.clone()), |condition| when(condition, value.clone()).end().ok())?;
-    Some((vec![value.sort(true, false)], Take::Quantile(fraction)))
+
+    // A number has the same place in the order as the double that it is cast to.
+    let mut value = params.args[0].clone();
+    if let Expr::Cast(cast) = &value
+        && *cast.field.data_type() == DataType::Float64
+        && cast.expr.get_type(schema).ok()?.is_numeric()
+    {
+        value = cast.expr.as_ref().clone();
+    }
+    // A quantile ignores NULL, so a row that fails the FILTER is given that.
+    if let Some(filter) = params.filter {
+        value = when(*filter, value).end().ok()?;
+    }
+    Some((vec![value.sort(true, false)], RowSelection::Quantile { fraction }))
 }
 
-/// `plan` over the rows that its aggregates need, if they all need the same few.
-pub fn picked(plan: &LogicalPlan, node: &Aggregate, lower: Lower) -> Result<Option<LogicalPlan>> {
+/// Returns the order whose first row has the value of a FIRST_VALUE or LAST_VALUE. The rows that pass its FILTER and its
+/// IGNORE NULLS come first, so that one of them is selected if the group has any.
+fn first_value_order(params: &AggregateFunctionParams, directed: fn(&SortExpr) -> SortExpr) -> Vec<SortExpr> {
+    let mut tests = params.filter.as_deref().cloned().map_or(Vec::new(), conjuncts);
+    if params.null_treatment == Some(NullTreatment::IgnoreNulls) {
+        tests.push(params.args[0].clone().is_not_null());
+    }
+    tests
+        .into_iter()
+        .map(|test| test.is_not_true().sort(true, false))
+        .chain(params.order_by.iter().map(directed))
+        .collect()
+}
+
+/// Returns `node` over just the rows that its aggregates need, if they all need the same few.
+pub fn rank_aggregate(node: &Aggregate, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let schema = node.input.schema();
-    let Ok(Some((order, take))) = node.aggr_expr.iter().map(|aggregate| picking(aggregate, schema)).all_equal_value()
-    else {
-        return Ok(None);
-    };
-    if node.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_))) {
+    let needs = node.aggr_expr.iter().map(|aggregate| rows_needed_by(aggregate, schema)).all_equal_value();
+    let Ok(Some((order, selection))) = needs else { return Ok(None) };
+    // Two aggregates that are each ordered by `random()` look alike, but must not share their row.
+    let has_several_orders = node.aggr_expr.len() > 1 && order.iter().any(|key| key.expr.is_volatile());
+    if has_several_orders || node.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_))) {
         return Ok(None);
     }
+
     let needed = read_by(node.group_expr.iter().chain(&node.aggr_expr), schema)?;
-    let Some(ranked) = pick(&node.input, &needed, Wanted { partition: node.group_expr.clone(), order, take }, lower)?
-    else {
-        return Ok(None);
+    let request = RankingRequest { partition: node.group_expr.clone(), order, selection };
+    let Some(ranked) = select_rows(&node.input, &needed, request, rank_block)? else { return Ok(None) };
+
+    // Most aggregates have the same value on the selected rows as on all. A percentile must be interpolated.
+    let mut aggregates = Vec::new();
+    let mut add = |aggregate: Expr| {
+        let name = format!("# total {}", aggregates.len());
+        aggregates.push(aggregate.alias(&name));
+        ident(name)
     };
-    let (marks, mut aggregates) = (ranked.marks(), Vec::new());
-    let mut column = |aggregate: Expr| {
-        aggregates.push(aggregate.alias(format!("# total {}", aggregates.len())));
-        ident(format!("# total {}", aggregates.len() - 1))
-    };
-    let result = |aggregate: &Expr| -> Result<_> {
-        Ok(match aggregate.clone().unalias() {
+    let mut results = Vec::new();
+    for aggregate in &node.aggr_expr {
+        results.push(match aggregate.clone().unalias() {
             Expr::AggregateFunction(call) if call.func.name() == "percentile_cont" => {
-                let (value, order) =
-                    (cast(call.params.args[0].clone(), DataType::Float64), marks[0].clone().sort(true, false));
-                let end = |function| {
-                    AggregateFunction::new_udf(
-                        function,
-                        vec![value.clone()],
-                        false,
-                        call.params.filter.clone(),
-                        vec![order.clone()],
-                        None,
-                    )
-                };
-                let [low, high] =
-                    [first_value_udaf(), last_value_udaf()].map(end).map(Expr::AggregateFunction).map(&mut column);
-                let fraction = column(max(marks[1].clone()));
-                let between = when(fraction.clone().eq(lit(0.0)), low.clone())
-                    .otherwise(low.clone() + (high - low) * fraction)?;
-                cast(between, aggregate.get_type(schema)?)
+                cast(interpolated(&call, &ranked.marks(), &mut add)?, aggregate.get_type(schema)?)
             }
-            other => column(other),
-        })
+            other => add(other),
+        });
+    }
+
+    let aggregate_count = aggregates.len();
+    let groups =
+        LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(ranked.plan), node.group_expr.clone(), aggregates)?);
+    let keys = columns_of(groups.schema()).into_iter().dropping_back(aggregate_count);
+    project(groups, named_as(keys.chain(results), &node.schema)).map(Some)
+}
+
+/// Returns the value of the PERCENTILE_CONT `call`, from the one or two rows around it. `add` adds an aggregate over those
+/// rows and returns its column.
+fn interpolated(call: &AggregateFunction, marks: &[Expr], add: &mut dyn FnMut(Expr) -> Expr) -> Result<Expr> {
+    let mut end = |function| {
+        let value = vec![cast(call.params.args[0].clone(), DataType::Float64)];
+        let by_place = vec![marks[0].clone().sort(true, false)];
+        add(Expr::AggregateFunction(AggregateFunction::new_udf(
+            function,
+            value,
+            false,
+            call.params.filter.clone(),
+            by_place,
+            None,
+        )))
     };
-    let results: Vec<_> = node.aggr_expr.iter().map(result).try_collect()?;
-    let (count, input) = (aggregates.len(), Arc::new(ranked.plan));
-    let groups = LogicalPlan::Aggregate(Aggregate::try_new(input, node.group_expr.clone(), aggregates)?);
-    let columns = named_as(columns_of(groups.schema()).into_iter().dropping_back(count).chain(results), plan.schema());
-    project(groups, columns).map(Some)
+    let (low, high) = (end(first_value_udaf()), end(last_value_udaf()));
+    let fraction = add(max(marks[1].clone()));
+    when(fraction.clone().eq(lit(0.0)), low.clone()).otherwise(low.clone() + (high - low) * fraction)
 }

@@ -1,47 +1,49 @@
-//! The ways that SQL asks for a few rows of a join, as one question: which rows of each group, in what order.
+//! Recognizes the ways in which SQL asks for a few rows of a join, and turns each into a [`RankingRequest`].
 //!
 //! | Module | Finds |
 //! |---|---|
 //! | `sorted` | ORDER BY, with LIMIT and OFFSET or without; DISTINCT ON |
-//! | `window` | ROW_NUMBER, RANK and DENSE_RANK under a filter, which LATERAL with a LIMIT has become |
+//! | `window` | ROW_NUMBER, RANK and DENSE_RANK under a filter, which is also what LATERAL with a LIMIT has become |
 //! | `aggregates` | `first_value` and its kin, MEDIAN and percentiles |
-//! | `rows` | the block under any of them, and `ORDER BY random()` |
-//! | `spare` | a LIMIT on ordered groups, whose other groups need not be listed |
+//! | `rows` | the block under any of those, and `ORDER BY random()` |
+//! | `group_limit` | a LIMIT on groups in the order of their keys, for which the other groups need not be aggregated |
 //!
-//! **Invariant.** Where the block gives more than was asked for, the operator that asked stays above it.
+//! **Invariant.** Where the block returns more rows than were asked for, the operator that asked stays above it.
 
 mod aggregates;
+mod group_limit;
 mod rows;
 mod sorted;
-mod spare;
 mod window;
 
-pub use aggregates::picking;
+pub use aggregates::rows_needed_by;
 use datafusion::logical_expr::{Distinct, LogicalPlan};
 use datafusion_common::Result;
-pub use spare::spare_groups;
-pub use window::sink_bounds;
+pub use group_limit::GroupLimit;
+pub use window::push_down_rank_bounds;
 
-use super::lowering::Wanted;
+use super::lowering::RankingRequest;
 
-/// Some plan's columns at the wanted rows, and then their [marks](super::lowering::marks).
-pub struct Ranked {
+/// The requested rows of some plan. They have that plan's columns, and then the [marks](super::lowering::mark_fields).
+pub struct RankedRows {
     pub plan: LogicalPlan,
-    /// If not, it has the wanted rows and some more, and their places mean nothing.
+    /// If this is false, the plan has the requested rows and some more, and their places mean nothing.
     pub is_exact: bool,
 }
 
-/// Ranks a projection of columns, or a plan with groups, if that is possible and worth while. The rows of a single
-/// group come in order.
-pub type Lower<'a> = &'a mut dyn FnMut(&LogicalPlan, &Wanted) -> Result<Option<Ranked>>;
+/// The planner's side of a ranking. Given a projection of columns or a plan with groups, it returns a block that selects
+/// the requested rows, if that is possible and worth while. Without a partition the rows come in order.
+pub type RankBlock<'a> = &'a mut dyn FnMut(&LogicalPlan, &RankingRequest) -> Result<Option<RankedRows>>;
 
-/// `plan` over a ranked block, if it asks for a few of that block's rows.
-pub fn rank(plan: &LogicalPlan, lower: Lower) -> Result<Option<LogicalPlan>> {
+/// Returns `plan` over a ranked block, if it asks for a few of that block's rows.
+pub fn rank(plan: &LogicalPlan, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     match plan {
-        LogicalPlan::Limit(limit) => sorted::limited(limit, lower),
-        LogicalPlan::Sort(sort) => sorted::sorted(sort, sort.fetch.map_or(u64::MAX, |fetch| fetch as u64), lower),
-        LogicalPlan::Distinct(Distinct::On(node)) => sorted::distinct_on(plan, node, lower),
-        LogicalPlan::Aggregate(node) => aggregates::picked(plan, node, lower),
-        _ => window::first_places(plan, lower),
+        LogicalPlan::Limit(limit) => sorted::rank_limit(limit, rank_block),
+        LogicalPlan::Sort(sort) => {
+            sorted::rank_sort(sort, sort.fetch.map_or(u64::MAX, |fetch| fetch as u64), rank_block)
+        }
+        LogicalPlan::Distinct(Distinct::On(node)) => sorted::rank_distinct_on(plan, node, rank_block),
+        LogicalPlan::Aggregate(node) => aggregates::rank_aggregate(node, rank_block),
+        _ => window::rank_filtered_window(plan, rank_block),
     }
 }

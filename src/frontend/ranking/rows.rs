@@ -1,31 +1,30 @@
-//! Takes a ranking down through projections to the rows that it is of.
+//! Takes a ranking request down through projections to the block whose rows it is about.
 
 use std::collections::BTreeSet;
 
-use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, Sort, lit};
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, Projection, Sort, lit};
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
-use super::{Lower, Ranked};
-use crate::faq::{BlockNode, is_node};
-use crate::frontend::lowering::{MOST_INLINED_NODES, Take, Wanted, size};
-use crate::logical::as_call;
-use crate::logical::{columns_of, inline, named, node_contains, null_like, project};
+use super::{RankBlock, RankedRows};
+use crate::faq::{BlockNode, RowSelection, is_node};
+use crate::frontend::lowering::{MAX_INLINED_NODES, RankingRequest, size};
+use crate::logical::{as_call, columns_of, inline, named, node_contains, null_like, project};
 
-/// Some columns, by number.
-pub type Places = BTreeSet<usize>;
+/// The indexes of some columns of a plan.
+pub type ColumnSet = BTreeSet<usize>;
 
-pub fn all(plan: &LogicalPlan) -> Places {
+pub fn all_columns(plan: &LogicalPlan) -> ColumnSet {
     (0..plan.schema().fields().len()).collect()
 }
 
-/// The columns of `schema` that `exprs` read.
-pub fn read_by<'a>(exprs: impl IntoIterator<Item = &'a Expr>, schema: &DFSchema) -> Result<Places> {
+/// Returns the columns of `schema` that `exprs` read.
+pub fn read_by<'a>(exprs: impl IntoIterator<Item = &'a Expr>, schema: &DFSchema) -> Result<ColumnSet> {
     exprs.into_iter().flat_map(Expr::column_refs).map(|column| schema.index_of_column(column)).collect()
 }
 
-impl Ranked {
-    /// The place and the fraction.
+impl RankedRows {
+    /// Returns the last two columns, which are a row's place and its fraction.
     pub fn marks(&self) -> Vec<Expr> {
         columns_of(self.plan.schema()).split_off(self.plan.schema().fields().len() - 2)
     }
@@ -35,98 +34,117 @@ impl Ranked {
         project(self.plan, columns)
     }
 
-    /// The rows of a single group. A subquery in their columns may run in any order, so it is followed by a sort.
-    pub fn in_order(self) -> Result<LogicalPlan> {
+    /// Returns the rows of a ranking without a partition, in order and without their marks.
+    pub fn in_order(mut self) -> Result<LogicalPlan> {
+        // A subquery between the block and here may return the rows in any order, so they are then sorted again.
         let mut above_block = std::iter::successors(Some(&self.plan), |node| {
-            if is_ranked(node) { None } else { node.inputs().first().copied() }
+            if is_ranked_block(node) { None } else { node.inputs().first().copied() }
         });
-        if !above_block.any(|node| node_contains(node, &|part| as_call(part).is_some())) {
-            return self.without_marks();
+        if above_block.any(|node| node_contains(node, &|part| as_call(part).is_some())) {
+            let by_place = self.marks().swap_remove(0).sort(true, true);
+            self.plan = LogicalPlan::Sort(Sort { expr: vec![by_place], input: self.plan.into(), fetch: None });
         }
-        let expr = vec![self.marks().swap_remove(0).sort(true, true)];
-        Self { plan: LogicalPlan::Sort(Sort { expr, input: self.plan.into(), fetch: None }), ..self }.without_marks()
+        self.without_marks()
     }
 }
 
-/// `wanted` as a sample, if its order is at random.
-fn as_sample(wanted: &Wanted, draws: bool) -> Option<Wanted> {
-    let is_random = matches!(&wanted.order.first()?.expr, Expr::ScalarFunction(call) if call.name() == "random" && call.args.is_empty());
-    let Take::Best { count, .. } = wanted.take else { return None };
-    is_random.then(|| Wanted {
-        partition: wanted.partition.clone(),
-        order: Vec::new(),
-        take: Take::Sample { count, draws },
-    })
+/// Returns the requested rows of `plan`. Its columns that are not `needed` may be NULL.
+pub fn select_rows(
+    plan: &LogicalPlan,
+    needed: &ColumnSet,
+    request: RankingRequest,
+    rank_block: RankBlock,
+) -> Result<Option<RankedRows>> {
+    let mut request = request.with_exprs(request.exprs().map(|expr| expr.clone().unalias()).collect());
+    request.order.retain(|key| !request.partition.contains(&key.expr));
+    descend(plan, needed, as_sample(&request, false).unwrap_or(request), rank_block)
 }
 
-/// The `wanted` rows of `plan`. Its columns that are not `needed` may be NULL.
-pub fn pick(plan: &LogicalPlan, needed: &Places, mut wanted: Wanted, lower: Lower) -> Result<Option<Ranked>> {
-    wanted = wanted.with_exprs(wanted.exprs().map(|expr| expr.clone().unalias()).collect());
-    wanted.order.retain(|key| !wanted.partition.contains(&key.expr));
-    descend(plan, needed, as_sample(&wanted, false).unwrap_or(wanted), lower)
+/// Returns `request` as a request for a sample, if it asks for the first rows by `random()`.
+fn as_sample(request: &RankingRequest, keeps_random: bool) -> Option<RankingRequest> {
+    let Expr::ScalarFunction(call) = &request.order.first()?.expr else { return None };
+    let RowSelection::TopK { count, .. } = request.selection else { return None };
+    if call.name() != "random" || !call.args.is_empty() {
+        return None;
+    }
+    let selection = RowSelection::Sample { count, keeps_random };
+    Some(RankingRequest { partition: request.partition.clone(), order: Vec::new(), selection })
 }
 
 #[recursive::recursive]
-fn descend(plan: &LogicalPlan, needed: &Places, wanted: Wanted, lower: Lower) -> Result<Option<Ranked>> {
-    if wanted.exprs().any(|expr| expr.is_volatile() || size(expr) > MOST_INLINED_NODES) {
+fn descend(
+    plan: &LogicalPlan,
+    needed: &ColumnSet,
+    request: RankingRequest,
+    rank_block: RankBlock,
+) -> Result<Option<RankedRows>> {
+    if request.exprs().any(|expr| expr.is_volatile() || size(expr) > MAX_INLINED_NODES) || is_ranked_block(plan) {
         return Ok(None);
     }
-    let inlined = |columns: &[Expr]| {
-        wanted
-            .exprs()
-            .map(|expr| inline(expr, plan.schema(), columns))
-            .try_collect()
-            .map(|exprs| wanted.with_exprs(exprs))
-    };
-    let (ranked, mut columns, drawn) = match plan {
+    match plan {
         LogicalPlan::SubqueryAlias(node) => {
-            let Some(ranked) = descend(&node.input, needed, inlined(&columns_of(node.input.schema()))?, lower)? else {
-                return Ok(None);
-            };
-            return Ok(Some(Ranked {
-                plan: LogicalPlanBuilder::new(ranked.plan).alias(node.alias.clone())?.build()?,
-                ..ranked
-            }));
+            let below = inlined(&request, plan.schema(), &columns_of(node.input.schema()))?;
+            let Some(ranked) = descend(&node.input, needed, below, rank_block)? else { return Ok(None) };
+            let plan = LogicalPlanBuilder::new(ranked.plan).alias(node.alias.clone())?.build()?;
+            Ok(Some(RankedRows { plan, ..ranked }))
         }
-        LogicalPlan::Projection(node) => {
-            let columns = node.expr.iter().map(|expr| expr.clone().unalias()).collect_vec();
-            // A column of random numbers that is sorted by gets the numbers that the sample would have had.
-            let first = wanted
-                .order
-                .first()
-                .and_then(|key| Some((plan.schema().maybe_index_of_column(key.expr.try_as_col()?)?, key.asc)));
-            let (below, read) =
-                (inlined(&columns)?, read_by(needed.iter().map(|&place| &columns[place]), node.input.schema())?);
-            let sample = first.and_then(|(place, _)| as_sample(&below, needed.contains(&place)));
-            let drawn = first.filter(|_| sample.is_some());
-            (descend(&node.input, &read, sample.unwrap_or(below), lower)?, columns, drawn)
-        }
-        LogicalPlan::Aggregate(_) | LogicalPlan::Distinct(Distinct::All(_)) => return lower(plan, &wanted),
-        _ if is_ranked(plan) => return Ok(None),
+        LogicalPlan::Projection(node) => through_projection(node, needed, &request, rank_block),
+        LogicalPlan::Aggregate(_) | LogicalPlan::Distinct(Distinct::All(_)) => rank_block(plan, &request),
         _ => {
             let columns = columns_of(plan.schema());
-            (
-                lower(&project(plan.clone(), needed.iter().map(|&place| columns[place].clone()))?, &wanted)?,
-                columns,
-                None,
-            )
+            let rows = project(plan.clone(), needed.iter().map(|&index| columns[index].clone()))?;
+            let Some(ranked) = rank_block(&rows, &request)? else { return Ok(None) };
+            with_columns(ranked, columns, needed, plan.schema()).map(Some)
         }
-    };
-    let Some(ranked) = ranked else { return Ok(None) };
-    let marks = ranked.marks();
-    if let Some((place, ascends)) = drawn {
-        columns[place] = if ascends { marks[1].clone() } else { lit(1f64.next_down()) * (lit(1.0) - marks[1].clone()) };
     }
-    let column = |(place, (value, name)): (usize, (Expr, datafusion_common::Column))| {
-        let value =
-            if needed.contains(&place) { value } else { null_like(&Expr::Column(name.clone()), plan.schema())? };
-        Ok(named(value, name))
-    };
-    let columns: Vec<_> =
-        columns.into_iter().zip(plan.schema().columns()).enumerate().map(column).collect::<Result<_>>()?;
-    Ok(Some(Ranked { plan: project(ranked.plan, columns.into_iter().chain(marks))?, ..ranked }))
 }
 
-fn is_ranked(plan: &LogicalPlan) -> bool {
+fn through_projection(
+    node: &Projection,
+    needed: &ColumnSet,
+    request: &RankingRequest,
+    rank_block: RankBlock,
+) -> Result<Option<RankedRows>> {
+    let mut columns = node.expr.iter().map(|expr| expr.clone().unalias()).collect_vec();
+    let mut below = inlined(request, &node.schema, &columns)?;
+    let needed_below = read_by(needed.iter().map(|&index| &columns[index]), node.input.schema())?;
+
+    // `SELECT random() AS r … ORDER BY r` is a sample too.
+    let mut random_column = None;
+    if let Some(key) = request.order.first()
+        && let Some(index) = key.expr.try_as_col().and_then(|column| node.schema.maybe_index_of_column(column))
+        && let Some(sample) = as_sample(&below, needed.contains(&index))
+    {
+        below = sample;
+        random_column = Some((index, key.asc));
+    }
+    let Some(ranked) = descend(&node.input, &needed_below, below, rank_block)? else { return Ok(None) };
+
+    // That column gets the numbers that the sampled rows would have been sorted by. They stay below 1, as `random()` does.
+    if let Some((index, ascends)) = random_column {
+        let random = ranked.marks().swap_remove(1);
+        columns[index] = if ascends { random } else { lit(1f64.next_down()) * (lit(1.0) - random) };
+    }
+    with_columns(ranked, columns, needed, &node.schema).map(Some)
+}
+
+/// Returns `request`, which reads `schema`, in terms of the expressions behind that schema's columns.
+fn inlined(request: &RankingRequest, schema: &DFSchema, columns: &[Expr]) -> Result<RankingRequest> {
+    Ok(request.with_exprs(request.exprs().map(|expr| inline(expr, schema, columns)).try_collect()?))
+}
+
+/// Projects `ranked` to the columns of `schema`, and keeps its marks. The `needed` columns get their `values`, and the others NULL.
+fn with_columns(ranked: RankedRows, values: Vec<Expr>, needed: &ColumnSet, schema: &DFSchema) -> Result<RankedRows> {
+    let mut columns = Vec::new();
+    for (index, (value, name)) in values.into_iter().zip(schema.columns()).enumerate() {
+        let value = if needed.contains(&index) { value } else { null_like(&Expr::Column(name.clone()), schema)? };
+        columns.push(named(value, name));
+    }
+    columns.extend(ranked.marks());
+    Ok(RankedRows { plan: project(ranked.plan, columns)?, ..ranked })
+}
+
+/// Whether `plan` is a block that has been planned already, with or without the sort that declares its order.
+fn is_ranked_block(plan: &LogicalPlan) -> bool {
     is_node::<BlockNode>(if let LogicalPlan::Sort(sort) = plan { &sort.input } else { plan })
 }

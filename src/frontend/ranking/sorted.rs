@@ -6,14 +6,14 @@ use arrow::datatypes::DataType;
 use datafusion::logical_expr::{DistinctOn, Expr, Limit, LogicalPlan, Sort, SortExpr};
 use datafusion_common::{Result, ScalarValue};
 
-use super::Lower;
-use super::rows::{all, pick, read_by};
-use crate::faq::Ties;
-use crate::frontend::lowering::{Take, Wanted};
+use super::RankBlock;
+use super::rows::{all_columns, read_by, select_rows};
+use crate::faq::{RowSelection, Ties};
+use crate::frontend::lowering::RankingRequest;
 use crate::logical::{constant, map_inputs, with_fresh_schema};
 
 /// Fewer rows are simply walked past, which works in any order and needs no widening.
-const FEWEST_JUMPED: u64 = 32;
+const MIN_DIRECT_OFFSET: u64 = 32;
 
 /// The rows that `limit` skips and keeps, if those are constants.
 pub fn bounds(limit: &Limit) -> Option<(u64, u64)> {
@@ -45,7 +45,7 @@ pub fn replace_under_projections(plan: &LogicalPlan, new: &LogicalPlan) -> Resul
     }
 }
 
-pub fn limited(limit: &Limit, lower: Lower) -> Result<Option<LogicalPlan>> {
+pub fn rank_limit(limit: &Limit, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let Some((skip, count @ 1..)) = bounds(limit) else { return Ok(None) };
     let over = |rows: &LogicalPlan, skip| {
         let input = Arc::new(replace_under_projections(&limit.input, rows)?);
@@ -57,34 +57,39 @@ pub fn limited(limit: &Limit, lower: Lower) -> Result<Option<LogicalPlan>> {
         rows => (rows, None),
     };
     let order: Vec<SortExpr> = sort.map_or(Vec::new(), |sort| sort.expr.clone());
-    let page = Wanted { partition: Vec::new(), order, take: Take::Page { skip, count } };
-    if skip >= FEWEST_JUMPED
-        && let Some(page) = pick(rows, &all(rows), page, lower)?
+    let page = RankingRequest { partition: Vec::new(), order, selection: RowSelection::Page { skip, count } };
+    if skip >= MIN_DIRECT_OFFSET
+        && let Some(page) = select_rows(rows, &all_columns(rows), page, rank_block)?
     {
         return over(&page.in_order()?, None);
     }
-    match sort.map(|sort| sorted(sort, skip.saturating_add(count), lower)).transpose()?.flatten() {
+    match sort.map(|sort| rank_sort(sort, skip.saturating_add(count), rank_block)).transpose()?.flatten() {
         Some(first) => over(&first, limit.skip.clone()),
         None => Ok(None),
     }
 }
 
 /// At least the first `count` rows of `sort`.
-pub fn sorted(sort: &Sort, count: u64, lower: Lower) -> Result<Option<LogicalPlan>> {
-    let wanted =
-        Wanted { partition: Vec::new(), order: sort.expr.clone(), take: Take::Best { count, ties: Ties::Broken } };
-    let Some(ranked) = pick(&sort.input, &all(&sort.input), wanted, lower)? else { return Ok(None) };
+pub fn rank_sort(sort: &Sort, count: u64, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
+    let request = RankingRequest {
+        partition: Vec::new(),
+        order: sort.expr.clone(),
+        selection: RowSelection::TopK { count, ties: Ties::Broken },
+    };
+    let Some(ranked) = select_rows(&sort.input, &all_columns(&sort.input), request, rank_block)? else {
+        return Ok(None);
+    };
     if ranked.is_exact {
         return ranked.in_order().map(Some);
     }
     Ok(Some(LogicalPlan::Sort(Sort { input: Arc::new(ranked.without_marks()?), ..sort.clone() })))
 }
 
-pub fn distinct_on(plan: &LogicalPlan, node: &DistinctOn, lower: Lower) -> Result<Option<LogicalPlan>> {
+pub fn rank_distinct_on(plan: &LogicalPlan, node: &DistinctOn, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let (partition, order) = (node.on_expr.clone(), node.sort_expr.clone().unwrap_or_default());
-    let wanted = Wanted { partition, order, take: Take::Best { count: 1, ties: Ties::Broken } };
-    let needed = read_by(wanted.exprs().chain(&node.select_expr), node.input.schema())?;
-    let Some(ranked) = pick(&node.input, &needed, wanted, lower)? else { return Ok(None) };
+    let request = RankingRequest { partition, order, selection: RowSelection::TopK { count: 1, ties: Ties::Broken } };
+    let needed = read_by(request.exprs().chain(&node.select_expr), node.input.schema())?;
+    let Some(ranked) = select_rows(&node.input, &needed, request, rank_block)? else { return Ok(None) };
     let rows = ranked.without_marks()?;
     map_inputs(plan.clone(), &mut |_| Ok(rows.clone())).map(Some)
 }

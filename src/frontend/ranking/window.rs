@@ -8,16 +8,16 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, JoinType, Logica
 use datafusion_common::tree_node::Transformed;
 use datafusion_common::{Column, Result, ScalarValue};
 
-use super::Lower;
-use super::rows::{Places, all, pick, read_by};
-use crate::faq::Ties;
-use crate::frontend::lowering::{Take, Wanted};
+use super::RankBlock;
+use super::rows::{ColumnSet, all_columns, read_by, select_rows};
+use crate::faq::{RowSelection, Ties};
+use crate::frontend::lowering::RankingRequest;
 use crate::logical::{
     any_node_with_subqueries, columns_of, conjuncts, constant, filter, map_inputs, named_as, project, with_fresh_schema,
 };
 
-/// The one function of `window`, if it gives a row's place.
-fn placing(window: &Window) -> Option<(Box<WindowFunction>, Ties)> {
+/// The one function of `window`, if it gives a row's index.
+fn ranking_function(window: &Window) -> Option<(Box<WindowFunction>, Ties)> {
     let [call] = &window.window_expr[..] else { return None };
     let Expr::WindowFunction(call) = call.clone().unalias_nested().data else { return None };
     let ties = match call.fun.name() {
@@ -47,20 +47,20 @@ fn upper_bound(condition: &Expr) -> Option<(&Column, u64)> {
         Expr::Cast(cast) if cast.field.data_type().is_numeric() => &cast.expr,
         value => value,
     };
-    let most = |limit: &Expr| match constant(limit, &DataType::Float64)? {
+    let max_rank = |limit: &Expr| match constant(limit, &DataType::Float64)? {
         ScalarValue::Float64(Some(limit)) if limit < 1e15 => {
             Some(if is_strict { limit.ceil() - 1.0 } else { limit } as u64)
         }
         _ => None,
     };
-    Some((value.try_as_col()?, limits.into_iter().map(most).collect::<Option<Vec<_>>>()?.into_iter().max()?))
+    Some((value.try_as_col()?, limits.into_iter().map(max_rank).collect::<Option<Vec<_>>>()?.into_iter().max()?))
 }
 
 /// `plan` with a copy of each bound on a row's place right above its window.
-pub fn sink_bounds(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub fn push_down_rank_bounds(plan: LogicalPlan) -> Result<LogicalPlan> {
     if !any_node_with_subqueries(
         &plan,
-        &|node| matches!(node, LogicalPlan::Window(window) if placing(window).is_some()),
+        &|node| matches!(node, LogicalPlan::Window(window) if ranking_function(window).is_some()),
     ) {
         return Ok(plan);
     }
@@ -78,10 +78,10 @@ pub fn sink_bounds(plan: LogicalPlan) -> Result<LogicalPlan> {
             },
             _ => (None, 0..0),
         };
-        for (column, most) in condition.cloned().map_or(Vec::new(), conjuncts).iter().filter_map(upper_bound) {
+        for (column, max_rank) in condition.cloned().map_or(Vec::new(), conjuncts).iter().filter_map(upper_bound) {
             let mut numbers = 0..;
             node = map_inputs(node, &mut |input| match numbers.next() {
-                Some(side) if sides.contains(&side) => sink(input, column, most),
+                Some(side) if sides.contains(&side) => push_bound(input, column, max_rank),
                 _ => Ok(input),
             })?;
         }
@@ -90,16 +90,18 @@ pub fn sink_bounds(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(sunk?.data)
 }
 
-/// `plan`, whose rows are only wanted where `column` is at most `most`.
+/// `plan`, whose rows are only request where `column` is at most `max_rank`.
 #[recursive::recursive]
-fn sink(plan: LogicalPlan, column: &Column, most: u64) -> Result<LogicalPlan> {
-    let Some(place) = plan.schema().maybe_index_of_column(column) else { return Ok(plan) };
+fn push_bound(plan: LogicalPlan, column: &Column, max_rank: u64) -> Result<LogicalPlan> {
+    let Some(index) = plan.schema().maybe_index_of_column(column) else { return Ok(plan) };
     let below = match &plan {
-        LogicalPlan::Window(window) if placing(window).is_some() && place == window.input.schema().fields().len() => {
-            return filter(plan, [Expr::Column(column.clone()).lt_eq(lit(most))]);
+        LogicalPlan::Window(window)
+            if ranking_function(window).is_some() && index == window.input.schema().fields().len() =>
+        {
+            return filter(plan, [Expr::Column(column.clone()).lt_eq(lit(max_rank))]);
         }
-        LogicalPlan::Projection(node) => node.expr[place].clone().unalias_nested().data.try_as_col().cloned(),
-        LogicalPlan::SubqueryAlias(node) => Some(node.input.schema().qualified_field(place).into()),
+        LogicalPlan::Projection(node) => node.expr[index].clone().unalias_nested().data.try_as_col().cloned(),
+        LogicalPlan::SubqueryAlias(node) => Some(node.input.schema().qualified_field(index).into()),
         LogicalPlan::Filter(_) => Some(column.clone()),
         LogicalPlan::Sort(sort) if sort.fetch.is_none() => Some(column.clone()),
         LogicalPlan::Join(join) if join.join_type == JoinType::Inner || join.join_type.is_outer() => {
@@ -107,7 +109,7 @@ fn sink(plan: LogicalPlan, column: &Column, most: u64) -> Result<LogicalPlan> {
         }
         _ => None,
     };
-    below.map_or(Ok(plan.clone()), |below| map_inputs(plan, &mut |input| sink(input, &below, most)))
+    below.map_or(Ok(plan.clone()), |below| map_inputs(plan, &mut |input| push_bound(input, &below, max_rank)))
 }
 
 /// Whether `plan` only drops rows, or computes and names columns.
@@ -115,47 +117,60 @@ fn is_plain(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_))
 }
 
-pub fn first_places(plan: &LogicalPlan, lower: Lower) -> Result<Option<LogicalPlan>> {
+pub fn rank_filtered_window(plan: &LogicalPlan, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     match std::iter::successors(Some(plan), |node| is_plain(node).then(|| node.inputs()[0])).last() {
-        Some(LogicalPlan::Window(_)) if is_plain(plan) => down_to_window(plan, all(plan), lower),
+        Some(LogicalPlan::Window(_)) if is_plain(plan) => down_to_window(plan, all_columns(plan), rank_block),
         _ => Ok(None),
     }
 }
 
 /// The way down tells which columns are `needed`, so that the block need not list the others.
 #[recursive::recursive]
-fn down_to_window(plan: &LogicalPlan, mut needed: Places, lower: Lower) -> Result<Option<LogicalPlan>> {
+fn down_to_window(plan: &LogicalPlan, mut needed: ColumnSet, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let input = plan.inputs()[0];
     match plan {
         LogicalPlan::Projection(node) => {
-            needed = read_by(needed.iter().map(|&place| &node.expr[place]), input.schema())?
+            needed = read_by(needed.iter().map(|&index| &node.expr[index]), input.schema())?
         }
         LogicalPlan::Filter(node) => needed.extend(read_by([&node.predicate], input.schema())?),
         _ => {}
     }
     let ranked = match (plan, input) {
         (LogicalPlan::Filter(node), LogicalPlan::Window(window)) => {
-            let (conditions, place) = (conjuncts(node.predicate.clone()), input.schema().columns().pop());
+            let (conditions, index) = (conjuncts(node.predicate.clone()), input.schema().columns().pop());
             let bounds =
-                conditions.iter().filter_map(upper_bound).filter(|(column, _)| Some(*column) == place.as_ref());
-            bounds.map(|(_, most)| most).min().map(|count| ranked(window, count, needed, lower)).transpose()?.flatten()
+                conditions.iter().filter_map(upper_bound).filter(|(column, _)| Some(*column) == index.as_ref());
+            bounds
+                .map(|(_, max_rank)| max_rank)
+                .min()
+                .map(|count| rank_window(window, count, needed, rank_block))
+                .transpose()?
+                .flatten()
         }
         (_, LogicalPlan::Window(_)) => None,
-        _ => down_to_window(input, needed, lower)?,
+        _ => down_to_window(input, needed, rank_block)?,
     };
     ranked.map(|ranked| with_fresh_schema(map_inputs(plan.clone(), &mut |_| Ok(ranked.clone()))?)).transpose()
 }
 
-fn ranked(window: &Window, count: u64, mut needed: Places, lower: Lower) -> Result<Option<LogicalPlan>> {
-    let (Some((call, ties)), schema) = (placing(window), window.input.schema()) else { return Ok(None) };
-    let wanted =
-        Wanted { partition: call.params.partition_by, order: call.params.order_by, take: Take::Best { count, ties } };
+fn rank_window(
+    window: &Window,
+    count: u64,
+    mut needed: ColumnSet,
+    rank_block: RankBlock,
+) -> Result<Option<LogicalPlan>> {
+    let (Some((call, ties)), schema) = (ranking_function(window), window.input.schema()) else { return Ok(None) };
+    let request = RankingRequest {
+        partition: call.params.partition_by,
+        order: call.params.order_by,
+        selection: RowSelection::TopK { count, ties },
+    };
     needed.remove(&schema.fields().len());
     // Where floats are added, the window stays to settle their order.
-    if wanted.order.iter().any(|key| key.expr.get_type(schema).is_ok_and(|data_type| data_type.is_floating())) {
-        needed.extend(read_by(wanted.exprs(), schema)?);
+    if request.order.iter().any(|key| key.expr.get_type(schema).is_ok_and(|data_type| data_type.is_floating())) {
+        needed.extend(read_by(request.exprs(), schema)?);
     }
-    let Some(ranked) = pick(&window.input, &needed, wanted, lower)? else { return Ok(None) };
+    let Some(ranked) = select_rows(&window.input, &needed, request, rank_block)? else { return Ok(None) };
     if !ranked.is_exact {
         return Ok(Some(LogicalPlan::Window(Window::try_new(
             window.window_expr.clone(),

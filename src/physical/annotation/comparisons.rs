@@ -19,47 +19,49 @@ pub struct Compared {
     pub ranges: BTreeMap<AtomId, Ranges>,
 }
 
-pub fn compared(query: &Query, channels: &mut WeightColumns) -> Result<Compared> {
-    let (loaded, exec) = (channels.loaded, channels.exec);
-    let limits = query.atoms.iter().enumerate().flat_map(|(id, atom)| {
+pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compared> {
+    let (loaded, exec) = (annotation.loaded, annotation.exec);
+    let predicates = query.atoms.iter().enumerate().flat_map(|(id, atom)| {
         atom.ranged
             .iter()
-            .flat_map(|ranged| &ranged.limits)
+            .flat_map(|ranged| &ranged.predicates)
             .enumerate()
-            .map(move |(number, limit)| ((id, number), limit))
+            .map(move |(number, predicate)| ((id, number), predicate))
     });
-    let (mut scales, mut found) = (BTreeMap::<Var, RankEncoding>::new(), BTreeMap::new());
+    let (mut orders, mut found) = (BTreeMap::<Var, RankEncoding>::new(), BTreeMap::new());
     for vars in tied_together(query) {
-        let own = limits.clone().filter(|(_, limit)| vars.contains(&limit.outer)).collect_vec();
+        let own = predicates.clone().filter(|(_, predicate)| vars.contains(&predicate.outer)).collect_vec();
         let mut parts: Vec<_> = vars.iter().map(|&var| loaded.encoder.dictionary(var)?.values()).try_collect()?;
-        for ((atom, _), limit) in &own {
-            let values = channels.all_values(&Factor { atom: *atom, expr: limit.inner.clone() })?;
+        for ((atom, _), predicate) in &own {
+            let values = annotation.all_values(&Factor { atom: *atom, expr: predicate.inner.clone() })?;
             parts.push(cast(&values, parts[0].data_type())?);
         }
         let (mut ranks, size) = ranks(&parts, SortOptions::default(), exec)?;
         let inner = ranks.split_off(vars.len());
-        scales.extend(
+        orders.extend(
             vars.iter().zip(ranks).map(|(&var, ranks)| (var, RankEncoding { var, ranks: Arc::new(ranks), size })),
         );
-        for ((place, limit), inner) in own.into_iter().zip(inner) {
-            let outer = scales[&limit.outer].clone();
-            found
-                .insert(place, RangePredicate { inner, outer, inner_is_low: limit.inner_is_low, strict: limit.strict });
+        for ((place, predicate), inner) in own.into_iter().zip(inner) {
+            let outer = orders[&predicate.outer].clone();
+            found.insert(
+                place,
+                RangePredicate { inner, outer, inner_is_low: predicate.inner_is_low, strict: predicate.strict },
+            );
         }
     }
 
     let mut tables = BTreeMap::<AtomId, Vec<_>>::new();
-    for (atom, limits) in &found.into_iter().chunk_by(|((atom, _), _)| *atom) {
+    for (atom, predicates) in &found.into_iter().chunk_by(|((atom, _), _)| *atom) {
         let owner = if let Some(Form::Merged(owner)) = query.atoms[atom].form() { *owner } else { atom };
         tables
             .entry(owner)
             .or_default()
-            .push((loaded.atoms[atom].tuples.clone(), limits.map(|(_, limit)| limit).collect()));
+            .push((loaded.atoms[atom].tuples.clone(), predicates.map(|(_, predicate)| predicate).collect()));
     }
     let ranges = tables.into_iter().map(|(atom, tables)| Ranges::new(tables, exec).map(|ranges| (atom, ranges)));
     let comparisons = query.comparisons.iter().map(|comparison| Comparison {
-        low: scales[&comparison.low].clone(),
-        high: scales[&comparison.high].clone(),
+        low: orders[&comparison.low].clone(),
+        high: orders[&comparison.high].clone(),
         strict: comparison.strict,
     });
     Ok(Compared { comparisons: comparisons.collect(), ranges: ranges.try_collect()? })

@@ -8,7 +8,7 @@ use arrow::compute::{concat, take};
 use datafusion_common::Result;
 use itertools::Itertools;
 use nonesuch_engine::semiring::{Algebra, Bottleneck, Interval, Kinds, Least, Signed, Tropical, Word};
-use nonesuch_engine::{Buffer, WeightColumn};
+use nonesuch_engine::{Buffer, BuiltinSemiring, WeightColumn};
 use num_bigint::BigInt;
 use num_traits::PrimInt;
 
@@ -25,9 +25,9 @@ pub fn extreme(
     greatest: bool,
     shape: Shape,
     masks: &[Mask],
-    channels: &mut WeightColumns,
+    annotation: &mut WeightColumns,
 ) -> Result<Finish<ArrayRef>> {
-    let mut builder = Builder { measure, greatest, masks: masks.to_vec(), channels };
+    let mut builder = Builder { measure, greatest, masks: masks.to_vec(), annotation };
     let lone_factors = measure.cases.iter().all(|case| case.factors().count() == 1);
     match (shape, measure.data_type.is_floating()) {
         (Shape::Bottleneck, _) => builder.bottleneck(),
@@ -43,7 +43,7 @@ struct Builder<'a, 'b> {
     measure: &'a Measure,
     greatest: bool,
     masks: Vec<Mask>,
-    channels: &'a mut WeightColumns<'b>,
+    annotation: &'a mut WeightColumns<'b>,
 }
 
 /// The best value of each group, if it has one.
@@ -51,16 +51,16 @@ type Best<T> = Finish<Vec<Option<T>>>;
 
 impl Builder<'_, '_> {
     /// One channel for each case, multiplying what `weigh` makes of each term, and `read` of their sum.
-    fn total<A: Algebra, T: 'static>(
+    fn total<A: BuiltinSemiring, T: 'static>(
         &mut self,
         algebra: &A,
-        mut weigh: impl FnMut(&Monomial, &mut WeightColumns) -> Result<Vec<(AtomId, WeightColumn)>>,
+        mut weights_of: impl FnMut(&Monomial, &mut WeightColumns) -> Result<Vec<(AtomId, WeightColumn)>>,
         read: impl Fn(&A::Value) -> Option<T> + Send + Sync + 'static,
     ) -> Result<Best<T>> {
-        let mut total = Total::new(WeightColumn::ones(algebra));
+        let mut total = Total::new(algebra.unit_column());
         for (case, mask) in self.measure.cases.iter().zip(&self.masks) {
-            self.channels.add(&mut total, None, mask, |channels| {
-                case.terms.iter().map(|term| weigh(term, channels)).flatten_ok().collect()
+            self.annotation.add(&mut total, None, mask, |annotation| {
+                case.terms.iter().map(|term| weights_of(term, annotation)).flatten_ok().collect()
             })?;
         }
         Ok(Box::new(move |rows, exec| {
@@ -71,32 +71,31 @@ impl Builder<'_, '_> {
     }
 
     /// [`total`](Self::total) of what `weigh` makes of each factor.
-    fn of_factors<A: Algebra, T: 'static>(
+    fn of_factors<A: BuiltinSemiring, T: 'static>(
         &mut self,
         algebra: &A,
-        mut weigh: impl FnMut(&Monomial, &Factor, &mut WeightColumns) -> Result<Buffer<A::Value>>,
+        mut weights_of: impl FnMut(&Monomial, &Factor, &mut WeightColumns) -> Result<Buffer<A::Value>>,
         read: impl Fn(&A::Value) -> Option<T> + Send + Sync + 'static,
     ) -> Result<Best<T>> {
-        let weigh = |term: &Monomial, channels: &mut WeightColumns| {
-            let column =
-                |factor: &Factor| Ok((factor.atom, WeightColumn::each(algebra, weigh(term, factor, channels)?)));
+        let weights_of = |term: &Monomial, annotation: &mut WeightColumns| {
+            let column = |factor: &Factor| Ok((factor.atom, algebra.column(weights_of(term, factor, annotation)?)));
             term.factors.iter().map(column).collect()
         };
-        self.total(algebra, weigh, read)
+        self.total(algebra, weights_of, read)
     }
 
     /// `lift` is given each factor's numbers, with its term's sign on the first factor.
-    fn of_floats<A: Algebra>(
+    fn of_floats<A: BuiltinSemiring>(
         &mut self,
         algebra: &A,
         lift: impl Fn(f64) -> A::Value + Sync,
         read: impl Fn(&A::Value) -> Option<f64> + Send + Sync + 'static,
     ) -> Result<Best<f64>> {
-        let weigh = |term: &Monomial, factor: &Factor, channels: &mut WeightColumns| {
-            let (values, sign) = (floats(&channels.values(factor)?)?, sign(term, factor) as f64);
-            Ok(channels.exec.map(&values, |value| lift(sign * value))?)
+        let weights_of = |term: &Monomial, factor: &Factor, annotation: &mut WeightColumns| {
+            let (values, sign) = (floats(&annotation.values(factor)?)?, sign(term, factor) as f64);
+            Ok(annotation.exec.map(&values, |value| lift(sign * value))?)
         };
-        self.of_factors(algebra, weigh, read)
+        self.of_factors(algebra, weights_of, read)
     }
 
     /// MAX is MIN of the negated weights.
@@ -124,11 +123,11 @@ impl Builder<'_, '_> {
         algebra: Kinds,
         finite: fn(&mut Self) -> Result<Best<f64>>,
     ) -> Result<Finish<ArrayRef>> {
-        let Some(kinds) = kinds_of_cases(algebra, &self.measure.cases, &self.masks, self.channels)? else {
+        let Some(kinds) = kinds_of_cases(algebra, &self.measure.cases, &self.masks, self.annotation)? else {
             return finite(self).map(|best| self.float_column(best));
         };
         for (case, mask) in self.measure.cases.iter().zip(&mut self.masks) {
-            finite_rows(case, mask, self.channels)?;
+            finite_rows(case, mask, self.annotation)?;
         }
         let (finite, better) = (finite(self)?, if self.greatest { Ordering::Greater } else { Ordering::Less });
         Ok(self.float_column(Box::new(move |rows, exec| {
@@ -148,7 +147,7 @@ impl Builder<'_, '_> {
         for case in &self.measure.cases {
             rounds_once &= case.factors().count() <= 2;
             for factor in case.factors() {
-                rounds_once &= self.channels.values(factor)?.data_type().is_floating();
+                rounds_once &= self.annotation.values(factor)?.data_type().is_floating();
             }
         }
         if rounds_once && self.measure.cases.iter().flat_map(|case| &case.terms).all(|term| term.factors.len() == 1) {
@@ -180,7 +179,7 @@ impl Builder<'_, '_> {
 
     /// The best sums, exactly, in the narrowest word that none can overflow.
     fn tropical(&mut self) -> Result<Finish<(Totals, NullBuffer)>> {
-        let sizes = Sizes::of(self.measure.cases.iter().flat_map(|case| &case.terms), self.channels)?;
+        let sizes = Sizes::of(self.measure.cases.iter().flat_map(|case| &case.terms), self.annotation)?;
         match sizes.bits {
             ..NARROW_BITS => self.tropical_in::<i64, _>(&Tropical::default(), sizes.unit, |word| word, below_max),
             ..WIDE_BITS => self.tropical_in::<i128, _>(&Tropical::default(), sizes.unit, |word| word, below_max),
@@ -189,7 +188,7 @@ impl Builder<'_, '_> {
     }
 
     /// Each term's factors are of one atom, and are multiplied there.
-    fn tropical_in<W: Word, A: Algebra>(
+    fn tropical_in<W: Word, A: BuiltinSemiring>(
         &mut self,
         algebra: &A,
         unit: Unit,
@@ -197,18 +196,18 @@ impl Builder<'_, '_> {
         read: impl Fn(&A::Value) -> Option<W> + Send + Sync + 'static,
     ) -> Result<Finish<(Totals, NullBuffer)>> {
         let flip = i128::from(self.flip());
-        let weigh = |term: &Monomial, channels: &mut WeightColumns| {
+        let weights_of = |term: &Monomial, annotation: &mut WeightColumns| {
             let factors: Vec<Exact> =
-                term.factors.iter().map(|factor| Exact::new(&channels.values(factor)?)).try_collect()?;
+                term.factors.iter().map(|factor| Exact::new(&annotation.values(factor)?)).try_collect()?;
             let own = factors.iter().map(|factor| factor.unit).fold(Unit::default(), Unit::times);
             let coefficient = own.count_of::<W>(unit).product(&W::wrapped(if term.negated { -flip } else { flip }));
-            let mut values = factors[0].map(channels.exec, |word: W| word.product(&coefficient))?;
+            let mut values = factors[0].map(annotation.exec, |word: W| word.product(&coefficient))?;
             for factor in &factors[1..] {
-                values = channels.exec.zip(&values, &factor.map(channels.exec, |word: W| word)?, W::product)?;
+                values = annotation.exec.zip(&values, &factor.map(annotation.exec, |word: W| word)?, W::product)?;
             }
-            Ok(vec![(term.factors[0].atom, WeightColumn::each(algebra, values.map(&lift)))])
+            Ok(vec![(term.factors[0].atom, algebra.column(values.map(&lift)))])
         };
-        let best = self.total(algebra, weigh, move |least| Some(read(least)?.product(&W::wrapped(flip))))?;
+        let best = self.total(algebra, weights_of, move |least| Some(read(least)?.product(&W::wrapped(flip))))?;
         Ok(Box::new(move |rows, exec| {
             let best = best(rows, exec)?;
             let words = best.iter().map(|best| best.clone().unwrap_or(W::wrapped(0)));
@@ -218,16 +217,16 @@ impl Builder<'_, '_> {
 
     fn exact_products(&mut self) -> Result<Finish<ArrayRef>> {
         let (algebra, digits) = (Interval::<i128>::default(), scale(&self.measure.data_type));
-        let weigh = |term: &Monomial, factor: &Factor, channels: &mut WeightColumns| {
+        let weights_of = |term: &Monomial, factor: &Factor, annotation: &mut WeightColumns| {
             let mut unit = sign(term, factor);
             if std::ptr::eq(factor, &term.factors[0]) {
-                let scales = term.factors.iter().map(|factor| Ok(scale(channels.values(factor)?.data_type())));
+                let scales = term.factors.iter().map(|factor| Ok(scale(annotation.values(factor)?.data_type())));
                 unit *= 10i128.pow(digits.saturating_sub(scales.sum::<Result<_>>()?));
             }
-            Exact::new(&channels.values(factor)?)?
-                .map(channels.exec, |value: i128| Some((value.times(unit), value.times(unit))))
+            Exact::new(&annotation.values(factor)?)?
+                .map(annotation.exec, |value: i128| Some((value.times(unit), value.times(unit))))
         };
-        let best = self.of_factors(&algebra, weigh, end(self.greatest))?;
+        let best = self.of_factors(&algebra, weights_of, end(self.greatest))?;
         let (name, data_type) = (self.measure.name.clone(), self.measure.data_type.clone());
         Ok(Box::new(move |rows, exec| {
             let best = best(rows, exec)?;
@@ -244,13 +243,13 @@ impl Builder<'_, '_> {
 
     /// Ranks all the factors' values together, so that any ordered type is a number.
     fn bottleneck(&mut self) -> Result<Finish<ArrayRef>> {
-        let (measure, exec) = (self.measure, self.channels.exec);
+        let (measure, exec) = (self.measure, self.annotation.exec);
         let mut parts = vec![new_empty_array(&measure.data_type)];
         let mut starts: Vec<(&Factor, usize)> = Vec::new();
         for factor in measure.cases.iter().flat_map(|case| case.factors()) {
             if !starts.iter().any(|(other, _)| *other == factor) {
                 starts.push((factor, parts.iter().map(|part| part.len()).sum()));
-                parts.push(cast(&self.channels.values(factor)?, &measure.data_type)?);
+                parts.push(cast(&self.annotation.values(factor)?, &measure.data_type)?);
             }
         }
         let values = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
@@ -258,9 +257,9 @@ impl Builder<'_, '_> {
         let mut ranks = exec.filled(values.len(), 0)?;
         by_rank.iter().zip(1..).for_each(|(&row, rank)| ranks[row as usize] = rank);
 
-        let weigh = |_: &Monomial, factor: &Factor, channels: &mut WeightColumns| {
+        let weights_of = |_: &Monomial, factor: &Factor, annotation: &mut WeightColumns| {
             let start = starts.iter().find(|(other, _)| *other == factor).map_or(0, |(_, start)| *start);
-            let own = channels.values(factor)?;
+            let own = annotation.values(factor)?;
             let nulls = own.logical_nulls();
             let rank = |row| {
                 if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
@@ -271,8 +270,8 @@ impl Builder<'_, '_> {
             };
             Ok(exec.tabulate(own.len(), rank)?)
         };
-        let rows =
-            self.of_factors(&Bottleneck, weigh, move |rank| by_rank.get((*rank as usize).checked_sub(1)?).copied())?;
+        let rows = self
+            .of_factors(&Bottleneck, weights_of, move |rank| by_rank.get((*rank as usize).checked_sub(1)?).copied())?;
         Ok(Box::new(move |batch, exec| Ok(take(&values, &UInt32Array::from(rows(batch, exec)?), None)?)))
     }
 }

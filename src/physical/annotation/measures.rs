@@ -5,11 +5,11 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray, Float64Array};
 use datafusion_common::{Result, internal_datafusion_err};
 use nonesuch_engine::semiring::{Boolean, Word};
-use nonesuch_engine::{Rows, SelectionMask, WeightColumn};
+use nonesuch_engine::{BuiltinSemiring, Rows, SelectionMask};
 use num_bigint::BigInt;
 
 use super::extremes::extreme;
-use super::non_finite::give_up_on_infinities;
+use super::non_finite::replan_on_infinities;
 use super::numbers::{Totals, exact_column, nulls, scale};
 use super::statistics::statistic;
 use super::sums::{count, exact_sum, float_sum, terms};
@@ -19,36 +19,36 @@ use crate::faq::{Case, Formula, Measure, Monomial, Shape};
 use crate::functions::{Named, cast, implementation};
 use crate::physical::compile::Failure;
 
-pub fn measure(measure: &Measure, channels: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
+pub fn measure(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
     if measure.distinct.is_none() {
-        return over_cases(measure, channels);
+        return over_cases(measure, annotation);
     }
-    let terms = vec![Monomial { negated: false, factors: vec![channels.distinct_factor()] }];
+    let terms = vec![Monomial { negated: false, factors: vec![annotation.distinct_factor()] }];
     let cases = vec![Case { terms, ..Case::default() }];
-    channels.recounting = true;
-    let finish = over_cases(&Measure { cases, ..measure.clone() }, channels);
-    channels.recounting = false;
+    annotation.recounting = true;
+    let finish = over_cases(&Measure { cases, ..measure.clone() }, annotation);
+    annotation.recounting = false;
     finish
 }
 
-fn over_cases(measure: &Measure, channels: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
+fn over_cases(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
     let required =
         if matches!(measure.formula, Formula::Extreme { shape: Shape::Bottleneck, .. }) { 1 } else { usize::MAX };
-    let masks = measure.cases.iter().map(|case| channels.mask(case, required)).collect::<Result<Vec<_>>>()?;
-    give_up_on_infinities(measure, channels)?;
+    let masks = measure.cases.iter().map(|case| annotation.mask(case, required)).collect::<Result<Vec<_>>>()?;
+    replan_on_infinities(measure, annotation)?;
     let (name, data_type) = (measure.name.clone(), measure.data_type.clone());
     match &measure.formula {
         Formula::Count => {
-            let counts = count(&masks, channels)?;
+            let counts = count(&masks, annotation)?;
             Ok(Box::new(move |rows, exec| counts(rows, exec)?.into_column(&name, None, &data_type)))
         }
-        Formula::Sum => sum(measure, &masks, channels),
-        Formula::Average => average(measure, &masks, channels),
-        Formula::Statistic(which) => statistic(measure, *which, &masks, channels),
-        Formula::Extreme { greatest, shape } => extreme(measure, *greatest, *shape, &masks, channels),
+        Formula::Sum => sum(measure, &masks, annotation),
+        Formula::Average => average(measure, &masks, annotation),
+        Formula::Statistic(which) => statistic(measure, *which, &masks, annotation),
+        Formula::Extreme { greatest, shape } => extreme(measure, *greatest, *shape, &masks, annotation),
         Formula::Truth { all, true_cases } => {
             let (all, any_true, any_false) =
-                (*all, any(&masks[..*true_cases], channels)?, any(&masks[*true_cases..], channels)?);
+                (*all, any(&masks[..*true_cases], annotation)?, any(&masks[*true_cases..], annotation)?);
             Ok(Box::new(move |rows, exec| {
                 let (any_true, any_false) = (any_true(rows, exec)?, any_false(rows, exec)?);
                 let value = |row| {
@@ -61,19 +61,19 @@ fn over_cases(measure: &Measure, channels: &mut WeightColumns) -> Result<Finish<
         Formula::Named(function) => {
             let named = implementation::<Named>(function.inner().as_ref())
                 .ok_or_else(|| internal_datafusion_err!("{} is no semiring", function.name()))?;
-            named_semiring(measure, named, &masks, channels)
+            named_semiring(measure, named, &masks, annotation)
         }
     }
 }
 
 /// Whether a group has a row in one of `masks`.
-fn any(masks: &[Mask], channels: &mut WeightColumns) -> Result<Finish<SelectionMask>> {
+fn any(masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<SelectionMask>> {
     let masks = Mask::merged(masks);
     if masks.iter().any(Mask::is_everything) {
         return Ok(Box::new(|rows, _| Ok(rows.live.clone())));
     }
-    let mut total = Total::new(WeightColumn::ones(&Boolean));
-    masks.iter().try_for_each(|mask| channels.add(&mut total, Some("Boolean".into()), mask, |_| Ok(Vec::new())))?;
+    let mut total = Total::new(Boolean.unit_column());
+    masks.iter().try_for_each(|mask| annotation.add(&mut total, Some("Boolean".into()), mask, |_| Ok(Vec::new())))?;
     Ok(Box::new(move |rows, exec| {
         let totals = total.at(rows, exec)?;
         let totals = totals.values::<Boolean>()?;
@@ -81,33 +81,33 @@ fn any(masks: &[Mask], channels: &mut WeightColumns) -> Result<Finish<SelectionM
     }))
 }
 
-fn sum(measure: &Measure, masks: &[Mask], channels: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
-    let (terms, present) = (terms(measure, masks, |case| &case.terms), any(masks, channels)?);
+fn sum(measure: &Measure, masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
+    let (terms, present) = (terms(measure, masks, |case| &case.terms), any(masks, annotation)?);
     let (name, data_type) = (measure.name.clone(), measure.data_type.clone());
     let nulls = move |rows: &Rows, exec: &_| present(rows, exec).map(|present| nulls(&present, rows.tuples.len));
     if data_type.is_floating() {
-        let sums = float_sum(&terms, channels)?;
+        let sums = float_sum(&terms, annotation)?;
         return Ok(Box::new(move |rows, exec| {
             cast(&Float64Array::new(sums(rows, exec)?.into(), nulls(rows, exec)?), &data_type)
         }));
     }
-    let sums = exact_sum(&terms, channels)?;
+    let sums = exact_sum(&terms, annotation)?;
     Ok(Box::new(move |rows, exec| sums(rows, exec)?.into_column(&name, nulls(rows, exec)?, &data_type)))
 }
 
-fn average(measure: &Measure, masks: &[Mask], channels: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
-    let (terms, counts) = (terms(measure, masks, |case| &case.terms), count(masks, channels)?);
+fn average(measure: &Measure, masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
+    let (terms, counts) = (terms(measure, masks, |case| &case.terms), count(masks, annotation)?);
     let (name, data_type) = (measure.name.clone(), measure.data_type.clone());
     let nulls = |counts: &Totals, len| Some((0..len).map(|row| counts.narrow(row) != Some(0)).collect());
     if data_type.is_floating() {
-        let sums = float_sum(&terms, channels)?;
+        let sums = float_sum(&terms, annotation)?;
         return Ok(Box::new(move |rows, exec| {
             let counts = counts(rows, exec)?;
             let means = sums(rows, exec)?.into_iter().enumerate().map(|(row, sum)| sum / counts.float(row));
             cast(&Float64Array::new(means.collect(), nulls(&counts, rows.tuples.len)), &data_type)
         }));
     }
-    let sums = exact_sum(&terms, channels)?;
+    let sums = exact_sum(&terms, annotation)?;
     Ok(Box::new(move |rows, exec| {
         let (sums, counts) = (sums(rows, exec)?, counts(rows, exec)?);
         let digits = scale(&data_type).max(sums.unit.tens);
@@ -123,22 +123,22 @@ fn named_semiring(
     measure: &Measure,
     named: &Named,
     masks: &[Mask],
-    channels: &mut WeightColumns,
+    annotation: &mut WeightColumns,
 ) -> Result<Finish<ArrayRef>> {
     let semiring = Arc::clone(&named.semiring);
     let mut total = Total::new(semiring.ones());
     for (case, mask) in measure.cases.iter().zip(masks) {
         let mut columns = Vec::new();
         for factor in case.factors() {
-            let lifted = semiring.lift(&channels.values(factor)?, channels.exec)?;
+            let lifted = semiring.lift(&annotation.values(factor)?, annotation.exec)?;
             if let Some((rows, error)) = lifted.refused {
-                channels.alarm(mask.clone(), factor.atom, &Failure { rows, error: Arc::new(error) })?;
+                annotation.defer_error(mask.clone(), factor.atom, &Failure { rows, error: Arc::new(error) })?;
             }
             columns.push((factor.atom, lifted.weights));
         }
-        channels.add(&mut total, None, mask, |_| Ok(columns))?;
+        annotation.add(&mut total, None, mask, |_| Ok(columns))?;
     }
-    let present = any(masks, channels)?;
+    let present = any(masks, annotation)?;
     Ok(Box::new(move |rows, exec| {
         Ok(semiring.finish(&total.at(rows, exec)?, &present(rows, exec)?, rows.tuples.len)?)
     }))

@@ -5,7 +5,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion_common::Result;
 use nonesuch_engine::semiring::{Algebra, Kinds};
-use nonesuch_engine::{Buffer, WeightColumn};
+use nonesuch_engine::{Buffer, BuiltinSemiring, WeightColumn};
 
 use super::numbers::floats;
 use super::sums::Terms;
@@ -17,10 +17,10 @@ use crate::functions::cast;
 fn any<'a>(
     factors: impl Iterator<Item = &'a Factor>,
     test: fn(f64) -> bool,
-    channels: &mut WeightColumns,
+    annotation: &mut WeightColumns,
 ) -> Result<bool> {
     for factor in factors {
-        let values = channels.values(factor)?;
+        let values = annotation.values(factor)?;
         if values.data_type().is_floating()
             && cast(&values, &DataType::Float64)?.as_primitive::<Float64Type>().iter().flatten().any(test)
         {
@@ -35,35 +35,35 @@ fn is_special(value: f64) -> bool {
 }
 
 /// `(a − b) · ∞` depends on which of `a` and `b` is larger, and only the rows of the join can tell.
-pub fn give_up_on_infinities(measure: &Measure, channels: &mut WeightColumns) -> Result<()> {
+pub fn replan_on_infinities(measure: &Measure, annotation: &mut WeightColumns) -> Result<()> {
     let factors = measure.cases.iter().flat_map(Case::factors);
-    if measure.multiplies_float_sums() && any(factors, f64::is_infinite, channels)? {
+    if measure.multiplies_float_sums() && any(factors, f64::is_infinite, annotation)? {
         return Err(ReplanReason::Infinity.into());
     }
     Ok(())
 }
 
 /// Keeps in `mask` the rows on which every factor of `case` is finite.
-pub fn finite_rows(case: &Case, mask: &mut Mask, channels: &mut WeightColumns) -> Result<()> {
+pub fn finite_rows(case: &Case, mask: &mut Mask, annotation: &mut WeightColumns) -> Result<()> {
     for factor in case.factors() {
-        let values = floats(&channels.values(factor)?)?;
+        let values = floats(&annotation.values(factor)?)?;
         mask.restrict(factor.atom, &BooleanBuffer::collect_bool(values.len(), |row| values[row].is_finite()));
     }
     Ok(())
 }
 
 /// A column for each factor of `term`. Where terms are added, its factors are of one atom and are multiplied there.
-fn weigh(algebra: Kinds, term: &Monomial, channels: &mut WeightColumns) -> Result<Vec<(AtomId, WeightColumn)>> {
-    let (mut columns, exec) = (Vec::<(AtomId, Buffer<u8>)>::new(), channels.exec);
+fn weights_of(algebra: Kinds, term: &Monomial, annotation: &mut WeightColumns) -> Result<Vec<(AtomId, WeightColumn)>> {
+    let (mut columns, exec) = (Vec::<(AtomId, Buffer<u8>)>::new(), annotation.exec);
     for (number, factor) in term.factors.iter().enumerate() {
         let sign = if term.negated && number == 0 { -1.0 } else { 1.0 };
-        let mut kinds = exec.map(&floats(&channels.values(factor)?)?, |value| Kinds::of(sign * value))?;
+        let mut kinds = exec.map(&floats(&annotation.values(factor)?)?, |value| Kinds::of(sign * value))?;
         if let Some((_, earlier)) = columns.pop_if(|_| matches!(algebra, Kinds::OfSums)) {
             kinds = exec.zip(&earlier, &kinds, |a, b| Kinds::OfProducts.multiply(a, b))?;
         }
         columns.push((factor.atom, kinds));
     }
-    Ok(columns.into_iter().map(|(atom, kinds)| (atom, WeightColumn::each(&algebra, kinds))).collect())
+    Ok(columns.into_iter().map(|(atom, kinds)| (atom, algebra.column(kinds))).collect())
 }
 
 /// The kinds of value in each group, where each of `parts` is some terms and the rows that they count on. None if
@@ -71,15 +71,17 @@ fn weigh(algebra: Kinds, term: &Monomial, channels: &mut WeightColumns) -> Resul
 fn kinds(
     algebra: Kinds,
     parts: &[(&Mask, &[Monomial])],
-    channels: &mut WeightColumns,
+    annotation: &mut WeightColumns,
 ) -> Result<Option<Finish<Vec<u8>>>> {
-    if !any(parts.iter().flat_map(|(_, terms)| *terms).flat_map(|term| &term.factors), is_special, channels)? {
+    if !any(parts.iter().flat_map(|(_, terms)| *terms).flat_map(|term| &term.factors), is_special, annotation)? {
         return Ok(None);
     }
-    let mut total = Total::new(WeightColumn::ones(&algebra));
+    let mut total = Total::new(algebra.unit_column());
     for (mask, terms) in parts {
-        channels.add(&mut total, None, mask, |channels| {
-            terms.iter().try_fold(Vec::new(), |columns, term| Ok([columns, weigh(algebra, term, channels)?].concat()))
+        annotation.add(&mut total, None, mask, |annotation| {
+            terms
+                .iter()
+                .try_fold(Vec::new(), |columns, term| Ok([columns, weights_of(algebra, term, annotation)?].concat()))
         })?;
     }
     Ok(Some(Box::new(move |rows, exec| {
@@ -94,15 +96,15 @@ pub fn kinds_of_cases(
     algebra: Kinds,
     cases: &[Case],
     masks: &[Mask],
-    channels: &mut WeightColumns,
+    annotation: &mut WeightColumns,
 ) -> Result<Option<Finish<Vec<u8>>>> {
-    kinds(algebra, &masks.iter().zip(cases).map(|(mask, case)| (mask, &case.terms[..])).collect::<Vec<_>>(), channels)
+    kinds(algebra, &masks.iter().zip(cases).map(|(mask, case)| (mask, &case.terms[..])).collect::<Vec<_>>(), annotation)
 }
 
 /// For each group the sum of the values of `terms` that are not finite, which is zero if it has no such value.
-pub fn non_finite_sum(terms: &Terms, channels: &mut WeightColumns) -> Result<Option<Finish<Vec<f64>>>> {
+pub fn non_finite_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Option<Finish<Vec<f64>>>> {
     let parts: Vec<_> = terms.iter().map(|(mask, term)| (mask, std::slice::from_ref(term))).collect();
-    let Some(kinds) = kinds(Kinds::OfProducts, &parts, channels)? else { return Ok(None) };
+    let Some(kinds) = kinds(Kinds::OfProducts, &parts, annotation)? else { return Ok(None) };
     let sum = |set| Kinds::examples(set).filter(|&value| is_special(value)).sum();
     Ok(Some(Box::new(move |rows, exec| Ok(kinds(rows, exec)?.into_iter().map(sum).collect()))))
 }

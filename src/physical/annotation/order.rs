@@ -15,13 +15,15 @@ use arrow::datatypes::{DataType, Float64Type};
 use datafusion_common::{Result, resources_err};
 use itertools::Itertools;
 use nonesuch_engine::semiring::Word;
-use nonesuch_engine::{self as engine, AnyK, Buffer, Column, Costs, ExecContext, RankEncoding, SelectionMask, Tuples};
+use nonesuch_engine::{
+    self as engine, Buffer, Column, CostWord, Costs, ExecContext, RankEncoding, SelectionMask, Tuples,
+};
 use num_bigint::BigInt;
 
 use super::numbers::{Exact, NARROW_BITS, Unit, WIDE_BITS};
-use super::ranks::scale;
+use super::ranks::rank_encoding;
 use super::weight_columns::{WeightColumns, live_rows};
-use crate::faq::{Operand, Output, Pick, Query, Ranking, ReplanReason, SortKey, Ties, Var};
+use crate::faq::{Operand, Output, Query, Ranking, ReplanReason, RowSelection, SortKey, Ties, Var};
 use crate::functions::cast;
 use crate::physical::batch::hashes;
 use crate::physical::encoding::dictionary::NULL_CODE;
@@ -31,50 +33,52 @@ pub fn ranking(
     query: &Query,
     ranking: &Ranking,
     seed: Option<u64>,
-    channels: &mut WeightColumns,
+    annotation: &mut WeightColumns,
 ) -> Result<Box<dyn engine::Ranking>> {
-    let (encoder, exec) = (&channels.loaded.encoder, channels.exec);
-    let ordered = |(var, options)| scale(var, encoder.dictionary(var)?.values()?, options, exec);
-    let mut scales: Vec<RankEncoding> = ranking.ordered().into_iter().map(ordered).try_collect()?;
-    let hashed = |&var: &Var| -> Result<_> { Ok((var, exec.adopt(hashes(&encoder.dictionary(var)?.values()?)?)?)) };
-    let is_repeatable = seed.is_some() && matches!(ranking.pick, Pick::Sample { .. });
-    let hashes = ranking.partition.iter().filter(|_| is_repeatable).map(hashed).try_collect()?;
-    let selection = match ranking.pick {
-        Pick::Best { ref keys, ties, count } => return best(query, keys, ties, count, channels),
-        Pick::Page { skip, count, .. } => engine::RowSelection::Page { skip, count },
-        Pick::Quantile { fraction, .. } => engine::RowSelection::Quantile { fraction },
-        Pick::Sample { count, draws } => {
-            scales = if seed.is_some() { by_value(query, channels)? } else { Vec::new() };
-            engine::RowSelection::Sample { count, keeps_random: draws }
+    let selection = ranking.selection;
+    if let RowSelection::TopK { count, ties } = selection {
+        return top_k(query, &ranking.order, ties, count, annotation);
+    }
+
+    // The other selections number the rows, in an order that a page or a quantile asks for and a seed must fix.
+    let (encoder, exec) = (&annotation.loaded.encoder, annotation.exec);
+    let (mut orders, mut partition_hashes) = (Vec::new(), Vec::new());
+    if seed.is_some() && query.is_sampled() {
+        orders = order_by_values(query, annotation)?;
+        for &var in &ranking.partition {
+            partition_hashes.push((var, exec.adopt(hashes(&encoder.dictionary(var)?.values()?)?)?));
         }
-    };
-    let is_wide = match channels.bits_of_sum(0.0)? {
+    }
+    for (var, options) in ranking.numbered_by() {
+        orders.push(rank_encoding(var, encoder.dictionary(var)?.values()?, options, exec)?);
+    }
+    let is_wide = match annotation.bits_of_sum(0.0)? {
         ..NARROW_BITS => false,
         ..WIDE_BITS => true,
         _ => return resources_err!("the join may have over 10^38 rows, which is too many to number"),
     };
     let seed = seed.unwrap_or_else(|| fastrand::u64(..));
-    Ok(engine::RowNumbering { orders: scales, is_wide, null: NULL_CODE, seed, hashes }.ranking(selection)?)
+    Ok(engine::RowNumbering { orders, is_wide, null: NULL_CODE, seed, hashes: partition_hashes }.ranking(selection)?)
 }
 
 /// An order of every variable by its values, and of every table's rows by the columns that are listed.
-fn by_value(query: &Query, channels: &mut WeightColumns) -> Result<Vec<RankEncoding>> {
-    let (loaded, exec, mut scales) = (channels.loaded, channels.exec, Vec::new());
+fn order_by_values(query: &Query, annotation: &mut WeightColumns) -> Result<Vec<RankEncoding>> {
+    let (loaded, exec, mut orders) = (annotation.loaded, annotation.exec, Vec::new());
     for var in query.atoms.iter().flat_map(|atom| &atom.keys).map(|key| key.var).unique() {
-        scales.push(scale(var, loaded.encoder.dictionary(var)?.values()?, SortOptions::default(), exec)?);
+        orders.push(rank_encoding(var, loaded.encoder.dictionary(var)?.values()?, SortOptions::default(), exec)?);
     }
     let listed = if let Output::Rows(listed) = &query.output { &listed[..] } else { &[] };
     for (atom, var) in query.atoms.iter().enumerate().filter_map(|(id, atom)| Some((id, atom.row?))) {
         let mut columns = Vec::new();
         for factor in listed.iter().filter(|factor| factor.atom == atom) {
             let RankEncoding { var, ranks, size } =
-                scale(columns.len(), channels.values(factor)?, SortOptions::default(), exec)?;
+                rank_encoding(columns.len(), annotation.values(factor)?, SortOptions::default(), exec)?;
             columns.push(Column { var, domain: size, codes: ranks });
         }
         let (ranks, size) = Tuples { columns, len: loaded.atoms[atom].tuples.len }.dense_ranks(exec)?;
-        scales.push(RankEncoding { var, ranks: Arc::new(ranks), size });
+        orders.push(RankEncoding { var, ranks: Arc::new(ranks), size });
     }
-    Ok(scales)
+    Ok(orders)
 }
 
 /// One key of an order, and the bits that it takes.
@@ -93,28 +97,28 @@ enum Values {
     },
 }
 
-fn best(
+fn top_k(
     query: &Query,
     keys: &[SortKey],
     mut ties: Ties,
     count: u64,
-    channels: &mut WeightColumns,
+    annotation: &mut WeightColumns,
 ) -> Result<Box<dyn engine::Ranking>> {
     let (mut fields, mut slack_bits) = (Vec::new(), None);
     for key in keys {
         let term = |(negated, operand): &(bool, Operand)| -> Result<_> {
             let (var, values) = match operand {
                 Operand::Row(factor) => {
-                    (query.atoms[factor.atom].row.unwrap_or_default(), channels.all_values(factor)?)
+                    (query.atoms[factor.atom].row.unwrap_or_default(), annotation.all_values(factor)?)
                 }
-                Operand::Key(var) => (*var, channels.loaded.encoder.dictionary(*var)?.values()?),
+                Operand::Key(var) => (*var, annotation.loaded.encoder.dictionary(*var)?.values()?),
             };
             Ok((var, *negated != key.options.descending, values))
         };
         let terms: Vec<_> = key.terms.iter().map(term).try_collect()?;
         if let [(var, _, values)] = &terms[..] {
-            let scale = scale(*var, Arc::clone(values), key.options, channels.exec)?;
-            fields.push(Field { bits: scale.size.next_power_of_two().ilog2(), values: Values::Ranks(scale) });
+            let ranks = rank_encoding(*var, Arc::clone(values), key.options, annotation.exec)?;
+            fields.push(Field { bits: ranks.size.next_power_of_two().ilog2(), values: Values::Ranks(ranks) });
             continue;
         }
         let exact: Vec<Exact> = terms.iter().map(|(.., values)| Exact::new(values)).try_collect()?;
@@ -130,12 +134,12 @@ fn best(
             break;
         }
     }
-    let best = match fields.iter().map(|field| field.bits).sum() {
-        ..60u32 => best_in::<i64>,
-        60..124 => best_in::<i128>,
-        _ => best_in::<BigInt>,
+    let top_k = match fields.iter().map(|field| field.bits).sum() {
+        ..60u32 => top_k_in::<i64>,
+        60..124 => top_k_in::<i128>,
+        _ => top_k_in::<BigInt>,
     };
-    best(&fields, count, ties, slack_bits, channels.exec)
+    top_k(&fields, count, ties, slack_bits, annotation.exec)
 }
 
 /// The bits in a bound on how far rounding can move two sums of `terms` apart, unless it cannot. They have `bits`.
@@ -143,10 +147,14 @@ fn rounding(key: &SortKey, terms: &[(Var, bool, ArrayRef)], unit: Unit, bits: u3
     if !key.is_rounded() {
         return Ok(None);
     }
-    let (digits, largest) = if key.data_type == DataType::Float64 {
-        (f64::MANTISSA_DIGITS, f64::MAX)
-    } else {
+    // In `a.real + b.real + c.double`, the first addition is rounded to a REAL.
+    let has = |float: DataType| key.data_type == float || terms.iter().any(|(.., values)| *values.data_type() == float);
+    let (digits, largest) = if has(DataType::Float16) {
+        (11, 65504.0)
+    } else if has(DataType::Float32) {
         (f32::MANTISSA_DIGITS, f32::MAX.into())
+    } else {
+        (f64::MANTISSA_DIGITS, f64::MAX)
     };
     for (.., values) in terms {
         let fits = |value: f64| value.abs() < largest / terms.len() as f64;
@@ -157,7 +165,7 @@ fn rounding(key: &SortKey, terms: &[(Var, bool, ArrayRef)], unit: Unit, bits: u3
     Ok((unit.tens > 0 || bits > digits).then(|| (bits + terms.len().ilog2() + 4).saturating_sub(digits)))
 }
 
-fn best_in<W: Word + Ord>(
+fn top_k_in<W: CostWord>(
     fields: &[Field],
     count: u64,
     ties: Ties,
@@ -175,7 +183,7 @@ fn best_in<W: Word + Ord>(
         shift += field.bits;
     }
     let slack = slack_bits.map_or(W::wrapped(0), |bits| one.clone().shifted(bits));
-    Ok(Box::new(AnyK::new(cases, one.shifted(shift + 1), count, ties, slack, exec)?))
+    Ok(W::top_k(cases, one.shifted(shift + 1), count, ties, slack, exec)?)
 }
 
 impl Field {

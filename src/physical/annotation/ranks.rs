@@ -48,7 +48,7 @@ pub fn ranks(parts: &[ArrayRef], options: SortOptions, exec: &ExecContext) -> Re
 }
 
 /// The order of `var`, given the value of each code.
-pub fn scale(var: Var, values: ArrayRef, options: SortOptions, exec: &ExecContext) -> Result<RankEncoding> {
+pub fn rank_encoding(var: Var, values: ArrayRef, options: SortOptions, exec: &ExecContext) -> Result<RankEncoding> {
     let (mut ranks, size) = ranks(&[values], options, exec)?;
     Ok(RankEncoding { var, ranks: Arc::new(ranks.remove(0)), size })
 }

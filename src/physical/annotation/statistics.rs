@@ -27,9 +27,9 @@ pub fn statistic(
     measure: &Measure,
     statistic: Statistic,
     masks: &[Mask],
-    channels: &mut WeightColumns,
+    annotation: &mut WeightColumns,
 ) -> Result<Finish<ArrayRef>> {
-    let (counts, name, data_type) = (count(masks, channels)?, measure.name.clone(), measure.data_type.clone());
+    let (counts, name, data_type) = (count(masks, annotation)?, measure.name.clone(), measure.data_type.clone());
     if statistic.degree() == 0 {
         return Ok(Box::new(move |rows, exec| counts(rows, exec)?.into_column(&name, None, &data_type)));
     }
@@ -38,9 +38,9 @@ pub fn statistic(
     let (mut sums, mut products) = (Vec::new(), Vec::new());
     for (i, &argument) in arguments.iter().enumerate() {
         let terms = terms(measure, masks, argument);
-        sums.push((exact_sum(&terms, channels)?, non_finite_sum(&terms, channels)?));
+        sums.push((exact_sum(&terms, annotation)?, non_finite_sum(&terms, annotation)?));
         for (j, &other) in arguments[..=i].iter().enumerate().filter(|_| statistic.degree() == 2) {
-            products.push((i, j, exact_sum(&multiplied(measure, masks, argument, other), channels)?));
+            products.push((i, j, exact_sum(&multiplied(measure, masks, argument, other), annotation)?));
         }
     }
     Ok(Box::new(move |rows, exec| {

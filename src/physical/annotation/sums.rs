@@ -12,7 +12,7 @@ use std::any::type_name;
 use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Float64Type, i256};
 use datafusion_common::Result;
-use nonesuch_engine::WeightColumn;
+use nonesuch_engine::BuiltinSemiring;
 use nonesuch_engine::semiring::{FloatSum, IntegerSum, Word};
 use num_bigint::BigInt;
 
@@ -44,12 +44,12 @@ pub struct Sizes {
 }
 
 impl Sizes {
-    pub fn of<'a>(terms: impl Iterator<Item = &'a Monomial>, channels: &mut WeightColumns) -> Result<Self> {
+    pub fn of<'a>(terms: impl Iterator<Item = &'a Monomial>, annotation: &mut WeightColumns) -> Result<Self> {
         let (mut units, mut sizes) = (Vec::new(), Vec::new());
         for term in terms {
             let (mut unit, mut bits) = (Unit::default(), 0.0);
             for factor in &term.factors {
-                let exact = Exact::new(&channels.values(factor)?)?;
+                let exact = Exact::new(&annotation.values(factor)?)?;
                 (unit, bits) = (unit.times(exact.unit), bits + exact.bits());
             }
             units.push(unit);
@@ -61,34 +61,37 @@ impl Sizes {
     }
 }
 
-pub fn count(masks: &[Mask], channels: &mut WeightColumns) -> Result<Finish<Totals>> {
+pub fn count(masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<Totals>> {
     let one = |mask| (mask, Monomial { negated: false, factors: Vec::new() });
-    exact_sum(&Mask::merged(masks).into_iter().map(one).collect(), channels)
+    exact_sum(&Mask::merged(masks).into_iter().map(one).collect(), annotation)
 }
 
 /// The sum of `terms`, in which infinities and NaN count as zero.
-pub fn exact_sum(terms: &Terms, channels: &mut WeightColumns) -> Result<Finish<Totals>> {
-    let sizes = Sizes::of(terms.iter().map(|(_, term)| term), channels)?;
-    let sum = match channels.bits_of_sum(sizes.bits)? {
+pub fn exact_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish<Totals>> {
+    let sizes = Sizes::of(terms.iter().map(|(_, term)| term), annotation)?;
+    let sum = match annotation.bits_of_sum(sizes.bits)? {
         ..NARROW_BITS => sum_in::<i64>,
         ..WIDE_BITS => sum_in::<i128>,
         ..WIDEST_BITS => sum_in::<i256>,
         _ => sum_in::<BigInt>,
     };
-    sum(terms, &sizes, channels)
+    sum(terms, &sizes, annotation)
 }
 
-fn sum_in<W: Word>(terms: &Terms, sizes: &Sizes, channels: &mut WeightColumns) -> Result<Finish<Totals>> {
+fn sum_in<W: Word>(terms: &Terms, sizes: &Sizes, annotation: &mut WeightColumns) -> Result<Finish<Totals>>
+where
+    IntegerSum<W>: BuiltinSemiring<Value = W>,
+{
     let (algebra, unit) = (IntegerSum::<W>::NEW, sizes.unit);
-    let mut total = Total::new(WeightColumn::ones(&algebra));
+    let mut total = Total::new(algebra.unit_column());
     for ((mask, term), own) in terms.iter().zip(&sizes.units) {
-        channels.add(&mut total, Some(format!("{} {unit:?} {term:?}", type_name::<W>())), mask, |channels| {
+        annotation.add(&mut total, Some(format!("{} {unit:?} {term:?}", type_name::<W>())), mask, |annotation| {
             let coefficient = own.count_of::<W>(unit).product(&W::wrapped(if term.negated { -1 } else { 1 }));
             let mut columns =
-                Vec::from_iter((term.negated || *own != unit).then(|| (0, WeightColumn::same(&algebra, coefficient))));
+                Vec::from_iter((term.negated || *own != unit).then(|| (0, algebra.constant_column(coefficient))));
             for factor in &term.factors {
-                let words = Exact::new(&channels.values(factor)?)?.map(channels.exec, |word: W| word)?;
-                columns.push((factor.atom, WeightColumn::each(&algebra, words)));
+                let words = Exact::new(&annotation.values(factor)?)?.map(annotation.exec, |word: W| word)?;
+                columns.push((factor.atom, algebra.column(words)));
             }
             Ok(columns)
         })?;
@@ -101,12 +104,12 @@ fn sum_in<W: Word>(terms: &Terms, sizes: &Sizes, channels: &mut WeightColumns) -
 }
 
 /// The sum of `terms` as doubles.
-pub fn float_sum(terms: &Terms, channels: &mut WeightColumns) -> Result<Finish<Vec<f64>>> {
-    let in_floats = is_safe_in_floats(terms, channels)?;
+pub fn float_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish<Vec<f64>>> {
+    let in_floats = is_safe_in_floats(terms, annotation)?;
     let finite: Finish<Vec<f64>> = if in_floats {
-        sum_in_floats(terms, channels)?
+        sum_in_floats(terms, annotation)?
     } else {
-        let totals = exact_sum(terms, channels)?;
+        let totals = exact_sum(terms, annotation)?;
         Box::new(move |rows, exec| {
             let totals = totals(rows, exec)?;
             Ok((0..rows.tuples.len).map(|row| totals.float(row)).collect())
@@ -115,7 +118,7 @@ pub fn float_sum(terms: &Terms, channels: &mut WeightColumns) -> Result<Finish<V
     if in_floats && terms.iter().all(|(_, term)| term.factors.len() == 1) {
         return Ok(finite);
     }
-    let Some(others) = non_finite_sum(terms, channels)? else { return Ok(finite) };
+    let Some(others) = non_finite_sum(terms, annotation)? else { return Ok(finite) };
     Ok(Box::new(move |rows, exec| {
         let sums = finite(rows, exec)?.into_iter().zip(others(rows, exec)?);
         Ok(sums.map(|(finite, other)| if other == 0.0 { finite } else { other }).collect())
@@ -123,13 +126,13 @@ pub fn float_sum(terms: &Terms, channels: &mut WeightColumns) -> Result<Finish<V
 }
 
 /// Whether there are floats, and no row's terms can cancel, and no sum overflows before it is multiplied.
-fn is_safe_in_floats(terms: &Terms, channels: &mut WeightColumns) -> Result<bool> {
+fn is_safe_in_floats(terms: &Terms, annotation: &mut WeightColumns) -> Result<bool> {
     let several_in_a_row = terms.windows(2).any(|pair| pair[0].0 == pair[1].0);
     let (mut has_floats, mut is_safe) = (false, true);
     for (_, term) in terms {
         is_safe &= !(several_in_a_row && term.negated);
         for factor in &term.factors {
-            let values = channels.values(factor)?;
+            let values = annotation.values(factor)?;
             has_floats |= values.data_type().is_floating();
             if several_in_a_row || term.factors.len() > 1 {
                 let largest = (SAFE_FLOAT_BITS / term.factors.len() as f64).exp2();
@@ -144,14 +147,15 @@ fn is_safe_in_floats(terms: &Terms, channels: &mut WeightColumns) -> Result<bool
     Ok(has_floats && is_safe)
 }
 
-fn sum_in_floats(terms: &Terms, channels: &mut WeightColumns) -> Result<Finish<Vec<f64>>> {
-    let mut total = Total::new(WeightColumn::ones(&FloatSum));
+fn sum_in_floats(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish<Vec<f64>>> {
+    let mut total = Total::new(FloatSum.unit_column());
     for (mask, term) in terms {
-        channels.add(&mut total, Some(format!("float {term:?}")), mask, |channels| {
-            let mut columns = Vec::from_iter(term.negated.then(|| (0, WeightColumn::same(&FloatSum, -1.0))));
+        annotation.add(&mut total, Some(format!("float {term:?}")), mask, |annotation| {
+            let mut columns = Vec::from_iter(term.negated.then(|| (0, FloatSum.constant_column(-1.0))));
             for factor in &term.factors {
-                let values = channels.exec.map(&floats(&channels.values(factor)?)?, |&value| FloatSum::lift(value))?;
-                columns.push((factor.atom, WeightColumn::each(&FloatSum, values)));
+                let values =
+                    annotation.exec.map(&floats(&annotation.values(factor)?)?, |&value| FloatSum::lift(value))?;
+                columns.push((factor.atom, FloatSum.column(values)));
             }
             Ok(columns)
         })?;

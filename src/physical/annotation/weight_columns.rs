@@ -10,8 +10,9 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, new_empty_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::DataType;
 use datafusion_common::{DataFusionError, Result, internal_datafusion_err};
+use itertools::Itertools;
 use nonesuch_engine::semiring::Boolean;
-use nonesuch_engine::{ExecContext, Lease, Rows, SelectionMask, Tuples, WeightColumn, Weights};
+use nonesuch_engine::{BuiltinSemiring, ExecContext, Lease, Rows, SelectionMask, Tuples, WeightColumn, Weights};
 
 use super::numbers::NARROW_BITS;
 use crate::faq::{AtomId, Case, Factor, ReplanReason, Role};
@@ -44,16 +45,23 @@ impl Mask {
     pub fn merged(masks: &[Self]) -> Vec<Self> {
         let mut merged: Vec<Self> = Vec::new();
         for mask in masks.iter().rev().filter(|mask| !mask.is_empty()) {
-            let union = merged.last().and_then(|last| last.union(mask));
-            merged.truncate(merged.len() - usize::from(union.is_some()));
-            merged.push(union.unwrap_or_else(|| mask.clone()));
+            if let Some(last) = merged.last_mut()
+                && let Some(union) = last.union(mask)
+            {
+                *last = union;
+            } else {
+                merged.push(mask.clone());
+            }
         }
         merged
     }
 
+    /// Returns one mask for the rows of both, if they differ in just one atom.
     fn union(&self, other: &Self) -> Option<Self> {
-        let mut own = self.0.iter().filter(|part| !other.0.contains(part));
-        let (atom, rows) = own.next().filter(|_| own.next().is_none() && self.0.len() == other.0.len())?;
+        if self.0.len() != other.0.len() {
+            return None;
+        }
+        let (atom, rows) = self.0.iter().filter(|part| !other.0.contains(part)).exactly_one().ok()?;
         let (_, other_rows) = other.0.iter().find(|(other, _)| other == atom)?;
         let mut union = Self(self.0.iter().filter(|(other, _)| other != atom).cloned().collect());
         union.restrict(*atom, &(rows | other_rows));
@@ -83,17 +91,17 @@ pub type Finish<T> = Box<dyn Fn(&Rows, &ExecContext) -> Result<T> + Send + Sync>
 #[derive(Clone)]
 pub struct Total {
     pub one: WeightColumn,
-    pub channels: Vec<usize>,
+    pub indexes: Vec<usize>,
 }
 
 impl Total {
     pub fn new(one: WeightColumn) -> Self {
-        Self { one, channels: Vec::new() }
+        Self { one, indexes: Vec::new() }
     }
 
     pub fn at(&self, rows: &Rows, exec: &ExecContext) -> Result<WeightColumn> {
         let len = rows.tuples.len;
-        let mut parts = self.channels.iter().map(|&channel| Weights(vec![rows.weights.0[channel].clone()]));
+        let mut parts = self.indexes.iter().map(|&index| Weights(vec![rows.weights.0[index].clone()]));
         let first =
             parts.next().map_or_else(|| Weights(vec![self.one.clone()]).masked(&SelectionMask::None, len, exec), Ok)?;
         Ok(parts.try_fold(first, |sum, part| sum.add(&part, len, exec))?.0.remove(0))
@@ -118,17 +126,17 @@ pub struct WeightColumns<'a> {
     /// The value of each code of the variable under DISTINCT.
     distinct_values: ArrayRef,
     /// Boolean channels that are true where a row that failed reaches the answer.
-    pub alarms: Vec<(usize, Arc<DataFusionError>)>,
+    pub deferred_errors: Vec<(usize, Arc<DataFusionError>)>,
 }
 
 impl<'a> WeightColumns<'a> {
     pub fn new(loaded: &'a Loaded, exec: &'a ExecContext) -> Result<Self> {
         let weights = vec![Default::default(); loaded.atoms.len() + 1];
-        let distinct_values = match loaded.encoder.compiled.query.counted() {
+        let distinct_values = match loaded.encoder.compiled.query.distinct_var() {
             Some(var) => loaded.encoder.dictionary(var)?.values()?,
             None => new_empty_array(&DataType::Null),
         };
-        let mut channels = Self {
+        let mut annotation = Self {
             loaded,
             exec,
             evaluated: Vec::new(),
@@ -139,15 +147,15 @@ impl<'a> WeightColumns<'a> {
             recounted: Vec::new(),
             recounting: false,
             distinct_values,
-            alarms: Vec::new(),
+            deferred_errors: Vec::new(),
         };
         if loaded.atoms.iter().any(|encoded| !encoded.failures.is_empty()) {
-            channels.give_up()?;
+            annotation.replan_on_failure()?;
         }
         for (atom, encoded) in loaded.atoms.iter().enumerate() {
-            encoded.failures.iter().try_for_each(|failure| channels.alarm(Mask::default(), atom, failure))?;
+            encoded.failures.iter().try_for_each(|failure| annotation.defer_error(Mask::default(), atom, failure))?;
         }
-        Ok(channels)
+        Ok(annotation)
     }
 
     /// The rows that `atom`'s weights have: one more than its tuples if it has a default.
@@ -197,31 +205,37 @@ impl<'a> WeightColumns<'a> {
         Ok(self.evaluate(factor)?.values)
     }
 
-    /// Gives up if the query ranks or compares, where a row that failed cannot be followed to the answer.
-    fn give_up(&self) -> Result<()> {
-        let setbacks = self.loaded.encoder.compiled.query.setbacks();
-        setbacks
-            .into_iter()
-            .find(|setback| *setback != ReplanReason::Infinity)
-            .map_or(Ok(()), |setback| Err(setback.into()))
+    /// Asks for a replan if the query ranks, or compares computed values. The engine cannot follow a row on which an
+    /// expression failed through either, so it cannot tell whether that row reaches the answer.
+    fn replan_on_failure(&self) -> Result<()> {
+        let query = &self.loaded.encoder.compiled.query;
+        match &query.ranking {
+            Some(ranking) => Err(ranking.replan_reason().into()),
+            None if query.compares_computed_values() => Err(ReplanReason::ComparisonFailed.into()),
+            None => Ok(()),
+        }
     }
 
-    /// The values of a `factor` that is ranked or compared.
+    /// Returns the values of a `factor` that is ranked or compared, and so must not fail on any row.
     pub fn all_values(&mut self, factor: &Factor) -> Result<ArrayRef> {
         let Evaluated { values, failure } = self.evaluate(factor)?;
-        failure.map_or(Ok(values), |failure| self.give_up().and(Err(DataFusionError::Shared(failure.error))))
+        let Some(failure) = failure else { return Ok(values) };
+        self.replan_on_failure()?;
+        Err(DataFusionError::Shared(failure.error))
     }
 
-    /// The rows in `case`, where its first `required` factors must not be NULL.
+    /// Returns the rows that pass the guards of `case`, and on which its first `required` factors are not NULL.
     pub fn mask(&mut self, case: &Case, required: usize) -> Result<Mask> {
         let mut mask = Mask::default();
         for guard in &case.guards {
-            let values = self.watched(guard, &mask)?;
+            let values = self.guarded_values(guard, &mask)?;
             mask.restrict(guard.atom, &truth(&values)?);
         }
         let guarded = mask.clone();
         for (number, factor) in case.factors().enumerate() {
-            if let Some(nulls) = self.watched(factor, &guarded)?.logical_nulls().filter(|_| number < required) {
+            if let Some(nulls) = self.guarded_values(factor, &guarded)?.logical_nulls()
+                && number < required
+            {
                 mask.restrict(factor.atom, nulls.inner());
             }
         }
@@ -229,18 +243,20 @@ impl<'a> WeightColumns<'a> {
     }
 
     /// The values of `factor`, which SQL evaluates on the rows in `mask`.
-    fn watched(&mut self, factor: &Factor, mask: &Mask) -> Result<ArrayRef> {
+    fn guarded_values(&mut self, factor: &Factor, mask: &Mask) -> Result<ArrayRef> {
         let Evaluated { values, failure } = self.evaluate(factor)?;
-        failure.map_or(Ok(()), |failure| self.alarm(mask.clone(), factor.atom, &failure))?;
+        if let Some(failure) = failure {
+            self.defer_error(mask.clone(), factor.atom, &failure)?;
+        }
         Ok(values)
     }
 
     /// Fails the query if a row of `failure` is in an answer within `mask`.
-    pub fn alarm(&mut self, mut mask: Mask, atom: AtomId, failure: &Failure) -> Result<()> {
+    pub fn defer_error(&mut self, mut mask: Mask, atom: AtomId, failure: &Failure) -> Result<()> {
         mask.restrict(atom, failure.rows.values());
-        let mut total = Total::new(WeightColumn::ones(&Boolean));
+        let mut total = Total::new(Boolean.unit_column());
         self.add(&mut total, Some("Boolean".into()), &mask, |_| Ok(Vec::new()))?;
-        self.alarms.extend(total.channels.into_iter().map(|channel| (channel, Arc::clone(&failure.error))));
+        self.deferred_errors.extend(total.indexes.into_iter().map(|index| (index, Arc::clone(&failure.error))));
         Ok(())
     }
 
@@ -257,32 +273,46 @@ impl<'a> WeightColumns<'a> {
             return Ok(());
         }
         let identity = identity.map(|identity| if self.recounting { format!("distinct {identity}") } else { identity });
-        if let Some((_, _, channel)) =
+        if let Some((_, _, index)) =
             self.known.iter().find(|known| Some(&known.0) == identity.as_ref() && known.1 == *mask)
         {
-            total.channels.push(*channel);
+            total.indexes.push(*index);
             return Ok(());
         }
-        let mut columns = vec![Weights(vec![total.one.clone()]); self.weights.len()];
+
+        // Each atom's weights are the product of its own factors.
+        let mut by_atom = vec![Weights(vec![total.one.clone()]); self.weights.len()];
         for (atom, factor) in factors(self)? {
-            columns[atom] = columns[atom].multiply(&Weights(vec![factor]), self.len(atom), self.exec)?;
+            by_atom[atom] = by_atom[atom].multiply(&Weights(vec![factor]), self.len(atom), self.exec)?;
         }
-        for (atom, column) in columns.into_iter().enumerate() {
-            let (len, exec) =
-                (self.loaded.atoms.get(atom).map_or(self.len(atom), |encoded| encoded.tuples.len), self.exec);
-            let kept = mask.0.iter().find(|(other, _)| *other == atom).map(|(_, rows)| rows);
-            let live =
-                |start, len| kept.map_or(Ok(SelectionMask::All), |rows| live_rows(&rows.slice(start, len), exec));
-            if self.len(atom) > len {
-                let default = column.gather(&[len as u32], exec)?.masked(&live(len, 1)?, 1, exec)?;
-                self.weights[atom].1.0.extend(default.0);
-            }
-            self.weights[atom].0.0.extend(column.masked(&live(0, len)?, len, exec)?.0);
+        for (atom, column) in by_atom.into_iter().enumerate() {
+            self.push_masked(atom, column, mask)?;
         }
-        self.known.extend(identity.map(|identity| (identity, mask.clone(), self.ones.0.len())));
-        self.recounted.extend(self.recounting.then_some(self.ones.0.len()));
-        total.channels.push(self.ones.0.len());
+
+        let index = self.ones.0.len();
         self.ones.0.push(total.one.clone());
+        total.indexes.push(index);
+        if let Some(identity) = identity {
+            self.known.push((identity, mask.clone(), index));
+        }
+        if self.recounting {
+            self.recounted.push(index);
+        }
+        Ok(())
+    }
+
+    /// Appends `column` to the weights of `atom`, with zero on the rows outside `mask`.
+    fn push_masked(&mut self, atom: AtomId, column: Weights, mask: &Mask) -> Result<()> {
+        let exec = self.exec;
+        let tuples = self.loaded.atoms.get(atom).map_or(self.len(atom), |encoded| encoded.tuples.len);
+        let kept = mask.0.iter().find(|(other, _)| *other == atom).map(|(_, rows)| rows);
+        let live = |start, len| kept.map_or(Ok(SelectionMask::All), |rows| live_rows(&rows.slice(start, len), exec));
+        // The row after the tuples, if there is one, is the NULL row of a LEFT JOIN.
+        if self.len(atom) > tuples {
+            let default = column.gather(&[tuples as u32], exec)?.masked(&live(tuples, 1)?, 1, exec)?;
+            self.weights[atom].1.0.extend(default.0);
+        }
+        self.weights[atom].0.0.extend(column.masked(&live(0, tuples)?, tuples, exec)?.0);
         Ok(())
     }
 }

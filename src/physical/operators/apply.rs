@@ -24,7 +24,7 @@ use nonesuch_engine::{Buffer, Column, ExecContext, Lease, RankEncoding, Tuples};
 
 use crate::faq::ApplyKind;
 use crate::physical::annotation::numbers::is_ordinal;
-use crate::physical::annotation::ranks::scale;
+use crate::physical::annotation::ranks::rank_encoding;
 use crate::physical::batch::{batch_of, concatenated};
 use crate::physical::encoding::load::collect;
 use crate::physical::runtime::{Job, operator, with_config};
@@ -136,7 +136,7 @@ fn number(
         && is_ordinal(value.data_type())
     {
         // In the order of their values, the subquery sweeps its tables instead of jumping about in them.
-        let RankEncoding { var, ranks, size } = scale(0, Arc::clone(value), Default::default(), exec)?;
+        let RankEncoding { var, ranks, size } = rank_encoding(0, Arc::clone(value), Default::default(), exec)?;
         let (labels, count) =
             Tuples { columns: vec![Column { var, domain: size, codes: ranks }], len }.dense_ranks(exec)?;
         firsts = vec![0; count];

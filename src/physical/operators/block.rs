@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::catalog::cte_worktable::CteWorkTable;
@@ -18,6 +18,7 @@ use datafusion::physical_planner::PhysicalPlanner;
 use datafusion_common::Result;
 use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use futures::{TryStreamExt, stream};
+use parking_lot::Mutex;
 
 use crate::faq::{BlockNode, is_read_once};
 use crate::physical::compile::Compiled;
@@ -114,7 +115,7 @@ struct Children<'a> {
 impl Inputs for Children<'_> {
     async fn open(&self, input: usize) -> Result<Streams> {
         let Run { block, state, .. } = self.run;
-        let unread = self.unread.lock().unwrap_or_else(PoisonError::into_inner)[input].take();
+        let unread = self.unread.lock()[input].take();
         let plan = match unread {
             Some(plan) => plan,
             None => {

@@ -7,7 +7,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::common::runtime::SpawnedTask;
@@ -18,6 +18,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 use datafusion_common::{DataFusionError, Result, internal_datafusion_err};
 use futures::{Stream, TryStreamExt, stream};
 use nonesuch_engine::Lease;
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use crate::physical::batch::batch_of;
@@ -28,7 +29,7 @@ type Rows = OnceCell<Vec<(RecordBatch, Lease)>>;
 
 /// The rows of each CTE, by its number.
 #[derive(Default)]
-struct Kept(Mutex<HashMap<usize, Arc<Rows>>>);
+struct CteRows(Mutex<HashMap<usize, Arc<Rows>>>);
 
 #[derive(Debug, Clone)]
 pub struct MaterializedCteExec {
@@ -39,12 +40,12 @@ pub struct MaterializedCteExec {
 
 impl DisplayAs for MaterializedCteExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "OnceExec: volatile CTE {}", self.number)
+        write!(f, "MaterializedCteExec: volatile CTE {}", self.number)
     }
 }
 
 impl ExecutionPlan for MaterializedCteExec {
-    operator!("OnceExec");
+    operator!("MaterializedCteExec");
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let batches = stream::once(self.clone().run(context)).try_flatten();
@@ -54,9 +55,9 @@ impl ExecutionPlan for MaterializedCteExec {
 
 impl MaterializedCteExec {
     async fn run(self, context: Arc<TaskContext>) -> Result<impl Stream<Item = Result<RecordBatch>>> {
-        let kept = context.session_config().get_extension::<Kept>();
-        let kept = kept.ok_or_else(|| internal_datafusion_err!("a volatile CTE was read outside its statement"))?;
-        let rows = Arc::clone(kept.0.lock().unwrap_or_else(PoisonError::into_inner).entry(self.number).or_default());
+        let ctes = context.session_config().get_extension::<CteRows>();
+        let ctes = ctes.ok_or_else(|| internal_datafusion_err!("a volatile CTE was read outside its statement"))?;
+        let rows = Arc::clone(ctes.0.lock().entry(self.number).or_default());
         // A task of its own, since the other readers wait for it even while this one is not polled.
         let (input, shared) = (Arc::clone(&self.children[0]), Arc::clone(&rows));
         let filling = SpawnedTask::spawn(async move {
@@ -83,15 +84,15 @@ pub struct MaterializedCteScopeExec {
 
 impl DisplayAs for MaterializedCteScopeExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("OnceScopeExec")
+        f.write_str("MaterializedCteScopeExec")
     }
 }
 
 impl ExecutionPlan for MaterializedCteScopeExec {
-    operator!("OnceScopeExec");
+    operator!("MaterializedCteScopeExec");
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let config = context.session_config().clone().with_extension(Arc::new(Kept::default()));
+        let config = context.session_config().clone().with_extension(Arc::new(CteRows::default()));
         execute_stream(Arc::clone(&self.children[0]), with_config(&context, config))
     }
 }

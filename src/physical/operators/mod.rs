@@ -4,8 +4,10 @@
 //! |---|---|
 //! | `planner` | turns the nodes into operators |
 //! | `block` | a block, here or on a cluster, and its metrics |
-//! | `adaptive` | a plan under watch, and its second planning |
+//! | `adaptive` | a plan with checks on its assumptions, and its replanning |
 //! | `apply` | a correlated subquery, once for each distinct outer value |
+//! | `materialized_cte` | a volatile CTE, evaluated once for all its readers |
+
 //! | `once` | a volatile CTE, evaluated once for all its readers |
 
 mod adaptive;
@@ -14,7 +16,7 @@ mod block;
 mod materialized_cte;
 mod planner;
 
-pub use adaptive::setbacks;
+pub use adaptive::replan_reasons;
 #[cfg(feature = "cluster")]
 pub use block::{Executors, is_repeatable};
 pub use block::{RemoteExecutors, block_metrics};

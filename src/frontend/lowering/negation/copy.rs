@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, binary_expr};
 use datafusion_common::{Column, DFSchema, Result};
 
 use super::sort::{is_outer, sort};
 use crate::frontend::lowering::body::{Body, Scope, Table};
-use crate::frontend::lowering::equality::{Class, Comparison, unite};
+use crate::frontend::lowering::equality::{Class, JoinPredicate, unite};
+use crate::frontend::normalize::exists;
 use crate::logical::has_call;
 use crate::logical::{filter, is_local, is_repeatable, qualified, replace_columns, table_of, tables_of};
 
@@ -16,6 +17,14 @@ pub fn with_copies(body: Body, open: &[Expr], outer: &Body, scope: &mut Scope) -
     let mut body = on_fewest_tables(body, open, outer, &scope.schema)?;
     let open = sort(&body, &scope.schema)?.open;
     let needed: BTreeSet<&str> = open.iter().flat_map(tables_of).collect();
+
+    // A comparison or a subquery can be answered without pairing the rows. Any other test meets every pair.
+    let meets_every_pair =
+        |test: &Expr| !has_call(test) && !matches!(JoinPredicate::of(test, &scope.schema), Ok(Some(_)));
+    if open.iter().any(meets_every_pair) {
+        restrict_to_outer_keys(&mut body, &needed, outer, &scope.schema)?;
+    }
+
     let among_copies =
         |condition: &&Expr| !is_local(condition) && !has_call(condition) && tables_of(condition).is_subset(&needed);
     body.conditions.extend(outer.conditions.iter().filter(among_copies).cloned());
@@ -28,11 +37,42 @@ pub fn with_copies(body: Body, open: &[Expr], outer: &Body, scope: &mut Scope) -
     Ok(Some(body))
 }
 
+/// Keeps only those rows of the inner tables among `paired` that some outer row can ask for.
+///
+/// In `FROM p, q WHERE NOT EXISTS (SELECT 1 FROM s WHERE s.k = q.k AND s.v * p.x = 76)`, each row of `s` is paired with
+/// each row of a copy of `p`. A semi join with `q` first drops the rows of `s` that a hash join would never have tested.
+fn restrict_to_outer_keys(body: &mut Body, paired: &BTreeSet<&str>, outer: &Body, schema: &DFSchema) -> Result<()> {
+    let is_paired = |table: &Table| paired.contains(table.alias.as_str());
+    let can_restrict = |table: &&Table| !is_paired(table) && table.optional.is_none() && is_repeatable(&table.source);
+    for inner in body.tables.iter_mut().filter(|table| is_paired(table)) {
+        for keys in outer.tables.iter().filter(can_restrict) {
+            let ties_them = |condition: &&Expr| {
+                tables_of(condition) == [inner.alias.as_str(), keys.alias.as_str()].into()
+                    && !has_call(condition)
+                    && matches!(JoinPredicate::of(condition, schema), Ok(Some(predicate)) if predicate.is_equality())
+            };
+            let equalities: Vec<Expr> = body.conditions.iter().filter(ties_them).cloned().collect();
+            if !equalities.is_empty() {
+                let has_key = exists(inner.plan.schema(), with_own_filters(keys, outer)?, equalities)?;
+                inner.plan = filter(inner.plan.clone(), [has_key])?;
+                inner.source = inner.plan.clone();
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Returns the rows of the outer `table` that pass the outer query's plain filters on it.
+fn with_own_filters(table: &Table, outer: &Body) -> Result<LogicalPlan> {
+    let is_own = |condition: &&Expr| table_of(condition) == Some(&table.alias) && !has_call(condition);
+    filter(table.plan.clone(), outer.conditions.iter().filter(is_own).cloned())
+}
+
 /// `body` on the columns of one outer table, as far as the outer query equates them with those that it reads.
 fn on_fewest_tables(mut body: Body, open: &[Expr], outer: &Body, schema: &DFSchema) -> Result<Body> {
     let mut classes: Vec<Class> = Vec::new();
     for condition in &outer.conditions {
-        if let Some(equality) = Comparison::of(condition, schema)?.filter(Comparison::is_equality) {
+        if let Some(equality) = JoinPredicate::of(condition, schema)?.filter(JoinPredicate::is_equality) {
             unite(&mut classes, equality);
         }
     }
@@ -61,15 +101,15 @@ fn on_fewest_tables(mut body: Body, open: &[Expr], outer: &Body, schema: &DFSche
 
 /// Makes `body` read a copy of the outer `table`, tied to the original on every column that it uses.
 fn add_copy(body: &mut Body, table: &Table, outer: &Body, scope: &mut Scope) -> Result<()> {
-    let own_filters =
-        outer.conditions.iter().filter(|condition| table_of(condition) == Some(&table.alias) && !has_call(condition));
-    let copy = scope.table(filter(table.plan.clone(), own_filters.cloned())?, &format!("{}'", table.alias))?;
+    let copy = scope.table(with_own_filters(table, outer)?, &format!("{}'", table.alias))?;
     let mut used = BTreeSet::new();
     for condition in &mut body.conditions {
         *condition = replace_columns(std::mem::take(condition), |column| {
-            let is_outer = table.plan.schema().has_column(column);
-            used.extend(is_outer.then(|| column.clone()));
-            Ok(is_outer.then(|| Expr::Column(qualified(&copy.alias, &column.name))))
+            if !table.plan.schema().has_column(column) {
+                return Ok(None);
+            }
+            used.insert(column.clone());
+            Ok(Some(Expr::Column(qualified(&copy.alias, &column.name))))
         })?;
     }
     for column in used {

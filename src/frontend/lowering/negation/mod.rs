@@ -29,4 +29,4 @@ mod sort;
 
 pub use open::{hoisted, open};
 pub use reduce::{Component, Reduced, reduce, reduce_negated};
-pub use sort::{Binding, RangePredicate, cannot_fail};
+pub use sort::{Binding, is_plain_test};

@@ -5,15 +5,15 @@ use datafusion_common::{DFSchema, Result};
 
 use super::sort::{is_outer, on_outer_values};
 use crate::frontend::lowering::body::{Body, Reader, Scope, Table};
-use crate::frontend::lowering::outer_join::settle;
+use crate::frontend::lowering::outer_join::simplify_outer_joins;
 use crate::frontend::normalize::exists;
 use crate::logical::Call;
 use crate::logical::{conjuncts, disjuncts, is_correlated, is_local, tables_of};
 
 /// Each side of an OR over a join has plans of its own.
-const MOST_ALTERNATIVES: usize = 16;
+const MAX_ALTERNATIVES: usize = 16;
 /// Those over one table share it. This many serve a NOT IN of five nullable columns.
-const MOST_ALTERNATIVES_OF_ONE_TABLE: usize = 243;
+const MAX_ALTERNATIVES_OF_ONE_TABLE: usize = 243;
 
 /// The body of an EXISTS, with the arguments in place, unless some part of it that is opaque is correlated.
 pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
@@ -43,7 +43,7 @@ pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
             *condition = call.instantiate(std::mem::take(condition))?;
         }
         body.conditions = body.conditions.into_iter().flat_map(conjuncts).collect();
-        settle(&mut body, &mut [], scope)?;
+        simplify_outer_joins(&mut body, &mut [], scope)?;
         // A LEFT JOIN that nothing reads cannot change whether there is a row.
         let unread = |body: &Body, table: &Table| {
             !body.conditions.iter().any(|condition| tables_of(condition).contains(table.alias.as_str()))
@@ -63,7 +63,7 @@ pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
 
 /// Bodies of which one has a row exactly when `body` does, with no correlated OR left if that takes few enough.
 pub fn alternatives(body: Body) -> Vec<Body> {
-    let most = if body.tables.len() == 1 { MOST_ALTERNATIVES_OF_ONE_TABLE } else { MOST_ALTERNATIVES };
+    let most = if body.tables.len() == 1 { MAX_ALTERNATIVES_OF_ONE_TABLE } else { MAX_ALTERNATIVES };
     let (mut done, mut waiting) = (Vec::new(), vec![body.clone()]);
     while let Some(mut next) = waiting.pop() {
         let is_correlated_or = |condition: &Expr| {

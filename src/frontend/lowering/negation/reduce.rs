@@ -8,10 +8,11 @@ use itertools::Itertools;
 
 use super::copy::with_copies;
 use super::open::alternatives;
-use super::sort::{Binding, RangePredicate, Sorted, is_outer, limits, on_outer_values, sort};
+use super::sort::{Binding, Sorted, is_outer, on_outer_values, range_predicates, sort};
+use crate::faq::RangePredicate;
 use crate::frontend::lowering::body::{Body, Scope, Table};
 use crate::frontend::lowering::distinct::distinct_values;
-use crate::frontend::lowering::equality::{Comparison, Relation, family};
+use crate::frontend::lowering::equality::{JoinPredicate, Relation, family};
 use crate::frontend::lowering::keys::fan_out;
 use crate::logical::has_call;
 use crate::logical::{columns_of, is_local, is_repeatable, place_in, replace, table_of, tables_of};
@@ -23,18 +24,18 @@ pub struct Component {
     pub table: Table,
     pub filters: Vec<Expr>,
     /// More filters, which the other sides of its OR do not have.
-    pub tests: Vec<Expr>,
+    pub own_filters: Vec<Expr>,
     pub bindings: Vec<Binding>,
     /// None unless it is the only component.
-    pub limits: Vec<RangePredicate>,
+    pub range_predicates: Vec<RangePredicate<Expr>>,
 }
 
 pub struct Reduced {
     pub components: Vec<Component>,
     /// It has no good form as one semi or anti join.
-    pub hard: bool,
+    pub is_hard: bool,
     /// A component lists combinations of several outer tables' values.
-    pub unbounded: bool,
+    pub joins_outer_tables: bool,
 }
 
 /// The components of `body`, a subquery of `outer`; none if some condition can be in no component.
@@ -42,9 +43,9 @@ pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Redu
     let mut body = on_outer_values(body, &scope.schema, is_local)?;
     let (mut sorted, own_tables) = (sort(&body, &scope.schema)?, body.tables.len());
     let is_whole = linked_tables(&body, &sorted).len() == 1;
-    let limits = limits(&sorted.open, &body, scope)?.filter(|_| is_whole).unwrap_or_default();
-    let hard = !limits.is_empty() || suits_no_hash_join(&body, &sorted, &scope.schema);
-    sorted.open.drain(..limits.len());
+    let range_predicates = range_predicates(&sorted.open, &body, scope)?.filter(|_| is_whole).unwrap_or_default();
+    let is_hard = !range_predicates.is_empty() || suits_no_hash_join(&body, &sorted, &scope.schema);
+    sorted.open.drain(..range_predicates.len());
     if !sorted.open.is_empty() {
         let Some(copied) = with_copies(body, &sorted.open, outer, scope)? else { return Ok(None) };
         (sorted, body) = (sort(&copied, &scope.schema)?, copied);
@@ -54,9 +55,9 @@ pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Redu
         return Ok(None);
     }
     let groups = linked_tables(&body, &sorted);
-    let unbounded = groups.iter().any(|group| group.iter().filter(|&&table| table >= own_tables).count() > 1);
-    let components = components(&body, &groups, sorted, limits, scope)?;
-    Ok(Some(Reduced { hard: hard || components.len() > 1, unbounded, components }))
+    let joins_outer_tables = groups.iter().any(|group| group.iter().filter(|&&table| table >= own_tables).count() > 1);
+    let components = components(&body, &groups, sorted, range_predicates, scope)?;
+    Ok(Some(Reduced { is_hard: is_hard || components.len() > 1, joins_outer_tables, components }))
 }
 
 /// [`reduce`] for each side of a correlated OR, all of which a negation denies. They read the subquery's table once.
@@ -71,10 +72,10 @@ pub fn reduce_negated(mut body: Body, outer: &Body, scope: &mut Scope) -> Result
     let (several, mut all) = (sides.len() > 1, Vec::new());
     for side in sides {
         let Some(mut reduced) = reduce(side, outer, scope)? else { return Ok(None) };
-        for Component { filters, tests, .. } in reduced.components.iter_mut().filter(|_| several) {
-            tests.extend(filters.extract_if(.., |filter| !body.conditions.contains(filter) && !has_call(filter)));
+        for Component { filters, own_filters, .. } in reduced.components.iter_mut().filter(|_| several) {
+            own_filters.extend(filters.extract_if(.., |filter| !body.conditions.contains(filter) && !has_call(filter)));
         }
-        all.push(Reduced { hard: reduced.hard || several, ..reduced });
+        all.push(Reduced { is_hard: reduced.is_hard || several, ..reduced });
     }
     Ok(Some(all))
 }
@@ -104,7 +105,7 @@ fn suits_no_hash_join(body: &Body, Sorted { classes, open, .. }: &Sorted, schema
         table.and_then(|table| fan_out(&body.tables[table], &[member])).is_some_and(|fan| fan <= SMALL_FAN_OUT)
     };
     let is_unequal = |condition: &Expr| {
-        matches!(Comparison::of(condition, schema), Ok(Some(Comparison { relation: Relation::Unequal, .. })))
+        matches!(JoinPredicate::of(condition, schema), Ok(Some(JoinPredicate { relation: Relation::Unequal, .. })))
     };
     open.iter().any(has_call)
         || !open.is_empty()
@@ -136,7 +137,7 @@ fn components(
     body: &Body,
     groups: &[BTreeSet<usize>],
     sorted: Sorted,
-    mut limits: Vec<RangePredicate>,
+    mut range_predicates: Vec<RangePredicate<Expr>>,
     scope: &mut Scope,
 ) -> Result<Vec<Component>> {
     let Sorted { classes, mut flags, mut inner, open } = sorted;
@@ -157,7 +158,12 @@ fn components(
         }
         bindings.append(&mut flags);
         let tables = group.iter().map(|&table| body.tables[table].clone()).collect();
-        components.push(component(Body { tables, conditions }, bindings, std::mem::take(&mut limits), scope)?);
+        components.push(component(
+            Body { tables, conditions },
+            bindings,
+            std::mem::take(&mut range_predicates),
+            scope,
+        )?);
     }
     let unbound = classes.iter().filter(|class| class.members.iter().all(|member| is_outer(member, body)));
     let members = unbound.flat_map(|class| &class.members);
@@ -183,24 +189,26 @@ fn distinct_table(part: &Body, values: &[Expr], scope: &mut Scope) -> Result<Tab
 fn component(
     mut part: Body,
     mut bindings: Vec<Binding>,
-    mut limits: Vec<RangePredicate>,
+    mut range_predicates: Vec<RangePredicate<Expr>>,
     scope: &mut Scope,
 ) -> Result<Component> {
     if part.tables.len() == 1 {
         return Ok(Component {
             table: part.tables.remove(0),
             filters: part.conditions,
-            tests: Vec::new(),
+            own_filters: Vec::new(),
             bindings,
-            limits,
+            range_predicates,
         });
     }
-    let inner =
-        bindings.iter_mut().map(|binding| &mut binding.inner).chain(limits.iter_mut().map(|limit| &mut limit.inner));
+    let inner = bindings
+        .iter_mut()
+        .map(|binding| &mut binding.inner)
+        .chain(range_predicates.iter_mut().map(|predicate| &mut predicate.inner));
     let (inner, mut values) = (inner.filter(|inner| inner.any_column_refs()).collect_vec(), Vec::new());
     let places = inner.iter().map(|inner| place_in(&mut values, &**inner)).collect_vec();
     let table = distinct_table(&part, &values, scope)?;
     let columns = columns_of(table.plan.schema());
     inner.into_iter().zip(places).for_each(|(inner, place)| *inner = columns[place].clone());
-    Ok(Component { table, filters: Vec::new(), tests: Vec::new(), bindings, limits })
+    Ok(Component { table, filters: Vec::new(), own_filters: Vec::new(), bindings, range_predicates })
 }

@@ -4,8 +4,9 @@ use datafusion::logical_expr::{Expr, ExprSchemable, lit, try_cast};
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
+use crate::faq::RangePredicate;
 use crate::frontend::lowering::body::{Body, Scope};
-use crate::frontend::lowering::equality::{Class, Comparison, Relation, canonical, unite};
+use crate::frontend::lowering::equality::{Class, JoinPredicate, Relation, canonical, unite};
 use crate::logical::{Kind, as_call};
 use crate::logical::{is_local, null_like, replace_columns, table_of, tables_of};
 
@@ -39,7 +40,7 @@ pub fn is_outer(expr: &Expr, body: &Body) -> bool {
 fn classes<'a>(body: &'a Body, schema: &DFSchema) -> Result<(Vec<Class>, Vec<&'a Expr>)> {
     let (mut classes, mut others) = (Vec::new(), Vec::new());
     for condition in &body.conditions {
-        match Comparison::of(condition, schema)? {
+        match JoinPredicate::of(condition, schema)? {
             Some(equality) if equality.is_equality() && equality.sides.iter().any(|side| is_inner(side, body)) => {
                 unite(&mut classes, equality)
             }
@@ -59,53 +60,46 @@ pub fn sort(body: &Body, schema: &DFSchema) -> Result<Sorted> {
             sorted.flags.push(flag(condition, schema)?);
         } else {
             let supplied = on_inner_values(condition, &sorted.classes, body, schema)?;
-            match is_inner(&supplied, body) {
-                true => sorted.inner.push(supplied),
-                false if limit(condition, body, schema)?.is_some() => sorted.open.push(condition.clone()),
-                false => sorted.open.push(supplied),
+            if is_inner(&supplied, body) {
+                sorted.inner.push(supplied);
+            } else if range_predicate(condition, body, schema)?.is_some() {
+                sorted.open.push(condition.clone());
+            } else {
+                sorted.open.push(supplied);
             }
         }
     }
     Ok(sorted)
 }
 
-/// A comparison of a subquery's expression with one of the outer query.
-#[derive(Clone)]
-pub struct RangePredicate {
-    pub text: String,
-    pub inner: Expr,
-    pub outer: Expr,
-    pub inner_is_low: bool,
-    pub strict: bool,
-}
-
-fn limit(condition: &Expr, body: &Body, schema: &DFSchema) -> Result<Option<RangePredicate>> {
-    let Some(Comparison { sides: [low, high], relation: Relation::Less { strict }, .. }) =
-        Comparison::of(condition, schema)?
+/// Returns `condition` as a range predicate, if it compares an expression of `body` with one of the outer query.
+fn range_predicate(condition: &Expr, body: &Body, schema: &DFSchema) -> Result<Option<RangePredicate<Expr>>> {
+    let Some(JoinPredicate { sides: [low, high], relation: Relation::Less { strict }, .. }) =
+        JoinPredicate::of(condition, schema)?
     else {
         return Ok(None);
     };
-    let (text, inner_is_low) = (condition.human_display().to_string(), is_inner(&low, body));
+    let inner_is_low = is_inner(&low, body);
     let (inner, outer) = if inner_is_low { (low, high) } else { (high, low) };
-    Ok((is_inner(&inner, body) && is_outer(&outer, body)).then_some(RangePredicate {
-        text,
-        inner,
-        outer,
-        inner_is_low,
-        strict,
-    }))
+    if !is_inner(&inner, body) || !is_outer(&outer, body) {
+        return Ok(None);
+    }
+    Ok(Some(RangePredicate { text: condition.human_display().to_string(), inner, outer, inner_is_low, strict }))
 }
 
-/// The `open` conditions of `body` as limits, if they all are, and bound at most two ends of outer values.
-pub fn limits(open: &[Expr], body: &Body, scope: &Scope) -> Result<Option<Vec<RangePredicate>>> {
-    let mut limits = Vec::new();
+/// Returns the `open` conditions of `body` as range predicates, if they all are, and bound at most two ends of outer values.
+pub fn range_predicates(open: &[Expr], body: &Body, scope: &Scope) -> Result<Option<Vec<RangePredicate<Expr>>>> {
+    let mut predicates = Vec::new();
     for condition in open {
         let can_be_sorted =
-            Comparison::of(condition, &scope.schema)?.is_some_and(|own| own.can_be_sorted(scope.caution));
-        let Some(limit) = limit(condition, body, &scope.schema)?.filter(|_| can_be_sorted) else { return Ok(None) };
-        limits.push(limit);
+            JoinPredicate::of(condition, &scope.schema)?.is_some_and(|own| own.can_be_sorted(scope.hazards));
+        match range_predicate(condition, body, &scope.schema)? {
+            Some(predicate) if can_be_sorted => predicates.push(predicate),
+            _ => return Ok(None),
+        }
     }
-    Ok((limits.iter().unique_by(|limit| (&limit.outer, limit.inner_is_low)).count() <= 2).then_some(limits))
+    let ends = predicates.iter().unique_by(|predicate| (&predicate.outer, predicate.inner_is_low)).count();
+    Ok(if ends <= 2 { Some(predicates) } else { None })
 }
 
 fn flag(condition: &Expr, schema: &DFSchema) -> Result<Binding> {
@@ -133,12 +127,12 @@ fn on_inner_values(condition: &Expr, classes: &[Class], body: &Body, schema: &DF
 }
 
 /// Whether `condition` only compares columns, or looks them up, so that no value can make it fail.
-pub fn cannot_fail(condition: &Expr, schema: &DFSchema) -> Result<bool> {
+pub fn is_plain_test(condition: &Expr, schema: &DFSchema) -> Result<bool> {
     let is_column = |expr: &Expr| canonical(expr, schema).is_ok_and(|expr| expr.try_as_col().is_some());
     Ok(match (condition, as_call(condition)) {
-        (Expr::Not(inner), _) => cannot_fail(inner, schema)?,
+        (Expr::Not(inner), _) => is_plain_test(inner, schema)?,
         (_, Some(call)) => call.subquery.kind == Kind::Exists && call.arguments.iter().all(is_column),
-        _ => Comparison::of(condition, schema)?.is_some_and(|comparison| comparison.sides.iter().all(is_column)),
+        _ => JoinPredicate::of(condition, schema)?.is_some_and(|comparison| comparison.sides.iter().all(is_column)),
     })
 }
 
@@ -148,7 +142,7 @@ pub fn on_outer_values(body: Body, schema: &DFSchema, wanted: fn(&Expr) -> bool)
     let (classes, others) = classes(&body, schema)?;
     let mut conditions = body.conditions.clone();
     for condition in conditions.iter_mut().filter(|condition| others.contains(&&**condition)) {
-        if !is_inner(condition, &body) || is_local(condition) || !cannot_fail(condition, schema)? {
+        if !is_inner(condition, &body) || is_local(condition) || !is_plain_test(condition, schema)? {
             continue;
         }
         let moved = replace_columns(condition.clone(), |column| {

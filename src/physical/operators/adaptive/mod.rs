@@ -1,16 +1,22 @@
-//! Runs a plan under watch, and if a check fails, plans its query again.
+//! Adaptive execution: runs a plan with checks on its assumptions, and plans its query again if one fails.
 //!
-//! **Idea.** Every check ends before the rows that depend on it leave: a join under an aggregate or a sort has
-//! finished by then, and any other has built its hash table. So nothing need be taken back.
+//! **Idea.** Every check ends before the rows that depend on it are returned. A join under an aggregate or a sort has
+//! finished by then, and any other join has built its hash table. So no row need be taken back.
 //!
-//! **Invariant.** No row is given while a check is open. Those that come early, as from one side of a union, are held.
+//! **Invariant.** No row is returned while a check is open. Rows that come early, as from one side of a union, are buffered.
 //!
-//! **Cost.** What is abandoned is a constant times the rows that were read.
+//! **Cost.** The work that is abandoned is a constant times the rows that were read.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `monitor` | decides which checks a plan needs, and counts its work |
+//! | `check` | the operator and the join filter that make those checks |
 
+mod check;
 mod monitor;
 
 use std::fmt;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
@@ -28,102 +34,109 @@ use datafusion_common::Result;
 use datafusion_common::tree_node::TreeNodeRecursion;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
 use self::monitor::CardinalityMonitor;
-use crate::faq::{AdaptiveNode, ReplanReason};
+use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons};
 use crate::physical::batch::conformed;
 use crate::physical::footprint::Footprint;
-use crate::physical::runtime::{CatalogLock, is_exhausted, state_of};
-use crate::settings::Settings;
+use crate::physical::runtime::{CatalogLock, state_of};
+use crate::rewrite::replan;
 
 type Plan = Arc<dyn ExecutionPlan>;
+type Batches = BoxStream<'static, Result<RecordBatch>>;
 
-/// It shows no child until it has run, so that DataFusion's rules leave the watched plan alone.
+/// The operator for an [`AdaptiveNode`]. It shows no child until it has run, so that DataFusion's optimizer leaves the
+/// monitored plan alone.
 #[derive(Clone)]
 pub struct AdaptiveExec(Arc<AdaptiveRun>);
 
 struct AdaptiveRun {
-    /// Taken when it runs, so that its hash tables are freed if it is given up.
+    /// The first plan. It is taken when it runs, so that its hash tables are freed if it is abandoned.
     first: Mutex<Option<(Plan, Arc<CardinalityMonitor>)>>,
-    /// The plan that gave the rows, and the setback that led to it.
-    ran: OnceLock<(Plan, Option<ReplanReason>)>,
+    /// The plan that returned the rows, and why the first was abandoned if it was.
+    outcome: OnceLock<(Plan, Option<ReplanReason>)>,
     original: Arc<LogicalPlan>,
+    ruled_out: ReplanReasons,
     state: SessionState,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl AdaptiveExec {
-    /// `first` is the finished plan for the input of `node`.
+    /// `first` is the optimized physical plan for the input of `node`.
     pub fn new(
         node: &AdaptiveNode,
         first: Plan,
         properties: Arc<PlanProperties>,
         session: &dyn Session,
     ) -> Result<Self> {
-        let state = state_of(session)?;
-        let first =
-            Mutex::new(Some(CardinalityMonitor::over(first, node.setbacks.clone(), session.config().batch_size())?));
-        let (original, ran, metrics) = (Arc::clone(&node.original), OnceLock::new(), Default::default());
-        Ok(Self(Arc::new(AdaptiveRun { first, ran, original, state, properties, metrics })))
+        let monitored = CardinalityMonitor::over(first, node.checks.clone(), session.config().batch_size())?;
+        Ok(Self(Arc::new(AdaptiveRun {
+            first: Mutex::new(Some(monitored)),
+            outcome: OnceLock::new(),
+            original: Arc::clone(&node.original),
+            ruled_out: node.ruled_out.clone(),
+            state: state_of(session)?,
+            properties,
+            metrics: ExecutionPlanMetricsSet::new(),
+        })))
     }
 
-    /// Why the first plan was given up, if it was.
-    fn setback(&self) -> Option<ReplanReason> {
-        self.0.ran.get()?.1
+    /// Returns why the first plan was abandoned, if it was.
+    fn replan_reason(&self) -> Option<ReplanReason> {
+        self.0.outcome.get()?.1
     }
 }
 
-/// What the attempts in `plan`, which has run, were given up for.
-pub fn setbacks(plan: &Plan) -> Vec<ReplanReason> {
-    let own = plan.downcast_ref::<AdaptiveExec>().and_then(AdaptiveExec::setback);
-    own.into_iter().chain(plan.children().into_iter().flat_map(setbacks)).collect()
+/// Returns the reasons for which `plan`, which has run, was planned again.
+pub fn replan_reasons(plan: &Plan) -> ReplanReasons {
+    let own = plan.downcast_ref::<AdaptiveExec>().and_then(AdaptiveExec::replan_reason);
+    own.into_iter().chain(plan.children().into_iter().flat_map(replan_reasons)).collect()
 }
 
 impl AdaptiveRun {
-    async fn run(self: Arc<Self>, context: Arc<TaskContext>) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let (mut state, mut setback) = (self.state.clone(), None);
-        let first = self.first.lock().unwrap_or_else(PoisonError::into_inner).take();
-        if let Some((plan, watch)) = first {
-            match until_checked(&plan, &watch, &context).await {
+    async fn run(self: Arc<Self>, context: Arc<TaskContext>) -> Result<Batches> {
+        // An operator that is executed a second time has no first plan left, and plans its query as it did before.
+        let first = self.first.lock().take();
+        let mut reason = None;
+        if let Some((plan, monitor)) = first {
+            match run_until_checked(&plan, &monitor, &context).await {
                 Ok(rows) => {
-                    let _ = self.ran.set((plan, None));
+                    let _ = self.outcome.set((plan, None));
                     return Ok(rows);
                 }
-                // DataFusion's hash joins do not spill, and our blocks do.
-                Err(error) if is_exhausted(&error) && watch.has_joins() => setback = Some(ReplanReason::JoinGrew),
-                Err(error) => setback = Some(ReplanReason::behind(&error).ok_or(error)?),
+                Err(error) => reason = Some(monitor.replan_reason(&error).ok_or(error)?),
             }
             let metric = MetricBuilder::new(&self.metrics).with_type(MetricType::Summary);
-            metric.counter("abandoned_steps", 0).add(watch.steps());
+            metric.counter("abandoned_steps", 0).add(monitor.steps());
         }
-        if let Some(settings) = state.config_mut().options_mut().extensions.get_mut::<Settings>() {
-            settings.setbacks.extend(setback);
-        }
-        let plan = CatalogLock::during(&state, state.create_physical_plan(&self.original)).await?;
-        let _ = self.ran.set((Arc::clone(&plan), setback));
+
+        let ruled_out = self.ruled_out.iter().copied().chain(reason).collect();
+        let planning = async {
+            let logical = replan(&self.original, &self.state, &ruled_out)?;
+            self.state.query_planner().create_physical_plan(&logical, &self.state).await
+        };
+        let plan = CatalogLock::during(&self.state, planning).await?;
+        let _ = self.outcome.set((Arc::clone(&plan), reason));
         let schema = Arc::clone(self.properties.eq_properties.schema());
         Ok(execute_stream(plan, context)?.map(move |batch| conformed(&batch?, &schema)).boxed())
     }
 }
 
-/// The rows of `plan`, once no check on it can fail.
-async fn until_checked(
-    plan: &Plan,
-    watch: &CardinalityMonitor,
-    context: &Arc<TaskContext>,
-) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-    let (mut rows, mut held) = (execute_stream(Arc::clone(plan), Arc::clone(context))?, Vec::new());
+/// Runs `plan` until no check on it can fail any more, and returns all its rows.
+async fn run_until_checked(plan: &Plan, monitor: &CardinalityMonitor, context: &Arc<TaskContext>) -> Result<Batches> {
+    let mut rows = execute_stream(Arc::clone(plan), Arc::clone(context))?;
+    let mut buffered = Vec::new();
     let reservation = MemoryConsumer::new("the first rows of a query").register(context.memory_pool());
     while let Some(batch) = rows.try_next().await? {
         let bytes = Footprint::default().add(&batch)?;
-        held.push(Ok(batch));
-        if !watch.is_open() {
-            return Ok(stream::iter(held).chain(rows).boxed());
-        }
-        reservation.try_grow(bytes).map_err(|_| watch.likeliest_setback())?;
+        buffered.push(Ok(batch));
+        let Some(open_check) = monitor.open_check() else { return Ok(stream::iter(buffered).chain(rows).boxed()) };
+        // If there is no memory to wait for a check, the next plan does without it.
+        reservation.try_grow(bytes).map_err(|_| open_check)?;
     }
-    Ok(stream::iter(held).boxed())
+    Ok(stream::iter(buffered).boxed())
 }
 
 impl fmt::Debug for AdaptiveExec {
@@ -134,14 +147,16 @@ impl fmt::Debug for AdaptiveExec {
 
 impl DisplayAs for AdaptiveExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("AttemptExec")?;
-        self.setback().map_or(Ok(()), |setback| write!(f, ": planned again, since {setback}"))
+        match self.replan_reason() {
+            Some(reason) => write!(f, "AdaptiveExec: planned again, since {reason}"),
+            None => f.write_str("AdaptiveExec"),
+        }
     }
 }
 
 impl ExecutionPlan for AdaptiveExec {
     fn name(&self) -> &str {
-        "AttemptExec"
+        "AdaptiveExec"
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -149,7 +164,7 @@ impl ExecutionPlan for AdaptiveExec {
     }
 
     fn children(&self) -> Vec<&Plan> {
-        self.0.ran.get().map(|(plan, _)| plan).into_iter().collect()
+        self.0.outcome.get().map(|(plan, _)| plan).into_iter().collect()
     }
 
     fn apply_expressions(
@@ -173,10 +188,10 @@ impl ExecutionPlan for AdaptiveExec {
     }
 }
 
-/// As a table, it can stand below COPY or INSERT in a plan for any planner.
+/// As a table, the operator can stand below COPY or INSERT in a plan that any planner understands.
 #[async_trait]
 impl TableProvider for AdaptiveExec {
-    /// The columns of a query may share a name, and those of a table may not.
+    /// The columns of a query may share a name, and those of a table may not. So they are numbered.
     fn schema(&self) -> SchemaRef {
         let numbered = |(number, field): (usize, &FieldRef)| field.as_ref().clone().with_name(number.to_string());
         Arc::new(Schema::new(ExecutionPlan::schema(self).fields().iter().enumerate().map(numbered).collect::<Fields>()))

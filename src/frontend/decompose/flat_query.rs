@@ -6,14 +6,14 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, GroupingSet, LogicalPl
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
-use crate::frontend::lowering::{Body, Reader, Scope, settle};
+use crate::frontend::lowering::{Body, Reader, Scope, simplify_outer_joins};
 use crate::logical::{columns_of, distinct_names, inline, is_repeatable, node_contains, place_in, project};
 
 /// A CUBE of more keys than this has too many sets to list.
-const MOST_CUBE_KEYS: usize = 10;
+const MAX_CUBE_KEYS: usize = 10;
 
 #[derive(Clone)]
-pub struct Question {
+pub struct FlatQuery {
     pub body: Body,
     /// The columns of all its tables.
     pub schema: Arc<DFSchema>,
@@ -25,13 +25,13 @@ pub struct Question {
     pub sets: Option<Vec<Vec<usize>>>,
 }
 
-/// Plans, and how their rows make those of a question, column by column.
+/// Plans, and how their rows make those of a query, column by column.
 pub struct Parts {
     pub plans: Vec<LogicalPlan>,
     pub combine: Box<dyn FnOnce(Vec<LogicalPlan>) -> Result<LogicalPlan>>,
 }
 
-impl Question {
+impl FlatQuery {
     pub fn of(plan: &LogicalPlan) -> Result<Option<Self>> {
         let (mut keys, mut sets) = (Vec::new(), None);
         let (input, aggregates) = match plan {
@@ -65,7 +65,7 @@ impl Question {
         let (mut body, columns) = scope.flatten(input, reader)?;
         let exprs = keys.iter().chain(aggregates.into_iter().flatten());
         let mut exprs: Vec<Expr> = exprs.map(|expr| inline(expr, input.schema(), &columns)).try_collect()?;
-        settle(&mut body, &mut exprs, &scope)?;
+        simplify_outer_joins(&mut body, &mut exprs, &scope)?;
         let aggregates = aggregates.map(|_| exprs.split_off(keys.len()));
         Ok(Some(Self { body, schema: Arc::new(scope.schema), keys: exprs, aggregates, sets }))
     }
@@ -102,7 +102,7 @@ impl Question {
 fn grouping_sets(written: &GroupingSet) -> Option<Vec<Vec<&Expr>>> {
     Some(match written {
         GroupingSet::Rollup(keys) => (0..=keys.len()).rev().map(|len| keys[..len].iter().collect()).collect(),
-        GroupingSet::Cube(keys) if keys.len() > MOST_CUBE_KEYS => return None,
+        GroupingSet::Cube(keys) if keys.len() > MAX_CUBE_KEYS => return None,
         GroupingSet::Cube(keys) => (0..=keys.len()).rev().flat_map(|len| keys.iter().combinations(len)).collect(),
         GroupingSet::GroupingSets(sets) => sets.iter().map(|set| set.iter().collect()).collect(),
     })
