@@ -141,10 +141,10 @@ fn output_columns(encoder: &Encoder, annotation: &mut WeightColumns) -> Result<V
     }
     if query.ranking.is_some() {
         columns.push(Box::new(|rows, _| {
-            Ok(Arc::new(UInt64Array::from_iter_values(rows.marks.iter().map(|mark| mark.place))))
+            Ok(Arc::new(UInt64Array::from_iter_values(rows.placements.iter().map(|mark| mark.place))))
         }));
         columns.push(Box::new(|rows, _| {
-            Ok(Arc::new(Float64Array::from_iter_values(rows.marks.iter().map(|mark| mark.fraction))))
+            Ok(Arc::new(Float64Array::from_iter_values(rows.placements.iter().map(|mark| mark.fraction))))
         }));
     }
     Ok(columns)

@@ -109,10 +109,10 @@ impl Assembler<'_> {
         Ok(engine::Branch {
             terms: terms.into_iter().flatten().collect(),
             comparisons: atoms.comparisons.clone(),
-            tests,
+            predicates: tests,
             steps: steps.iter().map(|step| self.step(step)).try_collect()?,
             ranked: ranked.clone(),
-            listing: listing.clone(),
+            enumeration: listing.clone(),
         })
     }
 

@@ -1,164 +1,206 @@
-//! From terms and a schedule to a lazy answer.
+//! The engine's entry point, which runs a plan on its terms and returns a lazy answer.
+//!
+//! A query is a union of [`Branch`]es, and most queries have only one. Each branch first runs its [`Step`]s, which sum
+//! out the variables that are not in the output. The remaining, *free* variables are then enumerated or ranked. Last,
+//! the weights of each output tuple are looked up in the terms that the steps left.
 
 use std::sync::Arc;
 
 use super::columns::source::{Pending, Source};
 use super::linear::eliminate::Product;
 use super::linear::union::union;
-use super::loops::pile::sum_onto;
-use super::rank::Unranked;
+use super::loops::partial_sums::sum_onto;
+use super::rank::ReducedBranch;
 use super::terms::evaluate::Evaluator;
 use super::{
-    Comparison, Enumeration, Error, ExecContext, Mark, Ranking, Result, SelectionMask, Table, Term, Test, Tuples, Var,
-    WeightColumn, Weights,
+    Enumeration, Error, ExecContext, Placement, Predicate, RankComparison, Ranking, Result, SelectionMask, Table, Term,
+    Tuples, Var, WeightColumn, Weights,
 };
 use crate::parallel;
 use crate::semiring::IntegerSum;
 
-/// One move towards an expression over the free variables alone.
+/// One step in summing out the variables that are not in the output.
 pub enum Step {
-    /// Sums out these variables, which are a signed leaf together.
+    /// Sums out these variables, which must together be a leaf. It takes linear time.
     Eliminate(Vec<Var>),
-    /// Lists all that is left, and sums onto these variables.
+    /// Enumerates the join of all the remaining terms, and sums it onto these variables. This is the fallback when no
+    /// leaf is left.
     Loop(Enumeration, Vec<Var>),
-    /// From here on these weight columns count tuples, each weighted by the table.
+    /// Resets these weight columns to one, and then joins the table. From here on, each tuple of the remaining
+    /// variables counts once, with its weight in the table. This is how `count(DISTINCT x)` is computed.
     Recount(Vec<usize>, Table),
 }
 
-/// A product of terms, and how to reduce and list it.
+/// A join of positive and negated tables, together with the plan that evaluates it.
 #[derive(Default)]
 pub struct Branch {
+    /// The tables.
     pub terms: Vec<Term>,
-    pub comparisons: Vec<Comparison>,
-    pub tests: Vec<Test>,
+    /// The `<` and `<=` conditions between variables.
+    pub comparisons: Vec<RankComparison>,
+    /// Any other conditions. They are tested in a [`Step::Loop`] if there is one, and otherwise during the enumeration.
+    pub predicates: Vec<Predicate>,
+    /// The steps that sum out the variables that are not in the output.
     pub steps: Vec<Step>,
-    /// Under a ranking, the leaves among which it picks, in order of removal.
+    /// If the query has a [`Ranking`], the leaves whose values it picks within each group, in the order of elimination.
     pub ranked: Vec<Vec<Var>>,
-    /// Of the other free variables.
-    pub listing: Enumeration,
+    /// How to enumerate the other free variables. Under a ranking, those are the grouping variables.
+    pub enumeration: Enumeration,
 }
 
-/// Tuples of the free variables, with their weights.
+/// One batch of an answer.
 pub struct Rows {
+    /// The tuples of the free variables.
     pub tuples: Tuples,
+    /// The aggregates of each tuple.
     pub weights: Weights,
-    /// All of them, unless this is [`Rows::empty_sum`].
+    /// The rows that have support, which is all of them except in [`Rows::empty_sum`].
     pub live: SelectionMask,
-    /// Under a ranking, one for each tuple.
-    pub marks: Vec<Mark>,
+    /// If the query has a [`Ranking`], the place of each row in its group. Otherwise this is empty.
+    pub placements: Vec<Placement>,
 }
 
 impl Rows {
-    /// The sum of no tuples, over no variables.
+    /// Returns the one row that an aggregate without GROUP BY gives for an empty input.
     pub fn empty_sum(ones: &Weights, exec: &ExecContext) -> Result<Self> {
         Ok(Self {
             tuples: Tuples::UNIT,
             weights: ones.masked(&SelectionMask::None, 1, exec)?,
             live: SelectionMask::None,
-            marks: Vec::new(),
+            placements: Vec::new(),
         })
     }
 }
 
-/// The sum of some branches. Each tuple with support in any of them comes once, or under a ranking those it picks.
+/// The lazy result of a query, which is the sum of its branches.
+///
+/// Each tuple that has support in any branch is returned once, with the sum of its weights in all the branches. Under a
+/// [`Ranking`], only the picked rows are returned.
 pub struct Answer {
-    source: Box<dyn Source<(Tuples, Vec<Mark>)>>,
-    /// Of each branch, if there are weights.
+    source: Box<dyn Source<(Tuples, Vec<Placement>)>>,
+    /// The evaluator of each branch. It is empty if the query has no weights.
     evaluators: Arc<[Arc<Evaluator>]>,
     exec: ExecContext,
 }
 
 impl Answer {
-    /// Does all the preprocessing. `ones` holds the one of each of the query's semirings.
+    /// Does all the preprocessing of a query. `ones` holds the one of each of the query's semirings. Under a `ranking`,
+    /// the branches must be disjoint.
     pub fn new(
         branches: Vec<Branch>,
         ones: &Weights,
         ranking: Option<Box<dyn Ranking>>,
         exec: &ExecContext,
     ) -> Result<Self> {
-        let is_probed = branches.len() > 1 && (ranking.is_none() || !ones.0.is_empty());
+        // With several branches, an evaluator is also asked about tuples that only other branches have.
+        let sees_other_tuples = branches.len() > 1 && (ranking.is_none() || !ones.0.is_empty());
         let reduce = |branch: Branch| -> Result<_> {
-            let Branch { terms, comparisons, mut tests, steps, ranked, listing } = branch;
-            let product = reduce(Product { terms, comparisons, ones: ones.clone() }, &mut tests, steps, exec)?;
-            let evaluator = if is_probed { Evaluator::new } else { Evaluator::for_supported };
+            let Branch { terms, comparisons, mut predicates, steps, ranked, enumeration } = branch;
+            let product = Product { terms, comparisons, ones: ones.clone() };
+            let product = run_steps(product, &mut predicates, steps, exec)?;
+            let evaluator = if sees_other_tuples { Evaluator::new } else { Evaluator::for_supported };
             let evaluator = Arc::new(evaluator(product.terms.clone(), ones, exec)?);
-            Ok((Unranked { product, ranked, listing }, tests, evaluator))
+            Ok((ReducedBranch { product, ranked, enumeration }, predicates, evaluator))
         };
         let branches = parallel::try_map(branches.into_iter(), reduce)?;
-        let evaluators =
-            branches.iter().filter(|_| !ones.0.is_empty()).map(|(.., evaluator)| Arc::clone(evaluator)).collect();
+
+        let evaluators = if ones.0.is_empty() {
+            Arc::default()
+        } else {
+            branches.iter().map(|(.., evaluator)| Arc::clone(evaluator)).collect()
+        };
         let source = match ranking {
             Some(ranking) => ranking.pick(branches.into_iter().map(|(branch, ..)| branch).collect(), exec)?,
             None => {
-                let list = |(branch, tests, evaluator): (Unranked, _, _)| -> Result<_> {
-                    Ok((branch.listing.source(branch.product, tests, exec)?, evaluator))
+                let enumerate = |(branch, predicates, evaluator): (ReducedBranch, _, _)| -> Result<_> {
+                    Ok((branch.enumeration.source(branch.product, predicates, exec)?, evaluator))
                 };
-                Box::new(Unmarked(union(parallel::try_map(branches.into_iter(), list)?, exec)?))
+                Box::new(WithoutPlacements(union(parallel::try_map(branches.into_iter(), enumerate)?, exec)?))
             }
         };
         Ok(Self { source, evaluators, exec: exec.clone() })
     }
 
+    /// Starts the next batch, or returns `None` after the last one.
+    ///
+    /// This call does only the part of the work that must be sequential. Calling the returned function finishes the
+    /// batch, and several batches may be finished in parallel.
     pub fn next_batch(&mut self) -> Result<Option<Pending<Rows>>> {
         let Some(pending) = self.source.next()? else { return Ok(None) };
         let (evaluators, exec) = (Arc::clone(&self.evaluators), self.exec.clone());
         Ok(Some(Box::new(move || {
-            let (tuples, marks) = pending()?;
+            let (tuples, placements) = pending()?;
             let mut total: Option<Weights> = None;
             for branch in evaluators.iter() {
                 let (live, weights) = branch.at(&tuples, &exec)?;
                 let weights = weights.masked(&live, tuples.len, &exec)?;
-                total = Some(total.map_or(Ok(weights.clone()), |total| total.add(&weights, tuples.len, &exec))?);
+                total = Some(match total {
+                    Some(total) => total.add(&weights, tuples.len, &exec)?,
+                    None => weights,
+                });
             }
-            Ok(Rows { tuples, weights: total.unwrap_or_default(), live: SelectionMask::All, marks })
+            Ok(Rows { tuples, weights: total.unwrap_or_default(), live: SelectionMask::All, placements })
         })))
     }
 }
 
-struct Unmarked(Box<dyn Source>);
+/// Gives a plain enumeration the same type as the output of a ranking.
+struct WithoutPlacements(Box<dyn Source>);
 
-impl Source<(Tuples, Vec<Mark>)> for Unmarked {
-    fn next(&mut self) -> Result<Option<Pending<(Tuples, Vec<Mark>)>>> {
+impl Source<(Tuples, Vec<Placement>)> for WithoutPlacements {
+    fn next(&mut self) -> Result<Option<Pending<(Tuples, Vec<Placement>)>>> {
         Ok(self.0.next()?.map(|pending| Box::new(|| Ok((pending()?, Vec::new()))) as Pending<_>))
     }
 }
 
-/// What it takes to count the tuples that a branch lists, without listing them.
-pub struct Uncounted {
+/// Counts the tuples that a branch would enumerate, in linear time and without enumerating them.
+pub struct RowCounter {
     product: Product,
     leaves: Vec<Vec<Var>>,
 }
 
-impl Uncounted {
-    /// None unless the variables of `branch` are all leaves, and all listed, and nothing is tested.
+impl RowCounter {
+    /// Returns a counter for `branch`, or `None` unless it enumerates all its variables as leaves and tests no
+    /// condition on the output.
     pub fn of(branch: &Branch) -> Option<Self> {
-        let Enumeration { leaves, tested } = &branch.listing;
+        let Enumeration { leaves, tested } = &branch.enumeration;
         let mut vars = branch.terms.iter().flat_map(|term| term.table().tuples.vars());
+        let has_only_leaves = vars.all(|var| leaves.iter().any(|leaf| leaf.contains(&var)));
+        if !has_only_leaves || !tested.is_empty() || !branch.predicates.is_empty() {
+            return None;
+        }
         let product =
             Product { terms: branch.terms.clone(), comparisons: branch.comparisons.clone(), ones: Weights::default() };
-        (vars.all(|var| leaves.iter().any(|leaf| leaf.contains(&var))) && tested.is_empty() && branch.tests.is_empty())
-            .then(|| Self { product, leaves: leaves.clone() })
+        Some(Self { product, leaves: leaves.clone() })
     }
 
+    /// Returns the number of distinct tuples.
     pub fn count(self, exec: &ExecContext) -> Result<u128> {
-        let product = self.product.weighing(WeightColumn::ones(&IntegerSum::<i128>::NEW), exec)?;
-        let product = reduce(product, &mut Vec::new(), self.leaves.into_iter().map(Step::Eliminate).collect(), exec)?;
+        let product = self.product.with_unit_weights(WeightColumn::ones(&IntegerSum::<i128>::NEW), exec)?;
+        let steps = self.leaves.into_iter().map(Step::Eliminate).collect();
+        let product = run_steps(product, &mut Vec::new(), steps, exec)?;
         let (live, total) = Evaluator::new(product.terms, &product.ones, exec)?.at(&Tuples::UNIT, exec)?;
         Ok(if live.get(0) { *total.0[0].values::<IntegerSum<i128>>()?.get(0) as u128 } else { 0 })
     }
 }
 
-fn reduce(mut product: Product, tests: &mut Vec<Test>, steps: Vec<Step>, exec: &ExecContext) -> Result<Product> {
+/// Runs `steps` on `product`. A [`Step::Loop`] tests the `predicates` and takes them out of the vector.
+fn run_steps(
+    mut product: Product,
+    predicates: &mut Vec<Predicate>,
+    steps: Vec<Step>,
+    exec: &ExecContext,
+) -> Result<Product> {
     for step in steps {
         product = simplified(product, exec)?;
         match step {
             Step::Eliminate(vars) => product.sum_out(&vars, exec)?,
-            Step::Loop(listing, kept) => {
-                product = sum_by_listing(product, std::mem::take(tests), &listing, &kept, exec)?
+            Step::Loop(enumeration, kept) => {
+                product = sum_by_enumerating(product, std::mem::take(predicates), &enumeration, &kept, exec)?
             }
             Step::Recount(columns, table) => {
                 product = merged(product, exec)?;
-                product.terms.iter_mut().for_each(|term| term.forget_weights(&columns));
+                product.terms.iter_mut().for_each(|term| term.reset_weights(&columns));
                 product.terms.push(Term::Positive(table));
             }
         }
@@ -166,11 +208,13 @@ fn reduce(mut product: Product, tests: &mut Vec<Test>, steps: Vec<Step>, exec: &
     merged(simplified(product, exec)?, exec)
 }
 
+/// Merges the repeated rows of every table.
 fn merged(product: Product, exec: &ExecContext) -> Result<Product> {
     Ok(Product { terms: parallel::try_map(product.terms.into_iter(), |term| term.merged(exec))?, ..product })
 }
 
-/// Drops what cannot matter: tables that override nothing, and without weights, all live overrides.
+/// Drops what cannot affect the result: empty overriding tables, and in a query without weights, the live rows of
+/// overriding tables.
 fn simplified(product: Product, exec: &ExecContext) -> Result<Product> {
     if product.ones.0.is_empty() {
         return product.support(exec);
@@ -182,21 +226,23 @@ fn simplified(product: Product, exec: &ExecContext) -> Result<Product> {
     Ok(Product { terms: product.terms.into_iter().flat_map(unwrapped).collect(), ..product })
 }
 
-fn sum_by_listing(
+/// Runs a [`Step::Loop`], which leaves one positive table over the variables `kept`.
+fn sum_by_enumerating(
     product: Product,
-    tests: Vec<Test>,
-    listing: &Enumeration,
+    predicates: Vec<Predicate>,
+    enumeration: &Enumeration,
     kept: &[Var],
     exec: &ExecContext,
 ) -> Result<Product> {
     let product = merged(product, exec)?;
-    let empty = |&var: &Var| {
+    let empty_column = |&var: &Var| {
         let column = product.terms.iter().find_map(|term| term.table().tuples.column(var).ok());
         Ok(column.ok_or(Error::Internal("a free variable is in no table"))?.with_codes(exec.adopt(Vec::new())?))
     };
-    let empty =
-        Table::bag(Tuples { columns: kept.iter().map(empty).collect::<Result<_>>()?, len: 0 }, product.ones.clone());
-    let morsels = listing.morsels(product.clone(), tests, exec)?;
+    let columns = kept.iter().map(empty_column).collect::<Result<_>>()?;
+    let empty = Table::bag(Tuples { columns, len: 0 }, product.ones.clone());
+
+    let morsels = enumeration.morsels(product.clone(), predicates, exec)?;
     let sums = sum_onto(&empty, morsels, &Evaluator::for_supported(product.terms, &product.ones, exec)?, exec)?;
     Ok(Product { terms: vec![Term::Positive(sums)], comparisons: Vec::new(), ones: product.ones })
 }

@@ -10,7 +10,7 @@ impl From<Error> for DataFusionError {
             Error::Caller(error) => error.downcast().map_or_else(Self::External, |error| *error),
             Error::Internal(why) => Self::Internal(why.into()),
             Error::TooManyRows => Self::ResourcesExhausted(error.to_string()),
-            Error::Cancelled | Error::OverAllowance => Self::Execution(error.to_string()),
+            Error::Cancelled | Error::OverWorkLimit => Self::Execution(error.to_string()),
         }
     }
 }

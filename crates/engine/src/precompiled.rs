@@ -7,8 +7,9 @@
 use arrow_buffer::i256;
 use num_bigint::BigInt;
 
+use crate::rank::AnyK;
 use crate::semiring::{Algebra, Boolean, Bottleneck, FloatSum, IntegerSum, Interval, Kinds, Least, Tropical, Word};
-use crate::{AnyK, Buffer, Costs, ExecContext, Ranking, Result, Ties, WeightColumn};
+use crate::{Buffer, Costs, ExecContext, Ranking, Result, Ties, WeightColumn};
 
 /// A semiring whose kernels are compiled with the engine. Other semirings use the constructors of [`WeightColumn`].
 pub trait BuiltinSemiring: Algebra {

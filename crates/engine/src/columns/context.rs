@@ -1,94 +1,29 @@
-//! Memory, cancellation and work, accounted for wherever a column is made.
+//! The context in which a query runs.
+//!
+//! Every large buffer is made here. That gives one place in which to reserve memory, check for cancellation, count the
+//! work and spread it over the threads.
 
-use std::ops::{Deref, DerefMut, Range};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use super::memory::{Budget, Buffer, Lease};
 use super::runs::runs_by_morsel;
-use crate::MAX_ROWS;
-use crate::parallel;
+use crate::{Error, MAX_ROWS, Result, parallel};
 
-/// The most rows that a thread takes at a time.
+/// The greatest number of rows that a thread takes at a time.
 pub const MORSEL: usize = 1 << 16;
-/// The fewest rows worth waking another thread for.
+/// The least number of rows for which it pays to wake another thread.
 const SMALLEST_MORSEL: usize = 1 << 13;
-/// Smaller buffers belong to one batch, and are not worth a call to the shared budget.
-const UNMETERED_BYTES: usize = 1 << 16;
+/// A buffer smaller than this belongs to one batch, and is not worth a call to the shared budget.
+const MIN_RESERVED_BYTES: usize = 1 << 16;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("the query was cancelled")]
-    Cancelled,
-    /// Caught by [`ExecContext::within`].
-    #[error("a step took more work than it was allowed")]
-    OverAllowance,
-    #[error("a table in a join is over the limit of {MAX_ROWS} rows")]
-    TooManyRows,
-    /// Raised by the caller's [`Budget`] or [`Test`](crate::Test).
-    #[error(transparent)]
-    Caller(Box<dyn std::error::Error + Send + Sync>),
-    #[error("internal error: {0}")]
-    Internal(&'static str),
-}
-
-pub type Result<T> = std::result::Result<T, Error>;
-
-/// Where memory is reserved.
-pub trait Budget: Send + Sync {
-    fn grow(&self, bytes: usize) -> Result<()>;
-    fn shrink(&self, bytes: usize);
-}
-
-/// Reserved bytes, given back on drop.
-#[derive(Default)]
-pub struct Lease(Option<(Arc<dyn Budget>, usize)>);
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        if let Some((budget, bytes)) = &self.0 {
-            budget.shrink(*bytes);
-        }
-    }
-}
-
-/// A slice whose memory is reserved for as long as it lives.
-pub struct Buffer<T> {
-    items: Vec<T>,
-    lease: Lease,
-}
-
-impl<T> Buffer<T> {
-    /// Converts the items to another type of the same size, in place.
-    pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Buffer<U> {
-        Buffer { items: self.items.into_iter().map(convert).collect(), lease: self.lease }
-    }
-
-    /// The items, whose memory is then no longer reserved.
-    pub fn into_vec(self) -> Vec<T> {
-        self.items
-    }
-}
-
-impl<T> Deref for Buffer<T> {
-    type Target = [T];
-
-    fn deref(&self) -> &[T] {
-        &self.items
-    }
-}
-
-impl<T> DerefMut for Buffer<T> {
-    fn deref_mut(&mut self) -> &mut [T] {
-        &mut self.items
-    }
-}
-
-/// One query's budget, stop flag and count of operations. Clones share all three.
+/// Holds one query's memory budget, cancellation flag and count of operations. Clones share all three.
 #[derive(Clone)]
 pub struct ExecContext {
     budget: Arc<dyn Budget>,
     progress: Arc<Progress>,
-    /// The most tuples in one batch of an answer.
+    /// The greatest number of tuples in one batch of an answer.
     pub batch_size: usize,
 }
 
@@ -96,61 +31,81 @@ pub struct ExecContext {
 struct Progress {
     cancelled: AtomicBool,
     operations: AtomicU64,
-    /// The count past which work fails, or zero.
-    allowed: AtomicU64,
+    /// The count of operations past which work fails, or zero if there is no limit.
+    work_limit: AtomicU64,
 }
 
 impl ExecContext {
+    /// Returns a context for a new query.
     pub fn new(budget: Arc<dyn Budget>, batch_size: usize) -> Self {
         Self { budget, progress: Arc::default(), batch_size }
     }
 
+    /// Returns a context with no memory limit, for tests and benchmarks.
+    pub fn unlimited(batch_size: usize) -> Self {
+        struct Unlimited;
+        impl Budget for Unlimited {
+            fn grow(&self, _: usize) -> Result<()> {
+                Ok(())
+            }
+            fn shrink(&self, _: usize) {}
+        }
+        Self::new(Arc::new(Unlimited), batch_size)
+    }
+
+    /// Makes the query stop soon: its next counted operation fails with [`Error::Cancelled`].
     pub fn cancel(&self) {
         self.progress.cancelled.store(true, Relaxed);
     }
 
-    pub fn is_running(&self) -> bool {
+    /// Returns false once the query has been cancelled.
+    #[inline]
+    pub(crate) fn is_running(&self) -> bool {
         !self.progress.cancelled.load(Relaxed)
     }
 
-    /// Elementary steps so far: one for each item that a pass touches.
+    /// Returns the number of elementary steps so far: one for each item that a pass has touched.
     pub fn operations(&self) -> u64 {
         self.progress.operations.load(Relaxed)
     }
 
-    /// Counts `steps`, and fails once the query is cancelled.
+    /// Adds `steps` to the count of operations. Fails if the query has been cancelled, or is over its work limit.
+    #[inline]
     pub fn work(&self, steps: usize) -> Result<()> {
         let before = self.progress.operations.fetch_add(steps as u64, Relaxed);
-        if (1..before).contains(&self.progress.allowed.load(Relaxed)) {
-            return Err(Error::OverAllowance);
+        let limit = self.progress.work_limit.load(Relaxed);
+        if limit != 0 && limit < before {
+            return Err(Error::OverWorkLimit);
         }
         if self.is_running() { Ok(()) } else { Err(Error::Cancelled) }
     }
 
-    /// The result of `work`, unless it takes more than `steps`. Nothing else may use the meter meanwhile.
-    pub fn within<T>(&self, steps: usize, work: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
-        self.progress.allowed.store(self.operations() + steps as u64, Relaxed);
+    /// Runs `work`, and returns `None` if it takes more than `steps` operations. No other work may use this context
+    /// meanwhile, because its operations would be counted too.
+    pub(crate) fn with_work_limit<T>(&self, steps: usize, work: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+        self.progress.work_limit.store(self.operations() + steps as u64, Relaxed);
         let result = work();
-        self.progress.allowed.store(0, Relaxed);
+        self.progress.work_limit.store(0, Relaxed);
         match result {
-            Err(Error::OverAllowance) => Ok(None),
+            Err(Error::OverWorkLimit) => Ok(None),
             result => result.map(Some),
         }
     }
 
-    /// Reserves `bytes`, however few: for things that pile up.
+    /// Reserves `bytes`, however few they are. Use it for small allocations that accumulate, such as buffered batches.
     pub fn hold(&self, bytes: usize) -> Result<Lease> {
         self.budget.grow(bytes)?;
         Ok(Lease(Some((Arc::clone(&self.budget), bytes))))
     }
 
+    /// Reserves `bytes`, unless they are too few to be worth a call to the budget.
     pub fn reserve(&self, bytes: usize) -> Result<Lease> {
-        if bytes < UNMETERED_BYTES { Ok(Lease::default()) } else { self.hold(bytes) }
+        if bytes < MIN_RESERVED_BYTES { Ok(Lease::default()) } else { self.hold(bytes) }
     }
 
-    /// Reserves room for `len` items.
-    fn room<T>(&self, len: usize) -> Result<Lease> {
-        // Positions are u32, and a chain's level has up to three pieces for each row.
+    /// Reserves the memory of `len` items, and counts the work of writing them.
+    fn reserve_items<T>(&self, len: usize) -> Result<Lease> {
+        // Positions are u32, and a level of a chain has up to three segments for each row.
         if len > 3 * MAX_ROWS {
             return Err(Error::TooManyRows);
         }
@@ -158,49 +113,55 @@ impl ExecContext {
         self.reserve(len * size_of::<T>())
     }
 
+    /// Turns `items` into a buffer, reserving the memory that they already take.
     pub fn adopt<T>(&self, items: Vec<T>) -> Result<Buffer<T>> {
-        Ok(Buffer { lease: self.room::<T>(items.len())?, items })
+        Ok(Buffer { lease: self.reserve_items::<T>(items.len())?, items })
     }
 
-    /// Pieces of the given lengths end to end, made on all cores. `piece(n)` gives the items of piece `n`.
-    pub fn pieces<I: ExactSizeIterator<Item: Send>>(
+    /// Builds a buffer from consecutive chunks of the given lengths, in parallel. `chunk(n)` yields the items of chunk
+    /// `n`.
+    pub(crate) fn tabulate_chunks<I: ExactSizeIterator<Item: Send>>(
         &self,
         lengths: &[usize],
-        piece: impl Fn(usize) -> I + Sync,
+        chunk: impl Fn(usize) -> I + Sync,
     ) -> Result<Buffer<I::Item>> {
-        let lease = self.room::<I::Item>(lengths.iter().sum())?;
-        let items = parallel::tabulate(lengths, &|| self.is_running(), piece);
+        let lease = self.reserve_items::<I::Item>(lengths.iter().sum())?;
+        let items = parallel::tabulate(lengths, &|| self.is_running(), chunk);
         Ok(Buffer { items: items.ok_or(Error::Cancelled)?, lease })
     }
 
-    /// `item(0), item(1), …`, on all cores.
+    /// Returns `[item(0), item(1), …, item(len - 1)]`, computed in parallel.
     pub fn tabulate<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
         self.in_ranges(morsels(len).collect(), |rows| rows.map(&item))
     }
 
-    /// An item for each run, given where the runs start. The cores share the rows evenly, however long the runs are.
-    pub fn tabulate_runs<T: Send>(&self, starts: &[u32], item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
+    /// Computes one item for each run of rows, given where the runs start. The threads get about equally many rows,
+    /// however long the runs are.
+    pub(crate) fn tabulate_runs<T: Send>(&self, starts: &[u32], item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
         self.in_ranges(runs_by_morsel(starts), |runs| runs.map(&item))
     }
 
+    /// Concatenates the `items` of each range in `tasks`, computing the ranges in parallel.
     fn in_ranges<I: ExactSizeIterator<Item: Send>>(
         &self,
         tasks: Vec<Range<usize>>,
         items: impl Fn(Range<usize>) -> I + Sync,
     ) -> Result<Buffer<I::Item>> {
-        self.pieces(&tasks.iter().map(Range::len).collect::<Vec<_>>(), |number| items(tasks[number].clone()))
+        self.tabulate_chunks(&tasks.iter().map(Range::len).collect::<Vec<_>>(), |number| items(tasks[number].clone()))
     }
 
+    /// Returns `len` copies of `value`.
     pub fn filled<T: Clone + Send + Sync>(&self, len: usize, value: T) -> Result<Buffer<T>> {
         self.tabulate(len, |_| value.clone())
     }
 
-    /// Each of `items` converted. Unlike [`tabulate`](Self::tabulate), it checks no index and can be vectorised.
+    /// Converts each of `items`. Unlike [`tabulate`](Self::tabulate), it has no bounds checks, and so can be
+    /// vectorized.
     pub fn map<T: Sync, U: Send>(&self, items: &[T], convert: impl Fn(&T) -> U + Copy + Sync) -> Result<Buffer<U>> {
         self.concat_with(&[items], convert)
     }
 
-    /// Each pair of `a` and `b`, which is no shorter, combined.
+    /// Combines each item of `a` with the item of `b` at the same index. `b` must be at least as long as `a`.
     pub fn zip<A: Sync, B: Sync, U: Send>(
         &self,
         a: &[A],
@@ -212,29 +173,31 @@ impl ExecContext {
         })
     }
 
-    /// `values[rows[0]], values[rows[1]], …`
+    /// Returns `[values[rows[0]], values[rows[1]], …]`.
     pub fn gather<T: Copy + Send + Sync>(&self, values: &[T], rows: &[u32]) -> Result<Buffer<T>> {
         self.map(rows, move |&row| values[row as usize])
     }
 
-    /// The parts end to end, copied on all cores.
+    /// Concatenates `parts`, copying them in parallel.
     pub fn concat<T: Copy + Send + Sync>(&self, parts: &[&[T]]) -> Result<Buffer<T>> {
         self.concat_with(parts, |&item| item)
     }
 
+    /// Concatenates `parts`, converting each item on the way.
     pub fn concat_with<T: Sync, U: Send>(
         &self,
         parts: &[&[T]],
         convert: impl Fn(&T) -> U + Copy + Sync,
     ) -> Result<Buffer<U>> {
         let parts: Vec<&[T]> = parts.iter().flat_map(|part| part.chunks(morsel(part.len()))).collect();
-        self.pieces(&parts.iter().map(|part| part.len()).collect::<Vec<_>>(), |number| {
+        self.tabulate_chunks(&parts.iter().map(|part| part.len()).collect::<Vec<_>>(), |number| {
             parts[number].iter().map(convert)
         })
     }
 
-    /// For each number below `len`, the sum of `value(row)` over the rows that have it as their label.
-    pub fn histogram<'a, T: Clone + Send + Sync + 'a>(
+    /// Sums `value(row)` by label: item `i` of the result is the sum over the rows for which `labels[row]` is `i`.
+    /// Every label must be below `len`.
+    pub(crate) fn histogram<'a, T: Clone + Send + Sync + 'a>(
         &self,
         labels: &[u32],
         len: usize,
@@ -242,7 +205,7 @@ impl ExecContext {
         value: impl Fn(usize) -> &'a T + Sync,
         add: impl Fn(&T, &T) -> T + Sync,
     ) -> Result<Buffer<T>> {
-        // Each core adds into sums of its own, as long as those together are no more than the rows.
+        // Each thread adds into an array of its own, as long as those arrays together are no longer than the input.
         let stripes = parallel::threads().min(labels.len() / len.max(MORSEL)).max(1);
         let sum = |stripe: usize| -> Result<_> {
             let mut sums = self.filled(len, zero.clone())?;
@@ -255,6 +218,7 @@ impl ExecContext {
             }
             Ok(sums)
         };
+
         let mut others = parallel::try_map(0..stripes, sum)?;
         let first = others.remove(0);
         if others.is_empty() {
@@ -263,8 +227,12 @@ impl ExecContext {
         self.tabulate(len, |i| others.iter().fold(first[i].clone(), |sum, other| add(&sum, &other[i])))
     }
 
-    /// Runs `work` on each of `items`, on all cores, until the query is cancelled.
-    pub fn for_each<T>(&self, items: impl ExactSizeIterator<Item = T> + Send, work: impl Fn(T) + Sync) -> Result<()> {
+    /// Runs `work` on each of `items` in parallel. Once the query is cancelled, it skips the rest and fails.
+    pub(crate) fn for_each<T>(
+        &self,
+        items: impl ExactSizeIterator<Item = T> + Send,
+        work: impl Fn(T) + Sync,
+    ) -> Result<()> {
         parallel::for_each(items, |item| {
             if self.is_running() {
                 work(item);
@@ -274,26 +242,12 @@ impl ExecContext {
     }
 }
 
-/// How many of `len` rows a thread takes at a time: few enough that all get a share.
+/// Returns how many of `len` rows a thread takes at a time: few enough that every thread gets a share.
 pub fn morsel(len: usize) -> usize {
     (len / (4 * parallel::threads())).next_power_of_two().clamp(SMALLEST_MORSEL, MORSEL)
 }
 
-/// The numbers below `len`, in ranges for one thread each.
+/// Splits `0..len` into morsels.
 pub fn morsels(len: usize) -> impl ExactSizeIterator<Item = Range<usize>> + Send {
     parallel::ranges(len, morsel(len))
-}
-
-impl ExecContext {
-    /// Returns a context with no memory limit, for tests and benchmarks.
-    pub fn unlimited(batch_size: usize) -> Self {
-        struct Unlimited;
-        impl Budget for Unlimited {
-            fn grow(&self, _: usize) -> Result<()> {
-                Ok(())
-            }
-            fn shrink(&self, _: usize) {}
-        }
-        Self::new(Arc::new(Unlimited), batch_size)
-    }
 }

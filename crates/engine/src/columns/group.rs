@@ -1,7 +1,8 @@
-//! Grouping equal tuples.
+//! Groups equal tuples, as GROUP BY and DISTINCT do.
 //!
-//! **Idea.** Codes are dense, so one column groups by marking an array, and several pack into one
-//! word that is radix sorted. Tuples too wide for a word are grouped by a prefix first.
+//! **Idea.** Codes are dense, so one column is grouped by marking its codes in an array. Several columns are packed
+//! into one word, and the words are radix sorted. Tuples that are too wide for a word are first grouped by a prefix,
+//! which is then replaced by its group number.
 //!
 //! **Invariant.** The distinct tuples come out in lexicographic order of their columns.
 //!
@@ -16,28 +17,28 @@ use super::sort::{Field, Packing, Word};
 use crate::parallel::{self, split};
 use crate::{Buffer, Column, ExecContext, NONE, Result, SelectionMask, Tuples, Var};
 
-/// Which rows make up each group.
-pub enum Members {
-    /// Every row is a group, in the order given.
-    Alone,
-    /// All rows are one group.
-    Together,
-    /// Every row is a group, in this order.
+/// Says which group each row is in. Each way of grouping returns the form that costs it least.
+pub enum Grouping {
+    /// Row `i` is alone in group `i`.
+    Identity,
+    /// All the rows are in one group.
+    Single,
+    /// Every row is alone in its group, and this is the row of each group.
     Permuted(Buffer<u32>),
-    /// The group of each row. A group may have none.
+    /// This is the group number of each row. A group may have no rows.
     Labels(Buffer<u32>),
-    /// The code of each row, and of each group.
+    /// The rows were grouped by one column: `rows` is that column, and `groups` holds the code of each group.
     Codes { rows: Column, groups: Arc<Buffer<u32>> },
-    /// The rows in order of their groups, and where each group starts.
+    /// `rows` holds the row numbers sorted by group, and `starts` the index at which each group begins.
     Runs { rows: Buffer<u32>, starts: Buffer<u32> },
 }
 
-impl Members {
-    /// The group of each of the `len` rows.
+impl Grouping {
+    /// Returns the group number of each of the `len` rows.
     pub fn into_labels(self, len: usize, exec: &ExecContext) -> Result<Buffer<u32>> {
         let (rows, starts) = match self {
-            Self::Alone => return exec.tabulate(len, |row| row as u32),
-            Self::Together => return exec.filled(len, 0),
+            Self::Identity => return exec.tabulate(len, |row| row as u32),
+            Self::Single => return exec.filled(len, 0),
             Self::Labels(labels) => return Ok(labels),
             Self::Codes { rows, groups } => return exec.gather(&inverse(&groups, rows.domain, exec)?, &rows.codes),
             Self::Permuted(rows) => return inverse(&rows, len, exec),
@@ -53,7 +54,8 @@ impl Members {
     }
 }
 
-/// For each number below `domain`, a place where `codes` has it, or [`NONE`].
+/// Returns, for each code below `domain`, an index at which `codes` has it, or [`NONE`]. For the codes `[2, 0]` and a
+/// domain of 3, that is `[1, NONE, 0]`.
 pub fn inverse(codes: &[u32], domain: usize, exec: &ExecContext) -> Result<Buffer<u32>> {
     let places = exec.tabulate(domain, |_| AtomicU32::new(NONE))?;
     exec.work(codes.len())?;
@@ -64,31 +66,32 @@ pub fn inverse(codes: &[u32], domain: usize, exec: &ExecContext) -> Result<Buffe
     Ok(places.map(AtomicU32::into_inner))
 }
 
-/// The distinct tuples.
+/// Returns the distinct tuples, in order.
 pub fn distinct(tuples: Tuples, exec: &ExecContext) -> Result<Tuples> {
     Ok(group_with(tuples, false, exec)?.0)
 }
 
-/// The rows in the order of their tuples.
+/// Returns the row numbers in the order of their tuples. Equal tuples keep their order.
 pub fn sorted_rows(mut tuples: Tuples, exec: &ExecContext) -> Result<Arc<Buffer<u32>>> {
+    // With its row number as one more column, every tuple is distinct.
     const ROW: Var = Var::MAX - 1;
     tuples.columns.extend(Tuples::every_code(ROW, tuples.len, exec)?.columns);
     Ok(Arc::clone(&distinct(tuples, exec)?.column(ROW)?.codes))
 }
 
-/// The distinct tuples, and the rows of each.
-pub fn group(tuples: Tuples, exec: &ExecContext) -> Result<(Tuples, Members)> {
+/// Returns the distinct tuples in order, and which of them each row has.
+pub fn group(tuples: Tuples, exec: &ExecContext) -> Result<(Tuples, Grouping)> {
     group_with(tuples, true, exec)
 }
 
-/// Without `keep_rows` the members returned mean nothing.
-fn group_with(tuples: Tuples, keep_rows: bool, exec: &ExecContext) -> Result<(Tuples, Members)> {
+/// Picks the cheapest way to group `tuples`. Unless `keep_rows` is set, the returned `Grouping` means nothing.
+fn group_with(tuples: Tuples, keep_rows: bool, exec: &ExecContext) -> Result<(Tuples, Grouping)> {
     if strictly_ascends(&tuples, exec)? {
-        return Ok((tuples, Members::Alone));
+        return Ok((tuples, Grouping::Identity));
     }
     let packing = Packing::new(&tuples, keep_rows);
     match tuples.columns.as_slice() {
-        [] => Ok((Tuples::UNIT, Members::Together)),
+        [] => Ok((Tuples::UNIT, Grouping::Single)),
         [column] if column.domain <= 8 * tuples.len => by_marking(column, keep_rows, exec),
         _ if packing.word_bits < u32::BITS => by_sorting::<u32>(tuples, &packing, exec),
         _ if packing.word_bits < u64::BITS => by_sorting::<u64>(tuples, &packing, exec),
@@ -97,10 +100,12 @@ fn group_with(tuples: Tuples, keep_rows: bool, exec: &ExecContext) -> Result<(Tu
     }
 }
 
+/// Returns whether the tuples are sorted and distinct already.
 pub fn strictly_ascends(tuples: &Tuples, exec: &ExecContext) -> Result<bool> {
     let (columns, so_far) = (tuples.slices(), AtomicBool::new(true));
     exec.work(tuples.len)?;
     exec.for_each(morsels(tuples.len), |rows| {
+        // Starting one row early compares across the boundary between two morsels.
         let rows = rows.start.saturating_sub(1)..rows.end;
         let ascends = |i: usize| columns.iter().find(|c| c[i - 1] != c[i]).is_some_and(|c| c[i - 1] < c[i]);
         let pair = |(&a, &b): (&u32, &u32)| u64::from(a) << 32 | u64::from(b);
@@ -116,64 +121,72 @@ pub fn strictly_ascends(tuples: &Tuples, exec: &ExecContext) -> Result<bool> {
     Ok(so_far.into_inner())
 }
 
-fn by_marking(column: &Column, keep_rows: bool, exec: &ExecContext) -> Result<(Tuples, Members)> {
+/// Groups by one column, by marking its codes in an array as long as its domain.
+fn by_marking(column: &Column, keep_rows: bool, exec: &ExecContext) -> Result<(Tuples, Grouping)> {
     let keys = column.distinct(&SelectionMask::All, exec)?;
-    let mut members = Members::Codes { rows: column.clone(), groups: Arc::clone(&keys.codes) };
-    // A sum for every code would be much larger than a label for every row.
+    let mut grouping = Grouping::Codes { rows: column.clone(), groups: Arc::clone(&keys.codes) };
+    // With a sparse domain, a sum for every code would take much more memory than a label for every row.
     if keep_rows && !column.has_small_domain() {
-        members = Members::Labels(members.into_labels(column.codes.len(), exec)?);
+        grouping = Grouping::Labels(grouping.into_labels(column.codes.len(), exec)?);
     }
-    Ok((Tuples { len: keys.codes.len(), columns: vec![keys] }, members))
+    Ok((Tuples { len: keys.codes.len(), columns: vec![keys] }, grouping))
 }
 
-/// Some consecutive words of one bucket.
-struct Piece<'a, W> {
+/// Some consecutive sorted words of one bucket, which one thread processes.
+struct Chunk<'a, W> {
     bucket: u32,
-    /// Where it starts among all the words.
+    /// The index of its first word among all the words.
     start: usize,
-    /// Whether its first word repeats the tuple before it.
+    /// Whether its first word has the same tuple as the last word of the previous chunk.
     continues: bool,
     words: &'a mut [W],
 }
 
-fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) -> Result<(Tuples, Members)> {
+/// Groups by packing each tuple into a word of type `W`, and sorting the words.
+fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) -> Result<(Tuples, Grouping)> {
     let (mut words, sizes) = packing.sorted::<W>(&tuples, exec)?;
     let (len, row_bits) = (tuples.len, packing.row_bits);
     let shapes: Vec<_> = tuples.columns.iter().map(|column| (column.var, column.domain)).collect();
     drop(tuples);
-    let rows = (row_bits > 0).then(|| exec.map(&words, move |word| word.bits(0, row_bits))).transpose()?;
+    let rows = if row_bits > 0 { Some(exec.map(&words, move |word| word.bits(0, row_bits))?) } else { None };
 
+    // Cut the sorted words into chunks. Two words are in different groups if they differ above the row number.
     let differ = move |a: W, b: W| (a ^ b) >> row_bits as usize != W::zero();
-    let (mut pieces, mut start) = (Vec::new(), 0);
+    let (mut chunks, mut start) = (Vec::new(), 0);
     for (bucket, words) in (0..).zip(split(&mut words, sizes)) {
         let mut last = None;
         for words in words.chunks_mut(MORSEL) {
             let continues = last.replace(words[words.len() - 1]).is_some_and(|last| !differ(last, words[0]));
             start += words.len();
-            pieces.push(Piece { bucket, start: start - words.len(), continues, words });
+            chunks.push(Chunk { bucket, start: start - words.len(), continues, words });
         }
     }
+
+    // Count the groups that begin in each chunk.
     exec.work(len)?;
-    let counts = parallel::map(pieces.iter(), |Piece { words, continues, .. }| {
+    let counts = parallel::map(chunks.iter(), |Chunk { words, continues, .. }| {
         let changes: u32 = words.iter().zip(&words[1..]).map(|(&a, &b)| u32::from(differ(a, b))).sum();
         changes as usize + usize::from(!continues)
     });
     let groups = counts.iter().sum();
 
-    let members = match rows {
-        None => Members::Alone,
-        Some(rows) if groups == len => Members::Permuted(rows),
+    // Record where each group begins among the sorted rows.
+    let grouping = match rows {
+        None => Grouping::Identity,
+        Some(rows) if groups == len => Grouping::Permuted(rows),
         Some(rows) => {
             let mut starts = exec.filled(groups + 1, len as u32)?;
-            exec.for_each(pieces.iter().zip(split(&mut starts, counts.iter().copied())), |(piece, starts)| {
-                let words = &*piece.words;
-                let is_first = |i: usize| if i == 0 { !piece.continues } else { differ(words[i - 1], words[i]) };
-                select(0..words.len(), is_first, piece.start, starts);
+            exec.for_each(chunks.iter().zip(split(&mut starts, counts.iter().copied())), |(chunk, starts)| {
+                let words = &*chunk.words;
+                let is_first = |i: usize| if i == 0 { !chunk.continues } else { differ(words[i - 1], words[i]) };
+                select(0..words.len(), is_first, chunk.start, starts);
             })?;
-            Members::Runs { rows, starts }
+            Grouping::Runs { rows, starts }
         }
     };
-    exec.for_each(pieces.iter_mut().zip(&counts), |(Piece { words, continues, .. }, &count)| {
+
+    // Move the first word of each group to the front of its chunk.
+    exec.for_each(chunks.iter_mut().zip(&counts), |(Chunk { words, continues, .. }, &count)| {
         if count < words.len() {
             let (mut last, mut kept) = (words[0], usize::from(!*continues));
             for i in 1..words.len() {
@@ -182,31 +195,37 @@ fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) ->
             }
         }
     })?;
+
+    // Unpack those words into columns.
     let unpack = |((var, domain), field): (_, &Field)| {
-        let codes = exec.pieces(&counts, |number| {
-            let (words, read) = (&*pieces[number].words, field.reader(pieces[number].bucket));
+        let codes = exec.tabulate_chunks(&counts, |number| {
+            let (words, read) = (&*chunks[number].words, field.reader(chunks[number].bucket));
             words[..counts[number]].iter().map(move |&word| read(word))
         });
         Ok(Column::new(var, domain, codes?))
     };
     let columns = shapes.into_iter().zip(&packing.fields).map(unpack).collect::<Result<_>>()?;
-    Ok((Tuples { columns, len: groups }, members))
+    Ok((Tuples { columns, len: groups }, grouping))
 }
 
-fn by_prefix(mut tuples: Tuples, exec: &ExecContext) -> Result<(Tuples, Members)> {
+/// Groups tuples that are too wide for any word, by replacing their first three columns with a group number until they
+/// fit.
+fn by_prefix(mut tuples: Tuples, exec: &ExecContext) -> Result<(Tuples, Grouping)> {
     const PREFIX: Var = Var::MAX;
     let len = tuples.len;
     let mut prefixes = Vec::new();
     // Three codes and a row number always fit a word.
     while tuples.columns.len() > 3 {
-        let (prefix, members) = group(Tuples { columns: tuples.columns.drain(..3).collect(), len }, exec)?;
-        tuples.columns.insert(0, Column::new(PREFIX, prefix.len, members.into_labels(len, exec)?));
+        let (prefix, grouping) = group(Tuples { columns: tuples.columns.drain(..3).collect(), len }, exec)?;
+        tuples.columns.insert(0, Column::new(PREFIX, prefix.len, grouping.into_labels(len, exec)?));
         prefixes.push(prefix);
     }
-    let (mut keys, members) = group(tuples, exec)?;
+
+    // Group what is left, and expand the group numbers into their columns again.
+    let (mut keys, grouping) = group(tuples, exec)?;
     for prefix in prefixes.iter().rev() {
         let expanded = prefix.gather(&keys.columns[0].codes, exec)?;
         keys.columns.splice(..1, expanded.columns);
     }
-    Ok((keys, members))
+    Ok((keys, grouping))
 }

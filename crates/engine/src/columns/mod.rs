@@ -1,11 +1,14 @@
-//! Columns of dense codes, and the kernels that sort, group and search them on all cores.
+//! Columns of dense codes, and the parallel kernels that sort, group and index them.
 
 pub mod context;
 pub mod group;
-mod hashed;
+mod hash_table;
 pub mod index;
 pub mod mask;
+pub mod memory;
 pub mod runs;
 mod sort;
 pub mod source;
+#[cfg(test)]
+mod tests;
 pub mod tuples;

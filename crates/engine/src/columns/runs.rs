@@ -1,4 +1,8 @@
-//! Row numbers: picking them, and runs of them given by where each starts.
+//! Kernels on row numbers: selecting them, and working with runs of them.
+//!
+//! A *run* is a range of consecutive rows, such as the rows with one key in a sorted table. Runs are stored like the
+//! offsets of an Arrow list: `starts` holds the first row of each run, and then the number of rows. So `[0, 2, 5]`
+//! stands for the runs `0..2` and `2..5`.
 
 use std::ops::Range;
 
@@ -6,10 +10,14 @@ use super::context::{MORSEL, morsel, morsels};
 use crate::parallel::{self, split};
 use crate::{Buffer, ExecContext, Result};
 
-/// The numbers below `len` that are flagged, in order. `flag(start, flags)` is given false flags for
-/// the numbers from `start` on, a block at a time, so that its loop can be vectorised.
-pub fn positions(len: usize, exec: &ExecContext, flag: &(dyn Fn(usize, &mut [bool]) + Sync)) -> Result<Buffer<u32>> {
+/// Returns the flagged numbers below `len`, in order.
+///
+/// `flag(start, flags)` must set the flags of the numbers from `start` on, which it receives as false. It is called for
+/// a block at a time, so that its loop can be vectorized.
+pub fn flagged_rows(len: usize, exec: &ExecContext, flag: &(dyn Fn(usize, &mut [bool]) + Sync)) -> Result<Buffer<u32>> {
     const BLOCK: usize = 1 << 12;
+
+    // Pack the flags into a bitmap, and count those of each morsel.
     let mut bits = exec.filled(len.div_ceil(64), 0u64)?;
     exec.work(len)?;
     let words_per_morsel = morsel(len) / 64;
@@ -21,6 +29,8 @@ pub fn positions(len: usize, exec: &ExecContext, flag: &(dyn Fn(usize, &mut [boo
         }
         words.iter().map(|word| word.count_ones() as usize).sum::<usize>()
     });
+
+    // The counts tell each morsel where to write the numbers of its set bits.
     let mut found = exec.filled(counts.iter().sum(), 0)?;
     let tasks = morsels(len).zip(bits.chunks(words_per_morsel)).zip(split(&mut found, counts));
     exec.for_each(tasks, |((numbers, words), mut slots)| {
@@ -34,6 +44,7 @@ pub fn positions(len: usize, exec: &ExecContext, flag: &(dyn Fn(usize, &mut [boo
     Ok(found)
 }
 
+/// Packs 64 flags into a word, with the first flag in the lowest bit.
 #[inline]
 fn packed(flags: &[bool; 64]) -> u64 {
     // The product moves the low bit of each byte into the top byte.
@@ -53,13 +64,14 @@ pub fn select(numbers: Range<usize>, test: impl Fn(usize) -> bool, offset: usize
     }
 }
 
-/// The rows of run `run`, given where each run starts.
+/// Returns the rows of the run number `run`.
 #[inline]
 pub fn run(starts: &[u32], run: usize) -> Range<usize> {
     starts[run] as usize..starts[run + 1] as usize
 }
 
-/// All the runs, in ranges of about equal rows. A row in a run takes more work than one in a plain pass.
+/// Splits the runs into ranges with about equally many rows, one range for each task. The tasks are smaller than plain
+/// morsels, because a row in a run takes more work.
 pub fn runs_by_morsel(starts: &[u32]) -> Vec<Range<usize>> {
     let rows = morsel(starts[starts.len() - 1] as usize).min(MORSEL / 4);
     let (runs, mut start, mut tasks) = (starts.len() - 1, 0, Vec::new());
@@ -71,7 +83,7 @@ pub fn runs_by_morsel(starts: &[u32]) -> Vec<Range<usize>> {
     tasks
 }
 
-/// For each row, the run that it is in.
+/// Returns the number of the run that each row is in.
 pub fn run_of_each_row(starts: &[u32], exec: &ExecContext) -> Result<Buffer<u32>> {
     let mut runs = exec.filled(starts[starts.len() - 1] as usize, 0)?;
     let tasks = runs_by_morsel(starts);

@@ -1,12 +1,11 @@
 //! A parallel radix sort of packed tuples.
 //!
-//! **Idea.** A tuple's codes, and its row number if that is wanted, are the digits of one number.
-//! One pass over all cores deals the numbers into buckets by their top bits, which then need not be
-//! stored, so the rest often fits a narrower word. Each bucket is finished inside one core's
-//! cache, lowest digit first. A bucket too large for that (one key with half the rows, say) is
-//! dealt again by its next bits.
+//! **Idea.** A tuple's codes, followed by its row number if the caller needs that, are the digits of one number. One
+//! parallel pass partitions the numbers into buckets by their top bits. Those bits then need not be stored, so the rest
+//! often fits a narrower word. Each bucket is sorted inside one core's cache, least significant digit first. A bucket
+//! that is too large for the cache, as when one key has half the rows, is partitioned again by its next bits.
 //!
-//! **Invariant.** Ties keep their order, so the row number is never a digit to sort by.
+//! **Invariant.** The sort is stable, so the bits of the row number never need a pass.
 //!
 //! **Cost.** One pass for about every ten bits, whatever the skew, and one array of words.
 
@@ -17,15 +16,18 @@ use num_traits::{AsPrimitive, PrimInt};
 use crate::parallel::{self, split};
 use crate::{Buffer, Column, ExecContext, Result, Tuples};
 
-/// Words that a core's cache holds with room to spare, together with their scratch copy.
+/// The number of words that a core's cache holds with room to spare, together with their scratch copy.
 const IN_CACHE: usize = 1 << 15;
-/// Fewer words than this do not repay a histogram.
-const FEW: usize = 200;
+/// Fewer words than this are sorted by comparisons, because they do not repay a histogram.
+const MIN_RADIX_WORDS: usize = 200;
 const MAX_DIGIT_BITS: u32 = 11;
 const MAX_BUCKET_BITS: u32 = 13;
+/// The number of tuples that are packed at a time while they are partitioned.
 const BLOCK: usize = 1024;
 
+/// An unsigned integer into which tuples are packed.
 pub trait Word: PrimInt + From<u32> + AsPrimitive<u32> + Send + Sync {
+    /// Returns the `bits` bits that lie above the lowest `shift`.
     #[inline]
     fn bits(self, shift: u32, bits: u32) -> u32 {
         (self >> shift as usize).as_() & ((1u64 << bits) - 1) as u32
@@ -36,16 +38,21 @@ impl Word for u32 {}
 impl Word for u64 {}
 impl Word for u128 {}
 
-/// How tuples are packed: from the top, their columns and then `row_bits` of row number.
+/// Says how a tuple is packed into a number.
+///
+/// ```text
+/// | column 0   | column 1   | row number |      the fields, and then `row_bits`
+/// | bucket | word                        |      `bucket_bits`, and then `word_bits`
+/// ```
 pub struct Packing {
     pub fields: Vec<Field>,
     pub row_bits: u32,
-    /// The bits below those that choose the bucket. The word must be wider than this.
+    /// The number of bits below those that choose the bucket. The word's type must be wider than this.
     pub word_bits: u32,
     bucket_bits: u32,
 }
 
-/// One column's place in the packed number. It may straddle the bucket's number and the word.
+/// The place of one column in the packed number. It may lie partly in the bucket's number and partly in the word.
 #[derive(Clone, Copy)]
 pub struct Field {
     shift: u32,
@@ -54,7 +61,7 @@ pub struct Field {
 }
 
 impl Field {
-    /// Reads this column's code from the words of `bucket`.
+    /// Returns a function that extracts this column's code from a word of `bucket`.
     #[inline]
     pub fn reader<W: Word>(self, bucket: u32) -> impl Fn(W) -> u32 {
         let (high, shift, bits) = match self.shift.checked_sub(self.word_bits) {
@@ -69,12 +76,13 @@ impl Field {
 }
 
 impl Packing {
+    /// Chooses a packing for `tuples`, with room for their row numbers if `keep_rows` is set.
     pub fn new(tuples: &Tuples, keep_rows: bool) -> Self {
         let row_bits = if keep_rows { tuples.len.next_power_of_two().ilog2() } else { 0 };
         let key_bits: u32 = tuples.columns.iter().map(Column::bits).sum();
         let (total, usual) = (key_bits + row_bits, bucket_bits(tuples.len, key_bits));
-        // A few more buckets are cheaper than a word twice as wide, as long as the cache holds a line for each.
-        // That is fewer than the most buckets, which only tens of millions of rows repay.
+        // A few more buckets are cheaper than a word twice as wide, as long as the cache holds a line for each bucket.
+        // So this stops short of MAX_BUCKET_BITS, which only tens of millions of rows repay.
         let narrows = |&bits: &u32| usual > 0 && matches!(total - bits, 31 | 63);
         let bucket_bits = (usual..=MAX_DIGIT_BITS.min(key_bits).min(usual + 4)).find(narrows).unwrap_or(usual);
         Self::with_buckets(tuples, row_bits, bucket_bits)
@@ -90,7 +98,7 @@ impl Packing {
         Self { fields: tuples.columns.iter().map(field).collect(), row_bits, word_bits, bucket_bits }
     }
 
-    /// The words of `tuples` in order, and the size of each bucket.
+    /// Packs and sorts `tuples`. Returns the words in order, and the size of each bucket.
     pub fn sorted<W: Word>(&self, tuples: &Tuples, exec: &ExecContext) -> Result<(Buffer<W>, Vec<usize>)> {
         let fields = || tuples.columns.iter().map(|column| &column.codes[..]).zip(&self.fields);
         let buckets_at = |start: usize, buckets: &mut [u32]| {
@@ -101,7 +109,7 @@ impl Packing {
                 buckets.iter_mut().zip(&codes[start..]).for_each(|(bucket, code)| *bucket |= code << left >> right);
             }
         };
-        // Any of the bucket's bits that the word has room for are the same throughout the bucket.
+        // A word may also get some of the bucket's bits. They are the same throughout the bucket, and so do no harm.
         let words_at = |start: usize, words: &mut [W]| {
             let row_mask = if self.row_bits == 0 { 0 } else { u32::MAX };
             words.iter_mut().zip(start as u32..).for_each(|(word, row)| *word = (row & row_mask).into());
@@ -112,26 +120,29 @@ impl Packing {
                 }
             }
         };
+
         let (mut words, bits) = (exec.filled(tuples.len, W::zero())?, self.row_bits..self.word_bits);
         if self.bucket_bits == 0 {
             words_at(0, &mut words);
-            finish(&mut words, bits, &mut Vec::new(), exec)?;
+            sort_bucket(&mut words, bits, &mut Vec::new(), exec)?;
             return Ok((words, vec![tuples.len]));
         }
-        let sizes = deal(&mut words, self.bucket_bits, bits, &buckets_at, &words_at, exec)?;
+        let sizes = partition_and_sort(&mut words, self.bucket_bits, bits, &buckets_at, &words_at, exec)?;
         Ok((words, sizes))
     }
 }
 
+/// Returns how many top bits to partition `len` words by, so that a bucket fits the cache.
 fn bucket_bits(len: usize, key_bits: u32) -> u32 {
     if len <= 2 * IN_CACHE { 0 } else { (len / (IN_CACHE / 4)).ilog2().min(MAX_BUCKET_BITS).min(key_bits) }
 }
 
-/// Writes the items from a given position on into a slice, so that they are never stored unsorted.
+/// A function that fills a slice with the items from a given index on. Computing the items on demand saves storing them
+/// unsorted.
 type Reader<'a, T> = &'a (dyn Fn(usize, &mut [T]) + Sync);
 
-/// Fills `words` by bucket, sorts each by `bits`, and gives their sizes.
-fn deal<W: Word>(
+/// Partitions the input into `words` by bucket, sorts each bucket by `bits`, and returns the sizes of the buckets.
+fn partition_and_sort<W: Word>(
     words: &mut [W],
     bucket_bits: u32,
     bits: Range<u32>,
@@ -150,6 +161,7 @@ fn deal<W: Word>(
         })
     };
 
+    // Count how many words each stripe of the input has for each bucket.
     let counts = parallel::try_map(stripes.iter(), |stripe| -> Result<_> {
         let mut counts = vec![0usize; 1 << bucket_bits];
         scan(stripe, &mut |_, buckets| count(buckets, &mut counts))?;
@@ -157,9 +169,10 @@ fn deal<W: Word>(
     })?;
     let sizes_in = |bucket: usize| counts.iter().map(move |counts| counts[bucket]);
 
+    // Give each stripe its own slots in each bucket, so that the stripes can be scattered in parallel.
     let mut slots: Vec<Vec<_>> = counts.iter().map(|_| Vec::new()).collect();
-    for (number, piece) in split(words, (0..1 << bucket_bits).flat_map(sizes_in)).into_iter().enumerate() {
-        slots[number % counts.len()].push(piece.iter_mut());
+    for (number, share) in split(words, (0..1 << bucket_bits).flat_map(sizes_in)).into_iter().enumerate() {
+        slots[number % counts.len()].push(share.iter_mut());
     }
     parallel::try_map(stripes.iter().zip(slots), |(stripe, mut slots)| {
         let mut block = [W::zero(); BLOCK];
@@ -172,19 +185,20 @@ fn deal<W: Word>(
     let sizes: Vec<usize> = (0..1 << bucket_bits).map(|bucket| sizes_in(bucket).sum()).collect();
     let sort = |(scratch, outcome): &mut (Vec<W>, Result<()>), bucket| {
         if outcome.is_ok() {
-            *outcome = finish(bucket, bits.clone(), scratch, exec);
+            *outcome = sort_bucket(bucket, bits.clone(), scratch, exec);
         }
     };
-    // Those that are dealt again take turns, so that each has all the cores.
+    // The large buckets are sorted one after another, because each of them uses all the threads.
     let (large, small): (Vec<_>, Vec<_>) =
         split(words, sizes.iter().copied()).into_iter().partition(|bucket| is_large(bucket));
-    large.into_iter().try_for_each(|bucket| finish(bucket, bits.clone(), &mut Vec::new(), exec))?;
+    large.into_iter().try_for_each(|bucket| sort_bucket(bucket, bits.clone(), &mut Vec::new(), exec))?;
     parallel::fold(small.into_iter(), || (Vec::new(), Ok(())), sort)
         .into_iter()
         .try_for_each(|(_, outcome)| outcome)?;
     Ok(sizes)
 }
 
+/// Returns whether `bucket` must be partitioned again before it fits the cache.
 fn is_large<W>(bucket: &[W]) -> bool {
     bucket.len() > 8 * IN_CACHE
 }
@@ -194,6 +208,7 @@ fn count(buckets: &[u32], counts: &mut [usize]) {
     buckets.iter().for_each(|&bucket| counts[bucket as usize] += 1);
 }
 
+/// Writes each word into the next free slot of its bucket.
 #[inline(never)]
 fn scatter<W: Word>(buckets: &[u32], words: &[W], slots: &mut [std::slice::IterMut<W>]) {
     for (&bucket, &word) in buckets.iter().zip(words) {
@@ -203,18 +218,19 @@ fn scatter<W: Word>(buckets: &[u32], words: &[W], slots: &mut [std::slice::IterM
     }
 }
 
-fn finish<W: Word>(words: &mut [W], bits: Range<u32>, scratch: &mut Vec<W>, exec: &ExecContext) -> Result<()> {
+/// Sorts the words of one bucket by the range `bits` of their bits.
+fn sort_bucket<W: Word>(words: &mut [W], bits: Range<u32>, scratch: &mut Vec<W>, exec: &ExecContext) -> Result<()> {
     let (len, span) = (words.len(), bits.end - bits.start);
     exec.work(len)?;
     if span == 0 {
         return Ok(());
     }
-    if len < FEW {
+    if len < MIN_RADIX_WORDS {
         words.sort_unstable();
         return Ok(());
     }
     if is_large(words) {
-        // The top bits in which all agree would make one bucket again.
+        // Skip the top bits in which all the words agree, which would put them all in one bucket again.
         let differing = words.iter().fold(W::zero(), |differing, &word| differing | (word ^ words[0]));
         let end = (W::zero().leading_zeros() - differing.leading_zeros()).max(bits.start);
         let (copy, width) = (exec.concat(&[words])?, bucket_bits(len, end - bits.start));
@@ -222,8 +238,11 @@ fn finish<W: Word>(words: &mut [W], bits: Range<u32>, scratch: &mut Vec<W>, exec
             buckets.iter_mut().zip(&copy[start..]).for_each(|(bucket, word)| *bucket = word.bits(end - width, width));
         };
         let words_at = |start: usize, block: &mut [W]| block.copy_from_slice(&copy[start..][..block.len()]);
-        return deal(words, width, bits.start..end - width, &buckets_at, &words_at, exec).map(drop);
+        return partition_and_sort(words, width, bits.start..end - width, &buckets_at, &words_at, exec).map(drop);
     }
+
+    // Sort by one digit at a time, lowest first, moving the words back and forth between the bucket and `scratch`. Each
+    // pass also counts the digits for the next pass.
     let passes = span.div_ceil(len.ilog2().min(MAX_DIGIT_BITS));
     let width = span.div_ceil(passes);
     scratch.resize(scratch.len().max(len), W::zero());
@@ -232,6 +251,7 @@ fn finish<W: Word>(words: &mut [W], bits: Range<u32>, scratch: &mut Vec<W>, exec
     let [mut places, mut next] = counts.each_mut();
     from.iter().for_each(|&word| places[digit(word, bits.start, width)] += 1);
     for shift in (0..passes).map(|pass| bits.start + pass * width) {
+        // Turn the count of each digit into the index of its first word.
         places[..1 << width].iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
         if shift + width < bits.end {
             next[..1 << width].fill(0);
@@ -253,7 +273,7 @@ fn digit<W: Word>(word: W, shift: u32, width: u32) -> usize {
     word.bits(shift, width) as usize % (1 << MAX_DIGIT_BITS)
 }
 
-/// Moves each word to the next place for its digit, and shows it to `also`.
+/// Moves each word to the next free index for its digit, and calls `also` with it.
 #[inline(never)]
 fn pass<W: Word>(
     from: &[W],
@@ -275,21 +295,21 @@ fn pass<W: Word>(
 mod tests {
     use super::*;
 
-    /// The most buckets are chosen only for tens of millions of rows.
+    /// Forces each number of buckets, since the largest is chosen only for tens of millions of rows.
     #[test]
     fn every_number_of_buckets_sorts() {
         let (mut random, exec, len) = (fastrand::Rng::with_seed(5), ExecContext::unlimited(1), 20_000);
         let rows: Vec<_> = (0..len).map(|_| [random.u32(..900), random.u32(..70_000)]).collect();
         let column = |var: usize, domain| Column::new(var, domain, exec.map(&rows, |row| row[var]).unwrap());
         let tuples = Tuples { columns: vec![column(0, 900), column(1, 70_000)], len };
-        let mut wanted = rows.clone();
-        wanted.sort_unstable();
+        let mut expected = rows.clone();
+        expected.sort_unstable();
         for bucket_bits in 0..=MAX_BUCKET_BITS {
             let packing = Packing::with_buckets(&tuples, 0, bucket_bits);
             let (words, sizes) = packing.sorted::<u32>(&tuples, &exec).unwrap();
             let buckets = (0..).zip(sizes).flat_map(|(bucket, size)| std::iter::repeat_n(bucket, size));
             let read = |(bucket, &word)| [0, 1].map(|var| packing.fields[var].reader(bucket)(word));
-            assert!(buckets.zip(words.iter()).map(read).eq(wanted.iter().copied()), "{bucket_bits} bits");
+            assert!(buckets.zip(words.iter()).map(read).eq(expected.iter().copied()), "{bucket_bits} bits");
         }
     }
 }

@@ -1,119 +1,134 @@
-//! Summing out a signed leaf (the paper's section 5.3).
+//! Eliminates a leaf from a product of terms (the paper's section 5.3).
 //!
-//! **Idea.** Once the terms that mention `v` are [one chain](super::refactor), summing `v` out keeps the chain's
-//! shape: each table becomes one over its other variables, with the total of each key that it lists.
+//! **Idea.** Once the terms that mention the leaf `v` are [one chain](super::refactor), summing `v` out keeps the shape
+//! of the chain. Each table becomes a table over its other variables, which holds the total of each of its keys.
 //!
 //! ```text
 //! ⊕[v] bought(c, v) ⊢ U(v)    becomes    bought′(c) ⊢ U′()
 //!     where  U′ is the total of U,  and  bought′(c) is the total of what c has not bought
 //! ```
 //!
-//! **Invariant.** No table outgrows the tables that it came from, and those of [`Term`] hold.
+//! **Invariant.** No table grows larger than the tables that it came from, and the invariants of [`Term`] still hold.
 //!
-//! **Cost.** Linear in the rows of the terms that mention `v`, times the length of the chain.
+//! **Cost.** Linear in the rows of the terms that mention `v`, times the length of the chain. Comparisons add
+//! [logarithmic factors](crate::compare).
 
 use super::chain::{Chain, Layer};
 use super::refactor::refactor;
-use super::sum::Apart;
+use super::sum::PreAggregate;
+use crate::compare::restriction::RangeRestriction;
 use crate::compare::sweep::Sweep;
-use crate::compare::window::RangeRestriction;
-use crate::compare::{Dimension, Guard, nodes};
+use crate::compare::{Dimension, OuterTuples, dyadic};
 use crate::terms::term::support;
 use crate::{
-    Comparison, ExecContext, RankEncoding, Result, SelectionMask, Table, Term, Tuples, Var, WeightColumn, Weights,
+    ExecContext, RankComparison, RankEncoding, Result, SelectionMask, Table, Term, Tuples, Var, WeightColumn, Weights,
 };
 
-/// The expression that is being reduced.
+/// A query from which variables are being eliminated: the product of some terms and comparisons.
 #[derive(Clone)]
 pub struct Product {
     pub terms: Vec<Term>,
-    /// Each is one where it holds, and has no support elsewhere.
-    pub comparisons: Vec<Comparison>,
-    /// The one of each semiring.
+    /// A tuple that fails one of these has no support.
+    pub comparisons: Vec<RankComparison>,
+    /// The one of each of the query's semirings.
     pub ones: Weights,
 }
 
-/// The order of each key's positions.
+/// Says how to sort the positions of each key in a chain. A comparison on the leaf needs them sorted by its own side.
 #[derive(Clone, Copy)]
-pub enum Order<'a> {
-    /// By these scales, which a comparison on the same variables must agree with.
+pub enum PositionOrder<'a> {
+    /// Sort by these orders. A comparison on the same variables must agree with them, upwards or downwards.
     Fixed(&'a [RankEncoding]),
-    /// As a comparison needs them, and then by these scales.
-    Ties(&'a [RankEncoding]),
-    /// As a comparison needs them, or else as this sorts them.
-    Preferably(&'a dyn Fn(&mut Chain) -> Result<()>),
+    /// Sort as a comparison needs, and break ties by these orders.
+    TieBreakers(&'a [RankEncoding]),
+    /// Sort as a comparison needs. If there is none, call this function to sort.
+    Preferred(&'a dyn Fn(&mut Chain) -> Result<()>),
 }
 
-/// The terms and comparisons of some variables, taken out of a product.
+/// The terms and comparisons that mention a leaf, after they have been taken out of a product.
 struct Leaf {
     pivot: Table,
+    /// The overriding tables, widest first.
     layers: Vec<Layer>,
-    /// The comparisons with variables that the pivot lacks.
+    /// The comparisons of the leaf with variables that the pivot lacks.
     dimensions: Vec<Dimension>,
 }
 
 impl Product {
-    /// A flat, weightless product with the same support.
+    /// Returns a product with the same support, but with no weights and no nested terms.
     pub fn support(self, exec: &ExecContext) -> Result<Self> {
         Ok(Self { terms: support(self.terms, exec)?, ones: Weights::default(), ..self })
     }
 
-    /// A product that weighs `one` at each tuple of the support.
-    pub fn weighing(self, one: WeightColumn, exec: &ExecContext) -> Result<Self> {
+    /// Returns a product with the same support, in which every tuple has the weight `one`.
+    pub fn with_unit_weights(self, one: WeightColumn, exec: &ExecContext) -> Result<Self> {
         let (support, ones) = (self.support(exec)?, Weights(vec![one]));
-        let weighed = |term| match term {
+        let weighted = |term| match term {
             Term::Positive(table) if !table.distinct => {
                 Table::set(table.tuples, ones.clone(), exec).map(Term::Positive)
             }
             Term::Positive(table) => Ok(Term::Positive(Table { weights: ones.clone(), ..table })),
             Term::Override(table, _) => Ok(Term::negated(table.tuples, ones.clone())),
         };
-        Ok(Self { terms: support.terms.into_iter().map(weighed).collect::<Result<_>>()?, ones, ..support })
+        Ok(Self { terms: support.terms.into_iter().map(weighted).collect::<Result<_>>()?, ones, ..support })
     }
 
-    /// Sums `vars` out. A term with only some of them must fit inside the pivot.
+    /// Sums out the leaf `vars`. A term that has only some of `vars` must have no variable outside the pivot.
     pub fn sum_out(&mut self, vars: &[Var], exec: &ExecContext) -> Result<()> {
         let is_compared = self.comparisons.iter().any(|comparison| comparison.mentions(vars));
-        let mut leaf = self.leaf(vars, exec)?;
+        let mut leaf = self.take_leaf(vars, exec)?;
+
+        // With no negation and no comparison, summing out is a GROUP BY of the pivot.
         if leaf.layers.is_empty() && leaf.dimensions.is_empty() {
             let keys = leaf.pivot.tuples.vars_except(vars);
             self.terms.push(Term::Positive(leaf.pivot.project_live(&keys, exec)?));
-        } else if leaf.layers.is_empty() && Sweep::takes(&leaf.dimensions) {
-            let guard = self.guard(&leaf, vars, exec)?.tuples;
-            self.terms.push(Term::Positive(Sweep::sum_out(leaf.pivot, vars, leaf.dimensions, guard, exec)?));
-        } else {
-            let apart = if is_compared { None } else { Apart::take(&mut leaf.layers[0].table, vars, exec)? };
-            let (chain, nodes) = self.chain(leaf, vars, Order::Ties(&[]), exec)?;
-            let mut totals = Weights::sum_chain(&chain, exec)?;
-            apart.map_or(Ok(()), |apart| apart.add_to(&mut totals, &chain, exec))?;
-            self.terms.push(summed(&chain, totals, exec)?);
-            if !nodes.is_empty() {
-                self.sum_out(&nodes, exec)?;
-            }
+            return Ok(());
+        }
+
+        // Comparisons without a negation need no chain.
+        if leaf.layers.is_empty() && Sweep::can_handle(&leaf.dimensions) {
+            let outer = self.outer_tuples(&leaf, vars, exec)?.tuples;
+            self.terms.push(Term::Positive(Sweep::sum_out(leaf.pivot, vars, leaf.dimensions, outer, exec)?));
+            return Ok(());
+        }
+
+        let pre_aggregate = if is_compared { None } else { PreAggregate::take(&mut leaf.layers[0].table, vars, exec)? };
+        let (chain, node_vars) = self.build_chain(leaf, vars, PositionOrder::TieBreakers(&[]), exec)?;
+        let mut totals = Weights::sum_chain(&chain, exec)?;
+        if let Some(pre_aggregate) = pre_aggregate {
+            pre_aggregate.add_to(&mut totals, &chain, exec)?;
+        }
+        self.terms.push(summed_term(&chain, totals, exec)?);
+        if !node_vars.is_empty() {
+            self.sum_out(&node_vars, exec)?;
         }
         Ok(())
     }
 
-    /// Like [`sum_out`](Self::sum_out), but gives the chains from which `vars` can be listed, last first. `totals`
-    /// sums each.
+    /// Eliminates the leaf `vars` like [`sum_out`](Self::sum_out), but returns the chains from which its values can be
+    /// enumerated, in the order of elimination. `totals` computes the totals of each chain.
+    ///
+    /// There is one chain, and one more if the leaf's comparisons needed variables for [tree nodes](dyadic).
     pub fn lay_out(
         &mut self,
         vars: &[Var],
-        order: Order,
+        order: PositionOrder,
         totals: &mut dyn FnMut(&Chain) -> Result<Vec<Weights>>,
         exec: &ExecContext,
     ) -> Result<Vec<Chain>> {
-        let leaf = self.leaf(vars, exec)?;
-        let (chain, nodes) = self.chain(leaf, vars, order, exec)?;
-        self.terms.push(summed(&chain, totals(&chain)?, exec)?);
+        let leaf = self.take_leaf(vars, exec)?;
+        let (chain, node_vars) = self.build_chain(leaf, vars, order, exec)?;
+        self.terms.push(summed_term(&chain, totals(&chain)?, exec)?);
         let mut chains = vec![chain];
-        if !nodes.is_empty() {
-            chains.extend(self.lay_out(&nodes, order, totals, exec)?);
+        if !node_vars.is_empty() {
+            chains.extend(self.lay_out(&node_vars, order, totals, exec)?);
         }
         Ok(chains)
     }
 
-    fn leaf(&mut self, vars: &[Var], exec: &ExecContext) -> Result<Leaf> {
+    /// Removes the terms and comparisons that mention `vars`. A comparison within the pivot is applied to it as a
+    /// filter.
+    fn take_leaf(&mut self, vars: &[Var], exec: &ExecContext) -> Result<Leaf> {
         let (mut pivot, layers) = refactor(&mut self.terms, vars, &self.ones, exec)?;
         let mut across: Vec<_> = self.comparisons.extract_if(.., |comparison| comparison.mentions(vars)).collect();
         for inside in across.extract_if(.., |comparison| pivot.tuples.has_all(&comparison.vars())) {
@@ -122,49 +137,73 @@ impl Product {
         Ok(Leaf { pivot, layers, dimensions: Dimension::all(across, vars) })
     }
 
-    fn guard(&self, leaf: &Leaf, vars: &[Var], exec: &ExecContext) -> Result<Guard> {
+    /// Finds the tuples for which the comparisons of `leaf` must be answered.
+    fn outer_tuples(&self, leaf: &Leaf, vars: &[Var], exec: &ExecContext) -> Result<OuterTuples> {
         let terms = self.terms.iter().chain(leaf.layers.iter().flat_map(|layer| &layer.factors));
         let keys = leaf.layers.iter().map(|layer| &layer.table).chain([&leaf.pivot]).rev();
         let keys: Vec<_> = keys.map(|table| table.tuples.vars_except(vars)).collect();
-        Guard::new(&leaf.dimensions, &keys, &terms.flat_map(Term::positives).collect::<Vec<_>>(), exec)
+        OuterTuples::new(&leaf.dimensions, &keys, &terms.flat_map(Term::positives).collect::<Vec<_>>(), exec)
     }
 
-    /// The chain of `leaf`, and the variables that stand for the comparisons that are not its window.
-    fn chain(&mut self, mut leaf: Leaf, vars: &[Var], order: Order, exec: &ExecContext) -> Result<(Chain, Vec<Var>)> {
-        let mut guard = (!leaf.dimensions.is_empty()).then(|| self.guard(&leaf, vars, exec)).transpose()?;
-        let clipped = leaf.dimensions.iter().position(|dimension| dimension.point_is_inner);
-        let (clipped, mut nodes) = (clipped.map(|number| leaf.dimensions.remove(number)), Vec::new());
-        if let Some(guard) = guard.as_mut().filter(|_| !leaf.dimensions.is_empty()) {
+    /// Builds the chain of `leaf`. Also returns the new variables for tree nodes, which must be eliminated next.
+    fn build_chain(
+        &mut self,
+        mut leaf: Leaf,
+        vars: &[Var],
+        order: PositionOrder,
+        exec: &ExecContext,
+    ) -> Result<(Chain, Vec<Var>)> {
+        let mut outer = if leaf.dimensions.is_empty() { None } else { Some(self.outer_tuples(&leaf, vars, exec)?) };
+
+        // The positions can be sorted by one dimension, which then restricts each key to a range of them. Every other
+        // dimension becomes an equality on a new variable.
+        let sorted = leaf.dimensions.iter().position(|dimension| dimension.point_is_inner);
+        let sorted = sorted.map(|number| leaf.dimensions.remove(number));
+        let mut node_vars = Vec::new();
+        if let Some(outer) = &mut outer
+            && !leaf.dimensions.is_empty()
+        {
             for (number, dimension) in leaf.dimensions.iter().enumerate() {
-                nodes.push(nodes::variable(vars[0], number));
-                nodes::equate(dimension, nodes[number], &mut leaf.pivot, &mut leaf.layers, guard, exec)?;
+                let node = dyadic::node_var(vars[0], number);
+                dyadic::equate(dimension, node, &mut leaf.pivot, &mut leaf.layers, outer, exec)?;
+                node_vars.push(node);
             }
-            self.terms
-                .push(Term::Positive(Table { distinct: true, ..Table::bag(guard.tuples.clone(), self.ones.clone()) }));
+            let table = Table { distinct: true, ..Table::bag(outer.tuples.clone(), self.ones.clone()) };
+            self.terms.push(Term::Positive(table));
         }
 
         let mut chain = Chain::new(leaf.pivot, vars, exec)?;
-        let scales = if let Order::Fixed(scales) | Order::Ties(scales) = order { scales } else { &[] };
-        let mut scales: Vec<_> = vars.iter().filter_map(|&var| scales.iter().find(|scale| scale.var == var)).collect();
-        match (order, &clipped) {
-            (Order::Fixed(_), _) if !scales.is_empty() => {}
-            (_, Some(dimension)) => scales.insert(0, &dimension.point),
-            (Order::Preferably(sort), None) => sort(&mut chain)?,
-            _ => {}
+        order.sort(&mut chain, sorted.as_ref(), exec)?;
+
+        let mut restriction = None;
+        if let (Some(dimension), Some(outer)) = (sorted, outer) {
+            let restriction = restriction.insert(RangeRestriction::new(&dimension, outer, &chain, exec)?);
+            restriction.ensure_layer(&mut leaf.layers, &chain, &self.ones, exec)?;
         }
-        chain.sort_by(&scales, exec)?;
-        let window = clipped
-            .zip(guard)
-            .map(|(dimension, guard)| RangeRestriction::new(&dimension, guard, &chain, exec))
-            .transpose()?;
-        window.as_ref().map_or(Ok(()), |window| window.find_room(&mut leaf.layers, &chain, &self.ones, exec))?;
-        chain.add_levels(leaf.layers, window.as_ref(), &self.ones, exec)?;
-        Ok((chain, nodes))
+        chain.add_levels(leaf.layers, restriction.as_ref(), &self.ones, exec)?;
+        Ok((chain, node_vars))
     }
 }
 
-/// What is left of `chain`, given the `totals` at its pivot and at each level.
-fn summed(chain: &Chain, totals: Vec<Weights>, exec: &ExecContext) -> Result<Term> {
+impl PositionOrder<'_> {
+    /// Sorts the positions of `chain`. `compared` is the dimension that will restrict them, if there is one.
+    fn sort(self, chain: &mut Chain, compared: Option<&Dimension>, exec: &ExecContext) -> Result<()> {
+        let given = if let Self::Fixed(orders) | Self::TieBreakers(orders) = self { orders } else { &[] };
+        let order_of = |&var: &Var| given.iter().find(|order| order.var == var);
+        let mut orders: Vec<_> = chain.vars.iter().filter_map(order_of).collect();
+        match (self, compared) {
+            (Self::Fixed(_), _) if !orders.is_empty() => {}
+            (_, Some(dimension)) => orders.insert(0, &dimension.point),
+            (Self::Preferred(sort), None) => sort(chain)?,
+            _ => {}
+        }
+        chain.sort_by(&orders, exec)
+    }
+}
+
+/// Returns the term that replaces `chain` once its leaf is summed out, given the `totals` of its pivot and of each
+/// level.
+fn summed_term(chain: &Chain, totals: Vec<Weights>, exec: &ExecContext) -> Result<Term> {
     let mut totals = totals.into_iter();
     let mut table = |keys: &Tuples, live| Table {
         tuples: keys.clone(),

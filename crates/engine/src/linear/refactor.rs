@@ -1,8 +1,9 @@
-//! Bringing the terms of a signed leaf into one chain (the paper's section 5.1).
+//! Rewrites the terms of a leaf into one chain (the paper's section 5.1).
 //!
-//! **Idea.** Of the terms that mention `v`, the widest contains all the others. Multiply their values into its listed
-//! weights. If it is positive they are now gone; if it is `N ⊢ E` they move into `E`, and the same is done there.
-//! That leaves `v` on one chain, `N_k ⊢ μ_k · (… N_1 ⊢ μ_1 · U)`, where no `μ` mentions it.
+//! **Idea.** Among the terms that mention the leaf `v`, the widest has all the variables of the others. Multiply the
+//! values of the others into the weights of its rows. If the widest term is positive, the others are now redundant. If
+//! it is `N ⊢ E`, they move into `E`, and the same is done there. That leaves `v` in one chain,
+//! `N_k ⊢ μ_k · (… N_1 ⊢ μ_1 · U)`, in which no `μ` mentions `v`.
 //!
 //! ```text
 //! price(v) · stock(v) · (deal(c, v) ⊢ 1)    becomes    deal′(c, v) ⊢ U(v)
@@ -17,8 +18,8 @@ use super::chain::Layer;
 use crate::terms::evaluate::Evaluator;
 use crate::{Error, ExecContext, Result, SelectionMask, Table, Term, Var, Weights};
 
-/// Takes the terms that mention any of `vars` out of `terms`, as a pivot, which may have dead
-/// rows, and its layers, widest first.
+/// Removes the terms that mention any of `vars` from `terms`. Returns them as a pivot, which may have dead rows, and
+/// the layers above it, widest first.
 pub fn refactor(
     terms: &mut Vec<Term>,
     vars: &[Var],
@@ -28,7 +29,8 @@ pub fn refactor(
     let mut rest: Vec<Term> = terms.extract_if(.., |term| term.mentions(vars)).collect();
     let mut layers = Vec::new();
     loop {
-        // Among equally wide tables the one that may repeat rows goes on top, unmerged.
+        // Among equally wide tables, prefer one whose rows may repeat: the chosen table is not probed, so it need not
+        // be merged first.
         let rank = |&i: &usize| {
             let table = rest[i].table();
             (table.tuples.columns.len(), matches!(rest[i], Term::Positive(_)), !table.distinct, table.tuples.len)
@@ -39,12 +41,14 @@ pub fn refactor(
                 return Ok((multiplied(table, rest, ones, exec)?, layers));
             }
             Term::Override(table, default) => {
-                // Whatever is as wide has the same variables.
-                let twins = rest.extract_if(.., |term| {
+                // Overrides with equally many variables have the same variables, and share one layer.
+                let same_width = rest.extract_if(.., |term| {
                     matches!(term, Term::Override(other, _) if other.tuples.columns.len() == table.tuples.columns.len())
                 });
-                let twins = twins.collect();
-                let (mut table, mut default) = united((table, default), twins, ones, exec)?;
+                let same_width = same_width.collect();
+                let (mut table, mut default) = united((table, default), same_width, ones, exec)?;
+
+                // The weights of dead rows are never read, so a plain negation needs no multiplying.
                 if !matches!(table.live, SelectionMask::None) {
                     rest = rest.into_iter().map(|term| term.merged(exec)).collect::<Result<_>>()?;
                     table = multiplied(table, rest.clone(), ones, exec)?;
@@ -56,7 +60,8 @@ pub fn refactor(
     }
 }
 
-/// `(N ⊢ E) · (N′ ⊢ E′)` on the same variables as `N ∪ N′ ⊢ E · E′`, so that they make one level of a chain and not two.
+/// Combines overrides on the same variables, so that they make one level of a chain: `(N ⊢ E) · (N′ ⊢ E′)` becomes
+/// `N ∪ N′ ⊢ E · E′`. Returns the new table and its default.
 fn united(
     first: (Table, Vec<Term>),
     mut all: Vec<Term>,
@@ -77,10 +82,10 @@ fn united(
     Ok((table, all.into_iter().flat_map(default).collect()))
 }
 
-/// Each row of `table`, multiplied by the value of `terms` there.
+/// Multiplies each row of `table` by the value of `terms` at that row's tuple.
 fn multiplied(table: Table, mut terms: Vec<Term>, ones: &Weights, exec: &ExecContext) -> Result<Table> {
-    // What is multiplied by zero need not be fetched.
-    terms.iter_mut().for_each(|term| term.forget_weights(&table.weights.zero_columns()));
+    // A weight that will be multiplied by zero need not be fetched.
+    terms.iter_mut().for_each(|term| term.reset_weights(&table.weights.zero_columns()));
     let (live, weights) = Evaluator::new(terms, ones, exec)?.at(&table.tuples, exec)?;
     let weights = table.weights.multiply(&weights, table.tuples.len, exec)?;
     Ok(Table { live: table.live.and(live, exec)?, weights, ..table })

@@ -1,12 +1,13 @@
-//! The union of overlapping branches, with no repeats and no memory of the output.
+//! Enumerates the union of overlapping branches, without duplicates and without remembering the output.
 //!
-//! **Idea** (Durand and Strozecki, in place of the paper's Cheater's Lemma). List the first branch, but hold back each
-//! tuple that a later branch also has. For every tuple held back, list one from the union of the later branches.
+//! **Idea.** The method is Durand and Strozecki's, in place of the paper's Cheater's Lemma. Enumerate the first branch,
+//! but skip each tuple that a later branch also has. For every skipped tuple, output one tuple from the union of the
+//! later branches instead.
 //!
-//! **Invariant.** The later branches have at least as many tuples as are ever held back, so each
-//! step ends in an answer, however heavily the branches overlap.
+//! **Invariant.** The later branches have at least as many tuples as are ever skipped. So each step produces an answer,
+//! however heavily the branches overlap.
 //!
-//! **Cost.** For each batch of answers, at most one batch from each branch and its probes.
+//! **Cost.** Each batch of answers takes at most one batch from each branch, and the probes for it.
 
 use std::sync::Arc;
 
@@ -14,28 +15,29 @@ use crate::columns::source::{Pending, Source, ready};
 use crate::terms::evaluate::Evaluator;
 use crate::{Error, ExecContext, Result, Tuples};
 
+/// The union of one branch, `first`, with the union of the later ones, `rest`.
 struct Union {
     first: Box<dyn Source>,
     rest: Box<dyn Source>,
-    /// Tells whether a tuple is in each branch of `rest`.
+    /// For each branch of `rest`, an evaluator that tells whether a tuple is in it.
     later: Vec<Arc<Evaluator>>,
-    /// Tuples held back, less those listed from `rest`.
+    /// The number of tuples skipped in `first`, less the number taken from `rest`.
     owed: i64,
     exec: ExecContext,
 }
 
 impl Source for Union {
     fn next(&mut self) -> Result<Option<Pending<Tuples>>> {
-        // Credit is at most one batch: `rest` may have answered ahead for tuples held back now.
+        // `owed` can be negative by up to one batch, because `rest` answers a whole batch at a time.
         while self.owed <= 0
             && let Some(mut tuples) = self.first.next_now()?
         {
-            let listed = tuples.len;
+            let before = tuples.len;
             for branch in &self.later {
                 let absent = branch.at(&tuples, &self.exec)?.0.not(&self.exec)?;
                 tuples = tuples.filter(&absent, &self.exec)?;
             }
-            self.owed += (listed - tuples.len) as i64;
+            self.owed += (before - tuples.len) as i64;
             if tuples.len > 0 {
                 return ready(tuples);
             }
@@ -46,7 +48,8 @@ impl Source for Union {
     }
 }
 
-/// The tuples of all `branches`, each of which comes with the way to probe it.
+/// Returns the distinct tuples of all `branches`. Each branch comes with an evaluator that tells whether it has a given
+/// tuple.
 pub fn union(mut branches: Vec<(Box<dyn Source>, Arc<Evaluator>)>, exec: &ExecContext) -> Result<Box<dyn Source>> {
     let (mut rest, last) = branches.pop().ok_or(Error::Internal("a query has no branch"))?;
     let mut later = vec![last];

@@ -1,8 +1,10 @@
-//! Queries outside the class: widening brings some into it, and the nested loop takes any.
+//! Evaluates queries outside the linear class. Widening brings some of them into the class, and the nested loop can run
+//! any query.
 
-pub mod lookup;
+pub mod functional_dependency;
 pub mod nested_loop;
 mod order;
-pub mod pile;
+pub mod partial_sums;
+mod stage;
 mod trie;
 pub mod widen;

@@ -1,64 +1,72 @@
-//! The order in which the nested loop binds its variables.
+//! Chooses the order in which the nested loop binds its variables.
 //!
-//! **Idea.** From each of a few starts, keep taking the variable that is expected to leave the
-//! fewest prefixes, and choose the order with the least work in all. A prefix is likelier to hold a
-//! common value than a rare one, so a table branches by its commoner values and not by its average.
+//! **Idea.** Try a few first variables. From each, greedily add the variable that is expected to leave the fewest
+//! prefixes, and choose the order with the least work in total. A prefix is more likely to hold a common value than a
+//! rare one, so the estimate of a table's fan-out is weighted towards its common values.
 //!
-//! **Invariant.** A variable that shares no table with the earlier ones comes only when all are such.
+//! **Invariant.** A variable that shares no table with the earlier ones, and so makes a cross product, is chosen only
+//! when every remaining variable would.
 //!
-//! **Cost.** One count of each column, and then polynomial in the query.
+//! **Cost.** One histogram of each column, and then time polynomial in the size of the query.
 
 use crate::parallel;
 use crate::{ExecContext, Result, Tuples, Var};
 
-const MOST_STARTS: usize = 8;
+/// The greatest number of first variables that are tried.
+const MAX_STARTS: usize = 8;
 
-struct Spread {
+struct ColumnStats {
     var: Var,
+    /// The number of distinct values.
     values: f64,
-    /// How many equally common values would make two rows agree as often.
+    /// The number of equally common values with which two random rows would agree as often as they do in this column.
+    /// Skew makes it smaller than `values`.
     effective_values: f64,
 }
 
-struct Shape {
+struct TableStats {
     rows: f64,
-    columns: Vec<Spread>,
+    columns: Vec<ColumnStats>,
 }
 
-/// What binding one more variable does to each prefix.
+/// The estimated effect on each prefix of binding one more variable. The least estimate is the best.
 #[derive(PartialEq, PartialOrd)]
-struct Move {
+struct Estimate {
     is_cross_product: bool,
+    /// The number of extensions of a prefix.
     extensions: f64,
+    /// The work of finding them.
     steps: f64,
 }
 
+/// Returns all the variables of `tables`, in the order in which to bind them.
 pub fn variable_order(tables: &[Tuples], exec: &ExecContext) -> Result<Vec<Var>> {
-    let shapes = parallel::try_map(tables.iter(), |table| Shape::of(table, exec))?;
+    let stats = parallel::try_map(tables.iter(), |table| TableStats::of(table, exec))?;
     let mut vars: Vec<Var> = tables.iter().flat_map(Tuples::vars).collect();
+    // The variables that most tables share are tried first.
     vars.sort_by_cached_key(|&var| (std::cmp::Reverse(tables.iter().filter(|table| table.has(var)).count()), var));
     vars.dedup();
-    let orders = (0..vars.len().min(MOST_STARTS)).map(|start| greedy(&shapes, vars.clone(), start));
+    let orders = (0..vars.len().min(MAX_STARTS)).map(|start| greedy(&stats, vars.clone(), start));
     Ok(orders.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(order, _)| order).unwrap_or_default())
 }
 
-/// An order of `rest` that begins with `rest[next]`, and its expected steps.
-fn greedy(shapes: &[Shape], mut rest: Vec<Var>, mut next: usize) -> (Vec<Var>, f64) {
+/// Returns an order of `rest` that begins with `rest[next]`, and the number of steps that it is expected to take.
+fn greedy(stats: &[TableStats], mut rest: Vec<Var>, mut next: usize) -> (Vec<Var>, f64) {
     let (mut order, mut prefixes, mut steps) = (Vec::new(), 1.0, 0.0);
     loop {
-        let taken = Move::to(rest[next], shapes, &order);
+        let taken = Estimate::of(rest[next], stats, &order);
         order.push(rest.remove(next));
         steps += prefixes * taken.steps;
         prefixes *= taken.extensions;
-        let moves = rest.iter().map(|&var| Move::to(var, shapes, &order)).enumerate();
-        match moves.reduce(|best, other| if other.1 < best.1 { other } else { best }) {
+        let estimates = rest.iter().map(|&var| Estimate::of(var, stats, &order)).enumerate();
+        match estimates.reduce(|best, other| if other.1 < best.1 { other } else { best }) {
             Some((best, _)) => next = best,
             None => return (order, steps),
         }
     }
 }
 
-impl Shape {
+impl TableStats {
     fn of(table: &Tuples, exec: &ExecContext) -> Result<Self> {
         let (rows, mut columns) = (table.len as f64, Vec::new());
         for column in &table.columns {
@@ -66,7 +74,7 @@ impl Shape {
                 (values + u32::from(count > 0), pairs + u64::from(count).pow(2))
             };
             let (values, pairs) = column.counts(exec)?.iter().fold((0, 0), tally);
-            columns.push(Spread {
+            columns.push(ColumnStats {
                 var: column.var,
                 values: values.into(),
                 effective_values: rows * rows / pairs as f64,
@@ -76,20 +84,21 @@ impl Shape {
     }
 }
 
-impl Move {
-    fn to(var: Var, shapes: &[Shape], bound: &[Var]) -> Self {
+impl Estimate {
+    /// Estimates the binding of `var` after the variables `bound`, assuming that the tables are independent.
+    fn of(var: Var, stats: &[TableStats], bound: &[Var]) -> Self {
         let (mut is_cross_product, mut candidates, mut domain) = (true, Vec::new(), 1f64);
-        for shape in shapes {
-            let Some(own) = shape.columns.iter().find(|column| column.var == var) else { continue };
-            let given = || shape.columns.iter().filter(|column| bound.contains(&column.var));
+        for table in stats {
+            let Some(own) = table.columns.iter().find(|column| column.var == var) else { continue };
+            let given = || table.columns.iter().filter(|column| bound.contains(&column.var));
             let prefixes: f64 = given().map(|column| column.effective_values).product();
             is_cross_product &= given().next().is_none();
-            candidates.push(own.values.min((shape.rows / prefixes).max(1.0)));
+            candidates.push(own.values.min((table.rows / prefixes).max(1.0)));
             domain = domain.max(own.values);
         }
         let fewest = candidates.iter().copied().fold(f64::INFINITY, f64::min);
         let extensions = domain * candidates.iter().map(|count| count / domain).product::<f64>();
-        // Entering a prefix in each table, trying the candidates, and copying the extensions out.
+        // The work is to enter the prefix in each table, to try the candidates, and to copy the extensions out.
         Self {
             is_cross_product,
             extensions,

@@ -1,4 +1,4 @@
-//! A table as a tree of sorted lists, one level for each variable.
+//! A table as a trie: a tree of sorted lists, with one depth for each variable.
 
 use std::ops::Range;
 
@@ -6,17 +6,19 @@ use crate::columns::group::{distinct, inverse};
 use crate::columns::runs::run;
 use crate::{Buffer, Column, ExecContext, Result, Tuples, Var};
 
+/// A trie whose nodes are numbered separately at each depth.
 pub struct Trie {
-    /// The code of each node, by depth. Siblings are adjacent and ascending.
+    /// For each depth, the code of each node. Siblings are adjacent, and their codes ascend.
     pub levels: Vec<Column>,
-    /// Each node's first child, for all depths but the last.
+    /// For each depth but the last, the first child of each node.
     children: Vec<Buffer<u32>>,
-    /// The top node of each code.
+    /// For each code of the first variable, its node at depth 0, or [`NONE`](crate::NONE).
     pub roots: Buffer<u32>,
 }
 
 impl Trie {
-    /// `order` holds at least one of the variables of `tuples`; the others are projected away.
+    /// Builds the trie of `tuples` with its variables in `order`, which must have at least one of them. The others are
+    /// projected away.
     pub fn new(tuples: &Tuples, order: &[Var], exec: &ExecContext) -> Result<Self> {
         let vars: Vec<Var> = order.iter().copied().filter(|&var| tuples.has(var)).collect();
         let mut nodes = distinct(tuples.select(&vars)?, exec)?;
@@ -35,7 +37,7 @@ impl Trie {
         Ok(Self { levels, children, roots })
     }
 
-    /// The nodes at `depth` under `parent`, which depth 0 ignores.
+    /// Returns the nodes at `depth` that are children of `parent`. At depth 0, `parent` is ignored.
     #[inline]
     pub fn siblings(&self, depth: usize, parent: u32) -> Range<usize> {
         match depth {
@@ -45,12 +47,15 @@ impl Trie {
     }
 }
 
-/// Moves `range.start` to the first of the ascending `codes[range]` not below `code`, and says whether
-/// it equals `code`. Gallops, so a sweep costs the shorter list times a logarithm.
+/// Moves `range.start` to the first item of `codes[range]` that is not below `code`, and returns whether that item
+/// equals `code`. The items must ascend.
+///
+/// It uses a galloping search, so intersecting two lists costs the length of the shorter times a logarithm.
 #[inline(always)]
 pub fn seek(codes: &[u32], range: &mut Range<usize>, code: u32) -> bool {
     let len = (range.end - range.start) as u32;
-    // Counting a fixed window needs no branch, even where it reaches past the range, and most seeks end inside it.
+    // Most seeks end within eight items. Counting in a window of fixed size needs no branch, even if the
+    // window reaches past the range.
     let mut skipped = match codes[range.start..].first_chunk::<8>() {
         Some(window) => (0..8).map(|i| u32::from((window[i] < code) & ((i as u32) < len))).sum::<u32>() as usize,
         None => codes[range.clone()].partition_point(|&other| other < code),

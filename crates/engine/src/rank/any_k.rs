@@ -1,17 +1,20 @@
-//! The cheapest rows of each group, in order (any-k, after Lawler, and Tziavelis and others).
+//! Enumerates the cheapest rows of each group in order, by the any-k algorithm (after Lawler, and Tziavelis and
+//! others).
 //!
-//! **Idea.** An order is a cost that adds up over the tables, with each tie-breaker in lower bits. In min-plus a piece
-//! weighs what its cheapest row costs, so taking the cheapest piece at every level finds the cheapest row. What that
-//! passed over, to the left and to the right at each level, goes on a heap.
+//! **Idea.** An ORDER BY is a cost that adds up over the tables, with each tie-breaker in lower bits than the key
+//! before it. In the min-plus semiring, the weight of a segment is the cost of its cheapest row. So taking the cheapest
+//! segment at every level leads to the cheapest row. The segments that were passed over, to the left and to the right
+//! at each level, go on a heap.
 //!
 //! ```text
 //! products by price    2   3   5   8   9         take 3 from the first gap; the heap then has
-//! one customer         ✗  [     ]  ✗  [ ]        the rest of that gap at 5, and the pieces after it at 9
+//! one customer         ✗  [     ]  ✗  [ ]        the rest of that gap at 5, and the segments after it at 9
 //! ```
 //!
-//! **Invariant.** Every row that has not been given is in exactly one entry of the heap.
+//! **Invariant.** Every row that has not yet been returned belongs to exactly one entry of the heap.
 //!
-//! **Cost.** A logarithm for each row and level. The heap grows with the rows given, unless the order is by columns.
+//! **Cost.** Each row takes a logarithm for each level. The heap grows with the number of rows returned, unless the
+//! order is by plain columns.
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
@@ -19,25 +22,29 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::minima::Minima;
-use super::{Mark, Method, Part, Picked, Ranking, Row, Unranked};
+use super::range_min::RangeMin;
+use super::{Part, Picked, Placement, Ranking, ReducedBranch, Row, Search, Ties};
 use crate::columns::runs::{run, runs_by_morsel};
 use crate::columns::source::Source;
-use crate::linear::chain::{Chain, Piece, Span};
-use crate::linear::eliminate::Order;
+use crate::linear::chain::{Chain, Segment, Span};
+use crate::linear::eliminate::PositionOrder;
 use crate::parallel::split;
 use crate::semiring::{Algebra, Word};
-use crate::{Buffer, ExecContext, Result, SelectionMask, Table, Term, Ties, Tuples, Var, WeightColumn, Weights};
+use crate::{Buffer, ExecContext, Result, SelectionMask, Table, Term, Tuples, Var, WeightColumn, Weights};
 
-/// Some of the rows, and what they cost.
+/// The cost of a row under an ORDER BY, for one case of the rows.
+///
+/// An order may need several disjoint cases. For `a.x + b.y`, the rows where both are numbers are one case, and those
+/// where the sum is NULL are others.
 #[derive(Clone)]
 pub struct Costs<W> {
+    /// The part of the cost that all the rows of this case share.
     pub constant: W,
-    /// Variables, each with the codes that it may have and their costs.
+    /// The other parts. Each is a variable, the codes that it may have in this case, and the cost of each code.
     pub terms: Vec<(Var, SelectionMask, Arc<Buffer<W>>)>,
 }
 
-/// Min and plus, where `W` is a cost that no row has.
+/// The min-plus semiring. The field is a cost that no row has, which stands for infinity.
 #[derive(Clone)]
 pub struct Cheapest<W>(W);
 
@@ -60,23 +67,25 @@ impl<W: Word + Ord> Algebra for Cheapest<W> {
         if *a.max(b) == self.0 { self.zero() } else { a.plus(b) }
     }
 
-    fn first_prevails(&self, costs: &[W]) -> bool {
+    fn ranges_sum_to_first(&self, costs: &[W]) -> bool {
         costs.is_sorted()
     }
 }
 
+/// The ranking that keeps the first rows of each group.
 pub struct AnyK<W> {
     algebra: Cheapest<W>,
+    /// For each case, the terms that select its rows and give them their costs.
     cases: Vec<Vec<Term>>,
-    /// The last place that is wanted.
+    /// The last place that is kept.
     count: u64,
     ties: Ties,
-    /// Costs that differ by no more than this may be tied.
+    /// Costs that differ by no more than this count as tied, which allows for the rounding of floats.
     slack: W,
 }
 
 impl<W: Word + Ord> AnyK<W> {
-    /// The `cases` are disjoint, and every sum of their costs is nearer to zero than `infinite`.
+    /// See [`CostWord::top_k`](crate::CostWord::top_k).
     pub fn new(
         cases: Vec<Costs<W>>,
         infinite: W,
@@ -98,33 +107,35 @@ impl<W: Word + Ord> AnyK<W> {
         Ok(Self { cases: cases.into_iter().map(terms).collect::<Result<_>>()?, algebra, count, ties, slack })
     }
 
-    /// The place of the next row, which costs `cost`.
+    /// Returns the place in its group of the next row, which costs `cost`.
     fn place(&self, cost: &W, state: &mut State<W>) -> u64 {
-        state.given += 1;
+        state.returned += 1;
         let is_tied =
             self.ties != Ties::Broken && state.last.as_ref().is_some_and(|last| *cost <= last.plus(&self.slack));
         if !is_tied {
-            state.place = if self.ties == Ties::Dense { state.place + 1 } else { state.given };
+            state.place = if self.ties == Ties::Dense { state.place + 1 } else { state.returned };
         }
-        if !is_tied || self.ties == Ties::Shared && state.given <= self.count {
+        if !is_tied || self.ties == Ties::Shared && state.returned <= self.count {
             state.last = Some(cost.clone());
         }
         state.place
     }
 }
 
-/// The rows that go through `path` in the earlier stages of `part`, and then through `span`.
+/// A set of rows on the heap: those that take the positions `path` in the first stages of `part`, and a segment of
+/// `span` in the next stage.
 struct Entry<W> {
-    /// Of the cheapest, which goes through `piece`.
+    /// The cost of the cheapest of these rows.
     cost: W,
     part: usize,
     path: SmallVec<[u32; 4]>,
-    /// None before the first stage is entered.
+    /// This is `None` for the entry that holds all the rows of a part.
     span: Option<Span>,
-    piece: usize,
+    /// The segment of `span` that has the cheapest row.
+    segment: usize,
 }
 
-/// The cheapest is the greatest, for the heap.
+/// The order is reversed, so that the max-heap yields the cheapest entry.
 impl<W: Ord> Ord for Entry<W> {
     fn cmp(&self, other: &Self) -> Ordering {
         other.cost.cmp(&self.cost)
@@ -145,23 +156,26 @@ impl<W: Ord> PartialEq for Entry<W> {
 
 impl<W: Ord> Eq for Entry<W> {}
 
+/// The progress of the search in one group.
 pub struct State<W> {
     heap: BinaryHeap<Entry<W>>,
-    given: u64,
+    /// The number of rows returned so far.
+    returned: u64,
+    /// The place of the last of them.
     place: u64,
-    /// The cost that a row must be near to share that place.
+    /// The cost that a row must be close to in order to share that place.
     last: Option<W>,
 }
 
 impl<W: Ord> Default for State<W> {
     fn default() -> Self {
-        Self { heap: BinaryHeap::new(), given: 0, place: 0, last: None }
+        Self { heap: BinaryHeap::new(), returned: 0, place: 0, last: None }
     }
 }
 
-impl<W: Word + Ord> Method for AnyK<W> {
+impl<W: Word + Ord> Search for AnyK<W> {
     type Algebra = Cheapest<W>;
-    type Line = Minima<W>;
+    type Searchable = RangeMin<W>;
     type State = State<W>;
 
     fn algebra(&self) -> &Cheapest<W> {
@@ -172,9 +186,9 @@ impl<W: Word + Ord> Method for AnyK<W> {
         self.cases.clone()
     }
 
-    /// With the cheapest position first, nothing is left to its left, which keeps the heap small.
-    fn with_order<T>(&self, exec: &ExecContext, work: impl FnOnce(Order) -> T) -> T {
-        work(Order::Preferably(&|chain: &mut Chain| {
+    /// Sorts each key's positions by cost. Nothing is then passed over to the left, which keeps the heap small.
+    fn with_order<T>(&self, exec: &ExecContext, work: impl FnOnce(PositionOrder) -> T) -> T {
+        work(PositionOrder::Preferred(&|chain: &mut Chain| {
             if chain.keys.len == chain.pivot.tuples.len {
                 return Ok(());
             }
@@ -191,23 +205,18 @@ impl<W: Word + Ord> Method for AnyK<W> {
         }))
     }
 
-    fn line(&self, pieces: Buffer<W>, exec: &ExecContext) -> Result<Minima<W>> {
-        Minima::new(pieces, exec)
+    fn searchable(&self, segments: Buffer<W>, exec: &ExecContext) -> Result<RangeMin<W>> {
+        RangeMin::new(segments, exec)
     }
 
     fn start(&self, _: &[Part<Self>], totals: Vec<(usize, W)>, state: &mut State<W>, _: &mut Row) {
-        (state.given, state.place, state.last) = (0, 0, None);
-        state.heap.extend(totals.into_iter().map(|(part, cost)| Entry {
-            cost,
-            part,
-            path: SmallVec::new(),
-            span: None,
-            piece: 0,
-        }));
+        (state.returned, state.place, state.last) = (0, 0, None);
+        let whole_part = |(part, cost)| Entry { cost, part, path: SmallVec::new(), span: None, segment: 0 };
+        state.heap.extend(totals.into_iter().map(whole_part));
     }
 
-    fn next(&self, parts: &[Part<Self>], state: &mut State<W>, row: &mut Row) -> Option<Mark> {
-        let Entry { cost, part, mut path, span, piece } = state.heap.pop()?;
+    fn next(&self, parts: &[Part<Self>], state: &mut State<W>, row: &mut Row) -> Option<Placement> {
+        let Entry { cost, part, mut path, span, segment } = state.heap.pop()?;
         let place = self.place(&cost, state);
         let is_last = place == self.count && self.ties == Ties::Broken;
         if place > self.count || is_last {
@@ -216,40 +225,43 @@ impl<W: Word + Ord> Method for AnyK<W> {
         if place > self.count {
             return None;
         }
+
+        // The entry fixes the positions of the first stages. In each later stage, descend by the cheapest segments.
         let (passed, rest) = parts[part].stages.split_at(path.len());
         passed.iter().zip(&path).for_each(|(stage, &position)| stage.write(position as usize, &mut row.codes));
-        let mut resumed = span.map(|span| (span, piece));
+        let mut resumed = span.map(|span| (span, segment));
         for stage in rest {
-            let cheapest = |span: Span| (stage.lines[span.depth].least(span.pieces.clone()), span);
-            let (mut piece, mut span) =
-                resumed.take().map_or_else(|| cheapest(stage.enter(&row.codes)), |(span, piece)| (piece, span));
+            let cheapest = |span: Span| (stage.depths[span.depth].least(span.segments.clone()), span);
+            let (mut segment, mut span) =
+                resumed.take().map_or_else(|| cheapest(stage.enter(&row.codes)), |(span, segment)| (segment, span));
             let position = loop {
-                let line = &stage.lines[span.depth];
-                for pieces in [span.pieces.start..piece, piece + 1..span.pieces.end] {
+                // The segments on either side of the chosen one become new entries.
+                let costs = &stage.depths[span.depth];
+                for segments in [span.segments.start..segment, segment + 1..span.segments.end] {
                     if !is_last
-                        && !pieces.is_empty()
-                        && let (other, span) = cheapest(Span { pieces, ..span })
-                        && *line.value(other) != self.algebra.0
+                        && !segments.is_empty()
+                        && let (other, span) = cheapest(Span { segments, ..span })
+                        && *costs.value(other) != self.algebra.0
                     {
-                        let cost = cost.plus(line.value(other)).plus(&line.value(piece).product(&W::wrapped(-1)));
+                        let cost = cost.plus(costs.value(other)).plus(&costs.value(segment).product(&W::wrapped(-1)));
                         state.heap.push(Entry {
                             cost,
                             part,
                             path: SmallVec::from_slice(&path),
                             span: Some(span),
-                            piece: other,
+                            segment: other,
                         });
                     }
                 }
-                match stage.chain.piece(&span, piece) {
-                    Piece::Position(position) => break position,
-                    Piece::Gap(gap) => (piece, span) = cheapest(gap),
+                match stage.chain.segment(&span, segment) {
+                    Segment::Position(position) => break position,
+                    Segment::Gap(gap) => (segment, span) = cheapest(gap),
                 }
             };
             stage.write(position, &mut row.codes);
             path.push(position as u32);
         }
-        Some(Mark { place, fraction: 0.0 })
+        Some(Placement { place, fraction: 0.0 })
     }
 
     fn bytes(state: &State<W>) -> usize {
@@ -258,7 +270,7 @@ impl<W: Word + Ord> Method for AnyK<W> {
 }
 
 impl<W: Word + Ord> Ranking for AnyK<W> {
-    fn pick(self: Box<Self>, branches: Vec<Unranked>, exec: &ExecContext) -> Result<Box<dyn Source<Picked>>> {
+    fn pick(self: Box<Self>, branches: Vec<ReducedBranch>, exec: &ExecContext) -> Result<Box<dyn Source<Picked>>> {
         super::pick(*self, branches, exec)
     }
 }

@@ -8,32 +8,37 @@ use num_traits::{One, PrimInt, Zero};
 
 use super::{Algebra, Word};
 
-/// Or and and.
+/// The Boolean semiring: addition is OR, and multiplication is AND.
 #[derive(Clone)]
 pub struct Boolean;
 
 impl Algebra for Boolean {
     type Value = bool;
 
+    #[inline]
     fn zero(&self) -> bool {
         false
     }
+    #[inline]
     fn one(&self) -> bool {
         true
     }
+    #[inline]
     fn add(&self, a: &bool, b: &bool) -> bool {
         a | b
     }
+    #[inline]
     fn multiply(&self, a: &bool, b: &bool) -> bool {
         a & b
     }
 }
 
-/// The ring of integers. The caller picks `W` from a bound on the answer.
+/// The ring of integers, for COUNT and exact SUM. The caller picks a word `W` that the answer is sure to fit.
 #[derive(Clone)]
 pub struct IntegerSum<W>(PhantomData<W>);
 
 impl<W> IntegerSum<W> {
+    /// The semiring's one instance.
     pub const NEW: Self = Self(PhantomData);
 }
 
@@ -57,13 +62,16 @@ impl<W: Word> Algebra for IntegerSum<W> {
     }
 }
 
-/// Floating-point sums of products, never subtracted.
+/// Floating-point sums of products. The engine never subtracts in this semiring, since that would lose precision.
 ///
-/// "No rows" is -0.0, which no real weight may be. Unlike a real zero it annihilates infinity.
+/// The semiring's zero, which means "no rows", is -0.0. Unlike a real zero, it gives zero when it is multiplied by
+/// infinity. No real weight may be -0.0, so weights must go through [`FloatSum::lift`].
 #[derive(Clone)]
 pub struct FloatSum;
 
 impl FloatSum {
+    /// Turns a number into a weight, by replacing -0.0 with 0.0.
+    #[inline]
     pub fn lift(weight: f64) -> f64 {
         weight + 0.0
     }
@@ -72,22 +80,27 @@ impl FloatSum {
 impl Algebra for FloatSum {
     type Value = f64;
 
+    #[inline]
     fn zero(&self) -> f64 {
         -0.0
     }
+    #[inline]
     fn one(&self) -> f64 {
         1.0
     }
+    #[inline]
     fn add(&self, a: &f64, b: &f64) -> f64 {
         a + b
     }
+    #[inline]
     fn multiply(&self, a: &f64, b: &f64) -> f64 {
         let absent = |x: &f64| x.to_bits() == self.zero().to_bits();
         if absent(a) || absent(b) { self.zero() } else { Self::lift(a * b) }
     }
 }
 
-/// Min and plus over integers; `T::MAX` is infinity. The caller picks a `T` that no sum reaches.
+/// The min-plus semiring over integers, for `min(a.x + b.y)`. `T::MAX` stands for infinity, which means "no rows", so
+/// the caller picks a `T` that no sum reaches.
 #[derive(Clone, Default)]
 pub struct Tropical<T>(PhantomData<T>);
 
@@ -106,12 +119,12 @@ impl<T: PrimInt + Send + Sync + 'static> Algebra for Tropical<T> {
     fn multiply(&self, a: &T, b: &T) -> T {
         if *a.max(b) == T::max_value() { T::max_value() } else { a.saturating_add(*b) }
     }
-    fn outweighs(&self, whole: &T, part: impl FnOnce() -> T) -> bool {
+    fn survives_removal(&self, whole: &T, part: impl FnOnce() -> T) -> bool {
         *whole < part()
     }
 }
 
-/// Min and plus over numbers that have no value to spare for "no rows".
+/// The min-plus semiring over numbers that have no value to spare for "no rows", which is therefore `None`.
 #[derive(Clone, Default)]
 pub struct Least<T>(PhantomData<T>);
 
@@ -133,50 +146,62 @@ where
     fn multiply(&self, a: &Option<T>, b: &Option<T>) -> Option<T> {
         Some(a.as_ref()? + b.as_ref()?)
     }
-    fn outweighs(&self, whole: &Option<T>, part: impl FnOnce() -> Option<T>) -> bool {
+    fn survives_removal(&self, whole: &Option<T>, part: impl FnOnce() -> Option<T>) -> bool {
         whole.as_ref().is_some_and(|whole| part().is_none_or(|part| *whole < part))
     }
 }
 
-/// Max and min over ranks, which stand for values of any ordered type. Ranks start at 1.
+/// The max-min semiring, for `max(least(a.x, b.y))`. Its values are ranks, which can stand for values of any ordered
+/// type. Ranks start at 1, because 0 means "no rows".
 #[derive(Clone)]
 pub struct Bottleneck;
 
 impl Algebra for Bottleneck {
     type Value = u32;
 
+    #[inline]
     fn zero(&self) -> u32 {
         0
     }
+    #[inline]
     fn one(&self) -> u32 {
         u32::MAX
     }
+    #[inline]
     fn add(&self, a: &u32, b: &u32) -> u32 {
         *a.max(b)
     }
+    #[inline]
     fn multiply(&self, a: &u32, b: &u32) -> u32 {
         *a.min(b)
     }
-    fn outweighs(&self, whole: &u32, part: impl FnOnce() -> u32) -> bool {
+    #[inline]
+    fn survives_removal(&self, whole: &u32, part: impl FnOnce() -> u32) -> bool {
         *whole > part()
     }
 }
 
 /// A number that [`Interval`] can order and multiply.
 pub trait Signed: One + Copy + Send + Sync + 'static {
+    /// Compares two numbers in SQL's order.
     fn order(self, other: Self) -> Ordering;
+
+    /// Multiplies two numbers.
     fn times(self, other: Self) -> Self;
 
+    /// Returns the lesser of two numbers if `best` is `Less`, and the greater if it is `Greater`.
     fn best_of(self, other: Self, best: Ordering) -> Self {
         if other.order(self) == best { other } else { self }
     }
 }
 
 impl Signed for i128 {
+    #[inline]
     fn order(self, other: Self) -> Ordering {
         self.cmp(&other)
     }
-    /// A saturated product fits no SQL type, so it fails the query if it is the answer.
+    /// A saturated product fits no SQL type, so the query fails if that product is its answer.
+    #[inline]
     fn times(self, other: Self) -> Self {
         self.saturating_mul(other)
     }
@@ -184,15 +209,18 @@ impl Signed for i128 {
 
 impl Signed for f64 {
     /// NaN is above every number, as in SQL.
+    #[inline]
     fn order(self, other: Self) -> Ordering {
         self.partial_cmp(&other).unwrap_or_else(|| self.is_nan().cmp(&other.is_nan()))
     }
+    #[inline]
     fn times(self, other: Self) -> Self {
         self * other
     }
 }
 
-/// The least and greatest of a set of products. Both are needed: a negative factor swaps them.
+/// The semiring of the least and the greatest of a set of products, for `min(a.x * b.y)`. It must keep both, because a
+/// negative factor swaps them.
 #[derive(Clone, Default)]
 pub struct Interval<T>(PhantomData<T>);
 

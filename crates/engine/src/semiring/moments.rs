@@ -1,30 +1,42 @@
-//! Variance, covariance and their kin, as functions of a count, two means and three co-moments.
+//! Variance, covariance and the regression aggregates, as functions of a count, two means and three co-moments.
 
-/// Of some pairs `(y, x)`, in the order of SQL's arguments. A statistic of one argument has it as both.
+/// A summary of some pairs `(y, x)`, named in the order of SQL's arguments. For an aggregate of one argument, such as
+/// `stddev`, that argument is both `y` and `x`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Moments {
+    /// The number of pairs.
     pub count: f64,
+    /// The mean of `y`.
     pub mean_y: f64,
+    /// The mean of `x`.
     pub mean_x: f64,
-    /// The sums of products of deviations from the means.
+    /// The sum of `(y - mean_y)²`.
     pub yy: f64,
+    /// The sum of `(x - mean_x)²`.
     pub xx: f64,
+    /// The sum of `(x - mean_x) * (y - mean_y)`.
     pub xy: f64,
 }
 
 impl Moments {
-    /// The aggregates that give the fields, in their order.
+    /// The names of the SQL aggregates that compute the fields, in the order of the fields.
     pub const PARTS: [&str; 6] = ["regr_count", "regr_avgy", "regr_avgx", "regr_syy", "regr_sxx", "regr_sxy"];
 
+    /// Builds a summary from the results of the aggregates in [`Self::PARTS`].
+    #[inline]
     pub fn from_parts([count, mean_y, mean_x, yy, xx, xy]: [f64; 6]) -> Self {
         Self { count, mean_y, mean_x, yy, xx, xy }
     }
 
+    /// Returns the fields in the order of [`Self::PARTS`].
+    #[inline]
     pub fn parts(self) -> [f64; 6] {
         [self.count, self.mean_y, self.mean_x, self.yy, self.xx, self.xy]
     }
 
-    /// Those of both sets of pairs, by Chan, Golub and LeVeque's update, which does not cancel.
+    /// Returns the summary of both sets of pairs. It uses the update rule of Chan, Golub and LeVeque, which avoids
+    /// subtracting large, nearly equal sums.
+    #[inline]
     pub fn merged(self, other: Self) -> Self {
         if self.count == 0.0 || other.count == 0.0 {
             return if self.count == 0.0 { other } else { self };
@@ -44,14 +56,14 @@ impl Moments {
     }
 }
 
-/// One of SQL's aggregates that [`Moments`] determine.
+/// A SQL aggregate that can be computed from [`Moments`], such as `stddev` or `corr`. It is serialized as its name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Statistic(usize);
 
 type Formula = fn(Moments) -> Option<f64>;
 
-/// Each one's name, the degree of the moments that it reads, and its value on at least one pair.
+/// The name of each statistic, its [degree](Statistic::degree), and its formula for at least one pair.
 const STATISTICS: [(&str, u8, Formula); 16] = [
     ("var", 2, |m| (m.count > 1.0).then(|| m.yy / (m.count - 1.0))),
     ("var_pop", 2, |m| Some(m.yy / m.count)),
@@ -78,21 +90,26 @@ const STATISTICS: [(&str, u8, Formula); 16] = [
 ];
 
 impl Statistic {
+    /// Returns the statistic whose SQL function is called `name`.
     pub fn named(name: &str) -> Option<Self> {
         STATISTICS.iter().position(|(own, ..)| *own == name).map(Self)
     }
 
+    /// Returns the name of the statistic's SQL function.
     pub fn name(self) -> &'static str {
         STATISTICS[self.0].0
     }
 
-    /// 0 if it is the count, 1 if it is a mean, and 2 if it reads the co-moments.
+    /// Returns 0 if the statistic is the count, 1 if it is a mean, and 2 if it needs the co-moments.
     pub fn degree(self) -> u8 {
         STATISTICS[self.0].1
     }
 
+    /// Computes the statistic. Returns `None` where SQL gives NULL, as for the variance of one row.
+    #[inline]
     pub fn of(self, moments: Moments) -> Option<f64> {
-        (moments.count > 0.0 || self.degree() == 0).then_some(moments).and_then(STATISTICS[self.0].2)
+        let (_, degree, formula) = STATISTICS[self.0];
+        if moments.count > 0.0 || degree == 0 { formula(moments) } else { None }
     }
 }
 

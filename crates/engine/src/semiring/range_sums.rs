@@ -1,40 +1,43 @@
-//! Range sums without subtraction.
+//! Sums of ranges of an array, without subtraction.
 //!
-//! **Idea.** Cut the array into blocks and keep each block's prefix and suffix sums. A range is
-//! then a suffix, some whole blocks and a prefix. Over the blocks' totals stands a disjoint sparse
-//! table: its level `k` holds the sums running outwards from every multiple of `2^k`, so any run
-//! of whole blocks is two entries.
+//! **Idea.** Cut the array into blocks, and keep the prefix sums and the suffix sums of each block. A range is then a
+//! suffix, some whole blocks and a prefix. The totals of the blocks go into a disjoint sparse table, whose level `k`
+//! holds the sums that run outwards from every odd multiple of `2^k`. Any range of whole blocks is the sum of two
+//! entries of one level.
 //!
-//! **Invariant.** A sum adds each element of its range once and no other element, so an excluded
-//! 1e300 cannot swallow a 1.5. Where subtraction is exact there is no such danger, and running sums are enough.
+//! **Invariant.** A sum adds each element of its range once and no other element, so an excluded 1e300 cannot swallow a
+//! 1.5. Where subtraction is exact there is no such danger, and plain prefix sums are used.
 //!
-//! **Cost.** Arrays have fewer than 2^32 elements, so the table has at most 28 levels of `n / 16`
-//! entries: under `4n` space and additions in all. A query takes 3 additions, or at most 16
-//! within one block.
+//! **Cost.** An array has fewer than 2³² elements, so the table has at most 28 levels of `n / 16` entries. Building it
+//! takes under `4n` space and additions. A query takes 3 additions, or at most 16 within one block.
 
 use super::Algebra;
 use crate::parallel;
 
 const BLOCK: usize = 16;
 
+/// An array that is prepared for sums over its ranges.
 pub struct RangeSums<'a, A: Algebra> {
     algebra: &'a A,
     values: &'a [A::Value],
-    /// Empty if the first value of each range prevails.
+    /// The prefix sums within each block, or over the whole array if subtraction is exact. It is empty if every range
+    /// sums to its first value.
     prefixes: Vec<A::Value>,
+    /// The suffix sums within each block.
     suffixes: Vec<A::Value>,
+    /// The disjoint sparse table over the totals of the blocks.
     levels: Vec<Vec<A::Value>>,
 }
 
 impl<'a, A: Algebra> RangeSums<'a, A> {
-    /// An upper bound on the memory that `new` takes for `len` values.
+    /// Returns an upper bound on the memory that [`new`](Self::new) takes for `len` values.
     pub fn bytes(len: usize) -> usize {
         4 * len * size_of::<A::Value>()
     }
 
-    /// None if `go_on` says to stop.
+    /// Prepares `values` in linear time. Returns `None` if `go_on`, which is called now and then, returns false.
     pub fn new(algebra: &'a A, values: &'a [A::Value], go_on: &(dyn Fn() -> bool + Sync)) -> Option<Self> {
-        if algebra.first_prevails(values) {
+        if algebra.ranges_sum_to_first(values) {
             return Some(Self { algebra, values, prefixes: Vec::new(), suffixes: Vec::new(), levels: Vec::new() });
         }
         if algebra.minus_one().is_some() {
@@ -45,6 +48,9 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
             let prefixes = values.iter().chain([&algebra.zero()]).scan(algebra.zero(), add).collect();
             return Some(Self { algebra, values, prefixes, suffixes: Vec::new(), levels: Vec::new() });
         }
+
+        // Computes running sums within each chunk of `width` values, from the left or from the right as `forwards`
+        // says.
         let scanned = |values: &[A::Value], width: usize, forwards: &(dyn Fn(usize) -> bool + Sync)| {
             let task = width.max(1 << 14);
             let lengths: Vec<_> = values.chunks(task).map(<[_]>::len).collect();
@@ -63,7 +69,7 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
                     }
                 }
             });
-            go_on().then_some(sums)
+            if go_on() { Some(sums) } else { None }
         };
         let prefixes = scanned(values, BLOCK, &|_| true)?;
         let suffixes = scanned(values, BLOCK, &|_| false)?;
@@ -72,7 +78,7 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
         Some(Self { algebra, values, prefixes, suffixes, levels: levels.collect::<Option<_>>()? })
     }
 
-    /// `total` plus the sum of `values[start..end]`.
+    /// Returns `total` plus the sum of `values[start..end]`.
     #[inline]
     pub fn add_range(&self, total: A::Value, start: usize, end: usize) -> A::Value {
         if start >= end {
@@ -85,6 +91,7 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
         if let Some(minus_one) = self.algebra.minus_one() {
             return add(&total, &add(&self.prefixes[end], &self.algebra.multiply(&minus_one, &self.prefixes[start])));
         }
+
         let (first, last) = (start / BLOCK, (end - 1) / BLOCK);
         if first == last {
             return self.values[start..end].iter().fold(total, |sum, value| add(&sum, value));
@@ -96,6 +103,7 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
         } else if first == last {
             add(&ends, &self.levels[0][first])
         } else {
+            // The highest bit in which the two block numbers differ gives the level whose sums meet between them.
             let level = &self.levels[(first ^ last).ilog2() as usize];
             add(&ends, &add(&level[first], &level[last]))
         };
@@ -108,9 +116,9 @@ mod tests {
     use super::*;
     use crate::semiring::{FloatSum, IntegerSum};
 
-    fn check<A: Algebra<Value: PartialEq + std::fmt::Debug>>(algebra: &A, mut draw: impl FnMut() -> A::Value) {
+    fn check<A: Algebra<Value: PartialEq + std::fmt::Debug>>(algebra: &A, mut random_value: impl FnMut() -> A::Value) {
         for len in [0, 1, 16, 17, 33, 64, 150, 257] {
-            let values: Vec<_> = (0..len).map(|_| draw()).collect();
+            let values: Vec<_> = (0..len).map(|_| random_value()).collect();
             let sums = RangeSums::new(algebra, &values, &|| true).unwrap();
             for start in 0..=len {
                 for end in start..=len {

@@ -4,14 +4,25 @@ use arrow_buffer::i256;
 use num_bigint::BigInt;
 use num_traits::ToPrimitive;
 
-/// An integer whose arithmetic wraps round, and so is exact whenever the final answer fits.
+/// An integer whose arithmetic wraps around. A sum of products is therefore exact whenever the final answer fits, even
+/// if an intermediate result overflows.
 pub trait Word: Clone + Send + Sync + 'static {
+    /// Converts `value`, keeping as many of its low bits as fit.
     fn wrapped(value: i128) -> Self;
+
+    /// Adds two words.
     fn plus(&self, other: &Self) -> Self;
+
+    /// Multiplies two words.
     fn product(&self, other: &Self) -> Self;
-    /// Times two to the power of `bits`.
+
+    /// Multiplies the word by two to the power of `bits`.
     fn shifted(self, bits: u32) -> Self;
+
+    /// Converts the word to an `i128`, if it fits.
     fn narrow(&self) -> Option<i128>;
+
+    /// Converts the word to an integer of unlimited size.
     fn big(&self) -> BigInt;
 }
 
@@ -30,9 +41,11 @@ macro_rules! primitive {
             fn product(&self, other: &Self) -> Self {
                 self.wrapping_mul(*other)
             }
+            #[inline]
             fn shifted(self, bits: u32) -> Self {
                 self.unbounded_shl(bits)
             }
+            #[inline]
             fn narrow(&self) -> Option<i128> {
                 self.to_i128()
             }
@@ -47,6 +60,7 @@ primitive!(i64);
 primitive!(i128);
 
 impl Word for i256 {
+    #[inline]
     fn wrapped(value: i128) -> Self {
         Self::from_i128(value)
     }
@@ -58,9 +72,11 @@ impl Word for i256 {
     fn product(&self, other: &Self) -> Self {
         self.wrapping_mul(*other)
     }
+    #[inline]
     fn shifted(self, bits: u32) -> Self {
         u8::try_from(bits).map_or(Self::ZERO, |bits| self << bits)
     }
+    #[inline]
     fn narrow(&self) -> Option<i128> {
         Self::to_i128(*self)
     }

@@ -1,33 +1,37 @@
 //! A table of tuples with their support and weights.
 
-use crate::columns::group::{Members, distinct, group};
+use crate::columns::group::{Grouping, distinct, group};
 use crate::{ExecContext, NONE, Result, SelectionMask, Tuples, Var, Weights};
 
-/// A tuple listed several times weighs the sum of its live rows, and is live if any of them is.
+/// A relation whose rows are annotated with weights.
+///
+/// A tuple may be in several rows. Its weight is then the sum of its live rows, and it has support if any of them is
+/// live.
 #[derive(Clone)]
 pub struct Table {
+    /// The tuple in each row.
     pub tuples: Tuples,
-    /// Which rows have support. A dead row is listed only to say that its tuple has none.
+    /// The rows that have support. The others are dead: they are stored only to say that their tuples have no support.
     pub live: SelectionMask,
-    /// A column for each semiring of the query.
+    /// The weight of each row in each of the query's semirings.
     pub weights: Weights,
-    /// Known to list no tuple twice.
+    /// Whether it is known that no two rows have the same tuple.
     pub distinct: bool,
 }
 
 impl Table {
-    /// Live rows that may repeat.
+    /// Returns a table of live rows, whose tuples may repeat.
     pub fn bag(tuples: Tuples, weights: Weights) -> Self {
         Self { distinct: tuples.len <= 1, tuples, live: SelectionMask::All, weights }
     }
 
-    /// Each of `tuples` once. The weights must be uniform.
+    /// Returns a table with one live row for each distinct tuple. `weights` must be the same for every row.
     pub fn set(tuples: Tuples, weights: Weights, exec: &ExecContext) -> Result<Self> {
         Ok(Self { tuples: distinct(tuples, exec)?, live: SelectionMask::All, weights, distinct: true })
     }
 
-    /// Whether repeated rows would change nothing, since their weights are never read, or are all zero.
-    pub fn is_weightless(&self) -> bool {
+    /// Returns whether repeating a row would change nothing, because the weights are never read or are all zero.
+    pub(crate) fn is_weightless(&self) -> bool {
         match self.live {
             SelectionMask::None => true,
             SelectionMask::All => self.weights.zero_columns().len() == self.weights.0.len(),
@@ -35,8 +39,9 @@ impl Table {
         }
     }
 
-    /// Sums onto `vars`. The result is distinct and sorted by them, in their order.
-    pub fn project(self, vars: &[Var], exec: &ExecContext) -> Result<Self> {
+    /// Groups the rows by `vars` and adds up their weights, like `SELECT vars, sum(weight) … GROUP BY vars`. The result
+    /// is sorted by `vars`, in that order. A group is live if any of its rows is.
+    pub(crate) fn project(self, vars: &[Var], exec: &ExecContext) -> Result<Self> {
         let weightless = self.is_weightless();
         let Self { tuples, live, weights, .. } = self;
         let keys = tuples.select(vars)?;
@@ -45,20 +50,23 @@ impl Table {
             let weights = if matches!(live, SelectionMask::None) { weights.ones() } else { weights };
             return Ok(Self { tuples: distinct(keys, exec)?, live, weights, distinct: true });
         }
+
         let len = keys.len;
-        let (tuples, members) = group(keys, exec)?;
-        let weights = weights.masked(&live, len, exec)?.fold(&members, len, tuples.len, exec)?;
+        let (tuples, grouping) = group(keys, exec)?;
+        let weights = weights.masked(&live, len, exec)?.fold(&grouping, len, tuples.len, exec)?;
         let live = match live {
-            SelectionMask::Some(flags) if !matches!(members, Members::Alone) => {
-                SelectionMask::Some(flags).in_any(&members.into_labels(len, exec)?, tuples.len, exec)?
+            SelectionMask::Some(flags) if !matches!(grouping, Grouping::Identity) => {
+                SelectionMask::Some(flags).in_any(&grouping.into_labels(len, exec)?, tuples.len, exec)?
             }
             unchanged => unchanged,
         };
         Ok(Self { tuples, live, weights, distinct: true })
     }
 
-    /// [`project`](Self::project) of the live rows alone.
-    pub fn project_live(self, vars: &[Var], exec: &ExecContext) -> Result<Self> {
+    /// Works like [`project`](Self::project), but leaves out the dead rows.
+    pub(crate) fn project_live(self, vars: &[Var], exec: &ExecContext) -> Result<Self> {
+        // If the key is one dense column and most rows are live, skipping the dead rows is cheaper than copying the
+        // rest.
         if let [column] = &self.tuples.select(vars)?.columns[..]
             && column.has_small_domain()
             && self.live.is_dense()
@@ -71,8 +79,8 @@ impl Table {
         self.without_dead(exec)?.project(vars, exec)
     }
 
-    /// The same table, in a form where any one row of a tuple speaks for it.
-    pub fn merged(self, exec: &ExecContext) -> Result<Self> {
+    /// Merges the rows of each tuple where that matters, so that any one row of a tuple gives its support and weight.
+    pub(crate) fn merged(self, exec: &ExecContext) -> Result<Self> {
         if self.distinct || self.is_weightless() {
             return Ok(self);
         }
@@ -80,7 +88,9 @@ impl Table {
         self.project(&vars, exec)
     }
 
-    pub fn gather(&self, rows: &[u32], exec: &ExecContext) -> Result<Self> {
+    /// Returns the given rows, in the given order. No row may be given twice, unless the caller then makes the copies
+    /// differ.
+    pub(crate) fn gather(&self, rows: &[u32], exec: &ExecContext) -> Result<Self> {
         Ok(Self {
             tuples: self.tuples.gather(rows, exec)?,
             live: self.live.gather(rows, exec)?,
@@ -89,6 +99,7 @@ impl Table {
         })
     }
 
+    /// Returns the rows that `keep` selects.
     pub fn filter(self, keep: &SelectionMask, exec: &ExecContext) -> Result<Self> {
         match keep.rows(self.tuples.len, exec)? {
             Some(rows) => self.gather(&rows, exec),
@@ -96,14 +107,14 @@ impl Table {
         }
     }
 
-    /// Only the live rows.
+    /// Returns the live rows.
     pub fn without_dead(mut self, exec: &ExecContext) -> Result<Self> {
         let live = std::mem::replace(&mut self.live, SelectionMask::All);
         self.filter(&live, exec)
     }
 
-    /// This table with a dead row for each of `tuples`.
-    pub fn with_dead(self, tuples: Tuples, exec: &ExecContext) -> Result<Self> {
+    /// Appends a dead row for each of `tuples`.
+    pub(crate) fn with_dead(self, tuples: Tuples, exec: &ExecContext) -> Result<Self> {
         let (own, tuples) = (self.tuples.len, self.tuples.chain(vec![tuples], exec)?);
         if let SelectionMask::None = self.live {
             return Ok(Self { tuples, weights: self.weights.ones(), distinct: false, ..self });
@@ -113,8 +124,8 @@ impl Table {
         Ok(Self { tuples, live, weights: self.weights.gather(&rows, exec)?, distinct: false })
     }
 
-    /// The live tables `parts`, at least one, as one bag.
-    pub fn concat(parts: &[Self], exec: &ExecContext) -> Result<Self> {
+    /// Concatenates `parts`. There must be at least one, and all their rows must be live.
+    pub(crate) fn concat(parts: &[Self], exec: &ExecContext) -> Result<Self> {
         let others = parts[1..].iter().map(|part| part.tuples.clone()).collect();
         let weights: Vec<_> = parts.iter().map(|part| (&part.weights, part.tuples.len)).collect();
         Ok(Self::bag(parts[0].tuples.clone().chain(others, exec)?, Weights::concat(&weights, exec)?))

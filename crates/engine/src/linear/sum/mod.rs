@@ -1,58 +1,61 @@
-//! The sum of a chain at each of its keys, in one semiring (the paper's section 5.2).
+//! Computes the total of each key of a chain, in one semiring (the paper's section 5.2).
 //!
-//! **Idea.** A key's total is its rows' weights plus μ times its gaps. There are two ways to the gaps:
+//! **Idea.** A key's total is the sum of its rows, plus μ times the sum of its gaps. There are two ways to sum the
+//! gaps. Here a key excludes the second and the fourth position, so its gaps sum to 16:
 //!
 //! ```text
 //! pivot       5   2   7   1   4                  subtracting    19 − 2 − 1
 //! one key    [ ]  ✗  [ ]  ✗  [ ]                 by_gaps        5 + 7 + 4
 //! ```
 //!
-//! **Invariant.** A dead row weighs zero, and a row that is only a break point weighs what the gap would.
+//! **Invariant.** A dead row has the weight zero. A row that is only a break point has the weight that its position
+//! would have inside a gap.
 //!
-//! **Cost.** A constant number of semiring operations for each row and key of each level.
+//! **Cost.** Each row and each key of each level takes a constant number of semiring operations.
 
-mod apart;
 mod by_gaps;
+mod pre_aggregate;
 mod subtracting;
 
 use std::sync::Arc;
 
-pub use apart::Apart;
+pub use pre_aggregate::PreAggregate;
 
 use super::chain::{Chain, Level};
 use crate::columns::runs::{run, run_of_each_row};
 use crate::semiring::Algebra;
-use crate::terms::weights::Values;
+use crate::terms::weight_column::Values;
 use crate::{Buffer, ExecContext, Result, SelectionMask};
 
 /// A chain with its weights in one semiring.
-pub struct Weighed<'a, A: Algebra> {
+pub struct WeightedChain<'a, A: Algebra> {
     algebra: &'a A,
     chain: &'a Chain,
-    /// The weight of each position, and then of each level's rows.
+    /// The weight of each position of the pivot, and then of each row of each level.
     rows: Vec<Values<A::Value>>,
-    /// By level: μ at each key.
+    /// For each level, the weight of μ at each key.
     factors: Vec<&'a Values<A::Value>>,
     exec: &'a ExecContext,
 }
 
-impl<'a, A: Algebra> Weighed<'a, A> {
-    /// `chain` with its weight column number `column`, which is in `algebra`.
+impl<'a, A: Algebra> WeightedChain<'a, A> {
+    /// Pairs `chain` with its weight column number `column`, which must be in the semiring `algebra`.
     pub fn new(algebra: &'a A, chain: &'a Chain, column: usize, exec: &'a ExecContext) -> Result<Self> {
         let (mut rows, mut factors) = (vec![chain.pivot.weights.0[column].values::<A>()?.clone()], Vec::new());
         for (number, level) in chain.levels.iter().enumerate() {
             exec.work(level.position.len())?;
-            let (listed, factor) = (level.listed.0[column].values::<A>()?, level.factor.0[column].values::<A>()?);
-            rows.push(row_weights(algebra, level, listed, factor, &rows[number], exec)?);
+            let (own, factor) = (level.own_weights.0[column].values::<A>()?, level.factor.0[column].values::<A>()?);
+            rows.push(row_weights(algebra, level, own, factor, &rows[number], exec)?);
             factors.push(factor);
         }
         Ok(Self { algebra, chain, rows, factors, exec })
     }
 
-    /// The totals of the pivot's keys, then of each level's.
+    /// Returns the total of each key, for the pivot and then for each level.
     pub fn totals(&self) -> Result<Vec<Buffer<A::Value>>> {
+        // A comparison excludes whole gaps, which subtracting the overridden rows would miss.
         match self.algebra.minus_one() {
-            Some(minus_one) if !self.chain.has_window() => self.totals_by_subtracting(&minus_one),
+            Some(minus_one) if !self.chain.is_restricted() => self.totals_by_subtracting(&minus_one),
             _ => self.totals_by_gaps(),
         }
     }
@@ -64,7 +67,7 @@ impl<'a, A: Algebra> Weighed<'a, A> {
         self.exec.tabulate_runs(starts, |key| run(starts, key).fold(self.algebra.zero(), add))
     }
 
-    /// The sum of the rows one level down that `key` overrides at the level `number`.
+    /// Returns the sum of the rows one level down that `key` overrides in `levels[number]`.
     #[inline]
     fn overridden(&self, number: usize, key: usize) -> A::Value {
         let (algebra, level) = (self.algebra, &self.chain.levels[number]);
@@ -78,7 +81,7 @@ impl<'a, A: Algebra> Weighed<'a, A> {
         }
     }
 
-    /// The total of `key` at the level `number`, given the sum of its `gaps`.
+    /// Returns the total of `key` in `levels[number]`, given the sum of its `gaps`.
     #[inline]
     fn total(&self, number: usize, key: usize, gaps: &A::Value) -> A::Value {
         let (level, rows) = (&self.chain.levels[number], &self.rows[number + 1]);
@@ -90,18 +93,20 @@ impl<'a, A: Algebra> Weighed<'a, A> {
     }
 }
 
-/// The weight of each of a level's rows, given those one level down. Dead rows weigh zero.
+/// Returns the weight of each row of `level`, given its `own` weights, the `factor` μ of each key, and the weights of
+/// the rows `below`.
 fn row_weights<A: Algebra>(
     algebra: &A,
     level: &Level,
-    listed: &Values<A::Value>,
+    own: &Values<A::Value>,
     factor: &Values<A::Value>,
     below: &Values<A::Value>,
     exec: &ExecContext,
 ) -> Result<Values<A::Value>> {
+    // The key of each row is needed only if there are break points and μ differs from key to key.
     let keys = match (&level.live, &level.inherited, factor) {
         (SelectionMask::None, ..) => return Ok(Values::Same(algebra.zero())),
-        (SelectionMask::All, SelectionMask::None, _) => return Ok(listed.clone()),
+        (SelectionMask::All, SelectionMask::None, _) => return Ok(own.clone()),
         (_, SelectionMask::None, _) | (_, _, Values::Same(_)) => None,
         _ => Some(run_of_each_row(&level.starts, exec)?),
     };
@@ -112,7 +117,7 @@ fn row_weights<A: Algebra>(
             let factor = factor.get(keys.as_ref().map_or(0, |keys| keys[row] as usize));
             algebra.multiply(factor, below.get(level.parent_row[row] as usize))
         } else {
-            listed.get(row).clone()
+            own.get(row).clone()
         }
     };
     Ok(Values::Each(Arc::new(exec.tabulate(level.position.len(), weight)?)))

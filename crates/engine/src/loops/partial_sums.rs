@@ -1,53 +1,58 @@
-//! Sums of the tuples that a loop lists.
+//! Aggregates the tuples that the nested loop enumerates, without holding them all.
 
 use crate::columns::source::Source;
 use crate::parallel;
 use crate::terms::evaluate::Evaluator;
 use crate::{ExecContext, Lease, Result, Table, Var};
 
-/// The weights that `evaluator` gives the tuples of `morsels`, summed onto the variables of the table `empty`.
+/// Sums the weights that `evaluator` gives the tuples of `morsels`, grouped by the variables of `empty`. That is a
+/// table with no rows and the columns of the result.
 pub fn sum_onto(
     empty: &Table,
     morsels: Vec<Box<dyn Source>>,
     evaluator: &Evaluator,
     exec: &ExecContext,
 ) -> Result<Table> {
-    let drain = |pile: &mut Pile, mut morsel: Box<dyn Source>| {
+    let drain = |sums: &mut PartialSums, mut morsel: Box<dyn Source>| {
         while let Some(tuples) = morsel.next_now()? {
             let (_, weights) = evaluator.at(&tuples, exec)?;
-            pile.push(Table::bag(tuples, weights).project(&pile.vars, exec)?, exec)?;
+            sums.push(Table::bag(tuples, weights).project(&sums.vars, exec)?, exec)?;
         }
         Ok(())
     };
-    let work = |pile: &mut Result<Pile>, morsel| {
-        if let Ok(own) = pile
+    // Each thread keeps partial sums of its own, or the first error that it met.
+    let work = |sums: &mut Result<PartialSums>, morsel| {
+        if let Ok(own) = sums
             && let Err(error) = drain(own, morsel)
         {
-            *pile = Err(error);
+            *sums = Err(error);
         }
     };
-    let mut all = Pile::new(empty);
-    for pile in parallel::fold(morsels.into_iter(), || Ok(Pile::new(empty)), work) {
-        all.parts.extend(pile?.parts);
+    let mut all = PartialSums::new(empty);
+    for sums in parallel::fold(morsels.into_iter(), || Ok(PartialSums::new(empty)), work) {
+        all.parts.extend(sums?.parts);
     }
     all.sum(exec)
 }
 
-/// Partial sums, merged whenever they have doubled, so that memory follows the output.
-struct Pile {
+/// Partial sums, which are merged whenever they have doubled in size, so that their memory is proportional to the
+/// output.
+struct PartialSums {
     vars: Vec<Var>,
+    /// The result of the last merge, followed by the parts added since.
     parts: Vec<Table>,
     leases: Vec<Lease>,
+    /// The size of the parts added since the last merge.
     unmerged: usize,
 }
 
-impl Pile {
+impl PartialSums {
     fn new(empty: &Table) -> Self {
         Self { vars: empty.tuples.vars(), parts: vec![empty.clone()], leases: Vec::new(), unmerged: 0 }
     }
 
     fn push(&mut self, part: Table, exec: &ExecContext) -> Result<()> {
-        // Small parts count for more than their rows, so that they too get merged.
+        // A small part counts for more than its rows, so that many small parts also cause a merge.
         self.unmerged += part.tuples.len + 256;
         self.leases.push(exec.hold(part.tuples.len * (4 * self.vars.len() + 8 * part.weights.0.len()))?);
         self.parts.push(part);

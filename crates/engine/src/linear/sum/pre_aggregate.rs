@@ -1,24 +1,25 @@
-//! A shortcut for the widest layer of a chain that is only summed. Without it the totals are the same.
+//! An optimization for the widest layer of a chain that is only summed. It does not change the totals.
 //!
-//! Nothing reads that layer's weights but to add them up by key. If that takes no sort, they are added up apart, and
-//! its rows are sorted without them.
+//! The weights of that layer's own rows are only ever added up by key. If that can be done without sorting, it is done
+//! beforehand, and the rows are then sorted without their weights.
 
 use crate::columns::index::Index;
 use crate::linear::chain::Chain;
 use crate::{ExecContext, Result, SelectionMask, Table, Tuples, Var, Weights};
 
-/// The listed weights of a layer, summed by key.
-pub struct Apart(Table);
+/// The weights of a layer's rows, summed by key.
+pub struct PreAggregate(Table);
 
-impl Apart {
-    /// Leaves zeros in `widest`, from which `vars` are to be summed out, unless there is nothing to gain.
+impl PreAggregate {
+    /// Sums the weights of `widest` by key, and leaves zeros in their place. `vars` is the leaf. Returns `None`, and
+    /// changes nothing, if there is nothing to gain.
     pub fn take(widest: &mut Table, vars: &[Var], exec: &ExecContext) -> Result<Option<Self>> {
         let key = widest.tuples.vars_except(vars);
         if key.len() > 1 || widest.is_weightless() {
             return Ok(None);
         }
         let sums = match &widest.tuples.select(&key)?.columns[..] {
-            // A code that no row has sums to zero, so there is no need to know which those are.
+            // A code that no row has sums to zero, so there is no need to find out which codes occur.
             [column] if column.has_small_domain() => Table::bag(
                 Tuples::every_code(column.var, column.domain, exec)?,
                 widest.weights.sum_by_code(column, &widest.live, exec)?,
@@ -29,7 +30,7 @@ impl Apart {
         Ok(Some(Self(sums)))
     }
 
-    /// Adds the sums to the last of `totals`, which are those of `chain`.
+    /// Adds the sums to the totals of the top level of `chain`, which are the last of `totals`.
     pub fn add_to(self, totals: &mut [Weights], chain: &Chain, exec: &ExecContext) -> Result<()> {
         let (Some(total), Some(level)) = (totals.last_mut(), chain.levels.last()) else { return Ok(()) };
         let rows = Index::new(&self.0.tuples, exec)?.find(&level.keys, exec)?;

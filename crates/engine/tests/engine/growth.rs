@@ -1,14 +1,13 @@
-//! Counts operations to test growth and delay, and checks the kernels on more rows than SQL tests have.
+//! Counts operations, to check that preprocessing is linear and that the delay between answers is constant.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::*;
-use crate::columns::group::{distinct, group};
-use crate::columns::index::Index;
-use crate::semiring::Algebra;
+use nonesuch_engine::semiring::Algebra;
+use nonesuch_engine::*;
 
+/// Returns a table over `vars`, all of which have the same `domain`.
 fn tuples<const N: usize>(vars: [Var; N], domain: u32, rows: impl IntoIterator<Item = [u32; N]>) -> Tuples {
     let rows: Vec<_> = rows.into_iter().collect();
     let column = |i: usize| {
@@ -23,10 +22,10 @@ fn tuples<const N: usize>(vars: [Var; N], domain: u32, rows: impl IntoIterator<I
 
 fn rows_of(tuples: &Tuples, vars: &[Var]) -> Vec<Vec<u32>> {
     let tuples = tuples.select(vars).unwrap();
-    (0..tuples.len).map(|row| tuples.slices().iter().map(|codes| codes[row]).collect()).collect()
+    (0..tuples.len).map(|row| tuples.columns.iter().map(|column| column.codes[row]).collect()).collect()
 }
 
-/// Natural numbers with no subtraction, which count every operation on them.
+/// The natural numbers, as a semiring that has no subtraction and counts every operation.
 #[derive(Clone, Default)]
 struct Tally(Arc<AtomicU64>);
 
@@ -54,7 +53,7 @@ const Y: Var = 1;
 const Z: Var = 2;
 const V: Var = 3;
 
-/// `A(x, y, z) · U(v) · ¬R(z, v) · ¬S(y, z, v) · ¬T(x, y, z, v)` on about `5n` rows.
+/// Returns `A(x, y, z) · U(v) · ¬R(z, v) · ¬S(y, z, v) · ¬T(x, y, z, v)` on about `5n` rows.
 ///
 /// `A` has `n` prefixes `(x, 0, 0)`. `R` and `S` take turns excluding all but the last two of the
 /// `n` values, so neither alone has a run to skip, and `T` excludes one of those two for each `x`.
@@ -73,8 +72,8 @@ fn three_level_chain(n: u32, ones: &Weights) -> Vec<Term> {
     ]
 }
 
-/// The answers one at a time, and the most operations between two of them.
-fn listed(mut answer: Answer, vars: &[Var], exec: &ExecContext) -> (Vec<Vec<u32>>, u64) {
+/// Returns the rows of `answer`, and the greatest number of operations that one batch took.
+fn drain(mut answer: Answer, vars: &[Var], exec: &ExecContext) -> (Vec<Vec<u32>>, u64) {
     let (mut rows, mut delay) = (Vec::new(), 0);
     loop {
         let before = exec.operations();
@@ -85,20 +84,21 @@ fn listed(mut answer: Answer, vars: &[Var], exec: &ExecContext) -> (Vec<Vec<u32>
     }
 }
 
-fn listing(terms: Vec<Term>, listed: &[&[Var]]) -> Branch {
-    let listing = Enumeration { leaves: listed.iter().map(|vars| vars.to_vec()).collect(), tested: Vec::new() };
-    Branch { terms, listing, ..Branch::default() }
+/// Returns a branch that enumerates `terms` by the given `leaves`.
+fn enumerating(terms: Vec<Term>, leaves: &[&[Var]]) -> Branch {
+    let enumeration = Enumeration { leaves: leaves.iter().map(|vars| vars.to_vec()).collect(), tested: Vec::new() };
+    Branch { terms, enumeration, ..Branch::default() }
 }
 
 #[test]
-fn listing_a_chain_takes_linear_preprocessing_and_constant_delay() {
+fn enumerating_a_chain_takes_linear_preprocessing_and_constant_delay() {
     let measure = |n: u32| {
         let (exec, ones) = (ExecContext::unlimited(1), Weights::default());
         let answer =
-            Answer::new(vec![listing(three_level_chain(n, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, None, &exec)
+            Answer::new(vec![enumerating(three_level_chain(n, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, None, &exec)
                 .unwrap();
         let preprocessing = exec.operations();
-        let (rows, delay) = listed(answer, &[X, V], &exec);
+        let (rows, delay) = drain(answer, &[X, V], &exec);
         assert_eq!(rows, (0..n).map(|x| vec![x, n - 2 + x % 2]).collect::<Vec<_>>());
         (preprocessing, delay)
     };
@@ -114,7 +114,7 @@ fn summing_a_chain_without_subtraction_is_linear() {
         let ones = Weights(vec![WeightColumn::ones(&tally)]);
         let branch = Branch {
             steps: vec![Step::Eliminate(vec![V])],
-            ..listing(three_level_chain(n, &ones), &[&[X], &[Y], &[Z]])
+            ..enumerating(three_level_chain(n, &ones), &[&[X], &[Y], &[Z]])
         };
         let rows = Answer::new(vec![branch], &ones, None, &exec).unwrap().next_batch().unwrap().unwrap()().unwrap();
         let counts = rows.weights.0[0].values::<Tally>().unwrap();
@@ -133,13 +133,13 @@ fn overlapping_branches_keep_the_delay_bounded() {
         let (exec, ones) = (ExecContext::unlimited(1), Weights::default());
         let all = |var| Term::Positive(Table::bag(tuples([var], n, (0..n).map(|code| [code])), Weights::default()));
         let branch = |i: u32| {
-            listing(
+            enumerating(
                 vec![all(X), all(Y), Term::negated(tuples([X, Y], n, [[0, 0], [i, n - 1]]), ones.clone())],
                 &[&[Y], &[X]],
             )
         };
         let (rows, delay) =
-            listed(Answer::new((0..3).map(branch).collect(), &ones, None, &exec).unwrap(), &[X, Y], &exec);
+            drain(Answer::new((0..3).map(branch).collect(), &ones, None, &exec).unwrap(), &[X, Y], &exec);
         assert_eq!(rows.len(), (n * n - 1) as usize);
         assert_eq!(rows.iter().collect::<BTreeSet<_>>().len(), rows.len());
         delay
@@ -152,60 +152,10 @@ fn overlapping_branches_keep_the_delay_bounded() {
 fn a_cancelled_query_stops() {
     let (exec, ones) = (ExecContext::unlimited(1), Weights::default());
     let mut answer =
-        Answer::new(vec![listing(three_level_chain(50, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, None, &exec)
+        Answer::new(vec![enumerating(three_level_chain(50, &ones), &[&[V], &[X], &[Y], &[Z]])], &ones, None, &exec)
             .unwrap();
     exec.cancel();
     assert!(matches!(answer.next_batch(), Err(Error::Cancelled)));
-}
-
-#[test]
-fn grouping_and_lookup_agree_with_a_map() {
-    let mut random = fastrand::Rng::with_seed(3);
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
-    // Words of 32, 64 and 128 bits and wider; a first column narrower than the buckets' number; and
-    // with one code in half of the rows, a bucket that is dealt again and a run too long to search.
-    let shapes: [(usize, &[u32], bool); 9] = [
-        (300, &[40], true),
-        (300, &[1 << 20], false),
-        (70_000, &[300, 300], true),
-        (70_000, &[2, 1, 50_000], false),
-        (70_000, &[1 << 16, 1 << 18], false),
-        (600_000, &[5_000, 5_000], true),
-        (600_000, &[3, 1], true),
-        (70_000, &[1 << 20; 3], true),
-        (3_000, &[1 << 20; 7], false),
-    ];
-    for (len, domains, skewed) in shapes {
-        let exec = ExecContext::unlimited(8192);
-        let column = |(var, &domain): (Var, &u32)| {
-            let step = 1 + domain / 3000;
-            let mut code = || if skewed && var == 0 && random.bool() { 1 } else { random.u32(..domain) / step * step };
-            Column::new(var, domain as usize, exec.adopt((0..len).map(|_| code()).collect()).unwrap())
-        };
-        let table = Tuples { columns: domains.iter().enumerate().map(column).collect(), len };
-        pool.install(|| check_grouping_and_lookup(&table, &exec));
-    }
-}
-
-fn check_grouping_and_lookup(table: &Tuples, exec: &ExecContext) {
-    let vars = table.vars();
-    let rows = rows_of(table, &vars);
-    let ranks: BTreeMap<_, _> = rows.iter().collect::<BTreeSet<_>>().into_iter().zip(0u32..).collect();
-
-    let (keys, members) = group(table.clone(), exec).unwrap();
-    assert!(rows_of(&keys, &vars).iter().eq(ranks.keys().copied()));
-    assert_eq!(rows_of(&distinct(table.clone(), exec).unwrap(), &vars), rows_of(&keys, &vars));
-    let labels = members.into_labels(table.len, exec).unwrap();
-    assert!(rows.iter().zip(labels.iter()).all(|(row, label)| ranks[row] == *label));
-
-    // The middle third of the keys, sorted and then not.
-    let mut picked: Vec<u32> = (keys.len as u32 / 3..2 * keys.len as u32 / 3).collect();
-    for _ in 0..2 {
-        let found = Index::new(&keys.gather(&picked, exec).unwrap(), exec).unwrap().find(table, exec).unwrap();
-        let places: BTreeMap<_, _> = picked.iter().zip(0u32..).collect();
-        assert!(found.iter().zip(labels.iter()).all(|(row, label)| row == places.get(label).unwrap_or(&NONE)));
-        picked.reverse();
-    }
 }
 
 #[test]
@@ -222,7 +172,9 @@ fn the_loop_does_not_pair_up_the_members_of_a_large_group() {
             terms.push(positive(tuples([person, town], domain, (0..domain).map(|a| [a, a]))));
             terms.push(positive(tuples([town, country], domain, (0..domain).map(|a| [a, a.min(n)]))));
         }
-        assert!(!listed(Answer::new(vec![listing(terms, &[])], &ones, None, &exec).unwrap(), &[0], &exec).0.is_empty());
+        assert!(
+            !drain(Answer::new(vec![enumerating(terms, &[])], &ones, None, &exec).unwrap(), &[0], &exec).0.is_empty()
+        );
         exec.operations()
     };
     let (small, large) = (measure(200), measure(1600));

@@ -1,7 +1,7 @@
-//! A hash table of tuples, which all cores fill at once.
+//! A hash table from tuples to row numbers, which all threads fill at once.
 //!
-//! **Idea.** Linear probing. A slot is one word: a row's number plus one, and above that a *tag*,
-//! which is the packed tuple if that fits and else part of its hash.
+//! **Idea.** The table uses linear probing. A slot is one word. Its low bits hold a row number plus one, and its high
+//! bits hold a *tag*: the packed tuple if that fits, and otherwise part of the tuple's hash.
 //!
 //! **Invariant.** No two slots hold equal tuples, and under half of them are in use.
 //!
@@ -16,32 +16,37 @@ use foldhash::quality::RandomState;
 use super::context::{morsel, morsels};
 use crate::{Buffer, Column, ExecContext, NONE, Result, Tuples};
 
-/// Tuples whose slots are fetched together, so that their cache misses overlap.
+/// The number of tuples whose slots are prefetched together, so that their cache misses overlap.
 const BLOCK: usize = 256;
 const EMPTY: u64 = 0;
 
+/// Returns whether `row` of the columns `left` equals the row `other` of the columns `right`.
 fn equal(left: &[&[u32]], row: usize, right: &[&[u32]], other: u32) -> bool {
     left.iter().zip(right).all(|(left, right)| left[row] == right[other as usize])
 }
 
-pub struct Hashed {
+/// The slots of the table. It stores no tuples, so a lookup needs the columns from which it was built.
+pub struct HashTable {
     state: RandomState,
+    /// The number of low bits of a slot that hold the row number.
     row_bits: u32,
-    /// The width of each column, if all fit a tag. Equal tags then mean equal tuples.
+    /// The width of each column in bits, if all the columns fit in a tag. Equal tags then mean equal tuples.
     packing: Option<Vec<u32>>,
     slots: Buffer<AtomicU64>,
 }
 
-impl Hashed {
+impl HashTable {
     pub fn new(table: &Tuples, exec: &ExecContext) -> Result<Self> {
         let row_bits = (table.len + 1).ilog2() + 1;
         let widths: Vec<u32> = table.columns.iter().map(Column::bits).collect();
         let this = Self {
             state: RandomState::default(),
             row_bits,
-            packing: (widths.iter().sum::<u32>() + row_bits <= u64::BITS).then_some(widths),
+            packing: if widths.iter().sum::<u32>() + row_bits <= u64::BITS { Some(widths) } else { None },
             slots: exec.tabulate(2 * table.len + table.len / 2 + 1, |_| AtomicU64::new(EMPTY))?,
         };
+
+        // If another thread takes the empty slot first, the search resumes there.
         let columns = table.slices();
         let insert = |row: usize, tag: u64, mut at: usize| loop {
             let (place, found) = this.probe(tag, at, |other| equal(&columns, row, &columns, other));
@@ -55,19 +60,19 @@ impl Hashed {
         Ok(this)
     }
 
-    /// The row of each of the tuples `wanted`, given the table's own columns.
-    pub fn find(&self, wanted: &[&[u32]], stored: &[&[u32]], exec: &ExecContext) -> Result<Buffer<u32>> {
-        let len = wanted[0].len();
+    /// Returns the row of each tuple in the columns `probed`, or [`NONE`]. `stored` holds the table's own columns.
+    pub fn find(&self, probed: &[&[u32]], stored: &[&[u32]], exec: &ExecContext) -> Result<Buffer<u32>> {
+        let len = probed[0].len();
         let mut found = exec.filled(len, NONE)?;
         exec.for_each(morsels(len).zip(found.chunks_mut(morsel(len))), |(probes, rows)| {
-            self.visit(wanted, probes.clone(), |probe, tag, at| {
-                rows[probe - probes.start] = self.probe(tag, at, |row| equal(wanted, probe, stored, row)).1;
+            self.visit(probed, probes.clone(), |probe, tag, at| {
+                rows[probe - probes.start] = self.probe(tag, at, |row| equal(probed, probe, stored, row)).1;
             });
         })?;
         Ok(found)
     }
 
-    /// The row of the tuple with these `codes`, or [`NONE`].
+    /// Returns the row of the tuple with these `codes`, or [`NONE`]. `equal` says whether a given row has that tuple.
     pub fn find_one(&self, codes: impl Iterator<Item = u32>, equal: impl Fn(u32) -> bool) -> u32 {
         let tag = codes.enumerate().fold(0, |tag: u64, (number, code)| match &self.packing {
             Some(widths) => tag << widths[number] | u64::from(code),
@@ -81,7 +86,7 @@ impl Hashed {
         ((u128::from(self.state.hash_one(tag)) * self.slots.len() as u128) >> u64::BITS) as usize
     }
 
-    /// Shows each of `rows` to `visit`, with its tag and its first slot.
+    /// Calls `visit` for each of `rows`, with the row's tag and the first slot to probe.
     #[inline]
     fn visit(&self, columns: &[&[u32]], rows: Range<usize>, mut visit: impl FnMut(usize, u64, usize)) {
         let (mut tags, mut places) = ([0u64; BLOCK], [0; BLOCK]);
@@ -95,6 +100,7 @@ impl Hashed {
                     None => pairs.for_each(|(tag, &code)| *tag = self.state.hash_one((*tag, code))),
                 }
             }
+            // Reading the whole block's slots before any is needed brings them into the cache together.
             let mut fetched = 0;
             for (tag, place) in tags.iter_mut().zip(&mut places) {
                 *place = self.first_slot(*tag);
@@ -106,7 +112,8 @@ impl Hashed {
         }
     }
 
-    /// From slot `at` on: the first that has the tuple, with its row, or else the first empty one, with [`NONE`].
+    /// Probes from the slot `at`. Returns the slot that has the tuple and its row, or the first empty slot and
+    /// [`NONE`].
     #[inline]
     fn probe(&self, tag: u64, mut at: usize, equal: impl Fn(u32) -> bool) -> (usize, u32) {
         loop {

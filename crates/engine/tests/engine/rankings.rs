@@ -1,0 +1,187 @@
+//! Compares top-k and direct access with sorting the naive evaluator's answer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use itertools::Itertools;
+use nonesuch_engine::*;
+
+use crate::model::{Query, batches, row_of};
+use crate::planner::Hypergraph;
+use crate::queries::context;
+
+/// Some rows for each tuple of the grouping variables.
+type Groups<T> = BTreeMap<Vec<u32>, Vec<T>>;
+
+/// A random query whose free variables are split into grouping and ranked variables, all of which are leaves.
+struct Ranked {
+    seed: u64,
+    query: Query,
+    branch: Branch,
+    grouping: Vec<Var>,
+    /// The ranked variables, in the order in which direct access can sort by them.
+    ranked: Vec<Var>,
+    /// All the rows of each group, as the codes of `ranked`.
+    rows: Groups<Vec<u32>>,
+    exec: ExecContext,
+}
+
+impl Ranked {
+    fn random(seed: u64, random: &mut Rng) -> Option<Self> {
+        let (mut query, exec) = (Query::random(random), context(random));
+        query.residual = None;
+        query.free.retain(|_| random.bool());
+        let grouping = query.free.clone();
+        let others = (0..query.domains.len()).filter(|var| !grouping.contains(var) && random.u8(..5) > 0).collect_vec();
+        query.free.extend(&others);
+
+        let mut branch = query.branch(false, &exec);
+        let mut graph = Hypergraph::of(&branch);
+        graph.plan_steps(&mut branch, &query.free, random);
+        branch.ranked = graph.remove_leaves(&others, random);
+        branch.enumeration.leaves = graph.remove_leaves(&grouping, random);
+        if others.is_empty() || !graph.vars().is_empty() {
+            return None;
+        }
+
+        let ranked = branch.ranked.iter().rev().flatten().copied().collect_vec();
+        query.free = [&grouping[..], &ranked].concat();
+        let mut rows = Groups::new();
+        for mut tuple in query.evaluate_naively().into_keys() {
+            let row = tuple.split_off(grouping.len());
+            rows.entry(tuple).or_default().push(row);
+        }
+        Some(Self { seed, query, branch, grouping, ranked, rows, exec })
+    }
+
+    /// Returns the rows that `ranking` picks, after checking that they are distinct rows of their groups.
+    fn run(&mut self, ranking: Box<dyn Ranking>) -> Groups<(Vec<u32>, Placement)> {
+        let branch = std::mem::take(&mut self.branch);
+        let mut picked = Groups::new();
+        for batch in batches(Answer::new(vec![branch], &Weights::default(), Some(ranking), &self.exec).unwrap()) {
+            for (row, &placement) in batch.placements.iter().enumerate() {
+                let group = picked.entry(row_of(&batch.tuples, &self.grouping, row)).or_default();
+                group.push((row_of(&batch.tuples, &self.ranked, row), placement));
+            }
+        }
+        for (group, rows) in &picked {
+            let all: BTreeSet<_> = self.rows.get(group).into_iter().flatten().collect();
+            let rows = rows.iter().map(|(row, _)| row);
+            assert!(rows.clone().all_unique() && rows.into_iter().all(|row| all.contains(row)), "{}", self.describe());
+        }
+        picked
+    }
+
+    /// Returns a numbering of the rows in descending order of their codes, which is not the order in which they are
+    /// stored.
+    fn descending(&self) -> RowNumbering {
+        let order = |&var: &Var| {
+            let domain = self.query.domains[var];
+            let ranks = Arc::new(self.exec.adopt((0..domain).rev().collect()).unwrap());
+            RankEncoding { var, ranks, size: domain as usize }
+        };
+        let orders = self.ranked.iter().map(order).collect();
+        RowNumbering { orders, is_wide: self.seed.is_multiple_of(2), null: NONE, ..RowNumbering::default() }
+    }
+
+    fn describe(&self) -> String {
+        format!("seed {}, ranking {:?} in {:?}", self.seed, self.ranked, self.query)
+    }
+}
+
+/// Runs `check` on the query of each seed that can be ranked. Unless `with_comparisons`, it skips those that have
+/// comparisons.
+fn for_each_query(seeds: Range<u64>, with_comparisons: bool, check: impl Fn(&mut Ranked, &mut Rng)) {
+    let mut checked = 0;
+    for seed in seeds {
+        let random = &mut Rng::with_seed(seed);
+        if let Some(mut case) = Ranked::random(seed, random)
+            && (with_comparisons || case.query.comparisons.is_empty())
+        {
+            check(&mut case, random);
+            checked += usize::from(!case.rows.is_empty());
+        }
+    }
+    assert!(checked > 80, "only {checked} queries had rows to rank");
+}
+
+/// Applies `convert` to the rows of each group, and drops the groups that are then empty.
+fn map_groups<T, U>(groups: &Groups<T>, convert: impl Fn(&[T]) -> Vec<U>) -> Groups<U> {
+    groups.iter().map(|(group, rows)| (group.clone(), convert(rows))).filter(|(_, rows)| !rows.is_empty()).collect()
+}
+
+#[test]
+fn top_k_has_the_cheapest_rows_in_order() {
+    for_each_query(50_000..51_000, true, |case, random| {
+        let (count, ties) = (random.u64(1..12), [Ties::Broken, Ties::Shared, Ties::Dense][random.usize(..3)]);
+        let random_costs = |&var: &Var| (0..case.query.domains[var]).map(|_| random.i64(-9..9)).collect_vec();
+        let costs = case.ranked.iter().map(random_costs).collect_vec();
+        let cost = |row: &[u32]| row.iter().zip(&costs).map(|(&code, costs)| costs[code as usize]).sum::<i64>();
+
+        let term = |(&var, costs): (&Var, &Vec<i64>)| {
+            (var, SelectionMask::All, Arc::new(case.exec.adopt(costs.clone()).unwrap()))
+        };
+        let cases = vec![Costs { constant: 0, terms: case.ranked.iter().zip(&costs).map(term).collect() }];
+        let picked = case.run(i64::top_k(cases, 1000, count, ties, 0, &case.exec).unwrap());
+
+        let expected = map_groups(&case.rows, |rows| {
+            let sorted = rows.iter().map(|row| cost(row)).sorted().collect_vec();
+            let place = |index: usize| match ties {
+                Ties::Broken => index + 1,
+                Ties::Shared => sorted.partition_point(|&other| other < sorted[index]) + 1,
+                Ties::Dense => sorted[..=index].iter().dedup().count(),
+            };
+            (0..sorted.len())
+                .map(|index| (sorted[index], place(index) as u64))
+                .take_while(|row| row.1 <= count)
+                .collect()
+        });
+        let actual =
+            map_groups(&picked, |rows| rows.iter().map(|(row, placement)| (cost(row), placement.place)).collect());
+        assert_eq!(actual, expected, "{}", case.describe());
+    });
+}
+
+#[test]
+fn a_page_has_the_rows_at_its_offset() {
+    for_each_query(60_000..61_000, false, |case, random| {
+        let (skip, count) = (random.usize(..8), random.usize(1..20));
+        let picked =
+            case.run(case.descending().ranking(RowSelection::Page { skip: skip as u64, count: count as u64 }).unwrap());
+        let expected = map_groups(&case.rows, |rows| rows.iter().rev().skip(skip).take(count).cloned().collect());
+        let actual = map_groups(&picked, |rows| rows.iter().map(|(row, _)| row.clone()).collect());
+        assert_eq!(actual, expected, "{}", case.describe());
+    });
+}
+
+#[test]
+fn a_quantile_has_the_rows_around_its_fraction() {
+    for_each_query(70_000..70_600, false, |case, random| {
+        let fraction = f64::from(random.u8(..=4)) / 4.0;
+        let picked = case.run(case.descending().ranking(RowSelection::Quantile { fraction }).unwrap());
+        let expected = map_groups(&case.rows, |rows| {
+            let at = fraction * (rows.len() - 1) as f64;
+            (at.floor() as usize..=at.ceil() as usize)
+                .map(|index| (rows[rows.len() - 1 - index].clone(), at.fract()))
+                .collect()
+        });
+        let actual =
+            map_groups(&picked, |rows| rows.iter().map(|(row, placement)| (row.clone(), placement.fraction)).collect());
+        assert_eq!(actual, expected, "{}", case.describe());
+    });
+}
+
+#[test]
+fn a_sample_has_as_many_distinct_rows_as_it_can() {
+    for_each_query(80_000..80_500, true, |case, random| {
+        let count = [3, 10_000][random.usize(..2)];
+        let numbering = RowNumbering { seed: random.u64(..), ..RowNumbering::default() };
+        let picked =
+            case.run(numbering.ranking(RowSelection::Sample { count: count as u64, keeps_random: true }).unwrap());
+        let expected = map_groups(&case.rows, |rows| vec![rows.len().min(count)]);
+        assert_eq!(map_groups(&picked, |rows| vec![rows.len()]), expected, "{}", case.describe());
+        assert!(picked.values().all(|rows| rows.is_sorted_by_key(|(_, placement)| placement.fraction)));
+    });
+}
