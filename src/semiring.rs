@@ -17,7 +17,7 @@ use nonesuch_engine::semiring::Algebra;
 /// ```
 /// use nonesuch::{Database, Semiring};
 ///
-/// /// The most that any combination has in common: greatest common divisors, then multiples.
+/// /// Computes the greatest common divisor of the products of each row's weights.
 /// struct Divisors;
 ///
 /// fn gcd(a: i64, b: i64) -> i64 {
@@ -48,29 +48,29 @@ use nonesuch_engine::semiring::Algebra;
 /// # Ok::<(), nonesuch::Error>(())
 /// ```
 pub trait Semiring: Send + Sync + 'static {
-    /// What each SQL argument is cast to: a [`SqlValue`](crate::SqlValue).
+    /// The type to which each SQL argument is cast. It must be a [`SqlValue`](crate::SqlValue).
     type Weight;
     /// An element of the semiring.
     type Value: Clone + Send + Sync + 'static;
-    /// What SQL gets back: a [`SqlValue`](crate::SqlValue).
+    /// The type of the SQL result. It must be a [`SqlValue`](crate::SqlValue).
     type Output;
 
-    /// The sum of no rows.
+    /// Returns the sum of no rows.
     fn zero(&self) -> Self::Value;
-    /// The product of no weights.
+    /// Returns the product of no weights.
     fn one(&self) -> Self::Value;
-    /// Combines alternatives: the rows of a group.
+    /// Combines two rows of a group.
     fn add(&self, a: &Self::Value, b: &Self::Value) -> Self::Value;
-    /// Combines the weights of one row.
+    /// Combines two weights of one row.
     fn multiply(&self, a: &Self::Value, b: &Self::Value) -> Self::Value;
-    /// Turns a weight into an element, or says why it is outside the domain. The query fails
-    /// only if that weight belongs to a row that counts.
+    /// Turns a weight into an element, or returns a message that says why the weight is not allowed. The query then
+    /// fails, but only if that weight belongs to a row that is aggregated.
     fn lift(&self, weight: Self::Weight) -> Result<Self::Value, String>;
     /// Turns a group's total into its SQL result.
     fn finish(&self, value: &Self::Value) -> Self::Output;
 }
 
-/// A [`Semiring`] as the engines see it.
+/// Adapts a user's [`Semiring`] to the engine's trait.
 pub(crate) struct Custom<S>(pub Arc<S>);
 
 impl<S> Clone for Custom<S> {
@@ -96,7 +96,7 @@ impl<S: Semiring> Algebra for Custom<S> {
     }
 }
 
-/// Sums of products of probabilities, all held as natural logarithms so that none underflows.
+/// The semiring of sums of products of probabilities. It holds each as its natural logarithm, so that none underflows.
 pub struct LogSumExp;
 
 impl Semiring for LogSumExp {

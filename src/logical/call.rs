@@ -1,9 +1,15 @@
-//! A subquery as a call of a closed function.
+//! Represents a subquery as a call of a function that has no free variables.
 //!
-//! DataFusion's outer references have no depth, and a subquery does not list those made by its own
-//! subqueries. Here every outer reference is a parameter of the nearest subquery, and the
-//! arguments are ordinary expressions. So a subquery can be moved, and asked what it reads, like
-//! any other function. No call is left in the plan that we hand back.
+//! DataFusion's outer references do not say which enclosing query they refer to, and a subquery does not list the
+//! references that its own subqueries make. Here every outer reference is a parameter of the nearest subquery, and the
+//! arguments are ordinary expressions:
+//!
+//! ```text
+//! EXISTS (SELECT 1 FROM s WHERE s.k = t.k)    becomes    EXISTS(t.k)
+//! ```
+//!
+//! So a subquery can be moved, and asked which columns it reads, like any other function call. No call is left in the
+//! plan that DataFusion runs.
 
 use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::logical_expr::{
@@ -14,31 +20,35 @@ use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_common::{Column, DFSchema, Result, internal_err};
 
 use crate::functions::implementation;
-use crate::logical::{contains, draws_for_each_row, replace};
+use crate::logical::{contains, is_volatile_per_row, replace};
 
+/// Says what a subquery returns.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Kind {
     Exists,
     Scalar,
-    /// The right side of a lateral join, which stands as that join's whole condition.
+    /// The rows of the right side of a lateral join. The call is that join's only condition.
     Rows,
 }
 
+/// The function that a call invokes.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Subquery {
     pub kind: Kind,
     pub plan: LogicalPlan,
-    /// The outer references in `plan`, one for each argument.
+    /// The outer references in `plan`, one for each argument of the call.
     pub parameters: Vec<Column>,
     signature: Signature,
 }
 
+/// The hash leaves out the plan, which may be large.
 impl std::hash::Hash for Subquery {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         self.parameters.hash(state);
     }
 }
 
+/// A view of an expression that calls a subquery.
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
     pub subquery: &'a Subquery,
@@ -46,31 +56,30 @@ pub struct Call<'a> {
 }
 
 impl Call<'_> {
-    /// An expression of the subquery, with the arguments in place of its parameters.
+    /// Replaces the parameters in `expr`, which is an expression of the subquery, by the call's arguments.
     pub fn instantiate(&self, expr: Expr) -> Result<Expr> {
         replace(expr, |part| {
             let Expr::OuterReferenceColumn(_, column) = part else { return Ok(None) };
-            Ok(self
-                .subquery
-                .parameters
-                .iter()
-                .position(|parameter| parameter == column)
-                .map(|i| self.arguments[i].clone()))
+            let index = self.subquery.parameters.iter().position(|parameter| parameter == column);
+            Ok(index.map(|index| self.arguments[index].clone()))
         })
     }
 }
 
+/// Returns `expr` as a call, if it is one.
 pub fn as_call(expr: &Expr) -> Option<Call<'_>> {
     let Expr::ScalarFunction(function) = expr else { return None };
     implementation::<Subquery>(function.func.inner().as_ref())
         .map(|subquery| Call { subquery, arguments: &function.args })
 }
 
+/// Returns whether any part of `expr` is a call.
 pub fn has_call(expr: &Expr) -> bool {
     contains(expr, &|part| as_call(part).is_some())
 }
 
-/// Makes `value`, an expression of `scope`, usable inside a subquery, by noting it in `given`.
+/// Returns an outer reference by which a subquery can read `value`, which is an expression of `scope`. The reference
+/// and its value are recorded in `given`, to be passed to [`call`].
 pub fn parameter(value: Expr, scope: &DFSchema, given: &mut Vec<(Column, Expr)>) -> Result<Expr> {
     let field = Field::new("", value.get_type(scope)?, value.nullable(scope)?);
     let known = given.iter().position(|(_, other)| *other == value).unwrap_or_else(|| {
@@ -80,9 +89,11 @@ pub fn parameter(value: Expr, scope: &DFSchema, given: &mut Vec<(Column, Expr)>)
     Ok(Expr::OuterReferenceColumn(field.into(), given[known].0.clone()))
 }
 
-/// The parameters of `plan` and their arguments. An outer reference is one of `given`, or a
-/// column of `scope`, or else stays one for the next subquery out to take.
-fn close(plan: &LogicalPlan, scope: &DFSchema, given: &[(Column, Expr)]) -> Result<(Vec<Column>, Vec<Expr>)> {
+/// Returns the parameters of `plan` and the argument for each.
+///
+/// An outer reference is looked up in `given`, and then among the columns of `scope`. If it is in neither, its argument
+/// is again an outer reference, which an enclosing subquery will take as a parameter.
+fn find_parameters(plan: &LogicalPlan, scope: &DFSchema, given: &[(Column, Expr)]) -> Result<(Vec<Column>, Vec<Expr>)> {
     let (mut parameters, mut arguments) = (Vec::new(), Vec::new());
     let mut note = |part: &Expr| {
         if let Expr::OuterReferenceColumn(_, column) = part
@@ -101,11 +112,17 @@ fn close(plan: &LogicalPlan, scope: &DFSchema, given: &[(Column, Expr)]) -> Resu
     Ok((parameters, arguments))
 }
 
+/// Returns a call of the subquery `plan`, to be used in an expression that reads `scope`. `given` holds the parameters
+/// that [`parameter`] has made for it.
 pub fn call(kind: Kind, plan: LogicalPlan, scope: &DFSchema, given: &[(Column, Expr)]) -> Result<Expr> {
-    let (parameters, arguments) = close(&plan, scope, given)?;
-    let signature =
-        Signature::variadic_any(if draws_for_each_row(&plan) { Volatility::Volatile } else { Volatility::Stable });
-    let signature = if arguments.is_empty() { Signature::nullary(Volatility::Stable) } else { signature };
+    let (parameters, arguments) = find_parameters(&plan, scope, given)?;
+    let signature = if arguments.is_empty() {
+        Signature::nullary(Volatility::Stable)
+    } else if is_volatile_per_row(&plan) {
+        Signature::variadic_any(Volatility::Volatile)
+    } else {
+        Signature::variadic_any(Volatility::Stable)
+    };
     Ok(ScalarUDF::new_from_impl(Subquery { kind, plan, parameters, signature }).call(arguments))
 }
 

@@ -1,7 +1,21 @@
 //! Tools for DataFusion's logical plans and expressions, shared by the workarounds and the planner.
 
+mod build;
 mod call;
-mod expr;
+mod conditions;
+mod inspect;
+mod rewrite;
+mod volatility;
 
+pub use build::index_or_push as place_in;
+pub use build::{
+    columns_of, distinct_names, filter, index_or_push, join, named, named_as, null_like, project, qualified,
+};
 pub use call::{Call, Kind, as_call, call, has_call, parameter};
-pub use expr::*;
+pub use conditions::{conjuncts, disjuncts, push_not};
+pub use inspect::{
+    any_node, any_node_with_subqueries, constant, contains, is_correlated, is_local, is_outer_reference, is_work_table,
+    node_contains, table_of, tables_of,
+};
+pub use rewrite::{inline, map_inputs, replace, replace_columns, rewrite_expressions, with_fresh_schema};
+pub use volatility::{is_repeatable, is_volatile, is_volatile_per_row};

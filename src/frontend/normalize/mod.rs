@@ -1,13 +1,17 @@
-//! Gives every subquery one of two forms, EXISTS or scalar, as a closed call.
+//! Rewrites the many ways of writing a subquery into a few, so that the planner has fewer cases to handle.
+//!
+//! Afterwards every subquery is a [call](crate::logical::Call) of one of three kinds: EXISTS, a scalar subquery, or the
+//! rows of a lateral join.
 //!
 //! | Written | Becomes |
 //! |---|---|
-//! | `x IN (S)`, `x op ANY (S)`, `(x, y) IN (S)` | EXISTS a match; where unknown matters, also EXISTS a NULL on either side |
+//! | `x IN (S)`, `x op ANY (S)`, `(x, y) IN (S)` | EXISTS for a match, and where unknown matters, EXISTS for a NULL on either side |
 //! | `x NOT IN (S)`, `x op ALL (S)` | the negation of that |
 //! | semi and anti joins, INTERSECT, EXCEPT | a filter with `[NOT] EXISTS` |
-//! | INTERSECT ALL, EXCEPT ALL | the same, after numbering each row's copies |
-//! | LATERAL, and an outer join with a subquery in its ON | a join whose one condition is a call that gives rows |
-//! | `min_plus(a, b)` and its kin | `min(a + b)` and its kin |
+//! | INTERSECT ALL, EXCEPT ALL | the same, after the copies of each row are numbered |
+//! | LATERAL, and an outer join with a subquery in its ON | a join whose only condition is a call that gives rows |
+//! | a semiring aggregate, such as `min_plus(a, b)` | the plain aggregate, such as `min(a + b)` |
+//! | ORDER BY in a derived table | a sort at the place that depends on the order, or no sort if nothing does |
 
 mod conditions;
 mod full_join;
@@ -15,62 +19,67 @@ mod hoist;
 mod joins;
 mod order;
 mod outer_columns;
+mod quantified;
 mod scans;
 
 use datafusion::logical_expr::{Expr, LogicalPlan, WriteOp};
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{Result, plan_err};
 pub use joins::{exists, join_conditions, left_join};
+pub(super) use order::{is_sorted, with_sort_keys};
 
-use self::conditions::{Needs, is_special, lift};
+use self::conditions::{may_need_normalizing, normalize_expr};
 use self::hoist::hoist_from_window;
-use self::joins::{normalize_join, unmarked};
+use self::joins::{normalize_join, without_lateral_marks};
 use self::order::{in_order, settle_order, without_order};
-use self::outer_columns::{check_closed, reach_unselected};
-use self::scans::name_scans_apart;
+use self::outer_columns::{check_no_outer_columns, expose_unselected_columns};
+use self::quantified::Needs;
+use self::scans::disambiguate_scans;
 use crate::compat::scalars::{compare_times, is_cast_to_nanoseconds};
-use crate::logical::as_call;
-use crate::logical::{any_node, node_contains, rewrite_expressions, with_fresh_schema};
+use crate::logical::{any_node, as_call, node_contains, rewrite_expressions, with_fresh_schema};
 
+/// Normalizes a whole statement, whose names are bound and whose types are coerced.
 pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let plan = normalize_query(name_scans_apart(plan)?)?;
-    check_closed(&plan)?;
+    let plan = normalize_query(disambiguate_scans(plan)?)?;
+    check_no_outer_columns(&plan)?;
     in_order(plan)
 }
 
-/// A subquery in an expression.
-fn normalize_scope(plan: LogicalPlan) -> Result<LogicalPlan> {
+/// Normalizes a subquery inside an expression, where nothing can see the order of its rows.
+fn normalize_subquery(plan: LogicalPlan) -> Result<LogicalPlan> {
     without_order(normalize_query(plan)?)
 }
 
-/// One query or subquery; those inside it are normalized as they are met.
+/// Normalizes one query from its leaves up. Its subqueries are normalized as their expressions are reached.
 fn normalize_query(plan: LogicalPlan) -> Result<LogicalPlan> {
-    // The optimizer also makes null-safe semi joins, which are not INTERSECT ALL.
+    // In an optimized plan, a null-safe semi join may come from the optimizer, and so does not mean INTERSECT ALL.
     let optimized = any_node(&plan, &|node| matches!(node, LogicalPlan::TableScan(scan) if scan.projection.is_some()));
-    let mut stale = false;
+    let mut schemas_are_stale = false;
     let normalized = plan.transform_up(|mut node| {
-        // A scalar subquery can be NULL, whatever the binder took it for, and so can what is made of it.
-        if stale {
+        // A scalar subquery can be NULL, whatever the binder assumed, so the schemas above one must be computed again.
+        if schemas_are_stale {
             node = with_fresh_schema(node)?;
         }
         if node_contains(&node, &is_cast_to_nanoseconds) {
             node = rewrite_expressions(node, &mut compare_times)?.data;
         }
+
         let has_scalar = node_contains(&node, &|part| matches!(part, Expr::ScalarSubquery(_)));
-        stale |= has_scalar;
+        schemas_are_stale |= has_scalar;
         let is_filter = matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
         let needs = if is_filter { Needs::True } else { Needs::Value };
-        let node = if node_contains(&node, &is_special) {
-            rewrite_expressions(node, &mut |expr, scope| lift(expr, needs, scope))?
+        let node = if node_contains(&node, &may_need_normalizing) {
+            rewrite_expressions(node, &mut |expr, scope| normalize_expr(expr, needs, scope))?
         } else {
             Transformed::no(node)
         };
         let node = if has_scalar { node.map_data(with_fresh_schema)? } else { node };
+
         node.map_data(settle_order)?.transform_data(|node| match node {
             LogicalPlan::Window(window) => hoist_from_window(window).map(Transformed::yes),
-            LogicalPlan::Sort(sort) => reach_unselected(sort).map(Transformed::yes),
+            LogicalPlan::Sort(sort) => expose_unselected_columns(sort).map(Transformed::yes),
             LogicalPlan::Join(join) => normalize_join(join, optimized),
-            // DataFusion would lose the condition, and change every row.
+            // DataFusion would drop the condition, and so change every row.
             LogicalPlan::Dml(change)
                 if matches!(change.op, WriteOp::Delete | WriteOp::Update) && reads_other_tables(&change.input) =>
             {
@@ -79,7 +88,7 @@ fn normalize_query(plan: LogicalPlan) -> Result<LogicalPlan> {
             other => Ok(Transformed::no(other)),
         })
     });
-    unmarked(normalized?.data)
+    without_lateral_marks(normalized?.data)
 }
 
 fn reads_other_tables(plan: &LogicalPlan) -> bool {

@@ -1,12 +1,12 @@
-//! A variable's values as dense codes.
+//! The dictionary of one variable, which maps its values to dense codes and back.
 //!
-//! **Idea.** One positive table's column defines the codes, since a value that it lacks is in no
-//! answer. Integers that lie close together are coded by an offset, and everything else by a
-//! hash table.
+//! **Idea.** One column of one positive table defines the codes, because a value that this column lacks is in no
+//! answer. Integers that lie close together are coded by their offset from the least. All other values go into a hash
+//! table.
 //!
-//! **Invariant.** Code 0 is NULL. Values that SQL calls equal, such as 0.0 and -0.0, share a code.
+//! **Invariant.** Code 0 is NULL. Values that are equal in SQL, such as 0.0 and -0.0, share a code.
 //!
-//! **Cost.** Linear, and the codes are at most a constant times the column's rows.
+//! **Cost.** Building takes linear time, and the number of codes is at most a constant times the column's rows.
 
 use arrow::array::{Array, ArrayRef, Int64Array, UInt32Array, new_null_array};
 use arrow::buffer::NullBuffer;
@@ -28,45 +28,55 @@ use crate::physical::batch::{column_bytes, is_pinned_by_take, joined_column};
 pub const NULL_CODE: u32 = 0;
 
 pub struct Dictionary {
+    /// The number of codes, including that of NULL.
     pub domain: usize,
     data_type: DataType,
+    /// Whether the defining column has a NULL. If it has none, a NULL in another column gets no code.
     has_null: bool,
     kind: Kind,
 }
 
+/// How values are mapped to codes. `values` holds the value of each code.
 enum Kind {
+    /// The values are integers, or are stored as integers, and lie close together.
     Offsets(Offsets),
+    /// The values are integers that lie far apart.
     Integers { codes: Sparse, values: ArrayRef, _lease: Lease },
+    /// The values are hashed as bytes: text as it is, and any other type in Arrow's row format, made by `converter`.
+    /// `_pinned` reserves the defining column's memory if `values` still points into it.
     Hashed { table: Box<Interner>, values: ArrayRef, converter: Option<RowConverter>, _pinned: Option<Lease> },
 }
 
 impl Kind {
-    fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Self> {
+    fn new(parts: &[ArrayRef], related: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Self> {
         if is_ordinal(data_type)
-            && let Some(offsets) = Offsets::new(parts, kin, data_type, exec)?
+            && let Some(offsets) = Offsets::new(parts, related, data_type, exec)?
         {
             return Ok(Self::Offsets(offsets));
         }
+
         let values = normalize_float_zero(&cast(&joined_column(parts, exec)?, data_type)?);
         let column = exec.reserve(column_bytes(&values)?)?;
         if is_ordinal(data_type) {
             let (codes, firsts) = Sparse::new(&integers(&values)?, exec)?;
             let _lease = exec.reserve(firsts.len() * size_of::<i64>())?;
-            return Ok(Self::Integers { codes, values: after_null(&values, firsts)?, _lease });
+            return Ok(Self::Integers { codes, values: values_by_code(&values, firsts)?, _lease });
         }
-        let converter = (*data_type != DataType::Utf8View)
-            .then(|| RowConverter::new(vec![SortField::new(data_type.clone())]))
-            .transpose()?;
+
+        let converter = match data_type {
+            DataType::Utf8View => None,
+            _ => Some(RowConverter::new(vec![SortField::new(data_type.clone())])?),
+        };
         let keys = Keys::new(&values, converter.as_ref())?;
         let (table, firsts) = Interner::new(&keys, values.len(), values.logical_nulls().as_ref(), exec)?;
-        let (values, _pinned) = (after_null(&values, firsts)?, is_pinned_by_take(&values).then_some(column));
-        Ok(Self::Hashed { table: Box::new(table), values, converter, _pinned })
+        let _pinned = if is_pinned_by_take(&values) { Some(column) } else { None };
+        Ok(Self::Hashed { table: Box::new(table), values: values_by_code(&values, firsts)?, converter, _pinned })
     }
 }
 
-/// The value of each code, given the rows of `values` for the codes from 1 on.
-fn after_null(values: &ArrayRef, mut firsts: Vec<u32>) -> Result<ArrayRef> {
-    // Arrow takes from a run-end array by the index under a NULL too.
+/// Returns the value of each code: NULL for code 0, and then the rows `firsts` of `values`.
+fn values_by_code(values: &ArrayRef, mut firsts: Vec<u32>) -> Result<ArrayRef> {
+    // On a run-end encoded array, Arrow's `take` ignores that an index is NULL.
     if let DataType::RunEndEncoded(..) = values.data_type() {
         let firsts = take(values, &UInt32Array::from(firsts), None)?;
         return Ok(concat(&[&new_null_array(values.data_type(), 1), &firsts])?);
@@ -77,9 +87,10 @@ fn after_null(values: &ArrayRef, mut firsts: Vec<u32>) -> Result<ArrayRef> {
 }
 
 impl Dictionary {
-    /// Codes for the column in `parts`, of which there is at least one. Values in `kin` may get codes too.
-    pub fn new(parts: &[ArrayRef], kin: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Self> {
-        let kind = Kind::new(parts, kin, data_type, exec)?;
+    /// Builds the dictionary of the column whose arrays are `parts`, of which there must be at least one. The values in
+    /// `related` get codes too if that is cheap.
+    pub fn new(parts: &[ArrayRef], related: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Self> {
+        let kind = Kind::new(parts, related, data_type, exec)?;
         let domain = match &kind {
             Kind::Offsets(offsets) => offsets.span as usize + 1,
             Kind::Integers { values, .. } | Kind::Hashed { values, .. } => values.len(),
@@ -88,7 +99,8 @@ impl Dictionary {
         Ok(Self { domain, data_type: data_type.clone(), has_null, kind })
     }
 
-    /// The code of each value in `parts`, or [`NONE`] if the defining column cannot have it.
+    /// Returns the code of each value in `parts`. A value that the defining column lacks gets either [`NONE`] or a code
+    /// that no row of that column has.
     pub fn encode(&self, parts: &[ArrayRef], exec: &ExecContext) -> Result<Buffer<u32>> {
         let lengths = || parts.iter().map(|part| part.len());
         let mut codes = exec.filled(lengths().sum(), 0)?;
@@ -112,16 +124,18 @@ impl Dictionary {
         Ok(())
     }
 
-    /// The value of each code.
+    /// Returns the value of each code.
     pub fn values(&self) -> Result<ArrayRef> {
         self.decode(&Vec::from_iter(0..self.domain as u32), &self.data_type)
     }
 
+    /// Returns the values of `codes`, as an array of the type `to`.
     pub fn decode(&self, codes: &[u32], to: &DataType) -> Result<ArrayRef> {
         let values = match &self.kind {
             Kind::Offsets(offsets) => {
-                let nulls = (self.has_null || codes.first() == Some(&NULL_CODE))
-                    .then(|| NullBuffer::from_iter(codes.iter().map(|&code| code != NULL_CODE)));
+                let may_be_null = self.has_null || codes.first() == Some(&NULL_CODE);
+                let nulls =
+                    if may_be_null { Some(codes.iter().map(|&code| code != NULL_CODE).collect()) } else { None };
                 let integers = codes.iter().map(|&code| offsets.integer(code)).collect();
                 cast(&Int64Array::new(integers, nulls), &self.data_type)?
             }

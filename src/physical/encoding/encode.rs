@@ -1,4 +1,4 @@
-//! An input's batches as its atoms' tuples.
+//! Turns the batches of an input into tuples of codes, for each atom that reads the input.
 
 use std::cell::LazyCell;
 use std::collections::btree_map::{BTreeMap, Entry};
@@ -12,64 +12,101 @@ use nonesuch_engine::parallel;
 use nonesuch_engine::{Buffer, Column, ExecContext, Lease, MORSEL, NONE, SelectionMask, Tuples};
 
 use super::dictionary::{Dictionary, NULL_CODE};
-use crate::faq::{AtomId, Key, Role, Var};
+use crate::faq::{AtomId, Key, Query, Role, Var};
 use crate::physical::annotation::weight_columns::{live_rows, truth};
 use crate::physical::batch::{batch_of, column_bytes, hold, is_pinned_by_take, joined_column, row_count, with_columns};
 use crate::physical::compile::{Compiled, Evaluated, Failure, Input};
 
-/// An atom's rows that can be in an answer.
+/// The rows of an atom that can be in an answer.
 pub struct Encoded {
     pub tuples: Tuples,
-    /// The input's columns at the same rows, if weights or output are drawn from them.
+    /// The input's columns for the same rows, if the query computes weights or output from them.
     pub payload: Option<RecordBatch>,
-    /// Where an expression that is grouped by failed.
+    /// The rows in which a GROUP BY expression failed. The query fails only if such a row is in an answer.
     pub failures: Vec<Failure>,
+    /// The reservations of the memory of these rows.
     pub leases: Vec<Arc<Lease>>,
 }
 
+impl Encoded {
+    /// Keeps only the given rows.
+    fn keep_rows(&mut self, rows: &[u32], exec: &ExecContext) -> Result<()> {
+        self.tuples = self.tuples.gather(rows, exec)?;
+        let rows = LazyCell::new(|| UInt32Array::from(rows.to_vec()));
+        if let Some(payload) = &mut self.payload {
+            *payload = with_columns(payload, self.tuples.len, |column| Ok(take(column, &*rows, None)?))?;
+            // The old columns stay reserved if the new ones still point into them.
+            if !payload.columns().iter().any(is_pinned_by_take) {
+                self.leases.clear();
+            }
+            self.leases.push(Arc::new(hold(payload, exec)?));
+        }
+        for failure in &mut self.failures {
+            failure.rows = take(&failure.rows, &*rows, None)?.as_boolean().clone();
+        }
+        Ok(())
+    }
+}
+
+/// The dictionaries of a block's variables.
 pub struct Encoder {
     pub compiled: Arc<Compiled>,
-    /// By variable; none for row numbers.
+    /// The dictionary of each variable. A variable that numbers the rows of a table has none.
     dictionaries: Vec<Option<Arc<Dictionary>>>,
 }
 
 /// The column that defines the codes of one or more variables.
-struct Source<'a> {
+struct DefiningColumn<'a> {
     input: usize,
     key: &'a Key,
-    /// Other columns of the same input that a self-join equates with it.
-    kin: Vec<&'a Key>,
+    /// The other columns of the same input that a self-join equates with it.
+    related: Vec<&'a Key>,
+}
+
+/// Chooses a defining column for each variable, from the smallest table in FROM that has the variable. `rows` holds the
+/// size of each input.
+///
+/// Returns the distinct columns, and for each variable the index of its column.
+fn defining_columns<'a>(query: &'a Query, rows: &[usize]) -> (Vec<DefiningColumn<'a>>, Vec<Option<usize>>) {
+    let (mut sources, mut source_of) = (Vec::<DefiningColumn>::new(), Vec::new());
+    for var in 0..query.variables.len() {
+        let bags = query.atoms.iter().filter(|atom| atom.role == Role::Bag);
+        let columns = bags.filter_map(|atom| Some((atom.input, atom.keys.iter().find(|key| key.var == var)?)));
+        let Some((input, key)) = columns.clone().min_by_key(|&(input, _)| rows[input]) else {
+            source_of.push(None);
+            continue;
+        };
+
+        // Two aliases of one table share the dictionary of a column.
+        let shared = sources.iter().position(|other| other.input == input && other.key.expr == key.expr);
+        let number = shared.unwrap_or_else(|| {
+            sources.push(DefiningColumn { input, key, related: Vec::new() });
+            sources.len() - 1
+        });
+        source_of.push(Some(number));
+
+        let related = &mut sources[number].related;
+        for (_, other) in columns.filter(|&(other, _)| other == input) {
+            if related.iter().chain([&key]).all(|known| known.expr != other.expr) {
+                related.push(other);
+            }
+        }
+    }
+    (sources, source_of)
 }
 
 impl Encoder {
-    /// By input, `batches` has the whole of every one that is in FROM, in at least one batch.
+    /// Builds the dictionaries. `batches` has at least one batch for each input, and all the rows of each input that is
+    /// in FROM.
     pub fn new(compiled: Arc<Compiled>, batches: &[Vec<RecordBatch>], exec: &ExecContext) -> Result<Self> {
         let query = &compiled.query;
         let rows = batches.iter().map(row_count).collect::<Result<Vec<_>>>()?;
-        let (mut sources, mut source_of) = (Vec::<Source>::new(), Vec::new());
-        for var in 0..query.variables.len() {
-            let bags = query.atoms.iter().filter(|atom| atom.role == Role::Bag);
-            let columns = bags.filter_map(|atom| Some((atom.input, atom.keys.iter().find(|key| key.var == var)?)));
-            source_of.push(columns.clone().min_by_key(|&(input, _)| rows[input]).map(|(input, key)| {
-                let shared = sources.iter().position(|other| other.input == input && other.key.expr == key.expr);
-                let number = shared.unwrap_or_else(|| {
-                    sources.push(Source { input, key, kin: Vec::new() });
-                    sources.len() - 1
-                });
-                let kin = &mut sources[number].kin;
-                for (_, other) in columns.filter(|&(other, _)| other == input) {
-                    if kin.iter().chain([&key]).all(|known| known.expr != other.expr) {
-                        kin.push(other);
-                    }
-                }
-                number
-            }));
-        }
-        let build = |Source { input, key, kin }: &Source| -> Result<_> {
+        let (sources, source_of) = defining_columns(query, &rows);
+        let build = |DefiningColumn { input, key, related }: &DefiningColumn| -> Result<_> {
             let values = |key: &Key| Ok(key_values(&compiled.inputs[*input], key, &batches[*input], exec)?.0);
-            let kin = kin.iter().filter(|key| key.expr.try_as_col().is_some()).map(|key| values(key));
-            let kin = kin.collect::<Result<Vec<_>>>()?.concat();
-            Ok(Arc::new(Dictionary::new(&values(key)?, &kin, &query.variables[key.var].data_type, exec)?))
+            let related = related.iter().filter(|key| key.expr.try_as_col().is_some()).map(|key| values(key));
+            let related = related.collect::<Result<Vec<_>>>()?.concat();
+            Ok(Arc::new(Dictionary::new(&values(key)?, &related, &query.variables[key.var].data_type, exec)?))
         };
         let built = parallel::try_map(sources.iter(), build)?;
         let dictionaries =
@@ -78,22 +115,24 @@ impl Encoder {
         Ok(Self { compiled, dictionaries })
     }
 
+    /// Returns the dictionary of `var`.
     pub fn dictionary(&self, var: Var) -> Result<&Arc<Dictionary>> {
         self.dictionaries[var].as_ref().ok_or_else(|| internal_datafusion_err!("a variable is in no table of FROM"))
     }
 
-    /// The rows of `batches`, of which there is at least one, for each atom that reads `input`.
+    /// Encodes `batches` for each atom that reads `input`. There must be at least one batch.
     pub fn encode(&self, input: usize, batches: &[RecordBatch], exec: &ExecContext) -> Result<Vec<(AtomId, Encoded)>> {
-        let mut shared = Shared::default();
+        let mut shared = SharedWork::default();
         let atoms = (0..self.compiled.payloads.len()).filter(|&atom| self.compiled.query.atoms[atom].input == input);
         atoms.map(|atom| Ok((atom, self.encode_atom(atom, batches, &mut shared, exec)?))).collect()
     }
 
+    /// Encodes `batches` for one atom, and drops the rows that cannot be in an answer.
     fn encode_atom<'a>(
         &'a self,
         id: AtomId,
         batches: &[RecordBatch],
-        shared: &mut Shared<'a>,
+        shared: &mut SharedWork<'a>,
         exec: &ExecContext,
     ) -> Result<Encoded> {
         let atom = &self.compiled.query.atoms[id];
@@ -103,30 +142,19 @@ impl Encoder {
         if let Some(filter) = &atom.filter {
             keep = live_rows(&truth(&joined_column(&input.evaluate(filter, batches, exec)?, exec)?)?, exec)?;
         }
+
+        // A row is dropped if the value of a key has no code, or is a NULL that equals nothing.
         for key in &atom.keys {
             let dictionary = self.dictionary(key.var)?;
-            let known = shared
-                .keys
-                .iter()
-                .find(|other| !key.deferred && *other.expr == key.expr && Arc::ptr_eq(other.dictionary, dictionary));
-            let codes = match known {
-                Some(known) => Arc::clone(&known.codes),
-                None => {
-                    let (values, failure) = key_values(input, key, batches, exec)?;
-                    let codes = Arc::new(dictionary.encode(&values, exec)?);
-                    match failure {
-                        Some(failure) => failures.push(failure),
-                        None => shared.keys.push(EncodedKey { expr: &key.expr, dictionary, codes: Arc::clone(&codes) }),
-                    }
-                    codes
-                }
-            };
+            let (codes, failure) = shared.codes(input, key, dictionary, batches, exec)?;
+            failures.extend(failure);
             let dropped = if key.keeps_null { NONE } else { NULL_CODE };
             if !matches!(keep, SelectionMask::None) {
                 keep = keep
                     .and(SelectionMask::passing(&codes, exec, move |code| (code != NONE) & (code != dropped))?, exec)?;
             }
             match tuples.column(key.var) {
+                // Two columns of one atom with the same variable must be equal.
                 Ok(first) => {
                     keep = keep.and(SelectionMask::tabulate(len, exec, |row| first.codes[row] == codes[row])?, exec)?
                 }
@@ -134,35 +162,27 @@ impl Encoder {
             }
         }
 
-        let payload = self.compiled.payloads[id].as_ref().map(|payload| shared.payload(payload, batches, exec));
-        let (mut payload, mut leases) =
-            payload.transpose()?.map_or((None, Vec::new()), |(rows, leases)| (Some(rows), leases));
+        let mut encoded = Encoded { tuples, payload: None, failures, leases: Vec::new() };
+        if let Some(needed) = &self.compiled.payloads[id] {
+            let (payload, leases) = shared.payload(needed, batches, exec)?;
+            (encoded.payload, encoded.leases) = (Some(payload), leases);
+        }
         if let Some(rows) = keep.rows(len, exec)? {
-            tuples = tuples.gather(&rows, exec)?;
-            let rows = LazyCell::new(|| UInt32Array::from(rows.to_vec()));
-            if let Some(payload) = &mut payload {
-                *payload = with_columns(payload, tuples.len, |column| Ok(take(column, &*rows, None)?))?;
-                if !payload.columns().iter().any(is_pinned_by_take) {
-                    leases.clear();
-                }
-                leases.push(Arc::new(hold(payload, exec)?));
-            }
-            for failure in &mut failures {
-                failure.rows = take(&failure.rows, &*rows, None)?.as_boolean().clone();
-            }
+            encoded.keep_rows(&rows, exec)?;
         }
         if let Some(var) = atom.row {
-            tuples.columns.push(Column::new(var, tuples.len, exec.tabulate(tuples.len, |row| row as u32)?));
+            let len = encoded.tuples.len;
+            encoded.tuples.columns.push(Column::new(var, len, exec.tabulate(len, |row| row as u32)?));
         }
-        Ok(Encoded { tuples, payload, failures, leases })
+        Ok(encoded)
     }
 }
 
-/// What other aliases have made of the same batches.
+/// The results that the atoms of one input, which are aliases of one table, share for the same batches.
 #[derive(Default)]
-struct Shared<'a> {
+struct SharedWork<'a> {
     keys: Vec<EncodedKey<'a>>,
-    /// By their place in the input.
+    /// The concatenated payload columns, by their index in the input.
     columns: BTreeMap<usize, (ArrayRef, Arc<Lease>)>,
 }
 
@@ -172,14 +192,38 @@ struct EncodedKey<'a> {
     codes: Arc<Buffer<u32>>,
 }
 
-impl Shared<'_> {
+impl<'a> SharedWork<'a> {
+    /// Returns the codes of `key` in `batches`, and the rows in which its expression failed, if any did.
+    fn codes(
+        &mut self,
+        input: &Input,
+        key: &'a Key,
+        dictionary: &'a Arc<Dictionary>,
+        batches: &[RecordBatch],
+        exec: &ExecContext,
+    ) -> Result<(Arc<Buffer<u32>>, Option<Failure>)> {
+        let is_same = |other: &&EncodedKey| *other.expr == key.expr && Arc::ptr_eq(other.dictionary, dictionary);
+        if !key.deferred
+            && let Some(known) = self.keys.iter().find(is_same)
+        {
+            return Ok((Arc::clone(&known.codes), None));
+        }
+        let (values, failure) = key_values(input, key, batches, exec)?;
+        let codes = Arc::new(dictionary.encode(&values, exec)?);
+        if failure.is_none() {
+            self.keys.push(EncodedKey { expr: &key.expr, dictionary, codes: Arc::clone(&codes) });
+        }
+        Ok((codes, failure))
+    }
+
+    /// Returns the `needed` columns of `batches` as one batch, with the reservations of their memory.
     fn payload(
         &mut self,
-        wanted: &Input,
+        needed: &Input,
         batches: &[RecordBatch],
         exec: &ExecContext,
     ) -> Result<(RecordBatch, Vec<Arc<Lease>>)> {
-        for &number in &wanted.columns {
+        for &number in &needed.columns {
             if let Entry::Vacant(slot) = self.columns.entry(number) {
                 let parts: Vec<_> = batches.iter().map(|batch| Arc::clone(batch.column(number))).collect();
                 let column = joined_column(&parts, exec)?;
@@ -187,11 +231,13 @@ impl Shared<'_> {
                 slot.insert((column, Arc::new(lease)));
             }
         }
-        let (columns, leases) = wanted.columns.iter().map(|number| self.columns[number].clone()).unzip();
-        Ok((batch_of(Arc::clone(&wanted.schema), columns, row_count(batches)?)?, leases))
+        let (columns, leases) = needed.columns.iter().map(|number| self.columns[number].clone()).unzip();
+        Ok((batch_of(Arc::clone(&needed.schema), columns, row_count(batches)?)?, leases))
     }
 }
 
+/// Evaluates the expression of `key`. If the key's errors are deferred, a failure is returned with its rows instead of
+/// failing the query.
 fn key_values(
     input: &Input,
     key: &Key,

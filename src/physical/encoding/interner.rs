@@ -1,12 +1,12 @@
-//! Codes for keys that are strings of bytes.
+//! A hash table that assigns codes to byte strings.
 //!
-//! **Idea.** Open addressing. A slot holds half of a key's hash and where its entry starts; an
-//! entry is the key's code, its length and its bytes. Keys are looked up a block at a time, so that
-//! the two cache misses of each overlap with those of the others.
+//! **Idea.** The table uses linear probing. A slot holds 32 bits of a key's hash, and the offset of its entry. An entry
+//! holds the key's code, its length and its bytes. Keys are looked up a block at a time, so that the two cache misses
+//! of each key overlap with those of the others.
 //!
-//! **Invariant.** Codes count from 1, in order of first appearance. The slots are at most half full.
+//! **Invariant.** Codes count from 1, in the order of first appearance. At most half of the slots are in use.
 //!
-//! **Cost.** Constant expected time for each key, beyond reading its bytes.
+//! **Cost.** Each key takes constant expected time, beyond reading its bytes.
 
 use std::hash::{BuildHasher, Hasher};
 
@@ -19,18 +19,21 @@ use nonesuch_engine::{Buffer, ExecContext, Lease, NONE};
 
 use super::probing::{doubled, probe};
 
+/// The number of keys that are prefetched together.
 const BLOCK: usize = 256;
-/// Entries start at multiples of this, and their code and length take as much.
+/// Entries start at multiples of this many bytes. It is also the size of an entry's header, which has the code and the
+/// length.
 const UNIT: usize = 8;
 const EMPTY: u64 = 0;
 
-/// A column as strings of bytes.
+/// A column whose values can be read as byte strings.
 pub enum Keys {
     Text(StringViewArray),
     Rows(Rows),
 }
 
 impl Keys {
+    /// Converts `values` to Arrow's row format if there is a `converter`. Without one, they must be string views.
     pub fn new(values: &ArrayRef, converter: Option<&RowConverter>) -> Result<Self> {
         Ok(match converter {
             Some(converter) => Self::Rows(converter.convert_columns(std::slice::from_ref(values))?),
@@ -50,13 +53,14 @@ impl Keys {
 pub struct Interner {
     state: RandomState,
     slots: Buffer<u64>,
-    /// None starts at zero, so no slot in use is [`EMPTY`].
+    /// The entries, end to end. None starts at offset zero, so no slot in use equals [`EMPTY`].
     entries: Vec<u8>,
     leases: Vec<Lease>,
 }
 
 impl Interner {
-    /// The codes of the `len` `keys`, and for each code from 1 on the first row that has it.
+    /// Assigns codes to the first `len` of `keys`, except for NULLs. Also returns, for each code from 1 on, the first
+    /// row that has it.
     pub fn new(keys: &Keys, len: usize, nulls: Option<&NullBuffer>, exec: &ExecContext) -> Result<(Self, Vec<u32>)> {
         let slots = exec.filled(4 * BLOCK, EMPTY)?;
         let mut this = Self { state: RandomState::default(), slots, entries: vec![0; UNIT], leases: Vec::new() };
@@ -66,7 +70,7 @@ impl Interner {
                 this.slots = doubled(&this.slots, EMPTY, |slot| (slot >> 32) as usize, exec)?;
             }
             let hashes = this.hashes(keys, start, BLOCK.min(len - start));
-            this.fetch(&hashes);
+            this.prefetch(&hashes);
             for (row, hash) in
                 (start..len).zip(hashes).filter(|(row, _)| nulls.is_none_or(|nulls| nulls.is_valid(*row)))
             {
@@ -74,7 +78,8 @@ impl Interner {
                     firsts.push(row as u32);
                 }
             }
-            // The rest is for `firsts`, and for the values that the caller takes by them.
+            // The 24 bytes for each code allow for `firsts`, and for the array of values that the caller builds from
+            // it.
             let used = this.entries.capacity() + 24 * firsts.len();
             if used > reserved + (1 << 20) {
                 this.leases.push(exec.hold(used - std::mem::replace(&mut reserved, used))?);
@@ -84,11 +89,11 @@ impl Interner {
         Ok((this, firsts))
     }
 
-    /// Writes the code of each of `keys`, or [`NONE`].
+    /// Writes the code of each of `keys` into `codes`, or [`NONE`] if it has no code.
     pub fn find(&self, keys: &Keys, codes: &mut [u32]) {
         for (codes, start) in codes.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
             let hashes = self.hashes(keys, start, codes.len());
-            let slots = self.fetch(&hashes);
+            let slots = self.prefetch(&hashes);
             for (i, code) in codes.iter_mut().enumerate() {
                 *code = NONE;
                 if slots[i] != EMPTY {
@@ -99,6 +104,7 @@ impl Interner {
         }
     }
 
+    /// Hashes the `len` keys from row `start` on.
     fn hashes(&self, keys: &Keys, start: usize, len: usize) -> [u32; BLOCK] {
         let mut hashes = [0; BLOCK];
         for (hash, row) in hashes.iter_mut().zip(start..start + len) {
@@ -109,14 +115,14 @@ impl Interner {
         hashes
     }
 
-    /// For each hash the first slot that has it, or [`EMPTY`], with its entry brought into the cache.
-    /// In the first and the last pass no load waits for another.
-    fn fetch(&self, hashes: &[u32; BLOCK]) -> [u64; BLOCK] {
+    /// Returns, for each hash, the first slot that has it or [`EMPTY`], and brings that slot's entry into the cache. In
+    /// the first and the last of its three passes, no load has to wait for another.
+    fn prefetch(&self, hashes: &[u32; BLOCK]) -> [u64; BLOCK] {
         let (all, entries) = (&self.slots[..], &self.entries[..]);
         let mut slots = hashes.map(|hash| all[hash as usize & (all.len() - 1)]);
         for (slot, &hash) in slots.iter_mut().zip(hashes) {
             if (*slot >> 32) as u32 != hash {
-                *slot = all[place(all, hash, |_| true)];
+                *slot = all[find_slot(all, hash, |_| true)];
             }
         }
         let touch = |touched: u8, &slot: &u64| {
@@ -127,7 +133,7 @@ impl Interner {
         slots
     }
 
-    /// The code and the key.
+    /// Returns the code and the key of the entry that `slot` points to.
     #[inline]
     fn entry(&self, slot: u64) -> (u32, &[u8]) {
         let Some((head, rest)) = self.entries[slot as u32 as usize * UNIT..].split_first_chunk::<UNIT>() else {
@@ -137,17 +143,18 @@ impl Interner {
         (head as u32, &rest[..(head >> 32) as usize])
     }
 
+    /// Looks up `key` on the slow path, after another key turned out to have the same hash.
     #[cold]
     fn code(&self, key: &[u8], hash: u32) -> u32 {
-        match self.slots[place(&self.slots, hash, |slot| self.entry(slot).1 == key)] {
+        match self.slots[find_slot(&self.slots, hash, |slot| self.entry(slot).1 == key)] {
             EMPTY => NONE,
             slot => self.entry(slot).0,
         }
     }
 
-    /// Gives `key` the next `code`, and says so, unless it has one.
+    /// Gives `key` the given `code`, unless it already has one. Returns whether it was new.
     fn insert(&mut self, key: &[u8], hash: u32, code: u32) -> Result<bool> {
-        let at = place(&self.slots, hash, |slot| self.entry(slot).1 == key);
+        let at = find_slot(&self.slots, hash, |slot| self.entry(slot).1 == key);
         if self.slots[at] != EMPTY {
             return Ok(false);
         }
@@ -161,8 +168,8 @@ impl Interner {
     }
 }
 
-/// The first place for `hash` whose slot is empty, or has that hash and passes `accept`.
+/// Returns the index of the first slot for `hash` that is empty, or that has this hash and passes `accept`.
 #[inline]
-fn place(slots: &[u64], hash: u32, accept: impl Fn(u64) -> bool) -> usize {
+fn find_slot(slots: &[u64], hash: u32, accept: impl Fn(u64) -> bool) -> usize {
     probe(slots, hash as usize, |slot| slot == EMPTY || (slot >> 32) as u32 == hash && accept(slot))
 }

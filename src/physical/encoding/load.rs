@@ -1,8 +1,8 @@
-//! Reads a block's inputs on all cores.
+//! Reads the inputs of a block in parallel.
 //!
-//! The tables in FROM come first, since they define the codes. Every other input is encoded a
-//! batch at a time as it is scanned, so a large negated table is never held as Arrow, and loses at once
-//! the rows that can be in no answer.
+//! The tables in FROM are collected first, because they define the codes. Every other input is encoded a batch at a
+//! time while it is scanned. So a large negated table is never held as Arrow arrays, and its rows that can be in no
+//! answer are dropped at once.
 
 use std::sync::Arc;
 
@@ -15,101 +15,112 @@ use futures::{StreamExt, TryStreamExt};
 use nonesuch_engine::{self as engine, ExecContext, Lease};
 use tokio::sync::watch::Receiver;
 
-use super::define::{Defined, Stretch};
 use super::encode::{Encoded, Encoder};
+use super::input::{EncodedChunk, InputEncoder};
 use crate::faq::{Atom, Role};
 use crate::physical::batch::{concatenated, with_columns};
 use crate::physical::compile::Compiled;
 use crate::physical::footprint::Footprint;
 use crate::physical::runtime::{Job, Streams, scan};
 
+/// The number of batches that a scan may read before the dictionaries are ready.
 const BATCHES_AHEAD: usize = 16;
-/// Smaller batches are encoded together, so that what is kept for each stretch is little beside its rows.
-const STRETCH_ROWS: usize = 1 << 12;
-const PIECE_OVERHEAD_BYTES: usize = 512;
+/// Batches are encoded together until they have this many rows, so that the overhead of a chunk is small beside its
+/// rows.
+const CHUNK_ROWS: usize = 1 << 12;
+/// The memory that is reserved for the bookkeeping of each atom in each chunk.
+const PART_OVERHEAD_BYTES: usize = 512;
 
+/// All the inputs of a block, encoded.
 pub struct Loaded {
     pub encoder: Arc<Encoder>,
-    /// By atom. A LEFT JOIN's payload has one more row, of NULLs.
+    /// The rows of each atom. The payload of a LEFT JOIN's right side has one more row, of NULLs.
     pub atoms: Vec<Encoded>,
+    /// The number of rows that were read, including those that were dropped.
     pub input_rows: usize,
 }
 
+/// Reads and encodes the `inputs` of a block.
 pub async fn load(compiled: &Arc<Compiled>, inputs: Vec<Streams>, job: &Job) -> Result<Loaded> {
     let is_in_from = |input| compiled.query.atoms.iter().any(|atom| atom.input == input && atom.role == Role::Bag);
     let (in_from, others): (Vec<_>, Vec<_>) = inputs.into_iter().enumerate().partition(|(input, _)| is_in_from(*input));
     let (in_from, tables): (Vec<usize>, Vec<Streams>) = in_from.into_iter().unzip();
 
+    // All the scans run at once. Those of the other inputs wait on this channel for the dictionaries.
     let (sender, ready) = tokio::sync::watch::channel(None);
-    let defining = async {
+    let collecting = async {
         let collected = try_join_all(tables.into_iter().map(|streams| hold_all(streams, &job.exec))).await?;
         let compiled = Arc::clone(compiled);
-        let (defined, firsts) =
-            job.spawn(move |exec| Defined::new(compiled, in_from.into_iter().zip(collected), exec)).await?;
-        let encoder = Arc::clone(&defined.encoder);
-        sender.send_replace(Some(Arc::new(defined)));
-        Ok((encoder, firsts))
+        let (input_encoder, first_chunks) =
+            job.spawn(move |exec| InputEncoder::new(compiled, in_from.into_iter().zip(collected), exec)).await?;
+        let encoder = Arc::clone(&input_encoder.encoder);
+        sender.send_replace(Some(Arc::new(input_encoder)));
+        Ok((encoder, first_chunks))
     };
     let streamed = others.into_iter().map(|(input, streams)| {
         let (ready, exec) = (ready.clone(), job.exec.clone());
         scan(streams, move |stream| encode_stream(stream, input, ready.clone(), exec.clone()))
     });
-    let ((encoder, firsts), streamed) = try_join(defining, try_join_all(streamed)).await?;
+    let ((encoder, first_chunks), streamed) = try_join(collecting, try_join_all(streamed)).await?;
 
+    // Concatenate the chunks of each atom.
     job.spawn(move |exec| {
-        let (mut input_rows, mut pieces) = (0, Vec::from_iter(encoder.compiled.query.atoms.iter().map(|_| Vec::new())));
-        for stretch in firsts.into_iter().chain(streamed.into_iter().flatten()) {
-            input_rows += stretch.rows;
-            stretch.atoms.into_iter().for_each(|(atom, piece)| pieces[atom].push(piece));
+        let (mut input_rows, mut parts) = (0, Vec::from_iter(encoder.compiled.query.atoms.iter().map(|_| Vec::new())));
+        for chunk in first_chunks.into_iter().chain(streamed.into_iter().flatten()) {
+            input_rows += chunk.rows;
+            chunk.atoms.into_iter().for_each(|(atom, part)| parts[atom].push(part));
         }
-        let whole = |(pieces, atom): (_, &Atom)| joined(pieces, matches!(atom.role, Role::Optional { .. }), exec);
-        let atoms = pieces.into_iter().zip(&encoder.compiled.query.atoms).map(whole).collect::<Result<_>>()?;
+        let whole = |(parts, atom): (_, &Atom)| concatenate(parts, matches!(atom.role, Role::Optional { .. }), exec);
+        let atoms = parts.into_iter().zip(&encoder.compiled.query.atoms).map(whole).collect::<Result<_>>()?;
         Ok(Loaded { encoder, atoms, input_rows })
     })
     .await
 }
 
-/// Until the encoder is `ready`, a few batches are read ahead.
+/// Encodes one partition of `input` as it is scanned. Until the encoder is `ready`, it reads only a few batches ahead.
 async fn encode_stream(
     mut stream: SendableRecordBatchStream,
     input: usize,
-    mut ready: Receiver<Option<Arc<Defined>>>,
+    mut ready: Receiver<Option<Arc<InputEncoder>>>,
     exec: ExecContext,
-) -> Result<Vec<Stretch>> {
+) -> Result<Vec<EncodedChunk>> {
     let (mut early, mut ended) = (Vec::new(), false);
     while !ended && early.len() < BATCHES_AHEAD && ready.borrow().is_none() {
         let batch = stream.try_next().await?;
         ended = batch.is_none();
         early.extend(batch.map(Ok));
     }
-    let defined = ready.wait_for(Option::is_some).await.ok().and_then(|defined| defined.clone());
-    let defined = defined.ok_or(engine::Error::Cancelled)?;
+    let input_encoder = ready.wait_for(Option::is_some).await.ok().and_then(|input_encoder| input_encoder.clone());
+    let input_encoder = input_encoder.ok_or(engine::Error::Cancelled)?;
+
     let encode = |batches: Vec<RecordBatch>| -> Result<_> {
-        let mut stretch = defined.encode(input, &batches, &exec)?;
-        stretch.atoms.retain(|(_, piece)| piece.tuples.len > 0);
-        for (_, Encoded { tuples, leases, .. }) in &mut stretch.atoms {
-            let bytes = tuples.len * tuples.columns.len() * size_of::<u32>() + PIECE_OVERHEAD_BYTES;
+        let mut chunk = input_encoder.encode(input, &batches, &exec)?;
+        chunk.atoms.retain(|(_, part)| part.tuples.len > 0);
+        for (_, Encoded { tuples, leases, .. }) in &mut chunk.atoms {
+            let bytes = tuples.len * tuples.columns.len() * size_of::<u32>() + PART_OVERHEAD_BYTES;
             leases.push(exec.hold(bytes)?.into());
         }
-        Ok(stretch)
+        Ok(chunk)
     };
 
     let mut batches = futures::stream::iter(early).chain(stream.take(if ended { 0 } else { usize::MAX }));
-    let (mut stretches, mut recent, mut recent_rows) = (Vec::new(), Vec::new(), 0);
+    let (mut chunks, mut recent, mut recent_rows) = (Vec::new(), Vec::new(), 0);
     while let Some(batch) = batches.try_next().await? {
-        // An empty batch counts too, so that they cannot pile up.
+        // An empty batch counts as one row, so that empty batches cannot pile up.
         recent_rows += batch.num_rows().max(1);
-        recent.push(defined.encoder.compiled.inputs[input].conformed(&batch)?);
-        if recent_rows >= STRETCH_ROWS {
-            stretches.push(encode(std::mem::take(&mut recent))?);
+        recent.push(input_encoder.encoder.compiled.inputs[input].conformed(&batch)?);
+        if recent_rows >= CHUNK_ROWS {
+            chunks.push(encode(std::mem::take(&mut recent))?);
             recent_rows = 0;
         }
     }
-    stretches.extend((!recent.is_empty()).then(|| encode(recent)).transpose()?);
-    Ok(stretches)
+    if !recent.is_empty() {
+        chunks.push(encode(recent)?);
+    }
+    Ok(chunks)
 }
 
-/// All of `plan`'s batches, each with its memory reserved.
+/// Runs `plan`, and returns all its batches, each with the reservation of its memory.
 pub async fn collect(
     plan: &Arc<dyn ExecutionPlan>,
     context: &Arc<TaskContext>,
@@ -126,18 +137,23 @@ async fn hold_all(streams: Streams, exec: &ExecContext) -> Result<Vec<(RecordBat
     scan(streams, held).await
 }
 
-/// `pieces` end to end; `with_default` adds a row of NULLs to the payload.
-fn joined(mut pieces: Vec<Encoded>, with_default: bool, exec: &ExecContext) -> Result<Encoded> {
-    let mut whole = pieces.remove(0);
-    if let Some(first) = whole.payload.as_ref().filter(|_| with_default || !pieces.is_empty()) {
+/// Concatenates the `parts` of one atom. If `with_null_row` is set, it appends a row of NULLs to the payload.
+fn concatenate(mut parts: Vec<Encoded>, with_null_row: bool, exec: &ExecContext) -> Result<Encoded> {
+    let mut whole = parts.remove(0);
+    if let Some(first) = &whole.payload
+        && (with_null_row || !parts.is_empty())
+    {
         let nulls = with_columns(first, 1, |column| Ok(new_null_array(column.data_type(), 1)))?;
-        let rest: Vec<_> = pieces.iter_mut().filter_map(|piece| piece.payload.take()).collect();
-        let parts = std::iter::once(first).chain(&rest).chain(with_default.then_some(&nulls));
-        let (payload, lease) = concatenated(&first.schema(), parts, exec)?;
+        let rest: Vec<_> = parts.iter_mut().filter_map(|part| part.payload.take()).collect();
+        let mut batches: Vec<_> = std::iter::once(first).chain(&rest).collect();
+        if with_null_row {
+            batches.push(&nulls);
+        }
+        let (payload, lease) = concatenated(&first.schema(), batches.into_iter(), exec)?;
         (whole.payload, whole.leases) = (Some(payload), vec![lease.into()]);
     }
-    if !pieces.is_empty() {
-        let (rest, _leases): (Vec<_>, Vec<_>) = pieces.into_iter().map(|piece| (piece.tuples, piece.leases)).unzip();
+    if !parts.is_empty() {
+        let (rest, _leases): (Vec<_>, Vec<_>) = parts.into_iter().map(|part| (part.tuples, part.leases)).unzip();
         whole.tuples = whole.tuples.chain(rest, exec)?;
     }
     Ok(whole)

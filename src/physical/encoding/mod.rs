@@ -1,14 +1,19 @@
-//! From a block's inputs to tuples of dense codes.
+//! Dictionary encoding, which turns the Arrow batches of a block's inputs into the engine's tuples of dense codes.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `load` | reads the inputs on all cores |
-//! | `define`, `encode` | the tables in FROM define the codes, and every input is given them |
-//! | `dictionary` | one variable's codes: by `offsets`, or by a `sparse` table of integers, or an `interner` of bytes |
+//! | `load` | Reads the inputs in parallel. |
+//! | `input` | Encodes the tables in FROM, and then the other inputs as they are scanned. |
+//! | `encode` | Chooses the column that defines each variable's codes, and encodes the rows of each atom. |
+//! | `dictionary` | Maps the values of one variable to codes, by one of the next three modules. |
+//! | `offsets` | Codes integers that lie close together. |
+//! | `sparse` | Codes integers that lie far apart. |
+//! | `interner` | Codes any other values, as byte strings. |
+//! | `probing` | Has the linear probing that `sparse` and `interner` share. |
 
-mod define;
 pub mod dictionary;
 pub mod encode;
+mod input;
 mod interner;
 pub mod load;
 mod offsets;

@@ -1,8 +1,9 @@
-//! Linear probing, over a power of two of slots of which some are empty.
+//! Linear probing, in a table whose size is a power of two and which always has an empty slot.
 
 use nonesuch_engine::{Buffer, ExecContext, MORSEL, Result};
 
-/// The first place, from that of `hash` on, whose slot passes `stops`. An empty slot must pass.
+/// Returns the index of the first slot that passes `stops`, starting from the home slot of `hash`. An empty slot must
+/// pass.
 #[inline]
 pub fn probe<T: Copy>(slots: &[T], hash: usize, stops: impl Fn(T) -> bool) -> usize {
     let mut at = hash & (slots.len() - 1);
@@ -12,7 +13,7 @@ pub fn probe<T: Copy>(slots: &[T], hash: usize, stops: impl Fn(T) -> bool) -> us
     at
 }
 
-/// The same entries in twice the slots.
+/// Rehashes the entries of `slots` into a table twice as large.
 pub fn doubled<T: Copy + PartialEq + Send + Sync>(
     slots: &[T],
     empty: T,

@@ -1,11 +1,11 @@
-//! Codes for integers that lie far apart.
+//! A hash table that assigns codes to integers that lie far apart.
 //!
-//! **Idea.** Linear probing over slots that hold the integer and its code, so a probe is one cache
+//! **Idea.** The table uses linear probing, and a slot holds both the integer and its code, so a probe costs one cache
 //! miss. Integers are looked up a block at a time, so that those misses overlap.
 //!
-//! **Invariant.** Codes count from 1, in order of first appearance. At most half of the slots are in use.
+//! **Invariant.** Codes count from 1, in the order of first appearance. At most half of the slots are in use.
 //!
-//! **Cost.** Constant expected time for each integer.
+//! **Cost.** Each integer takes constant expected time.
 
 use std::hash::BuildHasher;
 
@@ -15,9 +15,11 @@ use nonesuch_engine::{Buffer, ExecContext, NONE, Result};
 
 use super::probing::{doubled, probe};
 
+/// The number of integers that are prefetched together.
 const BLOCK: usize = 256;
-/// Up to this many slots fit the cache even if few are in use, which spares most collisions.
-const ROOMY_SLOTS: usize = 1 << 13;
+/// The table starts with up to this many slots. They fit the cache even if few are in use, and that avoids most
+/// collisions.
+const MAX_INITIAL_SLOTS: usize = 1 << 13;
 const EMPTY: (i64, u32) = (0, NONE);
 
 pub struct Sparse {
@@ -26,9 +28,9 @@ pub struct Sparse {
 }
 
 impl Sparse {
-    /// The codes of `integers`, and for each code from 1 on the first row that has it.
+    /// Assigns codes to `integers`, except for NULLs. Also returns, for each code from 1 on, the first row that has it.
     pub fn new(integers: &Int64Array, exec: &ExecContext) -> Result<(Self, Vec<u32>)> {
-        let len = (4 * integers.len()).next_power_of_two().clamp(4 * BLOCK, ROOMY_SLOTS);
+        let len = (4 * integers.len()).next_power_of_two().clamp(4 * BLOCK, MAX_INITIAL_SLOTS);
         let (mut this, mut firsts) =
             (Self { state: RandomState::default(), slots: exec.filled(len, EMPTY)? }, Vec::new());
         for (block, start) in integers.values().chunks(BLOCK).zip((0..).step_by(BLOCK)) {
@@ -37,7 +39,7 @@ impl Sparse {
                 this.slots = doubled(&this.slots, EMPTY, |slot| this.state.hash_one(slot.0) as usize, exec)?;
             }
             for ((row, &integer), home) in (start..).zip(block).zip(this.homes(block)) {
-                let at = place(&this.slots, integer, home);
+                let at = find_slot(&this.slots, integer, home);
                 if this.slots[at].1 == NONE && integers.is_valid(row) {
                     firsts.push(row as u32);
                     this.slots[at] = (integer, firsts.len() as u32);
@@ -47,17 +49,17 @@ impl Sparse {
         Ok((this, firsts))
     }
 
-    /// Writes the code of each of `integers`, or [`NONE`].
+    /// Writes the code of each of `integers` into `codes`, or [`NONE`] if it has no code.
     pub fn find(&self, integers: &[i64], codes: &mut [u32]) {
         let slots = &self.slots[..];
         for (codes, block) in codes.chunks_mut(BLOCK).zip(integers.chunks(BLOCK)) {
             for ((code, &integer), &home) in codes.iter_mut().zip(block).zip(&self.homes(block)) {
-                *code = slots[place(slots, integer, home)].1;
+                *code = slots[find_slot(slots, integer, home)].1;
             }
         }
     }
 
-    /// The first slot for each of a block of integers, brought into the cache.
+    /// Returns the home slot of each integer in `block`, and brings those slots into the cache.
     fn homes(&self, block: &[i64]) -> [usize; BLOCK] {
         let (slots, mut homes, mut fetched) = (&self.slots[..], [0; BLOCK], 0);
         for (home, integer) in homes.iter_mut().zip(block) {
@@ -69,8 +71,8 @@ impl Sparse {
     }
 }
 
-/// The first slot from `at` on that has `integer` or is empty.
+/// Returns the index of the first slot from `at` on that has `integer` or is empty.
 #[inline]
-fn place(slots: &[(i64, u32)], integer: i64, at: usize) -> usize {
+fn find_slot(slots: &[(i64, u32)], integer: i64, at: usize) -> usize {
     probe(slots, at, |slot| slot.0 == integer || slot.1 == NONE)
 }

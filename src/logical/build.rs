@@ -1,0 +1,73 @@
+//! Builds plan nodes and names their columns.
+//!
+//! Unlike `LogicalPlanBuilder`, these functions use their expressions exactly as given, without resolving names again.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, JoinType, LogicalPlan, Projection};
+use datafusion_common::{Column, DFSchema, JoinConstraint, NullEquality, Result, ScalarValue, TableReference};
+
+/// Returns the rows of `input` that pass all `conditions`. With no conditions, that is `input` itself.
+pub fn filter(input: LogicalPlan, conditions: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
+    match conditions.into_iter().reduce(Expr::and) {
+        Some(predicate) => Filter::try_new(predicate, Arc::new(input)).map(LogicalPlan::Filter),
+        None => Ok(input),
+    }
+}
+
+pub fn project(input: LogicalPlan, exprs: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
+    Projection::try_new(exprs.into_iter().collect(), Arc::new(input)).map(LogicalPlan::Projection)
+}
+
+/// Joins two plans on the condition `on`, from which DataFusion's optimizer later extracts the equal keys.
+pub fn join(left: LogicalPlan, right: LogicalPlan, join_type: JoinType, on: Option<Expr>) -> Result<LogicalPlan> {
+    let (constraint, nulls) = (JoinConstraint::On, NullEquality::NullEqualsNothing);
+    Join::try_new(Arc::new(left), Arc::new(right), Vec::new(), on, join_type, constraint, nulls, false)
+        .map(LogicalPlan::Join)
+}
+
+/// Returns the column `table.name`. Neither name is parsed, so both may have dots or capitals.
+pub fn qualified(table: &str, name: &str) -> Column {
+    Column::new(Some(TableReference::bare(table)), name)
+}
+
+/// Returns each column of `schema` as an expression.
+pub fn columns_of(schema: &DFSchema) -> Vec<Expr> {
+    schema.columns().into_iter().map(Expr::Column).collect()
+}
+
+/// Gives `expr` the name of `column`.
+pub fn named(expr: Expr, column: Column) -> Expr {
+    if expr.try_as_col() == Some(&column) { expr } else { expr.alias_qualified(column.relation, column.name) }
+}
+
+/// Gives each of `exprs` the name of the column at the same position in `schema`.
+pub fn named_as(exprs: impl IntoIterator<Item = Expr>, schema: &DFSchema) -> Vec<Expr> {
+    exprs.into_iter().zip(schema.columns()).map(|(expr, column)| named(expr, column)).collect()
+}
+
+/// Returns a name for each of `exprs`, as the user would write it. Equal names are told apart by primes: `x`, `x'`.
+pub fn distinct_names<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
+    for expr in exprs {
+        let mut name = expr.try_as_col().map_or_else(|| expr.schema_name().to_string(), |column| column.name.clone());
+        while names.contains(&name) {
+            name.push('\'');
+        }
+        names.push(name);
+    }
+    names
+}
+
+/// Returns a NULL of the type that `expr` has.
+pub fn null_like(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
+    Ok(Expr::Literal(ScalarValue::try_from(&expr.get_type(schema)?)?, None))
+}
+
+/// Returns the index of `item` in `items`, appending it first if it is not there.
+pub fn index_or_push<T: PartialEq + Clone>(items: &mut Vec<T>, item: &T) -> usize {
+    items.iter().position(|other| other == item).unwrap_or_else(|| {
+        items.push(item.clone());
+        items.len() - 1
+    })
+}
