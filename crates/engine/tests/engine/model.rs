@@ -140,6 +140,15 @@ impl Query {
         let free = some_vars(random, vars, free_count);
         let mut query = Self { domains, ranks, atoms: Vec::new(), comparisons: Vec::new(), residual: None, free };
 
+        // Chance alone rarely gives a chain of three levels, which is where break points matter.
+        if vars == 4 && random.bool() {
+            query.add_atom(Role::Joined, vec![0, 1, 2], random);
+            query.add_atom(Role::Joined, vec![3], random);
+            for first in 0..3 {
+                query.add_atom(Role::Negated, (first..4).collect(), random);
+            }
+        }
+
         // Join tables until every variable is in one, and then perhaps some more, which may close a cycle.
         while (0..vars).any(|var| !query.atoms.iter().any(|atom| atom.vars.contains(&var))) || random.u8(..4) == 0 {
             let width = [1, 1, 2, 2, 3][random.usize(..5)];

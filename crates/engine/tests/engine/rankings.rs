@@ -1,5 +1,6 @@
 //! Compares top-k and direct access with sorting the naive evaluator's answer.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
@@ -74,13 +75,25 @@ impl Ranked {
         picked
     }
 
-    /// Returns a numbering of the rows in descending order of their codes, which is not the order in which they are
-    /// stored.
-    fn descending(&self) -> RowNumbering {
+    /// Returns the key by which direct access is asked to sort `code`. It runs against the comparisons' order and
+    /// against the order in which rows are stored.
+    fn sort_key(&self, var: Var, code: u32) -> Reverse<(u32, u32)> {
+        Reverse((self.query.ranks[var][code as usize], code))
+    }
+
+    /// Returns `rows` in the order of [`Self::numbering`].
+    fn sorted(&self, rows: &[Vec<u32>]) -> Vec<Vec<u32>> {
+        let key =
+            |row: &Vec<u32>| self.ranked.iter().zip(row).map(|(&var, &code)| self.sort_key(var, code)).collect_vec();
+        rows.iter().cloned().sorted_by_cached_key(key).collect()
+    }
+
+    /// Returns a numbering of the rows by the sort key of each ranked variable in turn.
+    fn numbering(&self) -> RowNumbering {
         let order = |&var: &Var| {
-            let domain = self.query.domains[var];
-            let ranks = Arc::new(self.exec.adopt((0..domain).rev().collect()).unwrap());
-            RankEncoding { var, ranks, size: domain as usize }
+            let keys = (0..self.query.domains[var]).map(|code| self.sort_key(var, code)).collect_vec();
+            let ranks = self.exec.map(&keys, |key| keys.iter().filter(|other| *other < key).count() as u32).unwrap();
+            RankEncoding { var, ranks: Arc::new(ranks), size: keys.len() }
         };
         let orders = self.ranked.iter().map(order).collect();
         RowNumbering { orders, is_wide: self.seed.is_multiple_of(2), null: NONE, ..RowNumbering::default() }
@@ -91,14 +104,14 @@ impl Ranked {
     }
 }
 
-/// Runs `check` on the query of each seed that can be ranked. Unless `with_comparisons`, it skips those that have
-/// comparisons.
-fn for_each_query(seeds: Range<u64>, with_comparisons: bool, check: impl Fn(&mut Ranked, &mut Rng)) {
+/// Runs `check` on the query of each seed that can be ranked and has at most `max_comparisons`. A second comparison may
+/// need tree nodes, which do not keep the rows in order.
+fn for_each_query(seeds: Range<u64>, max_comparisons: usize, check: impl Fn(&mut Ranked, &mut Rng)) {
     let mut checked = 0;
     for seed in seeds {
         let random = &mut Rng::with_seed(seed);
         if let Some(mut case) = Ranked::random(seed, random)
-            && (with_comparisons || case.query.comparisons.is_empty())
+            && case.query.comparisons.len() <= max_comparisons
         {
             check(&mut case, random);
             checked += usize::from(!case.rows.is_empty());
@@ -114,7 +127,7 @@ fn map_groups<T, U>(groups: &Groups<T>, convert: impl Fn(&[T]) -> Vec<U>) -> Gro
 
 #[test]
 fn top_k_has_the_cheapest_rows_in_order() {
-    for_each_query(50_000..51_000, true, |case, random| {
+    for_each_query(50_000..51_000, usize::MAX, |case, random| {
         let (count, ties) = (random.u64(1..12), [Ties::Broken, Ties::Shared, Ties::Dense][random.usize(..3)]);
         let random_costs = |&var: &Var| (0..case.query.domains[var]).map(|_| random.i64(-9..9)).collect_vec();
         let costs = case.ranked.iter().map(random_costs).collect_vec();
@@ -146,11 +159,11 @@ fn top_k_has_the_cheapest_rows_in_order() {
 
 #[test]
 fn a_page_has_the_rows_at_its_offset() {
-    for_each_query(60_000..61_000, false, |case, random| {
+    for_each_query(60_000..61_000, 1, |case, random| {
         let (skip, count) = (random.usize(..8), random.usize(1..20));
         let picked =
-            case.run(case.descending().ranking(RowSelection::Page { skip: skip as u64, count: count as u64 }).unwrap());
-        let expected = map_groups(&case.rows, |rows| rows.iter().rev().skip(skip).take(count).cloned().collect());
+            case.run(case.numbering().ranking(RowSelection::Page { skip: skip as u64, count: count as u64 }).unwrap());
+        let expected = map_groups(&case.rows, |rows| case.sorted(rows).into_iter().skip(skip).take(count).collect());
         let actual = map_groups(&picked, |rows| rows.iter().map(|(row, _)| row.clone()).collect());
         assert_eq!(actual, expected, "{}", case.describe());
     });
@@ -158,14 +171,13 @@ fn a_page_has_the_rows_at_its_offset() {
 
 #[test]
 fn a_quantile_has_the_rows_around_its_fraction() {
-    for_each_query(70_000..70_600, false, |case, random| {
+    for_each_query(70_000..70_600, 1, |case, random| {
         let fraction = f64::from(random.u8(..=4)) / 4.0;
-        let picked = case.run(case.descending().ranking(RowSelection::Quantile { fraction }).unwrap());
+        let picked = case.run(case.numbering().ranking(RowSelection::Quantile { fraction }).unwrap());
         let expected = map_groups(&case.rows, |rows| {
+            let rows = case.sorted(rows);
             let at = fraction * (rows.len() - 1) as f64;
-            (at.floor() as usize..=at.ceil() as usize)
-                .map(|index| (rows[rows.len() - 1 - index].clone(), at.fract()))
-                .collect()
+            (at.floor() as usize..=at.ceil() as usize).map(|index| (rows[index].clone(), at.fract())).collect()
         });
         let actual =
             map_groups(&picked, |rows| rows.iter().map(|(row, placement)| (row.clone(), placement.fraction)).collect());
@@ -175,7 +187,7 @@ fn a_quantile_has_the_rows_around_its_fraction() {
 
 #[test]
 fn a_sample_has_as_many_distinct_rows_as_it_can() {
-    for_each_query(80_000..80_500, true, |case, random| {
+    for_each_query(80_000..80_500, usize::MAX, |case, random| {
         let count = [3, 10_000][random.usize(..2)];
         let numbering = RowNumbering { seed: random.u64(..), ..RowNumbering::default() };
         let picked =
