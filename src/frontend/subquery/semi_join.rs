@@ -49,8 +49,7 @@ impl SimpleExists {
             return Ok(None);
         }
 
-        // If the subquery has a join, keep the DISTINCTs of its tables where possible, since they make that join
-        // smaller.
+        // If the subquery has a join, keep the DISTINCTs of its tables where possible, because a hash join needs them.
         let Some((mut body, mut correlated)) = split_correlated(call, outer, false)? else { return Ok(None) };
         if body.tables.len() > 1
             && let Some(kept) = split_correlated(call, outer, true)?
