@@ -140,7 +140,7 @@ pub use terms::weights::Weights;
 
 pub use {
     Placement as Mark, Predicate as Test, RangeCondition as RangePredicate, RangeSubquery as Ranges,
-    RankComparison as Comparison, RowCounter as Uncounted, rank::AnyK,
+    RankComparison as Comparison, RowCounter as Uncounted,
 };
 
 /// The kernels, exported so that the benchmarks can time each on its own.
