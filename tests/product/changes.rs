@@ -1,4 +1,4 @@
-//! Statements that write: none loses a row, and none that fails or is only explained changes one.
+//! Tests of the statements that write. None may lose a row, and one that fails or is only explained changes nothing.
 
 use std::fs;
 
@@ -29,7 +29,7 @@ fn only_explain_analyze_makes_the_change() {
 }
 
 #[test]
-fn changes_at_the_same_time_all_count_and_are_seen_whole() {
+fn concurrent_changes_are_serialized_and_atomic() {
     let database = Database::with_options(Options::default().threads(3)).unwrap();
     database.execute("SET datafusion.execution.batch_size = 10").unwrap();
     let start = database.query("SELECT value AS id, 0 AS n FROM range(60)", &[]).unwrap();
@@ -45,6 +45,20 @@ fn changes_at_the_same_time_all_count_and_are_seen_whole() {
         }
     });
     assert_eq!(rows(&database, "SELECT count(DISTINCT id), min(n), max(n) FROM t"), ["80|40|40"]);
+}
+
+#[test]
+fn no_insert_is_lost_while_a_table_gets_its_first_null() {
+    let database = Database::with_options(Options::default().threads(3)).unwrap();
+    for _ in 0..20 {
+        database.execute("CREATE OR REPLACE TABLE t AS SELECT 1 AS x").unwrap();
+        std::thread::scope(|scope| {
+            for insert in ["INSERT INTO t VALUES (2)", "INSERT INTO t VALUES (NULL)", "INSERT INTO t VALUES (4)"] {
+                scope.spawn(|| database.execute(insert).unwrap());
+            }
+        });
+        assert_eq!(rows(&database, "SELECT count(*), sum(x) FROM t"), ["4|7"]);
+    }
 }
 
 #[test]

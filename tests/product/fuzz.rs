@@ -1,6 +1,8 @@
 //! Seeded mutation of SQL and of files. Any answer or error will do, but no panic and no internal error.
 //!
-//! `NONESUCH_MUTATIONS` sets how many each test tries, and `NONESUCH_SEED` which.
+//! `NONESUCH_MUTATIONS` sets how many each test tries, and `NONESUCH_SEED` chooses them.
+
+mod shorthands;
 
 use fastrand::Rng;
 use nonesuch::{Database, ErrorKind, Options, Script};
@@ -9,7 +11,7 @@ use crate::common::setting;
 use crate::files::{CLEAN, catalog};
 use crate::{CATALOG, attempt};
 
-/// Deletes, repeats, swaps or replaces a few of `parts`.
+/// Deletes, repeats or swaps a few of `parts`, or puts in some of `spare`.
 fn mutate<T: Clone>(parts: &mut Vec<T>, spare: &[T], random: &mut Rng) {
     for _ in 0..random.usize(1..=3) {
         let (at, other) = (random.usize(..parts.len()), random.usize(..parts.len()));
@@ -28,8 +30,13 @@ fn words(sql: &str) -> Vec<String> {
     spaced.split_whitespace().map(String::from).collect()
 }
 
-#[test]
-fn mutated_sql() {
+/// Values that usually still parse in the place of a column.
+const ODD_VALUES: [&str; 9] = ["NULL", "'x'", "1.5", "true", "(1,2)", "[1]", "random()", "now()", "(SELECT NULL)"];
+const ODD_WORDS: [&str; 14] =
+    ["-", "*", "DISTINCT", "NOT", "OR", "ALL", "ANY", "FULL", "LATERAL", "ASOF", "FROM", ",", "\"\"", "é"];
+
+/// The statements of some SQL tests, which are what is mutated.
+fn seed_statements() -> Vec<String> {
     let scripts = [
         include_str!("../../sql_tests/negation/spellings.sql"),
         include_str!("../../sql_tests/sql/subqueries.sql"),
@@ -39,68 +46,57 @@ fn mutated_sql() {
         include_str!("../../sql_tests/ranking/first.sql"),
         include_str!("../../sql_tests/comparisons/negations.sql"),
         include_str!("../../sql_tests/decomposition/splits.sql"),
+        include_str!("../../sql_tests/sql/asof.sql"),
     ];
-    let scripts =
-        scripts.map(|script| script.lines().filter(|line| !line.starts_with('.')).collect::<Vec<_>>().join("\n"));
-    let statements: Vec<&str> = scripts
-        .iter()
-        .flat_map(|script| Script::new(script).statements().map(|(_, sql)| sql).collect::<Vec<_>>())
-        .collect();
-    let database = Database::with_options(Options::default().catalog(CATALOG).memory_limit(1 << 30)).unwrap();
-    statements.iter().filter(|sql| sql.starts_with("CREATE")).for_each(|sql| database.execute(sql).unwrap());
-    let queries: Vec<_> = statements.iter().filter(|sql| sql.starts_with("SELECT")).map(|sql| words(sql)).collect();
-    let oddities = [
-        "NULL",
-        "'x'",
-        "1.5",
-        "true",
-        "-",
-        "*",
-        "(1,2)",
-        "[1]",
-        "random()",
-        "now()",
-        "(SELECT NULL)",
-        "DISTINCT",
-        "NOT",
-        "OR",
-        "ALL",
-        "ANY",
-        "FULL",
-        "LATERAL",
-        "\"\"",
-        "é",
-    ];
+    let mut statements = Vec::new();
+    for script in scripts {
+        let without_commands = script.lines().filter(|line| !line.starts_with('.')).collect::<Vec<_>>().join("\n");
+        statements.extend(Script::new(&without_commands).statements().map(|(_, sql)| sql.to_string()));
+    }
+    statements
+}
 
-    let (mut random, mut answered, mut faults) = (Rng::with_seed(setting("NONESUCH_SEED", 0)), 0, Vec::new());
+/// Replaces two columns of `query` by other columns or by odd values. The result usually gets as far as the planner.
+fn replace_columns(query: &mut [String], random: &mut Rng) {
+    let is_column = |word: &str| word.contains('.') || word == "id" || word == "1";
+    let columns: Vec<usize> = (0..query.len()).filter(|&at| is_column(&query[at])).collect();
+    let values: Vec<String> = columns.iter().map(|&at| query[at].clone()).chain(ODD_VALUES.map(String::from)).collect();
+    for at in random.choose_multiple(columns, 2) {
+        query[at] = values[random.usize(..values.len())].clone();
+    }
+}
+
+#[test]
+fn mutated_sql() {
+    let database = Database::with_options(Options::default().catalog(CATALOG).memory_limit(1 << 30)).unwrap();
+    let mut queries = Vec::new();
+    for sql in seed_statements() {
+        if sql.starts_with("CREATE") {
+            database.execute(&sql).unwrap();
+        } else if sql.starts_with("SELECT") {
+            queries.push(words(&sql));
+        }
+    }
+
+    let mut random = Rng::with_seed(setting("NONESUCH_SEED", 0));
     let mutations = setting("NONESUCH_MUTATIONS", 1500);
+    let mut answered = 0;
+    let mut faults = Vec::new();
     for _ in 0..mutations {
         let mut query = queries[random.usize(..queries.len())].clone();
         if random.bool() {
-            let spare = [&query[..], &oddities.map(String::from)].concat();
+            let spare = [&query[..], &ODD_VALUES.map(String::from), &ODD_WORDS.map(String::from)].concat();
             mutate(&mut query, &spare, &mut random);
         } else {
-            // A value in a column's place usually still parses, and so gets as far as the lowering.
-            let columns: Vec<usize> =
-                (0..query.len()).filter(|&i| query[i].contains('.') || query[i] == "id" || query[i] == "1").collect();
-            let values: Vec<String> = columns
-                .iter()
-                .map(|&i| query[i].clone())
-                .chain(oddities[..4].iter().chain(&oddities[6..11]).map(|odd| odd.to_string()))
-                .collect();
-            random
-                .choose_multiple(columns, 2)
-                .into_iter()
-                .for_each(|i| query[i] = values[random.usize(..values.len())].clone());
+            replace_columns(&mut query, &mut random);
         }
-        database
-            .execute(&format!("SET nonesuch.engine = '{}'", ["auto", "linear", "nested_loop"][random.usize(..3)]))
-            .unwrap();
-        match attempt(&database, &query.join(" ")) {
+
+        let engine = ["auto", "linear", "nested_loop"][random.usize(..3)];
+        database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
+        let sql = query.join(" ");
+        match attempt(&database, &sql) {
             Ok(_) => answered += 1,
-            Err(error) if error.kind() == ErrorKind::Internal => {
-                faults.push(format!("{error:.300}\n  {}", query.join(" ")))
-            }
+            Err(error) if error.kind() == ErrorKind::Internal => faults.push(format!("{error:.300}\n  {sql}")),
             Err(_) => {}
         }
     }
@@ -127,7 +123,8 @@ fn mutated_files() {
         std::fs::write(&file, &bytes).unwrap();
         match attempt(&database, &format!("SELECT * FROM t{number}")) {
             Ok(_) => answered += 1,
-            // A panic while reading is reported as a corrupt file, with no line; and a scan must read what sniffing did.
+            // Every refusal names a line. An error without one is a caught panic, and "changed while" means that the
+            // scan disagreed with the type inference.
             Err(error) => assert!(
                 error.to_string().contains(": line ") && !error.to_string().contains("changed while"),
                 "{error} for {}",

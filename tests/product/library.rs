@@ -1,3 +1,5 @@
+//! The library's API: threads, parameters, errors, semirings, and installing into a DataFusion session.
+
 use std::sync::Arc;
 
 use futures::TryStreamExt;
@@ -9,7 +11,8 @@ use crate::{CATALOG, HUGE_LISTING, assert_mentions, attempt, lines, rows};
 
 const UNBOUGHT: &str = "FROM customers c, products p WHERE NOT EXISTS (SELECT 1 FROM purchases b WHERE b.customer = c.id AND b.product = p.id)";
 
-/// Sets of words under union and concatenation in alphabetical order: no subtraction, and no numbers.
+/// A semiring with no subtraction and no numbers. A value is a set of sorted lists of words. Adding takes the union,
+/// and multiplying merges each list of one set with each list of the other.
 struct Words;
 
 impl Semiring for Words {
@@ -42,7 +45,7 @@ impl Semiring for Words {
 }
 
 #[test]
-fn everything_crosses_threads() {
+fn a_database_is_queried_from_many_threads() {
     fn shared<T: Send + Sync>() {}
     shared::<(Database, Error, Rows, RowStream)>();
     let database = Database::open(CATALOG).unwrap();
@@ -98,6 +101,52 @@ fn a_semiring_of_ones_own_is_the_same_on_every_engine() {
 }
 
 #[test]
+fn a_local_table_is_seen_only_through_its_own_handle() {
+    let database = Database::open(CATALOG).unwrap();
+    database.execute("CREATE VIEW everyone AS SELECT count(*) FROM customers").unwrap();
+    let with = |database: &Database, name: &str, ids: Vec<i32>| {
+        let batch = RecordBatch::try_from_iter([("id", Arc::new(Int32Array::from(ids)) as ArrayRef)]).unwrap();
+        database.with_table(name, batch.schema(), vec![batch]).unwrap()
+    };
+    let first = with(&database, "Customers", vec![1, 2]);
+    let second = with(&with(&database, "customers", vec![5]), "extra", vec![7]);
+
+    // Each hides the catalog's table in any letter case, but not from a view that was there before.
+    let count = format!("SELECT count(*) {UNBOUGHT}");
+    assert_eq!([&database, &first, &second].map(|handle| rows(handle, &count)), [["34"], ["10"], ["8"]]);
+    assert_eq!(rows(&first, "SELECT * FROM everyone, (SELECT count(*) AS n FROM customers)"), ["6|2"]);
+    assert_eq!(first.table_schema("Customers").unwrap().fields().len(), 1);
+    assert!(second.tables().contains(&"extra".into()) && !database.tables().contains(&"extra".into()));
+    assert_mentions(&attempt(&first, "SELECT * FROM extra").unwrap_err(), &["no table extra"]);
+
+    // What SQL creates is shared, and the hidden table cannot be dropped by mistake.
+    second.execute("CREATE TABLE kept AS SELECT id FROM extra").unwrap();
+    assert_eq!(rows(&database, "SELECT id FROM kept"), ["7"]);
+    assert_mentions(&second.execute("DROP TABLE customers").unwrap_err(), &["with_table"]);
+}
+
+#[test]
+fn a_syntax_error_points_at_the_wrong_token() {
+    let database = Database::new().unwrap();
+    // The wrong token is the one after the caret.
+    for marked in [
+        "SELECT 1 WHERE NOT EXISTS (SELECT 1 FROM t WHERE x = 1 AND^)",
+        "SELECT 1 WHERE NOT EXISTS (SELECT 1 WHERE NOT EXISTS (FROM t WHERE x = ^= 2))",
+        "SELECT 1 FROM (SELECT x FROM (SELECT x FROM t WHERE x IN (SELECT 1 +^)) a) b",
+        "SELECT 1 FROM t JOIN (SELECT x, ^, y FROM u) u ON true",
+        "SELECT 1 WHERE NOT (x = 1 AND y IN (2 ^3))",
+        "SELECT CASE WHEN x THEN ^END FROM t",
+        "SELECT CAST(x AS^) FROM t",
+        "SELECT 1 FROM t WHERE x = ^AND y = 1",
+        "SELECT 1 FROM t ^42 WHERE x IN (SELECT +)",
+    ] {
+        let error = attempt(&database, &marked.replace('^', "")).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Syntax, "{marked}");
+        assert_eq!(error.location().map(|location| location.column - 1), marked.find('^'), "{error} for {marked}");
+    }
+}
+
+#[test]
 fn errors_have_kinds() {
     let database = Database::open(CATALOG).unwrap();
     database.execute("SET nonesuch.engine = 'linear'").unwrap();
@@ -115,7 +164,7 @@ fn errors_have_kinds() {
 }
 
 #[test]
-fn a_listing_is_lazy() {
+fn enumeration_is_lazy() {
     let database = Database::new().unwrap();
     let reports = database.explain(HUGE_LISTING, &[]).unwrap();
     assert_eq!(
@@ -132,7 +181,7 @@ fn a_listing_is_lazy() {
 }
 
 #[test]
-fn a_purchase_counts_only_in_its_own_category_among_more_than_a_byte_can_number() {
+fn widening_keeps_more_than_256_categories_apart() {
     let database = Database::new().unwrap();
     // Each customer has bought one of their 100 favourites, and products that are 256 and 512 categories on.
     let tables = "CREATE TABLE c AS SELECT value AS id, value % 600 AS favourite FROM range(60000);

@@ -84,8 +84,10 @@ pub fn coerce_early(cell: &mut ast::Expr) -> Result<()> {
 }
 
 fn marked(expr: ast::Expr, marker: &str, text: String) -> ast::Expr {
+    // An operator in parentheses could get a label of its own later, and that would change the name of `expr`.
+    let operand = if matches!(expr, ast::Expr::BinaryOp { .. }) { expr } else { nested(expr) };
     nested(ast::Expr::BinaryOp {
-        left: nested(expr).into(),
+        left: operand.into(),
         op: BinaryOperator::PGCustomBinaryOperator(vec![marker.into()]),
         right: ast::Expr::value(Value::SingleQuotedString(text)).into(),
     })

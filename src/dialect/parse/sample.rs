@@ -29,13 +29,15 @@ pub fn rewrite(tokens: &mut Tokens, at: usize, from: Option<usize>) -> Result<()
 /// Reads a size such as `10`, `10 ROWS`, `10% (bernoulli)` or `reservoir(10 ROWS)`, from `at` on. Returns it as a
 /// TABLESAMPLE clause, with the position after it.
 fn read(tokens: &Tokens, mut at: usize) -> Result<Option<(String, usize)>> {
+    // Steps over the next token if it is one of `choices`, and says whether it was.
     let skip = |at: &mut usize, choices: &str| {
         let is_there = tokens.is(*at, choices);
-        *at += usize::from(is_there);
+        if is_there {
+            *at += 1;
+        }
         is_there
     };
-    let mut method = tokens.is(at, METHODS).then_some(at);
-    skip(&mut at, METHODS);
+    let mut method = if skip(&mut at, METHODS) { Some(at - 1) } else { None };
 
     let is_parenthesized = skip(&mut at, "(");
     let size = tokens.get(at);
@@ -49,6 +51,7 @@ fn read(tokens: &Tokens, mut at: usize) -> Result<Option<(String, usize)>> {
         return Ok(None);
     }
 
+    // DuckDB also takes the method after the size, with an optional seed.
     let mut has_seed = false;
     if tokens.is(at, "(")
         && tokens.is(at + 1, METHODS)

@@ -131,7 +131,7 @@ fn is_distinct_from(tokens: &Tokens, from: usize) -> bool {
 /// Whether the tokens just before `at` show that a query begins there.
 fn starts_query(tokens: &Tokens, at: usize) -> bool {
     if tokens.follows(at, "(") {
-        // `trim(FROM x)` has no query.
+        // The FROM of `trim(FROM x)` starts no query.
         return !tokens.follows(at - 1, "TRIM");
     }
     if tokens.follows(at, "DESCRIBE DESC SUMMARIZE") {
@@ -158,7 +158,7 @@ fn starts_statement(tokens: &Tokens, at: usize) -> bool {
 
 /// Refuses these statements by their first words, since each has many forms that would not even parse.
 fn refuse_omitted_statement(tokens: &Tokens, at: usize) -> Result<()> {
-    let is_index = tokens.starts(at + 1, "INDEX") || tokens.starts(at + 1, "UNIQUE INDEX");
+    let is_index = tokens.is(at + 1, "INDEX") || tokens.starts(at + 1, "UNIQUE INDEX");
     if tokens.is(at, "BEGIN START COMMIT END ROLLBACK ABORT SAVEPOINT RELEASE") {
         not_impl_err!("{TRANSACTIONS}")
     } else if tokens.is(at, "CREATE DROP") && is_index {

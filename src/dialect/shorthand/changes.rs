@@ -27,6 +27,9 @@ pub fn rewrite_update(update: &mut Update) -> Result<()> {
                     update.assignments.push(Assignment { target: AssignmentTarget::ColumnName(column), value });
                 }
             }
+            (AssignmentTarget::Tuple(mut columns), value) if columns.len() == 1 => {
+                update.assignments.push(Assignment { target: AssignmentTarget::ColumnName(columns.remove(0)), value });
+            }
             (target @ AssignmentTarget::Tuple(_), _) => {
                 return plan_err!("SET {target} takes a list with one value for each column; or use UPDATE … FROM");
             }
