@@ -8,6 +8,7 @@ use datafusion::prelude::SessionContext;
 
 use super::dry_run::DryRunPlanner;
 use crate::compat::rules::guard;
+use crate::compat::scalars::{self, Zones};
 use crate::functions::{self, SqlValue, named_semiring};
 use crate::physical::Planner;
 use crate::rewrite::Rewrite;
@@ -33,6 +34,15 @@ use crate::settings::Settings;
 /// # }
 /// ```
 pub fn install(session: &SessionContext) {
+    install_with(session, Zones::OfType);
+}
+
+/// Does what [`install`] does, for the session of a `Database`, whose statements we also parse and bind.
+pub(super) fn install_for_database(session: &SessionContext) {
+    install_with(session, Zones::OfSession);
+}
+
+fn install_with(session: &SessionContext, zones: Zones) {
     {
         let shared = session.state_ref();
         let mut state = shared.write();
@@ -48,7 +58,8 @@ pub fn install(session: &SessionContext) {
         state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
         let planner = Planner { previous: Arc::new(DryRunPlanner(Arc::clone(state.query_planner()))) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-        let builder = guard(&state, builder);
+        let mut builder = guard(&state, builder);
+        scalars::install(&mut builder, zones);
         *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
     }
     functions::register(session);
@@ -57,9 +68,4 @@ pub fn install(session: &SessionContext) {
 /// `semiring` as an aggregate function, for `SessionContext::register_udaf` after [`install`].
 pub fn semiring_function<S: Semiring<Weight: SqlValue, Output: SqlValue>>(name: &str, semiring: S) -> AggregateUDF {
     named_semiring(&name.to_ascii_lowercase(), semiring)
-}
-
-/// Does what [`install`] does, for the session of a `Database`, whose statements we also parse and bind.
-pub(super) fn install_for_database(session: &SessionContext) {
-    install(session);
 }

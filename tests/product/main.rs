@@ -7,6 +7,7 @@ mod common;
 mod compat;
 mod encodings;
 mod files;
+mod functions;
 mod fuzz;
 mod growth;
 mod intake;

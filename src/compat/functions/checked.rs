@@ -16,6 +16,7 @@ use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue};
 
 use super::exact_sum::exact_sum;
 use super::extremes::{float_extreme, sort_nested_extreme};
+use crate::compat::scalars::{use_own_name, with_exact_decimals};
 use crate::error::{Error, ErrorKind};
 
 /// The error for a result that its type cannot hold.
@@ -39,32 +40,36 @@ pub fn with_exact_operations(expr: Expr, schema: &DFSchema) -> Result<Transforme
         });
         exact.map(|exact| *function = exact).is_some()
     };
-    expr.transform_up(|mut expr| {
-        let changed = match &mut expr {
-            Expr::BinaryExpr(BinaryExpr {
-                left,
-                op: op @ (Operator::Plus | Operator::Minus | Operator::Multiply),
-                right,
-            }) if is_integer(left) && is_integer(right) => {
-                return checked(*op, std::mem::take(left), std::mem::take(right));
-            }
-            Expr::Negative(inner) if is_integer(inner) => {
-                return checked(
-                    Operator::Minus,
-                    lit(ScalarValue::new_zero(&inner.get_type(schema)?)?),
-                    std::mem::take(inner),
-                );
-            }
-            Expr::AggregateFunction(call) => {
-                sort_nested_extreme(call, schema) || make_exact(&mut call.func, &mut call.params.args)
-            }
-            Expr::WindowFunction(call) => match &mut call.fun {
-                WindowFunctionDefinition::AggregateUDF(function) => make_exact(function, &mut call.params.args),
-                WindowFunctionDefinition::WindowUDF(_) => false,
-            },
-            _ => false,
-        };
-        Ok(Transformed::new_transformed(expr, changed))
+    let exact = with_exact_decimals(expr, schema)?;
+    exact.transform_data(|expr| {
+        expr.transform_up(|mut expr| {
+            let changed = match &mut expr {
+                Expr::BinaryExpr(BinaryExpr {
+                    left,
+                    op: op @ (Operator::Plus | Operator::Minus | Operator::Multiply),
+                    right,
+                }) if is_integer(left) && is_integer(right) => {
+                    return checked(*op, std::mem::take(left), std::mem::take(right));
+                }
+                Expr::Negative(inner) if is_integer(inner) => {
+                    return checked(
+                        Operator::Minus,
+                        lit(ScalarValue::new_zero(&inner.get_type(schema)?)?),
+                        std::mem::take(inner),
+                    );
+                }
+                Expr::ScalarFunction(call) => use_own_name(call),
+                Expr::AggregateFunction(call) => {
+                    sort_nested_extreme(call, schema) || make_exact(&mut call.func, &mut call.params.args)
+                }
+                Expr::WindowFunction(call) => match &mut call.fun {
+                    WindowFunctionDefinition::AggregateUDF(function) => make_exact(function, &mut call.params.args),
+                    WindowFunctionDefinition::WindowUDF(_) => false,
+                },
+                _ => false,
+            };
+            Ok(Transformed::new_transformed(expr, changed))
+        })
     })
 }
 

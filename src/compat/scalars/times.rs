@@ -12,11 +12,6 @@ fn instant(text: &str) -> Option<DateTime<Utc>> {
     string_to_datetime(&Utc, text).ok()
 }
 
-/// Whether `text` is a timestamp that nanoseconds cannot count.
-pub fn is_far_timestamp(text: &str) -> bool {
-    instant(text).is_some_and(|instant| instant.timestamp_nanos_opt().is_none())
-}
-
 pub fn is_cast_to_nanoseconds(expr: &Expr) -> bool {
     matches!(expr, Expr::Cast(cast) if matches!(cast.field.data_type(), DataType::Timestamp(TimeUnit::Nanosecond, _)))
 }
