@@ -13,11 +13,11 @@ use crate::faq::Engine;
 #[derive(Debug, Clone, Default)]
 pub struct Settings {
     pub engine: Engine,
-    /// None for a new sample each time.
+    /// The seed of every sample. Without one, each sample is new.
     pub seed: Option<u64>,
-    /// In bytes. None in a session that we were installed into, which has its own pool and files.
+    /// The limit in bytes. It is `None` in a session that we were installed into, which has its own pool and files.
     pub memory_limit: Option<usize>,
-    /// None to cut only the blocks that do not fit in memory.
+    /// The most rows in one shard. Without it, only the blocks that do not fit in memory are sharded.
     pub shard_rows: Option<usize>,
     pub csv: CsvOptions,
     /// The address of the scheduler that runs the session's blocks. It is fixed when the database is opened.
@@ -29,6 +29,7 @@ impl Settings {
         config.extensions.get::<Self>().cloned().unwrap_or_default()
     }
 
+    /// Returns the name, the value and the description of each setting that this session has.
     fn values(&self) -> Vec<(&'static str, String, &'static str)> {
         let mut values =
             vec![("engine", self.engine.to_string(), "What runs joins: auto, linear, nested_loop or datafusion")];
@@ -109,7 +110,7 @@ fn whole_or_auto<T: FromStr>(text: &str) -> Result<Option<T>, String> {
 
 const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
 
-/// A size such as `600MB` (powers of 1000), or `2GiB` or `2G` (powers of 1024).
+/// Parses a size such as `600MB` (powers of 1000), or `2GiB` or `2G` (powers of 1024).
 pub fn parse_bytes(text: &str) -> Result<usize, String> {
     let (number, unit) = text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
     let unit = unit.trim().to_ascii_uppercase();

@@ -9,7 +9,7 @@ EXPLAIN SELECT id, count(*), sum(price) FROM unbought GROUP BY id;
 SELECT id, count(*), sum(price), avg(price), min(name), max(price), bool_or(price > 100) FROM unbought GROUP BY id;
 SELECT region, count(DISTINCT name), count(*) FILTER (WHERE price < 20) AS cheap FROM unbought GROUP BY region;
 
--- Listing is lazy, so LIMIT pays for the preprocessing alone.
+-- Enumeration is lazy, so LIMIT pays for the preprocessing alone.
 EXPLAIN SELECT id, name FROM unbought LIMIT 3;
 SELECT id, name FROM unbought WHERE price > 30;
 

@@ -15,7 +15,7 @@ SELECT a.x, b.y FROM (VALUES (1e17), (2e17)) a(x), (VALUES (1.0), (2.0), (3.0)) 
 -- An order that fails on a row that is in no answer is no error.
 SELECT c.id, p.id FROM customers c JOIN products p ON p.id > c.id ORDER BY 8 / (p.id - 1), c.id, p.id LIMIT 2;
 
--- OFFSET jumps to its row, here the trillionth.
+-- OFFSET finds its row by direct access. Here that is the trillionth.
 SELECT a.value, b.value, c.value FROM range(20000) a, range(20000) b, range(20000) c
 WHERE a.value <> b.value ORDER BY a.value DESC, b.value, c.value LIMIT 2 OFFSET 1000000000000;
 

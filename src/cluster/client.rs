@@ -1,4 +1,4 @@
-//! Cuts a block into the tasks of a job, or says why it stays on the client.
+//! Partitions a block into the tasks of a job, or says why it stays on the client.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -27,13 +27,14 @@ use crate::physical::Footprint;
 use crate::physical::sharding::{Batches, Executors, Inputs, Merge, Run, conformed, is_repeatable};
 use crate::settings::{Settings, format_bytes};
 
-/// Of the inputs that the client computes and sends.
+/// The inputs that the client computes and sends may take this much in all. With more, the block runs on the client.
 const MAX_SENT_BYTES: usize = 64 << 20;
-/// Several, so that no executor holds much at a time, and a lost task is little to repeat.
+/// An executor gets several shards, so that it holds little at a time and a lost task is little to repeat.
 const MAX_SHARDS_PER_EXECUTOR: usize = 4;
 const ROWS_PER_SHARD: usize = 1 << 20;
 const BYTES_PER_SHARE: u64 = 16 << 20;
 
+/// A session's connection to its cluster.
 pub struct Client {
     scheduler: Scheduler,
     catalog: Arc<Catalog>,
@@ -41,9 +42,9 @@ pub struct Client {
 
 /// How a block runs on the cluster.
 struct Layout {
-    /// None for one task.
-    cut: Option<ShardScheme>,
-    /// By input; none for one that the client sends.
+    /// What the shards are partitioned by. Without a scheme the block is one task.
+    scheme: Option<ShardScheme>,
+    /// For each input, the files that the executors scan, or `None` if the client sends its rows.
     files: Vec<Option<Source>>,
 }
 
@@ -54,14 +55,14 @@ impl Client {
         Ok(Self { scheduler, catalog })
     }
 
-    /// Or why it runs on the client.
+    /// Returns how `block` runs on the cluster, or why it must run on the client.
     fn layout(&self, block: &BlockNode, state: &SessionState) -> std::result::Result<Layout, &'static str> {
         let query = &*block.query;
         if !is_repeatable(block) {
             return Err("it reads a stream, or the last round of a recursion");
         }
         if block.may_stop_early && !query.has_small_answer() {
-            return Err("a LIMIT wants only its first rows, and a job would list them all");
+            return Err("a LIMIT wants only its first rows, and a job would enumerate them all");
         }
         if !survives(query, state) {
             let is_own = |formula: &Formula| matches!(formula, Formula::Named(_)) && !survives(formula, state);
@@ -70,12 +71,14 @@ impl Client {
                 false => "one of its expressions cannot be shipped",
             });
         }
-        // Shards that each drew a part of one sample would not draw the same one as a single machine.
+
+        // Shards that each took a part of one seeded sample would not give the sample that a single machine gives.
         let is_repeated = Settings::of(state.config_options()).seed.is_some() && query.is_sampled();
-        let cut = query.best_scheme(&query.estimated_rows(), &[]).filter(|&cut| !is_repeated || query.is_disjoint(cut));
+        let scheme =
+            query.best_scheme(&query.estimated_rows(), &[]).filter(|&scheme| !is_repeated || query.is_disjoint(scheme));
         let files =
             block.inputs.iter().map(|input| Source::of(input, &self.catalog).filter(|files| survives(files, state)));
-        Ok(Layout { cut, files: files.collect() })
+        Ok(Layout { scheme, files: files.collect() })
     }
 }
 
@@ -89,7 +92,7 @@ fn survives<T: Serialize + DeserializeOwned + PartialEq>(value: &T, state: &Sess
 #[async_trait]
 impl Executors for Client {
     fn describe(&self, block: &BlockNode, state: &SessionState) -> String {
-        let (query, Layout { cut, files }) = match self.layout(block, state) {
+        let (query, Layout { scheme, files }) = match self.layout(block, state) {
             Ok(layout) => (&block.query, layout),
             Err(why) => return format!("  cluster: none; it runs on the client, since {why}\n"),
         };
@@ -98,14 +101,14 @@ impl Executors for Client {
                 (0..query.atoms.len()).filter(|&atom| is_meant(atom)).map(|atom| &query.atoms[atom].name).join(", ");
             Some(names).filter(|names| !names.is_empty())
         };
-        let mut lines = match cut {
-            None => "  cluster: one task for the whole block, since no cut into shards suits it\n".into(),
-            Some(cut) => {
-                let merged = if query.is_disjoint(cut) { "" } else { ", merged on the client" };
-                let copied = atoms(&|atom| query.partition_key(cut, atom).is_none()).unwrap_or("nothing".into());
+        let mut lines = match scheme {
+            None => "  cluster: one task for the whole block, since it cannot be partitioned into shards\n".into(),
+            Some(scheme) => {
+                let merged = if query.is_disjoint(scheme) { "" } else { ", merged on the client" };
+                let copied = atoms(&|atom| query.partition_key(scheme, atom).is_none()).unwrap_or("nothing".into());
                 format!(
                     "  cluster: one task for each shard of {}{merged}; copied to all: {copied}\n",
-                    query.scheme_name(cut)
+                    query.scheme_name(scheme)
                 )
             }
         };
@@ -118,22 +121,23 @@ impl Executors for Client {
 
     async fn answer(&self, run: &Run, inputs: &dyn Inputs) -> Result<Option<Batches>> {
         let (start, query) = (Instant::now(), &run.block.query);
-        let Ok(Layout { cut, files }) = self.layout(&run.block, &run.state) else { return Ok(None) };
+        let Ok(Layout { scheme, files }) = self.layout(&run.block, &run.state) else { return Ok(None) };
         let executors = self.scheduler.executors().await?;
         if executors == 0 {
             return Err(self.scheduler.failure("it has no executors; start one with --serve executor").into());
         }
         let Some(sources) = sources(files, run, inputs).await? else { return Ok(None) };
         let wanted = query.estimated_rows().iter().sum::<usize>() / ROWS_PER_SHARD / executors;
-        let shards = cut.map_or(1, |_| executors * wanted.clamp(1, MAX_SHARDS_PER_EXECUTOR));
+        let shards = scheme.map_or(1, |_| executors * wanted.clamp(1, MAX_SHARDS_PER_EXECUTOR));
 
-        let merge = cut.filter(|&cut| !query.is_disjoint(cut)).map(|_| Merge::of(&run.block)).transpose()?;
+        // Atoms that read one input by the same key share one shuffle of it.
+        let merge = scheme.filter(|&scheme| !query.is_disjoint(scheme)).map(|_| Merge::of(&run.block)).transpose()?;
         let answered = merge.as_ref().map_or(&*run.block, |merge| &merge.part);
-        let (block, classes) =
-            answered.regrouped(|atom| (query.atoms[atom].input, cut.and_then(|cut| query.partition_key(cut, atom))));
+        let (block, classes) = answered
+            .regrouped(|atom| (query.atoms[atom].input, scheme.and_then(|scheme| query.partition_key(scheme, atom))));
         let inputs = classes
             .into_iter()
-            .map(|(input, route)| (Arc::clone(&run.compiled.inputs[input].schema), sources[input].clone(), route));
+            .map(|(input, key)| (Arc::clone(&run.compiled.inputs[input].schema), sources[input].clone(), key));
         let plan = stages(&block, inputs, shards, merge.is_some(), &Setup::of(&run.state))?;
         let rows = run_job(plan, block.schema.inner(), &self.scheduler, run).await?;
 
@@ -148,7 +152,8 @@ impl Executors for Client {
     }
 }
 
-/// `files`, and the rows of every other input; none if those are too many to send.
+/// Returns a source for each input, which is its `files` or else its rows. Returns `None` if those rows are too many to
+/// send.
 async fn sources(files: Vec<Option<Source>>, run: &Run, inputs: &dyn Inputs) -> Result<Option<Vec<Source>>> {
     let (mut sources, mut footprint, mut bytes) = (Vec::new(), Footprint::default(), 0);
     for (input, files) in files.into_iter().enumerate() {

@@ -33,7 +33,8 @@ use crate::physical::sharding::{Run, Slice, cast_batch};
 const MAX_TRIES: usize = 3;
 const POLL: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(100);
 
-/// All the rows of `plan`, on this machine's disk and under `schema`.
+/// Runs `plan` on the cluster, and returns all its rows on this machine's disk, under `schema`. A job that fails for a
+/// reason of the cluster's is submitted again.
 pub async fn run_job(
     plan: Arc<dyn ExecutionPlan>,
     schema: &SchemaRef,
@@ -44,6 +45,8 @@ pub async fn run_job(
     PhysicalPlanNode::try_from_physical_plan(plan, &Codec::default())?.try_encode(&mut bytes)?;
     for _ in 0..MAX_TRIES {
         let mut job = Job::submit(bytes.clone(), scheduler.clone()).await?;
+
+        // `Ok` is final, with the rows or an error of the statement. `Err` is a failure that is worth another try.
         let outcome = match job.finished().await? {
             Ok(locations) => {
                 let threads = run.context.session_config().target_partitions();
@@ -67,6 +70,7 @@ pub async fn run_job(
     Err(scheduler.failure(format!("a job failed {MAX_TRIES} times: {last_failure}")).into())
 }
 
+/// Returns a stream that fetches the rows at `locations`, one after another.
 fn fetched(locations: Vec<PartitionLocation>, schema: SchemaRef, network: Network) -> SendableRecordBatchStream {
     let own = Arc::clone(&schema);
     let batches = stream::iter(locations).then(move |location| fetch(location, network.clone())).try_flatten();
@@ -87,9 +91,9 @@ async fn fetch(location: PartitionLocation, network: Network) -> Result<Sendable
         .map_err(BallistaError::into_datafusion)
 }
 
-/// Dropping it cancels it.
+/// A job that has been submitted. Dropping it cancels it.
 struct Job {
-    /// None once it has been ended.
+    /// It is `None` once the job has been ended.
     id: Option<String>,
     is_running: bool,
     scheduler: Scheduler,
@@ -111,7 +115,7 @@ impl Job {
         }
     }
 
-    /// Where its rows are, or why it failed.
+    /// Waits for the job to end. Returns where its rows are, or why it failed.
     async fn finished(&mut self) -> Result<std::result::Result<Vec<PartitionLocation>, String>> {
         let (job_id, mut pause) = (self.id.clone().unwrap_or_default(), POLL.start);
         let outcome = loop {
@@ -137,7 +141,7 @@ impl Job {
         Ok(outcome)
     }
 
-    /// Stops it, and has its files removed. The scheduler removes them later in any case.
+    /// Stops the job, and has its files removed. If that fails, the scheduler removes them later.
     async fn end(&mut self) {
         let Some(job_id) = self.id.take() else { return };
         if self.is_running {
@@ -157,7 +161,8 @@ impl Drop for Job {
                 Self { id: Some(id), is_running, scheduler }.end().await;
             }
         };
-        // On a thread and a connection of its own, since the database may be closing.
+
+        // It is ended on a thread and a connection of its own, since the database may be closing.
         let _ = std::thread::Builder::new()
             .spawn(|| tokio::runtime::Builder::new_current_thread().enable_all().build().map(|own| own.block_on(end)));
     }

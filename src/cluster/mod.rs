@@ -1,21 +1,21 @@
-//! Blocks on an Apache Ballista cluster.
+//! Runs blocks on an Apache Ballista cluster.
 //!
-//! **Idea.** The client plans and runs a statement as ever, and hands each block to the cluster as one job of two stages.
-//! In the first, executors scan their shares of the tables that are [cut](crate::faq::Cut), and Ballista shuffles the
-//! rows. In the second, each task is the unchanged engine on one shard, which spills if it must. The client fetches the
-//! answers, and merges them if they overlap.
+//! **Idea.** The client plans and runs a statement as usual, and hands each block to the cluster as one job of two
+//! stages. In the first, executors scan their shares of the tables that are [partitioned](crate::faq::ShardScheme), and
+//! Ballista shuffles the rows. In the second, each task runs the unchanged engine on one shard, which spills if it
+//! must. The client fetches the answers, and merges them if they overlap.
 //!
-//! **Invariant.** A scan gives the same rows whenever it is run again. So executors only filter and project files, and
-//! the client computes any other input, once. No row is given before all have been fetched.
+//! **Invariant.** A scan returns the same rows whenever it is run again. So executors only filter and project files,
+//! and the client computes any other input, once. No row is returned before all have been fetched.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `wire` | values as bytes |
-//! | `network` | who may connect; connections; the version |
-//! | `task` | what an executor is asked to do, and how it does it |
-//! | `operator` | a task as a node of Ballista's plan |
+//! | `client` | partitions a block into tasks |
 //! | `job` | submits a plan, and fetches its rows |
-//! | `client` | cuts a block into tasks |
+//! | `task`, `worker` | what an executor is asked to do, and how it does that |
+//! | `operator` | a task as a node of Ballista's plan |
+//! | `wire` | the wire format |
+//! | `network` | who may connect; connections; the version check |
 //! | `servers` | the scheduler and the executor |
 
 mod client;

@@ -20,14 +20,15 @@ use tonic::{Code, Request, Status};
 use crate::error::{Error, ErrorKind, Result};
 use crate::physical::sharding::hashes;
 
-/// To be raised whenever a message changes.
-const PROTOCOL: u32 = 1;
+/// The version of the wire format. Raise it whenever a message changes.
+const PROTOCOL: u32 = 2;
 const VERSION_HEADER: &str = "nonesuch-version";
 pub const EXECUTORS_HEADER: &str = "nonesuch-executors";
 pub const MAX_MESSAGE_BYTES: usize = 1 << 30;
-const PATIENCE: Duration = Duration::from_secs(4);
+const TIMEOUT: Duration = Duration::from_secs(4);
 
-/// Machines that hash differently would send equal keys to different shards, so a hash is part of it.
+/// What the processes of one cluster must agree on. Machines that hash differently would send equal keys to different
+/// shards, so it includes a hash.
 static VERSION: LazyLock<String> = LazyLock::new(|| {
     let probe: ArrayRef = Arc::new(StringViewArray::from(vec!["short", "long enough to be stored apart"]));
     let hash = hashes(&probe).unwrap_or_default().into_iter().fold(0, |all, hash| all ^ hash as u16);
@@ -57,20 +58,21 @@ pub enum Security {
 /// A [`Security`], with its files read.
 #[derive(Clone)]
 pub struct Network {
-    is_confined: bool,
+    is_loopback_only: bool,
     tls: Option<(Certificate, Identity)>,
 }
 
-type Stamping = fn(Request<()>) -> std::result::Result<Request<()>, Status>;
+type AddVersion = fn(Request<()>) -> std::result::Result<Request<()>, Status>;
 
+/// A connection to a scheduler.
 #[derive(Clone)]
 pub struct Scheduler {
     pub address: String,
     pub network: Network,
-    pub calls: SchedulerGrpcClient<InterceptedService<Channel, Stamping>>,
+    pub calls: SchedulerGrpcClient<InterceptedService<Channel, AddVersion>>,
 }
 
-/// `error`, and what lies at the bottom of it.
+/// Returns the message of `error`, followed by that of its root cause.
 pub fn causes(error: &(dyn std::error::Error + 'static)) -> String {
     let own = error.downcast_ref::<Status>().map_or_else(|| error.to_string(), |status| status.message().into());
     match std::iter::successors(error.source(), |cause| cause.source()).last().map(ToString::to_string) {
@@ -92,7 +94,7 @@ impl Network {
             }
             _ => None,
         };
-        Ok(Self { is_confined: matches!(security, Security::Loopback), tls })
+        Ok(Self { is_loopback_only: matches!(security, Security::Loopback), tls })
     }
 
     pub fn has_tls(&self) -> bool {
@@ -102,7 +104,7 @@ impl Network {
     pub async fn listen(&self, address: &str) -> Result<(TcpListener, Server)> {
         let failed = |why: &dyn Display| invalid(format!("cannot listen on {address}: {why}"));
         let found: Vec<_> = lookup_host(address).await.map_err(|error| failed(&error))?.collect();
-        if self.is_confined && !found.iter().all(|address| address.ip().to_canonical().is_loopback()) {
+        if self.is_loopback_only && !found.iter().all(|address| address.ip().to_canonical().is_loopback()) {
             return Err(failed(
                 &"it is not a loopback address, and whoever reaches it could read and write this machine's files. \
                   Give --tls-ca, --tls-cert and --tls-key for mutual TLS, or --trusted-network",
@@ -116,13 +118,13 @@ impl Network {
         Ok((TcpListener::bind(&found[..]).await.map_err(|error| failed(&error))?, server))
     }
 
-    /// What every connection that this process makes goes through.
+    /// Returns the function that sets the timeouts and TLS of every connection that this process makes.
     pub fn endpoints(&self) -> EndpointOverrideFn {
         let tls = self.tls.clone().map(|(ca, identity)| ClientTlsConfig::new().ca_certificate(ca).identity(identity));
         Arc::new(move |endpoint: Endpoint| {
             // Pings notice a machine that is gone without a word.
             let endpoint =
-                endpoint.connect_timeout(PATIENCE).http2_keep_alive_interval(PATIENCE).keep_alive_timeout(3 * PATIENCE);
+                endpoint.connect_timeout(TIMEOUT).http2_keep_alive_interval(TIMEOUT).keep_alive_timeout(3 * TIMEOUT);
             Ok(match tls.clone() {
                 Some(tls) => endpoint.tls_config(tls)?,
                 None => endpoint,
@@ -131,13 +133,14 @@ impl Network {
     }
 }
 
-fn stamp(mut request: Request<()>) -> std::result::Result<Request<()>, Status> {
+fn add_version(mut request: Request<()>) -> std::result::Result<Request<()>, Status> {
     let version = MetadataValue::try_from(&*VERSION).map_err(|error| Status::internal(error.to_string()))?;
     request.metadata_mut().insert(VERSION_HEADER, version);
     insert_version_header(request.metadata_mut());
     Ok(request)
 }
 
+/// Refuses a request from a process of another version.
 pub fn check_version(request: Request<()>) -> std::result::Result<Request<()>, Status> {
     match request.metadata().get(VERSION_HEADER).and_then(|version| version.to_str().ok()) {
         Some(theirs) if theirs == *VERSION => Ok(request),
@@ -150,7 +153,7 @@ pub fn check_version(request: Request<()>) -> std::result::Result<Request<()>, S
 }
 
 impl Scheduler {
-    /// Nothing is sent until it is called. It needs a runtime.
+    /// Prepares a connection to `address`, which is opened by the first call. It must be called inside a Tokio runtime.
     pub fn at(address: &str, network: Network) -> Result<Self> {
         let scheme = if network.has_tls() { "https" } else { "http" };
         let endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).ok();
@@ -160,7 +163,7 @@ impl Scheduler {
         let endpoint = network.endpoints()(endpoint);
         let endpoint =
             endpoint.map_err(|error| invalid(format!("the TLS files cannot be used ({})", causes(&*error))))?;
-        let calls = SchedulerGrpcClient::with_interceptor(endpoint.connect_lazy(), stamp as Stamping)
+        let calls = SchedulerGrpcClient::with_interceptor(endpoint.connect_lazy(), add_version as AddVersion)
             .max_encoding_message_size(MAX_MESSAGE_BYTES)
             .max_decoding_message_size(MAX_MESSAGE_BYTES);
         Ok(Self { address: address.into(), network, calls })
@@ -170,6 +173,7 @@ impl Scheduler {
         Error::new(ErrorKind::Execution, format!("the scheduler at {}: {why}", self.address))
     }
 
+    /// Turns the `status` of a failed call into an error that says what to check.
     pub fn refusal(&self, status: Status) -> Error {
         match status.code() {
             Code::FailedPrecondition => self.failure(status.message()),
@@ -180,11 +184,12 @@ impl Scheduler {
         }
     }
 
-    /// How many executors it has. An error unless it answers soon, and is of this version.
+    /// Returns how many executors the scheduler has. It fails unless the scheduler answers soon, and is of this
+    /// version.
     pub async fn executors(&self) -> Result<usize> {
         let mut calls = self.calls.clone();
-        let answer = tokio::time::timeout(PATIENCE, calls.get_job_status(GetJobStatusParams::default())).await;
-        let answer = answer.map_err(|_| self.failure(format!("it gave no answer in {} s", PATIENCE.as_secs())))?;
+        let answer = tokio::time::timeout(TIMEOUT, calls.get_job_status(GetJobStatusParams::default())).await;
+        let answer = answer.map_err(|_| self.failure(format!("it gave no answer in {} s", TIMEOUT.as_secs())))?;
         let answer = answer.map_err(|status| self.refusal(status))?;
         let count = answer.metadata().get(EXECUTORS_HEADER).and_then(|count| count.to_str().ok()?.parse().ok());
         count.ok_or_else(|| self.failure("it is not Nonesuch, or of another version"))
@@ -197,7 +202,7 @@ mod tests {
 
     #[test]
     fn another_version_is_refused_by_name() {
-        let mut request = check_version(stamp(Request::new(())).unwrap()).unwrap();
+        let mut request = check_version(add_version(Request::new(())).unwrap()).unwrap();
         request.metadata_mut().insert(VERSION_HEADER, MetadataValue::from_static("9.9.9/1/0"));
         assert!(check_version(request).unwrap_err().message().contains("its caller is 9.9.9/1/0"));
         assert!(check_version(Request::new(())).unwrap_err().message().contains("another program"));

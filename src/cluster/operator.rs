@@ -37,9 +37,9 @@ use crate::physical::sharding::Batches;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// No node of Ballista's own starts so.
+/// The bytes that an encoded [`TaskExec`] starts with. No node of Ballista's own starts so.
 const MAGIC: &[u8] = b"\0nonesuch";
-/// Around an error of ours, in the text that is all that Ballista passes on.
+/// Ballista passes an error on only as text. This mark stands before and after an encoded error of ours in that text.
 const MARK: &str = "@nonesuch@";
 const CHECK_FOR_CANCEL: Duration = Duration::from_millis(300);
 
@@ -54,6 +54,7 @@ pub struct TaskExec {
 }
 
 impl TaskExec {
+    /// Returns a plan that runs `task` once for each of `count` tickets, over the `shuffled` inputs.
     pub fn plan(task: &Task, count: usize, shuffled: Vec<Plan>) -> Result<Plan> {
         let schema = Arc::new(Schema::new(vec![Field::new("ticket", DataType::UInt64, false)]));
         let ticket =
@@ -90,7 +91,8 @@ impl TaskExec {
     }
 }
 
-/// Ends once the job of the task that `context` is for is over. Ballista tells no executor that pulls its work.
+/// Waits until the job of the task in `context` is over. It must poll, since Ballista does not tell an executor that
+/// pulls its work.
 async fn until_cancelled(mut scheduler: Scheduler, context: Arc<TaskContext>) {
     let task = context.task_id().unwrap_or_default();
     let job_id = task.trim_start_matches("TID ").split('/').next().unwrap_or_default().to_string();
@@ -181,7 +183,7 @@ impl ExecutionPlan for TaskExec {
     }
 }
 
-/// Ballista's own, and [`TaskExec`]. On an executor it has what tasks run with.
+/// Encodes Ballista's own nodes and [`TaskExec`]. On an executor it also holds what tasks run with.
 #[derive(Clone, Default)]
 pub struct Codec(pub Option<Arc<(Worker, Scheduler)>>);
 

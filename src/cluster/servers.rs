@@ -40,10 +40,10 @@ use super::worker::Worker;
 use crate::catalog::Catalog;
 use crate::error::{Error, ErrorKind, Result};
 
-/// A busy executor calls every five seconds.
-const SILENCE_SECONDS: u64 = 12;
+/// An executor that is silent for this long is taken to be lost. A busy one calls every five seconds.
+const EXECUTOR_TIMEOUT_SECONDS: u64 = 12;
 /// How long an executor waits for a scheduler that is started with it.
-const PATIENCE: Duration = Duration::from_secs(3);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(3);
 const SETTINGS: [(&str, &str); 4] = [
     // LZ4 took a fifth of a job's time, and is slower than a fast network.
     ("ballista.shuffle.compression.codec", "none"),
@@ -70,13 +70,13 @@ fn connections(listener: TcpListener) -> Result<(SocketAddr, TcpIncoming)> {
     Ok((listener.local_addr().map_err(not_started)?, TcpIncoming::from(listener).with_nodelay(Some(true))))
 }
 
-/// It serves for as long as the current runtime lives.
+/// Starts a scheduler, and returns its address. It serves for as long as the current runtime lives.
 pub async fn start_scheduler(listen: &str, security: &Security) -> Result<SocketAddr> {
     let network = Network::new(security)?;
     let (listener, server) = network.listen(listen).await?;
     let config = SchedulerConfig {
         scheduling_policy: TaskSchedulingPolicy::PullStaged,
-        executor_timeout_seconds: SILENCE_SECONDS,
+        executor_timeout_seconds: EXECUTOR_TIMEOUT_SECONDS,
         expire_dead_executor_interval_seconds: 1,
         finished_job_data_clean_up_interval_seconds: 3600,
         finished_job_state_clean_up_interval_seconds: 60,
@@ -90,6 +90,8 @@ pub async fn start_scheduler(listen: &str, security: &Security) -> Result<Socket
     let calls = SchedulerGrpcServer::new(scheduler.map_err(not_started)?)
         .max_encoding_message_size(MAX_MESSAGE_BYTES)
         .max_decoding_message_size(MAX_MESSAGE_BYTES);
+
+    // Every answer tells the client how many executors there are.
     let counted = MapResponseLayer::new(move |mut answer: Response<tonic::body::Body>| {
         answer.headers_mut().insert(EXECUTORS_HEADER, members.executor_heartbeats().len().into());
         answer
@@ -101,8 +103,8 @@ pub async fn start_scheduler(listen: &str, security: &Security) -> Result<Socket
     Ok(address)
 }
 
-/// It serves for as long as the current runtime lives, with the threads and the memory of `state`. Shuffled rows are
-/// kept in `folder`.
+/// Starts an executor with the threads and the memory of `state`, and returns its address. It serves for as long as the
+/// current runtime lives, and keeps shuffled rows in `folder`.
 pub async fn start_executor(
     listen: &str,
     scheduler: &str,
@@ -113,14 +115,15 @@ pub async fn start_executor(
     let network = Network::new(security)?;
     let (listener, mut server) = network.listen(listen).await?;
     let ((address, incoming), mut scheduler) = (connections(listener)?, Scheduler::at(scheduler, network.clone())?);
-    let patience = tokio::time::Instant::now() + PATIENCE;
+    let deadline = tokio::time::Instant::now() + STARTUP_TIMEOUT;
     while let Err(error) = scheduler.executors().await {
-        if tokio::time::Instant::now() > patience {
+        if tokio::time::Instant::now() > deadline {
             return Err(error);
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
     }
 
+    // Serve shuffled rows, and register with the scheduler.
     let (threads, folder) = (state.config().target_partitions(), folder.to_string_lossy().into_owned());
     let registration = ExecutorRegistration {
         id: new_instance_id(),
@@ -139,6 +142,7 @@ pub async fn start_executor(
         scheduler.calls.poll_work(PollWorkParams { metadata: Some(registration.clone()), ..Default::default() }).await;
     joined.map_err(|status| scheduler.refusal(status))?;
 
+    // Poll the scheduler for tasks.
     let environment = Arc::clone(state.runtime_env());
     let executor = Executor::with_default_execution_engine(
         registration,
@@ -156,14 +160,15 @@ pub async fn start_executor(
     Ok(address)
 }
 
-/// The name by which others reach a server that was told to `listen` so. On every address, it is that which leads to
-/// the `scheduler`.
+/// Returns the name by which others reach a server that was told to `listen` so. If it listens on every address, that
+/// is the address which leads to the `scheduler`.
 fn own_host(listen: &str, bound: SocketAddr, scheduler: &str) -> std::io::Result<String> {
     let host = |address: &str| address.rsplit_once(':').map_or(address, |(host, _)| host).to_string();
     if !bound.ip().is_unspecified() {
         return Ok(host(listen));
     }
-    // Nothing is sent.
+
+    // Connecting a UDP socket sends nothing, and only picks the route.
     let probe = UdpSocket::bind((bound.ip(), 0))?;
     probe.connect(scheduler)?;
     Ok(host(&probe.local_addr()?.to_string()))

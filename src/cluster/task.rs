@@ -103,6 +103,7 @@ impl Setup {
         }
     }
 
+    /// Returns an executor's `state` with the client's settings and clock.
     pub fn apply(&self, mut state: SessionState) -> Result<SessionState> {
         self.settings.iter().try_for_each(|(key, value)| state.config_mut().options_mut().set(key, value))?;
         state.mark_start_execution();
@@ -136,7 +137,8 @@ pub fn functions(state: &SessionState) -> TaskContext {
 }
 
 impl Source {
-    /// None unless `plan` only filters and projects a table of files, in the same way each time.
+    /// Returns `plan` as a source, if it only filters and projects a table of files, and does so in the same way each
+    /// time.
     pub fn of(mut plan: &LogicalPlan, catalog: &Catalog) -> Option<Self> {
         let numbered = |expr: &Expr, schema: &DFSchema| {
             let number = |part: Expr| match &part {
@@ -145,6 +147,8 @@ impl Source {
             };
             Some(expr.clone().unalias_nested().data.transform_up(number).ok()?.data).filter(|expr| !expr.is_volatile())
         };
+
+        // Collect the steps from the top down, and reverse them at the end.
         let mut steps = Vec::new();
         let scan = loop {
             match plan {
@@ -174,7 +178,7 @@ impl Source {
 }
 
 impl Work {
-    /// Of the rows that it gives. They have one more column, so that there is never none.
+    /// Returns the schema of the task's rows. They have one more column than the block's, so that they never have none.
     pub fn output(&self) -> SchemaRef {
         let (schema, last) = match self {
             Self::Scan { schema, .. } => (schema, DataType::UInt16),

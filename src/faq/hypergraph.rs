@@ -1,8 +1,13 @@
 //! Signed hypergraphs and their leaves (the paper's section 3).
 //!
+//! A query's hypergraph has a vertex for each variable and an edge for each atom. A *signed leaf* is a variable that
+//! can be summed out in linear time, and a query is in the linear class if removing leaves empties its hypergraph.
+//!
 //! ```text
-//! customers(c) ⊗ products(p) ⊗ ¬bought(c, p)              p is a leaf: its pivot {p} lies inside {c, p}
-//! customers(c, r) ⊗ products(p) ⊗ ¬bought(c, p) ⊗ ¬banned(r, p)       p is none: {c, p} and {r, p} are no chain
+//! customers(c) ⊗ products(p) ⊗ ¬bought(c, p)
+//!     p is a leaf: its pivot {p} lies inside the negative edge {c, p}.
+//! customers(c, r) ⊗ products(p) ⊗ ¬bought(c, p) ⊗ ¬banned(r, p)
+//!     p is no leaf: neither of {c, p} and {r, p} contains the other.
 //! ```
 
 use std::collections::BTreeSet;
@@ -29,7 +34,7 @@ pub struct Hypergraph {
     pub edges: Vec<Edge>,
     /// The two sides of each `<` or `<=`.
     pub comparisons: Vec<[Var; 2]>,
-    /// Variables that a residual condition needs, which are never leaves.
+    /// The variables that a residual condition reads. They are never leaves.
     pub pinned: VarSet,
 }
 
@@ -42,13 +47,13 @@ impl Hypergraph {
         self.edges.iter().filter(move |edge| edge.sign == sign && edge.vars.contains(&var))
     }
 
-    /// The positive edge that contains every positive edge of `var`.
+    /// Returns the positive edge that contains every positive edge of `var`, if there is one.
     pub fn pivot(&self, var: Var) -> Option<&Edge> {
         let widest = self.edges_of(var, Sign::Positive).max_by_key(|edge| edge.vars.len())?;
         self.edges_of(var, Sign::Positive).all(|edge| edge.vars.is_subset(&widest.vars)).then_some(widest)
     }
 
-    /// The negative edges of `var` that stick out of `pivot`, narrowest first.
+    /// Returns the negative edges of `var` that are not inside `pivot`, the narrowest first.
     pub fn beyond(&self, var: Var, pivot: &Edge) -> Vec<&Edge> {
         let mut edges: Vec<_> =
             self.edges_of(var, Sign::Negative).filter(|edge| !edge.vars.is_subset(&pivot.vars)).collect();
@@ -56,18 +61,20 @@ impl Hypergraph {
         edges
     }
 
-    /// The pivot of `var` if it is a signed leaf (Definition 3.2): the negative edges that stick
-    /// out of the pivot form a chain above it.
+    /// Returns the pivot of `var` if that is a signed leaf (Definition 3.2). It is one if the negative edges beyond the
+    /// pivot form a chain, in which each contains the one before and the first contains the pivot.
     pub fn leaf_pivot(&self, var: Var) -> Option<&Edge> {
-        let pivot = self.pivot(var).filter(|_| !self.pinned.contains(&var))?;
-        let nested = self
-            .beyond(var, pivot)
-            .into_iter()
-            .try_fold(pivot, |inner, outer| inner.vars.is_subset(&outer.vars).then_some(outer));
-        nested.map(|_| pivot)
+        if self.pinned.contains(&var) {
+            return None;
+        }
+        let pivot = self.pivot(var)?;
+        let chain = std::iter::once(pivot).chain(self.beyond(var, pivot));
+        let is_nested = chain.is_sorted_by(|inner, outer| inner.vars.is_subset(&outer.vars));
+        if is_nested { Some(pivot) } else { None }
     }
 
-    /// Those of `candidates` that can be removed together with the leaf `var`, comparisons aside.
+    /// Returns those of `candidates` that can be removed together with the leaf `var`, if comparisons are ignored. They
+    /// are in its pivot, and in just the same other edges.
     pub fn twins(&self, var: Var, pivot: &Edge, candidates: &[Var]) -> Vec<Var> {
         let outside = || self.edges.iter().filter(|edge| !edge.vars.is_subset(&pivot.vars));
         let is_twin = |other: &Var| {
@@ -78,14 +85,15 @@ impl Hypergraph {
         candidates.iter().copied().filter(is_twin).collect()
     }
 
-    /// The comparisons of one of `vars` with a variable that `pivot` lacks, in that order.
+    /// Returns the comparisons between one of `vars` and a variable outside `pivot`, each with its sides in that order.
     pub fn compared(&self, vars: &[Var], pivot: &Edge) -> Vec<[Var; 2]> {
         let both_ways = self.comparisons.iter().flat_map(|&[a, b]| [[a, b], [b, a]]);
         both_ways.filter(|[inner, outer]| vars.contains(inner) && !pivot.vars.contains(outer)).collect()
     }
 
-    /// Whether the comparisons of the twins `vars` allow their removal. They must fall into at most two dimensions, and
-    /// one positive edge must have their other sides, with the keys of the edges that lack those.
+    /// Whether the comparisons of the twins `vars` allow their removal. They must fall into at most two dimensions. One
+    /// positive edge must also have their other sides, together with the variables of the pivot and of the chain's
+    /// edges that lack those sides.
     pub fn can_compare(&self, vars: &[Var], pivot: &Edge) -> bool {
         let compared = self.compared(vars, pivot);
         let outer: VarSet = compared.iter().map(|[_, outer]| *outer).collect();

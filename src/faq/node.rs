@@ -12,7 +12,7 @@ use datafusion_common::{Column, DFSchema, DFSchemaRef, Result, internal_err};
 
 use super::{AtomId, Plan, Query};
 
-/// DataFusion wants its nodes hashed and partially ordered; ours are equal or incomparable.
+/// Implements the traits that DataFusion requires of a plan node. Two of our nodes are either equal or incomparable.
 macro_rules! plan_node {
     ($node:ty) => {
         impl PartialOrd for $node {
@@ -38,7 +38,7 @@ macro_rules! plan_node {
 
 pub(super) use plan_node;
 
-/// `plan`, if it is our node `T`.
+/// Returns `plan` as our node `T`, if it is one.
 pub fn as_node<T: 'static>(plan: &LogicalPlan) -> Option<&T> {
     let LogicalPlan::Extension(extension) = plan else { return None };
     extension.node.as_any().downcast_ref()
@@ -57,20 +57,21 @@ pub fn is_read_once(node: &LogicalPlan) -> bool {
 /// A block that one of our engines answers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct BlockNode {
-    /// Its number in EXPLAIN.
+    /// The number of the block in EXPLAIN.
     pub number: usize,
     pub query: Arc<Query>,
     pub plan: Arc<Plan>,
     pub inputs: Vec<LogicalPlan>,
     pub schema: DFSchemaRef,
-    /// Whether a LIMIT may want only its first rows.
+    /// Whether a LIMIT above may need only its first rows.
     pub may_stop_early: bool,
 }
 
 plan_node!(BlockNode);
 
 impl BlockNode {
-    /// The same block with an input for each distinct `class` of its atoms, and those classes.
+    /// Returns the same block with one input for each distinct `class` of its atoms, and the class of each input.
+    /// Sharding uses it to give atoms that are partitioned differently their own inputs.
     pub fn regrouped<C: PartialEq>(&self, class: impl Fn(AtomId) -> C) -> (Self, Vec<C>) {
         let (mut query, mut inputs, mut classes) = (Query::clone(&self.query), Vec::new(), Vec::new());
         for (id, atom) in query.atoms.iter_mut().enumerate() {
@@ -112,16 +113,16 @@ impl UserDefinedLogicalNodeCore for BlockNode {
     }
 }
 
-/// What [`ApplyNode`] makes of the subquery's rows for one outer row.
+/// What an [`ApplyNode`] makes of the subquery's rows for one outer row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum ApplyKind {
-    /// Whether there are any.
+    /// It returns whether there are any.
     Exists,
-    /// The only row's value, or NULL; an error if there are more.
+    /// It returns the value of the only row, or NULL if there is none. Several rows are an error.
     Scalar,
-    /// A row for each of them.
+    /// It returns a row for each of them.
     Lateral,
-    /// A row for each of them, or one with NULLs.
+    /// It returns a row for each of them, or one with NULLs if there are none.
     LeftLateral,
 }
 
@@ -132,7 +133,7 @@ pub enum ApplyKind {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ApplyNode {
     pub kind: ApplyKind,
-    /// Equal arguments are not taken together, since the subquery is volatile.
+    /// Whether outer rows with equal arguments each get their own run, because the subquery is volatile.
     pub for_each_row: bool,
     pub arguments: Vec<Expr>,
     outer: LogicalPlan,
@@ -203,7 +204,8 @@ impl UserDefinedLogicalNodeCore for ApplyNode {
     }
 }
 
-/// The distinct outer values of the nearest [`ApplyNode`] above: a number, then the arguments.
+/// A table of the distinct outer values of the nearest [`ApplyNode`] above. Its first column numbers them, and the
+/// others are the arguments.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct BindingsNode {
     schema: DFSchemaRef,

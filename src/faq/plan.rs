@@ -1,4 +1,4 @@
-//! How a query is to be answered.
+//! The plan by which a query is answered, the class that it is in, and the engines that can run it.
 
 use std::fmt;
 use std::str::FromStr;

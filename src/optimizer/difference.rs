@@ -10,12 +10,13 @@
 
 use crate::faq::{AtomId, Query};
 
-/// For each branch, the subtracted atoms that hold and those that do not.
+/// Returns for each branch the subtracted atoms that have a match in it, and those that have none.
 pub fn branches(query: &Query) -> Vec<(Vec<AtomId>, Vec<AtomId>)> {
     let disjoint = !query.measures().is_empty() || query.ranking.is_some();
     let mut branches = vec![(Vec::new(), Vec::new())];
     for atoms in &query.differences {
-        // Asserted atoms can close a cycle, and narrow ones seldom do.
+        // An asserted atom can close a cycle, and a narrow one seldom does. So the narrow ones come first, and are
+        // asserted most often.
         let mut atoms = atoms.clone();
         atoms.sort_by_key(|&id| query.atoms[id].vars().len());
         let mut split = Vec::new();

@@ -1,30 +1,32 @@
-//! Classification and the elimination order, by removing signed leaves.
+//! Classifies a query and orders its variables, by removing signed leaves.
 //!
-//! **Idea.** Remove leaves while there are any: bound variables first, then the one under
-//! COUNT(DISTINCT …), then the free ones. What cannot be removed goes to the nested loop.
+//! **Idea.** Remove leaves while there are any: first the variables that are summed out, then the one under
+//! COUNT(DISTINCT …), and then the free ones. What cannot be removed is the *core*, which goes to the nested loop.
 //!
-//! **Invariant.** Removing a leaf keeps a query in the class or out of it, so the hypergraph
-//! empties exactly when the query is free-connex signed-acyclic, whichever leaves are picked.
+//! **Invariant.** Removing a leaf keeps a query in the linear class or out of it. So the hypergraph empties exactly
+//! when the query is free-connex signed-acyclic, whichever leaves are picked.
 //!
-//! **Cost.** Each of `n` removals looks at `n` variables and their edges: polynomial in the query.
+//! **Cost.** Each of `n` removals looks at `n` variables and their edges, which is polynomial in the size of the query.
 
 use itertools::Itertools;
 
 use crate::faq::{Edge, Enumeration, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
 
-/// How many ways to leave out comparisons are tried, where not all can be used.
+/// If not all comparisons can be answered by ranges, this many ways to leave some out are tried.
 const MAX_SUBSETS: usize = 128;
 
-/// Which variables must be kept, and for how long.
+/// Says which variables must be kept, and for how long.
 #[derive(Default)]
 pub struct Goal {
     free: VarSet,
-    counted: Option<Var>,
-    /// Under a ranking: the variables of its groups, and those that number its rows.
+    /// The variable under COUNT(DISTINCT …), which is kept until all other bound variables are gone.
+    distinct_var: Option<Var>,
+    /// The variables of a ranking's partition, and those by which it numbers its rows.
     ranked: Option<(VarSet, Vec<Var>)>,
-    /// The sides of each table of boxes, which are kept as long as all the variables that pick a box are.
+    /// For each table of boxes, its sides and the variables that pick a box. The sides are kept as long as all those
+    /// are.
     boxes: Vec<(Vec<Var>, VarSet)>,
-    /// Each atom's estimated rows.
+    /// The estimated number of rows of each atom.
     rows: Vec<Option<usize>>,
 }
 
@@ -41,27 +43,33 @@ impl Goal {
             )
         });
         let rows = query.atoms.iter().map(|atom| atom.rows).collect();
-        Self { free: query.free(), counted: query.distinct_var(), ranked, boxes: boxes.collect(), rows }
+        Self { free: query.free(), distinct_var: query.distinct_var(), ranked, boxes: boxes.collect(), rows }
     }
 
+    /// Returns `vars` and the sides of the boxes that they pick.
     fn with_boxes(&self, vars: VarSet) -> VarSet {
         let sides = self.boxes.iter().filter(|(_, picking)| picking.is_subset(&vars)).flat_map(|(sides, _)| sides);
         sides.chain(&vars).copied().collect()
     }
 
-    /// The schedule, and what was left when the leaves first ran out, if they did.
+    /// Returns the schedule of `graph`. If the leaves ran out, it also returns the core that was left when they first
+    /// did.
     pub fn schedule(&self, mut graph: Hypergraph) -> (Schedule, Option<Hypergraph>) {
         let (mut schedule, mut core) = (Schedule::default(), None);
         let loop_only = graph.pinned == graph.vars();
-        let sifted = |graph: &Hypergraph| if loop_only { None } else { self.sifted(graph) };
+        let with_some_comparisons =
+            |graph: &Hypergraph| if loop_only { None } else { self.with_some_comparisons(graph) };
+
+        // Sum out the bound variables. Each stage says which variables it keeps, and which one it then recounts.
         let mut stages = vec![(self.with_boxes(self.free.clone()), None)];
-        if let Some(var) = self.counted {
+        if let Some(var) = self.distinct_var {
             stages.insert(0, (self.with_boxes(self.free.iter().copied().chain([var]).collect()), Some(var)));
         }
         for (keep, recount) in stages {
             schedule.steps.extend(self.remove_leaves(&mut graph, &keep, false).into_iter().map(Step::Eliminate));
             if !graph.vars().is_subset(&keep) {
-                let (over, enumeration) = (Vec::from_iter(graph.vars()), sifted(&graph).unwrap_or_default());
+                let (over, enumeration) =
+                    (Vec::from_iter(graph.vars()), with_some_comparisons(&graph).unwrap_or_default());
                 schedule.steps.push(Step::Loop { over, enumeration, keep: Vec::from_iter(keep.clone()) });
                 let pinned = if loop_only && recount.is_some() { keep.clone() } else { VarSet::new() };
                 let edges = vec![Edge { atom: 0, sign: Sign::Positive, vars: keep }];
@@ -70,8 +78,12 @@ impl Goal {
                     Hypergraph { edges, comparisons: Vec::new(), pinned },
                 ));
             }
-            schedule.steps.extend(recount.map(Step::Recount));
+            if let Some(var) = recount {
+                schedule.steps.push(Step::Recount(var));
+            }
         }
+
+        // Remove the variables among which a ranking selects, down to those of its partition.
         if let Some((groups, order)) = &self.ranked {
             let groups = self.with_boxes(groups.clone());
             schedule.ranked = self.remove_in_order(&mut graph, &groups, order);
@@ -80,18 +92,21 @@ impl Goal {
                 return (schedule, core.or(Some(graph)));
             }
         }
+
+        // Enumerate the free variables that are left.
         let whole = graph.clone();
         schedule.enumeration.leaves = self.remove_leaves(&mut graph, &VarSet::new(), true);
         schedule.looped = Vec::from_iter(graph.vars());
         if !schedule.looped.is_empty() {
-            schedule.enumeration = sifted(&whole).unwrap_or(schedule.enumeration);
+            schedule.enumeration = with_some_comparisons(&whole).unwrap_or(schedule.enumeration);
             core.get_or_insert(graph);
         }
         (schedule, core)
     }
 
-    /// A way to list all of `graph` that uses as many comparisons as it can, and leaves the rest to be tested.
-    fn sifted(&self, graph: &Hypergraph) -> Option<Enumeration> {
+    /// Finds a way to enumerate all of `graph` that uses as many comparisons as it can, and leaves the rest to be
+    /// tested on each row.
+    fn with_some_comparisons(&self, graph: &Hypergraph) -> Option<Enumeration> {
         let is_needed = |sides: &[Var; 2]| {
             !graph
                 .edges
@@ -110,6 +125,8 @@ impl Goal {
         )
     }
 
+    /// Removes leaves that are not in `keep` until there are none, and returns them in that order. `enumeration` says
+    /// that they are to be enumerated, and not summed out.
     fn remove_leaves(&self, graph: &mut Hypergraph, keep: &VarSet, enumeration: bool) -> Vec<Vec<Var>> {
         let (mut removed, mut last_pivot) = (Vec::new(), None);
         while let Some((twins, pivot)) = self.next_leaf(graph, keep, enumeration.then_some(last_pivot)) {
@@ -120,14 +137,16 @@ impl Goal {
         removed
     }
 
-    /// The best twins to remove, and their pivot. For a enumeration, `after` has the pivot of those before.
+    /// Returns the best twins to remove next, and their pivot. For an enumeration, `after` has the pivot of the twins
+    /// before, if there were any.
     fn next_leaf(&self, graph: &Hypergraph, keep: &VarSet, after: Option<Option<usize>>) -> Option<(Vec<Var>, Edge)> {
         let candidates = graph.vars().difference(keep).copied().collect_vec();
         let cost = |&(var, pivot): &(Var, &Edge)| {
             let rows = self.rows.get(pivot.atom).copied().flatten().unwrap_or(0) as i64;
             match after {
-                // Finish one table at a time, the largest first: it is listed last, in long runs.
+                // Finish one table at a time, and take the largest first. It is then enumerated last, in long runs.
                 Some(last_pivot) => (usize::from(last_pivot != Some(pivot.atom)), -rows, -(var as i64)),
+                // Sum out the leaf with the shortest chain first, and then the one with the smallest pivot.
                 None => (graph.beyond(var, pivot).len(), rows, -(var as i64)),
             }
         };
@@ -141,7 +160,8 @@ impl Goal {
         })
     }
 
-    /// Removes all that it can but `groups`, so that `order` is listed first and in that order.
+    /// Removes all the variables that it can but `groups`, in such an order that `order` is enumerated first and as
+    /// given.
     fn remove_in_order(&self, graph: &mut Hypergraph, groups: &VarSet, mut order: &[Var]) -> Vec<Vec<Var>> {
         let mut removed = Vec::new();
         loop {
@@ -172,7 +192,8 @@ impl Goal {
 mod tests {
     use super::*;
 
-    /// Graham's reduction, which shares nothing with the classifier.
+    /// Tests for α-acyclicity by Graham's reduction, which shares no code with the classifier. Each edge is a set of
+    /// bits.
     fn alpha_acyclic(mut edges: Vec<u32>) -> bool {
         loop {
             let before = edges.clone();
@@ -191,7 +212,7 @@ mod tests {
         }
     }
 
-    /// Definition 3.1, with the free variables as one more negative edge.
+    /// Applies Definition 3.1, with the free variables as one more negative edge.
     fn in_class_by_definition(positive: &[u32], negative: &[u32], free: u32) -> bool {
         let optional = [negative, &[free]].concat();
         (0..1u32 << optional.len()).all(|subset| {

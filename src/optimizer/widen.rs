@@ -1,11 +1,12 @@
-//! Finds the negated atoms that, given more variables, bring a query into the class.
+//! Finds the negated atoms that bring a query into the linear class if they are given more variables.
 //!
-//! **Idea.** A variable with a pivot fails to be a leaf only because its negative edges are no
-//! chain above it. Make them one, by adding to each the variables of the one before. Which goes
-//! first matters, and only the data can tell, so several answers are kept.
+//! **Idea.** A variable that has a pivot fails to be a leaf only because its negative edges do not form a chain above
+//! it. Make them one, by adding to each edge the variables of the one before. For example, `¬banned(region, product)`
+//! beside `¬bought(customer, product)` gains `customer` by a join with `customers(customer, region)`. It matters which
+//! edge goes first, and only the data can tell, so several answers are kept.
 //!
-//! **Invariant.** A variable is added only through a positive atom that shares a variable with
-//! the edge: widening is a join, never a cross product.
+//! **Invariant.** A variable is added only through a positive atom that shares a variable with the edge. So widening is
+//! a join, and never a cross product.
 //!
 //! **Cost.** A breadth-first search of at most [`BUDGET`] classifications.
 
@@ -17,10 +18,16 @@ use crate::faq::{AtomId, Hypergraph, Sign, Var, VarSet, Widening};
 const BUDGET: usize = 128;
 const MAX_KEPT: usize = 4;
 
+/// The variables that each negated atom gains.
 type Additions = BTreeMap<AtomId, Vec<Var>>;
 
-/// `needed` are the variables that some negated atoms must gain in any case.
+/// Returns the best few widenings of `graph`, those that add the fewest variables first. `needed` are the variables
+/// that some negated atoms must gain in any case.
 pub fn widenings(goal: &Goal, graph: &Hypergraph, needed: impl Iterator<Item = (AtomId, Vec<Var>)>) -> Vec<Widening> {
+    // A residual condition needs the nested loop, however the atoms are widened.
+    if !graph.pinned.is_empty() {
+        return Vec::new();
+    }
     let in_join_order = |(atom, vars): (AtomId, Vec<Var>)| {
         let own = &graph.edges.iter().find(|edge| edge.atom == atom)?.vars;
         Some((atom, join_order(graph, own, vars.into_iter().filter(|var| !own.contains(var)).collect())?))
@@ -28,7 +35,7 @@ pub fn widenings(goal: &Goal, graph: &Hypergraph, needed: impl Iterator<Item = (
     let mut found: Vec<Widening> = Vec::new();
     let mut seen = Vec::from_iter(needed.map(in_join_order).collect::<Option<Additions>>());
     let mut queue = VecDeque::from(seen.clone());
-    while let Some(additions) = queue.pop_front().filter(|_| graph.pinned.is_empty()) {
+    while let Some(additions) = queue.pop_front() {
         let mut widened = graph.clone();
         widened.edges.iter_mut().for_each(|edge| edge.vars.extend(additions.get(&edge.atom).into_iter().flatten()));
         match goal.schedule(widened.clone()) {
@@ -49,13 +56,15 @@ pub fn widenings(goal: &Goal, graph: &Hypergraph, needed: impl Iterator<Item = (
     found
 }
 
-/// The ways to make one more variable of `core` a leaf.
+/// Returns each way to extend `additions` so that one more variable of `core` becomes a leaf. `core` is what is left of
+/// `graph` when its leaves run out.
 fn moves(graph: &Hypergraph, core: &Hypergraph, additions: &Additions) -> Vec<Additions> {
     let mut moves = Vec::new();
     for var in core.vars() {
         let Some(pivot) = core.pivot(var) else { continue };
         let edges = core.beyond(var, pivot);
         for first in 0..edges.len() {
+            // Try each negative edge as the first of the chain.
             let mut chain = edges.clone();
             chain[..=first].rotate_right(1);
             let mut covered = pivot.vars.clone();
@@ -72,7 +81,8 @@ fn moves(graph: &Hypergraph, core: &Hypergraph, additions: &Additions) -> Vec<Ad
     moves
 }
 
-/// `missing` in an order where each shares a positive edge with `start` or an earlier one.
+/// Orders the `missing` variables so that each shares a positive edge with `start` or with an earlier one. Returns
+/// `None` if that is impossible.
 fn join_order(graph: &Hypergraph, start: &VarSet, mut missing: Vec<Var>) -> Option<Vec<Var>> {
     let (mut reached, mut order) = (start.clone(), Vec::new());
     while !missing.is_empty() {

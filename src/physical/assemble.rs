@@ -1,4 +1,5 @@
-//! From a block's encoded atoms and its plan to the engine's answer, and from there to Arrow.
+//! Preprocesses a block: hands its encoded atoms and its plan to the engine, and prepares to decode the answer into
+//! Arrow.
 
 use std::sync::Arc;
 
@@ -25,23 +26,26 @@ use crate::faq::{self, Atom, AtomId, Factor, Output, Role};
 const WIDENING_FACTOR: usize = 16;
 const WIDENING_SLACK: usize = 1 << 16;
 
+/// A block that has been preprocessed, and is ready to enumerate its rows.
 pub struct Prepared {
     pub answer: Answer,
+    /// What it takes to count the rows for a progress bar, if that was asked for and is possible.
     pub uncounted: Option<Uncounted>,
+    /// Decodes a batch of the answer.
     pub finish: Finish<RecordBatch>,
-    /// The row of an ungrouped aggregate whose join is empty.
+    /// The one row that an aggregate without keys returns if its join is empty.
     pub if_empty: Option<Rows>,
     pub widened_rows: usize,
-    /// Branches whose widening was too large.
+    /// The number of branches whose widening was too large.
     pub abandoned_widenings: usize,
 }
 
 #[derive(Clone, Copy)]
 pub struct RunOptions {
-    /// Whether a listing keeps what it takes to count its rows.
+    /// Whether an enumeration keeps what it takes to count its rows.
     pub reports_progress: bool,
     pub seed: Option<u64>,
-    /// Whether a smaller shard can be tried, if there is no memory to widen in. If not, the nested loop takes over.
+    /// Whether a smaller shard can be tried if there is no memory for a widening. If not, the nested loop takes over.
     pub can_shrink: bool,
 }
 
@@ -52,6 +56,8 @@ pub fn prepare(
 ) -> Result<Prepared> {
     let encoder = Arc::clone(&loaded.encoder);
     let query = &encoder.compiled.query;
+
+    // Annotate the atoms with weights for the aggregates, and encode what is compared and ranked.
     let mut annotation = WeightColumns::new(&loaded, exec)?;
     let columns = output_columns(&encoder, &mut annotation)?;
     let kept =
@@ -61,21 +67,24 @@ pub fn prepare(
     let WeightColumns { ones, mut weights, recounted, deferred_errors, .. } = annotation;
     let (distinct_weights, _) = weights.pop().unwrap_or_default();
 
-    // Listed columns keep the payloads alive, and their memory reserved.
-    let listed = loaded.atoms.iter().filter(|_| matches!(query.output, Output::Rows(_)));
-    let inputs: Vec<_> = listed.flat_map(|atom| atom.leases.clone()).collect();
+    // A block that returns rows takes their columns from the payloads, whose memory must therefore stay reserved.
+    let mut inputs = Vec::new();
+    if let Output::Rows(_) = query.output {
+        inputs.extend(loaded.atoms.iter().flat_map(|atom| atom.leases.clone()));
+    }
     let mut atoms = Vec::new();
     for ((atom, encoded), (weights, kept)) in query.atoms.iter().zip(loaded.atoms).zip(weights.into_iter().zip(kept)) {
         atoms.push(term(atom, encoded, weights, kept, exec)?);
     }
-    let limit = WIDENING_FACTOR * loaded.input_rows + WIDENING_SLACK;
+    let max_widened_rows = WIDENING_FACTOR * loaded.input_rows + WIDENING_SLACK;
 
+    // Build the branches, and let the engine sum out their bound variables.
     let mut assembler = Assembler {
         encoder: &encoder,
         ones: &ones,
         recounted,
         distinct_weights,
-        limit: limit.min(engine::MAX_ROWS),
+        max_widened_rows: max_widened_rows.min(engine::MAX_ROWS),
         is_seeded: seed.is_some(),
         can_shrink,
         widened_rows: 0,
@@ -83,11 +92,12 @@ pub fn prepare(
         exec,
     };
     let branches = assembler.branches(atoms, compared)?;
-    let is_listing = matches!(query.output, Output::Rows(_)) && !query.has_small_answer() && ranking.is_none();
+    let may_be_long = matches!(query.output, Output::Rows(_)) && !query.has_small_answer() && ranking.is_none();
     let uncounted =
-        branches.iter().exactly_one().ok().filter(|_| reports_progress && is_listing).and_then(Uncounted::of);
+        branches.iter().exactly_one().ok().filter(|_| reports_progress && may_be_long).and_then(Uncounted::of);
     let answer = Answer::new(branches, &ones, ranking, exec)?;
 
+    // Decoding a batch first raises the error of any failed row that has reached it.
     let schema = Arc::clone(&encoder.compiled.schema);
     let finish: Finish<RecordBatch> = Box::new(move |rows, exec| {
         let _keep = &inputs;
@@ -115,6 +125,7 @@ pub fn prepare(
     })
 }
 
+/// Returns for each column of the block the function that computes it from a batch of the answer.
 fn output_columns(encoder: &Encoder, annotation: &mut WeightColumns) -> Result<Vec<Finish<ArrayRef>>> {
     let query = &encoder.compiled.query;
     let mut columns: Vec<Finish<ArrayRef>> = Vec::new();
@@ -150,7 +161,7 @@ fn output_columns(encoder: &Encoder, annotation: &mut WeightColumns) -> Result<V
     Ok(columns)
 }
 
-/// Which rows of a LEFT JOIN's table pass WHERE; the last is the row of NULLs.
+/// Returns which rows of the right side of a LEFT JOIN pass WHERE. The last of them is the row of NULLs.
 fn kept_rows(query: &faq::Query, atom: AtomId, annotation: &mut WeightColumns) -> Result<SelectionMask> {
     let Role::Optional { keep: Some(keep) } = &query.atoms[atom].role else { return Ok(SelectionMask::All) };
     let evaluated = annotation.evaluate(&Factor { atom, expr: keep.clone() })?;
@@ -163,6 +174,7 @@ fn kept_rows(query: &faq::Query, atom: AtomId, annotation: &mut WeightColumns) -
     live_rows(&passes, annotation.exec)
 }
 
+/// Returns `atom` as a term of the engine, given the weights of its rows and of its NULL row.
 fn term(
     atom: &Atom,
     encoded: Encoded,
@@ -172,7 +184,7 @@ fn term(
 ) -> Result<Term> {
     let tuples = encoded.tuples;
     Ok(match atom.role {
-        // Its rows are read with their comparisons.
+        // This only holds the atom's place. Its rows are read with its range predicates.
         _ if atom.ranged.is_some() => Term::negated(tuples, weights),
         Role::Bag if atom.row.is_some() => Term::Positive(Table { distinct: true, ..Table::bag(tuples, weights) }),
         Role::Bag => Term::Positive(Table::bag(tuples, weights)),

@@ -18,7 +18,7 @@ use crate::functions::cast;
 const MAX_VIEW_BUFFERS: usize = 128;
 const ROWS_PER_VIEW_BUFFER: usize = 1024;
 
-/// A batch of `len` rows like `batch`, even if it has no columns.
+/// Maps each column of `batch` to one of `len` rows. The result has that many rows even if it has no columns.
 pub fn with_columns(
     batch: &RecordBatch,
     len: usize,
@@ -31,7 +31,7 @@ pub fn batch_of(schema: SchemaRef, columns: Vec<ArrayRef>, len: usize) -> Result
     Ok(RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(len)))?)
 }
 
-/// The rows in `batches`, unless they are too many for one table.
+/// Counts the rows in `batches`, and fails if they are too many for one table.
 pub fn row_count<'a>(batches: impl IntoIterator<Item = &'a RecordBatch>) -> Result<usize> {
     match batches.into_iter().map(RecordBatch::num_rows).sum() {
         len @ ..=MAX_ROWS => Ok(len),
@@ -39,7 +39,7 @@ pub fn row_count<'a>(batches: impl IntoIterator<Item = &'a RecordBatch>) -> Resu
     }
 }
 
-/// `parts` as one batch, with its memory reserved.
+/// Concatenates `parts` into one batch, and reserves its memory.
 pub fn concatenated<'a>(
     schema: &SchemaRef,
     parts: impl Iterator<Item = &'a RecordBatch>,
@@ -55,7 +55,7 @@ pub fn concatenated<'a>(
     hold(&batch, exec).map(|lease| (batch, lease))
 }
 
-/// `parts`, at least one, end to end.
+/// Concatenates `parts`, of which there must be at least one.
 pub fn joined_column(parts: &[ArrayRef], exec: &ExecContext) -> Result<ArrayRef> {
     if let [only] = parts {
         return Ok(with_few_buffers(Arc::clone(only)));
@@ -104,14 +104,15 @@ fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
     Ok(make_array(column.add_buffer(values.into()).build()?))
 }
 
-/// The same in every process. Values of one type that SQL calls equal have one hash, as have all NULLs.
+/// Hashes each value, in the same way in every process. Values of one type that SQL calls equal have one hash, and so
+/// have all NULLs.
 pub fn hashes(values: &ArrayRef) -> Result<Vec<u64>> {
     let mut hashes = vec![0; values.len()];
     create_hashes([values], &RandomState::default(), &mut hashes)?;
     Ok(hashes)
 }
 
-/// `batch` under `schema`, whose types it has.
+/// Returns `batch` under `schema`, which must have the same types.
 pub fn conformed(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
     batch_of(Arc::clone(schema), batch.columns().to_vec(), batch.num_rows())
 }
@@ -122,7 +123,7 @@ pub fn cast_batch(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch
     batch_of(Arc::clone(schema), columns.collect::<Result<_>>()?, batch.num_rows())
 }
 
-/// The memory of `column`, counting only its own part of any buffer that it shares.
+/// Returns the memory of `column`, counting only its own part of any buffer that it shares.
 pub fn column_bytes(column: &ArrayRef) -> Result<usize> {
     Footprint::default().array(column)
 }

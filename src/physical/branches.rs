@@ -1,4 +1,4 @@
-//! From a block's atoms to the engine's branches, widened where the data allows.
+//! Builds the engine's branches from a block's atoms, and widens them where the data allows.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,30 +13,31 @@ use super::batch::batch_of;
 use super::encoding::encode::Encoder;
 use crate::faq::{self, AtomId, Form, Role, Schedule};
 
+/// The state of building the branches of one block.
 pub struct Assembler<'a> {
     pub encoder: &'a Arc<Encoder>,
     pub ones: &'a Weights,
     /// The weight columns of the aggregates with DISTINCT.
     pub recounted: Vec<usize>,
-    /// Of each code of the variable under DISTINCT.
+    /// The weights of each code of the variable under DISTINCT.
     pub distinct_weights: Weights,
-    /// The most rows of a widened atom.
-    pub limit: usize,
-    /// Whether the widening that is taken must not depend on the order of the rows.
+    /// A widening is abandoned if it would give an atom more rows than this.
+    pub max_widened_rows: usize,
+    /// Whether samples must be repeatable. The choice of a widening must then not depend on the order of the rows.
     pub is_seeded: bool,
     pub can_shrink: bool,
     pub widened_rows: usize,
-    /// Branches whose widening was too large.
+    /// The number of branches whose widening was too large.
     pub abandoned: usize,
     pub exec: &'a ExecContext,
 }
 
-/// What all branches are made of.
+/// The terms and comparisons that all branches are made of.
 struct Atoms {
-    /// By atom, unless it is part of another.
+    /// The term of each atom. An atom that filters another, or is merged into another, has none.
     terms: Vec<Option<Term>>,
     comparisons: Vec<Comparison>,
-    /// Of the negations with comparisons that are yet to be widened.
+    /// The ranges of the negations that are still to be widened by the variables that they are compared with.
     unwidened: BTreeMap<AtomId, Ranges>,
 }
 
@@ -46,7 +47,7 @@ impl Assembler<'_> {
         self.encoder.compiled.plan.branches.iter().map(|branch| self.branch(branch, &atoms)).collect()
     }
 
-    /// Gives each `[NOT] EXISTS` with comparisons its form.
+    /// Turns each `[NOT] EXISTS` with range predicates into the [`Form`] that was chosen for it.
     fn with_ranges(&self, terms: Vec<Term>, Compared { comparisons, ranges }: Compared) -> Result<Atoms> {
         let (query, exec) = (&self.encoder.compiled.query, self.exec);
         let terms = terms.into_iter().zip(&query.atoms).map(|(term, atom)| atom.ranged.is_none().then_some(term));
@@ -84,6 +85,8 @@ impl Assembler<'_> {
             _ => term.clone(),
         };
         let mut terms: Vec<Option<Term>> = atoms.terms.iter().enumerate().map(in_branch).collect();
+
+        // Widen the branch if its plan offers a way, and that is small enough on this data.
         let widened = match self.widen(&branch.widenings, &mut terms) {
             Err(DataFusionError::ResourcesExhausted(_)) if !self.can_shrink => None,
             widened => widened?,
@@ -95,14 +98,17 @@ impl Assembler<'_> {
                 return Err(ranking.replan_reason().into());
             }
         }
+
+        // A negation with ranges is a plain negated atom if it was widened, and is otherwise tested like a residual
+        // condition.
         let mut tests = (0..query.residuals.len()).map(|number| self.test(number)).collect_vec();
         for (&id, ranges) in &atoms.unwidened {
-            match terms[id].take().filter(|_| widened.is_some()) {
-                Some(wider) => {
+            match terms[id].take() {
+                Some(wider) if widened.is_some() => {
                     terms[id] =
                         Some(Term::negated(ranges.covered(wider.table().tuples.clone(), self.exec)?, self.ones.clone()))
                 }
-                None => tests.push(ranges.test(true, self.exec)?),
+                _ => tests.push(ranges.test(true, self.exec)?),
             }
         }
         let Schedule { steps, ranked, enumeration: listing, .. } = widened.unwrap_or(&branch.schedule);
@@ -116,7 +122,8 @@ impl Assembler<'_> {
         })
     }
 
-    /// Applies the first of `widenings` to end within the limit, and gives its schedule. A sample only sets their order.
+    /// Applies the first of `widenings` that stays within the limit, and returns its schedule. Their sizes are
+    /// estimated from a sample, which only decides the order in which they are tried.
     fn widen<'w>(
         &mut self,
         widenings: &'w [faq::Widening],
@@ -130,7 +137,7 @@ impl Assembler<'_> {
             for (atom, added) in &widening.additions {
                 if let Some(term) = &mut terms[*atom] {
                     let widener = Widener::new(term.table_mut(), added, &positives, self.exec)?;
-                    cost += if self.is_seeded { 1 } else { widener.estimate(self.limit)? };
+                    cost += if self.is_seeded { 1 } else { widener.estimate(self.max_widened_rows)? };
                     wideners.push((*atom, widener));
                 }
             }
@@ -140,7 +147,8 @@ impl Assembler<'_> {
             }
         }
         for (_, wideners, schedule) in candidates.into_iter().sorted_by_key(|(cost, ..)| *cost) {
-            let run = |(atom, widener): (AtomId, Widener)| Ok(widener.run(self.limit)?.map(|table| (atom, table)));
+            let run =
+                |(atom, widener): (AtomId, Widener)| Ok(widener.run(self.max_widened_rows)?.map(|table| (atom, table)));
             let Some(tables) = wideners.into_iter().map(run).collect::<Result<Option<Vec<_>>>>()? else { continue };
             for (atom, wider) in tables {
                 self.widened_rows += wider.tuples.len;
@@ -165,6 +173,8 @@ impl Assembler<'_> {
         })
     }
 
+    /// Returns the residual condition with this `number` as a test on tuples of codes, which decodes them and evaluates
+    /// it.
     fn test(&self, number: usize) -> Test {
         let (encoder, exec) = (Arc::clone(self.encoder), self.exec.clone());
         let vars = encoder.compiled.query.residuals[number].vars.iter().map(|(var, _)| *var).collect();

@@ -1,4 +1,4 @@
-//! A block's expressions, ready to run on Arrow batches.
+//! Compiles a block's expressions, and evaluates them on Arrow batches.
 
 use std::sync::Arc;
 
@@ -18,18 +18,21 @@ use crate::compat::functions::with_exact_operations;
 use crate::compat::rules::with_lists_apart;
 use crate::faq::{BlockNode, Plan, Query, Residual, Role};
 
+/// A block whose expressions are ready to run.
 #[derive(Debug)]
 pub struct Compiled {
     pub query: Arc<Query>,
     pub plan: Arc<Plan>,
     pub schema: SchemaRef,
-    /// By input: its keys.
+    /// For each input, the keys and filters of its atoms.
     pub inputs: Vec<Input>,
-    /// By atom: what is drawn from its rows for weights and output, if anything is.
+    /// For each atom, the expressions that it evaluates for weights and for the output, if it has any.
     pub payloads: Vec<Option<Input>>,
+    /// Each residual condition, and the schema of the variables that it reads.
     pub residuals: Vec<(SchemaRef, Arc<dyn PhysicalExpr>)>,
 }
 
+/// Some expressions over the columns of one table.
 #[derive(Debug)]
 pub struct Input {
     /// All nullable, since a LEFT JOIN's default is a row of NULLs.
@@ -53,6 +56,7 @@ pub struct Evaluated {
     pub failure: Option<Failure>,
 }
 
+/// Compiles `expr` with exact arithmetic, after simplifying it as DataFusion's optimizer would.
 pub fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<Arc<dyn PhysicalExpr>> {
     let expr = with_exact_operations(expr.clone(), schema)?.data;
     // Some functions, such as COALESCE and now(), exist only to be simplified away.
@@ -69,7 +73,7 @@ pub fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<
     session.create_physical_expr(simplified, schema)
 }
 
-/// The value of an expression that reads no column.
+/// Returns the value of an expression that reads no column.
 pub fn constant(expr: &Expr, session: &dyn Session) -> Result<ScalarValue> {
     let one_row = batch_of(Arc::new(Schema::empty()), Vec::new(), 1)?;
     ScalarValue::try_from_array(&compile(expr, &DFSchema::empty(), session)?.evaluate(&one_row)?.into_array(1)?, 0)
@@ -109,7 +113,8 @@ impl Compiled {
 }
 
 impl Input {
-    /// For `exprs` on a table with `fields`: on all of them, or just on those that are read.
+    /// Compiles `exprs` for a table with `fields`. The schema has just the columns that they read, unless `all_columns`
+    /// is set.
     pub fn new(fields: &Fields, exprs: Vec<&Expr>, all_columns: bool, session: &dyn Session) -> Result<Self> {
         let is_read = |&i: &usize| {
             all_columns
@@ -126,7 +131,7 @@ impl Input {
         Ok(Self { schema: Arc::clone(schema.inner()), columns, expressions })
     }
 
-    /// A scanned `batch` under this schema.
+    /// Returns a scanned `batch` under this schema.
     pub fn conformed(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         conformed(batch, &self.schema)
     }
@@ -136,7 +141,7 @@ impl Input {
         found.map(|(_, compiled)| compiled).ok_or_else(|| internal_datafusion_err!("{expr} was not compiled"))
     }
 
-    /// The values of `expr` on `batches`, in parts for one thread each.
+    /// Evaluates `expr` on `batches` in parallel, and returns its values in parts.
     pub fn evaluate(&self, expr: &Expr, batches: &[RecordBatch], exec: &ExecContext) -> Result<Vec<ArrayRef>> {
         let compiled = self.expression(expr)?;
         let part = |rows: RecordBatch| {
@@ -149,8 +154,8 @@ impl Input {
         }
     }
 
-    /// Evaluates `expr` on rows that the query may yet exclude, so errors are only noted.
-    /// A batch that fails is halved until the failing rows stand alone.
+    /// Evaluates `expr` on rows that the query may yet exclude, so an error is only noted against its row. A batch that
+    /// fails is halved until the failing rows stand alone.
     pub fn attempt(&self, expr: &Expr, batches: &[RecordBatch], exec: &ExecContext) -> Result<Evaluated> {
         let compiled = self.expression(expr)?;
         let data_type = compiled.data_type(&self.schema)?;
@@ -196,7 +201,7 @@ fn values_on(rows: &RecordBatch, expr: &Arc<dyn PhysicalExpr>) -> Result<ArrayRe
     }
 }
 
-/// `batches` in slices for one thread each, between which the query can stop. An empty batch is kept.
+/// Cuts `batches` into morsels for one thread each, between which the query can be cancelled. An empty batch is kept.
 fn slices(batches: &[RecordBatch]) -> Vec<RecordBatch> {
     let cut = |batch: &RecordBatch| match batch.num_rows() {
         ..=MORSEL => vec![batch.clone()],

@@ -1,4 +1,4 @@
-//! How much memory batches take.
+//! Measures how much memory batches take.
 
 use std::collections::HashSet;
 
@@ -7,21 +7,21 @@ use arrow::datatypes::{ByteViewType, DataType};
 use datafusion_common::Result;
 use nonesuch_engine::{ExecContext, Lease};
 
-/// Measures batches that are held together. Each counts for its own part of a buffer that it shares, and a dictionary
-/// counts for the first that has it.
+/// Measures batches that are held together. Each batch counts only for its own part of a buffer that it shares, and a
+/// dictionary counts only for the first batch that has it.
 #[derive(Default)]
 pub struct Footprint {
-    /// The address and length of each dictionary's values.
+    /// The address and length of the values of each dictionary that has been counted.
     dictionaries: HashSet<(usize, usize)>,
 }
 
 impl Footprint {
-    /// The bytes that `batch` adds.
+    /// Returns the bytes that `batch` adds to those before it.
     pub fn add(&mut self, batch: &RecordBatch) -> Result<usize> {
         batch.columns().iter().map(|column| self.array(column)).sum()
     }
 
-    /// `batch`, with the bytes that it adds reserved.
+    /// Reserves the bytes that `batch` adds, and returns it with that lease.
     pub fn hold(&mut self, batch: RecordBatch, exec: &ExecContext) -> Result<(RecordBatch, Lease)> {
         let lease = exec.hold(self.add(&batch)?)?;
         Ok((batch, lease))
@@ -50,6 +50,7 @@ impl Footprint {
         })
     }
 
+    /// Returns the bytes of a list column's `offsets`, and of the `items` that those cover.
     fn lists<O: OffsetSizeTrait>(&mut self, offsets: &[O], items: &dyn Array) -> Result<usize> {
         let (start, end) = (offsets[0].as_usize(), offsets[offsets.len() - 1].as_usize());
         Ok(size_of_val(offsets) + self.array(&items.slice(start, end - start))?)

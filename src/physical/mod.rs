@@ -1,15 +1,15 @@
-//! Our operators: Arrow in, codes to the engine, Arrow out.
+//! Our operators. They encode Arrow batches as integer codes, run the engine, and decode its answer.
 //!
 //! | Module | Job |
 //! |---|---|
 //! | `operators` | what DataFusion runs, and the planner that makes it |
-//! | `compile` | a block's expressions, ready to run |
-//! | `encoding` | inputs to tuples of codes |
-//! | `annotation` | aggregates to weights, and totals to columns |
-//! | `assemble`, `branches` | atoms and a plan to the engine's answer |
-//! | `run` | a block on inputs that fit in memory |
-//! | `shards` | a block on inputs that do not |
-//! | `runtime`, `progress` | the thread pool, the memory pool, and how far a listing has come |
+//! | `compile` | compiles a block's expressions |
+//! | `encoding` | turns the inputs into tuples of codes |
+//! | `annotation` | turns aggregates into weights, and totals into columns |
+//! | `assemble`, `branches` | turn the atoms and the plan into the engine's answer |
+//! | `run` | runs a block on inputs that fit in memory |
+//! | `shards` | runs a block on inputs that do not |
+//! | `runtime`, `progress` | the thread pool, the memory pool, and how far an enumeration has come |
 //! | `batch`, `footprint` | small tools for Arrow |
 
 mod annotation;

@@ -1,32 +1,34 @@
-//! How far a session's listings have come.
+//! Tracks how far a session's enumerations have come, for a progress bar.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 
-/// The rows that running joins have listed, out of all that they have.
+/// The rows that the running joins have enumerated, out of all that they have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// The rows listed so far.
+    /// The rows enumerated so far.
     pub done: u64,
     /// The rows that there are. A LIMIT may stop before them.
     pub total: u128,
 }
 
+/// The progress of one block. Its total is set once it has been counted.
 #[derive(Debug, Default)]
 pub struct Listing {
     pub done: AtomicU64,
     pub total: OnceLock<u128>,
 }
 
-/// Blocks count their listings only in a session whose configuration has this extension.
+/// The enumerations that are running. Blocks report their progress only if the session's configuration has this
+/// extension.
 #[derive(Debug, Default)]
 pub struct Listings(Mutex<Vec<Weak<Listing>>>);
 
 impl Listings {
-    /// It counts for as long as it is kept.
+    /// Registers an enumeration, which counts until the result is dropped.
     pub fn start(&self) -> Arc<Listing> {
         let (listing, mut all) = (Arc::default(), self.0.lock());
         all.retain(|other| other.strong_count() > 0);
@@ -34,6 +36,7 @@ impl Listings {
         listing
     }
 
+    /// Adds up the enumerations whose totals are known.
     pub fn progress(&self) -> Option<Progress> {
         let all = self.0.lock();
         let counted = all

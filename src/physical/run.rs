@@ -1,4 +1,5 @@
-//! One run of a block on inputs that fit in memory: load, preprocess, then list lazily.
+//! One run of a block on inputs that fit in memory. It loads them, preprocesses them, and then enumerates rows as they
+//! are asked for.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,17 +22,18 @@ use super::progress::{Listing, Listings};
 use super::runtime::{Job, Streams, is_exhausted};
 use crate::faq::BlockNode;
 
-/// Rounds start at one batch, so that LIMIT pays for little more, and double up to this many for each core.
+/// Rows are enumerated in rounds. The first has one batch, so that a LIMIT pays for little more. They then double, up
+/// to this many batches for each thread.
 const BATCHES_PER_THREAD: usize = 16;
-/// When answers are rare, a round hands over what it has after this long.
+/// If rows are rare, a round hands over what it has after this long.
 const ROUND_TIME: Duration = Duration::from_millis(20);
 
-/// A listing is counted only once it has proved long.
+/// The total for the progress bar is counted only once an enumeration has returned this many batches.
 const COUNTED_AFTER_BATCHES: usize = 1024;
 
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
-/// A block, and all that it runs with but its inputs.
+/// A block, and everything that it needs to run but its inputs.
 #[derive(Clone)]
 pub struct Run {
     pub block: Arc<BlockNode>,
@@ -42,7 +44,7 @@ pub struct Run {
 }
 
 impl Run {
-    /// For another form of the same block.
+    /// Returns a run of another form of the same block, which shares this one's metrics.
     pub fn of(&self, block: BlockNode) -> Result<Self> {
         Ok(Self { compiled: Arc::new(Compiled::new(&block, &*self.state)?), block: Arc::new(block), ..self.clone() })
     }
@@ -59,7 +61,7 @@ impl Run {
     pub async fn start(&self, inputs: Vec<Streams>, run_options: RunOptions) -> Result<Batches> {
         let job = self.job()?;
         match self.prepare(inputs, run_options, &job).await {
-            Ok(prepared) => Ok(stream::once(self.clone().list(prepared, job)).flatten().boxed()),
+            Ok(prepared) => Ok(stream::once(self.clone().enumerate(prepared, job)).flatten().boxed()),
             Err(error) => {
                 if is_exhausted(&error) {
                     job.abandon().await;
@@ -86,9 +88,9 @@ impl Run {
         Ok(prepared)
     }
 
-    async fn list(self, prepared: Prepared, job: Job) -> Batches {
+    async fn enumerate(self, prepared: Prepared, job: Job) -> Batches {
         let listings = self.context.session_config().get_extension::<Listings>();
-        let lister = BatchEnumerator {
+        let enumerator = BatchEnumerator {
             listing: listings.filter(|_| prepared.uncounted.is_some()).map(|listings| listings.start()),
             prepared,
             round: 1,
@@ -96,11 +98,15 @@ impl Run {
             steps: self.metric().counter("enumeration_steps", 0),
             time: self.metric().subset_time("enumeration_time", 0),
         };
-        // Each round is started as the one before it is handed over.
-        let rounds = stream::try_unfold((Some(lister.start(&job)), job), |(running, job)| async {
+
+        // Each round starts as the one before it is handed over, so enumeration overlaps with the operators above.
+        let rounds = stream::try_unfold((Some(enumerator.start(&job)), job), |(running, job)| async {
             let Some(running) = running else { return Ok::<_, DataFusionError>(None) };
-            let (batches, lister) = running.await?;
-            Ok(Some((stream::iter(batches.into_iter().map(Ok)), (lister.map(|lister| lister.start(&job)), job))))
+            let (batches, enumerator) = running.await?;
+            Ok(Some((
+                stream::iter(batches.into_iter().map(Ok)),
+                (enumerator.map(|enumerator| enumerator.start(&job)), job),
+            )))
         });
         rounds.try_flatten().boxed()
     }
@@ -109,7 +115,7 @@ impl Run {
 struct BatchEnumerator {
     prepared: Prepared,
     listing: Option<Arc<Listing>>,
-    /// The batches to make in the next round.
+    /// The number of batches in the next round.
     round: usize,
     rows: Count,
     time: Time,
@@ -117,15 +123,19 @@ struct BatchEnumerator {
 }
 
 impl BatchEnumerator {
+    /// Preprocesses `inputs`, and returns the stream of the block's rows. If memory runs out, it has all been freed
+    /// again when this returns.
     fn start(self, job: &Job) -> BoxFuture<'static, Result<(Vec<RecordBatch>, Option<Self>)>> {
-        let most = BATCHES_PER_THREAD * job.threads();
-        job.spawn(move |exec| self.list(most, exec)).boxed()
+        let max_batches = BATCHES_PER_THREAD * job.threads();
+        job.spawn(move |exec| self.next_round(max_batches, exec)).boxed()
     }
 
-    /// One round of batches, and itself unless that was the last.
-    fn list(mut self, most: usize, exec: &ExecContext) -> Result<(Vec<RecordBatch>, Option<Self>)> {
+    /// Enumerates one round of batches. Returns them, and itself unless that round was the last.
+    fn next_round(mut self, max_batches: usize, exec: &ExecContext) -> Result<(Vec<RecordBatch>, Option<Self>)> {
         let start = Instant::now();
         let before = exec.operations() as usize;
+
+        // Take the next batches from the engine, and decode them on all threads.
         let Prepared { answer, finish, if_empty, .. } = &mut self.prepared;
         let (mut pending, mut finished) = (Vec::new(), false);
         while !finished && pending.len() < self.round && (pending.is_empty() || start.elapsed() < ROUND_TIME) {
@@ -134,10 +144,14 @@ impl BatchEnumerator {
                 None => finished = true,
             }
         }
-        if let Some(rows) = if_empty.take().filter(|_| pending.is_empty()) {
+        if let Some(rows) = if_empty.take()
+            && pending.is_empty()
+        {
             pending.push(Box::new(|| Ok(rows)));
         }
         let batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, exec))?;
+
+        // Record the progress and the metrics.
         self.rows.add(batches.iter().map(RecordBatch::num_rows).sum());
         if let Some(listing) = &self.listing {
             listing.done.store(self.rows.value() as u64, Relaxed);
@@ -151,7 +165,7 @@ impl BatchEnumerator {
         }
         self.time.add_elapsed(start);
         self.steps.add(exec.operations() as usize - before);
-        self.round = most.min(2 * self.round);
-        Ok((batches, (!finished).then_some(self)))
+        self.round = max_batches.min(2 * self.round);
+        Ok((batches, if finished { None } else { Some(self) }))
     }
 }

@@ -1,4 +1,4 @@
-//! Joins the engine to DataFusion's threads, memory pool and errors.
+//! Connects the engine to DataFusion's threads, memory pool and errors.
 
 use std::any::Any;
 use std::collections::HashMap;
@@ -18,10 +18,10 @@ use nonesuch_engine::{self as engine, Budget, ExecContext};
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-/// Listing recurses through one stage for each variable.
+/// Enumeration recurses through one stage for each variable, so the threads need large stacks.
 const STACK_BYTES: usize = 64 << 20;
 
-/// Whether `error` is for want of memory, or of numbers for a table's rows.
+/// Whether `error` says that memory ran out, or that a table has too many rows to number.
 pub fn is_exhausted(error: &DataFusionError) -> bool {
     matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
 }
@@ -30,6 +30,7 @@ pub fn memory_limit(context: &TaskContext) -> usize {
     if let MemoryLimit::Finite(bytes) = context.memory_pool().memory_limit() { bytes } else { usize::MAX }
 }
 
+/// Returns a copy of `context` with another configuration.
 pub fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskContext> {
     Arc::new(TaskContext::new(
         context.task_id(),
@@ -43,9 +44,10 @@ pub fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskCont
     ))
 }
 
+/// The engine's memory budget, as a reservation in DataFusion's pool.
 struct Reserved {
     memory: MemoryReservation,
-    /// Dropped once all the memory is given back.
+    /// Dropping it tells [`Job::abandon`] that all the memory has been given back.
     _signal: oneshot::Sender<()>,
 }
 
@@ -59,18 +61,19 @@ impl Budget for Reserved {
     }
 }
 
-/// A session's lock on its tables, which planning shares so as to see all of a change or none.
+/// A session's lock on its tables. Planning holds it for reading, so that it sees all of a change or none.
 pub struct CatalogLock(pub Arc<tokio::sync::RwLock<()>>);
 
 impl CatalogLock {
+    /// Runs `planning` under the lock of the session of `state`, if that has one.
     pub async fn during<T>(state: &SessionState, planning: impl Future<Output = T>) -> T {
-        let unchanging = state.config().get_extension::<Self>();
-        let _shared = OptionFuture::from(unchanging.as_ref().map(|lock| lock.0.read())).await;
+        let lock = state.config().get_extension::<Self>();
+        let _shared = OptionFuture::from(lock.as_ref().map(|lock| lock.0.read())).await;
         planning.await
     }
 }
 
-/// A copy of `session`, for an operator that plans as it runs.
+/// Returns a copy of `session`, for an operator that plans as it runs.
 pub fn state_of(session: &dyn Session) -> Result<SessionState> {
     let state = session.as_any().downcast_ref::<SessionState>();
     state.cloned().ok_or_else(|| internal_datafusion_err!("a query is planned without its session"))
@@ -79,6 +82,7 @@ pub fn state_of(session: &dyn Session) -> Result<SessionState> {
 /// The partitions of one input.
 pub type Streams = Vec<SendableRecordBatchStream>;
 
+/// Waits for `task`, and passes on its panic if it has one.
 pub async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
     task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
 }
@@ -93,12 +97,12 @@ pub async fn scan<T: Send + 'static, F: Future<Output = Result<Vec<T>>> + Send +
     Ok(try_join_all(tasks).await?.into_iter().flatten().collect())
 }
 
-/// What a panic said.
+/// Returns the text that a panic was raised with.
 pub fn panic_message(panic: &(dyn Any + Send)) -> &str {
     panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied()).unwrap_or("a panic")
 }
 
-/// The pool with this many threads, which all of a program's sessions share.
+/// Returns the pool with this many threads, which all the sessions of a process share.
 pub fn thread_pool(threads: usize) -> Result<Arc<ThreadPool>> {
     type Pools = HashMap<(u32, usize), Arc<ThreadPool>>;
     static POOLS: LazyLock<Mutex<Pools>> = LazyLock::new(Mutex::default);
@@ -166,8 +170,8 @@ impl Drop for Job {
     }
 }
 
-/// The parts of `ExecutionPlan` that are the same for all our operators: one partition out, any
-/// number in, and no expressions on show.
+/// Implements the methods of `ExecutionPlan` that are the same for all our operators. They have the fields `properties`
+/// and `children`, and show DataFusion no expressions.
 macro_rules! operator {
     ($name:literal) => {
         fn name(&self) -> &str {

@@ -28,20 +28,21 @@ use crate::settings::Settings;
 #[derive(Debug)]
 pub struct Server {
     address: SocketAddr,
-    /// For its threads.
+    /// The server runs on this database's threads.
     _database: Database,
+    /// The folder in which an executor keeps shuffled rows.
     _shuffled: Option<TempDir>,
 }
 
 impl Server {
-    /// A scheduler that listens on `HOST:PORT`. Port 0 takes any that is free.
+    /// Starts a scheduler that listens on `HOST:PORT`. With port 0 it takes any free port.
     pub fn scheduler(listen: &str, security: Security) -> Result<Self> {
         let (database, listen) = (Database::new()?, listen.to_string());
         let address = wait(database.run(|_| async move { start_scheduler(&listen, &security).await }))?;
         Ok(Self { address, _database: database, _shuffled: None })
     }
 
-    /// An executor that has joined `scheduler`, with the threads and the memory limit of `options`.
+    /// Starts an executor that joins `scheduler`, with the threads and the memory limit of `options`.
     pub fn executor(listen: &str, scheduler: &str, security: Security, options: Options) -> Result<Self> {
         let (database, listen, scheduler) =
             (Database::with_options(options)?, listen.to_string(), scheduler.to_string());
@@ -54,7 +55,7 @@ impl Server {
         Ok(Self { address, _database: database, _shuffled: Some(shuffled) })
     }
 
-    /// Where it listens.
+    /// Returns the address that it listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
     }

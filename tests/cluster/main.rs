@@ -74,7 +74,8 @@ impl Drop for Process {
     }
 }
 
-/// Customers as CSV, products as JSON, and purchases in a partitioned folder of Parquet.
+/// Writes a catalog with customers as CSV, products as JSON, and this many purchases in a partitioned folder of
+/// Parquet.
 fn shop(purchases: usize) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
     let script = format!(

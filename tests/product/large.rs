@@ -1,10 +1,11 @@
-//! Inputs of many morsels, where the engines split their work among threads, against DataFusion's joins.
+//! Compares our engines with DataFusion's joins on inputs of many morsels, where the engines split their work among
+//! threads.
 
 use nonesuch::{Database, Engine, Options};
 
 use crate::rows;
 
-/// `seen` repeats its pairs, has NULLs and strangers, and gives half of its rows to one person.
+/// `seen` has repeated pairs, NULLs, and ids that no other table has. Half of its rows are of one person.
 const TABLES: &str = "
     CREATE TABLE people AS SELECT value AS id, value % 7 AS town, value * 1000000007 AS code, 'person number ' || value AS name
         FROM range(300);

@@ -1,3 +1,5 @@
+//! Tests of the limits on memory, threads and the size of a statement, and of the work that planning may take.
+
 use std::time::Duration;
 
 use nonesuch::arrow::array::AsArray;
@@ -15,9 +17,9 @@ fn unseen(rows: usize) -> String {
 #[test]
 fn past_the_memory_limit_a_query_fails_and_the_next_runs() {
     let database = Database::with_options(Options::default().memory_limit(4 << 20)).unwrap();
-    let listed_subquery =
+    let large_subquery =
         "SELECT max((SELECT count(*) FROM range(3) b WHERE b.value * a.value < 5)) FROM range(1000000) a";
-    for too_large in [listed_subquery, "CREATE TABLE t AS SELECT * FROM range(1000000)"] {
+    for too_large in [large_subquery, "CREATE TABLE t AS SELECT * FROM range(1000000)"] {
         let error = attempt(&database, too_large).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Limit, "{error}");
         assert_mentions(&error, &["memory limit", "4 MiB", "nonesuch.memory_limit"]);
@@ -38,7 +40,7 @@ fn negated_rows_that_no_pair_can_match_take_no_memory() {
 }
 
 #[test]
-fn only_one_listed_table_is_reserved_twice_at_a_time() {
+fn only_one_enumerated_table_is_reserved_twice_at_a_time() {
     let database = Database::with_options(Options::default().threads(1)).unwrap();
     for name in ["a", "b", "c", "d"] {
         let columns: String = (1..10).map(|i| format!(", value + {i} AS {name}{i}")).collect();

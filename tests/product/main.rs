@@ -6,6 +6,7 @@ mod command_line;
 mod common;
 mod compat;
 mod encodings;
+mod explain;
 mod files;
 mod functions;
 mod fuzz;

@@ -1,4 +1,4 @@
-//! What the random tests cannot see of a ranking: the order of a stream, and how a sample is distributed.
+//! Tests of what the random queries cannot see of a ranking: the order of a stream, and how a sample is distributed.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use nonesuch::{Database, Options};
 
 use crate::rows;
 
-/// Person 0 has seen all but two things, and both a person and a thing are there twice.
+/// Person 0 has seen all but two things. One person and one thing are there twice.
 const TABLES: &str = "
     CREATE TABLE people AS SELECT value % 3 AS id FROM range(4);
     CREATE TABLE things AS SELECT value % 8 AS id FROM range(9);
@@ -21,13 +21,15 @@ fn database(threads: usize, script: &str) -> Database {
     database
 }
 
+/// Counts how often each row occurs.
 fn tally(rows: impl IntoIterator<Item = String>) -> BTreeMap<String, f64> {
     let mut counts = BTreeMap::new();
     rows.into_iter().for_each(|row| *counts.entry(row).or_default() += 1.0);
     counts
 }
 
-/// Fails if Pearson's statistic is more than five standard deviations over its mean, or a row was drawn that is none.
+/// Fails if a row was `drawn` that is not in the `whole`, or if Pearson's statistic is more than five standard
+/// deviations above its mean.
 #[track_caller]
 fn assert_distributed_as(drawn: &BTreeMap<String, f64>, whole: &BTreeMap<String, f64>) {
     assert!(drawn.keys().all(|row| whole.contains_key(row)), "{drawn:?}");

@@ -1,4 +1,5 @@
-//! Blocks past the memory limit. The random tests cut small tables; these really run out of memory.
+//! Tests of blocks past the memory limit. The random tests shard small tables on request, and these really run out of
+//! memory.
 
 use std::process::Command;
 
@@ -6,7 +7,7 @@ use nonesuch::{Database, ErrorKind, Options};
 
 use crate::{BINARY, assert_mentions, attempt, rows};
 
-/// As views, which take no memory. One purchase in four is by customer 7.
+/// The tables are views, which take no memory. One purchase in four is by customer 7.
 const SHOP: &str = "
     CREATE VIEW customers AS SELECT value AS id, value % 7 AS region, 'customer number ' || value AS name FROM range(3000);
     CREATE VIEW products AS SELECT value AS id, value * 37 % 1000 AS price FROM range(400);
@@ -40,7 +41,7 @@ fn shards_give_the_rows_of_the_whole() {
         format!("SELECT count(*), max(c.name), avg(p.price::DECIMAL(9, 2)), round(stddev(p.price), 6) {UNSEEN}"),
         format!("SELECT c.id, p.id {UNSEEN} ORDER BY c.region - p.price, c.name, p.id LIMIT 9"),
         first("p.price DESC, p.id"),
-        // The rows of customer 7 must be parted, which changes what the seed gives.
+        // The rows of customer 7 must be split among shards, which changes what the seed gives.
 format!("SELECT * FROM ({}) WHERE name <> 'customer number 7'", first("random()")),
         "SELECT day, count(*) FROM purchases a WHERE NOT EXISTS (
             SELECT 1 FROM purchases b WHERE b.product = a.product AND b.day > a.day AND b.day < a.day + 3) GROUP BY day".into(),
@@ -77,7 +78,7 @@ fn a_total_of_shards_is_exact_or_an_error() {
 }
 
 #[test]
-fn what_cannot_be_cut_says_why() {
+fn a_block_that_cannot_be_sharded_says_why() {
     let database = shop(3 << 20);
     let one_key =
         "SELECT a.value, median(b.value) FROM range(2) a, range(400000) b WHERE a.value = b.value / 400000 GROUP BY 1";

@@ -1,4 +1,4 @@
-//! A plan node and the joins under it, taken apart so that they can be changed and put together again.
+//! A plan node and the joins under it, taken apart so that a rule can change them and put them together again.
 
 use std::sync::Arc;
 
@@ -12,26 +12,30 @@ use crate::logical::{columns_of, distinct_names, inline, is_repeatable, node_con
 /// A CUBE of more keys than this has too many sets to list.
 const MAX_CUBE_KEYS: usize = 10;
 
+/// `SELECT keys, aggregates FROM tables WHERE conditions GROUP BY keys`, with every expression in terms of the tables.
 #[derive(Clone)]
 pub struct FlatQuery {
     pub body: Body,
     /// The columns of all its tables.
     pub schema: Arc<DFSchema>,
-    /// What is grouped by, or the columns of rows that are listed.
+    /// The group keys, or the returned columns of a query without groups.
     pub keys: Vec<Expr>,
-    /// None if rows are listed.
+    /// The aggregates. It is `None` for a query without groups, and empty for a DISTINCT.
     pub aggregates: Option<Vec<Expr>>,
-    /// Grouping sets, as places in `keys`.
+    /// The grouping sets, if there are any, as indexes into `keys`.
     pub sets: Option<Vec<Vec<usize>>>,
 }
 
-/// Plans, and how their rows make those of a query, column by column.
+/// One step of a decomposition.
 pub struct Parts {
     pub plans: Vec<LogicalPlan>,
+    /// Builds the query's rows, with its columns in their order, from `plans` or from plans that are equivalent to
+    /// them.
     pub combine: Box<dyn FnOnce(Vec<LogicalPlan>) -> Result<LogicalPlan>>,
 }
 
 impl FlatQuery {
+    /// Flattens `plan`. Returns `None` if it has a volatile function or too many grouping sets.
     pub fn of(plan: &LogicalPlan) -> Result<Option<Self>> {
         let (mut keys, mut sets) = (Vec::new(), None);
         let (input, aggregates) = match plan {
@@ -59,6 +63,8 @@ impl FlatQuery {
                 (plan, None)
             }
         };
+
+        // Flatten the joins, and put the keys and aggregates in terms of their tables.
         let reader =
             aggregates.map_or(Reader::Rows, |all| if all.is_empty() { Reader::Set } else { Reader::Aggregate });
         let mut scope = Scope::new(Default::default());
@@ -70,23 +76,24 @@ impl FlatQuery {
         Ok(Some(Self { body, schema: Arc::new(scope.schema), keys: exprs, aggregates, sets }))
     }
 
-    /// Its keys, and then its aggregates.
+    /// Returns its keys, and then its aggregates.
     pub fn outputs(&self) -> impl Iterator<Item = &Expr> {
         self.keys.iter().chain(self.aggregates.iter().flatten())
     }
 
+    /// Returns the same query with `outputs` in place of [its own](Self::outputs).
     pub fn with_outputs(mut self, mut outputs: Vec<Expr>) -> Self {
         let aggregates = outputs.split_off(self.keys.len());
         (self.keys, self.aggregates) = (outputs, self.aggregates.map(|_| aggregates));
         self
     }
 
-    /// Whether several parts can each read its tables, and see the same rows.
+    /// Whether several parts can each read its tables, and are sure to see the same rows.
     pub fn is_repeatable(&self) -> Result<bool> {
         Ok(is_repeatable(&self.body.to_plan()?))
     }
 
-    /// Grouping sets are ignored.
+    /// Builds the plan of the query. It groups by all the keys, and ignores any grouping sets.
     pub fn to_plan(&self) -> Result<LogicalPlan> {
         let named = self.outputs().zip(distinct_names(self.outputs())).map(|(expr, name)| expr.clone().alias(name));
         let (mut keys, input) = (named.collect_vec(), self.body.to_plan()?);
@@ -98,7 +105,8 @@ impl FlatQuery {
     }
 }
 
-/// The largest set comes first, as it decides the order of the columns.
+/// Lists the sets of a ROLLUP, a CUBE or GROUPING SETS. The largest comes first, since it decides the order of the
+/// columns.
 fn grouping_sets(written: &GroupingSet) -> Option<Vec<Vec<&Expr>>> {
     Some(match written {
         GroupingSet::Rollup(keys) => (0..=keys.len()).rev().map(|len| keys[..len].iter().collect()).collect(),
@@ -108,7 +116,7 @@ fn grouping_sets(written: &GroupingSet) -> Option<Vec<Vec<&Expr>>> {
     })
 }
 
-/// The rows of all `plans`, whose columns are given `names`.
+/// Returns the UNION ALL of `plans`, whose columns are given `names`.
 pub fn union(plans: Vec<LogicalPlan>, names: &[String]) -> Result<LogicalPlan> {
     let renamed = |plan: LogicalPlan| {
         let columns = columns_of(plan.schema()).into_iter().zip(names).map(|(column, name)| column.alias(name));
@@ -121,7 +129,7 @@ pub fn union(plans: Vec<LogicalPlan>, names: &[String]) -> Result<LogicalPlan> {
     }
 }
 
-/// Names for `count` columns.
+/// Returns the column names `prefix 0`, `prefix 1` and so on.
 pub fn numbered(prefix: &str, count: usize) -> Vec<String> {
     (0..count).map(|number| format!("{prefix} {number}")).collect()
 }

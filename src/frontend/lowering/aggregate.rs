@@ -15,10 +15,10 @@ use crate::faq::{Case, Factor, Formula, Measure, Monomial, Shape, Var};
 use crate::functions::{Named, implementation};
 use crate::logical::{is_local, tables_of};
 
-/// A statistic multiplies its arguments out, so it has this many squared channels.
+/// A statistic multiplies its arguments out, so it needs the square of this many weight columns.
 const MAX_STATISTIC_TERMS: usize = 8;
 
-/// A case whose expressions are not yet tied to atoms.
+/// A [`Case`] whose expressions are not yet tied to atoms.
 struct Draft {
     guards: Guards,
     terms: Vec<Product>,
@@ -34,18 +34,18 @@ impl Draft {
 /// What an aggregate needs of the query around it.
 pub trait Context {
     fn schema(&self) -> &DFSchema;
-    /// `expr` reads one table at most.
+    /// Ties `expr`, which reads at most one table, to the atom of that table.
     fn factor(&self, expr: Expr) -> Factor;
-    /// The variable for the DISTINCT values of `expr`, if it can have one.
+    /// Returns the variable for the DISTINCT values of `expr`, if it can have one.
     fn distinct_var(&mut self, expr: &Expr) -> Option<Var>;
 }
 
-/// Whether `call` is changed by its DISTINCT.
+/// Whether `call` has a DISTINCT that changes its value. That of MIN or MAX does not.
 pub fn is_distinct(call: &AggregateFunction) -> bool {
     call.params.distinct && !matches!(call.func.name(), "min" | "max" | "bool_or" | "bool_and")
 }
 
-/// What an aggregate with DISTINCT takes the values of, which is NULL where its FILTER fails.
+/// Returns the expression whose DISTINCT values `call` aggregates. It is NULL on the rows that fail the call's FILTER.
 pub fn distinct_argument(call: &AggregateFunction, schema: &DFSchema) -> Option<Expr> {
     let [argument] = &call.params.args[..] else { return None };
     let argument = if call.func.name() == "count" { argument } else { exact_source(argument, schema) };
@@ -56,6 +56,8 @@ pub fn distinct_argument(call: &AggregateFunction, schema: &DFSchema) -> Option<
     }
 }
 
+/// Lowers `call`, whose result has this `name` and `data_type`. Returns `None` if it cannot be computed one table at a
+/// time.
 pub fn measure(
     call: &AggregateFunction,
     name: String,
@@ -72,6 +74,8 @@ pub fn measure(
         let distinct = Some(context.distinct_var(&distinct_argument(call, context.schema())?)?);
         return Some(Measure { name, data_type, formula, distinct, cases: Vec::new() });
     }
+
+    // Split the aggregate into cases, and tie each of their expressions to its atom.
     let (formula, drafts) = drafts(call, &data_type, context.schema())?;
     let factors = |exprs: Vec<Expr>| exprs.into_iter().map(|expr| context.factor(expr)).collect_vec();
     let monomial = |(negated, exprs): Product| {
@@ -88,11 +92,16 @@ pub fn measure(
     Some(Measure { name, data_type, formula, distinct: None, cases: drafts.into_iter().map(case).collect() })
 }
 
+/// Returns the formula of `call` and its cases, with its FILTER among their guards.
 fn drafts(call: &AggregateFunction, data_type: &DataType, schema: &DFSchema) -> Option<(Formula, Vec<Draft>)> {
     let (function, args) = (call.func.name(), &call.params.args[..]);
     let filter = call.params.filter.as_ref().map_or(Some(vec![Guards::new()]), |filter| when(filter, true, schema))?;
+
+    // These give the cases of an aggregate that only counts the rows on which a condition is true.
     let counted = |cases: Vec<Guards>| cases.into_iter().map(|guards| Draft::new(guards, Vec::new())).collect_vec();
     let counting = |condition: Expr| Some(counted(both(&filter, &when(&condition, true, schema)?)?));
+
+    // This gives the cases in which no argument is the literal NULL, each with the arguments as they are in it.
     let valued = || {
         let mut found = Vec::new();
         for (guards, values) in cases(args, schema)? {
@@ -102,6 +111,8 @@ fn drafts(call: &AggregateFunction, data_type: &DataType, schema: &DFSchema) -> 
         }
         Some(found)
     };
+
+    // This multiplies each of those arguments out into a sum of products.
     let polynomials = |most_terms: usize| {
         let terms = |value: &Expr| {
             polynomial(exact_source(value, schema), true, schema).filter(|terms| terms.len() <= most_terms)
@@ -164,6 +175,7 @@ fn exact_source<'a>(expr: &'a Expr, schema: &DFSchema) -> &'a Expr {
     if only_widens { &cast.expr } else { expr }
 }
 
+/// Finds the first [`Shape`] that fits every case of a MIN, or of a MAX if `greatest`.
 fn extreme(
     cases: Vec<(Guards, Vec<Expr>)>,
     greatest: bool,
@@ -193,20 +205,23 @@ fn extreme(
     Some((Formula::Extreme { greatest, shape }, drafts))
 }
 
+/// Returns the cases of a MIN or MAX whose `value` reads one table, or is a LEAST or GREATEST of such values.
 fn bottleneck(guards: &Guards, value: &Expr, greatest: bool) -> Option<Vec<Draft>> {
     let (inner, outer) = if greatest { ("least", "greatest") } else { ("greatest", "least") };
     let draft = |guards: Guards, factors: &[Expr]| Draft::new(guards, vec![(false, factors.to_vec())]);
     match value {
         _ if is_local(value) => Some(vec![draft(guards.clone(), std::slice::from_ref(value))]),
         Expr::ScalarFunction(call) if !call.args.iter().all(is_local) => None,
-        // One case for each argument that may be the first not to be NULL.
+        // In `max(least(a, b))` the factors are multiplied. There is one case for each argument that may be the first
+        // not to be NULL.
         Expr::ScalarFunction(call) if call.name() == inner => {
             let after_nulls = |first: usize| {
                 guards.iter().cloned().chain(call.args[..first].iter().map(|arg| arg.clone().is_null())).collect()
             };
             Some((0..call.args.len()).map(|first| draft(after_nulls(first), &call.args[first..])).collect())
         }
-        // These cases overlap, which MIN and MAX do not mind.
+
+        // In `max(greatest(a, b))` each argument is a case. These cases overlap, which does not change a MIN or MAX.
         Expr::ScalarFunction(call) if call.name() == outer => {
             Some(call.args.chunks(1).map(|arg| draft(guards.clone(), arg)).collect())
         }

@@ -1,7 +1,7 @@
-//! A tree of joins, filters and projections, flattened to tables and conditions.
+//! Flattens a tree of joins, filters and projections to a list of tables and a list of conditions.
 //!
-//! Every table gets an alias of its own, so a column names its table whatever views, derived
-//! tables and subqueries it came through.
+//! Every table gets an alias of its own, so a column names its table whatever views, derived tables and subqueries it
+//! came through.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
@@ -16,16 +16,19 @@ use crate::frontend::normalize::{join_conditions, left_join};
 use crate::logical::{Call, Kind, as_call, has_call};
 use crate::logical::{columns_of, conjuncts, filter, inline, is_correlated, is_repeatable, node_contains};
 
-/// Stacked projections can double an expression at each level; past this size one is left opaque.
+/// Stacked projections can double an expression at each level. A projection with a larger expression than this becomes
+/// a table of its own.
 pub const MAX_INLINED_NODES: usize = 2_000;
 
+/// One table of a body.
 #[derive(Clone)]
 pub struct Table {
     pub alias: String,
-    /// Any plan: a scan, or something opaque that may hold blocks of its own.
+    /// The rows of the table. This is a scan, or any plan that cannot be flattened and may hold blocks of its own.
     pub source: LogicalPlan,
-    /// `source` under `alias`.
+    /// The same rows under `alias`.
     pub plan: LogicalPlan,
+    /// It is set if the table is the right side of a LEFT JOIN.
     pub optional: Option<Optional>,
 }
 
@@ -36,11 +39,11 @@ pub struct Optional {
     pub join: JoinId,
 }
 
-/// Tells joins apart between two flattenings of one plan.
+/// The address of a join, which identifies it between two flattenings of one plan.
 pub type JoinId = *const LogicalPlan;
 
 impl Table {
-    /// The name that EXPLAIN shows.
+    /// Returns the name that EXPLAIN shows, such as `customers c`.
     pub fn label(&self) -> String {
         match &self.source {
             LogicalPlan::TableScan(scan) if scan.table_name.table() != self.alias => {
@@ -51,6 +54,7 @@ impl Table {
     }
 }
 
+/// `FROM tables WHERE conditions`.
 #[derive(Clone, Default)]
 pub struct Body {
     pub tables: Vec<Table>,
@@ -58,10 +62,12 @@ pub struct Body {
 }
 
 impl Body {
+    /// Returns the index of the table with this `alias`.
     pub fn position(&self, alias: &str) -> Option<usize> {
         self.tables.iter().position(|table| table.alias == alias)
     }
 
+    /// Builds a plan that joins the tables in their order, under one filter.
     pub fn to_plan(&self) -> Result<LogicalPlan> {
         let (first, rest) =
             self.tables.split_first().ok_or_else(|| internal_datafusion_err!("a block has no table"))?;
@@ -99,23 +105,24 @@ impl DataHazards {
 /// The tables of one block and of its subqueries.
 pub struct Scope {
     aliases: HashSet<String>,
-    /// All their columns.
+    /// The columns of all those tables.
     pub schema: DFSchema,
-    /// Outer joins that cannot be atoms, and so are tables as a whole.
+    /// The outer joins that cannot be atoms. Each is kept whole, as one table.
     pub opaque: BTreeSet<JoinId>,
     pub hazards: DataHazards,
-    /// Whether a DISTINCT that is joined stays a table. A hash join needs it, even where no repeat could show.
+    /// Whether a DISTINCT under a join stays a table. A hash join needs that to stay small, even where no duplicate
+    /// could show in the result.
     pub keeps_sets: bool,
 }
 
-/// How much may be seen through.
+/// What is done with the rows of a plan. That decides which of its operators flattening may see through.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reader {
-    /// Takes every row.
+    /// Every row is returned.
     Rows,
-    /// Counts rows, and gains from the joins under a DISTINCT.
+    /// The rows are aggregated, so it pays to flatten the joins under a DISTINCT.
     Aggregate,
-    /// Ignores repeats.
+    /// Duplicates and order are ignored, as by EXISTS or DISTINCT.
     Set,
 }
 
@@ -130,12 +137,13 @@ impl Scope {
         }
     }
 
-    /// For a subquery of a plan with the columns `outer`.
+    /// Returns a scope for a subquery of a plan with the columns `outer`. Its aliases avoid those of that plan.
     pub fn beside(outer: &DFSchema) -> Self {
         let aliases = outer.iter().filter_map(|(qualifier, _)| Some(qualifier?.table().to_string())).collect();
         Self { aliases, schema: outer.clone(), ..Self::new(BTreeSet::new()) }
     }
 
+    /// Makes `source` a table of this scope, under `name` or a numbered variant of it.
     pub fn table(&mut self, source: LogicalPlan, name: &str) -> Result<Table> {
         let numbered = (2..).map(|number| format!("{name}_{number}"));
         let alias = std::iter::once(name.to_string())
@@ -151,14 +159,15 @@ impl Scope {
         Ok(Table { alias, source, plan, optional: None })
     }
 
-    /// The body of `plan`, and its columns in terms of the body's.
+    /// Returns the body of `plan`, and the columns of `plan` in terms of the body's tables.
     pub fn flatten(&mut self, plan: &LogicalPlan, reader: Reader) -> Result<(Body, Vec<Expr>)> {
         let mut body = Body::default();
         let columns = self.walk(plan, None, reader, &mut body)?;
         Ok((body, columns))
     }
 
-    /// `name` is the outermost alias that covers no join.
+    /// Adds the tables and conditions of `plan` to `body`, and returns the columns of `plan`. `name` is the outermost
+    /// alias that covers no join, which is the name that the user knows the table by.
     #[recursive::recursive]
     fn walk(&mut self, plan: &LogicalPlan, name: Option<&str>, reader: Reader, body: &mut Body) -> Result<Vec<Expr>> {
         let before = (body.tables.len(), body.conditions.len());
@@ -203,16 +212,17 @@ impl Scope {
             }
             _ => None,
         };
-        columns.map_or_else(
-            || {
-                body.tables.truncate(before.0);
-                body.conditions.truncate(before.1);
-                self.leaf(plan, name, body)
-            },
-            Ok,
-        )
+
+        // If the node cannot be flattened, undo what was added for it, and make it one table.
+        if let Some(columns) = columns {
+            return Ok(columns);
+        }
+        body.tables.truncate(before.0);
+        body.conditions.truncate(before.1);
+        self.leaf(plan, name, body)
     }
 
+    /// Flattens an inner, left or right join. Returns `None` for a join that must stay whole.
     fn join(&mut self, plan: &LogicalPlan, join: &Join, reader: Reader, body: &mut Body) -> Result<Option<Vec<Expr>>> {
         let reader = if self.keeps_sets && !is_correlated(plan) { Reader::Rows } else { reader };
         let (left, right) = match join.join_type {
@@ -239,7 +249,8 @@ impl Scope {
         Ok(Some(columns))
     }
 
-    /// A LATERAL whose outer values stand only in its conditions and columns is a plain join.
+    /// Flattens a LATERAL join as a plain one, which is right if its outer values occur only in its conditions and its
+    /// columns.
     fn lateral(
         &mut self,
         plan: &LogicalPlan,
@@ -275,6 +286,7 @@ impl Scope {
         left.into_iter().map(Ok).chain(right.into_iter().map(|column| call.instantiate(column))).try_collect().map(Some)
     }
 
+    /// Adds `plan` to `body` as one table, and returns its columns.
     fn leaf(&mut self, mut plan: &LogicalPlan, name: Option<&str>, body: &mut Body) -> Result<Vec<Expr>> {
         let mut name = name.map(str::to_string);
         while let LogicalPlan::SubqueryAlias(alias) = plan {
@@ -291,18 +303,19 @@ impl Scope {
     }
 }
 
-/// The call that gives the right side of `join`, if that is lateral.
+/// Returns the call that gives the right side of `join`, if that is a lateral join.
 pub fn lateral_call(join: &Join) -> Option<Call<'_>> {
     join.filter.as_ref().and_then(as_call).filter(|call| call.subquery.kind == Kind::Rows)
 }
 
-/// GROUP BY as another way to write DISTINCT.
+/// Whether `aggregate` is a GROUP BY that is only another way to write DISTINCT.
 fn is_plain_grouping(aggregate: &datafusion::logical_expr::Aggregate) -> bool {
     aggregate.aggr_expr.is_empty()
         && !aggregate.group_expr.is_empty()
         && !aggregate.group_expr.iter().any(|key| has_call(key) || matches!(key, Expr::GroupingSet(_)))
 }
 
+/// Counts the nodes of `expr`.
 pub fn size(expr: &Expr) -> usize {
     let mut nodes = 0;
     let count = expr.apply(|_| {

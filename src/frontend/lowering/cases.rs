@@ -15,13 +15,13 @@ const MAX_CASES: usize = 64;
 /// Conditions on one table each, in the order in which SQL tests them.
 pub type Guards = Vec<Expr>;
 
-/// Every way to pick one of `first` and one of `second`.
+/// Returns the cases in which one of `first` and one of `second` both hold, unless there are too many.
 pub fn both(first: &[Guards], second: &[Guards]) -> Option<Vec<Guards>> {
     (first.len() * second.len() <= MAX_CASES)
         .then(|| first.iter().flat_map(|a| second.iter().map(move |b| [&a[..], b].concat())).collect())
 }
 
-/// The operands whose being NULL makes `expr` NULL, if nothing else does.
+/// Returns the operands of `expr`, if it is NULL exactly when one of them is. Otherwise it returns none.
 pub fn strict_operands(expr: &Expr) -> Vec<&Expr> {
     use Operator::{Divide, Eq, Gt, GtEq, Lt, LtEq, Minus, Modulo, Multiply, NotEq, Plus};
     match expr {
@@ -37,7 +37,8 @@ pub fn strict_operands(expr: &Expr) -> Vec<&Expr> {
     }
 }
 
-/// Disjoint cases that cover the rows where `condition` is true, or without `holds` the other rows.
+/// Returns disjoint cases that cover the rows on which `condition` is true, or if `holds` is false all the other rows.
+/// For `a.p OR b.q` the cases are `[a.p]` and `[a.p IS NOT TRUE, b.q]`.
 #[recursive::recursive]
 pub fn when(condition: &Expr, holds: bool, schema: &DFSchema) -> Option<Vec<Guards>> {
     if is_local(condition) {
@@ -74,10 +75,11 @@ pub fn when(condition: &Expr, holds: bool, schema: &DFSchema) -> Option<Vec<Guar
             found
         }
     };
-    (cases.len() <= MAX_CASES).then_some(cases)
+    if cases.len() <= MAX_CASES { Some(cases) } else { None }
 }
 
-/// Disjoint cases that cover all rows, and what `exprs` are in each: without CASE or COALESCE across tables.
+/// Returns disjoint cases that cover all rows, each with `exprs` as they are in it. Those have no CASE or COALESCE
+/// across tables.
 pub fn cases(exprs: &[Expr], schema: &DFSchema) -> Option<Vec<(Guards, Vec<Expr>)>> {
     let (mut found, mut waiting) = (Vec::new(), vec![(Guards::new(), exprs.to_vec())]);
     while let Some((guards, exprs)) = waiting.pop() {
@@ -106,7 +108,7 @@ fn is_coalesce(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl"))
 }
 
-/// The outermost CASE or COALESCE across tables.
+/// Finds the outermost CASE or COALESCE across tables in `expr`.
 fn first_choice(expr: &Expr) -> Option<Expr> {
     let mut found = None;
     let visit = expr.apply(|part| {
@@ -122,7 +124,7 @@ fn first_choice(expr: &Expr) -> Option<Expr> {
     visit.ok().and(found)
 }
 
-/// A choice as its first condition, its value if that is true, and its value if not.
+/// Splits a CASE or COALESCE into its first condition, its value if that is true, and its value if not.
 fn first_branch(choice: &Expr, schema: &DFSchema) -> Option<(Expr, Expr, Expr)> {
     match choice.clone() {
         Expr::Case(mut case) => {
@@ -159,10 +161,11 @@ pub fn is_number(data_type: &DataType) -> bool {
     }
 }
 
-/// A product of expressions on one table each, negated or not.
+/// Whether a product is negated, and its factors, which read one table each.
 pub type Product = (bool, Vec<Expr>);
 
-/// `expr` as a sum of products. With `reciprocals`, a float division is a product too.
+/// Multiplies `expr` out into a sum of products, so that `(a.x + b.y) * c.z` becomes `a.x * c.z + b.y * c.z`. With
+/// `reciprocals`, a division of floats is a product too.
 #[recursive::recursive]
 pub fn polynomial(expr: &Expr, reciprocals: bool, schema: &DFSchema) -> Option<Vec<Product>> {
     let data_type = expr.get_type(schema).ok().filter(is_number)?;
@@ -193,7 +196,7 @@ pub fn polynomial(expr: &Expr, reciprocals: bool, schema: &DFSchema) -> Option<V
     }
 }
 
-/// Whether the cast changes no value, but for rounding to a double.
+/// Whether a cast between these types changes no value, but for rounding to a double.
 pub fn is_widening(from: &DataType, to: &DataType) -> bool {
     match (from, to) {
         (_, DataType::Float64) => is_number(from),

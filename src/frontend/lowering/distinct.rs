@@ -1,4 +1,4 @@
-//! DISTINCT under an aggregate.
+//! Flattens a join under a DISTINCT under an aggregate, by moving the DISTINCT down to each table.
 
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion_common::Result;
@@ -8,9 +8,10 @@ use super::equality::{JoinPredicate, canonical, unite};
 use super::outer_join::simplify_outer_joins;
 use crate::logical::{columns_of, distinct_names, filter, is_local, place_in, project, replace, table_of, tables_of};
 
-/// Adds `SELECT DISTINCT * FROM input` to `body` as a join of one DISTINCT for each table, and
-/// gives its columns. That is right if the tables meet only in values that the output shows, as in
-/// `(SELECT p.id, i.id FROM p, i) EXCEPT …`; if not, `body` is left alone.
+/// Adds `SELECT DISTINCT * FROM input` to `body` as a join of one DISTINCT for each table, and returns its columns.
+///
+/// That is right if the tables are joined only on values that the output shows, as in `(SELECT p.id, i.id FROM p, i)
+/// EXCEPT …`. If they are not, it returns `None` and leaves `body` alone.
 pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body) -> Result<Option<Vec<Expr>>> {
     let mut inner_scope = Scope::new(Default::default());
     let (mut inner, mut columns) = inner_scope.flatten(input, Reader::Set)?;
@@ -21,6 +22,8 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
     {
         return Ok(None);
     }
+
+    // The output shows its own columns, and whatever is equated with one of them.
     let mut shown = columns.clone();
     let mut classes = Vec::new();
     for condition in &inner.conditions {
@@ -35,6 +38,8 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
             .filter(|class| class.members.iter().any(|member| plain.contains(member)))
             .flat_map(|class| class.members),
     );
+
+    // No condition across tables may read anything else.
     let is_hidden = |condition: &Expr| {
         replace(condition.clone(), |part| Ok(shown.contains(part).then(|| lit(true))))
             .map(|rest| rest.any_column_refs())
@@ -45,6 +50,7 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
         return Ok(None);
     }
 
+    // Each table becomes the DISTINCT of its shown values, under its own filters.
     let mut renamed: Vec<(Expr, Expr)> = Vec::new();
     for table in inner.tables {
         let mut own: Vec<Expr> = Vec::new();
@@ -63,7 +69,7 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
     columns.into_iter().map(rename).collect::<Result<_>>().map(Some)
 }
 
-/// `SELECT DISTINCT values FROM input`, with a constant if there are no values.
+/// Returns `SELECT DISTINCT values FROM input`. If there are no values, it selects a constant.
 pub fn distinct_values(input: LogicalPlan, values: &[Expr]) -> Result<LogicalPlan> {
     let named = values.iter().cloned().zip(distinct_names(values)).map(|(value, name)| value.alias(name));
     LogicalPlanBuilder::new(project(input, named.chain(values.is_empty().then(|| lit(true))))?).distinct()?.build()

@@ -1,4 +1,4 @@
-//! Comparisons between tables, and the classes of expressions that equalities tie together.
+//! Predicates between two tables, and the classes of expressions that equalities tie together.
 
 use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
@@ -8,7 +8,8 @@ use datafusion_common::{DFSchema, Result};
 use super::body::DataHazards;
 use crate::logical::{place_in, table_of};
 
-/// The type in which values of `data_type` are compared with those of their kind.
+/// Returns the type in which values of `data_type` are compared with those of related types. All signed integers are
+/// compared as BIGINT, for example.
 pub fn family(data_type: &DataType) -> DataType {
     match data_type {
         DataType::Dictionary(_, values) => family(values),
@@ -18,12 +19,12 @@ pub fn family(data_type: &DataType) -> DataType {
     }
 }
 
-/// Whether values of `data_type` can be given codes.
+/// Whether values of `data_type` can be encoded as integer codes.
 pub fn can_be_variable(data_type: &DataType) -> bool {
     !data_type.is_nested() || RowConverter::supports_fields(&[SortField::new(data_type.clone())])
 }
 
-/// `expr` without casts inside its family, so that `x` and `CAST(x AS BIGINT)` are one variable.
+/// Returns `expr` without casts inside its family, so that `x` and `CAST(x AS BIGINT)` are one variable.
 pub fn canonical(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
     match expr {
         Expr::Cast(cast) if family(&cast.expr.get_type(schema)?) == family(cast.field.data_type()) => {
@@ -33,7 +34,7 @@ pub fn canonical(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
     }
 }
 
-/// A comparison between two different tables.
+/// An equality, inequality or comparison between an expression of one table and an expression of another.
 pub struct JoinPredicate {
     pub sides: [Expr; 2],
     pub relation: Relation,
@@ -45,13 +46,14 @@ pub struct JoinPredicate {
 pub enum Relation {
     Equal,
     Unequal,
-    /// The first side is the lesser.
+    /// The first side is less than the second, or equal to it unless `strict`.
     Less {
         strict: bool,
     },
 }
 
 impl JoinPredicate {
+    /// Returns `condition` as such a predicate, if its sides are of one family that can be encoded.
     pub fn of(condition: &Expr, schema: &DFSchema) -> Result<Option<Self>> {
         let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return Ok(None) };
         let (relation, keeps_null) = match op {
@@ -76,7 +78,8 @@ impl JoinPredicate {
         self.relation == Relation::Equal
     }
 
-    /// Whether it can be made on sorted values. With `hazards` only if no side can fail.
+    /// Whether it is a comparison that can be answered on sorted values. Sorting evaluates both sides on all rows, so
+    /// once a comparison has failed, they must be plain columns.
     pub fn can_be_sorted(&self, hazards: DataHazards) -> bool {
         matches!(self.relation, Relation::Less { .. })
             && (!hazards.comparisons_fail || self.sides.iter().all(|side| side.try_as_col().is_some()))
@@ -90,6 +93,7 @@ pub struct Class {
     pub keeps_null: bool,
 }
 
+/// Merges the classes that hold a side of `equality` into one, which has both sides.
 pub fn unite(classes: &mut Vec<Class>, equality: JoinPredicate) {
     let mut united = Class { members: Vec::new(), keeps_null: equality.keeps_null };
     let touches = |class: &Class| equality.sides.iter().any(|side| class.members.contains(side));

@@ -16,18 +16,19 @@ pub struct Inputs(Vec<Input>);
 struct Input {
     table: Table,
     filters: Vec<Expr>,
-    /// What the block reads of it: columns, and subqueries that are computed for each row.
+    /// The columns that the block reads.
     columns: BTreeSet<String>,
+    /// The subqueries that the block reads, which are computed for each row.
     computed: Vec<Expr>,
 }
 
 impl Input {
-    /// `expr`, which reads another alias of the table, in terms of this one.
+    /// Returns `expr`, which may read another alias of the table, in terms of this one.
     fn own(&self, expr: &Expr) -> Result<Expr> {
         replace_columns(expr.clone(), |column| Ok(Some(Expr::Column(qualified(&self.table.alias, &column.name)))))
     }
 
-    /// The name under which the input gives `part`, if that is a column or a subquery.
+    /// If `part` is a column or a subquery, makes the input return it, and returns its name there.
     fn supply(&mut self, part: &Expr) -> Result<Option<String>> {
         if as_call(part).is_some() {
             let name = format!("subquery {}", self.computed.len());
@@ -41,10 +42,10 @@ impl Input {
 }
 
 impl Inputs {
-    /// The number of the input that is `table` under `filters`.
+    /// Returns the number of the input that is `table` under `filters`, and adds one if there is none.
     pub fn add(&mut self, table: &Table, filters: Vec<Expr>) -> Result<usize> {
         for (number, input) in self.0.iter().enumerate() {
-            // Two tables that are written alike draw their own random numbers.
+            // Two volatile tables have different rows, even if they are written alike.
             let is_same =
                 input.table.alias == table.alias || input.table.source == table.source && !is_volatile(&table.source);
             if is_same && filters.iter().map(|filter| input.own(filter)).collect::<Result<Vec<_>>>()? == input.filters {
@@ -55,7 +56,7 @@ impl Inputs {
         Ok(self.0.len() - 1)
     }
 
-    /// Puts the expressions of `query` in terms of its inputs, and gives those with just the columns that it reads.
+    /// Puts the expressions of `query` in terms of its inputs, and returns those with just the columns that it reads.
     pub fn finish(mut self, query: &mut Query) -> Result<Vec<LogicalPlan>> {
         let input_of: Vec<usize> = query.atoms.iter().map(|atom| atom.input).collect();
         for (atom, expr) in query.expressions_mut() {

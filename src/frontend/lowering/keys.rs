@@ -1,7 +1,9 @@
-//! How large a block's join is: what its plans prove, and what row counts and integer ranges suggest.
+//! Estimates how large a block's join is, from what its plans prove and from what row counts and integer ranges
+//! suggest.
 //!
-//! A column with more rows than its range has values surely repeats; one whose range is about its row count looks
-//! like a key. Such a guess only decides which engine is tried first. Declared keys are not enforced, so prove nothing.
+//! A column with more rows than its range has values is sure to repeat. One whose range is about its row count looks
+//! like a key. Such a guess only decides which engine is tried first. Declared keys are not enforced, and so prove
+//! nothing.
 
 use std::collections::BTreeSet;
 
@@ -15,7 +17,7 @@ use datafusion_common::ScalarValue;
 use super::body::Table;
 use crate::faq::{BindingsNode, Growth, Var, is_node};
 
-/// A key's range may be this many times its rows.
+/// A column still looks like a key if its range is this many times its rows.
 const KEY_SPARSITY: f64 = 4.0;
 
 pub fn estimated_rows(table: &Table) -> Option<usize> {
@@ -31,7 +33,7 @@ pub fn estimated_rows(table: &Table) -> Option<usize> {
     }
 }
 
-/// How many values an integer column has room for.
+/// If `expr` is an integer column of a stored table, returns how many values lie from its least to its greatest.
 fn range(table: &Table, expr: &Expr) -> Option<f64> {
     let LogicalPlan::TableScan(scan) = &table.source else { return None };
     let provider = source_as_provider(&scan.source).ok()?;
@@ -60,7 +62,7 @@ fn range(table: &Table, expr: &Expr) -> Option<f64> {
     Some(ends.iter().max()?.abs_diff(*ends.iter().min()?) as f64 + 1.0)
 }
 
-/// At least how many rows share a value of `exprs`, on average.
+/// Returns a lower bound on the average number of rows that share a value of `exprs`.
 pub fn fan_out(table: &Table, exprs: &[&Expr]) -> Option<f64> {
     Some(estimated_rows(table)? as f64 / exprs.iter().map(|expr| range(table, expr)).product::<Option<f64>>()?)
 }
@@ -135,7 +137,7 @@ impl Joined<'_> {
         is_unique_on(&self.table.plan, &self.exprs(vars))
     }
 
-    /// Whether `vars` seem to pick at most one row. A self-join suggests a graph, so it must show more.
+    /// Whether `vars` seem to pick at most one row. A self-join suggests a graph, so it needs stronger evidence.
     fn is_keyed_by(&self, vars: &BTreeSet<Var>, self_join: bool) -> bool {
         let exprs = self.exprs(vars);
         let sparsest = if self_join { 1.0 } else { 1.0 / KEY_SPARSITY };
@@ -146,7 +148,8 @@ impl Joined<'_> {
     }
 }
 
-/// Whether all of `tables` can be reached from `start`, given when the variables so far reach one more.
+/// Whether all of `tables` can be joined one by one from `start`. `reaches` says whether a table can be joined on the
+/// variables so far.
 fn spans(tables: &[Joined], start: usize, reaches: impl Fn(&Joined, &BTreeSet<Var>) -> bool) -> bool {
     let (mut rest, mut vars): (Vec<&Joined>, _) = (tables.iter().collect(), BTreeSet::new());
     let mut next = Some(start);
@@ -157,6 +160,7 @@ fn spans(tables: &[Joined], start: usize, reaches: impl Fn(&Joined, &BTreeSet<Va
     rest.is_empty()
 }
 
+/// Classifies the join of `tables`, trying the strongest claim first.
 pub fn growth(tables: &[Joined]) -> Growth {
     let is_self_join = |table: &Joined| {
         let twin = |other: &&Joined| {
@@ -185,6 +189,8 @@ pub fn growth(tables: &[Joined]) -> Growth {
     {
         return Growth::Unlikely;
     }
+
+    // It is not a join on keys. Tell a cross product from a many-to-many join.
     let repeats = |table: &&Joined, var: Var| {
         table.has(var) && fan_out(table.table, &table.exprs(&[var].into())).is_some_and(|fan| fan > 1.0)
     };

@@ -1,4 +1,4 @@
-//! LEFT JOINs that are really anti joins or inner joins.
+//! Simplifies the LEFT JOINs that are really anti joins or inner joins.
 
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use datafusion_common::{DFSchema, Result};
@@ -7,8 +7,8 @@ use super::body::{Body, Scope, Table};
 use crate::frontend::normalize::exists;
 use crate::logical::{null_like, replace_columns, table_of};
 
-/// Turns each LEFT JOIN whose matches WHERE discards into NOT EXISTS, and each whose NULL row it
-/// discards into a plain table. `outputs` are the other expressions that read `body`.
+/// Turns each LEFT JOIN whose matches WHERE discards into NOT EXISTS, and each whose NULL row it discards into an inner
+/// join. `outputs` are the other expressions that read `body`.
 pub fn simplify_outer_joins(body: &mut Body, outputs: &mut [Expr], scope: &Scope) -> Result<()> {
     for position in (0..body.tables.len()).rev() {
         let table = &body.tables[position];
@@ -42,7 +42,7 @@ pub fn keep_unmatched(body: &mut Body, position: usize, outputs: &mut [Expr], sc
     Ok(())
 }
 
-/// The columns of `all` that are not in `own`.
+/// Returns the columns of `all` that are not in `own`.
 fn columns_beside(all: &DFSchema, own: &DFSchema) -> Result<DFSchema> {
     let others = all.iter().filter(|(table, field)| own.index_of_column_by_name(*table, field.name()).is_none());
     DFSchema::new_with_metadata(
@@ -51,7 +51,7 @@ fn columns_beside(all: &DFSchema, own: &DFSchema) -> Result<DFSchema> {
     )
 }
 
-/// Whether `condition` is `column IS NULL`, for a column that no matching row has NULL in.
+/// Whether `condition` is `column IS NULL`, for a column of `table` that is not NULL in any matching row.
 fn means_unmatched(condition: &Expr, table: &Table, on: &[Expr]) -> bool {
     let Expr::IsNull(tested) = condition else { return false };
     let Some(Ok((_, field))) =
@@ -77,6 +77,7 @@ pub fn rejects_null(condition: &Expr, is_null: &dyn Fn(&Expr) -> bool) -> bool {
     }
 }
 
+/// Whether `value` is sure to be NULL while the columns that pass `is_null` are.
 #[recursive::recursive]
 fn gives_null(value: &Expr, is_null: &dyn Fn(&Expr) -> bool) -> bool {
     match value {

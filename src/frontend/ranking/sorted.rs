@@ -1,4 +1,4 @@
-//! ORDER BY, LIMIT, OFFSET and DISTINCT ON.
+//! Ranks for ORDER BY, LIMIT, OFFSET and DISTINCT ON.
 
 use std::sync::Arc;
 
@@ -12,10 +12,10 @@ use crate::faq::{RowSelection, Ties};
 use crate::frontend::lowering::RankingRequest;
 use crate::logical::{constant, map_inputs, with_fresh_schema};
 
-/// Fewer rows are simply walked past, which works in any order and needs no widening.
+/// A shorter OFFSET just enumerates the rows that it skips, which works in any order and needs no widening.
 const MIN_DIRECT_OFFSET: u64 = 32;
 
-/// The rows that `limit` skips and keeps, if those are constants.
+/// Returns how many rows `limit` skips and how many it keeps, if those are constants. `u64::MAX` stands for all.
 pub fn bounds(limit: &Limit) -> Option<(u64, u64)> {
     let bound =
         |given: &Option<Box<Expr>>, unbounded| match given.as_deref().map(|given| constant(given, &DataType::Int64)) {
@@ -26,7 +26,7 @@ pub fn bounds(limit: &Limit) -> Option<(u64, u64)> {
     bound(&limit.skip, 0).zip(bound(&limit.fetch, u64::MAX))
 }
 
-/// The first node from `plan` down that does more than compute and name columns.
+/// Returns the first node from `plan` down that does more than compute and rename columns.
 pub fn under_projections(mut plan: &LogicalPlan) -> &LogicalPlan {
     while let LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) = plan {
         plan = plan.inputs()[0];
@@ -34,7 +34,7 @@ pub fn under_projections(mut plan: &LogicalPlan) -> &LogicalPlan {
     plan
 }
 
-/// `plan` with `new` in place of what is [`under_projections`].
+/// Returns `plan` with `new` in place of the node that is [`under_projections`].
 #[recursive::recursive]
 pub fn replace_under_projections(plan: &LogicalPlan, new: &LogicalPlan) -> Result<LogicalPlan> {
     match plan {
@@ -45,6 +45,8 @@ pub fn replace_under_projections(plan: &LogicalPlan, new: &LogicalPlan) -> Resul
     }
 }
 
+/// Returns `limit` over a ranked block. A long OFFSET is skipped by direct access if possible. Otherwise the block
+/// selects its top k, which includes the skipped rows.
 pub fn rank_limit(limit: &Limit, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let Some((skip, count @ 1..)) = bounds(limit) else { return Ok(None) };
     let over = |rows: &LogicalPlan, skip| {
@@ -69,7 +71,7 @@ pub fn rank_limit(limit: &Limit, rank_block: RankBlock) -> Result<Option<Logical
     }
 }
 
-/// At least the first `count` rows of `sort`.
+/// Returns a plan with at least the first `count` rows of `sort`, in order.
 pub fn rank_sort(sort: &Sort, count: u64, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let request = RankingRequest {
         partition: Vec::new(),
@@ -85,6 +87,7 @@ pub fn rank_sort(sort: &Sort, count: u64, rank_block: RankBlock) -> Result<Optio
     Ok(Some(LogicalPlan::Sort(Sort { input: Arc::new(ranked.without_marks()?), ..sort.clone() })))
 }
 
+/// Returns `plan`, which is the DISTINCT ON `node`, over a block that selects the first row for each of its keys.
 pub fn rank_distinct_on(plan: &LogicalPlan, node: &DistinctOn, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let (partition, order) = (node.on_expr.clone(), node.sort_expr.clone().unwrap_or_default());
     let request = RankingRequest { partition, order, selection: RowSelection::TopK { count: 1, ties: Ties::Broken } };

@@ -1,4 +1,5 @@
-//! ROW_NUMBER, RANK and DENSE_RANK, where a filter keeps the first few places.
+//! Ranks for ROW_NUMBER, RANK and DENSE_RANK, where a filter such as `rank <= 3` keeps only the first few rows of each
+//! partition.
 
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use crate::logical::{
     any_node_with_subqueries, columns_of, conjuncts, constant, filter, map_inputs, named_as, project, with_fresh_schema,
 };
 
-/// The one function of `window`, if it gives a row's index.
+/// Returns the only function of `window` and its way with ties, if that function is ROW_NUMBER, RANK or DENSE_RANK.
 fn ranking_function(window: &Window) -> Option<(Box<WindowFunction>, Ties)> {
     let [call] = &window.window_expr[..] else { return None };
     let Expr::WindowFunction(call) = call.clone().unalias_nested().data else { return None };
@@ -29,7 +30,8 @@ fn ranking_function(window: &Window) -> Option<(Box<WindowFunction>, Ties)> {
     Some((call, ties))
 }
 
-/// If `condition` fails wherever some column is over a whole number: that column, and the number.
+/// If `condition` is false wherever some column is above a whole number, returns that column and the number. For
+/// example, `rank < 4` and `rank IN (1, 3)` both give 3.
 fn upper_bound(condition: &Expr) -> Option<(&Column, u64)> {
     let (value, limits, is_strict) = match condition {
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
@@ -56,7 +58,7 @@ fn upper_bound(condition: &Expr) -> Option<(&Column, u64)> {
     Some((value.try_as_col()?, limits.into_iter().map(max_rank).collect::<Option<Vec<_>>>()?.into_iter().max()?))
 }
 
-/// `plan` with a copy of each bound on a row's place right above its window.
+/// Copies each upper bound on a rank to a filter right above its window. The original condition stays where it is.
 pub fn push_down_rank_bounds(plan: LogicalPlan) -> Result<LogicalPlan> {
     if !any_node_with_subqueries(
         &plan,
@@ -90,7 +92,8 @@ pub fn push_down_rank_bounds(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(sunk?.data)
 }
 
-/// `plan`, whose rows are only request where `column` is at most `max_rank`.
+/// Returns `plan`, whose rows are needed only where `column` is at most `max_rank`, with that filter above the window
+/// that computes the column.
 #[recursive::recursive]
 fn push_bound(plan: LogicalPlan, column: &Column, max_rank: u64) -> Result<LogicalPlan> {
     let Some(index) = plan.schema().maybe_index_of_column(column) else { return Ok(plan) };
@@ -117,6 +120,8 @@ fn is_plain(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_))
 }
 
+/// Returns `plan` over a ranked block, if only projections and filters lie between it and a window whose rank they
+/// bound.
 pub fn rank_filtered_window(plan: &LogicalPlan, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     match std::iter::successors(Some(plan), |node| is_plain(node).then(|| node.inputs()[0])).last() {
         Some(LogicalPlan::Window(_)) if is_plain(plan) => down_to_window(plan, all_columns(plan), rank_block),
@@ -124,7 +129,7 @@ pub fn rank_filtered_window(plan: &LogicalPlan, rank_block: RankBlock) -> Result
     }
 }
 
-/// The way down tells which columns are `needed`, so that the block need not list the others.
+/// Goes down to the window, and tracks which columns are `needed`, so that the block need not return the others.
 #[recursive::recursive]
 fn down_to_window(plan: &LogicalPlan, mut needed: ColumnSet, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let input = plan.inputs()[0];
@@ -153,6 +158,7 @@ fn down_to_window(plan: &LogicalPlan, mut needed: ColumnSet, rank_block: RankBlo
     ranked.map(|ranked| with_fresh_schema(map_inputs(plan.clone(), &mut |_| Ok(ranked.clone()))?)).transpose()
 }
 
+/// Replaces `window` by a block that selects the rows with a rank up to `count`, and returns that rank as their place.
 fn rank_window(
     window: &Window,
     count: u64,
@@ -166,7 +172,8 @@ fn rank_window(
         selection: RowSelection::TopK { count, ties },
     };
     needed.remove(&schema.fields().len());
-    // Where floats are added, the window stays to settle their order.
+
+    // If floats are added, the block's order is not exact. The window then stays above it, and needs its own columns.
     if request.order.iter().any(|key| key.expr.get_type(schema).is_ok_and(|data_type| data_type.is_floating())) {
         needed.extend(read_by(request.exprs(), schema)?);
     }

@@ -1,4 +1,4 @@
-//! A query's comparisons, on ranks. All the values that comparisons tie together are ranked together.
+//! Encodes a query's comparisons on ranks. All the values that comparisons tie together are ranked together.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +15,8 @@ use crate::functions::cast;
 
 pub struct Compared {
     pub comparisons: Vec<Comparison>,
-    /// Of each atom that has comparisons, with the rows of those that are merged into it.
+    /// The rows and bounds of each atom that has range predicates, including those of the atoms that are merged into
+    /// it.
     pub ranges: BTreeMap<AtomId, Ranges>,
 }
 
@@ -28,6 +29,8 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
             .enumerate()
             .map(move |(number, predicate)| ((id, number), predicate))
     });
+
+    // Rank each set of compared variables, together with the subqueries' values that they are compared with.
     let (mut orders, mut found) = (BTreeMap::<Var, RankEncoding>::new(), BTreeMap::new());
     for vars in tied_together(query) {
         let own = predicates.clone().filter(|(_, predicate)| vars.contains(&predicate.outer)).collect_vec();
@@ -50,6 +53,7 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
         }
     }
 
+    // Collect the range predicates by the atom that owns them.
     let mut tables = BTreeMap::<AtomId, Vec<_>>::new();
     for (atom, predicates) in &found.into_iter().chunk_by(|((atom, _), _)| *atom) {
         let owner = if let Some(Form::Merged(owner)) = query.atoms[atom].form() { *owner } else { atom };
@@ -67,7 +71,7 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
     Ok(Compared { comparisons: comparisons.collect(), ranges: ranges.try_collect()? })
 }
 
-/// The variables that are compared, in sets that no comparison links.
+/// Groups the compared variables into sets, so that no comparison links two sets.
 fn tied_together(query: &Query) -> Vec<VarSet> {
     let pairs = query.comparisons.iter().map(|comparison| VarSet::from([comparison.low, comparison.high]));
     let lone = query.atoms.iter().flat_map(|atom| atom.compared_vars()).map(|var| VarSet::from([var]));

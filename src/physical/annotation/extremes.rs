@@ -1,4 +1,5 @@
-//! MIN and MAX as channels: tropical, interval or bottleneck, by the shape of the argument.
+//! Builds the weight columns of MIN and MAX. The semiring is the tropical, the interval or the bottleneck one, by the
+//! [`Shape`] of the argument.
 
 use std::cmp::Ordering;
 
@@ -39,6 +40,7 @@ pub fn extreme(
     }
 }
 
+/// The state of building one MIN, or one MAX if `greatest`.
 struct Builder<'a, 'b> {
     measure: &'a Measure,
     greatest: bool,
@@ -46,11 +48,12 @@ struct Builder<'a, 'b> {
     annotation: &'a mut WeightColumns<'b>,
 }
 
-/// The best value of each group, if it has one.
+/// Computes the least or greatest value of each group, if it has one.
 type Best<T> = Finish<Vec<Option<T>>>;
 
 impl Builder<'_, '_> {
-    /// One channel for each case, multiplying what `weigh` makes of each term, and `read` of their sum.
+    /// Adds one weight column for each case, which multiplies what `weights_of` makes of each term. `read` turns a
+    /// group's total into its value.
     fn total<A: BuiltinSemiring, T: 'static>(
         &mut self,
         algebra: &A,
@@ -70,7 +73,7 @@ impl Builder<'_, '_> {
         }))
     }
 
-    /// [`total`](Self::total) of what `weigh` makes of each factor.
+    /// Like [`total`](Self::total), with weights for each factor.
     fn of_factors<A: BuiltinSemiring, T: 'static>(
         &mut self,
         algebra: &A,
@@ -84,7 +87,8 @@ impl Builder<'_, '_> {
         self.total(algebra, weights_of, read)
     }
 
-    /// `lift` is given each factor's numbers, with its term's sign on the first factor.
+    /// Like [`of_factors`](Self::of_factors), where `lift` gives the weight of a float. A term's sign goes on its first
+    /// factor.
     fn of_floats<A: BuiltinSemiring>(
         &mut self,
         algebra: &A,
@@ -98,7 +102,7 @@ impl Builder<'_, '_> {
         self.of_factors(algebra, weights_of, read)
     }
 
-    /// MAX is MIN of the negated weights.
+    /// Returns the sign of the weights. MAX is the MIN of the negated weights.
     fn flip(&self) -> i8 {
         if self.greatest { -1 } else { 1 }
     }
@@ -108,7 +112,7 @@ impl Builder<'_, '_> {
         Box::new(move |rows, exec| cast(&Float64Array::from(best(rows, exec)?), &data_type))
     }
 
-    /// Nothing is added, so each float can be an integer of the same rank.
+    /// Handles floats that are not added to any other. Each can then be replaced by an integer of the same rank.
     fn lone_floats(&mut self) -> Result<Finish<ArrayRef>> {
         let flip = i64::from(self.flip());
         let lift = move |value: f64| flip * ordered(with_plain_nan(value).to_bits() as i64);
@@ -117,7 +121,7 @@ impl Builder<'_, '_> {
         Ok(self.float_column(best))
     }
 
-    /// The better of what `finite` finds among the finite rows, and of the infinities and NaN among the others.
+    /// Returns the better of what `finite` finds among the finite rows, and of the infinities and NaN among the others.
     fn beside_infinities(
         &mut self,
         algebra: Kinds,
@@ -177,7 +181,7 @@ impl Builder<'_, '_> {
         }))
     }
 
-    /// The best sums, exactly, in the narrowest word that none can overflow.
+    /// Finds the best sums exactly, in the narrowest word that none of them can overflow.
     fn tropical(&mut self) -> Result<Finish<(Totals, NullBuffer)>> {
         let sizes = Sizes::of(self.measure.cases.iter().flat_map(|case| &case.terms), self.annotation)?;
         match sizes.bits {
@@ -187,7 +191,7 @@ impl Builder<'_, '_> {
         }
     }
 
-    /// Each term's factors are of one atom, and are multiplied there.
+    /// Does that in the word `W`. The factors of each term belong to one atom, and are multiplied there.
     fn tropical_in<W: Word, A: BuiltinSemiring>(
         &mut self,
         algebra: &A,
@@ -215,6 +219,8 @@ impl Builder<'_, '_> {
         }))
     }
 
+    /// Finds the best products of integers or decimals. A negative factor swaps least and greatest, so the weights are
+    /// intervals.
     fn exact_products(&mut self) -> Result<Finish<ArrayRef>> {
         let (algebra, digits) = (Interval::<i128>::default(), scale(&self.measure.data_type));
         let weights_of = |term: &Monomial, factor: &Factor, annotation: &mut WeightColumns| {
@@ -241,7 +247,8 @@ impl Builder<'_, '_> {
         }))
     }
 
-    /// Ranks all the factors' values together, so that any ordered type is a number.
+    /// Handles LEAST and GREATEST, and values of any ordered type. It ranks the values of all factors together, and
+    /// uses the ranks as weights.
     fn bottleneck(&mut self) -> Result<Finish<ArrayRef>> {
         let (measure, exec) = (self.measure, self.annotation.exec);
         let mut parts = vec![new_empty_array(&measure.data_type)];
@@ -276,15 +283,17 @@ impl Builder<'_, '_> {
     }
 }
 
+/// Reads a tropical total, whose greatest value stands for a group without rows.
 fn below_max<T: PrimInt>(least: &T) -> Option<T> {
     Some(*least).filter(|least| *least != T::max_value())
 }
 
-/// A term's sign goes on its first factor.
+/// Returns the sign of `factor`. A term's sign goes on its first factor.
 fn sign(term: &Monomial, factor: &Factor) -> i128 {
     if term.negated && std::ptr::eq(factor, &term.factors[0]) { -1 } else { 1 }
 }
 
+/// Returns a function that picks the upper end of an interval if `greatest`, and otherwise the lower.
 fn end<T: Copy>(greatest: bool) -> impl Fn(&Option<(T, T)>) -> Option<T> {
     move |interval| interval.map(|(least, most)| if greatest { most } else { least })
 }

@@ -1,4 +1,4 @@
-//! Each aggregate as channels, and the way from their totals to its column.
+//! Builds the weight columns of each aggregate, and the function that turns their totals into its result.
 
 use std::sync::Arc;
 
@@ -19,10 +19,13 @@ use crate::faq::{Case, Formula, Measure, Monomial, Shape};
 use crate::functions::{Named, cast, implementation};
 use crate::physical::compile::Failure;
 
+/// Adds the weight columns of `measure`, and returns the function that computes its result column.
 pub fn measure(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
     if measure.distinct.is_none() {
         return over_cases(measure, annotation);
     }
+
+    // An aggregate with DISTINCT is the plain aggregate over the codes of its variable.
     let terms = vec![Monomial { negated: false, factors: vec![annotation.distinct_factor()] }];
     let cases = vec![Case { terms, ..Case::default() }];
     annotation.recounting = true;
@@ -32,6 +35,7 @@ pub fn measure(measure: &Measure, annotation: &mut WeightColumns) -> Result<Fini
 }
 
 fn over_cases(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
+    // LEAST and GREATEST ignore a NULL after their first argument. Any other NULL factor drops its row.
     let required =
         if matches!(measure.formula, Formula::Extreme { shape: Shape::Bottleneck, .. }) { 1 } else { usize::MAX };
     let masks = measure.cases.iter().map(|case| annotation.mask(case, required)).collect::<Result<Vec<_>>>()?;
@@ -66,7 +70,7 @@ fn over_cases(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finis
     }
 }
 
-/// Whether a group has a row in one of `masks`.
+/// Returns a function that tells which groups have a row in one of `masks`.
 fn any(masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<SelectionMask>> {
     let masks = Mask::merged(masks);
     if masks.iter().any(Mask::is_everything) {
@@ -119,6 +123,7 @@ fn average(measure: &Measure, masks: &[Mask], annotation: &mut WeightColumns) ->
     }))
 }
 
+/// Adds a weight column for each case of an aggregate over a registered semiring.
 fn named_semiring(
     measure: &Measure,
     named: &Named,

@@ -1,12 +1,13 @@
-//! From aggregates to columns of weights, and from their totals back to Arrow.
+//! Annotates the rows of each atom with semiring weights for the aggregates, and turns the totals back into Arrow
+//! columns.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `channels` | a query's weight columns |
-//! | `measures` | the channels of each aggregate: `sums`, `extremes` and `statistics` |
-//! | `comparisons`, `order` | what is compared as ranks, and what is sorted by as costs |
-//! | `non_finite` | infinities and NaN, which are weighed apart |
-//! | `numbers`, `ranks` | any number as an integer, and any ordered value as one |
+//! | `weight_columns` | collects a query's weight columns, and shares the equal ones |
+//! | `measures` | builds the weight columns of each aggregate, through `sums`, `extremes` and `statistics` |
+//! | `comparisons`, `order` | encode what is compared as ranks, and what is sorted by as costs |
+//! | `non_finite` | tracks infinities and NaN in weight columns of their own |
+//! | `numbers`, `ranks` | represent any number, and any ordered value, as an integer |
 
 pub mod comparisons;
 mod extremes;

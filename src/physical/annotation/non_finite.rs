@@ -1,4 +1,5 @@
-//! Infinities and NaN in an aggregate across tables, as channels of their own in the semiring of [`Kinds`].
+//! Tracks the infinities and NaN of an aggregate across tables, in weight columns of their own. Their semiring is that
+//! of [`Kinds`], in which a weight says which kinds of value occur.
 
 use arrow::array::AsArray;
 use arrow::buffer::BooleanBuffer;
@@ -34,7 +35,8 @@ fn is_special(value: f64) -> bool {
     !value.is_finite()
 }
 
-/// `(a − b) · ∞` depends on which of `a` and `b` is larger, and only the rows of the join can tell.
+/// Asks for a replan if `measure` has multiplied a sum out and meets an infinity. The sign of `(a − b) · ∞` depends on
+/// which of `a` and `b` is larger, and only the rows of the join can tell.
 pub fn replan_on_infinities(measure: &Measure, annotation: &mut WeightColumns) -> Result<()> {
     let factors = measure.cases.iter().flat_map(Case::factors);
     if measure.multiplies_float_sums() && any(factors, f64::is_infinite, annotation)? {
@@ -52,7 +54,8 @@ pub fn finite_rows(case: &Case, mask: &mut Mask, annotation: &mut WeightColumns)
     Ok(())
 }
 
-/// A column for each factor of `term`. Where terms are added, its factors are of one atom and are multiplied there.
+/// Returns a weight column for each factor of `term`. Where terms are added, a term's factors belong to one atom and
+/// are multiplied there.
 fn weights_of(algebra: Kinds, term: &Monomial, annotation: &mut WeightColumns) -> Result<Vec<(AtomId, WeightColumn)>> {
     let (mut columns, exec) = (Vec::<(AtomId, Buffer<u8>)>::new(), annotation.exec);
     for (number, factor) in term.factors.iter().enumerate() {
@@ -66,8 +69,8 @@ fn weights_of(algebra: Kinds, term: &Monomial, annotation: &mut WeightColumns) -
     Ok(columns.into_iter().map(|(atom, kinds)| (atom, algebra.column(kinds))).collect())
 }
 
-/// The kinds of value in each group, where each of `parts` is some terms and the rows that they count on. None if
-/// every factor is finite.
+/// Returns the kinds of value in each group, or `None` if every factor is finite. Each of `parts` is a mask, and the
+/// terms that count on its rows.
 fn kinds(
     algebra: Kinds,
     parts: &[(&Mask, &[Monomial])],
@@ -91,7 +94,7 @@ fn kinds(
     })))
 }
 
-/// The kinds of value that `cases` have in each group; none if every factor is finite.
+/// Returns the kinds of value that `cases` have in each group, or `None` if every factor is finite.
 pub fn kinds_of_cases(
     algebra: Kinds,
     cases: &[Case],
@@ -101,7 +104,8 @@ pub fn kinds_of_cases(
     kinds(algebra, &masks.iter().zip(cases).map(|(mask, case)| (mask, &case.terms[..])).collect::<Vec<_>>(), annotation)
 }
 
-/// For each group the sum of the values of `terms` that are not finite, which is zero if it has no such value.
+/// Returns for each group the sum of those values of `terms` that are not finite, which is zero if it has no such
+/// value.
 pub fn non_finite_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Option<Finish<Vec<f64>>>> {
     let parts: Vec<_> = terms.iter().map(|(mask, term)| (mask, std::slice::from_ref(term))).collect();
     let Some(kinds) = kinds(Kinds::OfProducts, &parts, annotation)? else { return Ok(None) };

@@ -1,7 +1,7 @@
-//! Arrow's numeric types as integers, and back.
+//! Represents the values of Arrow's numeric types as integers, and converts totals back.
 //!
-//! **Idea.** A decimal is an integer times a power of ten, and a finite float an integer times a power of two. So any
-//! column is integers times one [`Unit`], and its sums of products can be taken exactly and rounded once.
+//! **Idea.** A decimal is an integer times a power of ten, and a finite float is an integer times a power of two. So
+//! any column is integers times one [`Unit`], and its sums of products can be taken exactly and rounded once.
 
 use std::ops::BitOr;
 
@@ -31,7 +31,7 @@ pub fn is_ordinal(data_type: &DataType) -> bool {
         || matches!(data_type, DataType::Boolean | DataType::Date32 | DataType::Timestamp(..))
 }
 
-/// The digits after the point.
+/// Returns the digits after the point of a decimal type, and zero for any other.
 pub fn scale(data_type: &DataType) -> u32 {
     match *data_type {
         DataType::Decimal32(_, scale) | DataType::Decimal64(_, scale) | DataType::Decimal128(_, scale) => {
@@ -57,12 +57,12 @@ impl Unit {
         Self { twos: self.twos + other.twos, tens: self.tens + other.tens }
     }
 
-    /// The largest unit that each of `units` is a whole number of.
+    /// Returns the largest unit that each of `units` is a whole number of.
     pub fn common(units: impl Iterator<Item = Self>) -> Self {
         units.reduce(|a, b| Self { twos: a.twos.min(b.twos), tens: a.tens.max(b.tens) }).unwrap_or_default()
     }
 
-    /// How many of `finer` it is.
+    /// Returns how many of the `finer` unit make this one.
     pub fn count_of<W: Word>(self, finer: Self) -> W {
         let tens = (self.tens..finer.tens).fold(W::wrapped(1), |power, _| power.product(&W::wrapped(10)));
         tens.shifted(self.twos.abs_diff(finer.twos))
@@ -73,14 +73,14 @@ impl Unit {
         f64::from(self.twos - finer.twos) + f64::from(finer.tens - self.tens) * 10f64.log2()
     }
 
-    /// `count` of this unit.
+    /// Returns `count` times this unit, as a double.
     pub fn float(self, count: f64) -> f64 {
         // In two steps, since the power alone may be no double.
         let half = (self.twos / 2).clamp(-1022, 1023);
         count / 10f64.powi(self.tens as i32) * 2f64.powi(half) * 2f64.powi((self.twos - half).clamp(-1022, 1023))
     }
 
-    /// `count` of this unit over `divisor`, which is positive, rounded once.
+    /// Returns `count` times this unit, divided by the positive `divisor`, and rounded once.
     pub fn quotient(self, count: &BigInt, divisor: &BigInt) -> f64 {
         let divisor = if self.tens == 0 { divisor } else { &(divisor * BigInt::from(10).pow(self.tens)) };
         // Enough bits to round from, and a last one that says whether more follow.
@@ -93,7 +93,8 @@ impl Unit {
     }
 }
 
-/// A column as whole numbers of its `unit`. That of a NULL is arbitrary, and that of an infinity or NaN is zero.
+/// A column as whole numbers of its `unit`. The number for a NULL is arbitrary, and that for an infinity or NaN is
+/// zero.
 pub struct Exact {
     numbers: Numbers,
     pub unit: Unit,
@@ -105,7 +106,7 @@ enum Numbers {
     Floats(Float64Array),
 }
 
-/// A finite float other than zero as an odd integer and a power of two.
+/// Splits a finite float other than zero into an odd integer and a power of two.
 fn odd_parts(value: f64) -> Option<(i128, i32)> {
     let (mantissa, exponent, sign) = (value.is_finite() && value != 0.0).then(|| value.integer_decode())?;
     let zeros = mantissa.trailing_zeros();
@@ -132,7 +133,7 @@ impl Exact {
         Ok(Self { numbers, unit })
     }
 
-    /// The bits in a bound on the numbers.
+    /// Returns the bits in a bound on the magnitude of the numbers.
     pub fn bits(&self) -> f64 {
         let largest = match &self.numbers {
             // One vectorised pass for a bound at most twice too large; a NULL's number only adds to it.
@@ -152,7 +153,7 @@ impl Exact {
         (largest.log2() - f64::from(self.unit.twos)).max(0.0)
     }
 
-    /// What `lift` makes of each number.
+    /// Returns what `lift` makes of each number.
     pub fn map<W: Word, T: Send>(&self, exec: &ExecContext, lift: impl Fn(W) -> T + Sync) -> Result<Buffer<T>> {
         let float = |&value: &f64| match odd_parts(value) {
             Some((odd, twos)) => W::wrapped(odd).shifted(twos.abs_diff(self.unit.twos)),
@@ -168,7 +169,7 @@ impl Exact {
 
 /// An exact total for each group, as a whole number of `unit`.
 pub struct Totals {
-    /// Unless one is too large for them.
+    /// The totals in 128 bits, or else in long integers if one of them is too large.
     narrow: std::result::Result<Vec<i128>, Vec<BigInt>>,
     pub unit: Unit,
 }
@@ -194,7 +195,7 @@ impl Totals {
         }
     }
 
-    /// As a column of type `to`, which is not floating; fails if a total does not fit.
+    /// Returns the totals as a column of the exact type `to`. It fails with an overflow of `name` if one does not fit.
     pub fn into_column(self, name: &str, nulls: Option<NullBuffer>, to: &DataType) -> Result<ArrayRef> {
         exact_column(name, self.narrow.map_err(|_| overflow(name, to))?, self.unit.tens, nulls, to)
     }
@@ -204,7 +205,8 @@ pub fn nulls(present: &SelectionMask, len: usize) -> Option<NullBuffer> {
     (!matches!(present, SelectionMask::All)).then(|| (0..len).map(|row| present.get(row)).collect())
 }
 
-/// A column of type `to` from numbers with `digits` after the point; fails if one does not fit.
+/// Builds a column of type `to` from numbers with `digits` after the point. It fails with an overflow of `name` if one
+/// does not fit.
 pub fn exact_column(
     name: &str,
     numbers: Vec<i128>,

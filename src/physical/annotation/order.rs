@@ -1,11 +1,12 @@
-//! What a block is sorted by, as the engine's ranking.
+//! Turns a block's ranking into the engine's.
 //!
-//! **Idea.** Each key of an order gets some bits of one integer, the first key the highest: a column its rank, and a
-//! sum its exact value. A row's cost is then a sum over its tables. A sum with a NULL in it is NULL whatever its other
-//! terms are, so those rows are cases of their own.
+//! **Idea.** For a top k, each sort key gets some bits of one integer, the first key the highest. A column contributes
+//! its rank, and a sum its exact value. A row's cost is then a sum over its tables. A sum with a NULL in it is NULL
+//! whatever its other terms are, so those rows are cases of their own.
 //!
-//! **Invariant.** Rows are in the order of their costs, and tied exactly when those are equal. Where floats are
-//! added, that holds up to a bound on their rounding, and the rows within it are given too, for a sort above to settle.
+//! **Invariant.** Rows are in the order of their costs, and tied exactly when those are equal. Where floats are added,
+//! that holds up to a bound on their rounding. The rows within that bound are returned too, and a sort above settles
+//! their order.
 
 use std::sync::Arc;
 
@@ -28,7 +29,7 @@ use crate::functions::cast;
 use crate::physical::batch::hashes;
 use crate::physical::encoding::dictionary::NULL_CODE;
 
-/// With a `seed`, a sample depends on it and on the tables' values alone.
+/// Returns the engine's form of `ranking`. With a `seed`, a sample depends only on that and on the tables' values.
 pub fn ranking(
     query: &Query,
     ranking: &Ranking,
@@ -61,7 +62,8 @@ pub fn ranking(
     Ok(engine::RowNumbering { orders, is_wide, null: NULL_CODE, seed, hashes: partition_hashes }.ranking(selection)?)
 }
 
-/// An order of every variable by its values, and of every table's rows by the columns that are listed.
+/// Orders every variable by its values, and every table's rows by the columns that are returned. That order does not
+/// depend on how the tables were read.
 fn order_by_values(query: &Query, annotation: &mut WeightColumns) -> Result<Vec<RankEncoding>> {
     let (loaded, exec, mut orders) = (annotation.loaded, annotation.exec, Vec::new());
     for var in query.atoms.iter().flat_map(|atom| &atom.keys).map(|key| key.var).unique() {
@@ -88,15 +90,14 @@ struct Field {
 }
 
 enum Values {
+    /// The key is one value.
     Ranks(RankEncoding),
-    /// Each term's variable, whether it lowers the cost, and its values; their common unit; and where NULL goes.
-    Sum {
-        terms: Vec<(Var, bool, ArrayRef)>,
-        unit: Unit,
-        nulls_first: bool,
-    },
+    /// The key is a sum. Each term has its variable, whether it lowers the cost, and its values, which are whole
+    /// numbers of `unit`.
+    Sum { terms: Vec<(Var, bool, ArrayRef)>, unit: Unit, nulls_first: bool },
 }
 
+/// Packs `keys` into one integer cost, in the narrowest word that holds them all.
 fn top_k(
     query: &Query,
     keys: &[SortKey],
@@ -129,6 +130,8 @@ fn top_k(
         // Room for the sign, and for NULL beyond either end.
         fields
             .push(Field { bits: bits + 3, values: Values::Sum { terms, unit, nulls_first: key.options.nulls_first } });
+
+        // Rows within the slack count as tied and are all returned, so the later keys can be left to the sort above.
         if slack_bits.is_some() {
             ties = if ties == Ties::Broken { Ties::Shared } else { ties };
             break;
@@ -142,7 +145,8 @@ fn top_k(
     top_k(&fields, count, ties, slack_bits, annotation.exec)
 }
 
-/// The bits in a bound on how far rounding can move two sums of `terms` apart, unless it cannot. They have `bits`.
+/// Returns the bits in a bound on how far rounding can move two sums of `terms` apart, or `None` if they are exact.
+/// Each sum has up to `bits`.
 fn rounding(key: &SortKey, terms: &[(Var, bool, ArrayRef)], unit: Unit, bits: u32) -> Result<Option<u32>> {
     if !key.is_rounded() {
         return Ok(None);
@@ -187,7 +191,7 @@ fn top_k_in<W: CostWord>(
 }
 
 impl Field {
-    /// Disjoint cases that cover all rows, with the costs `shift` bits up.
+    /// Returns disjoint cases that cover all rows, with the costs shifted up by `shift` bits.
     fn cases<W: Word>(&self, shift: u32, exec: &ExecContext) -> Result<Vec<Costs<W>>> {
         let (terms, unit, nulls_first) = match &self.values {
             Values::Sum { terms, unit, nulls_first } => (terms, *unit, *nulls_first),

@@ -24,7 +24,8 @@ pub fn ordered(bits: i64) -> i64 {
     bits ^ ((bits >> 63) as u64 >> 1) as i64
 }
 
-/// The rank of each value of `parts`, which have one type, and a number above all ranks. Only NULL has 0, or the last.
+/// Returns the rank of each value of `parts`, which all have one type, and a number above all the ranks. The first rank
+/// and the last are kept for NULL.
 pub fn ranks(parts: &[ArrayRef], options: SortOptions, exec: &ExecContext) -> Result<(Vec<Buffer<u32>>, usize)> {
     let is_narrow = |part: &ArrayRef| matches!(part.data_type(), DataType::Date32 | DataType::Int32);
     let (mut ranks, count) = if parts.iter().all(is_narrow) {
@@ -47,12 +48,13 @@ pub fn ranks(parts: &[ArrayRef], options: SortOptions, exec: &ExecContext) -> Re
     Ok((ranks, count + 2))
 }
 
-/// The order of `var`, given the value of each code.
+/// Returns the order of `var`, given the value of each of its codes.
 pub fn rank_encoding(var: Var, values: ArrayRef, options: SortOptions, exec: &ExecContext) -> Result<RankEncoding> {
     let (mut ranks, size) = ranks(&[values], options, exec)?;
     Ok(RankEncoding { var, ranks: Arc::new(ranks.remove(0)), size })
 }
 
+/// Maps `values` to 64-bit integers in the same order, if their type allows that.
 fn as_integers(values: &ArrayRef) -> Result<Option<Int64Array>> {
     Ok(match values.data_type() {
         ordinal if is_ordinal(ordinal) || ordinal.is_null() => {
@@ -69,7 +71,7 @@ fn as_integers(values: &ArrayRef) -> Result<Option<Int64Array>> {
     })
 }
 
-/// Ranks from 1, which are arbitrary for NULL, and the greatest.
+/// Returns ranks from 1, and the greatest of them. The rank of a NULL is arbitrary.
 fn of_integers<T: ArrowPrimitiveType<Native: Into<i64>>>(
     parts: &[PrimitiveArray<T>],
     exec: &ExecContext,
@@ -82,6 +84,8 @@ fn of_integers<T: ArrowPrimitiveType<Native: Into<i64>>>(
         let rank = move |&value: &T::Native| (i64::wrapping_sub(value.into(), least) as u32).wrapping_add(1);
         return Ok((parts.iter().map(|part| exec.map(part.values(), rank)).try_collect()?, span as usize + 1));
     }
+
+    // The values are far apart, so they are radix sorted as tuples of their digits.
     let values = parts.iter().map(|part| &part.values()[..]).collect_vec();
     let digit = |number: u32| {
         let digit = move |&value: &T::Native| {
@@ -105,17 +109,18 @@ fn by_comparing(parts: &[ArrayRef], nulls_first: bool, exec: &ExecContext) -> Re
     Ok((shares(&ranks, parts.iter().map(|part| part.len()), exec)?, rank as usize + 1))
 }
 
-/// `ranks` from 0 as ranks from 1, in parts of the given `lengths`.
+/// Splits `ranks` into parts of the given `lengths`, and makes them start from 1 and not from 0.
 fn shares(mut ranks: &[u32], lengths: impl Iterator<Item = usize>, exec: &ExecContext) -> Result<Vec<Buffer<u32>>> {
     Ok(lengths.map(|len| exec.map(ranks.split_off(..len).unwrap_or_default(), |rank| rank + 1)).try_collect()?)
 }
 
-/// Arrow orders a NaN whose sign bit is set, as that of `0.0 / 0.0` is, below every number.
+/// Clears the sign of a NaN. Arrow orders a NaN whose sign bit is set, as that of `0.0 / 0.0` is, below every number.
 pub fn with_plain_nan(value: f64) -> f64 {
     if value.is_nan() { f64::NAN } else { value }
 }
 
-/// The rows of `values` in the order of MIN and MAX: with NaN and NULL, also inside a list, above everything else.
+/// Returns the rows of `values` in the order of MIN and MAX, in which NaN and NULL are above everything else, also
+/// inside a list.
 pub fn sorted_rows(values: &ArrayRef, descending: bool, exec: &ExecContext) -> Result<Buffer<u32>> {
     let mut values = Arc::clone(values);
     if values.data_type().is_floating() {
@@ -129,7 +134,7 @@ pub fn sorted_rows(values: &ArrayRef, descending: bool, exec: &ExecContext) -> R
     )
 }
 
-/// A merge sort, so that it can stop between runs.
+/// Sorts the row numbers below `len`. It is a merge sort, so that the query can be cancelled between runs.
 fn sorted_by(compare: &DynComparator, len: usize, exec: &ExecContext) -> Result<Buffer<u32>> {
     const FIRST_RUN: usize = 1 << 14;
     let mut rows = exec.tabulate(len, |row| row as u32)?;

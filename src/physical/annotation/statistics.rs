@@ -1,9 +1,9 @@
-//! Variance, covariance, correlation and regression, from exact sums of powers.
+//! Computes variance, covariance, correlation and regression from exact sums of powers.
 //!
-//! **Idea.** `n · Σxy − Σx · Σy` cancels in floats, and not in integers. Each sum is one of products of one-table
-//! terms, so it is linear, and a co-moment is rounded once, at the end.
+//! **Idea.** `n · Σxy − Σx · Σy` loses digits in floats, and none in integers. Each of those sums is a sum of products
+//! of one-table terms, so it takes linear time, and a co-moment is rounded once, at the end.
 //!
-//! **Cost.** A channel for each pair of terms.
+//! **Cost.** One weight column for each pair of terms.
 
 use arrow::array::{ArrayRef, Float64Array};
 use datafusion_common::Result;
@@ -18,6 +18,7 @@ use super::weight_columns::{Finish, Mask, WeightColumns};
 use crate::faq::{Case, Measure, Monomial};
 use crate::functions::cast;
 
+/// Picks the terms of one of a statistic's two arguments.
 type Argument = fn(&Case) -> &[Monomial];
 
 const Y: Argument = |case| &case.terms;
@@ -33,14 +34,18 @@ pub fn statistic(
     if statistic.degree() == 0 {
         return Ok(Box::new(move |rows, exec| counts(rows, exec)?.into_column(&name, None, &data_type)));
     }
+
+    // Add the sum of each argument, and for a statistic of degree 2 the sum of each product of two.
     let is_paired = measure.cases.iter().any(|case| !case.paired.is_empty() && case.paired != case.terms);
     let arguments = if is_paired { &[Y, X][..] } else { &[Y] };
     let (mut sums, mut products) = (Vec::new(), Vec::new());
     for (i, &argument) in arguments.iter().enumerate() {
         let terms = terms(measure, masks, argument);
         sums.push((exact_sum(&terms, annotation)?, non_finite_sum(&terms, annotation)?));
-        for (j, &other) in arguments[..=i].iter().enumerate().filter(|_| statistic.degree() == 2) {
-            products.push((i, j, exact_sum(&multiplied(measure, masks, argument, other), annotation)?));
+        if statistic.degree() == 2 {
+            for (j, &other) in arguments[..=i].iter().enumerate() {
+                products.push((i, j, exact_sum(&multiplied(measure, masks, argument, other), annotation)?));
+            }
         }
     }
     Ok(Box::new(move |rows, exec| {
@@ -49,11 +54,15 @@ pub fn statistic(
         for (finite, others) in &sums {
             let finite = finite(rows, exec)?;
             let others = others.as_ref().map_or(Ok(vec![0.0; len]), |others| others(rows, exec))?;
-            // Rounded once, so that equal values have just that mean, and merged parts of them no spread.
+
+            // The mean is rounded once. So equal values have exactly that mean, and parts of them that are merged have
+            // no variance.
             let mean = |row| finite.unit.quotient(&finite.big(row), &counts.big(row).max(1.into()));
             means.push(Vec::from_iter((0..len).map(|row| mean(row) + others[row])));
             totals.push(finite);
         }
+
+        // These are the co-moments yy, xy and xx.
         let mut spreads = Vec::new();
         for (i, j, products) in &products {
             let spread = co_moments(&counts, &totals[*i], &totals[*j], &products(rows, exec)?, len);
@@ -78,11 +87,12 @@ pub fn statistic(
     }))
 }
 
-/// The terms of the product of two arguments.
+/// Returns the terms of the product of two arguments.
 fn multiplied(measure: &Measure, masks: &[Mask], first: Argument, second: Argument) -> Terms {
     let product = |a: &Monomial, b: &Monomial| {
         let mut factors = [&a.factors[..], &b.factors].concat();
-        // In one order, so that `a · b` and `b · a` share a channel.
+
+        // The factors are put in one order, so that `a · b` and `b · a` share a weight column.
         factors.sort_by_key(|factor| factor.atom);
         Monomial { negated: a.negated != b.negated, factors }
     };
@@ -92,7 +102,7 @@ fn multiplied(measure: &Measure, masks: &[Mask], first: Argument, second: Argume
     masks.iter().zip(&measure.cases).flat_map(of_case).collect()
 }
 
-/// `Σxy − Σx · Σy / n` for each group.
+/// Returns `Σxy − Σx · Σy / n` for each group.
 fn co_moments(counts: &Totals, x: &Totals, y: &Totals, products: &Totals, len: usize) -> Vec<f64> {
     let unit = x.unit.times(y.unit);
     let scale: BigInt = products.unit.count_of(unit);

@@ -1,11 +1,12 @@
-//! Sums of products as channels, one for each term.
+//! Builds the weight columns of a sum of products, one for each term.
 //!
-//! **Idea.** Multiplying `(a − b)²` out gives terms that are large and nearly cancel, so floats would lose every
-//! digit. Where that can happen the sum is taken in integers, in the narrowest word that a bound on it allows.
+//! **Idea.** Multiplying `(a − b)²` out gives terms that are large and nearly cancel, so floats would lose every digit.
+//! Where that can happen the sum is taken in integers, in the narrowest word that a bound on it allows.
 //!
 //! **Invariant.** A sum is at least as accurate as one that is taken row by row.
 //!
-//! **Cost.** A channel for each term. Floats of very different sizes need long integers, which are slower but linear.
+//! **Cost.** One weight column for each term. Floats of very different sizes need long integers, which are slower but
+//! still linear.
 
 use std::any::type_name;
 
@@ -28,7 +29,7 @@ const SAFE_FLOAT_BITS: f64 = 768.0;
 /// Products to be added up, each over the rows in its mask.
 pub type Terms = Vec<(Mask, Monomial)>;
 
-/// The terms of the `argument` of each case of `measure`.
+/// Returns the terms of the `argument` of each case of `measure`, each with the mask of its case.
 pub fn terms(measure: &Measure, masks: &[Mask], argument: impl Fn(&Case) -> &[Monomial]) -> Terms {
     let cases = masks.iter().zip(&measure.cases);
     cases.flat_map(|(mask, case)| argument(case).iter().map(|term| (mask.clone(), term.clone()))).collect()
@@ -36,10 +37,11 @@ pub fn terms(measure: &Measure, masks: &[Mask], argument: impl Fn(&Case) -> &[Mo
 
 /// How large some terms can be.
 pub struct Sizes {
-    /// That of each term, and one that all are whole numbers of.
+    /// The unit of each term.
     units: Vec<Unit>,
+    /// A unit that all the terms are whole numbers of.
     pub unit: Unit,
-    /// The bits in a bound on their sum on any one row.
+    /// The bits in a bound on their sum on any one row, in that unit.
     pub bits: f64,
 }
 
@@ -61,12 +63,13 @@ impl Sizes {
     }
 }
 
+/// Counts the rows in the disjoint `masks`.
 pub fn count(masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<Totals>> {
     let one = |mask| (mask, Monomial { negated: false, factors: Vec::new() });
     exact_sum(&Mask::merged(masks).into_iter().map(one).collect(), annotation)
 }
 
-/// The sum of `terms`, in which infinities and NaN count as zero.
+/// Sums `terms` exactly, in integers. Infinities and NaN count as zero.
 pub fn exact_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish<Totals>> {
     let sizes = Sizes::of(terms.iter().map(|(_, term)| term), annotation)?;
     let sum = match annotation.bits_of_sum(sizes.bits)? {
@@ -103,7 +106,8 @@ where
     }))
 }
 
-/// The sum of `terms` as doubles.
+/// Sums `terms` to doubles. It does so in floats where that is accurate, and otherwise exactly with one rounding at the
+/// end.
 pub fn float_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish<Vec<f64>>> {
     let in_floats = is_safe_in_floats(terms, annotation)?;
     let finite: Finish<Vec<f64>> = if in_floats {
@@ -115,6 +119,8 @@ pub fn float_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish
             Ok((0..rows.tuples.len).map(|row| totals.float(row)).collect())
         })
     };
+
+    // A plain sum of floats carries its infinities and NaN itself. Any other needs them tracked apart.
     if in_floats && terms.iter().all(|(_, term)| term.factors.len() == 1) {
         return Ok(finite);
     }
@@ -125,7 +131,7 @@ pub fn float_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish
     }))
 }
 
-/// Whether there are floats, and no row's terms can cancel, and no sum overflows before it is multiplied.
+/// Whether some factor is a float, no row's terms can cancel, and no partial sum can overflow before it is multiplied.
 fn is_safe_in_floats(terms: &Terms, annotation: &mut WeightColumns) -> Result<bool> {
     let several_in_a_row = terms.windows(2).any(|pair| pair[0].0 == pair[1].0);
     let (mut has_floats, mut is_safe) = (false, true);

@@ -1,7 +1,8 @@
 //! The weight columns of a query.
 //!
-//! A *channel* is one sum of products in one semiring: a column of weights on every atom. An
-//! aggregate is made of one or more, and aggregates that need the same channel share it.
+//! A *weight column* gives each row of each atom a weight in one semiring. The engine multiplies the weights along each
+//! row of the join, and adds those products up for each group. An aggregate is made of one or more weight columns, as
+//! AVG is of a sum and a count. Aggregates that need the same column share it.
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
@@ -20,11 +21,12 @@ use crate::functions::cast;
 use crate::physical::compile::{Evaluated, Failure};
 use crate::physical::encoding::load::Loaded;
 
-/// For each atom that a case restricts, the rows that it keeps.
+/// A set of rows of the join. It lists each atom that it restricts, with the rows of that atom that it keeps.
 #[derive(Clone, Default, PartialEq)]
 pub struct Mask(Vec<(AtomId, BooleanBuffer)>);
 
 impl Mask {
+    /// Keeps only the given `rows` of `atom`.
     pub fn restrict(&mut self, atom: AtomId, rows: &BooleanBuffer) {
         match self.0.iter_mut().find(|(other, _)| *other == atom) {
             Some((_, kept)) => *kept = &*kept & rows,
@@ -41,7 +43,8 @@ impl Mask {
         self.0.is_empty()
     }
 
-    /// As few masks as cover the same rows as the disjoint `masks`. Two that differ in one atom are one.
+    /// Returns fewer masks that cover the same rows as the disjoint `masks`. Neighbours that differ in one atom become
+    /// one.
     pub fn merged(masks: &[Self]) -> Vec<Self> {
         let mut merged: Vec<Self> = Vec::new();
         for mask in masks.iter().rev().filter(|mask| !mask.is_empty()) {
@@ -69,7 +72,7 @@ impl Mask {
     }
 }
 
-/// The rows where `values` is true.
+/// Returns the rows on which `values` is true, and not false or NULL.
 pub fn truth(values: &dyn Array) -> Result<BooleanBuffer> {
     let values = cast(values, &DataType::Boolean)?;
     let values: &BooleanArray = values.as_boolean();
@@ -84,12 +87,13 @@ pub fn live_rows(rows: &BooleanBuffer, exec: &ExecContext) -> Result<SelectionMa
     })
 }
 
-/// Makes something of a batch of totals.
+/// Computes a result from a batch of groups and their totals.
 pub type Finish<T> = Box<dyn Fn(&Rows, &ExecContext) -> Result<T> + Send + Sync>;
 
-/// Channels to be added up, and their semiring's one.
+/// Some weight columns of one semiring, whose totals are to be added up.
 #[derive(Clone)]
 pub struct Total {
+    /// The one of that semiring.
     pub one: WeightColumn,
     pub indexes: Vec<usize>,
 }
@@ -99,6 +103,7 @@ impl Total {
         Self { one, indexes: Vec::new() }
     }
 
+    /// Returns the sum of its columns for each group of `rows`.
     pub fn at(&self, rows: &Rows, exec: &ExecContext) -> Result<WeightColumn> {
         let len = rows.tuples.len;
         let mut parts = self.indexes.iter().map(|&index| Weights(vec![rows.weights.0[index].clone()]));
@@ -108,24 +113,28 @@ impl Total {
     }
 }
 
+/// Builds the weight columns of a query from its loaded atoms.
 pub struct WeightColumns<'a> {
     pub loaded: &'a Loaded,
     pub exec: &'a ExecContext,
+    /// The expressions that have been evaluated so far, with the memory of their values.
     evaluated: Vec<(Factor, Evaluated, Lease)>,
-    /// What each shareable channel computes.
+    /// The identity, the mask and the index of each column that can be shared.
     known: Vec<(String, Mask, usize)>,
-    /// The one of each channel.
+    /// The semiring's one for each column.
     pub ones: Weights,
-    /// By atom: the weights of its rows, and of its default if it has one. The last are those of the codes of the
-    /// variable under DISTINCT, which stands as one more atom.
+    /// For each atom, the weights of its rows, and those of its NULL row if it is left-joined. The variable under
+    /// DISTINCT counts as one more atom, with a row for each of its codes.
     pub weights: Vec<(Weights, Weights)>,
+    /// The result of [`join_bound`], which is computed only if a looser bound is not enough.
     tight_bound: Option<f64>,
-    /// The channels of the aggregates with DISTINCT, and whether such a one is being built.
+    /// The columns of the aggregates with DISTINCT.
     pub recounted: Vec<usize>,
+    /// Whether the columns that are being added are for such an aggregate.
     pub recounting: bool,
     /// The value of each code of the variable under DISTINCT.
     distinct_values: ArrayRef,
-    /// Boolean channels that are true where a row that failed reaches the answer.
+    /// Boolean columns, each with an error. A column is true for a group that has a row on which that error occurred.
     pub deferred_errors: Vec<(usize, Arc<DataFusionError>)>,
 }
 
@@ -158,18 +167,18 @@ impl<'a> WeightColumns<'a> {
         Ok(annotation)
     }
 
-    /// The rows that `atom`'s weights have: one more than its tuples if it has a default.
+    /// Returns the number of weights that `atom` needs, which is one more than its tuples if it has a NULL row.
     fn len(&self, atom: AtomId) -> usize {
         let Some(encoded) = self.loaded.atoms.get(atom) else { return self.distinct_values.len() };
         encoded.payload.as_ref().map_or(encoded.tuples.len, |payload| payload.num_rows())
     }
 
-    /// The variable under DISTINCT.
+    /// Returns a factor whose values are those of the variable under DISTINCT.
     pub fn distinct_factor(&self) -> Factor {
         Factor { atom: self.loaded.atoms.len(), expr: Default::default() }
     }
 
-    /// The bits in a bound on the sum over the join of values of up to `bits`.
+    /// Returns how many bits a sum over the join may need, if each row's value needs up to `bits`.
     pub fn bits_of_sum(&mut self, bits: f64) -> Result<f64> {
         let joined = |wanted: fn(&Role) -> bool| -> Vec<_> {
             let atoms = self.loaded.encoder.compiled.query.atoms.iter().zip(&self.loaded.atoms);
@@ -184,6 +193,7 @@ impl<'a> WeightColumns<'a> {
         Ok(bits + self.tight_bound.unwrap_or(loose))
     }
 
+    /// Evaluates `factor` on every row of its atom, once however often it is asked for.
     pub fn evaluate(&mut self, factor: &Factor) -> Result<Evaluated> {
         if let Some((_, evaluated, _)) = self.evaluated.iter().find(|(known, ..)| known == factor) {
             return Ok(evaluated.clone());
@@ -242,7 +252,7 @@ impl<'a> WeightColumns<'a> {
         Ok(mask)
     }
 
-    /// The values of `factor`, which SQL evaluates on the rows in `mask`.
+    /// Returns the values of `factor`, which SQL evaluates only on the rows in `mask`. An error counts only on those.
     fn guarded_values(&mut self, factor: &Factor, mask: &Mask) -> Result<ArrayRef> {
         let Evaluated { values, failure } = self.evaluate(factor)?;
         if let Some(failure) = failure {
@@ -251,7 +261,7 @@ impl<'a> WeightColumns<'a> {
         Ok(values)
     }
 
-    /// Fails the query if a row of `failure` is in an answer within `mask`.
+    /// Makes the query fail if a row of `failure` is part of a row of the join within `mask`.
     pub fn defer_error(&mut self, mut mask: Mask, atom: AtomId, failure: &Failure) -> Result<()> {
         mask.restrict(atom, failure.rows.values());
         let mut total = Total::new(Boolean.unit_column());
@@ -260,8 +270,8 @@ impl<'a> WeightColumns<'a> {
         Ok(())
     }
 
-    /// Adds to `total` the channel that multiplies `factors` on the rows in `mask`. Channels with
-    /// the same mask and `identity` are the same.
+    /// Adds to `total` a weight column that multiplies `factors` on the rows in `mask`, and is zero on the others.
+    /// Columns with the same mask and `identity` are shared.
     pub fn add(
         &mut self,
         total: &mut Total,
@@ -317,8 +327,8 @@ impl<'a> WeightColumns<'a> {
     }
 }
 
-/// The bits in a bound on the rows in the join of `bags`, LEFT JOINed with each of `optional`. A table multiplies
-/// the rows so far by no more than its commonest value of a variable that they fix.
+/// Returns the bits in a bound on the rows in the join of `bags`, left-joined with each of `optional`. A table
+/// multiplies the rows so far by no more than the count of its commonest value of a variable that they fix.
 fn join_bound(mut bags: Vec<&Tuples>, optional: Vec<&Tuples>, exec: &ExecContext) -> Result<f64> {
     let (mut fixed, mut bound, mut optional) = (Vec::new(), 0.0, optional.into_iter());
     // The aliases of a table share their columns.

@@ -30,6 +30,7 @@ use crate::physical::encoding::load::collect;
 use crate::physical::runtime::{Job, operator, with_config};
 use crate::settings::Settings;
 
+/// The operator for an [`ApplyNode`](crate::faq::ApplyNode).
 #[derive(Debug, Clone)]
 pub struct ApplyExec {
     pub kind: ApplyKind,
@@ -61,6 +62,7 @@ impl ExecutionPlan for ApplyExec {
 
 impl ApplyExec {
     async fn run(self, context: Arc<TaskContext>) -> Result<impl Stream<Item = Result<RecordBatch>>> {
+        // Read the outer rows, and number their distinct arguments.
         let job = Job::new("Nonesuch subquery", &context)?;
         let parts = collect(&self.children[0], &context, &job.exec).await?;
         let (schema, arguments) = (self.children[0].schema(), self.arguments.clone());
@@ -72,11 +74,12 @@ impl ApplyExec {
                 if is_seeded && self.for_each_row {
                     outer.0 = in_order_of_values(&outer.0)?;
                 }
-                let (binding_of, bindings) = number(&outer.0, &arguments, self.for_each_row, exec)?;
+                let (binding_of, bindings) = number_bindings(&outer.0, &arguments, self.for_each_row, exec)?;
                 Ok((outer, binding_of, bindings))
             })
             .await?;
 
+        // Run the subquery once for all the bindings, and group its rows by their binding.
         let count = bindings.0[0].len();
         let config = context.session_config().clone().with_extension(Arc::new(bindings));
         let inner = with_config(&context, config);
@@ -98,7 +101,7 @@ impl ApplyExec {
                     starts,
                     rows,
                     row: 0,
-                    given: 0,
+                    matches_returned: 0,
                     batch_size: exec.batch_size,
                 })
             })
@@ -107,7 +110,7 @@ impl ApplyExec {
     }
 }
 
-/// A row's number seeds its sample, so it must not depend on how the rows were read.
+/// Sorts `rows` by all their columns. A row's number seeds its sample, so it must not depend on how the rows were read.
 fn in_order_of_values(rows: &RecordBatch) -> Result<RecordBatch> {
     let columns: Vec<_> =
         rows.columns().iter().map(|column| SortColumn { values: Arc::clone(column), options: None }).collect();
@@ -118,8 +121,8 @@ fn in_order_of_values(rows: &RecordBatch) -> Result<RecordBatch> {
     }
 }
 
-/// Each outer row's binding, and the bindings.
-fn number(
+/// Numbers the distinct values of `arguments` in `outer`. Returns the number for each row, and the bindings.
+fn number_bindings(
     outer: &RecordBatch,
     arguments: &[Arc<dyn PhysicalExpr>],
     for_each_row: bool,
@@ -129,13 +132,16 @@ fn number(
     let values =
         arguments.iter().map(|argument| argument.evaluate(outer)?.into_array(len)).collect::<Result<Vec<_>>>()?;
     let mut binding_of = exec.filled(len, 0)?;
+
+    // For each binding, this is some outer row that has it.
     let mut firsts = Vec::from_iter((values.is_empty() && len > 0).then_some(0));
     if for_each_row {
         (binding_of, firsts) = (exec.tabulate(len, |row| row as u32)?, (0..len as u32).collect());
     } else if let [value] = &values[..]
         && is_ordinal(value.data_type())
     {
-        // In the order of their values, the subquery sweeps its tables instead of jumping about in them.
+        // With the bindings in the order of their values, the subquery sweeps its tables and does not jump about in
+        // them.
         let RankEncoding { var, ranks, size } = rank_encoding(0, Arc::clone(value), Default::default(), exec)?;
         let (labels, count) =
             Tuples { columns: vec![Column { var, domain: size, codes: ranks }], len }.dense_ranks(exec)?;
@@ -163,7 +169,7 @@ fn number(
     Ok((binding_of, Bindings(columns)))
 }
 
-/// A counting sort: where each binding's rows start, and the rows in that order.
+/// Groups the subquery's rows by a counting sort. Returns where each binding's rows start, and the rows in that order.
 fn by_binding(bindings: &[u32], count: usize, exec: &ExecContext) -> Result<(Buffer<u32>, Buffer<u32>)> {
     let (mut starts, mut rows) = (exec.filled(count + 1, 0u32)?, exec.filled(bindings.len(), 0)?);
     bindings.iter().for_each(|&binding| starts[binding as usize] += 1);
@@ -182,11 +188,12 @@ struct Matches {
     outer: (RecordBatch, Lease),
     binding_of: Buffer<u32>,
     found: (RecordBatch, Lease),
+    /// The rows of `found` for the binding `b` are `rows[starts[b]..starts[b + 1]]`.
     starts: Buffer<u32>,
     rows: Buffer<u32>,
-    /// The next outer row, and how many of its matches have been given.
+    /// The next outer row, and how many of its matches have been returned.
     row: usize,
-    given: usize,
+    matches_returned: usize,
     batch_size: usize,
 }
 
@@ -195,13 +202,15 @@ impl Matches {
         let (mut left, mut right) = (Vec::new(), Vec::new());
         while self.row < self.binding_of.len() && left.len() < self.batch_size {
             let binding = self.binding_of[self.row] as usize;
-            let rest = &self.rows[self.starts[binding] as usize + self.given..self.starts[binding + 1] as usize];
+            let rest =
+                &self.rows[self.starts[binding] as usize + self.matches_returned..self.starts[binding + 1] as usize];
             if !rest.is_empty() || self.kind != ApplyKind::Lateral {
                 left.push(self.row as u32);
                 right.push(rest.first().copied());
             }
             let more = rest.len() > 1 && self.kind != ApplyKind::Exists;
-            (self.row, self.given) = if more { (self.row, self.given + 1) } else { (self.row + 1, 0) };
+            (self.row, self.matches_returned) =
+                if more { (self.row, self.matches_returned + 1) } else { (self.row + 1, 0) };
         }
         if left.is_empty() {
             return Ok(None);
@@ -224,6 +233,7 @@ impl Matches {
     }
 }
 
+/// Returns the bindings of the nearest [`ApplyExec`] above.
 #[derive(Debug, Clone)]
 pub struct BindingsExec {
     pub children: Vec<Arc<dyn ExecutionPlan>>,

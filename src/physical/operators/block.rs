@@ -1,4 +1,4 @@
-//! The operator for a block, which runs on the session's cluster or else here.
+//! The operator for a block. It runs the block on the session's cluster if there is one, and otherwise in this process.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -30,20 +30,20 @@ use crate::settings::format_bytes;
 /// Other machines that run blocks.
 #[async_trait]
 pub trait Executors: Send + Sync {
-    /// Where and how `block` would run, as lines for EXPLAIN.
+    /// Says where and how `block` would run, as lines for EXPLAIN.
     fn describe(&self, block: &BlockNode, state: &SessionState) -> String;
-    /// None if the block must run here.
+    /// Returns the rows of the block of `run`, or `None` if it must run in this process.
     async fn answer(&self, run: &Run, inputs: &dyn Inputs) -> Result<Option<Batches>>;
 }
 
-/// The extension of a session's configuration that has them.
+/// The extension by which a session's configuration holds its cluster.
 pub struct RemoteExecutors(pub Box<dyn Executors>);
 
 #[derive(Clone)]
 pub struct BlockExec {
     pub block: Arc<BlockNode>,
     pub compiled: Arc<Compiled>,
-    /// What planned `children`, for an input that must be read again.
+    /// The planner of `children`, which plans an input again if it must be read a second time.
     pub planner: Arc<dyn PhysicalPlanner>,
     pub state: Arc<SessionState>,
     pub children: Vec<Arc<dyn ExecutionPlan>>,
@@ -83,8 +83,8 @@ impl BlockExec {
         let run = Run { block, compiled, state, context, metrics };
         let inputs =
             Children { run: &run, planner, reading, unread: Mutex::new(children.into_iter().map(Some).collect()) };
-        if let Some(elsewhere) = run.state.config().get_extension::<RemoteExecutors>()
-            && let Some(rows) = elsewhere.0.answer(&run, &inputs).await?
+        if let Some(cluster) = run.state.config().get_extension::<RemoteExecutors>()
+            && let Some(rows) = cluster.0.answer(&run, &inputs).await?
         {
             return Ok(rows);
         }
@@ -92,7 +92,8 @@ impl BlockExec {
     }
 }
 
-/// A block reads all of its inputs, which is quicker in long batches, unless memory is short or their size was set.
+/// Returns the context in which a block reads its inputs. It reads them to their end, which is quicker in long batches.
+/// The batch size stays as it is if the user has set it, or if memory is short.
 fn for_reading(context: &Arc<TaskContext>) -> Arc<TaskContext> {
     const USUAL_ROWS: usize = 1 << 13;
     const AMPLE_BYTES: usize = 1 << 30;
@@ -103,7 +104,8 @@ fn for_reading(context: &Arc<TaskContext>) -> Arc<TaskContext> {
     with_config(context, config.clone().with_batch_size(4 * USUAL_ROWS))
 }
 
-/// An operator keeps its hash tables and its bounds on a scan, so one that has run is planned anew.
+/// The inputs of a block. An operator keeps its hash tables and the bounds that it put on a scan, so one that has run
+/// is planned anew.
 struct Children<'a> {
     run: &'a Run,
     planner: Arc<dyn PhysicalPlanner>,
@@ -130,7 +132,7 @@ impl Inputs for Children<'_> {
     }
 }
 
-/// Whether the inputs of `block` can be read twice, which a stream and the last round of a recursion cannot.
+/// Whether the inputs of `block` can be read twice. A stream cannot, and nor can the previous round of a recursion.
 pub fn is_repeatable(block: &BlockNode) -> bool {
     let is_last_round = |node: &LogicalPlan| {
         matches!(node, LogicalPlan::TableScan(scan)
@@ -146,13 +148,13 @@ pub fn is_repeatable(block: &BlockNode) -> bool {
     block.inputs.iter().all(|input| input.apply_with_subqueries(look).is_ok_and(|end| end != TreeNodeRecursion::Stop))
 }
 
-/// For each block in `plan`, by its number, the lines that EXPLAIN ANALYZE adds.
+/// Returns the lines that EXPLAIN ANALYZE adds to each block in `plan`, by the block's number.
 pub fn block_metrics(plan: &Arc<dyn ExecutionPlan>) -> Result<HashMap<usize, String>> {
     let mut found = HashMap::new();
     plan.apply(|node| {
         if let Some(BlockExec { block, metrics, state, .. }) = node.downcast_ref() {
             let place =
-                state.config().get_extension::<RemoteExecutors>().map(|elsewhere| elsewhere.0.describe(block, state));
+                state.config().get_extension::<RemoteExecutors>().map(|cluster| cluster.0.describe(block, state));
             found.insert(block.number, place.unwrap_or_default() + &measured(&metrics.clone_inner()));
         }
         Ok(TreeNodeRecursion::Continue)

@@ -1,7 +1,8 @@
-//! A volatile CTE, evaluated once however often it is read.
+//! Materializes a volatile CTE, so that it is evaluated once however often it is read.
 //!
-//! **Idea.** Each reader has its own copy of the CTE's plan. The first to be read runs it, and leaves the rows
-//! where the others find them: in the task's context, to which [`MaterializedCteScopeExec`] at the root adds a place.
+//! **Idea.** Each reader has its own copy of the CTE's plan. The first to be read runs it, and leaves the rows in the
+//! task's context, where the others find them. [`MaterializedCteScopeExec`], at the root of the plan, adds the place
+//! for them.
 //!
 //! **Cost.** The rows are held in memory until the statement ends.
 
@@ -58,7 +59,8 @@ impl MaterializedCteExec {
         let ctes = context.session_config().get_extension::<CteRows>();
         let ctes = ctes.ok_or_else(|| internal_datafusion_err!("a volatile CTE was read outside its statement"))?;
         let rows = Arc::clone(ctes.0.lock().entry(self.number).or_default());
-        // A task of its own, since the other readers wait for it even while this one is not polled.
+
+        // The CTE runs as a task of its own, since the other readers wait for it even while this one is not polled.
         let (input, shared) = (Arc::clone(&self.children[0]), Arc::clone(&rows));
         let filling = SpawnedTask::spawn(async move {
             let fill = || async { collect(&input, &context, &Job::new("volatile CTE", &context)?.exec).await };
@@ -75,7 +77,7 @@ impl MaterializedCteExec {
     }
 }
 
-/// The root of a plan that has a [`MaterializedCteExec`]. Each execution draws anew.
+/// The root of a plan that has a [`MaterializedCteExec`]. Each execution of the plan evaluates its CTEs anew.
 #[derive(Debug, Clone)]
 pub struct MaterializedCteScopeExec {
     pub children: Vec<Arc<dyn ExecutionPlan>>,

@@ -36,19 +36,19 @@ pub struct Planner {
 #[async_trait]
 impl QueryPlanner for Planner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = &*self.with_attempts_planned(plan, session).await?;
+        let plan = &*self.with_adaptive_nodes_planned(plan, session).await?;
         check_scalar_subqueries(plan)?;
-        let (mut ours, mut shares_rows) = (false, false);
+        let (mut has_our_nodes, mut has_ctes) = (false, false);
         plan.apply_with_subqueries(|node| {
-            ours |= is_node::<BlockNode>(node) || is_node::<ApplyNode>(node);
-            shares_rows |= is_node::<MaterializedCteNode>(node);
+            has_our_nodes |= is_node::<BlockNode>(node) || is_node::<ApplyNode>(node);
+            has_ctes |= is_node::<MaterializedCteNode>(node);
             Ok(TreeNodeRecursion::Continue)
         })?;
-        if !ours && !shares_rows {
+        if !has_our_nodes && !has_ctes {
             return self.previous.create_physical_plan(plan, session).await;
         }
         let root = Operators::planner().create_physical_plan(plan, session).await?;
-        if !shares_rows {
+        if !has_ctes {
             return Ok(root);
         }
         Ok(Arc::new(MaterializedCteScopeExec { properties: properties(root.schema()), children: vec![root] }))
@@ -56,22 +56,23 @@ impl QueryPlanner for Planner {
 }
 
 impl Planner {
-    /// `plan` with each attempt as a table, since an attempt must watch a finished plan.
-    async fn with_attempts_planned<'a>(
+    /// Replaces each adaptive node of `plan` by a scan of its operator. That operator must monitor a physical plan that
+    /// is fully optimized, so its input is planned on its own first.
+    async fn with_adaptive_nodes_planned<'a>(
         &self,
         plan: &'a LogicalPlan,
         session: &dyn Session,
     ) -> Result<Cow<'a, LogicalPlan>> {
         let mut plan = Cow::Borrowed(plan);
-        while let Some(attempt) = first_attempt(&plan)? {
-            let node = LogicalPlan::from(attempt.clone());
+        while let Some(adaptive) = first_adaptive_node(&plan)? {
+            let node = LogicalPlan::from(adaptive.clone());
             let planned = if let LogicalPlan::Explain(_) = *plan {
-                attempt.input
+                adaptive.input
             } else {
-                let first = self.create_physical_plan(&attempt.input, session).await?;
+                let first = self.create_physical_plan(&adaptive.input, session).await?;
                 let operator =
-                    AdaptiveExec::new(&attempt, first, properties(Arc::clone(node.schema().inner())), session)?;
-                let scan = TableScanBuilder::new("attempt", provider_as_source(Arc::new(operator)));
+                    AdaptiveExec::new(&adaptive, first, properties(Arc::clone(node.schema().inner())), session)?;
+                let scan = TableScanBuilder::new("adaptive", provider_as_source(Arc::new(operator)));
                 LogicalPlan::TableScan(TableScan { projected_schema: Arc::clone(node.schema()), ..scan.build()? })
             };
             let mut planned = Some(planned);
@@ -87,7 +88,7 @@ impl Planner {
     }
 }
 
-fn first_attempt(plan: &LogicalPlan) -> Result<Option<AdaptiveNode>> {
+fn first_adaptive_node(plan: &LogicalPlan) -> Result<Option<AdaptiveNode>> {
     let mut found = None;
     plan.apply_with_subqueries(|node| {
         found = as_node(node).cloned();
@@ -96,6 +97,7 @@ fn first_attempt(plan: &LogicalPlan) -> Result<Option<AdaptiveNode>> {
     Ok(found)
 }
 
+/// Plans our nodes for DataFusion's default planner.
 struct Operators;
 
 impl Operators {
@@ -139,8 +141,8 @@ impl ExtensionPlanner for Operators {
                 children,
                 properties,
             }))
-        } else if let Some(once) = node.as_any().downcast_ref::<MaterializedCteNode>() {
-            Some(Arc::new(MaterializedCteExec { number: once.number, children, properties }))
+        } else if let Some(cte) = node.as_any().downcast_ref::<MaterializedCteNode>() {
+            Some(Arc::new(MaterializedCteExec { number: cte.number, children, properties }))
         } else if node.as_any().is::<BindingsNode>() {
             Some(Arc::new(BindingsExec { children, properties }))
         } else {
@@ -149,6 +151,7 @@ impl ExtensionPlanner for Operators {
     }
 }
 
+/// Returns the properties of an operator of ours, which has one partition and reads all its input first.
 fn properties(schema: SchemaRef) -> Arc<PlanProperties> {
     let equivalences = EquivalenceProperties::new(schema);
     Arc::new(PlanProperties::new(
@@ -159,7 +162,7 @@ fn properties(schema: SchemaRef) -> Arc<PlanProperties> {
     ))
 }
 
-/// Says that the rows of a ranking with one group come in order, so that nothing above sorts them.
+/// Declares that the rows of a ranking without a partition come in order, so that nothing above sorts them.
 fn in_order_of_place(properties: &PlanProperties) -> Arc<PlanProperties> {
     let mut equivalences = properties.eq_properties.clone();
     let place = equivalences.schema().fields().len() - 2;

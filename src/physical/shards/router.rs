@@ -1,4 +1,4 @@
-//! Sends rows to buckets.
+//! Assigns rows to buckets by their partition key.
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::Fields;
@@ -12,24 +12,24 @@ use crate::physical::batch::hashes;
 use crate::physical::compile::Input;
 
 pub struct Router {
-    route: PartitionKey,
+    key: PartitionKey,
     input: Input,
     multiplier: u64,
 }
 
 impl Router {
-    /// For a table with `fields`. Another `salt` parts the rows that one had kept together.
-    pub fn new(route: PartitionKey, fields: &Fields, salt: u64, session: &dyn Session) -> Result<Self> {
-        let key = if let PartitionKey::Value { expr, .. } = &route { vec![expr] } else { Vec::new() };
-        let input = Input::new(fields, key, true, session)?;
-        Ok(Self { route, input, multiplier: fastrand::Rng::with_seed(salt).u64(..) | 1 })
+    /// Returns a router for a table with `fields`. Another `salt` separates the rows that one salt had kept together.
+    pub fn new(key: PartitionKey, fields: &Fields, salt: u64, session: &dyn Session) -> Result<Self> {
+        let exprs = if let PartitionKey::Value { expr, .. } = &key { vec![expr] } else { Vec::new() };
+        let input = Input::new(fields, exprs, true, session)?;
+        Ok(Self { key, input, multiplier: fastrand::Rng::with_seed(salt).u64(..) | 1 })
     }
 
-    /// Sixteen bits for each row of `batch`, which comes after `before` others. A key that fails counts as NULL here,
-    /// and its shard decides whether that is an error.
+    /// Returns a hash of sixteen bits for each row of `batch`, which comes after `before` other rows. A key whose
+    /// expression fails counts as NULL here, and its shard decides whether that is an error.
     pub fn buckets(&self, batch: &RecordBatch, before: usize, exec: &ExecContext) -> Result<Vec<u16>> {
         let bucket = |hash: u64| ((hash ^ (hash >> 32)).wrapping_mul(self.multiplier) >> 48) as u16;
-        let PartitionKey::Value { expr, data_type } = &self.route else {
+        let PartitionKey::Value { expr, data_type } = &self.key else {
             let scrambled = |row: usize| fastrand::Rng::with_seed(row as u64).u64(..);
             return Ok((before..before + batch.num_rows()).map(scrambled).map(bucket).collect());
         };

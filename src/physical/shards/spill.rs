@@ -36,15 +36,16 @@ const BUCKETS: usize = 64;
 /// Within these bounds, the runs that are being gathered take a sixteenth of the memory limit.
 const RUN_BYTES: Range<usize> = 1 << 18..1 << 23;
 
-/// What one thread wrote.
+/// The file that one thread wrote.
 struct Written {
     file: Arc<dyn SpillFile>,
     /// For each run, where each bucket starts, and where the last ends.
     runs: Vec<[u64; BUCKETS + 1]>,
+    /// The number of rows in each bucket.
     rows: [usize; BUCKETS],
 }
 
-/// Some buckets of a table on disk. Its files go with the last slice of them.
+/// A range of the buckets of a table on disk. The table's files are deleted when its last slice is dropped.
 #[derive(Clone)]
 pub struct Slice {
     schema: SchemaRef,
@@ -53,7 +54,7 @@ pub struct Slice {
 }
 
 impl Slice {
-    /// All the rows of `streams`, under `schema`. Without a `router` they are one bucket.
+    /// Writes all the rows of `streams` to disk, under `schema`. Without a `router` they all go into one bucket.
     pub async fn write(streams: Streams, schema: &SchemaRef, router: Option<Router>, run: &Run) -> Result<Self> {
         let (job, router) = (run.job()?, router.map(Arc::new));
         let run_bytes = (memory_limit(&run.context) / 16 / streams.len().max(1)).clamp(RUN_BYTES.start, RUN_BYTES.end);
@@ -83,17 +84,17 @@ impl Slice {
         runs.map(|starts| starts[self.buckets.end] - starts[self.buckets.start]).sum::<u64>() as usize
     }
 
-    /// Those that have rows.
+    /// Returns its buckets that have rows.
     pub fn filled_buckets(&self) -> impl Iterator<Item = usize> {
         self.buckets.clone().filter(|&bucket| self.rows_in(bucket) > 0)
     }
 
-    /// The buckets below `middle`, and the others.
+    /// Returns the buckets below `middle`, and the others.
     pub fn split_at(&self, middle: usize) -> [Self; 2] {
         [self.buckets.start..middle, middle..self.buckets.end].map(|buckets| Self { buckets, ..self.clone() })
     }
 
-    /// Its rows, shared among `threads` streams.
+    /// Reads its rows as `threads` streams.
     pub fn read(&self, threads: usize) -> Streams {
         let runs = self
             .files
@@ -136,10 +137,11 @@ struct Writer {
 }
 
 impl Writer {
-    /// One file, or none for no rows.
+    /// Writes `stream` as runs in one file. It makes no file if there are no rows.
     async fn write(self, mut stream: SendableRecordBatchStream) -> Result<Vec<Written>> {
         let (mut written, mut has_ended, mut bytes) = (Vec::<Written>::new(), false, Vec::new());
         while !has_ended {
+            // Gather one run, which ends early if memory is short.
             let (mut batches, mut leases, mut footprint, mut size) = (Vec::new(), Vec::new(), Footprint::default(), 0);
             while size < self.run_bytes {
                 let Some(batch) = stream.try_next().await? else {
@@ -168,6 +170,7 @@ impl Writer {
         Ok(written)
     }
 
+    /// Appends `batches` to the file as one run. `bytes` is a scratch buffer.
     fn append(&self, batches: &[RecordBatch], written: &mut Written, bytes: &mut Vec<u8>) -> Result<()> {
         let mut starts = [written.runs.last().map_or(0, |run| run[BUCKETS]); BUCKETS + 1];
         let mut file = written.file.open_writer().map_err(|error| self.failed(error))?;
@@ -213,7 +216,8 @@ pub fn write_stream(batches: &[RecordBatch], schema: &Schema, bytes: &mut Vec<u8
     Ok(writer.finish()?)
 }
 
-/// `column` without the text and the dictionary values that only other rows use, which would be written too.
+/// Returns `column` without the text and the dictionary values that only other rows use, which would otherwise be
+/// written too.
 fn compacted(column: &ArrayRef) -> Result<ArrayRef> {
     let data = match column.data_type() {
         _ if !is_pinned_by_take(column) => return Ok(Arc::clone(column)),

@@ -1,4 +1,4 @@
-//! Copies of outer tables, which supply the values that a subquery's own tables do not.
+//! Copies outer tables into a subquery, to supply the values that its own tables do not.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +12,8 @@ use crate::frontend::normalize::exists;
 use crate::logical::has_call;
 use crate::logical::{filter, is_local, is_repeatable, qualified, replace_columns, table_of, tables_of};
 
-/// `body` with a copy of each table of `outer` that its `open` conditions need, unless one cannot be read twice.
+/// Returns `body` with a copy of each table of `outer` that its `open` conditions need. Returns `None` if one of those
+/// cannot be read twice.
 pub fn with_copies(body: Body, open: &[Expr], outer: &Body, scope: &mut Scope) -> Result<Option<Body>> {
     let mut body = on_fewest_tables(body, open, outer, &scope.schema)?;
     let open = sort(&body, &scope.schema)?.open;
@@ -25,6 +26,7 @@ pub fn with_copies(body: Body, open: &[Expr], outer: &Body, scope: &mut Scope) -
         restrict_to_outer_keys(&mut body, &needed, outer, &scope.schema)?;
     }
 
+    // The copies are joined with each other as their originals are.
     let among_copies =
         |condition: &&Expr| !is_local(condition) && !has_call(condition) && tables_of(condition).is_subset(&needed);
     body.conditions.extend(outer.conditions.iter().filter(among_copies).cloned());
@@ -68,7 +70,8 @@ fn with_own_filters(table: &Table, outer: &Body) -> Result<LogicalPlan> {
     filter(table.plan.clone(), outer.conditions.iter().filter(is_own).cloned())
 }
 
-/// `body` on the columns of one outer table, as far as the outer query equates them with those that it reads.
+/// Makes `body` read as few outer tables as it can, by replacing columns with those of one table that the outer query
+/// equates them with.
 fn on_fewest_tables(mut body: Body, open: &[Expr], outer: &Body, schema: &DFSchema) -> Result<Body> {
     let mut classes: Vec<Class> = Vec::new();
     for condition in &outer.conditions {

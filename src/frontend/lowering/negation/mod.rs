@@ -1,15 +1,16 @@
 //! Reduces the body of an EXISTS to atoms over the outer query's expressions.
 //!
-//! **Idea.** Inner tables that meet in a value the outer query does not fix form a *component*.
-//! Given the outer values, components are independent, so EXISTS is the product of one atom for
-//! each, and NOT EXISTS is a difference. A component of one table is that table. A larger one is a
-//! DISTINCT query, and a block of its own. A condition that needs an outer value which no inner
-//! table supplies, such as the inner NOT EXISTS of a division, gets a copy of the outer table. One or two
-//! comparisons need none: they stay with their atom.
+//! **Idea.** Inner tables that are joined on a value which the outer query does not fix form a *component*. Given the
+//! outer values, components are independent. So EXISTS is the product of one atom for each component, and NOT EXISTS is
+//! a difference. A component of one table is that table. A larger one is a DISTINCT query, which is a block of its own.
 //!
 //! ```text
 //! NOT EXISTS (SELECT 1 FROM a, b, c WHERE a.x = o.x AND b.y = o.y AND b.z = c.z)    is    ¬[a(o.x) ⊗ {b c}(o.y)]
 //! ```
+//!
+//! A condition may need an outer value that no inner table supplies, as the inner NOT EXISTS of a relational division
+//! does. The body then gets a copy of that outer table. One or two comparisons need no copy, and stay with their atom
+//! as range predicates.
 //!
 //! **Invariant.** A component's plan reads nothing of the outer query, and every condition is in some component.
 //!
@@ -17,10 +18,10 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `open` | a call as a body, and a body with an OR as several |
-//! | `sort` | a body's conditions, by what they read |
-//! | `copy` | copies of outer tables, for the conditions that need them |
-//! | `reduce` | the components |
+//! | `open` | flattens a subquery to a body, and splits a body with an OR into several |
+//! | `sort` | sorts a body's conditions by what they read |
+//! | `copy` | copies outer tables, for the conditions that need them |
+//! | `reduce` | builds the components |
 
 mod copy;
 mod open;

@@ -1,4 +1,4 @@
-//! An EXISTS as a body in the outer query's terms, and the ways to take that apart.
+//! Flattens an EXISTS to a body in the outer query's terms, and splits such a body at its ORs.
 
 use datafusion::logical_expr::{BinaryExpr, Expr, FetchType, LogicalPlan, Operator, SkipType};
 use datafusion_common::{DFSchema, Result};
@@ -10,13 +10,16 @@ use crate::frontend::normalize::exists;
 use crate::logical::Call;
 use crate::logical::{conjuncts, disjuncts, is_correlated, is_local, tables_of};
 
-/// Each side of an OR over a join has plans of its own.
+/// An OR over a join is split into at most this many bodies, since each has plans of its own.
 const MAX_ALTERNATIVES: usize = 16;
-/// Those over one table share it. This many serve a NOT IN of five nullable columns.
+/// The bodies over a single table share its scan, so there may be more. This many serve a NOT IN of five nullable
+/// columns.
 const MAX_ALTERNATIVES_OF_ONE_TABLE: usize = 243;
 
-/// The body of an EXISTS, with the arguments in place, unless some part of it that is opaque is correlated.
+/// Returns the body of the EXISTS `call`, with its arguments in place. Returns `None` if a part that cannot be
+/// flattened is correlated.
 pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
+    // Neither the select list nor a LIMIT of one or more changes whether there is a row.
     let mut plan = &call.subquery.plan;
     loop {
         plan = match plan {
@@ -44,7 +47,8 @@ pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
         }
         body.conditions = body.conditions.into_iter().flat_map(conjuncts).collect();
         simplify_outer_joins(&mut body, &mut [], scope)?;
-        // A LEFT JOIN that nothing reads cannot change whether there is a row.
+
+        // Nor does a LEFT JOIN that nothing reads. Any other LEFT JOIN is kept whole, and the plan is flattened again.
         let unread = |body: &Body, table: &Table| {
             !body.conditions.iter().any(|condition| tables_of(condition).contains(table.alias.as_str()))
         };
@@ -61,7 +65,8 @@ pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
     }
 }
 
-/// Bodies of which one has a row exactly when `body` does, with no correlated OR left if that takes few enough.
+/// Splits `body` at its correlated ORs, into bodies of which one has a row exactly when `body` does. If that takes too
+/// many, it returns `body` as it is.
 pub fn alternatives(body: Body) -> Vec<Body> {
     let most = if body.tables.len() == 1 { MAX_ALTERNATIVES_OF_ONE_TABLE } else { MAX_ALTERNATIVES };
     let (mut done, mut waiting) = (Vec::new(), vec![body.clone()]);
@@ -89,7 +94,8 @@ pub fn alternatives(body: Body) -> Vec<Body> {
     done
 }
 
-/// `call` as a smaller EXISTS and the tests across outer tables that it held, if it holds any.
+/// Moves the tests across outer tables out of the EXISTS `call`, if it has any. So `EXISTS (… WHERE a.x < b.y AND n.k =
+/// a.k)` becomes `EXISTS (… WHERE n.k = a.k) AND a.x < b.y`.
 pub fn hoisted(call: Call, outer: &DFSchema) -> Result<Option<Expr>> {
     let mut scope = Scope::beside(outer);
     let Some(body) = open(call, &mut scope)? else { return Ok(None) };

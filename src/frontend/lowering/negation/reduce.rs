@@ -17,31 +17,37 @@ use crate::frontend::lowering::keys::fan_out;
 use crate::logical::has_call;
 use crate::logical::{columns_of, is_local, is_repeatable, place_in, replace, table_of, tables_of};
 
-/// A hash join tests `<>` on every pair within a key, which is cheap up to this many rows a key.
+/// A hash join tests `<>` on every pair within a key, which is cheap up to this many rows for each key.
 const SMALL_FAN_OUT: f64 = 16.0;
 
+/// A part of a subquery that becomes one atom.
 pub struct Component {
     pub table: Table,
+    /// The conditions that read only `table`.
     pub filters: Vec<Expr>,
-    /// More filters, which the other sides of its OR do not have.
+    /// More such conditions, which the other sides of the subquery's OR do not have. They are kept apart so that all
+    /// sides share one scan.
     pub own_filters: Vec<Expr>,
     pub bindings: Vec<Binding>,
-    /// None unless it is the only component.
+    /// It has these only if it is the subquery's only component.
     pub range_predicates: Vec<RangePredicate<Expr>>,
 }
 
 pub struct Reduced {
     pub components: Vec<Component>,
-    /// It has no good form as one semi or anti join.
+    /// Whether the subquery has no good form as one semi join or anti join.
     pub is_hard: bool,
-    /// A component lists combinations of several outer tables' values.
+    /// Whether a component enumerates the combinations of several outer tables' values.
     pub joins_outer_tables: bool,
 }
 
-/// The components of `body`, a subquery of `outer`; none if some condition can be in no component.
+/// Returns the components of `body`, which is a subquery of `outer`. Returns `None` if some condition fits in no
+/// component.
 pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Reduced>> {
     let mut body = on_outer_values(body, &scope.schema, is_local)?;
     let (mut sorted, own_tables) = (sort(&body, &scope.schema)?, body.tables.len());
+
+    // The open conditions become range predicates if they can. Otherwise they need copies of outer tables.
     let is_whole = linked_tables(&body, &sorted).len() == 1;
     let range_predicates = range_predicates(&sorted.open, &body, scope)?.filter(|_| is_whole).unwrap_or_default();
     let is_hard = !range_predicates.is_empty() || suits_no_hash_join(&body, &sorted, &scope.schema);
@@ -54,13 +60,16 @@ pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Redu
     if !sorted.open.is_empty() {
         return Ok(None);
     }
+
+    // The tables from `own_tables` on are the copies.
     let groups = linked_tables(&body, &sorted);
     let joins_outer_tables = groups.iter().any(|group| group.iter().filter(|&&table| table >= own_tables).count() > 1);
     let components = components(&body, &groups, sorted, range_predicates, scope)?;
     Ok(Some(Reduced { is_hard: is_hard || components.len() > 1, joins_outer_tables, components }))
 }
 
-/// [`reduce`] for each side of a correlated OR, all of which a negation denies. They read the subquery's table once.
+/// Applies [`reduce`] to each side of a correlated OR, since a NOT EXISTS denies them all. The sides read the
+/// subquery's table once.
 pub fn reduce_negated(mut body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Vec<Reduced>>> {
     let mut sides = alternatives(body.clone());
     if sides.len() > 1
@@ -72,15 +81,19 @@ pub fn reduce_negated(mut body: Body, outer: &Body, scope: &mut Scope) -> Result
     let (several, mut all) = (sides.len() > 1, Vec::new());
     for side in sides {
         let Some(mut reduced) = reduce(side, outer, scope)? else { return Ok(None) };
-        for Component { filters, own_filters, .. } in reduced.components.iter_mut().filter(|_| several) {
-            own_filters.extend(filters.extract_if(.., |filter| !body.conditions.contains(filter) && !has_call(filter)));
+        if several {
+            let is_own = |filter: &mut Expr| !body.conditions.contains(filter) && !has_call(filter);
+            for Component { filters, own_filters, .. } in &mut reduced.components {
+                own_filters.extend(filters.extract_if(.., is_own));
+            }
         }
         all.push(Reduced { is_hard: reduced.is_hard || several, ..reduced });
     }
     Ok(Some(all))
 }
 
-/// `body` over the DISTINCT of its join, if that is no larger than one of its tables or the join must be read once.
+/// Returns `body` over the DISTINCT of its join, if that is no larger than one of its tables, or if the join can be
+/// read only once.
 fn as_one_table(body: &Body, scope: &mut Scope) -> Result<Option<Body>> {
     let is_own = |alias: &&str| body.position(alias).is_some();
     let (own, correlated): (Vec<_>, Vec<_>) =
@@ -113,12 +126,13 @@ fn suits_no_hash_join(body: &Body, Sorted { classes, open, .. }: &Sorted, schema
             && !classes.iter().flat_map(|class| &class.members).any(has_small_groups)
 }
 
-/// The places in `body` of the tables that `expr` reads.
+/// Returns the indexes in `body` of the tables that `expr` reads.
 fn places(expr: &Expr, body: &Body) -> Vec<usize> {
     tables_of(expr).into_iter().filter_map(|alias| body.position(alias)).collect()
 }
 
-/// The tables of `body`, grouped by the conditions that the outer values do not settle.
+/// Groups the tables of `body`. Two are in one group if a condition links them, unless that is an equality whose value
+/// the outer row fixes.
 fn linked_tables(body: &Body, sorted: &Sorted) -> Vec<BTreeSet<usize>> {
     let hidden = sorted.classes.iter().filter(|class| !class.members.iter().any(|member| is_outer(member, body)));
     let hidden = hidden.map(|class| class.members.iter().flat_map(|member| places(member, body)).collect());
@@ -126,13 +140,16 @@ fn linked_tables(body: &Body, sorted: &Sorted) -> Vec<BTreeSet<usize>> {
     for linked in hidden.chain(sorted.inner.iter().map(|condition| places(condition, body))) {
         let merged: BTreeSet<_> =
             groups.extract_if(.., |group| linked.iter().any(|table| group.contains(table))).flatten().collect();
-        groups.extend((!merged.is_empty()).then_some(merged));
+        if !merged.is_empty() {
+            groups.push(merged);
+        }
     }
     groups.sort();
     groups
 }
 
-/// Deals the conditions out to `groups`. What reads no inner table goes to the first.
+/// Builds a component for each of `groups`, with its share of the conditions. A condition that reads no inner table
+/// goes to the first.
 fn components(
     body: &Body,
     groups: &[BTreeSet<usize>],
@@ -165,6 +182,8 @@ fn components(
             scope,
         )?);
     }
+
+    // A condition that is dropped would give wrong rows, so check that none is left.
     let unbound = classes.iter().filter(|class| class.members.iter().all(|member| is_outer(member, body)));
     let members = unbound.flat_map(|class| &class.members);
     match inner.iter().chain(&open).chain(flags.iter().map(|flag| &flag.outer)).chain(members).next() {
@@ -173,6 +192,7 @@ fn components(
     }
 }
 
+/// Returns `left = right`, or `left IS NOT DISTINCT FROM right` if it `keeps_null`, in a type that both sides have.
 fn equate(left: &Expr, right: &Expr, keeps_null: bool, schema: &DFSchema) -> Result<Expr> {
     let (left_type, right_type) = (left.get_type(schema)?, right.get_type(schema)?);
     let common = if left_type == right_type { left_type } else { family(&left_type) };
@@ -180,12 +200,14 @@ fn equate(left: &Expr, right: &Expr, keeps_null: bool, schema: &DFSchema) -> Res
     Ok(binary_expr(left.clone().cast_to(&common, schema)?, op, right.clone().cast_to(&common, schema)?))
 }
 
-/// The DISTINCT `values` of the join `part`, as a table that is named after those in it.
+/// Returns the DISTINCT `values` of the join `part`, as a table that is named after the tables in it.
 fn distinct_table(part: &Body, values: &[Expr], scope: &mut Scope) -> Result<Table> {
     let name = format!("{{{}}}", part.tables.iter().map(|table| &table.alias).join(" "));
     scope.table(distinct_values(part.to_plan()?, values)?, &name)
 }
 
+/// Makes `part` a component. A join of several tables becomes the DISTINCT of the values that the bindings and the
+/// range predicates read.
 fn component(
     mut part: Body,
     mut bindings: Vec<Binding>,

@@ -1,4 +1,4 @@
-//! The conditions of a subquery, by what they read.
+//! Sorts the conditions of a subquery by what they read.
 
 use datafusion::logical_expr::{Expr, ExprSchemable, lit, try_cast};
 use datafusion_common::{DFSchema, Result};
@@ -20,11 +20,13 @@ pub struct Binding {
 
 #[derive(Default)]
 pub struct Sorted {
+    /// The expressions that equalities tie together. Each class has at least one of an inner table.
     pub classes: Vec<Class>,
-    /// Tests of one outer table alone, as columns that the subquery must match.
+    /// The tests of one outer table alone. Each is a Boolean of the outer row that the subquery must match.
     pub flags: Vec<Binding>,
+    /// The conditions that read only inner tables.
     pub inner: Vec<Expr>,
-    /// Those that need outer values which no inner table supplies.
+    /// The conditions that need outer values which no inner table supplies.
     pub open: Vec<Expr>,
 }
 
@@ -36,7 +38,7 @@ pub fn is_outer(expr: &Expr, body: &Body) -> bool {
     tables_of(expr).iter().all(|alias| body.position(alias).is_none())
 }
 
-/// The classes that the equalities of `body` with an inner side make, and its other conditions.
+/// Returns the classes that the equalities of `body` with an inner side make, and its other conditions.
 fn classes<'a>(body: &'a Body, schema: &DFSchema) -> Result<(Vec<Class>, Vec<&'a Expr>)> {
     let (mut classes, mut others) = (Vec::new(), Vec::new());
     for condition in &body.conditions {
@@ -102,9 +104,10 @@ pub fn range_predicates(open: &[Expr], body: &Body, scope: &Scope) -> Result<Opt
     Ok(if ends <= 2 { Some(predicates) } else { None })
 }
 
+/// Returns `condition`, which reads one outer table, as a binding that matches where it is true.
 fn flag(condition: &Expr, schema: &DFSchema) -> Result<Binding> {
     Ok(match condition {
-        // Binding the value itself, not a flag beside it, keeps NOT IN's three atoms a chain.
+        // Binding the value itself to NULL, and not a flag beside it, keeps the three atoms of a NOT IN a chain.
         Expr::IsNull(value) if !value.get_type(schema)?.is_nested() => {
             let outer = canonical(value, schema)?;
             Binding { inner: null_like(&outer, schema)?, outer, keeps_null: true }
@@ -113,7 +116,7 @@ fn flag(condition: &Expr, schema: &DFSchema) -> Result<Binding> {
     })
 }
 
-/// `condition` with an inner expression in place of each outer column that equals one.
+/// Returns `condition` with an inner expression in place of each outer column that equals one.
 fn on_inner_values(condition: &Expr, classes: &[Class], body: &Body, schema: &DFSchema) -> Result<Expr> {
     let near = tables_of(condition);
     replace_columns(condition.clone(), |column| {
@@ -126,7 +129,8 @@ fn on_inner_values(condition: &Expr, classes: &[Class], body: &Body, schema: &DF
     })
 }
 
-/// Whether `condition` only compares columns, or looks them up, so that no value can make it fail.
+/// Whether `condition` only compares columns of two tables, or looks columns up by an EXISTS. No value can make such a
+/// test fail.
 pub fn is_plain_test(condition: &Expr, schema: &DFSchema) -> Result<bool> {
     let is_column = |expr: &Expr| canonical(expr, schema).is_ok_and(|expr| expr.try_as_col().is_some());
     Ok(match (condition, as_call(condition)) {
@@ -136,8 +140,8 @@ pub fn is_plain_test(condition: &Expr, schema: &DFSchema) -> Result<bool> {
     })
 }
 
-/// `body` with each test across its tables made on the outer values that equal its columns, if there are such and
-/// the result is `wanted`. The tables then need not be joined to make it.
+/// Moves each test across the tables of `body` onto the outer values that equal its columns, if there are such values
+/// and the moved test is `wanted`. The tables then need not be joined for that test.
 pub fn on_outer_values(body: Body, schema: &DFSchema, wanted: fn(&Expr) -> bool) -> Result<Body> {
     let (classes, others) = classes(&body, schema)?;
     let mut conditions = body.conditions.clone();
