@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arrow::datatypes::{Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::execution::SessionState;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, Partitioning};
 use datafusion_common::Result;
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use serde::Serialize;
@@ -89,7 +89,6 @@ fn survives<T: Serialize + DeserializeOwned + PartialEq>(value: &T, state: &Sess
         .is_ok_and(|copy| copy == *value)
 }
 
-#[async_trait]
 impl Executors for Client {
     fn describe(&self, block: &BlockNode, state: &SessionState) -> String {
         let (query, Layout { scheme, files }) = match self.layout(block, state) {
@@ -119,36 +118,40 @@ impl Executors for Client {
         lines
     }
 
-    async fn answer(&self, run: &Run, inputs: &dyn Inputs) -> Result<Option<Batches>> {
-        let (start, query) = (Instant::now(), &run.block.query);
-        let Ok(Layout { scheme, files }) = self.layout(&run.block, &run.state) else { return Ok(None) };
-        let executors = self.scheduler.executors().await?;
-        if executors == 0 {
-            return Err(self.scheduler.failure("it has no executors; start one with --serve executor").into());
-        }
-        let Some(sources) = sources(files, run, inputs).await? else { return Ok(None) };
-        let wanted = query.estimated_rows().iter().sum::<usize>() / ROWS_PER_SHARD / executors;
-        let shards = scheme.map_or(1, |_| executors * wanted.clamp(1, MAX_SHARDS_PER_EXECUTOR));
+    fn answer<'a>(&'a self, run: &'a Run, inputs: &'a dyn Inputs) -> BoxFuture<'a, Result<Option<Batches>>> {
+        Box::pin(async move {
+            let (start, query) = (Instant::now(), &run.block.query);
+            let Ok(Layout { scheme, files }) = self.layout(&run.block, &run.state) else { return Ok(None) };
+            let executors = self.scheduler.executors().await?;
+            if executors == 0 {
+                return Err(self.scheduler.failure("it has no executors; start one with --serve executor").into());
+            }
+            let Some(sources) = sources(files, run, inputs).await? else { return Ok(None) };
+            let wanted = query.estimated_rows().iter().sum::<usize>() / ROWS_PER_SHARD / executors;
+            let shards = scheme.map_or(1, |_| executors * wanted.clamp(1, MAX_SHARDS_PER_EXECUTOR));
 
-        // Atoms that read one input by the same key share one shuffle of it.
-        let merge = scheme.filter(|&scheme| !query.is_disjoint(scheme)).map(|_| Merge::of(&run.block)).transpose()?;
-        let answered = merge.as_ref().map_or(&*run.block, |merge| &merge.part);
-        let (block, classes) = answered
-            .regrouped(|atom| (query.atoms[atom].input, scheme.and_then(|scheme| query.partition_key(scheme, atom))));
-        let inputs = classes
-            .into_iter()
-            .map(|(input, key)| (Arc::clone(&run.compiled.inputs[input].schema), sources[input].clone(), key));
-        let plan = stages(&block, inputs, shards, merge.is_some(), &Setup::of(&run.state))?;
-        let rows = run_job(plan, block.schema.inner(), &self.scheduler, run).await?;
+            // Atoms that read one input by the same key share one shuffle of it.
+            let merge =
+                scheme.filter(|&scheme| !query.is_disjoint(scheme)).map(|_| Merge::of(&run.block)).transpose()?;
+            let answered = merge.as_ref().map_or(&*run.block, |merge| &merge.part);
+            let (block, classes) = answered.regrouped(|atom| {
+                (query.atoms[atom].input, scheme.and_then(|scheme| query.partition_key(scheme, atom)))
+            });
+            let inputs = classes
+                .into_iter()
+                .map(|(input, key)| (Arc::clone(&run.compiled.inputs[input].schema), sources[input].clone(), key));
+            let plan = stages(&block, inputs, shards, merge.is_some(), &Setup::of(&run.state))?;
+            let rows = run_job(plan, block.schema.inner(), &self.scheduler, run).await?;
 
-        for (name, count) in [("cluster_shards", shards), ("executors", executors), ("cluster_rows", rows.rows())] {
-            run.metric().counter(name, 0).add(count);
-        }
-        run.metric().subset_time("cluster_time", 0).add_elapsed(start);
-        Ok(Some(match merge {
-            Some(merge) => merge.rows(rows, run),
-            None => stream::iter(rows.read(1)).flatten().boxed(),
-        }))
+            for (name, count) in [("cluster_shards", shards), ("executors", executors), ("cluster_rows", rows.rows())] {
+                run.metric().counter(name, 0).add(count);
+            }
+            run.metric().subset_time("cluster_time", 0).add_elapsed(start);
+            Ok(Some(match merge {
+                Some(merge) => merge.rows(rows, run),
+                None => stream::iter(rows.read(1)).flatten().boxed(),
+            }))
+        })
     }
 }
 

@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use arrow::array::{ArrayRef, RecordBatch, UInt16Array, new_null_array};
 use arrow::datatypes::DataType;
-use async_trait::async_trait;
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream, execute_stream_partitioned};
 use datafusion_common::{DFSchema, Result};
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt};
 
 use super::task::{ShardInput, ShardWork, Source, Step, Task, Work};
@@ -149,32 +149,34 @@ struct ShardInputs<'a> {
     shuffled: Shuffled,
 }
 
-#[async_trait]
 impl Inputs for ShardInputs<'_> {
-    async fn open(&self, input: usize) -> Result<Streams> {
-        let ShardInput { schema, source } = &self.inputs[input];
-        let streams: Vec<Batches> = match source {
-            Some(source) => {
-                let plan = self.worker.plan(source, Share::WHOLE, &self.run.state).await?;
-                execute_stream_partitioned(plan, Arc::clone(&self.run.context))?
-                    .into_iter()
-                    .map(StreamExt::boxed)
-                    .collect()
-            }
-            None => {
-                let shuffled_before = self.inputs[..input].iter().filter(|earlier| earlier.source.is_none()).count();
-                vec![self.shuffled.read(shuffled_before)?]
-            }
-        };
-        // A shuffle adds a column of buckets, and may have decoded dictionaries.
-        let under_schema = |rows: Batches| -> SendableRecordBatchStream {
-            let own = Arc::clone(schema);
-            Box::pin(RecordBatchStreamAdapter::new(
-                Arc::clone(schema),
-                rows.map(move |batch| cast_batch(&batch?, &own)),
-            ))
-        };
-        Ok(streams.into_iter().map(under_schema).collect())
+    fn open(&self, input: usize) -> BoxFuture<'_, Result<Streams>> {
+        Box::pin(async move {
+            let ShardInput { schema, source } = &self.inputs[input];
+            let streams: Vec<Batches> = match source {
+                Some(source) => {
+                    let plan = self.worker.plan(source, Share::WHOLE, &self.run.state).await?;
+                    execute_stream_partitioned(plan, Arc::clone(&self.run.context))?
+                        .into_iter()
+                        .map(StreamExt::boxed)
+                        .collect()
+                }
+                None => {
+                    let shuffled_before =
+                        self.inputs[..input].iter().filter(|earlier| earlier.source.is_none()).count();
+                    vec![self.shuffled.read(shuffled_before)?]
+                }
+            };
+            // A shuffle adds a column of buckets, and may have decoded dictionaries.
+            let under_schema = |rows: Batches| -> SendableRecordBatchStream {
+                let own = Arc::clone(schema);
+                Box::pin(RecordBatchStreamAdapter::new(
+                    Arc::clone(schema),
+                    rows.map(move |batch| cast_batch(&batch?, &own)),
+                ))
+            };
+            Ok(streams.into_iter().map(under_schema).collect())
+        })
     }
 
     fn is_repeatable(&self) -> bool {

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
@@ -17,6 +16,7 @@ use datafusion::physical_plan::{
 use datafusion::physical_planner::PhysicalPlanner;
 use datafusion_common::Result;
 use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
+use futures::future::BoxFuture;
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
 
@@ -28,12 +28,11 @@ use crate::physical::shards::{Inputs, answer};
 use crate::settings::format_bytes;
 
 /// Other machines that run blocks.
-#[async_trait]
 pub trait Executors: Send + Sync {
     /// Says where and how `block` would run, as lines for EXPLAIN.
     fn describe(&self, block: &BlockNode, state: &SessionState) -> String;
     /// Returns the rows of the block of `run`, or `None` if it must run in this process.
-    async fn answer(&self, run: &Run, inputs: &dyn Inputs) -> Result<Option<Batches>>;
+    fn answer<'a>(&'a self, run: &'a Run, inputs: &'a dyn Inputs) -> BoxFuture<'a, Result<Option<Batches>>>;
 }
 
 /// The extension by which a session's configuration holds its cluster.
@@ -113,18 +112,20 @@ struct Children<'a> {
     unread: Mutex<Vec<Option<Arc<dyn ExecutionPlan>>>>,
 }
 
-#[async_trait]
 impl Inputs for Children<'_> {
-    async fn open(&self, input: usize) -> Result<Streams> {
-        let Run { block, state, .. } = self.run;
-        let unread = self.unread.lock()[input].take();
-        let plan = match unread {
-            Some(plan) => plan,
-            None => {
-                CatalogLock::during(state, self.planner.create_physical_plan(&block.inputs[input], &**state)).await?
-            }
-        };
-        execute_stream_partitioned(plan, Arc::clone(&self.reading))
+    fn open(&self, input: usize) -> BoxFuture<'_, Result<Streams>> {
+        Box::pin(async move {
+            let Run { block, state, .. } = self.run;
+            let unread = self.unread.lock()[input].take();
+            let plan = match unread {
+                Some(plan) => plan,
+                None => {
+                    CatalogLock::during(state, self.planner.create_physical_plan(&block.inputs[input], &**state))
+                        .await?
+                }
+            };
+            execute_stream_partitioned(plan, Arc::clone(&self.reading))
+        })
     }
 
     fn is_repeatable(&self) -> bool {

@@ -24,7 +24,6 @@ pub mod spill;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion_common::{DataFusionError, Result};
@@ -44,10 +43,9 @@ use crate::faq::ShardScheme;
 use crate::settings::Settings;
 
 /// Where a block's rows come from.
-#[async_trait]
 pub trait Inputs: Sync {
     /// Reads the input with this number from its start.
-    async fn open(&self, input: usize) -> Result<Streams>;
+    fn open(&self, input: usize) -> BoxFuture<'_, Result<Streams>>;
     /// Whether an input may be opened twice.
     fn is_repeatable(&self) -> bool;
 }
