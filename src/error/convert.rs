@@ -163,7 +163,9 @@ fn signature_in_sql_terms(signature: &str) -> String {
         ("Time", "TIME"),
         ("Date", "DATE"),
     ];
-    FAMILIES.iter().fold(in_sql_terms(signature.trim()), |text, (family, sql)| text.replace(family, sql))
+    FAMILIES
+        .iter()
+        .fold(in_sql_terms(&signature.trim().replace('/', " or ")), |text, (family, sql)| text.replace(family, sql))
 }
 
 fn ungrouped_column(message: &str) -> Option<String> {
@@ -201,7 +203,7 @@ fn unsupported_feature(message: &str) -> String {
     if let Some(dump) = DUMP_PREFIXES.iter().find_map(|prefix| message.strip_prefix(prefix))
         && dump.starts_with(char::is_uppercase)
     {
-        return as_keywords(&variant(dump));
+        return as_keywords(variant(dump).trim_start_matches("PG"));
     }
     message.strip_prefix("Unsupported ").unwrap_or(message).into()
 }

@@ -32,9 +32,9 @@ pub fn in_sql_terms(message: &str) -> String {
         if next.is_ascii_uppercase() && !follows_word && !before.ends_with(['.', '/']) {
             let (word, after) = rest.split_at(rest.find(|c| !is_name_character(c)).unwrap_or(rest.len()));
             let brackets = leading_brackets(after);
-            // A lone word in quotes is the user's own text, as in "Cannot cast string 'Int64'".
-            let is_quoted_word = open_quote.is_some() && brackets.is_empty();
-            if !is_quoted_word && let Some(sql) = rewrite(word, brackets) {
+            // A type in quotes is the user's own text, as in "Cannot cast string 'Int64'".
+            let is_quoted_type = open_quote.is_some() && as_type(word, brackets).is_some();
+            if !is_quoted_type && let Some(sql) = rewrite(word, brackets) {
                 output += &sql;
                 position += word.len() + brackets.len();
                 continue;
@@ -82,16 +82,8 @@ fn leading_brackets(text: &str) -> &str {
 
 /// Returns the SQL for `word` and its `brackets`, or `None` if they are ordinary text.
 fn rewrite(word: &str, brackets: &str) -> Option<String> {
-    if brackets.is_empty() {
-        return match word {
-            "Decimal32" | "Decimal64" | "Decimal128" | "Decimal256" => Some("DECIMAL".into()),
-            // These names of types are also English words.
-            "Null" | "Boolean" | "Binary" => None,
-            _ => DataType::from_str(word).ok().as_ref().map(sql_type),
-        };
-    }
-    if let Ok(data_type) = DataType::from_str(&format!("{word}{brackets}")) {
-        return Some(sql_type(&data_type));
+    if let Some(name) = as_type(word, brackets) {
+        return Some(name);
     }
     if let Some(contents) = brackets.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'))
         && let Some(sql) = value(word, contents)
@@ -103,6 +95,16 @@ fn rewrite(word: &str, brackets: &str) -> Option<String> {
         return Some(as_keywords(word));
     }
     None
+}
+
+/// Returns the SQL name of the type that Arrow prints as `word` and `brackets`.
+fn as_type(word: &str, brackets: &str) -> Option<String> {
+    match (word, brackets) {
+        ("Decimal32" | "Decimal64" | "Decimal128" | "Decimal256", "") => Some("DECIMAL".into()),
+        // This name of a type is also an English word.
+        ("Binary", "") => None,
+        _ => DataType::from_str(&format!("{word}{brackets}")).ok().as_ref().map(sql_type),
+    }
 }
 
 /// Returns the SQL for the value that DataFusion prints as `variant(contents)`.

@@ -7,7 +7,7 @@ use arrow::datatypes::DataType;
 
 use super::Body::{Kernel, Macro};
 use super::Parameter::*;
-use super::{Overload, ResultType, calendar, parameter, printf, strings, time_formats};
+use super::{Overload, ResultType, calendar, numbers, parameter, printf, strings, time_formats};
 
 const BIGINT: ResultType = |_| DataType::Int64;
 const DOUBLE: ResultType = |_| DataType::Float64;
@@ -37,7 +37,7 @@ pub static OVERLOADS: &[Overload] = &[
     Overload(&["isodow"], &[Timestamp], Macro("CAST(date_part('isodow', $1) AS BIGINT)")),
     Overload(&["dayofyear"], &[Timestamp], Macro("CAST(date_part('doy', $1) AS BIGINT)")),
     Overload(&["decade"], &[Timestamp], Macro("year($1) / 10")),
-    Overload(&["century"], &[Timestamp], Macro("CASE WHEN year($1) > 0 THEN (year($1) + 99) / 100 ELSE year($1) / 100 - 1 END")),
+    Overload(&["century"], &[Timestamp], Macro("CASE WHEN sign(year($1)) = 1 THEN (year($1) + 99) / 100 ELSE year($1) / 100 - 1 END")),
     Overload(&["dayname"], &[Timestamp], Macro("strftime($1, '%A')")),
     Overload(&["monthname"], &[Timestamp], Macro("strftime($1, '%B')")),
     Overload(&["last_day"], &[Timestamp], Kernel(DATE, calendar::last_day)),
@@ -112,8 +112,8 @@ pub static OVERLOADS: &[Overload] = &[
     // Lists.
     Overload(&["len"], &[List], Macro("CAST(array_length($1) AS BIGINT)")),
     Overload(&["list_value", "list_pack"], &[Rest], Macro("make_array($*)")),
-    Overload(&["list_first"], &[List], Macro("array_element($1, 1)")),
     Overload(&["list_last"], &[List], Macro("array_element($1, -1)")),
+    Overload(&["array_upper"], &[List, Integer], Macro("nullif(CAST(array_length($1, $2) AS BIGINT), 0)")),
     Overload(&["list_min"], &[List], Macro("array_min($1)")),
     Overload(&["list_count"], &[List], Macro("len(array_compact($1))")),
     Overload(&["list_unique", "array_unique"], &[List], Macro("list_count(array_distinct($1))")),
@@ -127,6 +127,7 @@ pub static OVERLOADS: &[Overload] = &[
     Overload(&["div"], &[Integer, Integer], Macro("$1 / $2")),
     Overload(&["ceiling"], &[Number], Macro("ceil($1)")),
     Overload(&["sign"], &[Double], Macro("CAST(nanvl(signum($1), 0) AS INTEGER)")),
+    Overload(&["width_bucket"], &[Double, Double, Double, Integer], Kernel(BIGINT, numbers::width_bucket)),
     Overload(&["isinf"], &[Double], Macro("abs($1) = CAST('Infinity' AS DOUBLE)")),
     Overload(&["isfinite"], &[Double], Macro("abs($1) < CAST('Infinity' AS DOUBLE)")),
 

@@ -9,11 +9,12 @@
 //! | `definitions` | the table of functions |
 //! | `parameter` | which argument types a parameter takes |
 //! | `inline` | the analyzer rule that replaces a macro with its body |
-//! | `calendar`, `time_formats`, `strings`, `printf` | the kernels |
+//! | `calendar`, `time_formats`, `strings`, `printf`, `numbers` | the kernels |
 
 mod calendar;
 mod definitions;
 mod inline;
+mod numbers;
 mod parameter;
 mod printf;
 mod strings;
@@ -75,7 +76,7 @@ pub struct Function {
 
 impl Function {
     fn udf(name: &'static str, overloads: Vec<&'static Overload>, binder: &MacroBinder) -> Arc<ScalarUDF> {
-        // A function without parameters is not a constant, or it would not be in the table.
+        // A function without parameters, such as `gen_random_uuid`, gives another value each time.
         let is_nullary = overloads.iter().any(|overload| overload.1.is_empty());
         let signature = Signature::user_defined(if is_nullary { Volatility::Volatile } else { Volatility::Immutable });
         Arc::new(Self { name, overloads, signature, binder: binder.clone() }.into())

@@ -22,7 +22,7 @@ pub fn split(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     for row in arguments[0].as_string_view().iter().zip(arguments[1].as_string_view()) {
         match row {
             (None, _) => lists.append_null(),
-            (Some(text @ ""), _) | (Some(text), None) => lists.append_value([Some(text)]),
+            (Some(text), None) => lists.append_value([Some(text)]),
             (Some(text), Some("")) => lists.append_value(text.split_inclusive(|_| true).map(Some)),
             (Some(text), Some(separator)) => lists.append_value(text.split(separator).map(Some)),
         }
@@ -42,7 +42,10 @@ pub fn regexp_split(arguments: &[ArrayRef]) -> Result<ArrayRef> {
                     start = separator.end();
                 }
             }
-            lists.values().append_value(&text[start..]);
+            // An empty pattern splits into characters, and empty text has none.
+            if !text.is_empty() || !pattern.is_empty() {
+                lists.values().append_value(&text[start..]);
+            }
         }
         lists.append(row.is_some());
     }
