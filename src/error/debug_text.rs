@@ -32,8 +32,9 @@ pub fn in_sql_terms(message: &str) -> String {
         if next.is_ascii_uppercase() && !follows_word && !before.ends_with(['.', '/']) {
             let (word, after) = rest.split_at(rest.find(|c| !is_name_character(c)).unwrap_or(rest.len()));
             let brackets = leading_brackets(after);
-            // A type in quotes is the user's own text, as in "Cannot cast string 'Int64'".
-            let is_quoted_type = open_quote.is_some() && as_type(word, brackets).is_some();
+            // A type in quotes is the user's own text, as in "Cannot cast string 'Int64'", unless it is
+            // the target of a CAST in a quoted expression.
+            let is_quoted_type = open_quote.is_some() && !before.ends_with(" AS ") && as_type(word, brackets).is_some();
             if !is_quoted_type && let Some(sql) = rewrite(word, brackets) {
                 output += &sql;
                 position += word.len() + brackets.len();

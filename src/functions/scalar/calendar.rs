@@ -91,9 +91,10 @@ pub fn last_day(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     Ok(Arc::new(dates.collect::<Date32Array>()))
 }
 
-/// `epoch_ms(t)` and the like: the time since 1970 in units of `NANOS` nanoseconds, rounded down.
+/// `epoch_ms(t)` and the like: the time since 1970 in units of `NANOS` nanoseconds, rounded to the nearest.
 pub fn epoch<const NANOS: i128>(arguments: &[ArrayRef]) -> Result<ArrayRef> {
-    let count = |nanos: i128| i64::try_from(nanos.div_euclid(NANOS)).map_err(|_| overflow("the time since 1970"));
+    let rounded = |nanos: i128| (nanos + nanos.signum() * (NANOS / 2)) / NANOS;
+    let count = |nanos: i128| i64::try_from(rounded(nanos)).map_err(|_| overflow("the time since 1970"));
     let counts = epoch_nanos(&arguments[0])?.into_iter().map(|nanos| nanos.map(count).transpose());
     Ok(Arc::new(counts.collect::<Result<Int64Array>>()?))
 }

@@ -44,6 +44,7 @@ pub static OVERLOADS: &[Overload] = &[
     Overload(&["days_in_month"], &[Timestamp], Macro("day(last_day($1))")),
 
     // Times as numbers, and numbers as times.
+    Overload(&["epoch"], &[Timestamp], Macro("CAST(epoch_us($1) AS DOUBLE) / 1000000")),
     Overload(&["epoch"], &[Temporal], Macro("CAST(date_part('epoch', $1) AS DOUBLE)")),
     Overload(&["epoch_ms"], &[Integer], Macro("make_timestamp($1 * 1000)")),
     Overload(&["epoch_ms"], &[Timestamp], Kernel(BIGINT, calendar::epoch::<1_000_000>)),
