@@ -22,6 +22,8 @@ pub struct Settings {
     pub csv: CsvOptions,
     /// The address of the scheduler that runs the session's blocks. It is fixed when the database is opened.
     pub cluster: Option<String>,
+    /// The negation of the setting `optional_rewrites`.
+    pub skips_optional_rewrites: bool,
 }
 
 impl Settings {
@@ -42,6 +44,11 @@ impl Settings {
             "shard_rows",
             self.shard_rows.map_or("auto".into(), |rows| rows.to_string()),
             "The rows in a shard on disk, or auto for as many as fit in memory",
+        ));
+        values.push((
+            "optional_rewrites",
+            (!self.skips_optional_rewrites).to_string(),
+            "Whether DataFusion's optional rewrites run. Without them, queries are slower and give the same rows",
         ));
         if let Some(limit) = self.memory_limit {
             values.push((
@@ -84,6 +91,13 @@ impl ExtensionOptions for Settings {
             "engine" => value.parse().map(|engine| self.engine = engine),
             "seed" => whole_or_auto::<i128>(value).map(|seed| self.seed = seed.map(|seed| seed as u64)),
             "shard_rows" => whole_or_auto(value).map(|rows| self.shard_rows = rows),
+            "optional_rewrites" => match value.to_ascii_lowercase().parse::<bool>() {
+                Ok(is_on) => {
+                    self.skips_optional_rewrites = !is_on;
+                    Ok(())
+                }
+                Err(_) => Err(format!("'{value}' is not true or false")),
+            },
             "memory_limit" => parse_bytes(value).map(|limit| self.memory_limit = Some(limit)),
             "cluster" => Err("the cluster is chosen when the database is opened, as with --cluster".into()),
             _ => self.csv.set(key, value),

@@ -16,3 +16,6 @@ SELECT min(x) OVER () FROM nested;
 -- NaN keeps its place where the groups of shards are merged.
 SET nonesuch.shard_rows = 4;
 SELECT k, min(x + value) AS least, max(x + value) AS greatest FROM t, range(9) GROUP BY k ORDER BY k;
+
+-- A NULL inside a struct is above every value.
+SELECT max(s) AS greatest, min(s) AS least FROM (SELECT {'p': i} AS s FROM (VALUES (1), (NULL), (5)) v(i)), range(3);

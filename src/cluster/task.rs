@@ -6,7 +6,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use chrono::DateTime;
 use datafusion::datasource::source_as_provider;
 use datafusion::execution::{SessionState, TaskContext};
-use datafusion::logical_expr::{Expr, LogicalPlan, Operator, ident};
+use datafusion::logical_expr::{Expr, LogicalPlan, ident};
 use datafusion_common::config::ConfigOptions;
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, Result};
@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::wire::Rows;
 use crate::catalog::{Catalog, Version};
-use crate::compat::functions::{checked, nullable_function};
+use crate::compat::functions::scalar_functions;
 use crate::faq::{PartitionKey, Query, foreign};
 
 /// The settings in which an executor does not follow its client.
@@ -115,14 +115,9 @@ impl Setup {
 
 /// What the expressions of a task may call: the functions of `state`, and those that our mends put in.
 pub fn functions(state: &SessionState) -> TaskContext {
-    let (context, arithmetic) = (state.task_ctx(), [Operator::Plus, Operator::Minus, Operator::Multiply].map(checked));
+    let context = state.task_ctx();
     let mut scalars = context.scalar_functions().clone();
-    scalars.extend(
-        arithmetic
-            .into_iter()
-            .chain([nullable_function()])
-            .map(|function| (function.name().into(), Arc::new(function))),
-    );
+    scalars.extend(scalar_functions().into_iter().map(|function| (function.name().into(), Arc::new(function))));
     let (config, higher) = (context.session_config().clone(), context.higher_order_functions().clone());
     TaskContext::new(
         None,

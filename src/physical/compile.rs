@@ -7,7 +7,6 @@ use arrow::datatypes::{Field, Fields, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::PhysicalExpr;
 use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue, internal_datafusion_err};
 use nonesuch_engine::parallel;
@@ -15,7 +14,7 @@ use nonesuch_engine::{ExecContext, MORSEL};
 
 use super::batch::{batch_of, conformed, joined_column};
 use crate::compat::functions::with_exact_operations;
-use crate::compat::rules::with_lists_apart;
+use crate::compat::rules::simplify;
 use crate::faq::{BlockNode, Plan, Query, Residual, Role};
 
 /// A block whose expressions are ready to run.
@@ -65,11 +64,8 @@ pub fn compile(expr: &Expr, schema: &DFSchema, session: &dyn Session) -> Result<
         .with_config_options(Arc::clone(session.config().options()))
         .with_query_execution_start_time(session.execution_props().query_execution_start_time)
         .build();
-    let simplified = if matches!(expr, Expr::Column(_)) {
-        expr
-    } else {
-        ExprSimplifier::new(context).simplify(with_lists_apart(expr.clone())?.data).unwrap_or(expr)
-    };
+    let simplified =
+        if matches!(expr, Expr::Column(_)) { expr } else { simplify(expr.clone(), context).unwrap_or(expr) };
     session.create_physical_expr(simplified, schema)
 }
 

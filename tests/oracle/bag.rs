@@ -1,4 +1,4 @@
-//! Rows in no order, from us or from SQLite, and whether two such bags are the same.
+//! The rows of a result as a multiset, from us or from SQLite, and the comparison of two results.
 
 use std::cmp::Ordering;
 use std::collections::HashMap;
@@ -12,7 +12,7 @@ use rusqlite::types::Value;
 #[derive(Clone, PartialEq, PartialOrd)]
 pub enum Cell {
     Null,
-    /// Also a Boolean, as 0 or 1. Never NaN, which is text.
+    /// A number, or a Boolean as 0 or 1. NaN is kept as text, so that it equals itself.
     Number(f64),
     Text(String),
 }
@@ -22,11 +22,14 @@ impl Cell {
         match text.as_str() {
             "NULL" => Self::Null,
             "true" | "false" => Self::Number(f64::from(text == "true")),
-            _ => text.parse().ok().filter(|number: &f64| !number.is_nan()).map_or(Self::Text(text), Self::Number),
+            _ => match text.parse::<f64>() {
+                Ok(number) if !number.is_nan() => Self::Number(number),
+                _ => Self::Text(text),
+            },
         }
     }
 
-    /// Without the last digits, which must not decide the order of rows.
+    /// Drops the last digits of a number, which differ between engines and must not decide the order of rows.
     fn rounded(&self) -> Self {
         match self {
             Self::Number(number) if number.abs() < 1e-9 => Self::Number(0.0),
@@ -52,10 +55,10 @@ impl fmt::Debug for Cell {
     }
 }
 
-/// The text of each key of another type, and the integer that it stands for.
+/// Maps the text of each key that is not an integer to the integer that SQLite has in its place.
 pub type Legend = HashMap<String, Cell>;
 
-/// No batch is kept: out of DataFusion's joins, a tiny one can hold a very long list of text buffers.
+/// Reads all of a result. No batch is kept, since a tiny one from DataFusion's joins can hold very many text buffers.
 pub fn cells(batches: Rows, legend: &Legend) -> nonesuch::Result<Vec<Vec<Cell>>> {
     let (options, mut rows) = (FormatOptions::new().with_null("NULL"), Vec::new());
     let cell = |text: String| legend.get(&text).cloned().unwrap_or_else(|| Cell::of(text));

@@ -2,9 +2,9 @@
 //!
 //! | Variable | Sets |
 //! |---|---|
-//! | `NONESUCH_QUERIES` | how many each test gets |
-//! | `NONESUCH_SEED` | where they start |
-//! | `NONESUCH_ENGINES` | how many engines run each: `auto`, and the others in turn. By default 2. |
+//! | `NONESUCH_QUERIES` | how many queries each test runs |
+//! | `NONESUCH_SEED` | the first seed |
+//! | `NONESUCH_ENGINES` | how many engines run each query: `auto`, and the others in turn. By default 2. |
 //! | `NONESUCH_CLUSTER` | with the feature `cluster`, one in how many databases runs on one. By default 5; 0 for none. |
 //! | `NONESUCH_EXPORT` | a folder for the cases and our answers, which `against_duckdb.py` reads |
 
@@ -63,12 +63,12 @@ fn comparisons() {
 
 #[test]
 fn the_first_few_pages_and_quantiles() {
-    check(Topic::Ranks, Some(|report| report.to_string().contains("pick:")));
+    check(Topic::Ranks, Some(|report| report.to_string().contains(". Select ")));
 }
 
 #[test]
-fn other_wordings() {
-    check(Topic::Wordings, Some(is_linear));
+fn decompositions() {
+    check(Topic::Decompositions, Some(is_linear));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use crate::bag::Bag;
 use crate::run::ENGINES;
 use crate::subject::Subject;
 
-/// Out of alphabetical order, on which DataFusion's own choice of column depends.
+/// The tables are out of alphabetical order, because DataFusion's own choice of column depends on that order.
 const NAMES: [&str; 4] = ["d", "b", "c", "a"];
 
 fn tables(random: &mut Rng) -> String {
@@ -55,12 +55,12 @@ fn a_merged_column_has_the_value_of_the_side_that_is_kept() {
         let subject = Subject::new(&tables, false, seed, random);
         for engine in ENGINES.repeat(2) {
             let sql = query(random);
-            let wanted = Bag::of_sqlite(&sqlite, &sql);
-            rows += wanted.0.len();
+            let expected = Bag::of_sqlite(&sqlite, &sql);
+            rows += expected.0.len();
             let got = subject.rows(engine, &sql);
             assert!(
-                got.as_ref().is_ok_and(|got| got.is_same(&wanted, 0.0)),
-                "{got:?}, not {wanted:?}\n{tables}\n{sql}"
+                got.as_ref().is_ok_and(|got| got.is_same(&expected, 0.0)),
+                "{got:?}, not {expected:?}\n{tables}\n{sql}"
             );
         }
     }

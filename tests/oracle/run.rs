@@ -1,4 +1,4 @@
-//! One test's way through its seeds: a database for each, and a count of what went wrong.
+//! The bookkeeping of one test: it makes a database for each seed, and counts the queries and the faults.
 
 use std::ops::Range;
 
@@ -12,14 +12,16 @@ use crate::subject::Subject;
 pub const ENGINES: [Engine; 4] = [Engine::Auto, Engine::Linear, Engine::NestedLoop, Engine::DataFusion];
 pub const QUERIES_PER_DATABASE: u64 = 10;
 
+/// The counts of one test.
 pub struct Run {
     name: String,
     pub queries: usize,
+    /// How many queries gave at least one row. Agreement on empty results shows little.
     with_rows: usize,
     faults: usize,
 }
 
-/// What one seed gives.
+/// The tables and the database that one seed gives.
 pub struct Trial {
     pub random: Rng,
     pub shape: Shape,
@@ -46,6 +48,7 @@ impl Run {
         Self { name: name.into(), queries: 0, with_rows: 0, faults: 0 }
     }
 
+    /// The seeds for `usual_queries` queries, unless the environment asks for others.
     pub fn seeds(usual_queries: u64) -> Range<u64> {
         let first = setting("NONESUCH_SEED", 0);
         first..first + setting("NONESUCH_QUERIES", usual_queries).div_ceil(QUERIES_PER_DATABASE)

@@ -1,7 +1,7 @@
 //! The database under test, set up in one of many ways.
 
 use fastrand::Rng;
-use nonesuch::{Database, Engine, ErrorKind, Options, Semiring};
+use nonesuch::{Cost, Database, Engine, ErrorKind, Options, Semiring};
 use tempfile::TempDir;
 
 use crate::bag::{Bag, Cell, Legend, cells};
@@ -35,13 +35,13 @@ impl Semiring for Cheapest {
 }
 
 #[cfg(not(feature = "cluster"))]
-fn placed(options: Options, _: u64) -> (Options, &'static str) {
+fn on_cluster_or_not(options: Options, _: u64) -> (Options, &'static str) {
     (options, "")
 }
 
-/// Some seeds run on a cluster, which all tests share.
+/// Puts some seeds on a cluster, which all tests share. Also returns the words for that in the report of a fault.
 #[cfg(feature = "cluster")]
-fn placed(options: Options, seed: u64) -> (Options, &'static str) {
+fn on_cluster_or_not(options: Options, seed: u64) -> (Options, &'static str) {
     use nonesuch::{Security, Server};
 
     static SERVERS: std::sync::LazyLock<[Server; 3]> = std::sync::LazyLock::new(|| {
@@ -66,13 +66,14 @@ pub struct Subject {
 }
 
 impl Subject {
-    /// `tables` in memory; or as Parquet files, where statistics and pruning come into play.
+    /// Runs the script `tables`. If `in_files`, the tables are then read from Parquet, so that pruning comes into play.
     pub fn new(tables: &str, in_files: bool, seed: u64, random: &mut Rng) -> Self {
         let threads = random.usize(1..=3);
-        let (options, place) = placed(Options::default().threads(threads), seed);
+        let (options, place) = on_cluster_or_not(Options::default().threads(threads), seed);
         let mut database = Database::with_options(options.clone()).unwrap();
         database.execute(tables).unwrap_or_else(|error| panic!("{error}\n{tables}"));
-        let folder = in_files.then(|| tempfile::tempdir().unwrap());
+
+        let folder = if in_files { Some(tempfile::tempdir().unwrap()) } else { None };
         if let Some(folder) = &folder {
             for table in database.tables() {
                 let file = folder.path().join(format!("{table}.parquet"));
@@ -86,6 +87,7 @@ impl Subject {
         let script =
             format!("-- {threads} threads{place}, {}\n{tables}", if in_files { "Parquet" } else { "in memory" });
         let mut subject = Self { database, script, legend: Legend::new(), _folder: folder };
+
         // Tiny batches make every cursor stop and resume.
         if let Some(size) = [Some(2), Some(5), None, None][random.usize(..4)] {
             subject.execute(&format!("SET datafusion.execution.batch_size = {size}")).unwrap();
@@ -101,7 +103,7 @@ impl Subject {
         self.database.execute(sql)
     }
 
-    /// From now on, reads each text in the first column of `sql` as what stands beside it.
+    /// Fills the legend from `sql`, which gives each key beside its integer.
     pub fn learn_keys(&mut self, sql: &str) {
         for row in self.rows(Engine::Auto, sql).unwrap().0 {
             if let Cell::Text(key) = &row[0] {
@@ -111,17 +113,29 @@ impl Subject {
     }
 
     pub fn rows(&self, engine: Engine, sql: &str) -> nonesuch::Result<Bag> {
-        self.list(engine, sql).map(Bag::new)
+        self.rows_in_order(engine, sql).map(Bag::new)
     }
 
-    /// The rows as they come. What `linear` refuses is left to `auto`.
-    pub fn list(&self, engine: Engine, sql: &str) -> nonesuch::Result<Vec<Vec<Cell>>> {
+    /// The rows of `sql` with only the rewrites that DataFusion cannot do without.
+    pub fn rows_without_optional_rewrites(&self, engine: Engine, sql: &str) -> nonesuch::Result<Bag> {
+        self.database.execute("SET nonesuch.optional_rewrites = false").unwrap();
+        let rows = self.rows(engine, sql);
+        self.database.execute("SET nonesuch.optional_rewrites = true").unwrap();
+        rows
+    }
+
+    /// The rows of `sql` as they come. A query that `linear` has a reason to refuse is run by `auto`.
+    pub fn rows_in_order(&self, engine: Engine, sql: &str) -> nonesuch::Result<Vec<Vec<Cell>>> {
         self.database.execute(&format!("SET nonesuch.engine = '{engine}'")).unwrap();
         let rows = self.database.query(sql, &[]).and_then(|rows| cells(rows, &self.legend));
         self.database.execute("RESET nonesuch.engine").unwrap();
         match rows {
             Err(error) if error.kind() == ErrorKind::OutsideClass && engine == Engine::Linear => {
-                self.list(Engine::Auto, sql)
+                // `linear` must accept whatever `auto` promises to answer in linear time.
+                if self.database.verdict(sql, &[])?.cost() == Cost::Linear {
+                    return Err(error);
+                }
+                self.rows_in_order(Engine::Auto, sql)
             }
             rows => rows,
         }

@@ -1,4 +1,6 @@
-//! Growth from SQL under the default settings, by counting the rows and steps of every operator, DataFusion's too.
+//! Checks that the work of a query grows linearly with its tables, under the default settings.
+//!
+//! Work is counted and not timed: it is the rows and the steps of every operator, DataFusion's too.
 
 use std::sync::Arc;
 
@@ -9,14 +11,16 @@ use nonesuch::datafusion::prelude::{SessionConfig, SessionContext};
 
 use crate::common::setting;
 
-const SMALL: usize = 400;
-const GROWTH: usize = 8;
+/// Each query runs on tables of `SMALL` rows, and on tables `GROWTH` times as large.
+const SMALL: usize = 225;
+const GROWTH: usize = 25;
 
-/// What a column holds in row `i` of `#`: keys; a few values; one value in half of the rows; and values that look
-/// like keys but repeat, and mostly lead nowhere.
+/// What a column may hold in row `i` of a table of `#` rows. The first two are keys, and the third has few values. The
+/// fourth has one value in half of its rows. The last looks like a key, but repeats one value and matches few others.
 const COLUMNS: [&str; 5] =
     ["i", "i * 7 % #", "i % 3", "CASE WHEN i % 2 = 0 THEN 1 ELSE i END", "CASE WHEN i % 4 = 0 THEN 0 ELSE # + i END"];
 
+/// The queries below have the word UNSEEN in place of this condition.
 const UNSEEN: &str = "NOT EXISTS (SELECT 1 FROM n WHERE n.x = r.x AND n.y = s.x)";
 
 /// The rows that the operators of `plan` gave, the pairs that its hash joins met, and the steps of our engines.
@@ -31,8 +35,9 @@ fn work(plan: &Arc<dyn ExecutionPlan>) -> usize {
     metrics.iter().map(|metric| own(metric.value())).chain(plan.children().into_iter().map(work)).sum()
 }
 
+/// The work of `sql` on four tables of `rows` rows, whose columns `x` and `y` hold the eight `columns`.
 async fn measure(sql: &str, columns: &[&str], rows: usize, engine: &str) -> usize {
-    // With small batches, what a watched join may waste is small too.
+    // With small batches, the work that is lost when a query is planned again is small too.
     let session = SessionContext::new_with_config(SessionConfig::new().with_batch_size(128).with_target_partitions(2));
     nonesuch::install(&session);
     for (table, columns) in ["r", "s", "t", "n"].iter().zip(columns.chunks(2)) {
@@ -46,7 +51,8 @@ async fn measure(sql: &str, columns: &[&str], rows: usize, engine: &str) -> usiz
     work(&plan)
 }
 
-/// Quadratic work would be 64 times as much. A plan that is given up may come to cost twice what one that is not did.
+/// Linear work grows 25-fold, and work of n^1.5 grows 125-fold. The factor of three leaves room for a logarithm, and
+/// for a query that is planned again only on the large tables. Less work than reading the tables counts as that much.
 fn is_linear(small: usize, large: usize) -> bool {
     large <= 3 * GROWTH * small.max(8 * SMALL)
 }
@@ -63,12 +69,13 @@ async fn check(queries: &[&str]) {
 }
 
 #[tokio::test]
-async fn the_count_sees_quadratic_work_in_datafusions_joins() {
+async fn the_check_sees_work_of_n_to_the_power_one_and_a_half() {
     for sql in [
         "SELECT count(*) FROM r JOIN s ON r.x = s.x",
         "SELECT count(*) FROM r WHERE EXISTS (SELECT 1 FROM s WHERE s.x = r.x AND s.y > r.y)",
     ] {
-        let columns = ["i % 3", "i"].repeat(4);
+        // Each row matches √n others.
+        let columns = ["i % CAST(sqrt(#) AS BIGINT)", "i"].repeat(4);
         let (small, large) = (
             measure(sql, &columns, SMALL, "datafusion").await,
             measure(sql, &columns, GROWTH * SMALL, "datafusion").await,
@@ -94,7 +101,7 @@ fn joins_and_negations_whatever_their_keys_look_like() {
 }
 
 #[test]
-fn other_wordings() {
+fn decompositions() {
     check(&[
         "SELECT count(*) FROM r, s WHERE (SELECT count(*) FROM n WHERE n.x = r.x AND n.y = s.x) = 0",
         "SELECT r.x, count(*) FROM r, s WHERE s.w < 9 OR UNSEEN GROUP BY r.x",
@@ -135,5 +142,5 @@ fn a_distinct_that_keeps_a_join_small_is_not_lost_inside_a_subquery() {
     let kinds = "(SELECT DISTINCT k FROM t WHERE i > 5) kinds";
     let sql = format!("EXPLAIN ANALYZE SELECT count(*) FROM t WHERE i IN (SELECT a.i FROM t a JOIN {kinds} USING (k))");
     let plan = crate::rows(&database, &sql).join("\n");
-    assert!(plan.contains("AttemptExec") && !plan.contains("planned again"), "{plan}");
+    assert!(plan.contains("AdaptiveExec") && !plan.contains("planned again"), "{plan}");
 }

@@ -1,21 +1,17 @@
-//! Integer arithmetic and SUM that fail where DataFusion's would wrap round.
+//! Integer arithmetic that fails where DataFusion's would wrap round.
 
 use std::fmt::Display;
-use std::sync::Arc;
 
 use arrow::compute::kernels::numeric;
 use arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::logical_expr::expr::WindowFunctionDefinition;
 use datafusion::logical_expr::{
-    AggregateUDF, BinaryExpr, ColumnarValue, Expr, ExprSchemable, Operator, ReturnFieldArgs, ScalarFunctionArgs,
-    ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
+    BinaryExpr, ColumnarValue, Expr, ExprSchemable, Operator, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF,
+    ScalarUDFImpl, Signature, Volatility, lit,
 };
 use datafusion::physical_expr_common::datum::apply;
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue};
 
-use super::exact_sum::exact_sum;
-use super::extremes::{float_extreme, sort_nested_extreme};
 use crate::compat::scalars::{use_own_name, with_exact_decimals};
 use crate::error::{Error, ErrorKind};
 
@@ -28,18 +24,10 @@ pub fn overflow(what: impl Display, data_type: &DataType) -> DataFusionError {
     .into()
 }
 
-/// `expr`, with every operation that could wrap round replaced by one that fails instead, and with our own MIN and
-/// MAX.
+/// `expr`, with every operation that could wrap round replaced by one that fails instead.
 pub fn with_exact_operations(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let is_integer = |expr: &Expr| expr.get_type(schema).is_ok_and(|data_type| data_type.is_integer());
     let checked = |op, left, right| Ok(Transformed::yes(checked(op).call(vec![left, right])));
-    let make_exact = |function: &mut Arc<AggregateUDF>, args: &mut [Expr]| {
-        let exact = args.first_mut().and_then(|argument| {
-            let own = argument.get_type(schema).ok()?;
-            exact_sum(function, &own).or_else(|| float_extreme(function, argument, &own))
-        });
-        exact.map(|exact| *function = exact).is_some()
-    };
     let exact = with_exact_decimals(expr, schema)?;
     exact.transform_data(|expr| {
         expr.transform_up(|mut expr| {
@@ -59,13 +47,6 @@ pub fn with_exact_operations(expr: Expr, schema: &DFSchema) -> Result<Transforme
                     );
                 }
                 Expr::ScalarFunction(call) => use_own_name(call),
-                Expr::AggregateFunction(call) => {
-                    sort_nested_extreme(call, schema) || make_exact(&mut call.func, &mut call.params.args)
-                }
-                Expr::WindowFunction(call) => match &mut call.fun {
-                    WindowFunctionDefinition::AggregateUDF(function) => make_exact(function, &mut call.params.args),
-                    WindowFunctionDefinition::WindowUDF(_) => false,
-                },
                 _ => false,
             };
             Ok(Transformed::new_transformed(expr, changed))

@@ -1,117 +1,155 @@
-//! MIN and MAX where DataFusion's own are wrong, or fail.
+//! MIN and MAX of floats, lists and structs, where DataFusion's own are wrong or fail.
 //!
 //! It puts a NaN with a sign below every number. For groups it starts from the largest finite float, so it loses an
-//! infinity, and starts afresh after each NaN. And it cannot compare lists of lists, which it can sort.
+//! infinity, and it starts afresh after each NaN. It skips a NULL inside a struct, and cannot compare lists of lists.
+//!
+//! Upstream: <https://github.com/apache/datafusion/issues/24432>
 
 use std::sync::Arc;
 
+use arrow::array::ArrayRef;
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Float16Type, Float32Type, Float64Type};
 use datafusion::functions::math::expr_fn::nanvl;
-use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_udaf};
 use datafusion::functions_aggregate::min_max::{Max, Min};
-use datafusion::logical_expr::expr::{AggregateFunction, NullTreatment};
 use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
-    Accumulator, AggregateUDF, AggregateUDFImpl, Expr, ExprSchemable, GroupsAccumulator, ReversedUDAF, Signature, lit,
+    Accumulator, AggregateUDF, AggregateUDFImpl, Expr, GroupsAccumulator, ReversedUDAF, Signature, lit,
 };
-use datafusion_common::{DFSchema, Result, ScalarValue};
+use datafusion_common::{Result, ScalarValue};
 use datafusion_functions_aggregate_common::aggregate::groups_accumulator::prim_op::PrimitiveGroupsAccumulator;
 use num_traits::Float;
 
+use super::sort_key::{has_nested_key, nested_keys};
 use crate::functions::implementation;
 
-fn is_extreme(function: &AggregateUDF) -> bool {
+/// Returns the replacement for `function`, if it is DataFusion's MIN or MAX and is wrong for `data_type`, which is
+/// the type of `argument`. A float argument is then changed so that its NaNs have no sign.
+pub fn exact_extreme(
+    function: &Arc<AggregateUDF>,
+    argument: &mut Expr,
+    data_type: &DataType,
+) -> Option<Arc<AggregateUDF>> {
     let inner = function.inner().as_ref();
-    implementation::<Min>(inner).is_some() || implementation::<Max>(inner).is_some()
-}
-
-/// Makes `call` the first or last value in their order, if it is a MIN or MAX of values that nest twice.
-pub fn sort_nested_extreme(call: &mut AggregateFunction, schema: &DFSchema) -> bool {
-    let nests_twice = |own: DataType| match own {
-        DataType::Struct(fields) => fields.iter().any(|field| field.data_type().is_nested()),
-        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-            item.data_type().is_nested()
-        }
-        _ => false,
-    };
-    let [value] = &call.params.args[..] else { return false };
-    if !is_extreme(&call.func) || !value.get_type(schema).is_ok_and(nests_twice) || value.is_volatile() {
-        return false;
-    }
-    call.params.order_by = vec![value.clone().sort(true, false)];
-    (call.params.null_treatment, call.params.distinct) = (Some(NullTreatment::IgnoreNulls), false);
-    call.func = if call.func.is_descending() == Some(true) { last_value_udaf() } else { first_value_udaf() };
-    true
-}
-
-/// What is to replace `function`, if it is DataFusion's MIN or MAX of floats. Every NaN of `argument` then loses its sign.
-pub fn float_extreme(function: &Arc<AggregateUDF>, argument: &mut Expr, own: &DataType) -> Option<Arc<AggregateUDF>> {
-    if !own.is_floating() || !is_extreme(function) {
+    let is_max = implementation::<Max>(inner).is_some();
+    if !is_max && implementation::<Min>(inner).is_none() {
         return None;
     }
-    let nan = ScalarValue::from(f64::NAN).cast_to(own).ok()?;
-    *argument = nanvl(std::mem::take(argument), lit(nan));
-    Some(Arc::new(FloatExtreme(Arc::clone(function)).into()))
+    if data_type.is_floating() {
+        let nan = ScalarValue::from(f64::NAN).cast_to(data_type).ok()?;
+        *argument = nanvl(std::mem::take(argument), lit(nan));
+    } else if !has_nested_key(data_type) {
+        return None;
+    }
+    Some(Arc::new(Extreme { original: Arc::clone(function), is_max }.into()))
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct FloatExtreme(Arc<AggregateUDF>);
+struct Extreme {
+    original: Arc<AggregateUDF>,
+    is_max: bool,
+}
 
-fn for_groups<T: ArrowPrimitiveType<Native: Float> + Send>(is_max: bool) -> Box<dyn GroupsAccumulator> {
-    let keep = move |best: &mut T::Native, new: T::Native| {
+impl AggregateUDFImpl for Extreme {
+    fn name(&self) -> &str {
+        self.original.name()
+    }
+
+    fn signature(&self) -> &Signature {
+        self.original.signature()
+    }
+
+    fn coerce_types(&self, argument_types: &[DataType]) -> Result<Vec<DataType>> {
+        self.original.coerce_types(argument_types)
+    }
+
+    fn return_type(&self, argument_types: &[DataType]) -> Result<DataType> {
+        self.original.return_type(argument_types)
+    }
+
+    fn accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        if args.return_type().is_floating() {
+            return self.original.accumulator(args);
+        }
+        Ok(Box::new(NestedExtreme { is_max: self.is_max, best: args.return_type().try_into()?, best_key: None }))
+    }
+
+    fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        if args.return_type().is_floating() {
+            self.original.create_sliding_accumulator(args)
+        } else {
+            self.accumulator(args)
+        }
+    }
+
+    fn groups_accumulator_supported(&self, args: AccumulatorArgs) -> bool {
+        args.return_type().is_floating()
+    }
+
+    fn create_groups_accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
+        Ok(match args.return_type() {
+            DataType::Float16 => float_extremes::<Float16Type>(self.is_max),
+            DataType::Float32 => float_extremes::<Float32Type>(self.is_max),
+            _ => float_extremes::<Float64Type>(self.is_max),
+        })
+    }
+
+    fn order_sensitivity(&self) -> AggregateOrderSensitivity {
+        self.original.order_sensitivity()
+    }
+
+    fn reverse_expr(&self) -> ReversedUDAF {
+        ReversedUDAF::Identical
+    }
+}
+
+/// The extreme of each group, where NaN is above every number.
+fn float_extremes<T: ArrowPrimitiveType<Native: Float> + Send>(is_max: bool) -> Box<dyn GroupsAccumulator> {
+    let keep_better = move |best: &mut T::Native, new: T::Native| {
         let is_better = if is_max { new > *best || new.is_nan() } else { new < *best || best.is_nan() };
         if is_better {
             *best = new;
         }
     };
-    let start = if is_max { T::Native::neg_infinity() } else { T::Native::nan() };
-    Box::new(PrimitiveGroupsAccumulator::<T, _>::new(&T::DATA_TYPE, keep).with_starting_value(start))
+    let worst = if is_max { T::Native::neg_infinity() } else { T::Native::nan() };
+    Box::new(PrimitiveGroupsAccumulator::<T, _>::new(&T::DATA_TYPE, keep_better).with_starting_value(worst))
 }
 
-impl AggregateUDFImpl for FloatExtreme {
-    fn name(&self) -> &str {
-        self.0.name()
+/// The extreme of lists or structs, in the order that ORDER BY gives them.
+#[derive(Debug)]
+struct NestedExtreme {
+    is_max: bool,
+    best: ScalarValue,
+    /// The sort key of `best`, or None while that is NULL.
+    best_key: Option<Vec<u8>>,
+}
+
+impl Accumulator for NestedExtreme {
+    fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
+        let keys = nested_keys(&values[0])?;
+        let candidates = keys.iter().enumerate().filter_map(|(row, key)| Some((key?, row)));
+        let Some((key, row)) = (if self.is_max { candidates.max() } else { candidates.min() }) else { return Ok(()) };
+        if self.best_key.as_deref().is_none_or(|best| if self.is_max { key > best } else { key < best }) {
+            // A copy, so that the value does not keep its whole batch in memory.
+            self.best = ScalarValue::try_from_array(&values[0], row)?.compacted();
+            self.best_key = Some(key.to_vec());
+        }
+        Ok(())
     }
 
-    fn signature(&self) -> &Signature {
-        self.0.signature()
+    fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
+        self.update_batch(states)
     }
 
-    fn coerce_types(&self, given: &[DataType]) -> Result<Vec<DataType>> {
-        self.0.coerce_types(given)
+    fn state(&mut self) -> Result<Vec<ScalarValue>> {
+        Ok(vec![self.best.clone()])
     }
 
-    fn return_type(&self, given: &[DataType]) -> Result<DataType> {
-        self.0.return_type(given)
+    fn evaluate(&mut self) -> Result<ScalarValue> {
+        Ok(self.best.clone())
     }
 
-    fn accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        self.0.accumulator(arguments)
-    }
-
-    fn create_sliding_accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        self.0.create_sliding_accumulator(arguments)
-    }
-
-    fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
-        true
-    }
-
-    fn create_groups_accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
-        let make = match arguments.return_type() {
-            DataType::Float16 => for_groups::<Float16Type>,
-            DataType::Float32 => for_groups::<Float32Type>,
-            _ => for_groups::<Float64Type>,
-        };
-        Ok(make(self.0.is_descending() == Some(true)))
-    }
-
-    fn order_sensitivity(&self) -> AggregateOrderSensitivity {
-        self.0.order_sensitivity()
-    }
-
-    fn reverse_expr(&self) -> ReversedUDAF {
-        ReversedUDAF::Identical
+    fn size(&self) -> usize {
+        size_of_val(self) + self.best.size() + self.best_key.as_ref().map_or(0, Vec::capacity)
     }
 }

@@ -1,4 +1,6 @@
-//! A stand-in that carries `(x, y) IN (S)` through DataFusion's binder, as `nonesuch_row_in(EXISTS (S), x, y)`.
+//! A placeholder that carries `(x, y) IN (S)` through DataFusion's binder, which refuses a row before IN.
+//!
+//! `compat::syntax` writes the test as `nonesuch_row_in(EXISTS (S), x, y)`, and the frontend replaces the call.
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility};

@@ -1,4 +1,4 @@
-//! `corr` that keeps its digits under GROUP BY.
+//! `corr` that stays accurate under GROUP BY.
 //!
 //! For groups DataFusion subtracts sums of squares, which leaves nothing of large and nearly equal numbers such as
 //! epoch times. This is the same function with only its other accumulator, which keeps a running mean.
@@ -11,15 +11,16 @@ use datafusion_common::Result;
 
 use crate::functions::implementation;
 
-/// What is to replace `function`, if it is DataFusion's `corr`.
-pub fn steadied(function: &AggregateUDF) -> Option<AggregateUDF> {
-    implementation::<Correlation>(function.inner().as_ref()).map(|_| Steady(Correlation::new()).into())
+/// Returns the replacement for `function`, if it is DataFusion's `corr`.
+pub fn stable_correlation(function: &AggregateUDF) -> Option<AggregateUDF> {
+    implementation::<Correlation>(function.inner().as_ref())?;
+    Some(StableCorrelation(Correlation::new()).into())
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Steady(Correlation);
+struct StableCorrelation(Correlation);
 
-impl AggregateUDFImpl for Steady {
+impl AggregateUDFImpl for StableCorrelation {
     fn name(&self) -> &str {
         self.0.name()
     }
@@ -28,8 +29,8 @@ impl AggregateUDFImpl for Steady {
         self.0.signature()
     }
 
-    fn return_type(&self, given: &[DataType]) -> Result<DataType> {
-        self.0.return_type(given)
+    fn return_type(&self, argument_types: &[DataType]) -> Result<DataType> {
+        self.0.return_type(argument_types)
     }
 
     fn accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {

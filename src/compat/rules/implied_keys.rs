@@ -1,8 +1,10 @@
-//! Takes back the group keys that DataFusion's binder adds.
+//! Removes the group keys that DataFusion's binder adds.
 //!
-//! So that a query may select the columns that depend on a grouped key, the binder groups by all of them too.
-//! Where the key is not in fact unique, that splits its groups. An added key stays only if the query reads it.
-//! It is known by having no place in the text of the statement.
+//! If `id` is declared a PRIMARY KEY, the binder turns `GROUP BY id` into `GROUP BY id, name, …`, so that the query may
+//! select `name`. Nothing enforces the constraint, so that can split a group. An added key stays only if the query
+//! reads it. We know an added key by its having no span in the text of the statement.
+//!
+//! Upstream: <https://github.com/apache/datafusion/issues/23820>
 
 use std::collections::HashSet;
 
@@ -11,24 +13,29 @@ use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_common::{Column, DFSchema, Result, get_target_functional_dependencies};
 use itertools::Itertools;
 
-use super::wrap::{Rewritten, anywhere, each_node};
+use super::walk::{Rewritten, anywhere, each_node};
 use crate::logical::with_fresh_schema;
 
 pub fn drop_unread(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let may_have_some = |node: &LogicalPlan| matches!(node, LogicalPlan::Aggregate(node) if !node.input.schema().functional_dependencies().is_empty());
-    if anywhere(&plan, &may_have_some) { Ok(prune(plan, None)?.data) } else { Ok(plan) }
+    let may_have_added_keys = |node: &LogicalPlan| match node {
+        LogicalPlan::Aggregate(aggregate) => !aggregate.input.schema().functional_dependencies().is_empty(),
+        _ => false,
+    };
+    if anywhere(&plan, &may_have_added_keys) { Ok(prune(plan, None)?.data) } else { Ok(plan) }
 }
 
-/// `read` has the columns of `plan` that are read above it, unless all may be.
+/// Removes the unread added keys in `plan`. `read` has the columns that are read above it, or is None if any may be.
 #[recursive::recursive]
 fn prune(plan: LogicalPlan, read: Option<&HashSet<Column>>) -> Rewritten {
     let read_below = match &plan {
         LogicalPlan::Projection(_) | LogicalPlan::Distinct(Distinct::On(_)) => Some(columns_read(&plan)?),
-        LogicalPlan::Filter(_) | LogicalPlan::Window(_) | LogicalPlan::Sort(_) => {
-            read.map(|read| columns_read(&plan).map(|own| &own | read)).transpose()?
+        // These pass their input's columns on.
+        LogicalPlan::Filter(_) | LogicalPlan::Window(_) | LogicalPlan::Sort(_) if let Some(read) = read => {
+            Some(&columns_read(&plan)? | read)
         }
         _ => None,
     };
+
     let plan = match (plan, read) {
         (LogicalPlan::Aggregate(aggregate), Some(read)) => prune_aggregate(aggregate, read)?,
         (other, _) => Transformed::no(other),
@@ -46,6 +53,7 @@ fn columns_read(node: &LogicalPlan) -> Result<HashSet<Column>> {
         each_node(subquery, &mut |inner| exprs.extend(inner.expressions()));
         Ok(TreeNodeRecursion::Continue)
     })?;
+
     let mut read = HashSet::new();
     for expr in &exprs {
         expr.apply(|part| {
@@ -76,17 +84,17 @@ fn prune_aggregate(aggregate: Aggregate, read: &HashSet<Column>) -> Rewritten {
     Aggregate::try_new(aggregate.input, keys, aggregate.aggr_expr).map(LogicalPlan::Aggregate).map(Transformed::yes)
 }
 
-/// The added keys come last, and depend on those before them.
+/// Removes the added keys that are not in `read`. They come last, and depend on the keys before them.
 fn prune_keys(keys: &mut Vec<Expr>, schema: &DFSchema, read: &HashSet<Column>) {
     let names: Vec<String> = keys.iter().map(|key| key.schema_name().to_string()).collect();
-    for (place, key) in keys.clone().iter().enumerate().rev() {
+    for (position, key) in keys.clone().iter().enumerate().rev() {
         let Some(column) = key.try_as_col().filter(|column| !is_written(column)) else { break };
-        let dependent = get_target_functional_dependencies(schema, &names[..place]).unwrap_or_default();
+        let dependent = get_target_functional_dependencies(schema, &names[..position]).unwrap_or_default();
         if !schema.maybe_index_of_column(column).is_some_and(|index| dependent.contains(&index)) {
             break;
         }
         if !read.iter().any(|other| refers_to(other, column)) {
-            keys.remove(place);
+            keys.remove(position);
         }
     }
 }

@@ -1,8 +1,8 @@
-//! Has a CTE that holds a volatile expression evaluated once, however often it is read.
+//! Materializes a CTE that has a volatile call, so that all its readers see the same rows.
 //!
 //! DataFusion copies a CTE's plan to each reader, where it looks like any derived table. So each copy is marked
-//! as it is bound. The copies share one schema in memory, which says which CTE they are of. When the
-//! statement runs, the first copy that is read keeps its rows for the others (`physical/once.rs`).
+//! as it is bound. The copies of one CTE share one schema in memory, whose address identifies the CTE. When the
+//! statement runs, the first copy that is read keeps its rows for the others; see `physical::operators`.
 
 use std::cmp::Ordering;
 use std::fmt;
@@ -16,14 +16,14 @@ use itertools::Itertools;
 use sqlparser::ast::{Ident, TableFactor};
 
 use super::recursion::open_work_tables;
-use super::volatile::draws_in;
-use super::wrap::{anywhere, each_node, rewrite_up};
+use super::volatile::has_volatile_call;
+use super::walk::{anywhere, each_node, rewrite_up};
 
-/// The rows of `input`, which all nodes of one `number` share.
+/// One reader of a materialized CTE. All the nodes with the same `number` give the same rows of `input`.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct MaterializedCteNode {
     pub number: usize,
-    /// By address: the CTE, and then each use of a view that it stands in.
+    /// The schemas whose addresses identify the CTE: its own, and then that of each use of a view that contains it.
     origin: Vec<DFSchemaRef>,
     input: LogicalPlan,
 }
@@ -43,6 +43,7 @@ impl MaterializedCteNode {
     }
 }
 
+/// Puts a [`MaterializedCteNode`] on each reference to a volatile CTE, while the statement is bound.
 #[derive(Debug)]
 pub struct MarkReaders;
 
@@ -52,18 +53,20 @@ impl RelationPlanner for MarkReaders {
         mut table: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        // Asking the binder for the table brings it here again. The binder ignores partitions, so one can be the sign.
-        let asked = Ident::new("asked by nonesuch");
+        // We ask the binder to plan the table, and it then calls us again. A marker in the list of partitions, which
+        // the binder ignores, tells that second call to step aside.
+        let marker = Ident::new("asked by nonesuch");
         let (name, alias) = match &mut table {
-            TableFactor::Table { name, alias, args: None, partitions, .. } if !partitions.contains(&asked) => {
-                partitions.push(asked);
+            TableFactor::Table { name, alias, args: None, partitions, .. } if !partitions.contains(&marker) => {
+                partitions.push(marker);
                 (context.object_name_to_table_reference(name.clone())?, alias.take())
             }
             _ => return Ok(RelationPlanning::Original(Box::new(table))),
         };
+
         let mut plan = context.plan(table)?;
         if let LogicalPlan::SubqueryAlias(named) = &mut plan
-            && anywhere(&named.input, &draws_in)
+            && anywhere(&named.input, &has_volatile_call)
         {
             let (origin, input) = (Arc::clone(&named.schema), named.input.as_ref().clone());
             let is_view = context.context_provider().get_table_source(name).is_ok_and(|source| {
@@ -79,17 +82,17 @@ impl RelationPlanner for MarkReaders {
     }
 }
 
-/// Each use of a view draws anew, also for the CTEs in it.
+/// Sets the CTEs in one `usage` of a view apart from those in other uses, since each use is evaluated anew.
 fn in_view(view: LogicalPlan, usage: &DFSchemaRef) -> Result<LogicalPlan> {
     let marked = rewrite_up(view, &mut |node| {
-        let Some(mut once) = MaterializedCteNode::of(&node).cloned() else { return Ok(Transformed::no(node)) };
-        once.origin.push(Arc::clone(usage));
-        Ok(Transformed::yes(once.into_plan()))
+        let Some(mut reader) = MaterializedCteNode::of(&node).cloned() else { return Ok(Transformed::no(node)) };
+        reader.origin.push(Arc::clone(usage));
+        Ok(Transformed::yes(reader.into_plan()))
     });
     Ok(marked?.data)
 }
 
-/// Whether `plan` reads nothing that changes in the course of the statement: no outer row, and no recursion's.
+/// Whether `plan` reads nothing that changes in the course of the statement: no outer row and no work table.
 fn is_closed(plan: &LogicalPlan) -> bool {
     let is_open = |part: &Expr| {
         let Expr::OuterReferenceColumn(_, column) = part else { return Ok(false) };
@@ -106,23 +109,25 @@ pub fn number(plan: LogicalPlan) -> Result<LogicalPlan> {
     if readers.is_empty() {
         return Ok(plan);
     }
-    // A subquery and a recursion may read it again and again.
-    let mut lone = Vec::new();
+
+    // A single reader in a subquery or a recursion does not count, because it may run many times.
+    let mut read_once = Vec::new();
     plan.apply(|node| {
         let reader = MaterializedCteNode::of(node).map(MaterializedCteNode::addresses);
-        lone.extend(reader.filter(|reader| readers.iter().filter(|&other| other == reader).count() == 1));
+        read_once.extend(reader.filter(|reader| readers.iter().filter(|&other| other == reader).count() == 1));
         let repeats = matches!(node, LogicalPlan::Subquery(_) | LogicalPlan::RecursiveQuery(_));
         Ok(if repeats { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue })
     })?;
+
     let ctes: Vec<_> = readers.into_iter().unique().collect();
     let numbered = rewrite_up(plan, &mut |node| {
-        let Some(once) = MaterializedCteNode::of(&node).cloned() else { return Ok(Transformed::no(node)) };
-        let cte = once.addresses();
+        let Some(reader) = MaterializedCteNode::of(&node).cloned() else { return Ok(Transformed::no(node)) };
+        let cte = reader.addresses();
         let number = 1 + ctes.iter().take_while(|&other| *other != cte).count();
-        Ok(Transformed::yes(if lone.contains(&cte) {
-            once.input
+        Ok(Transformed::yes(if read_once.contains(&cte) {
+            reader.input
         } else {
-            MaterializedCteNode { number, ..once }.into_plan()
+            MaterializedCteNode { number, ..reader }.into_plan()
         }))
     });
     Ok(numbered?.data)

@@ -1,100 +1,116 @@
-//! Keeps DataFusion's binder and rules from giving wrong rows, in any session that we are installed in.
+//! Lets each of DataFusion's rewrites run only where it is known to be sound, in any session that we are installed in.
 //!
-//! Each file mends one fault, and `docs/workarounds.md` names its test. [`guard`] is the list of them.
+//! `list` gives a verdict on every rule of DataFusion, and `restrict` enforces it. [`install`] also adds a few passes
+//! of our own, which repair what DataFusion's binder or operators would get wrong. Every other module holds the
+//! workarounds for one kind of fault, and `docs/workarounds.md` names their tests.
 
+mod aggregates;
+mod barrier;
 mod constraints;
 mod correlation;
+mod fallible;
 mod filters;
 mod grouping_sets;
 mod implied_keys;
-mod in_lists;
+mod join_keys;
+mod limits;
+mod list;
 mod materialized_cte;
 mod name_collisions;
-mod null_safe;
 mod outer_types;
+mod passes;
 mod recursion;
-mod repeated_order;
+mod restrict;
 mod result_order;
 mod run_ends;
+mod simplify;
 mod sort_keys;
 mod uniqueness;
 mod volatile;
-mod wrap;
+mod walk;
+mod windows;
 
 use std::sync::Arc;
 
 use datafusion::execution::{SessionState, SessionStateBuilder};
-pub use in_lists::with_lists_apart;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::ApplyOrder;
+use datafusion_common::Result;
 pub use materialized_cte::MaterializedCteNode;
-pub use outer_types::refresh as refresh_outer_types;
 pub use recursion::check_scalar_subqueries;
+pub use simplify::simplify;
+pub use {install as guard, prepare_for_coercion as refresh_outer_types};
 
-use self::wrap::{Analysis, guard_logical, guard_physical};
+use self::passes::{AnalyzerPasses, LogicalPass, PhysicalPass};
+use self::restrict::{LogicalRules, PhysicalRules};
+use super::functions::membership_test;
 
-/// Gives `builder`, which was made from `state`, every guard.
-pub fn guard(state: &SessionState, mut builder: SessionStateBuilder) -> SessionStateBuilder {
-    // `corr` does not cancel.
-    for function in builder.aggregate_functions().iter_mut().flatten() {
-        if let Some(steady) = correlation::steadied(function) {
-            *function = Arc::new(steady);
-        }
-    }
+/// Adds the workarounds to `builder`, which was made from `state`. The session's own rules stay as they are.
+pub fn install(state: &SessionState, mut builder: SessionStateBuilder) -> SessionStateBuilder {
+    replace_functions(&mut builder);
 
-    // While binding: tells the readers of a CTE from copies of its text.
+    // Only the binder can tell the readers of one CTE from copies of its text.
     builder.relation_planners().get_or_insert_default().push(Arc::new(materialized_cte::MarkReaders));
 
-    // Before any other rule, while the plan is as the binder left it.
-    let analysis = Analysis(&[
-        implied_keys::drop_unread,         // GROUP BY has only the keys that were asked for
-        recursion::find_behind_subqueries, // a CTE that reads itself in a subquery is recursive
-        materialized_cte::number,          // a volatile CTE is evaluated once
-        volatile::name_subqueries_apart,   // but two volatile subqueries are two
-        run_ends::decode_arguments,        // an aggregate reads plain values
-        outer_types::refresh,              // an outer reference has the type of its column
+    // These run before any other rule, while the plan is as the binder left it.
+    let passes = AnalyzerPasses(&[
+        implied_keys::drop_unread,
+        recursion::find_behind_subqueries,
+        materialized_cte::number,
+        volatile::name_subqueries_apart,
+        run_ends::decode_arguments,
+        prepare_for_coercion,
     ]);
-    builder.analyzer().get_or_insert_default().rules.insert(0, Arc::new(analysis));
+    builder.analyzer().get_or_insert_default().rules.insert(0, Arc::new(passes));
 
-    let mut logical = state.optimizers().to_vec();
-    logical.insert(0, Arc::new(volatile::DrawFirst));
-    guard_logical(
-        &mut logical,
-        &[
-            // `=` is not IS NOT DISTINCT FROM.
-            ("extract_equijoin_predicate", null_safe::skip_join),
-            ("eliminate_cross_join", null_safe::stay_below),
-            // No column is taken as unique.
-            ("replace_distinct_aggregate", uniqueness::hide_from_node),
-            ("eliminate_duplicated_expr", uniqueness::hide_from_node),
-            ("eliminate_join", uniqueness::hide_from_plan),
-            ("optimize_projections", uniqueness::hide_from_plan),
-            // A volatile expression is drawn for each row that SQL gives it.
-            ("eliminate_join", volatile::skip_plan),
-            ("extract_equijoin_predicate", volatile::keep_in_join),
-            ("push_down_filter", volatile::keep_in_join),
-            // A filter stays above what it would change.
-            ("push_down_filter", filters::hold_back),
-            // Two IN lists are not sets.
-            ("simplify_expressions", in_lists::keep_apart),
-            // An aggregate is ordered by each key once.
-            ("optimize_projections", repeated_order::drop_repeats),
-            // What is sorted by is a column.
-            ("optimize_projections", sort_keys::compute_first),
-        ],
-    );
+    builder.with_optimizer_rules(logical_rules(state)).with_physical_optimizer_rules(physical_rules(state))
+}
 
-    let mut physical = state.physical_optimizers().to_vec();
-    physical.insert(0, Arc::new(constraints::ForgetConstraints));
-    physical.insert(0, Arc::new(grouping_sets::ForgetBelowGroupingSets));
-    guard_physical(
-        &mut physical,
-        &[
-            ("FilterPushdown", name_collisions::stay_below),
-            ("FilterPushdown(Post)", name_collisions::stay_below),
-            ("FilterPushdown", volatile::stay_below),
-            ("FilterPushdown(Post)", volatile::stay_below),
-            ("FilterPushdown(Post)", recursion::stay_outside),
-            ("OutputRequirements", result_order::stay_on_one_thread),
-        ],
-    );
-    builder.with_optimizer_rules(logical).with_physical_optimizer_rules(physical)
+/// Repairs what DataFusion's `TypeCoercion` would refuse or get wrong in a bound plan.
+pub fn prepare_for_coercion(plan: LogicalPlan) -> Result<LogicalPlan> {
+    outer_types::refresh(windows::adapt_frames(plan)?)
+}
+
+/// Replaces two of DataFusion's functions. A user's own function of the same name stays.
+fn replace_functions(builder: &mut SessionStateBuilder) {
+    for function in builder.aggregate_functions().iter_mut().flatten() {
+        if let Some(stable) = correlation::stable_correlation(function) {
+            *function = Arc::new(stable);
+        }
+    }
+    for function in builder.scalar_functions().iter_mut().flatten() {
+        if let Some(test) = membership_test(function) {
+            *function = Arc::new(test);
+        }
+    }
+}
+
+fn logical_rules(state: &SessionState) -> LogicalRules {
+    let each_node = |name, rewrite| Arc::new(LogicalPass { name, order: Some(ApplyOrder::BottomUp), rewrite });
+    let whole_plan = |name, rewrite| Arc::new(LogicalPass { name, order: None, rewrite });
+    let mut rules = restrict::logical(state.optimizers());
+
+    // The optimizer goes through its list up to three times. Its last rule merges a column that is read once into the
+    // reader, so each round starts by making columns of the volatile calls again.
+    rules.insert(0, whole_plan("project_volatile_calls", volatile::project_calls));
+    rules.insert(1, each_node("replace_aggregates", aggregates::replace));
+
+    // Conditions are guarded when they have reached their place, and before a common part of them is computed early.
+    let pushdown = rules.iter().position(|rule| rule.name() == "push_down_filter");
+    let after_pushdown = pushdown.map_or(rules.len(), |position| position + 1);
+    rules.insert(after_pushdown, each_node("guard_fallible_conditions", fallible::guard_conditions));
+
+    // These need to see which arguments have become constants.
+    rules.push(each_node("shift_by_row", windows::shift_by_row));
+    rules.push(each_node("project_sort_keys", sort_keys::project_keys));
+    rules
+}
+
+fn physical_rules(state: &SessionState) -> PhysicalRules {
+    let mut rules: PhysicalRules = vec![
+        Arc::new(PhysicalPass { name: "ForgetBelowGroupingSets", rewrite: grouping_sets::forget_input_properties }),
+        Arc::new(PhysicalPass { name: "ForgetConstraints", rewrite: constraints::forget }),
+    ];
+    rules.extend(restrict::physical(state.physical_optimizers()));
+    rules
 }

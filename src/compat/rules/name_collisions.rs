@@ -2,6 +2,8 @@
 //!
 //! Its physical `FilterPushdown` rules, which also plant the dynamic filters of joins and sorts, find
 //! a column in an operator's input by its bare name. They are run only below any operator where that can go wrong.
+//!
+//! Upstream: <https://github.com/apache/datafusion/issues/25244>, <https://github.com/apache/datafusion/issues/25296>
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,10 +13,11 @@ use datafusion::physical_plan::PhysicalExpr;
 use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion_common::{JoinType, Result};
 
-use super::wrap::{Operator, PhysicalRule, below};
+use super::restrict::PhysicalRule;
+use super::walk::Operator;
 
 pub fn stay_below(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
-    below(|node| node.children().into_iter().any(repeats_a_name) || crosses_names(node), plan, rule)
+    rule.run_below(plan, |node| node.children().into_iter().any(repeats_a_name) || crosses_names(node))
 }
 
 fn repeats_a_name(plan: &Operator) -> bool {
@@ -22,16 +25,16 @@ fn repeats_a_name(plan: &Operator) -> bool {
     !schema.fields().iter().all(|field| names.insert(field.name()))
 }
 
-/// A filter on a semi join's key is also given to the other side, whose column of that name may not be its partner.
+/// Whether `plan` is a semi join on `a.x = b.y`, where `b` also has a column `x`. A filter on `a.x` would go to `b.x`.
 fn crosses_names(plan: &Operator) -> bool {
     let Some(join) = plan.downcast_ref::<HashJoinExec>() else { return false };
     let name = |key: &Arc<dyn PhysicalExpr>| key.downcast_ref::<Column>().map(|column| column.name().to_string());
     join.on().iter().any(|(left, right)| {
-        let (own, partner, other_side) = match join.join_type() {
+        let (kept, partner, other_side) = match join.join_type() {
             JoinType::LeftSemi => (name(left), name(right), join.right()),
             JoinType::RightSemi => (name(right), name(left), join.left()),
             _ => return false,
         };
-        own != partner && own.is_some_and(|own| other_side.schema().column_with_name(&own).is_some())
+        kept != partner && kept.is_some_and(|kept| other_side.schema().column_with_name(&kept).is_some())
     })
 }

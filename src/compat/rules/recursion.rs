@@ -1,4 +1,4 @@
-//! Mends recursive CTEs, whose later rounds read the *work table*: the rows of the round before.
+//! Workarounds for recursive CTEs. Each round of one reads the *work table*, which has the rows of the round before.
 
 use std::sync::Arc;
 
@@ -9,10 +9,11 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{Result, not_impl_err};
 
-use super::wrap::{Operator, PhysicalRule, anywhere, each_node, rewrite_up};
+use super::restrict::PhysicalRule;
+use super::walk::{Operator, anywhere, each_node, rewrite_up};
 use crate::logical::with_fresh_schema;
 
-/// The names of the recursive CTEs that `plan` reads from within.
+/// The names of the work tables that `plan` reads, and whose recursive CTE is outside it.
 pub fn open_work_tables(plan: &LogicalPlan) -> Vec<String> {
     let (mut read, mut defined) = (Vec::new(), Vec::new());
     each_node(plan, &mut |node| match node {
@@ -26,7 +27,9 @@ pub fn open_work_tables(plan: &LogicalPlan) -> Vec<String> {
     read
 }
 
-/// The binder does not look into subqueries, and takes a CTE that reads itself only there for a plain UNION.
+/// Finds the recursions that the binder missed.
+///
+/// It does not look into subqueries, and takes a CTE that reads itself only there for a plain UNION.
 pub fn find_behind_subqueries(plan: LogicalPlan) -> Result<LogicalPlan> {
     if !anywhere(&plan, &|node| missed_recursion(node).is_some()) {
         return Ok(plan);
@@ -42,7 +45,7 @@ pub fn find_behind_subqueries(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(rewrite_up(found.data, &mut |node| with_fresh_schema(node).map(Transformed::yes))?.data)
 }
 
-/// The CTE, its two terms, and whether its UNION is without ALL.
+/// If `node` is a recursive CTE that was bound as a union, returns it, its two terms, and whether it is DISTINCT.
 fn missed_recursion(node: &LogicalPlan) -> Option<(&SubqueryAlias, &[Arc<LogicalPlan>; 2], bool)> {
     let LogicalPlan::SubqueryAlias(cte) = node else { return None };
     let (body, distinct) = match cte.input.as_ref() {
@@ -51,9 +54,12 @@ fn missed_recursion(node: &LogicalPlan) -> Option<(&SubqueryAlias, &[Arc<Logical
     };
     let LogicalPlan::Union(union) = body.as_ref() else { return None };
     let terms: &[_; 2] = union.inputs.as_slice().try_into().ok()?;
-    open_work_tables(&terms[1]).iter().any(|name| name == cte.alias.table()).then_some((cte, terms, distinct))
+    let reads_itself = open_work_tables(&terms[1]).iter().any(|name| name == cte.alias.table());
+    if reads_itself { Some((cte, terms, distinct)) } else { None }
 }
 
+/// Refuses a scalar subquery that reads a work table.
+///
 /// DataFusion runs a scalar subquery once, before the first round has a work table to read.
 pub fn check_scalar_subqueries(plan: &LogicalPlan) -> Result<()> {
     let mut names = Vec::new();
@@ -62,19 +68,18 @@ pub fn check_scalar_subqueries(plan: &LogicalPlan) -> Result<()> {
             names.extend(open_work_tables(node));
         }
     });
-    names.first().map_or(Ok(()), |name| {
-        not_impl_err!("the recursive CTE {name} can read itself only in FROM, or once in an IN or a correlated EXISTS")
-    })
+    let Some(name) = names.first() else { return Ok(()) };
+    not_impl_err!("the recursive CTE {name} can read itself only in FROM, or once in an IN or a correlated EXISTS")
 }
 
-/// A dynamic filter outlives the round that set it, and would drop rows of the next.
+/// Keeps dynamic filters out of recursions. One would outlive the round that set it, and drop rows of the next.
 #[recursive::recursive]
 pub fn stay_outside(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
     if plan.is::<RecursiveQueryExec>() {
         return Ok(plan);
     }
     if !plan.exists(|node| Ok(node.is::<RecursiveQueryExec>()))? {
-        return rule(plan);
+        return rule.run(plan);
     }
     Ok(plan.map_children(|input| stay_outside(input, rule).map(Transformed::yes))?.data)
 }

@@ -7,7 +7,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, cast};
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, Result};
 
-use super::wrap::rewrite_up;
+use super::walk::rewrite_up;
 use crate::logical::{rewrite_expressions, with_fresh_schema};
 
 pub fn decode_arguments(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -17,6 +17,7 @@ pub fn decode_arguments(plan: LogicalPlan) -> Result<LogicalPlan> {
             LogicalPlan::Aggregate(_) | LogicalPlan::Window(_) => rewrite_expressions(node, &mut decode)?,
             other => Transformed::no(other),
         };
+        // A new type may show in any node above.
         has_changed |= node.transformed;
         if has_changed { with_fresh_schema(node.data).map(Transformed::yes) } else { Ok(node) }
     });
@@ -33,7 +34,8 @@ fn decode(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
         let mut has_changed = false;
         for argument in arguments {
             if let Ok(DataType::RunEndEncoded(_, values)) = argument.get_type(schema) {
-                (*argument, has_changed) = (cast(std::mem::take(argument), values.data_type().clone()), true);
+                *argument = cast(std::mem::take(argument), values.data_type().clone());
+                has_changed = true;
             }
         }
         Ok(Transformed::new_transformed(call, has_changed))

@@ -1,70 +1,153 @@
-//! Makes a column of each key that adds or compares, below the sort, window or aggregate that is ordered by it.
+//! Gives every sort, window and ordered or DISTINCT aggregate keys that DataFusion compares rightly.
 //!
-//! DataFusion bounds a key's values to see whether its input is sorted. On one such as `abs(a) > 3` that fails, and it
-//! then refuses its own plan.
+//! Its operators compare in several ways, which disagree. A sort tells 0.0 from −0.0, and a top-k sort, `first_value`
+//! and a window's frame each have their own idea of a NULL inside a list or a struct. Such a key is replaced by its
+//! [`sort_key`]. DataFusion also computes bounds on a key to see whether the input is sorted by it. That fails for
+//! `abs(a - b)` and its like, and it then refuses its own plan. So every computed key becomes a column:
+//!
+//! ```text
+//! Sort: abs(a - b), tags          Projection: a, b, tags
+//!   TableScan: t            =>      Sort: __sort_key_1, __sort_key_2
+//!                                     Projection: …, abs(a - b) AS __sort_key_1, sort_key(tags) AS __sort_key_2
+//!                                       TableScan: t
+//! ```
 
-use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, ident};
+use arrow::datatypes::DataType;
+use datafusion::logical_expr::expr::AggregateFunctionParams;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Sort, SortExpr, ident};
+use datafusion::optimizer::OptimizerConfig;
+use datafusion_common::alias::AliasGenerator;
 use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
-use super::wrap::{LogicalRule, Rewritten, anywhere, rewrite_up};
-use crate::logical::{columns_of, contains, map_inputs, project, rewrite_expressions};
+use super::walk::{Rewritten, unaliased};
+use crate::compat::functions::{has_float_key, has_nested_key, sort_key};
+use crate::logical::{columns_of, map_inputs, node_contains, project, rewrite_expressions};
 
-/// After `rule`, which is the last of a pass.
-pub fn compute_first(plan: LogicalPlan, rule: LogicalRule) -> Rewritten {
-    rule(plan)?.transform_data(|plan| match anywhere(&plan, &|node| !computed_keys(node).is_empty()) {
-        true => rewrite_up(plan, &mut with_keys_as_columns),
-        false => Ok(Transformed::no(plan)),
-    })
-}
+/// The start of the name of a key's column, by which a later round knows that the key is done.
+const PREFIX: &str = "__sort_key";
 
-fn with_keys_as_columns(node: LogicalPlan) -> Rewritten {
-    let keys = computed_keys(&node);
-    if keys.is_empty() {
+/// Computes the keys of one node in a projection below it.
+pub fn project_keys(node: LogicalPlan, config: &dyn OptimizerConfig) -> Rewritten {
+    let has_keys = match &node {
+        LogicalPlan::Sort(_) | LogicalPlan::Window(_) => true,
+        LogicalPlan::Aggregate(_) => node_contains(
+            &node,
+            &|part| matches!(part, Expr::AggregateFunction(call) if call.params.distinct || !call.params.order_by.is_empty()),
+        ),
+        _ => false,
+    };
+    if !has_keys {
         return Ok(Transformed::no(node));
     }
-    let (name, shown) = (|place: usize| format!("key {place}: {}", keys[place]), columns_of(node.schema()));
-    let as_column = |part: Expr| {
-        Ok(keys
-            .iter()
-            .position(|key| *key == part)
-            .map_or(Transformed::no(part), |place| Transformed::yes(ident(name(place)))))
-    };
-    let node = rewrite_expressions(node, &mut |expr, _| expr.transform_down(as_column))?.data;
-    let node = map_inputs(node, &mut |input| {
-        let (own, added) = (columns_of(input.schema()), keys.iter().enumerate());
-        project(input, own.into_iter().chain(added.map(|(place, key)| key.clone().alias(name(place)))))
-    })?;
-    project(node.recompute_schema()?, shown).map(Transformed::yes)
-}
 
-fn computed_keys(node: &LogicalPlan) -> Vec<Expr> {
-    let mut keys = Vec::new();
-    let calls = match node {
-        LogicalPlan::Sort(sort) => {
-            keys.extend(sort.expr.iter().map(|key| &key.expr));
-            &[][..]
+    let output = node.schema().clone();
+    let mut keys = Keys { names: config.alias_generator(), columns: Vec::new() };
+    let node = match node {
+        LogicalPlan::Sort(mut sort) => {
+            keys.replace_in_sort(&mut sort)?;
+            LogicalPlan::Sort(sort)
         }
-        LogicalPlan::Window(window) => &window.window_expr,
-        LogicalPlan::Aggregate(aggregate) => &aggregate.aggr_expr,
-        _ => &[],
+        other => rewrite_expressions(other, &mut |expr, schema| keys.replace_in_calls(expr, schema))?.data,
     };
-    for mut call in calls {
-        while let Expr::Alias(alias) = call {
-            call = &alias.expr;
-        }
-        match call {
-            Expr::AggregateFunction(call) => keys.extend(call.params.order_by.iter().map(|key| &key.expr)),
-            Expr::WindowFunction(call) => {
-                keys.extend(call.params.partition_by.iter().chain(call.params.order_by.iter().map(|key| &key.expr)));
-            }
-            _ => {}
-        }
+    if keys.columns.is_empty() {
+        return Ok(Transformed::no(node));
     }
-    keys.into_iter().filter(|key| contains(key, &is_bounded) && !key.is_volatile()).unique().cloned().collect()
+
+    let node = map_inputs(node, &mut |input| {
+        let added = keys.columns.iter().map(|(key, name)| key.clone().alias(name));
+        let columns = columns_of(input.schema()).into_iter().chain(added);
+        project(input, columns)
+    })?;
+    project(node.recompute_schema()?, columns_of(&output)).map(Transformed::yes)
 }
 
-fn is_bounded(expr: &Expr) -> bool {
-    use Operator::{And, Gt, GtEq, Lt, LtEq, Minus, Or, Plus};
-    matches!(expr, Expr::BinaryExpr(BinaryExpr { op: Plus | Minus | Lt | LtEq | Gt | GtEq | And | Or, .. }))
+/// The keys of one node that need a column.
+struct Keys<'a> {
+    names: &'a AliasGenerator,
+    /// Each key, and the name of its column.
+    columns: Vec<(Expr, String)>,
+}
+
+impl Keys<'_> {
+    fn replace_in_sort(&mut self, sort: &mut Sort) -> Result<()> {
+        let Some((last, earlier)) = sort.expr.split_last_mut() else { return Ok(()) };
+        for key in earlier {
+            self.replace(&mut key.expr, is_miscompared, sort.input.schema())?;
+        }
+        // Rows that tie in the last key may come in any order. A plain float column there lets a top-k prune files.
+        self.replace(&mut last.expr, has_nested_key, sort.input.schema())
+    }
+
+    fn replace_in_calls(&mut self, expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+        expr.transform_up(|mut part| {
+            match &mut part {
+                Expr::AggregateFunction(call) => self.replace_in_aggregate(&mut call.params, schema)?,
+                Expr::WindowFunction(call) => {
+                    let params = &mut call.params;
+                    for key in params.partition_by.iter_mut().chain(keys_of(&mut params.order_by)) {
+                        self.replace(key, is_miscompared, schema)?;
+                    }
+                    if params.distinct {
+                        self.replace_distinct_floats(&mut params.args, schema)?;
+                    }
+                }
+                _ => return Ok(Transformed::no(part)),
+            }
+            Ok(Transformed::yes(part))
+        })
+    }
+
+    fn replace_in_aggregate(&mut self, params: &mut AggregateFunctionParams, schema: &DFSchema) -> Result<()> {
+        // `first_value` panics on a key that comes twice, as one of DISTINCT ON can.
+        params.order_by = params.order_by.drain(..).unique_by(|key| key.expr.clone()).collect();
+
+        if !params.distinct {
+            return keys_of(&mut params.order_by).try_for_each(|key| self.replace(key, is_miscompared, schema));
+        }
+        if params.order_by.is_empty() {
+            return self.replace_distinct_floats(&mut params.args, schema);
+        }
+        // Under DISTINCT the key must be the argument itself, so both become the same column, of the same type.
+        for value in params.args.iter_mut().take(1).chain(keys_of(&mut params.order_by)) {
+            self.replace(value, has_float_key, schema)?;
+        }
+        Ok(())
+    }
+
+    fn replace_distinct_floats(&mut self, arguments: &mut [Expr], schema: &DFSchema) -> Result<()> {
+        for argument in arguments {
+            if has_float_key(&argument.get_type(schema)?) {
+                self.replace(argument, has_float_key, schema)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces `key` by a new column if it is computed, or if its type needs a [`sort_key`].
+    fn replace(&mut self, key: &mut Expr, needs_sort_key: fn(&DataType) -> bool, schema: &DFSchema) -> Result<()> {
+        let value = match unaliased(key) {
+            Expr::Literal(..) => return Ok(()),
+            Expr::Column(column) if column.name.starts_with(PREFIX) => return Ok(()),
+            value if value.is_volatile() => return Ok(()),
+            value if needs_sort_key(&value.get_type(schema)?) => sort_key(value.clone()),
+            Expr::Column(_) => return Ok(()),
+            computed => computed.clone(),
+        };
+        let position = self.columns.iter().position(|(known, _)| *known == value).unwrap_or_else(|| {
+            self.columns.push((value, self.names.next(PREFIX)));
+            self.columns.len() - 1
+        });
+        *key = ident(&self.columns[position].1);
+        Ok(())
+    }
+}
+
+fn is_miscompared(data_type: &DataType) -> bool {
+    has_float_key(data_type) || has_nested_key(data_type)
+}
+
+fn keys_of(order: &mut [SortExpr]) -> impl Iterator<Item = &mut Expr> {
+    order.iter_mut().map(|key| &mut key.expr)
 }

@@ -3,6 +3,7 @@
 use super::{Block, Generator};
 
 impl Generator<'_> {
+    /// A join with up to two EXISTS or NOT EXISTS.
     pub(super) fn core(&mut self) -> String {
         let tables = self.pick(&[1, 2, 2, 2, 3, 3, 4]);
         let mut block = self.join(tables, 55);
@@ -12,6 +13,7 @@ impl Generator<'_> {
         self.select_any(&block)
     }
 
+    /// A cross product with NOT EXISTS and LEFT JOINs, each on a prefix of its tables, so that their keys nest.
     pub(super) fn chain(&mut self) -> String {
         let tables = self.random.usize(2..=4);
         let mut block = self.join(tables, 0);
@@ -41,6 +43,7 @@ impl Generator<'_> {
         self.select(&block, &variables)
     }
 
+    /// One join less another, as NOT EXISTS over a join or as a set operation.
     pub(super) fn difference(&mut self) -> String {
         let tables = self.random.usize(1..=3);
         let mut left = self.join(tables, 50);
@@ -51,22 +54,17 @@ impl Generator<'_> {
             }
             return self.select_any(&left);
         }
+
         let (width, tables) = (self.random.usize(1..=3), self.random.usize(1..=3));
         let right = self.join(tables, 70);
         let names: Vec<String> = (0..width).map(|column| format!("c{column}")).collect();
         let mut side = |block: &Block| {
-            format!(
-                "SELECT {} {}",
-                names
-                    .iter()
-                    .map(|name| format!("{} AS {name}", self.key(&block.aliases)))
-                    .collect::<Vec<_>>()
-                    .join(", "),
-                block.text()
-            )
+            let columns: Vec<_> = names.iter().map(|name| format!("{} AS {name}", self.key(&block.aliases))).collect();
+            format!("SELECT {} {}", columns.join(", "), block.text())
         };
         let (left, right, names) = (side(&left), side(&right), names.join(", "));
         let op = self.pick(&["EXCEPT", "EXCEPT", "EXCEPT", "INTERSECT"]);
+        // SQLite has no EXCEPT ALL or INTERSECT ALL, so it numbers the copies of each row.
         let numbered = |side: &str| format!("SELECT *, row_number() OVER (PARTITION BY {names}) FROM ({side})");
         match self.random.u8(..6) {
             0 => {
@@ -83,6 +81,7 @@ impl Generator<'_> {
         }
     }
 
+    /// A join whose first and last tables are also tied by a negation, an inequality or a LEFT JOIN.
     pub(super) fn widening(&mut self) -> String {
         let tables = self.random.usize(2..=3);
         let mut block = self.join(tables, 75);

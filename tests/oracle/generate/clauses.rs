@@ -4,11 +4,12 @@ use super::{Block, Generator, TABLES, grouped, named};
 
 impl Generator<'_> {
     pub(super) fn clause(&mut self) -> String {
-        let mut block = self.block_with_gaps();
+        let mut block = self.block_with_negation();
         let aliases = block.aliases.clone();
         let (key, other, value) = (self.key(&aliases), self.key(&aliases), self.subquery_value(&aliases));
         let (measure, from) = (self.aggregate(&aliases), block.text());
         match self.random.u8(..18) {
+            // A subquery in the select list, GROUP BY, an aggregate, ORDER BY, HAVING and ON.
             0 => format!("SELECT {key}, {value}, {} {from}", self.subquery_value(&aliases)),
             1 => format!("SELECT {value} AS k, {measure} {from} GROUP BY 1"),
             2 => grouped(&[key], &[format!("{}({value})", self.pick(&["sum", "max", "count"])), measure], &from),
@@ -19,10 +20,12 @@ impl Generator<'_> {
             5 => {
                 let ((table, alias), kind) = (self.table(), self.pick(&["", "LEFT", "RIGHT", "FULL"]));
                 let own = [alias];
-                let test = if kind == "FULL" { self.constant() } else { self.absence(&[&aliases[..], &own].concat()) };
+                let test =
+                    if kind == "FULL" { self.constant() } else { self.match_test(&[&aliases[..], &own].concat()) };
                 block.from += &format!(" {kind} JOIN {table} ON {key} = {} AND {test}", self.key(&own));
                 format!("SELECT {other}, {} {}", self.key(&own), block.text())
             }
+            // Keys, aggregates and column names that repeat.
             6 => {
                 let keys = self.several(2, 4, |this| this.pick(&[&key, &key, &other]).clone()).join(", ");
                 format!("SELECT {key}, {measure}, {key}, {measure} {from} GROUP BY {key}, {keys}")
@@ -34,12 +37,14 @@ impl Generator<'_> {
                 let (left, right) = (side(), side());
                 format!("SELECT {left} {from} {} SELECT {right} {from}", self.pick(&["UNION", "UNION ALL", "EXCEPT"]))
             }
+            // A condition that reads no column, above an aggregation.
             8 | 9 => {
                 let keys = self.several(0, 1, |_| key.clone());
                 let query = grouped(&keys, &[measure, "count(*)".into()], &from);
-                match self.chance(50) {
-                    true => format!("{query} HAVING {}", self.constant()),
-                    false => format!("SELECT * FROM ({query}) g WHERE m1 >= 0 AND {}", self.constant()),
+                if self.chance(50) {
+                    format!("{query} HAVING {}", self.constant())
+                } else {
+                    format!("SELECT * FROM ({query}) g WHERE m1 >= 0 AND {}", self.constant())
                 }
             }
             10 => {
@@ -49,6 +54,7 @@ impl Generator<'_> {
                 format!("SELECT * FROM ({totals}) u WHERE label {}", self.pick(&["= 'p'", "<> 'p'", "= 'r'"]))
             }
             11..=13 => self.regrouped(&block),
+            // A CTE that is read twice, hidden by another, or sorted.
             14 => {
                 let rows = format!("SELECT {} {from}", named("k", &[key, other]).join(", "));
                 let reader = self.pick(&[
@@ -60,11 +66,13 @@ impl Generator<'_> {
                 format!("WITH r AS ({rows}) {reader}")
             }
             15 => self.recursion(),
+            // `count(t.*)` counts only the rows that have a match.
             16 => {
                 let (table, alias) = self.table();
                 block.from += &format!(" LEFT JOIN {table} ON {alias}.a = {other}");
                 grouped(&[key], &[format!("count({alias}.«*¦a»)")], &block.text())
             }
+            // An aggregate of outer columns belongs to the outer query.
             _ => format!("SELECT (SELECT max({key}) FROM (SELECT 1 AS one) o) {from}"),
         }
     }
@@ -79,6 +87,7 @@ impl Generator<'_> {
         }
     }
 
+    /// Groups `block`, with a subquery in HAVING.
     fn having(&mut self, block: &Block) -> String {
         let (key, weight) = (self.key(&block.aliases), self.column(&block.aliases, &["w"]));
         let (table, x) = self.table();
@@ -113,7 +122,7 @@ impl Generator<'_> {
         reader.replace('#', &format!("({rows}) r"))
     }
 
-    /// What can be reached along a table's edges, from `a` to `b`.
+    /// A recursive query for the nodes that can be reached, where each row of a table is an edge from `a` to `b`.
     fn recursion(&mut self) -> String {
         let (edges, other) = (self.random.usize(..TABLES), self.random.usize(..TABLES));
         let step = self.pick(&[

@@ -2,7 +2,7 @@
 
 use super::{Block, Generator};
 
-/// The ends of a type's range, and what SQLite has in their place.
+/// Expressions that map the column `#` to the ends of a type's range. SQLite gets other values in the same order.
 const ENDS: [&str; 4] = [
     "CASE # WHEN 1 THEN 9223372036854775807 WHEN 2 THEN -9223372036854775807 - 1 ELSE # END",
     "CASE # WHEN 1 THEN «CAST('NaN' AS DOUBLE)¦1e308» WHEN 2 THEN «CAST('-inf' AS DOUBLE)¦-1e300» WHEN 3 THEN -0.0 ELSE # END",
@@ -11,7 +11,7 @@ const ENDS: [&str; 4] = [
 ];
 
 impl Generator<'_> {
-    /// One comparison, a band, or a row, between one of `left` and one of `right`.
+    /// Compares one of the tables `left` with one of `right`, by `<` and its like, by BETWEEN, or as rows.
     pub(super) fn comparison(&mut self, left: &[String], right: &[String]) -> String {
         let (a, b, op) = (self.pick(left), self.pick(right), self.pick(&["<", "<=", ">", ">="]));
         let [x, y] = [(); 2].map(|()| self.pick(&["w", "w", "w", "f"]));
@@ -52,6 +52,7 @@ impl Generator<'_> {
         format!("NOT EXISTS (SELECT 1 FROM {table} WHERE {})", ties.join(" AND "))
     }
 
+    /// A join by comparisons, or a subquery that is correlated by them.
     pub(super) fn comparisons(&mut self) -> String {
         if self.chance(40) {
             let block = self.compared_join();
@@ -63,15 +64,17 @@ impl Generator<'_> {
         let subquery = |this: &mut Self| {
             let keyed = if this.chance(70) { &outer[..1] } else { &outer[..] };
             let least = this.pick(&[0, 0, 1]);
-            let mut inner = this.tied(keyed, least);
+            let mut inner = this.correlated_table(keyed, least);
             let compared = if this.chance(80) { &last } else { &outer };
             let comparisons = this.several(1, 2, |this| this.comparison(&inner.aliases, compared));
             inner.conditions.extend(comparisons);
             inner
         };
+
         let (inner, shown) = (subquery(self), self.key(&outer));
         let (own, body) = (&inner.aliases[0], inner.text());
         match self.random.u8(..12) {
+            // The subquery gives a value.
             0 => return format!("SELECT {shown}, (SELECT {} {body}) {}", self.aggregate(&inner.aliases), block.text()),
             1 => {
                 return format!(
@@ -79,10 +82,14 @@ impl Generator<'_> {
                     block.text()
                 );
             }
+            // The subquery is the right side of a LEFT JOIN.
             2 => {
                 block.from += &format!(" LEFT JOIN {} ON {}", inner.from, inner.conditions.join(" AND "));
-                block.conditions.extend(self.chance(60).then(|| format!("{own}.w IS NULL")));
+                if self.chance(60) {
+                    block.conditions.push(format!("{own}.w IS NULL"));
+                }
             }
+            // The subquery is a condition.
             3 => {
                 let value = format!("{}.w", last[0]);
                 let fails = format!("NOT EXISTS (SELECT 1 {body} AND ({value} >= {own}.f) IS NOT TRUE)");

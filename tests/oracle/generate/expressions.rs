@@ -3,6 +3,7 @@
 use super::Generator;
 
 impl Generator<'_> {
+    /// Selects random expressions from one table, or from a join that has one in its ON.
     pub(super) fn expressions(&mut self) -> String {
         let mut block = self.join(1, 0);
         if self.chance(40) {
@@ -10,22 +11,23 @@ impl Generator<'_> {
             let tie = self.equality(&block.aliases, std::slice::from_ref(&alias));
             block.aliases.push(alias);
             let more = self.few_columns(&block.aliases);
-            block.from += &format!(" {kind} JOIN {table} ON {tie} AND {}", self.truth(&more, 1));
+            block.from += &format!(" {kind} JOIN {table} ON {tie} AND {}", self.condition(&more, 1));
         }
         let columns = self.few_columns(&block.aliases);
         if self.chance(60) {
-            block.conditions.push(self.truth(&columns, 2));
+            block.conditions.push(self.condition(&columns, 2));
         }
-        let (p, q, n) = (self.truth(&columns, 2), self.truth(&columns, 1), self.integer(&columns, 2));
+        let (p, q, n) = (self.condition(&columns, 2), self.condition(&columns, 1), self.integer(&columns, 2));
         format!("SELECT {} AS x, {} AS y, {p} AS p, {q} AS q, {n} AS n {}", columns[0], columns[1], block.text())
     }
 
-    /// So few that the parts of an expression are often equal, or each other's opposites.
+    /// Picks so few columns that the parts of an expression are often equal, or each other's opposites.
     fn few_columns(&mut self, aliases: &[String]) -> Vec<String> {
         self.several(2, 2, |this| this.column(aliases, &["a", "b", "w", "w"]))
     }
 
-    pub(super) fn truth(&mut self, columns: &[String], depth: usize) -> String {
+    /// A Boolean expression over `columns`, with `depth` levels of logical operators.
+    pub(super) fn condition(&mut self, columns: &[String], depth: usize) -> String {
         let simple = [
             "{x} = 1",
             "{x} <> 1",
@@ -50,6 +52,16 @@ impl Generator<'_> {
             "{x} IS DISTINCT FROM {y}",
             "{x} IS NOT DISTINCT FROM 1",
             "{x} = NULL",
+            "1 = {x}",
+            "1 < {x}",
+            "CASE WHEN {x} <> 0 THEN 6 / {x} > 1 ELSE false END",
+            "CASE WHEN {x} = 0 THEN 1 WHEN 6 / {x} > 1 THEN 2 END = 2",
+            "«array_has([{y}, 1], {x})¦{x} = 1 OR {x} = coalesce({y}, 1)»",
+            "«CAST(CAST({x} * 0.5 AS DECIMAL(12, 1)) AS INT)¦CAST({x} * 0.5 AS INT)» = 1",
+            "«TRY_CAST({x} * 100 AS TINYINT)¦CASE WHEN abs({x}) < 2 THEN {x} END» > 0",
+            "«extract(year FROM arrow_cast(CAST({x} AS BIGINT), 'Timestamp(ns)')) < 9999¦{x} = {x}»",
+            "«CAST({x} AS TEXT) ~ '.*'¦{x} = {x}»",
+            "{x} * «CAST(0 AS DOUBLE)¦0.0» IN (0, 5, 6, 7)",
         ];
         if depth == 0 {
             let form = self.pick(&simple);
@@ -77,10 +89,11 @@ impl Generator<'_> {
             "CASE WHEN {p} THEN {q} END",
             "CASE WHEN {p} THEN false WHEN {q} THEN true ELSE {p} END",
         ];
-        let (p, q) = (self.truth(columns, depth - 1), self.truth(columns, depth - 1));
+        let (p, q) = (self.condition(columns, depth - 1), self.condition(columns, depth - 1));
         format!("({})", self.pick(&forms).replace("{p}", &p).replace("{q}", &q))
     }
 
+    /// An integer expression over `columns`, with `depth` levels of operators.
     pub(super) fn integer(&mut self, columns: &[String], depth: usize) -> String {
         if depth == 0 {
             return self.pick(columns);
@@ -94,6 +107,8 @@ impl Generator<'_> {
             "abs({x})",
             "{x} & 0",
             "{x} | {y}",
+            "«{x} ^ {y}¦({x} | {y}) - ({x} & {y})»",
+            "«if¦iif»({x} > 1, {y}, 0)",
             "nullif({x}, {y})",
             "coalesce({x}, {y}, 0)",
             "CAST({x} AS BIGINT)",

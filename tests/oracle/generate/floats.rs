@@ -3,8 +3,9 @@
 //! Each is well conditioned when it is taken row by row, as SQLite does.
 
 use super::tables::Floats;
-use super::{Generator, grouped};
+use super::{Generator, TABLES, grouped};
 
+/// In these forms, `X` and `Y` are float columns, and `V` and `W` integer columns.
 const OF_NEAR_NUMBERS: &[&str] = &[
     "sum(X - Y)",
     "avg((X - Y) * (X - Y))",
@@ -29,11 +30,23 @@ const OF_SCATTERED_NUMBERS: &[&str] = &[
 
 impl Generator<'_> {
     pub(super) fn floats(&mut self) -> String {
-        let block = self.block_with_gaps();
+        if self.chance(10) {
+            return self.moving_aggregate();
+        }
+        let block = self.block_with_negation();
         let measures = self.several(1, 2, |this| this.float_aggregate(&block.aliases));
         grouped(&self.several(0, 1, |this| this.key(&block.aliases)), &measures, &block.text())
     }
 
+    /// An aggregate over a sliding frame. SQLite would subtract the rows that leave, so it takes each frame anew.
+    fn moving_aggregate(&mut self) -> String {
+        let (table, function) = (self.random.usize(..TABLES), self.pick(&["sum", "avg"]));
+        let window = format!("{function}(f) OVER (ORDER BY w RANGE 1 PRECEDING)");
+        let subquery = format!("(SELECT {function}(y.f) FROM t{table} y WHERE y.w BETWEEN x.w - 1 AND x.w)");
+        format!("SELECT w, «{window}¦{subquery}» AS m FROM t{table} x WHERE w IS NOT NULL")
+    }
+
+    /// An aggregate that suits the floats in these tables, or one over NaN and the infinities.
     fn float_aggregate(&mut self, aliases: &[String]) -> String {
         let [x, y, v, w] = ["f", "f", "w", "w"].map(|name| self.column(aliases, &[name]));
         if self.chance(15) {
@@ -48,7 +61,7 @@ impl Generator<'_> {
         }
         let floats = self.shape.floats;
         let form = match floats {
-            Floats::Near(centre) if self.chance(25) => return self.moment(&y, &x, centre),
+            Floats::Near(centre) if self.chance(25) => return self.statistic(&y, &x, centre),
             Floats::Near(_) => self.pick(OF_NEAR_NUMBERS),
             Floats::Scattered => self.pick(OF_SCATTERED_NUMBERS),
         };

@@ -1,4 +1,4 @@
-//! LATERAL, nested and in subqueries. SQLite has none, so the engines check each other, and DuckDB all of them.
+//! LATERAL, nested and in subqueries. SQLite has none, so the engines check each other, and DuckDB checks them all.
 
 use super::{Block, Generator};
 
@@ -7,11 +7,12 @@ impl Generator<'_> {
         let tables = self.pick(&[1, 1, 2]);
         let mut block = self.join(tables, 60);
         if self.chance(20) {
-            let mut inner = self.tied(&block.aliases, 0);
+            let mut inner = self.correlated_table(&block.aliases, 0);
             self.join_laterally(&mut inner, &block.aliases, 0);
-            block.conditions.push(match self.chance(50) {
-                true => format!("NOT EXISTS (SELECT 1 {})", inner.text()),
-                false => format!("(SELECT {} {}) > 1", self.scalar(&inner), inner.text()),
+            block.conditions.push(if self.chance(50) {
+                format!("NOT EXISTS (SELECT 1 {})", inner.text())
+            } else {
+                format!("(SELECT {} {}) > 1", self.scalar(&inner), inner.text())
             });
         } else {
             for _ in 0..self.pick(&[1, 1, 2]) {
@@ -28,6 +29,8 @@ impl Generator<'_> {
         if depth > 0 && self.chance(25) {
             self.join_laterally(&mut inner, &outer, depth - 1);
         }
+
+        // `x` is a table of the subquery, and `o` an outer one.
         let (x, o, from) = (self.pick(&inner.aliases), self.pick(&outer), inner.text());
         let columns = format!("{x}.a, {x}.b, {x}.c, {x}.w, {x}.f, {x}.s");
         let measures = format!("max({x}.b) AS b, count(*) AS c, sum({x}.w) AS w, min({x}.f) AS f, max({x}.s) AS s");
@@ -44,10 +47,11 @@ impl Generator<'_> {
             }
             7 => format!("SELECT {o}.b AS a, {o}.a AS b, {o}.c, {o}.w + 1 AS w, {o}.f, 'x' AS s"),
             _ => {
-                let (op, other) = (self.pick(&["UNION ALL", "UNION", "EXCEPT"]), self.tied(&outer, 0));
+                let (op, other) = (self.pick(&["UNION ALL", "UNION", "EXCEPT"]), self.correlated_table(&outer, 0));
                 format!("SELECT {columns} {from} {op} SELECT * {}", other.text())
             }
         };
+
         let alias = self.alias();
         let lateral = format!("«LATERAL¦∅» ({rows}) {alias}");
         block.from += &match self.random.u8(..5) {

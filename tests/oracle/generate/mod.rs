@@ -1,6 +1,7 @@
 //! Random tables and statements, a file for each topic.
 //!
-//! `«ours¦theirs»` marks where SQLite spells something otherwise, and `∅` in its place what it cannot say.
+//! A statement is generated once for both databases. Where their SQL differs it has `«ours¦theirs»`, as in
+//! `«bool_or¦max»(x > 0)`. If SQLite cannot express a query, its side is `∅`, and our engines check each other.
 
 mod blocks;
 mod changes;
@@ -29,12 +30,17 @@ pub fn for_us(sql: &str) -> String {
     dialect(sql, true)
 }
 
+/// Returns None if SQLite cannot express `sql`.
 pub fn for_sqlite(sql: &str) -> Option<String> {
-    Some(dialect(sql, false)).filter(|text| !text.contains('∅'))
+    let text = dialect(sql, false);
+    if text.contains('∅') { None } else { Some(text) }
 }
 
+/// Keeps one side of each `«ours¦theirs»`.
 fn dialect(sql: &str, ours: bool) -> String {
-    let (mut text, mut shown) = (String::new(), Vec::new());
+    let mut text = String::new();
+    // The brackets nest. This says for each open one whether its current side is kept.
+    let mut shown = Vec::new();
     for character in sql.chars() {
         match character {
             '«' => shown.push(ours),
@@ -55,12 +61,13 @@ pub enum Topic {
     Chains,
     /// Every way to write a subquery, nested and under OR.
     Spellings,
+    /// EXCEPT, INTERSECT, and NOT EXISTS over a join.
     Differences,
     /// Negations that close a cycle.
     Widening,
-    /// The same questions in other words.
-    Wordings,
-    /// Grouping sets, DISTINCT aggregates, variance and its kin.
+    /// Queries that are linear only after they have been decomposed.
+    Decompositions,
+    /// Grouping sets, DISTINCT aggregates, and statistics such as variance.
     Statistics,
     /// Subqueries in every clause, repeated keys and names, and constant conditions.
     Clauses,
@@ -82,6 +89,34 @@ pub enum Topic {
     Ranks,
 }
 
+impl Topic {
+    /// The topics whose statements change no table.
+    pub const QUERIES: [Self; 16] = [
+        Self::Expressions,
+        Self::Stacks,
+        Self::Windows,
+        Self::Clauses,
+        Self::Core,
+        Self::Chains,
+        Self::Spellings,
+        Self::Differences,
+        Self::Widening,
+        Self::Decompositions,
+        Self::Statistics,
+        Self::Laterals,
+        Self::Floats,
+        Self::Types,
+        Self::Comparisons,
+        Self::Ranks,
+    ];
+
+    /// The relative difference up to which two numbers count as the same.
+    pub fn tolerance(self) -> f64 {
+        // A running variance of large numbers is itself good to only so many digits.
+        if self == Self::Floats { 1e-5 } else { 1e-9 }
+    }
+}
+
 /// A query, and a statement to run before it.
 pub struct Case {
     pub change: Option<String>,
@@ -91,10 +126,11 @@ pub struct Case {
 pub struct Generator<'a> {
     random: &'a mut Rng,
     shape: &'a Shape,
+    /// How many aliases have been made. No two tables of a statement have the same one.
     aliases: usize,
 }
 
-/// FROM's text, its aliases, and conditions for WHERE.
+/// A query block in the making: the text of its FROM, the aliases in that, and the conditions of its WHERE.
 #[derive(Default)]
 struct Block {
     from: String,
@@ -125,7 +161,7 @@ impl<'a> Generator<'a> {
             Topic::Spellings => self.spelling(),
             Topic::Differences => self.difference(),
             Topic::Widening => self.widening(),
-            Topic::Wordings => self.wording(),
+            Topic::Decompositions => self.decomposable(),
             Topic::Statistics => self.statistics(),
             Topic::Clauses => self.clause(),
             Topic::Laterals => self.lateral(),
@@ -155,14 +191,15 @@ impl<'a> Generator<'a> {
             self.join_laterally(&mut block, &[], 1);
         }
         block.conditions.push(if self.chance(50) { self.exists(&block.aliases, 1) } else { "true".into() });
-        let condition = if self.chance(60) { self.predicate(&block.aliases, 1) } else { self.absence(&block.aliases) };
+        let condition =
+            if self.chance(60) { self.predicate(&block.aliases, 1) } else { self.match_test(&block.aliases) };
         let shown = [self.key(&block.aliases), self.column(&block.aliases, &["w", "s"])];
         (format!("SELECT {} {}", shown.join(", "), block.text()), condition)
     }
 
     /// Rows or groups under distinct names, so that they can be a derived table.
     pub fn named_columns(&mut self) -> String {
-        let block = self.block_with_gaps();
+        let block = self.block_with_negation();
         let keys = self.several(0, 2, |this| this.key(&block.aliases));
         if !keys.is_empty() && self.chance(40) {
             return format!(
@@ -173,6 +210,11 @@ impl<'a> Generator<'a> {
             );
         }
         grouped(&keys, &[self.aggregate(&block.aliases)], &block.text())
+    }
+
+    /// Like [`Self::named_columns`], but often with many rows.
+    pub fn rows_or_groups(&mut self) -> String {
+        if self.chance(50) { self.wide_rows() } else { self.named_columns() }
     }
 
     fn chance(&mut self, percent: u8) -> bool {
@@ -194,7 +236,7 @@ impl<'a> Generator<'a> {
         self.join(tables, 45)
     }
 
-    /// From `least` to `most` of what `make` makes.
+    /// Calls `make` from `least` to `most` times.
     fn several(&mut self, least: usize, most: usize, mut make: impl FnMut(&mut Self) -> String) -> Vec<String> {
         (0..self.random.usize(least..=most)).map(|_| make(self)).collect()
     }
@@ -205,7 +247,7 @@ fn named(prefix: &str, values: &[String]) -> Vec<String> {
     values.iter().enumerate().map(|(number, value)| format!("{value} AS {prefix}{number}")).collect()
 }
 
-/// The `measures` of each group of `keys` in `from`, or of all of it.
+/// A query for the aggregates `measures` of each group of `keys`, or of all rows if there are no keys.
 fn grouped(keys: &[String], measures: &[String], from: &str) -> String {
     let shown = [named("k", keys), named("m", measures)].concat().join(", ");
     let group_by = if keys.is_empty() { String::new() } else { format!(" GROUP BY {}", keys.join(", ")) };

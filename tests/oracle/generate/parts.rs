@@ -3,7 +3,7 @@
 use super::{Block, Generator, KEYS, TABLES};
 
 impl Generator<'_> {
-    /// A table with its alias, and the alias.
+    /// Returns an item for FROM and its alias. It is mostly a table, and sometimes a subquery with the same columns.
     pub(super) fn table(&mut self) -> (String, String) {
         let (table, alias) = (self.random.usize(..TABLES), self.alias());
         let source = match self.random.u8(..24) {
@@ -17,6 +17,7 @@ impl Generator<'_> {
         (format!("{source} {alias}"), alias)
     }
 
+    /// One of the columns `names` of one of the tables `aliases`.
     pub(super) fn column(&mut self, aliases: &[String], names: &[&str]) -> String {
         format!("{}.{}", self.pick(aliases), self.pick(names))
     }
@@ -25,6 +26,7 @@ impl Generator<'_> {
         self.column(aliases, &KEYS)
     }
 
+    /// An equality between a column of one of the tables `left` and one of the tables `right`.
     pub(super) fn equality(&mut self, left: &[String], right: &[String]) -> String {
         let names: &[&str] = match self.random.u8(..20) {
             0 => &["s"],
@@ -69,12 +71,13 @@ impl Generator<'_> {
         self.pick(&tests).replace('#', &table.to_string())
     }
 
-    /// Tables that are joined to earlier ones by equalities, `linked` percent of the time.
+    /// A join of `tables` tables. Each has an equality with an earlier one with a chance of `linked` percent.
     pub(super) fn join(&mut self, tables: usize, linked: u8) -> Block {
         let mut block = Block::default();
         for number in 0..tables {
             let (table, alias) = self.table();
             block.from += &if number == 0 { table } else { format!(" CROSS JOIN {table}") };
+            // A second equality is rare, since it leaves few rows.
             while number > 0
                 && block.conditions.len() < number + 1
                 && self.chance(if block.conditions.len() < number { linked } else { 12 })
@@ -107,6 +110,7 @@ impl Generator<'_> {
         format!("{}EXISTS (SELECT 1 {})", if self.chance(85) { "NOT " } else { "" }, inner.text())
     }
 
+    /// An arithmetic expression with `depth` levels of operators.
     pub(super) fn number(&mut self, aliases: &[String], depth: usize) -> String {
         if depth == 0 {
             return self.column(aliases, &["w", "w", "w", "f"]);
@@ -122,6 +126,7 @@ impl Generator<'_> {
         }
     }
 
+    /// One or two filters, which may be on different tables.
     pub(super) fn condition_across(&mut self, aliases: &[String]) -> String {
         let (first, second) = (self.filter(aliases), self.filter(aliases));
         self.pick(&[
@@ -146,6 +151,7 @@ impl Generator<'_> {
             13 => format!("max(«least({x}, {y})¦coalesce(min({x}, {y}), {x}, {y})»)"),
             14 | 15 => format!("count(DISTINCT {})", self.key(aliases)),
             _ => {
+                // Each semiring, and the plain SQL that means the same.
                 let forms = [
                     "«sum_product(X, Y)¦sum(X * Y)»",
                     "«min_plus(X, Y)¦min(X + Y)»",
@@ -159,10 +165,13 @@ impl Generator<'_> {
                 self.pick(&forms).replace('X', &x).replace('Y', &y)
             }
         };
+        if self.chance(2) {
+            return format!("«count_if¦sum»({x} > {y})");
+        }
         if self.chance(12) { format!("{call} FILTER (WHERE {})", self.condition_across(aliases)) } else { call }
     }
 
-    /// Rows, distinct rows or groups of `block`, showing some of `keys`.
+    /// Selects the rows, the distinct rows or the groups of `block`, by `keys`.
     pub(super) fn select(&mut self, block: &Block, keys: &[String]) -> String {
         let shown = if keys.is_empty() { self.key(&block.aliases) } else { keys.join(", ") };
         match self.random.u8(..10) {
@@ -178,6 +187,7 @@ impl Generator<'_> {
         }
     }
 
+    /// Selects from `block` by up to two random keys.
     pub(super) fn select_any(&mut self, block: &Block) -> String {
         let keys: Vec<_> =
             (0..self.pick(&[0, 1, 1, 1, 2])).map(|_| self.column(&block.aliases, &["a", "b", "c", "a", "s"])).collect();

@@ -18,6 +18,7 @@ impl Generator<'_> {
         block
     }
 
+    /// A value to sort by: a column, or a sum or product over several tables.
     fn sort_value(&mut self, aliases: &[String]) -> String {
         let [x, y, z] = [(); 3].map(|()| self.column(aliases, &["w", "w", "w", "f"]));
         match self.random.u8(..12) {
@@ -29,6 +30,7 @@ impl Generator<'_> {
         }
     }
 
+    /// The list of an ORDER BY of `values`, with random directions.
     fn order(&mut self, values: &[String]) -> String {
         let key = |value| format!("{value}{} NULLS {}", self.pick(&["", " DESC"]), self.pick(&["FIRST", "LAST"]));
         values.iter().map(key).collect::<Vec<_>>().join(", ")
@@ -40,40 +42,46 @@ impl Generator<'_> {
         let values = self.several(1, 3, |this| this.sort_value(aliases));
         let (order, shown, count) = (self.order(&values), named("v", &values).join(", "), self.random.usize(1..=5));
         let group = self.column(&aliases[..1], &["a", "a", "b"]);
-        let placed = |function: &str, order: &str, more: &str| {
+        // A derived table that numbers the rows of each group.
+        let numbered_rows = |function: &str, order: &str, more: &str| {
             format!(
                 "(SELECT {group} AS k, {shown}{more}, {function}() OVER (PARTITION BY {group} ORDER BY {order}) AS place {from}) r"
             )
         };
         let names: Vec<_> = (0..values.len()).map(|number| format!("v{number}")).collect();
         match self.random.u8(..16) {
+            // A page of all rows.
             0..=4 => {
                 let (order, skip) = (self.order(&names), self.pick(&[0, 0, 3, 32, 32, 41, 90]));
                 let (distinct, limit) = (self.pick(&["", "", "", "DISTINCT "]), self.pick(&[count, 3 * count, 1000]));
                 format!("SELECT {distinct}{shown} {from} ORDER BY {order} LIMIT {limit} OFFSET {skip}")
             }
+            // The top k of each group, without ties and with them.
             5 | 6 => format!(
                 "SELECT * FROM {} WHERE place {} {count}",
-                placed("row_number", &order, ""),
+                numbered_rows("row_number", &order, ""),
                 self.pick(&["<=", "<", "="])
             ),
             7 | 8 => {
                 let (function, more) =
                     (self.pick(&["rank", "dense_rank"]), format!(", {} AS other", self.key(aliases)));
-                format!("SELECT * FROM {} WHERE place <= {count}", placed(function, &order, &more))
+                format!("SELECT * FROM {} WHERE place <= {count}", numbered_rows(function, &order, &more))
             }
+            // The first row of each group, in three other spellings.
             9 => {
-                let first =
-                    format!("SELECT k, {} FROM {} WHERE place = 1", names.join(", "), placed("row_number", &order, ""));
+                let first = format!(
+                    "SELECT k, {} FROM {} WHERE place = 1",
+                    names.join(", "),
+                    numbered_rows("row_number", &order, "")
+                );
                 let firsts: Vec<_> =
                     values.iter().map(|value| format!("first_value({value} ORDER BY {order})")).collect();
-                match self.chance(50) {
-                    true => format!(
+                if self.chance(50) {
+                    format!(
                         "«SELECT DISTINCT ON ({group}) {group} AS k, {shown} {from} ORDER BY {group}, {order}¦{first}»"
-                    ),
-                    false => {
-                        format!("«SELECT {group} AS k, {} {from} GROUP BY 1¦{first}»", named("v", &firsts).join(", "))
-                    }
+                    )
+                } else {
+                    format!("«SELECT {group} AS k, {} {from} GROUP BY 1¦{first}»", named("v", &firsts).join(", "))
                 }
             }
             10 => {
@@ -87,10 +95,12 @@ impl Generator<'_> {
                 )
             }
             11 | 12 => self.quantile(&block, &group),
+            // A sample, of which only the size is known.
             13 => format!(
                 "SELECT k, count(*) FROM {} WHERE place <= {count} GROUP BY k",
-                placed("row_number", "random()", "")
+                numbered_rows("row_number", "random()", "")
             ),
+            // The first groups, with an aggregate that has to enumerate their rows.
             14 => {
                 let (order, value) = (self.order(std::slice::from_ref(&group)), self.column(aliases, &["s"]));
                 let listed = format!("length(«string_agg¦group_concat»({value}, ','))");
@@ -99,8 +109,9 @@ impl Generator<'_> {
                     count / 3
                 )
             }
+            // A correlated subquery with LIMIT and OFFSET.
             _ => {
-                let mut inner = self.tied(&aliases[..1], 0);
+                let mut inner = self.correlated_table(&aliases[..1], 0);
                 inner.conditions.push(self.plain_negation(&[aliases[0].clone(), inner.aliases[0].clone()]));
                 let value = self.column(&inner.aliases, &["w", "s"]);
                 let order = self.order(std::slice::from_ref(&value));
@@ -113,7 +124,7 @@ impl Generator<'_> {
         }
     }
 
-    /// SQLite finds the two rows around it by their numbers.
+    /// A quantile of each group. SQLite numbers the rows, and interpolates between the two around it.
     fn quantile(&mut self, block: &Block, group: &str) -> String {
         let (value, from) = (self.column(&block.aliases[1..], &["w", "f", "a"]), block.text());
         let (call, fraction) = self.pick(&[
@@ -137,9 +148,10 @@ impl Generator<'_> {
         let copies = format!("(SELECT count(*) FROM ({rows}) r WHERE r.k0 = q.k0)");
         let computed = self.pick(&["0", "k0 IS NULL", "coalesce(k1, k1)", &copies]);
         let page = self.pick(&["", "", "", "", " LIMIT 20", " LIMIT 20", " OFFSET 1", " LIMIT 50 OFFSET 33"]);
-        match self.chance(70) {
-            true => format!("SELECT k0, k1, {computed} AS c FROM ({rows}) q ORDER BY {order}{page}"),
-            false => format!("SELECT k0, k1, {computed} AS c FROM (SELECT * FROM ({rows}) s ORDER BY {order}{page}) q"),
+        if self.chance(70) {
+            format!("SELECT k0, k1, {computed} AS c FROM ({rows}) q ORDER BY {order}{page}")
+        } else {
+            format!("SELECT k0, k1, {computed} AS c FROM (SELECT * FROM ({rows}) s ORDER BY {order}{page}) q")
         }
     }
 

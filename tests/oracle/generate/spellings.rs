@@ -42,15 +42,18 @@ impl Generator<'_> {
         inner
     }
 
+    /// A condition with a subquery that is correlated with `outer`, and that has others up to `depth` levels below.
     pub(super) fn predicate(&mut self, outer: &[String], depth: usize) -> String {
         let (inner, not) = (self.subquery(outer, depth), if self.chance(70) { "NOT " } else { "" });
         let (x, y, body) = (self.key(outer), self.key(&inner.aliases), inner.text());
         match self.random.u8(..24) {
+            // EXISTS, IN and ALL.
             0..=5 => format!("{not}EXISTS (SELECT 1 {body})"),
             6..=10 => format!("{x} {not}IN (SELECT {y} {body})"),
             11 => format!("({x}, {}) {not}IN (SELECT {y}, {} {body})", self.key(outer), self.key(&inner.aliases)),
             12 => format!("{x} «<> ALL¦NOT IN» (SELECT {y} {body})"),
             13 => format!("«{x} >= ALL (SELECT {y} {body})¦0 NOT IN (SELECT {x} >= v FROM (SELECT {y} AS v {body}))»"),
+            // A subquery with a set operation, HAVING or LIMIT.
             14 => format!(
                 "{not}EXISTS (SELECT {y} {body} {} SELECT {})",
                 self.pick(&["EXCEPT", "EXCEPT", "INTERSECT", "UNION"]),
@@ -70,6 +73,7 @@ impl Generator<'_> {
                 "{x} {not}IN (SELECT {y} {body} ORDER BY {y} {} LIMIT 2)",
                 self.pick(&["NULLS FIRST", "DESC NULLS LAST"])
             ),
+            // A subquery whose value is compared or tested for NULL.
             18 => format!(
                 "(SELECT {} {body}) {} {}",
                 self.scalar(&inner),
@@ -77,6 +81,7 @@ impl Generator<'_> {
                 self.column(outer, &["w"])
             ),
             19 => format!("({x} {not}IN (SELECT {y} {body})) {}", self.pick(&["IS NULL", "IS NOT TRUE", "IS FALSE"])),
+            // Conditions under NOT and OR.
             20 => format!("NOT ({} OR {})", self.predicate(outer, 0), self.filter(outer)),
             21 => format!("{x} {} {}", self.pick(&["<>", "IS DISTINCT FROM", "<"]), self.key(outer)),
             _ => format!(
@@ -87,17 +92,20 @@ impl Generator<'_> {
         }
     }
 
+    /// The right side of a set operation in a subquery, without its SELECT.
     fn side(&mut self, outer: &[String]) -> String {
         let inner = self.subquery(outer, 0);
         format!("{} {}", self.key(&inner.aliases), inner.text())
     }
 
+    /// The select list of a scalar subquery over `inner`.
     pub(super) fn scalar(&mut self, inner: &Block) -> String {
         let weight = self.column(&inner.aliases, &["w"]);
         self.pick(&["count(*)", "sum(#)", "max(#)", "coalesce(min(#), 7)", "count(DISTINCT #) + 1"])
             .replace('#', &weight)
     }
 
+    /// A join, perhaps an outer one, with subqueries in its WHERE or its select list.
     pub(super) fn spelling(&mut self) -> String {
         let tables = self.pick(&[1, 1, 2, 2, 2, 3]);
         let mut block = self.join(tables, 40);

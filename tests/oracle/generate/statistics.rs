@@ -1,10 +1,10 @@
-//! Grouping sets, DISTINCT aggregates, and variance and its kin.
+//! Grouping sets, DISTINCT aggregates, and and statistics such as variance.
 
 use super::{Block, Generator, grouped, named};
 
 impl Generator<'_> {
     pub(super) fn statistics(&mut self) -> String {
-        let block = self.block_with_gaps();
+        let block = self.block_with_negation();
         let aliases = &block.aliases;
         let measures = self.several(1, 3, |this| match this.random.u8(..10) {
             0 | 1 => this.aggregate(aliases),
@@ -17,7 +17,7 @@ impl Generator<'_> {
                     let depth = this.pick(&[0, 0, 1]);
                     this.number(aliases, depth)
                 });
-                this.moment(&y, &x, 0.0)
+                this.statistic(&y, &x, 0.0)
             }
         });
         if self.chance(35) {
@@ -27,7 +27,7 @@ impl Generator<'_> {
     }
 
     /// A join, mostly with a negation or a LEFT JOIN.
-    pub(super) fn block_with_gaps(&mut self) -> Block {
+    pub(super) fn block_with_negation(&mut self) -> Block {
         let mut block = self.some_join();
         if self.chance(55) {
             block.conditions.push(self.exists(&block.aliases, 1));
@@ -42,10 +42,13 @@ impl Generator<'_> {
     }
 
     /// A statistic of `y`, or of `y` and `x`. SQLite takes it from sums, which are exact once `centre` is taken off.
-    pub(super) fn moment(&mut self, y: &str, x: &str, centre: f64) -> String {
+    ///
+    /// In SQLite's formulas, `N` is the count, `SUMX` is the sum of `x`, and `XY` is N² times the covariance.
+    pub(super) fn statistic(&mut self, y: &str, x: &str, centre: f64) -> String {
         let of_one = [
             ("var_pop(Y)", "YY / N / N"),
             ("var_samp(Y)", "YY / N / (N - 1)"),
+            ("variance(Y)", "YY / N / (N - 1)"),
             ("power(stddev(Y), 2)", "YY / N / (N - 1)"),
             ("power(stddev_pop(Y), 2)", "YY / N / N"),
         ];
@@ -65,11 +68,12 @@ impl Generator<'_> {
         ];
         let is_of_one = self.chance(40);
         let (ours, theirs) = if is_of_one { self.pick(&of_one) } else { self.pick(&of_two) };
+
         // Adding 0 times the other leaves out the rows where either is NULL.
         let other = if is_of_one { y } else { x };
         let (u, v) = (format!("({other} - {centre:?} + 0 * {y})"), format!("({y} - {centre:?} + 0 * {other})"));
         let spread = |a: &str, b: &str| format!("(count({v}) * sum({a} * {b}) - sum({a}) * sum({b}))");
-        let words = |word: &str| match word {
+        let expand = |word: &str| match word {
             "X" => x.into(),
             "Y" => y.into(),
             "CENTRE" => format!("{centre:?}"),
@@ -81,17 +85,20 @@ impl Generator<'_> {
             "YY" => spread(&v, &v),
             other => other.to_string(),
         };
+
+        // Expand each run of capital letters.
         let form = format!("«{ours}¦{theirs}»");
-        let pieces = form.split_inclusive(|letter: char| !letter.is_ascii_uppercase()).map(|piece| {
-            let (word, rest) = piece.split_at(piece.bytes().take_while(u8::is_ascii_uppercase).count());
-            words(word) + rest
+        let expanded = form.split_inclusive(|letter: char| !letter.is_ascii_uppercase()).map(|text| {
+            let (word, rest) = text.split_at(text.bytes().take_while(u8::is_ascii_uppercase).count());
+            expand(word) + rest
         });
-        pieces.collect()
+        expanded.collect()
     }
 
-    /// For SQLite, the UNION ALL of a query for each set.
+    /// Groups by several sets of two keys. SQLite gets the UNION ALL of a query for each set.
     fn grouping_sets(&mut self, block: &Block, measures: &[String]) -> String {
         let keys = [self.column(&block.aliases, &["a", "s"]), self.column(&block.aliases, &["b", "c"])];
+        // Each set says which of the two keys it has.
         let (form, sets): (_, &[[bool; 2]]) = self.pick(&[
             ("ROLLUP (X, Y)", &[[true, true], [true, false], [false, false]][..]),
             ("CUBE (X, Y)", &[[true, true], [true, false], [false, true], [false, false]]),
@@ -99,14 +106,14 @@ impl Generator<'_> {
             ("GROUPING SETS ((X), (Y), ())", &[[true, false], [false, true], [false, false]]),
             ("GROUPING SETS ((X, Y), (Y), (Y))", &[[true, true], [false, true], [false, true]]),
         ]);
-        let (measures, from, flagged) = (named("m", measures).join(", "), block.text(), self.chance(40));
+        let (measures, from, shows_grouping) = (named("m", measures).join(", "), block.text(), self.chance(40));
         let one_set = |set: &[bool; 2]| {
             let shown = [0, 1].map(|key| if set[key] { &keys[key][..] } else { "NULL" });
             let by: Vec<_> = shown.into_iter().filter(|&key| key != "NULL").collect();
             let group_by = if by.is_empty() { String::new() } else { format!(" GROUP BY {}", by.join(", ")) };
-            format!("SELECT {}, {}, {measures} {from}{group_by}", shown.join(", "), u8::from(flagged && !set[1]))
+            format!("SELECT {}, {}, {measures} {from}{group_by}", shown.join(", "), u8::from(shows_grouping && !set[1]))
         };
-        let flag = if flagged { format!("grouping({})", keys[1]) } else { "0".into() };
+        let flag = if shows_grouping { format!("grouping({})", keys[1]) } else { "0".into() };
         format!(
             "«SELECT {}, {flag} AS flag, {measures} {from} GROUP BY {}¦{}»",
             named("k", &keys).join(", "),

@@ -1,4 +1,4 @@
-//! Small tables over few values, with NULLs and repeated rows, so that every case meets every other.
+//! Small tables over few values, with NULLs and repeated rows, so that joins match and groups repeat.
 
 use fastrand::Rng;
 
@@ -29,27 +29,32 @@ impl Shape {
         }
     }
 
-    /// The script that makes them.
+    /// The script that makes and fills the tables.
     pub fn tables(&self, random: &mut Rng) -> String {
-        // Keys far apart are hashed, and near ones are coded by an offset.
+        // The engine encodes keys that are far apart by hashing, and near ones by an offset.
         let spread = if self.key_type.is_plain() && random.u8(..4) == 0 { 100_003 } else { 1 };
         let keys: Vec<i64> = (0..random.i64(2..=KeyType::VALUES)).map(|key| 1 + spread * key).collect();
         (0..TABLES).map(|table| self.table(&format!("t{table}"), &keys, random)).collect()
     }
 
     fn table(&self, name: &str, keys: &[i64], random: &mut Rng) -> String {
-        let (nulls, mut rows) = ([0, 8, 25][random.usize(..3)], Vec::<String>::new());
+        let (null_percent, mut rows) = ([0, 8, 25][random.usize(..3)], Vec::<String>::new());
         for _ in 0..[0, 2, 4, 5, 6, 7, 8, 10][random.usize(..8)] {
             let [a, b, c] = [(); 3].map(|()| keys[random.usize(..keys.len())].to_string());
             let text = format!("'{}'", ["x", "y", "a longer piece of text"][random.usize(..3)]);
             let cells = [a, b, c, random.i32(-3..6).to_string(), format!("{:?}", self.float(random)), text];
-            let row = cells.map(|cell| if random.u8(..100) < nulls { "NULL".into() } else { cell }).join(", ");
-            rows.push(rows.last().filter(|_| random.u8(..8) == 0).cloned().unwrap_or(format!("({row})")));
+            let row = cells.map(|cell| if random.u8(..100) < null_percent { "NULL".into() } else { cell }).join(", ");
+            match rows.last() {
+                Some(previous) if random.u8(..8) == 0 => rows.push(previous.clone()),
+                _ => rows.push(format!("({row})")),
+            }
         }
-        // Only we are told of these, and the rows break them.
+
+        // The rows break these constraints, which we do not enforce. SQLite would, so it is not told of them.
         let constraint = [", PRIMARY KEY (a)", ", UNIQUE (b)", ", PRIMARY KEY (a, b)", "", "", ""][random.usize(..6)];
-        let known = if nulls == 0 && random.bool() { "« NOT NULL¦»" } else { "" };
-        let columns = format!("a INT{known}, b BIGINT{known}, c INT, w INT{known}, f DOUBLE, s TEXT«{constraint}¦»");
+        let not_null = if null_percent == 0 && random.bool() { "« NOT NULL¦»" } else { "" };
+        let columns =
+            format!("a INT{not_null}, b BIGINT{not_null}, c INT, w INT{not_null}, f DOUBLE, s TEXT«{constraint}¦»");
         let mut script = format!("CREATE TABLE {name} ({columns});\n");
         if !rows.is_empty() {
             script += &format!("INSERT INTO {name} VALUES {};\n", rows.join(", "));

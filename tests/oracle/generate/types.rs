@@ -3,7 +3,7 @@
 //! SQLite keeps small integers. We keep a value of the type for each, in the same order, so the two must agree
 //! on any query that only compares its keys.
 
-/// A value that grows with the integer `#`, and the type to cast it to.
+/// An expression that grows with the integer `#`, and the Arrow type to cast it to, if any.
 #[derive(Clone, Copy, PartialEq)]
 pub struct KeyType(&'static str, &'static str);
 
@@ -11,7 +11,7 @@ const TEXT: &str = "repeat('some text ', CAST(# AS INT))";
 const NUMBER: &str = "CAST(# AS BIGINT)";
 const LIST: &str = "[7, CAST(# AS BIGINT)]";
 
-/// Neighbours differ, so that a short run meets every family.
+/// The first few are of different families, because a short run gets no further.
 const TYPES: &[KeyType] = &[
     KeyType(LIST, "List(Int64)"),
     KeyType("named_struct('n', CAST(# AS BIGINT), 't', 'x')", ""),

@@ -4,9 +4,10 @@ use super::{Generator, grouped, named};
 
 impl Generator<'_> {
     pub(super) fn windows(&mut self) -> String {
-        let block = self.block_with_gaps();
+        let block = self.block_with_negation();
         let mut values = self.several(2, 2, |this| this.column(&block.aliases, &["a", "a", "b", "c"]));
         let mut from = block.text();
+        // The third value is an aggregate of a derived table or of this block, a subquery, or a column.
         match self.random.u8(..5) {
             0 => {
                 let measure = format!("sum({})", self.column(&block.aliases, &["w"]));
@@ -22,6 +23,7 @@ impl Generator<'_> {
         }
         let windows = self.several(1, 2, |this| this.window(&values));
         let rows = format!("SELECT {}, {} {from}", named("v", &values).join(", "), named("n", &windows).join(", "));
+        // Some queries go on to filter or group the result.
         match self.random.u8(..6) {
             0 => format!("SELECT * FROM ({rows}) r WHERE n0 <= 2"),
             1 => format!("SELECT * FROM ({rows}) r WHERE {}", self.pick(&["v0 = 1", "v1 IS NULL", "v2 > 0"])),
@@ -32,6 +34,7 @@ impl Generator<'_> {
         }
     }
 
+    /// A window function that is partitioned and ordered by some of `values`.
     fn window(&mut self, values: &[String]) -> String {
         let partition = if self.chance(60) { format!("PARTITION BY {} ", self.pick(values)) } else { String::new() };
         let mut order =

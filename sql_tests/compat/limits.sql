@@ -1,0 +1,19 @@
+CREATE TABLE t (i INT, v INT) AS VALUES (1, 1), (2, 10), (3, 100), (4, NULL), (5, 10000);
+
+-- A window below a LIMIT reads as far ahead as it needs.
+SELECT i, sum(s) OVER (ORDER BY i ROWS BETWEEN CURRENT ROW AND 1 FOLLOWING) AS twice
+FROM (SELECT i, sum(v) OVER (ORDER BY i ROWS BETWEEN CURRENT ROW AND 1 FOLLOWING) AS s FROM t) ORDER BY i LIMIT 2;
+SELECT i, lead(v) IGNORE NULLS OVER (ORDER BY i ROWS CURRENT ROW) AS next FROM t ORDER BY i LIMIT 1 OFFSET 2;
+
+-- DISTINCT, a window and a LIMIT go together.
+SELECT count(*) FROM (SELECT DISTINCT i, count(*) OVER (PARTITION BY i) AS n FROM t LIMIT 3) WHERE n = 1;
+
+-- An aggregation keeps only its first groups just where nothing else can see the others.
+SELECT -i AS i FROM (SELECT DISTINCT i FROM t) ORDER BY 1 LIMIT 1;
+SELECT i, count(*) OVER () AS groups FROM (SELECT DISTINCT i FROM t) ORDER BY 1 LIMIT 1;
+
+-- A LIMIT ends a recursion before the rows are sorted.
+WITH RECURSIVE r(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM r) SELECT * FROM (SELECT * FROM r LIMIT 3) ORDER BY x DESC;
+
+-- The largest LIMIT can have an OFFSET.
+SELECT count(*) FROM (SELECT i FROM t UNION ALL SELECT i FROM t LIMIT 9223372036854775807 OFFSET 1);

@@ -1,0 +1,98 @@
+//! Restricts the rules that move a LIMIT, or move something past one.
+//!
+//! Upstream: <https://github.com/apache/datafusion/issues/25350>, <https://github.com/apache/datafusion/issues/25378>
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::{FetchType, LogicalPlan, SkipType};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::execution_plan::CardinalityEffect;
+use datafusion::physical_plan::limit::GlobalLimitExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion_common::Result;
+use datafusion_common::tree_node::{Transformed, TreeNode};
+
+use super::barrier::BarrierExec;
+use super::restrict::{LogicalRule, PhysicalRule};
+use super::walk::{Operator, Rewritten};
+
+/// Leaves `LIMIT 9223372036854775807 OFFSET 1` where it is, since the rule would add the two.
+pub fn skip_huge_limit(node: LogicalPlan, rule: LogicalRule) -> Rewritten {
+    if let LogicalPlan::Limit(limit) = &node
+        && let (SkipType::Literal(skip), FetchType::Literal(Some(fetch))) =
+            (limit.get_skip_type()?, limit.get_fetch_type()?)
+        && i64::try_from(skip.saturating_add(fetch)).is_err()
+    {
+        return Ok(Transformed::no(node));
+    }
+    rule.run(node)
+}
+
+/// Keeps a sort from moving below the LIMIT of a recursion, which may be all that ends it.
+pub fn keep_sorts_above_recursion(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
+    let protected = plan.transform_up(|node| {
+        let is_unordered_limit = node.is::<GlobalLimitExec>() && node.output_ordering().is_none();
+        if is_unordered_limit && node.exists(|below| Ok(below.is::<RecursiveQueryExec>()))? {
+            return Ok(Transformed::yes(BarrierExec::over(node)));
+        }
+        Ok(Transformed::no(node))
+    })?;
+    rule.run(protected.data)
+}
+
+/// Takes the limit off a DISTINCT whose input was given an order after `LimitedDistinctAggregation` had run, as a
+/// window's is. The operator would take itself for a top-k aggregation, and fail. The LIMIT above it still holds.
+pub fn unlimit_ordered_distinct(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
+    let repaired = plan.transform_up(|node| match node.downcast_ref::<AggregateExec>() {
+        Some(aggregate)
+            if aggregate.limit_options().is_some_and(|limit| limit.descending.is_none())
+                && !aggregate.is_unordered_unfiltered_group_by_distinct() =>
+        {
+            Ok(Transformed::yes(Arc::new(aggregate.with_new_limit_options(None)) as Operator))
+        }
+        _ => Ok(Transformed::no(node)),
+    })?;
+    rule.run(repaired.data)
+}
+
+/// Lets an aggregation keep only its best k groups just where a top-k sort reads one of its columns directly.
+///
+/// The rule would take `SELECT -k AS k` for `k` itself, and would give `count(*) OVER ()` only k groups to count.
+pub fn stay_below_indirect_top_k(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
+    rule.run_below(plan, |node| {
+        let Some(sort) = node.downcast_ref::<SortExec>() else { return false };
+        let Some(key) = sort.expr().first().expr.downcast_ref::<Column>() else { return false };
+        sort.fetch().is_some() && is_misread(sort.input(), key.index())
+    })
+}
+
+/// Whether the rule might mistake `column` of `plan` for a column of an aggregation that it can limit.
+#[recursive::recursive]
+fn is_misread(plan: &Operator, column: usize) -> bool {
+    if plan.is::<AggregateExec>() {
+        // The top-k operator tells 0.0 from −0.0, and the rule tells columns apart only by their names.
+        let fields = plan.schema().fields().clone();
+        let has_twin = fields.iter().filter(|field| field.name() == fields[column].name()).count() > 1;
+        return has_twin || fields[0].data_type().is_floating();
+    }
+    if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        // The rule follows each renaming in turn, so it goes astray where two columns swap their names.
+        let outputs = projection.expr();
+        let is_renamed_again = |source: &Column| outputs[column + 1..].iter().any(|later| later.alias == source.name());
+        return match outputs[column].expr.downcast_ref::<Column>() {
+            Some(source) if !is_renamed_again(source) => is_misread(projection.input(), source.index()),
+            _ => true,
+        };
+    }
+    if plan.is::<RepartitionExec>() || plan.is::<CoalescePartitionsExec>() {
+        return is_misread(plan.children()[0], column);
+    }
+    // The rule looks through any other operator that drops no rows.
+    matches!(plan.cardinality_effect(), CardinalityEffect::Equal | CardinalityEffect::GreaterEqual)
+}
