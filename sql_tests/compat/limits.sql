@@ -17,3 +17,7 @@ WITH RECURSIVE r(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM r) SELECT * FROM (S
 
 -- The largest LIMIT can have an OFFSET.
 SELECT count(*) FROM (SELECT i FROM t UNION ALL SELECT i FROM t LIMIT 9223372036854775807 OFFSET 1);
+
+-- An OFFSET keeps the sort below it, though nothing else reads the key.
+SELECT sum(i) AS last_two FROM (SELECT i FROM t ORDER BY v DESC OFFSET 3);
+SELECT sum(i) AS last_two FROM (SELECT * FROM t ORDER BY 7 - i OFFSET 3);

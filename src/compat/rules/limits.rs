@@ -4,7 +4,8 @@
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{FetchType, LogicalPlan, SkipType};
+use datafusion::logical_expr::{FetchType, Limit, LogicalPlan, SkipType};
+use datafusion::optimizer::OptimizerConfig;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::aggregates::AggregateExec;
@@ -21,6 +22,7 @@ use datafusion_common::tree_node::{Transformed, TreeNode};
 use super::barrier::BarrierExec;
 use super::restrict::{LogicalRule, PhysicalRule};
 use super::walk::{Operator, Rewritten};
+use crate::logical::map_inputs;
 
 /// Leaves `LIMIT 9223372036854775807 OFFSET 1` where it is, since the rule would add the two.
 pub fn skip_huge_limit(node: LogicalPlan, rule: LogicalRule) -> Rewritten {
@@ -32,6 +34,42 @@ pub fn skip_huge_limit(node: LogicalPlan, rule: LogicalRule) -> Rewritten {
         return Ok(Transformed::no(node));
     }
     rule.run(node)
+}
+
+/// Moves a LIMIT or an OFFSET down through projections, until it is right above its sort.
+///
+/// The operator does not say that it needs its input in order. So `EnsureRequirements` removes the sort if a projection
+/// in between has dropped the key. `push_down_limit` usually prevents that, but not for an OFFSET alone.
+pub fn move_onto_sort(node: LogicalPlan, _: &dyn OptimizerConfig) -> Rewritten {
+    match node {
+        LogicalPlan::Limit(limit) if is_projection(&limit.input) && is_sorted(&limit.input) => {
+            below_projections(limit).map(Transformed::yes)
+        }
+        other => Ok(Transformed::no(other)),
+    }
+}
+
+fn is_projection(node: &LogicalPlan) -> bool {
+    matches!(node, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_))
+}
+
+/// Whether there are only projections and limits between `node` and a sort.
+fn is_sorted(mut node: &LogicalPlan) -> bool {
+    while is_projection(node) || matches!(node, LogicalPlan::Limit(_)) {
+        node = node.inputs()[0];
+    }
+    matches!(node, LogicalPlan::Sort(_))
+}
+
+#[recursive::recursive]
+fn below_projections(limit: Limit) -> Result<LogicalPlan> {
+    if !is_projection(&limit.input) {
+        return Ok(LogicalPlan::Limit(limit));
+    }
+    let Limit { skip, fetch, input: projection } = limit;
+    map_inputs(Arc::unwrap_or_clone(projection), &mut |input| {
+        below_projections(Limit { skip: skip.clone(), fetch: fetch.clone(), input: Arc::new(input) })
+    })
 }
 
 /// Keeps a sort from moving below the LIMIT of a recursion, which may be all that ends it.

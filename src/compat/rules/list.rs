@@ -115,8 +115,9 @@ pub const PHYSICAL: &[Review<PhysicalRestriction>] = &[
     optional("FilterPushdown", Restricted(&[volatile::stay_below, name_collisions::stay_below])),
     // It is off by default, and we have not checked its operator.
     optional("WindowTopN", Dropped),
-    // It moves a sort below a LIMIT, where the input may have no end. It also trusts what is inferred about orders,
-    // which `sort_keys`, `aggregates`, `grouping_sets`, `constraints` and `simplify::casts` keep true.
+    // It moves a sort below a LIMIT, where the input may have no end. It drops a sort that only an OFFSET needs, unless
+    // `limits::move_onto_sort` has run. It also trusts what is inferred about orders, which `sort_keys`,
+    // `aggregates`, `grouping_sets`, `constraints` and `simplify::casts` keep true.
     required("EnsureRequirements", Restricted(&[limits::keep_sorts_above_recursion])),
     // It merges two adjacent phases of one aggregation.
     optional("CombinePartialFinalAggregate", Sound),

@@ -103,6 +103,9 @@ fn logical_rules(state: &SessionState) -> LogicalRules {
     // These need to see which arguments have become constants.
     rules.push(each_node("shift_by_row", windows::shift_by_row));
     rules.push(each_node("project_sort_keys", sort_keys::project_keys));
+
+    // This one comes last, since the pass before it puts a projection above a sort.
+    rules.push(each_node("move_limit_onto_sort", limits::move_onto_sort));
     rules
 }
 
