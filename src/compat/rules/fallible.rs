@@ -23,8 +23,20 @@ use super::walk::{Operator, Rewritten, reads_data};
 use crate::logical::{contains, node_contains, rewrite_expressions};
 
 /// The functions that are undefined for some ordinary arguments, so that queries guard them.
-const PARTIAL_FUNCTIONS: [&str; 10] =
-    ["sqrt", "ln", "log", "log2", "log10", "power", "to_date", "to_timestamp", "make_date", "make_time"];
+const PARTIAL_FUNCTIONS: [&str; 12] = [
+    "sqrt",
+    "ln",
+    "log",
+    "log2",
+    "log10",
+    "power",
+    "to_date",
+    "to_timestamp",
+    "make_date",
+    "make_time",
+    "date_by_template",
+    "timestamp_by_template",
+];
 
 /// Whether `expr` might fail on some row. This errs on the side of yes.
 pub fn may_fail(expr: &Expr) -> bool {

@@ -6,13 +6,11 @@
 use std::sync::Arc;
 
 use datafusion::logical_expr::{Expr, Join, LogicalPlan};
-use datafusion::optimizer::AnalyzerRule;
-use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
-use datafusion_common::config::ConfigOptions;
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_common::{DFSchemaRef, Result};
 
 use super::walk::{Rewritten, anywhere};
+use crate::compat::scalars::coerce;
 
 pub fn refresh(plan: LogicalPlan) -> Result<LogicalPlan> {
     if anywhere(&plan, &LogicalPlan::contains_outer_reference) { Ok(refresh_in(plan, &[])?.data) } else { Ok(plan) }
@@ -67,7 +65,7 @@ fn coerced(plan: &LogicalPlan) -> DFSchemaRef {
     use LogicalPlan::{Filter, Join, SubqueryAlias, TableScan};
     let computes = anywhere(plan, &|node| !matches!(node, TableScan(_) | SubqueryAlias(_) | Join(_) | Filter(_)));
     // A plan that cannot be coerced is reported later, by the analyzer.
-    if computes && let Ok(coerced) = TypeCoercion::new().analyze(plan.clone(), &ConfigOptions::default()) {
+    if computes && let Ok(coerced) = coerce(plan.clone()) {
         return Arc::clone(coerced.schema());
     }
     Arc::clone(plan.schema())
