@@ -18,7 +18,6 @@ mod exact;
 mod interval_keys;
 mod kernels;
 mod replacements;
-mod times;
 mod timestamps;
 mod types;
 mod zones;
@@ -35,7 +34,6 @@ pub use exact::with_exact_decimals;
 #[cfg(feature = "cluster")]
 pub use kernels::functions;
 pub use kernels::use_own_name;
-pub use times::{compare_times, is_cast_to_nanoseconds};
 pub use timestamps::is_far_timestamp;
 
 /// Adds our planning of operators to a session, and replaces its type coercion.

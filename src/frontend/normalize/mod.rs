@@ -35,7 +35,6 @@ use self::order::{in_order, settle_order, without_order};
 use self::outer_columns::{check_no_outer_columns, expose_unselected_columns};
 use self::quantified::Needs;
 use self::scans::disambiguate_scans;
-use crate::compat::scalars::{compare_times, is_cast_to_nanoseconds};
 use crate::logical::{any_node, as_call, node_contains, rewrite_expressions, with_fresh_schema};
 
 /// Normalizes a whole statement, whose names are bound and whose types are coerced.
@@ -59,9 +58,6 @@ fn normalize_query(plan: LogicalPlan) -> Result<LogicalPlan> {
         // A scalar subquery can be NULL, whatever the binder assumed, so the schemas above one must be computed again.
         if schemas_are_stale {
             node = with_fresh_schema(node)?;
-        }
-        if node_contains(&node, &is_cast_to_nanoseconds) {
-            node = rewrite_expressions(node, &mut compare_times)?.data;
         }
 
         let has_scalar = node_contains(&node, &|part| matches!(part, Expr::ScalarSubquery(_)));

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{
 use datafusion_common::{Column, DFSchema, Result, ScalarValue, plan_datafusion_err, plan_err};
 use itertools::Itertools;
 
+use crate::compat::scalars::make_comparable;
 use crate::logical::{
     Kind, any_node, as_call, call, columns_of, contains, filter, is_outer_reference, is_repeatable, node_contains,
     parameter, project,
@@ -118,7 +119,9 @@ fn compare_columns(
         any_node(plan, &|node| !matches!(node, LogicalPlan::Filter(_)) && node_contains(node, &is_outer_reference));
 
     let mut columns = Vec::new();
-    for (left, right) in left.into_iter().zip(right) {
+    for (mut left, mut right) in left.into_iter().zip(right) {
+        // The values of a row, as in `(x, y) IN (S)`, have not been coerced together with the subquery's columns.
+        make_comparable(vec![(&mut left, scope), (&mut right, plan.schema())])?;
         let (left_type, right_type) = (left.get_type(scope)?, right.get_type(plan.schema())?);
         let common = comparison_coercion(&left_type, &right_type)
             .ok_or_else(|| plan_datafusion_err!("cannot compare {left_type} with {right_type}"))?;
