@@ -1,7 +1,12 @@
-//! Unpacks a compressed text file as it is read.
+//! Decompresses a text file as it is read.
 
 use std::io::{self, BufRead, Read};
 use std::path::Path;
+
+use flate2::bufread::GzDecoder;
+
+/// `zstd --long=31` writes the largest window, of 2 GiB. Only as much of it is used as the file unpacks to.
+const MAX_ZSTD_WINDOW_LOG: u32 = if usize::BITS == 64 { 31 } else { 30 };
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Compression {
@@ -12,7 +17,7 @@ pub enum Compression {
 }
 
 impl Compression {
-    /// By the last extension.
+    /// Returns the compression that the last extension of `path` names.
     pub fn of(path: &Path) -> Option<Self> {
         Some(match path.extension()?.to_str()?.trim().to_ascii_lowercase().as_str() {
             "gz" | "gzip" => Self::Gzip,
@@ -23,8 +28,8 @@ impl Compression {
         })
     }
 
-    /// By the first bytes.
-    pub fn marked(start: &[u8]) -> Option<Self> {
+    /// Returns the compression that a file's first bytes show.
+    fn from_magic(start: &[u8]) -> Option<Self> {
         Some(match start {
             [0x1f, 0x8b, ..] => Self::Gzip,
             [0x28, 0xb5, 0x2f, 0xfd, ..] => Self::Zstd,
@@ -43,25 +48,63 @@ impl Compression {
         }
     }
 
-    /// Reads every member, since files that were joined with `cat` are one valid file.
-    pub fn unpack(self, packed: impl BufRead + Send + 'static) -> io::Result<Box<dyn Read + Send>> {
+    /// Reads every member of `compressed`, since files that were joined with `cat` are one valid file.
+    fn decompress(self, compressed: impl BufRead + Send + 'static) -> io::Result<Box<dyn Read + Send>> {
         let decoder: Box<dyn Read + Send> = match self {
-            Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(packed)),
-            Self::Zstd => Box::new(zstd::Decoder::with_buffer(packed)?),
-            Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(packed)),
-            Self::Xz => Box::new(liblzma::bufread::XzDecoder::new_multi_decoder(packed)),
+            Self::Gzip => Box::new(GzipMembers(Some(GzDecoder::new(compressed)))),
+            Self::Zstd => {
+                let mut decoder = zstd::Decoder::with_buffer(compressed)?;
+                decoder.window_log_max(MAX_ZSTD_WINDOW_LOG)?;
+                Box::new(decoder)
+            }
+            Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(compressed)),
+            Self::Xz => Box::new(liblzma::bufread::XzDecoder::new_multi_decoder(compressed)),
         };
-        Ok(Box::new(Unpacked(decoder, self)))
+        Ok(Box::new(Decompressor { decoder, compression: self }))
     }
 }
 
-/// Says in its errors what was being unpacked.
-struct Unpacked(Box<dyn Read + Send>, Compression);
+/// Decompresses `file` if its first bytes or its `path` show a compression.
+pub fn decompressed(path: &Path, mut file: impl BufRead + Send + 'static) -> io::Result<Box<dyn Read + Send>> {
+    match Compression::from_magic(file.fill_buf()?).or(Compression::of(path)) {
+        Some(compression) => compression.decompress(file),
+        None => Ok(Box::new(file)),
+    }
+}
 
-impl Read for Unpacked {
+/// A decoder whose errors say which format it expected.
+struct Decompressor {
+    decoder: Box<dyn Read + Send>,
+    compression: Compression,
+}
+
+impl Read for Decompressor {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| {
-            io::Error::new(error.kind(), format!("it is cut short, corrupt or not {} ({error})", self.1.name()))
+        self.decoder.read(buffer).map_err(|error| {
+            let name = self.compression.name();
+            io::Error::new(error.kind(), format!("it is cut short, corrupt or not {name} ({error})"))
         })
+    }
+}
+
+/// Reads one gzip member after another. Like `gzip` itself, it ignores zeros after a member, with which some programs
+/// fill a block. It holds `None` at the end.
+struct GzipMembers<R>(Option<GzDecoder<R>>);
+
+impl<R: BufRead> Read for GzipMembers<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = &mut self.0 {
+            let len = member.read(buffer)?;
+            if len > 0 || buffer.is_empty() {
+                return Ok(len);
+            }
+            let rest = member.get_mut();
+            while let zeros @ 1.. = rest.fill_buf()?.iter().take_while(|&&byte| byte == 0).count() {
+                rest.consume(zeros);
+            }
+            let is_last = rest.fill_buf()?.is_empty();
+            self.0 = if is_last { None } else { self.0.take().map(|member| GzDecoder::new(member.into_inner())) };
+        }
+        Ok(0)
     }
 }

@@ -1,196 +1,169 @@
-//! Finds the tables in a folder, and opens each when it is first named.
+//! The catalog, which opens the files of a table when a statement first names it, and again when they change.
 
 use std::collections::{BTreeMap, HashMap};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::logical_expr::TableType;
 use datafusion_common::Result as DataFusionResult;
 use itertools::Itertools;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-use super::compression::Compression;
-use super::csv::{self, CsvOptions};
-use super::file::{Format, stamp, table_name};
+use super::chunks::blocking;
+use super::entries::{Entry, Listing, Rank};
+use super::file::{Format, stamp};
 use super::input::{FileProgress, Opening};
-use super::notes::literal;
+use super::options::{OptionValue, ReadOptions};
 use super::parquet::{self, ParquetTable};
-use super::pieces::blocking;
-use super::source::{Source, entries, parts, why_no_table};
-use super::store::{Stamp, absolute, is_file, is_folder, store};
-use super::streamed::Streamed;
-use super::{ipc, json};
-use crate::error::{Error, Result};
+use super::source::{Source, find_files};
+use super::store::{Kind, Spool, Stamp, absolute, is_file, kind, store};
+use super::streamed::StreamedTable;
+use super::{csv, ipc, json, workbook};
+use crate::error::{Error, ErrorKind, Result};
 
 type Table = Arc<dyn TableProvider>;
 
 #[derive(Debug)]
 pub struct Catalog {
+    /// A folder, or one file.
     root: Option<PathBuf>,
     state: Mutex<State>,
 }
 
 #[derive(Debug, Default)]
 struct State {
-    /// Tables made by SQL or by the program. None hides a file whose table was dropped.
-    made: BTreeMap<String, Option<Table>>,
-    /// The columns and statistics of each opened table, or its fault, by what it was called. No rows are kept.
+    /// The tables made by SQL or by the program. `None` hides a file whose table was dropped.
+    in_memory: BTreeMap<String, Option<Table>>,
+    /// Each table that has been opened, or its error, by its name or call. It has columns and statistics, but no rows.
     opened: HashMap<String, (Version, Result<Table>)>,
     openings: Vec<Weak<Opening>>,
-    csv: CsvOptions,
+    /// The copies of the pipes that have been read, which stand in for them from then on.
+    pipes: Vec<Arc<Spool>>,
+    /// The `csv_` settings.
+    csv: ReadOptions,
 }
 
-/// All that an opened table depends on.
-#[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize)]
+/// All that an opened table depends on. The table is opened again when this changes.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Version {
+    /// The file, or the folder that all the files are in.
     pub path: PathBuf,
     pub format: Format,
     pub files: Vec<(PathBuf, Stamp)>,
-    pub csv: CsvOptions,
-}
-
-/// Of the entries that would give one name, in any letter case, only those of the first rank are tables.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Rank {
-    /// A plain file, or a folder of Parquet parts. Only these keep CREATE from taking their name.
-    Table,
-    /// Often the download from which a plain file was unpacked.
-    Compressed,
-    /// Often a folder of exports that was never meant as a table.
-    OtherParts,
-}
-
-impl Rank {
-    fn of(path: &Path) -> Option<Self> {
-        if !is_folder(path) {
-            return Format::of(path)
-                .map(|_| if Compression::of(path).is_some() { Self::Compressed } else { Self::Table });
-        }
-        let mut parts = parts(path).flatten().peekable();
-        parts.peek()?;
-        Some(if parts.any(|part| Format::of(&part) == Some(Format::Parquet)) { Self::Table } else { Self::OtherParts })
-    }
-}
-
-struct Entry {
-    name: String,
-    path: PathBuf,
-    rank: Rank,
+    pub options: ReadOptions,
 }
 
 impl Catalog {
     pub fn open(root: Option<&Path>) -> Result<Self> {
-        let resolved = |root: &Path| {
-            if is_file(root) && Format::of(root).is_none() {
-                return Err(Error::file(root, "a catalog is a folder, or one CSV, TSV, Parquet, JSON or Arrow file"));
+        let checked = |root: &Path| {
+            let unreadable = |error| Error::file(root, format!("cannot open the catalog: {error}"));
+            if !is_file(root) {
+                store(root).and_then(|store| store.list(root)).map_err(unreadable)?;
+            } else if Format::of(root).is_none() {
+                let cause = "a catalog is a folder, or one CSV, TSV, Parquet, JSON, Arrow or Excel file";
+                return Err(Error::file(root, cause));
             }
-            let readable =
-                if is_file(root) { Ok(()) } else { store(root).and_then(|store| store.list(root)).map(drop) };
-            readable
-                .and_then(|()| absolute(root))
-                .map_err(|error| Error::file(root, format!("cannot open the catalog: {error}")))
+            absolute(root).map_err(unreadable)
         };
-        Ok(Self { root: root.map(resolved).transpose()?, state: Mutex::default() })
+        Ok(Self { root: root.map(checked).transpose()?, state: Mutex::default() })
     }
 
-    pub fn set_csv_options(&self, options: CsvOptions) {
-        self.state().csv = options;
+    pub fn set_csv_options(&self, options: ReadOptions) {
+        self.state.lock().csv = options;
     }
 
-    pub fn csv_options(&self) -> CsvOptions {
-        self.state().csv.clone()
+    /// Returns the options for files of `format` where a statement gives none.
+    fn default_options(&self, format: Format) -> ReadOptions {
+        if format == Format::Csv { self.state.lock().csv.clone() } else { ReadOptions::default() }
     }
 
-    /// Of the table that has been opening for longest.
+    /// Returns the progress of the table that has been opening for longest.
     pub fn progress(&self) -> Option<FileProgress> {
-        self.state().openings.iter().find_map(Weak::upgrade).map(|opening| opening.progress())
+        self.state.lock().openings.iter().find_map(Weak::upgrade).map(|opening| opening.progress())
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    fn listing(&self) -> Listing {
+        Listing::of(self.root.as_deref())
     }
 
-    fn paths(&self) -> Vec<PathBuf> {
-        let inside =
-            |root: &PathBuf| if is_file(root) { vec![root.clone()] } else { entries(root).unwrap_or_default() };
-        self.root.iter().flat_map(inside).collect()
+    /// Returns the files and folders that are tables now: all of them, or those called `name`.
+    fn entries(&self, name: Option<&str>) -> Vec<Entry> {
+        self.listing().tables(name, || self.state.lock().in_memory.keys().cloned().collect())
     }
 
-    /// The files and folders that are tables now: all of them, or those called `wanted`.
-    fn entries(&self, wanted: Option<&str>) -> Vec<Entry> {
-        let folded = wanted.map(str::to_lowercase);
-        let entry = |path: PathBuf| {
-            let name =
-                table_name(&path).filter(|name| folded.as_ref().is_none_or(|folded| name.to_lowercase() == *folded))?;
-            Some(Entry { name, rank: Rank::of(&path)?, path })
-        };
-        let mut entries = self.paths().into_iter().filter_map(entry).collect_vec();
-        if entries.iter().any(|entry| entry.rank != Rank::Table) {
-            let made = self.state().made.keys().map(|name| (name.to_lowercase(), Rank::Table)).collect_vec();
-            let ranks = entries.iter().map(|entry| (entry.name.to_lowercase(), entry.rank)).chain(made);
-            let first = ranks.into_grouping_map().min();
-            entries.retain(|entry| entry.rank == first[&entry.name.to_lowercase()]);
-        }
-        entries.retain(|entry| wanted.is_none_or(|wanted| entry.name == wanted));
-        entries
-    }
-
-    /// If there is no table `name`, but a file or folder that the user may mean: why that is not it.
+    /// If there is a file or folder that the user may mean by the missing table `name`, says why it is not that table.
     pub fn why_missing(&self, name: &str) -> Option<Error> {
-        let folded = name.to_lowercase();
-        let paths = self.paths();
-        let mut names =
-            paths.iter().filter_map(|path| Some((path, path.file_name()?.to_string_lossy().to_lowercase())));
-        names.find_map(|(path, own)| match Rank::of(path) {
-            Some(_) if own == folded && !is_folder(path) => {
-                let cause =
-                    format!("this file is the table {}, or in single quotes {}", table_name(path)?, literal(path));
-                Some(Error::file(path, cause))
-            }
-            None if own == folded || own.starts_with(&format!("{folded}.")) => {
-                Some(Error::file(path, why_no_table(path)))
-            }
-            _ => None,
-        })
+        self.listing().why_missing(name)
     }
 
-    /// The files that `patterns` name, as one table. `call` is how the statement asked for them.
+    /// Opens the files that `patterns` name as one table. `call` is how the statement asked for them, and `options` are
+    /// those of the call. Without a `format`, the files show theirs.
     pub async fn open_paths(
         &self,
         call: &str,
         patterns: &[String],
         format: Option<Format>,
-        csv: CsvOptions,
+        options: &[(String, OptionValue)],
     ) -> Result<Table> {
         let folder = self.root.as_deref().and_then(|root| if is_file(root) { root.parent() } else { Some(root) });
-        self.open_table(call, Source::matching(patterns, format, folder)?, csv).await
+        let (path, files) = find_files(patterns, format, folder)?;
+        self.copy_pipes(&files).await?;
+        let source = Source::new(path, files, format)?;
+
+        let mut all_options = self.default_options(source.format);
+        let invalid = |why| Error::new(ErrorKind::Invalid, format!("{}: {why}", source.format.function()));
+        all_options.apply(source.format, options).map_err(invalid)?;
+        self.open_table(call, source, all_options).await
     }
 
-    async fn open_table(&self, name: &str, source: Source, csv: CsvOptions) -> Result<Table> {
+    async fn open_entry(&self, entry: &Entry) -> Result<Table> {
+        self.copy_pipes(std::slice::from_ref(&entry.path)).await?;
+        let source = Source::at(&entry.path)?;
+        let options = self.default_options(source.format);
+        self.open_table(&entry.name, source, options).await
+    }
+
+    /// Copies those of `files` that are pipes, since a table is read once for its types and again for each scan.
+    async fn copy_pipes(&self, files: &[PathBuf]) -> Result<()> {
+        for file in files.iter().filter(|file| matches!(kind(file), Ok(Kind::Other))) {
+            let pipe = file.clone();
+            let copy =
+                blocking(file, move || Spool::copy_pipe(&pipe).map_err(|error| Error::file(&pipe, error))).await?;
+            self.state.lock().pipes.push(copy);
+        }
+        Ok(())
+    }
+
+    async fn open_table(&self, name: &str, source: Source, options: ReadOptions) -> Result<Table> {
         let Source { path, format, files } = source;
         let files = files.into_iter().map(|file| stamp(&file).map(|stamp| (file, stamp))).try_collect()?;
-        let version = Version { path, format, files, csv };
-        if let Some((_, table)) = self.state().opened.get(name).filter(|(known, _)| *known == version) {
+        let version = Version { path, format, files, options };
+        if let Some((known, table)) = self.state.lock().opened.get(name)
+            && *known == version
+        {
             return table.clone();
         }
         let table = self.read(&version).await;
-        self.state().opened.insert(name.into(), (version, table.clone()));
+        self.state.lock().opened.insert(name.into(), (version, table.clone()));
         table
     }
 
-    async fn read(&self, Version { path, format, files, csv }: &Version) -> Result<Table> {
+    async fn read(&self, Version { path, format, files, options }: &Version) -> Result<Table> {
         let paths = files.iter().map(|(file, _)| file.clone()).collect_vec();
-        let (opening, inputs) = Opening::start(path, files);
+        let (opening, inputs) = Opening::start(path, *format, files);
         if matches!(format, Format::Csv | Format::Json) {
-            let openings = &mut self.state().openings;
+            let openings = &mut self.state.lock().openings;
             openings.retain(|other| other.strong_count() > 0);
             openings.push(Arc::downgrade(&opening));
         }
         let contents = match format {
-            Format::Csv => csv::open(inputs, csv).await?,
-            Format::Json => json::open(inputs).await?,
+            Format::Csv => csv::open(inputs, options).await?,
+            Format::Json => json::open(inputs, options).await?,
+            Format::Workbook => workbook::open(inputs, options).await?,
             Format::Arrow => blocking(path, move || ipc::open(paths)).await?,
             // One footer is read sooner than a thread is started.
             Format::Parquet if paths.len() == 1 && paths[0] == *path => {
@@ -202,35 +175,37 @@ impl Catalog {
                 return blocking(path, move || parquet::open(&folder, paths)).await;
             }
         };
-        Ok(Arc::new(Streamed::new(path, files, contents)))
+        Ok(Arc::new(StreamedTable::new(path, files, contents)))
     }
 }
 
-/// A table of files on a client and on its executors.
+/// A cluster's client sends the version of a table, and each executor opens the same files for itself.
 #[cfg(feature = "cluster")]
 impl Catalog {
+    /// Returns `None` unless `table` is one of this catalog's, and has only files that another machine can read.
     pub fn version_of(&self, table: &Table) -> Option<Version> {
-        let is_it =
-            |(_, other): &&(Version, Result<Table>)| other.as_ref().is_ok_and(|other| Arc::ptr_eq(other, table));
-        self.state().opened.values().find(is_it).map(|(version, _)| version.clone())
+        let state = self.state.lock();
+        let (version, _) =
+            state.opened.values().find(|(_, other)| other.as_ref().is_ok_and(|other| Arc::ptr_eq(other, table)))?;
+        let has_pipe = version.files.iter().any(|(file, _)| Spool::of_pipe(file).is_some());
+        if has_pipe { None } else { Some(version.clone()) }
     }
 
-    /// A `share` of the table that another machine has opened.
+    /// Opens a `share` of the table that another machine has opened.
     pub async fn reopen(&self, version: &Version, share: super::Share) -> Result<Table> {
         super::refresh();
         for (file, theirs) in &version.files {
             if stamp(file)? != *theirs {
-                return Err(Error::file(
-                    file,
-                    "its size or time is not what the client saw; all must read the same files",
-                ));
+                let cause = "its size or time is not what the client saw; all must read the same files";
+                return Err(Error::file(file, cause));
             }
         }
-        let Version { path, format, files, csv } = version.clone();
-        let (name, files) =
-            (format!("{path:?} {csv:?} {}", files.len()), files.into_iter().map(|(file, _)| file).collect());
-        let table = self.open_table(&name, Source { path, format, files }, csv).await?;
-        if let Some(mut own) = table.downcast_ref::<Streamed>().cloned() {
+        let Version { path, format, files, options } = version.clone();
+        let name = format!("{path:?} {options:?} {}", files.len());
+        let files = files.into_iter().map(|(file, _)| file).collect();
+        let table = self.open_table(&name, Source { path, format, files }, options).await?;
+
+        if let Some(mut own) = table.downcast_ref::<StreamedTable>().cloned() {
             own.share = share;
             return Ok(Arc::new(own));
         }
@@ -241,33 +216,30 @@ impl Catalog {
     }
 }
 
-/// An error if `table` is a file's, and so cannot be changed.
+/// Fails if `table` is a file's, and so cannot be changed.
 pub fn refuse_if_file(table: &dyn TableProvider) -> Result<()> {
-    let streamed = table.downcast_ref::<Streamed>().map(|table| &table.path);
-    streamed.or(table.downcast_ref::<ParquetTable>().map(|table| &table.path)).map_or(Ok(()), |path| {
-        Err(Error::file(
-            path,
-            "a file's table is read-only; copy it into memory with CREATE TABLE … AS SELECT, and save it with COPY … TO",
-        ))
-    })
+    let streamed = table.downcast_ref::<StreamedTable>().map(|table| &table.path);
+    let Some(path) = streamed.or(table.downcast_ref::<ParquetTable>().map(|table| &table.path)) else { return Ok(()) };
+    let advice = "copy it into memory with CREATE TABLE … AS SELECT, and save it with COPY … TO";
+    Err(Error::file(path, format!("a file's table is read-only; {advice}")))
 }
 
 #[async_trait]
 impl SchemaProvider for Catalog {
     fn table_names(&self) -> Vec<String> {
-        let mut names: BTreeMap<String, bool> =
-            self.entries(None).into_iter().map(|entry| (entry.name, true)).collect();
-        names.extend(self.state().made.iter().map(|(name, table)| (name.clone(), table.is_some())));
-        names.into_iter().filter_map(|(name, exists)| exists.then_some(name)).collect()
+        let mut exists: BTreeMap<_, _> = self.entries(None).into_iter().map(|entry| (entry.name, true)).collect();
+        exists.extend(self.state.lock().in_memory.iter().map(|(name, table)| (name.clone(), table.is_some())));
+        exists.retain(|_, exists| *exists);
+        exists.into_keys().collect()
     }
 
     async fn table(&self, name: &str) -> DataFusionResult<Option<Table>> {
-        if let Some(made) = self.state().made.get(name) {
-            return Ok(made.clone());
+        if let Some(table) = self.state.lock().in_memory.get(name) {
+            return Ok(table.clone());
         }
         match &self.entries(Some(name))[..] {
             [] => Ok(None),
-            [only] => Ok(Some(self.open_table(name, Source::at(&only.path, None)?, self.csv_options()).await?)),
+            [only] => Ok(Some(self.open_entry(only).await?)),
             [first, second, ..] => {
                 let cause = format!("both this and {} would be the table {name}; rename one", second.path.display());
                 Err(Error::file(&first.path, cause).into())
@@ -276,23 +248,27 @@ impl SchemaProvider for Catalog {
     }
 
     async fn table_type(&self, name: &str) -> DataFusionResult<Option<TableType>> {
-        let made = self.state().made.get(name).map(|table| table.as_ref().map(|table| table.table_type()));
-        Ok(made.unwrap_or_else(|| (!self.entries(Some(name)).is_empty()).then_some(TableType::Base)))
+        if let Some(table) = self.state.lock().in_memory.get(name) {
+            return Ok(table.as_ref().map(|table| table.table_type()));
+        }
+        Ok(self.entries(Some(name)).first().map(|_| TableType::Base))
     }
 
     fn register_table(&self, name: String, table: Table) -> DataFusionResult<Option<Table>> {
-        Ok(self.state().made.insert(name, Some(table)).flatten())
+        Ok(self.state.lock().in_memory.insert(name, Some(table)).flatten())
     }
 
     fn deregister_table(&self, name: &str) -> DataFusionResult<Option<Table>> {
-        let has_file =
-            self.paths().iter().any(|path| table_name(path).as_deref() == Some(name) && Rank::of(path).is_some());
-        let mut state = self.state();
-        Ok(if has_file { state.made.insert(name.into(), None) } else { state.made.remove(name) }.flatten())
+        let has_file = self.listing().has_candidate(name);
+        let in_memory = &mut self.state.lock().in_memory;
+        let previous = if has_file { in_memory.insert(name.into(), None) } else { in_memory.remove(name) };
+        Ok(previous.flatten())
     }
 
     fn table_exist(&self, name: &str) -> bool {
-        let made = self.state().made.get(name).map(Option::is_some);
-        made.unwrap_or_else(|| self.entries(Some(name)).iter().any(|entry| entry.rank == Rank::Table))
+        if let Some(table) = self.state.lock().in_memory.get(name) {
+            return table.is_some();
+        }
+        self.entries(Some(name)).iter().any(|entry| entry.rank == Rank::Table)
     }
 }

@@ -1,12 +1,15 @@
 //! The bytes of a text file, and how far its first reading has come.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use super::compression::Compression;
-use super::store::{Handle, Stamp, store};
+use super::compression::decompressed;
+use super::file::Format;
+use super::notes::{Doubt, Fault, Origin, Warning};
+use super::store::{Handle, Spool, Stamp, store};
+use crate::error::Error;
 
 const BUFFER_BYTES: usize = 1 << 15;
 
@@ -27,20 +30,24 @@ pub struct FileProgress {
 pub struct Opening {
     path: PathBuf,
     total: u64,
-    /// In each file.
+    /// The number of bytes read from each file.
     positions: Vec<AtomicU64>,
 }
 
 impl Opening {
-    pub fn start(path: &Path, files: &[(PathBuf, Stamp)]) -> (Arc<Self>, Vec<Input>) {
+    /// Returns the opening of the table at `path`, and an input for each of its files that reports to it.
+    pub fn start(path: &Path, format: Format, files: &[(PathBuf, Stamp)]) -> (Arc<Self>, Vec<Input>) {
         let total = files.iter().map(|(_, stamp)| stamp.bytes).sum();
         let positions = files.iter().map(|_| AtomicU64::new(0)).collect();
         let opening = Arc::new(Self { path: path.into(), total, positions });
-        let input = |(file, part): (&(PathBuf, Stamp), usize)| Input {
-            path: file.0.clone(),
-            opening: Some((Arc::downgrade(&opening), part)),
-        };
-        let inputs = files.iter().zip(0..).map(input).collect();
+        let inputs = files.iter().enumerate().map(|(part, (file, _))| Input {
+            path: file.clone(),
+            part,
+            format,
+            substitute: None,
+            opening: Some(Arc::downgrade(&opening)),
+        });
+        let inputs = inputs.collect();
         (opening, inputs)
     }
 
@@ -50,43 +57,66 @@ impl Opening {
     }
 }
 
+/// One of a table's files, which can be read any number of times.
 #[derive(Clone)]
 pub struct Input {
     pub path: PathBuf,
-    /// With its number among that table's files.
-    opening: Option<(Weak<Opening>, usize)>,
+    /// The file's index among the table's files.
+    pub part: usize,
+    format: Format,
+    /// The bytes to read in place of the file's own. A workbook's sheet is read from a copy as CSV.
+    substitute: Option<Arc<Spool>>,
+    opening: Option<Weak<Opening>>,
 }
 
 impl Input {
-    pub fn new(path: &Path) -> Self {
-        Self { path: path.into(), opening: None }
+    pub fn with_bytes(self, bytes: Spool) -> Self {
+        Self { substitute: Some(Arc::new(bytes)), ..self }
     }
 
-    /// From the start, and unpacked.
+    /// Returns an input that can still be read after the table has been opened.
+    pub fn for_scans(&self) -> Self {
+        Self { opening: None, ..self.clone() }
+    }
+
+    /// Opens the file at its start, and decompresses it.
     pub fn bytes(&self) -> io::Result<Box<dyn Read + Send>> {
-        let watched =
-            Watched { file: store(&self.path)?.open(&self.path)?.0, position: 0, opening: self.opening.clone() };
-        let mut file = BufReader::with_capacity(BUFFER_BYTES, watched);
-        match Compression::marked(file.fill_buf()?).or(Compression::of(&self.path)) {
-            Some(compression) => compression.unpack(file),
-            None => Ok(Box::new(file)),
+        if let Some(substitute) = &self.substitute {
+            return Ok(Arc::clone(substitute).open());
         }
+        let file = store(&self.path)?.open(&self.path)?.0;
+        let tracked = TrackedFile { file, position: 0, part: self.part, opening: self.opening.clone() };
+        decompressed(&self.path, BufReader::with_capacity(BUFFER_BYTES, tracked))
+    }
+
+    fn origin(&self) -> Origin<'_> {
+        Origin { path: &self.path, function: self.format.function() }
+    }
+
+    pub fn error(&self, fault: impl Into<Fault>) -> Error {
+        fault.into().into_error(self.origin())
+    }
+
+    pub fn warning(&self, doubt: Doubt) -> Warning {
+        doubt.into_warning(self.origin())
     }
 }
 
-struct Watched {
+/// A file that reports its position to an [`Opening`], and fails once that has been dropped.
+struct TrackedFile {
     file: Box<dyn Handle>,
     position: u64,
-    opening: Option<(Weak<Opening>, usize)>,
+    part: usize,
+    opening: Option<Weak<Opening>>,
 }
 
-impl Read for Watched {
+impl Read for TrackedFile {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.file.read(buffer)?;
         self.position += len as u64;
-        if let Some((opening, part)) = &self.opening {
+        if let Some(opening) = &self.opening {
             let opening = opening.upgrade().ok_or_else(|| io::Error::other("the statement was stopped"))?;
-            opening.positions[*part].store(self.position, Relaxed);
+            opening.positions[self.part].store(self.position, Relaxed);
         }
         Ok(len)
     }

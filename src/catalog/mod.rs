@@ -4,40 +4,50 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `store` | this machine's files, and those on S3 |
-//! | `compression`, `file` | a file's compression; its format, version, keys and URL |
-//! | `notes` | warnings about a file, and the cells that made columns text |
-//! | `source` | the files of one table |
-//! | `input`, `pieces` | a text file's bytes; their reading on all threads |
-//! | `encoding` | undoes the Arrow encodings that are not safe to compute with |
-//! | `streamed` | tables that are read from start to end |
-//! | `csv`, `json`, `ipc`, `parquet` | those formats |
-//! | `folder` | the catalog, which finds tables by name or by path |
+//! | `store` | Reads local files, pipes and objects on S3. |
+//! | `compression`, `file` | Tell a file's compression, format, partition keys and URL. |
+//! | `names`, `types`, `options` | Hold the rules for column names and types, and the options of a reading. |
+//! | `notes` | Describes what is wrong or doubtful in a file, and which option settles it. |
+//! | `source` | Finds the files of one table. |
+//! | `input`, `text`, `chunks` | Read a text file's bytes, decode them, and share them among threads. |
+//! | `arrow_encodings` | Undoes the Arrow encodings that are not safe to compute with. |
+//! | `streamed` | Scans the tables whose files are read from start to end. |
+//! | `csv`, `workbook`, `json`, `ipc`, `parquet` | Read those formats. |
+//! | `entries`, `folder` | Are the catalog, which finds tables by name or by path. |
 
+mod arrow_encodings;
+mod chunks;
 mod compression;
 mod csv;
-mod encoding;
+mod entries;
 mod file;
 mod folder;
 mod input;
 mod ipc;
 mod json;
+mod names;
 mod notes;
+mod options;
 mod parquet;
-mod pieces;
 mod source;
 mod store;
 mod streamed;
+mod text;
+mod types;
+mod workbook;
 
+pub use self::arrow_encodings::{plain_batch, plain_schema};
 pub use self::compression::Compression;
-pub use self::csv::CsvOptions;
-pub use self::encoding::{plain_batch, plain_schema};
 pub use self::file::{Format, NULL_KEY, file_url, table_name, usual_delimiter};
 pub use self::folder::{Catalog, refuse_if_file};
 pub use self::input::FileProgress;
-pub use self::notes::{TypeConflict, Warning, name_culprits};
+pub use self::notes::explain_type_conflicts as name_culprits;
+pub use self::notes::{TypeConflict, Warning};
+pub use self::options::OptionValue;
+pub use self::options::ReadOptions as CsvOptions;
 pub use self::parquet::{find_corrupt, parquet_files};
 pub use self::store::{Store, is_folder, is_remote, refresh, store};
-pub use self::streamed::{culprits, warnings};
+pub use self::streamed::type_conflicts as culprits;
+pub use self::streamed::warnings;
 #[cfg(feature = "cluster")]
 pub use self::{file::Share, folder::Version};

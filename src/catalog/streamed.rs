@@ -1,7 +1,8 @@
-//! Tables whose files are read from start to end on each scan: CSV, JSON and Arrow.
+//! Tables whose files are read from start to end on each scan: CSV, JSON, workbooks and Arrow.
 //!
 //! A scan is one partition, so that its rows come in the files' order, but all threads parse for it.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,42 +17,45 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use datafusion_common::tree_node::TreeNodeRecursion;
+use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_common::{ColumnStatistics, Result as DataFusionResult, ScalarValue, Statistics};
 use futures::TryStreamExt;
 use itertools::Itertools;
 
-use super::file::{Keys, Share, keys, open_unchanged};
+use super::chunks::{Task, Tasks, in_order};
+use super::file::{PartitionKeys, Share, open_unchanged, partition_keys};
 use super::notes::{Notes, TypeConflict, Warning};
-use super::pieces::{Task, Tasks, in_order};
 use super::store::Stamp;
 use crate::error::Result;
 
 /// Reads the given columns of one file, as batches of the given schema and size.
-pub type Read = Arc<dyn Fn(&[usize], &SchemaRef, usize) -> Result<Tasks<Vec<RecordBatch>>> + Send + Sync>;
+pub type FileReader = Arc<dyn Fn(&[usize], &SchemaRef, usize) -> Result<Tasks<Vec<RecordBatch>>> + Send + Sync>;
 
 /// What a format finds in a table's files.
 pub struct Contents {
     pub schema: SchemaRef,
     pub statistics: Option<Statistics>,
     pub notes: Notes,
-    /// One for each file.
-    pub readers: Vec<Read>,
+    /// There is one reader for each file.
+    pub readers: Vec<FileReader>,
 }
 
+/// One file of a table.
 struct Part {
     path: PathBuf,
-    /// From before its columns were found.
+    /// The file's stamp from before its columns were found.
     stamp: Stamp,
-    keys: Keys,
-    read: Read,
+    keys: PartitionKeys,
+    read: FileReader,
 }
 
 #[derive(Clone)]
-pub struct Streamed {
+pub struct StreamedTable {
+    /// The file, or the folder that all the files are in.
     pub path: PathBuf,
     /// The files' columns, and then the keys in the names of their folders.
     schema: SchemaRef,
+    /// The number of columns that come from the files.
     stored_columns: usize,
     statistics: Option<Statistics>,
     notes: Arc<Notes>,
@@ -59,17 +63,19 @@ pub struct Streamed {
     pub share: Share,
 }
 
-impl Streamed {
+impl StreamedTable {
     /// `files` are `path` itself, or the parts in it.
     pub fn new(path: &Path, files: &[(PathBuf, Stamp)], contents: Contents) -> Self {
         let Contents { schema: stored, mut statistics, notes, readers } = contents;
-        let part = |((file, stamp), read): (&(PathBuf, Stamp), Read)| Part {
+        let part = |((file, stamp), read): (&(PathBuf, Stamp), FileReader)| Part {
             path: file.clone(),
             stamp: *stamp,
-            keys: keys(path, file),
+            keys: partition_keys(path, file),
             read,
         };
         let parts: Arc<[Part]> = files.iter().zip(readers).map(part).collect();
+
+        // A partition key becomes a text column, unless the files have a column of that name.
         let names = parts.iter().flat_map(|part| &part.keys).map(|(key, _)| key).unique();
         let names = names.filter(|key| stored.index_of(key).is_err());
         let fields =
@@ -90,14 +96,14 @@ impl Streamed {
     }
 }
 
-impl fmt::Debug for Streamed {
+impl fmt::Debug for StreamedTable {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.path.fmt(f)
     }
 }
 
 #[async_trait]
-impl TableProvider for Streamed {
+impl TableProvider for StreamedTable {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
@@ -124,14 +130,16 @@ impl TableProvider for Streamed {
     }
 }
 
+/// The scan of some columns of a table.
 #[derive(Debug, Clone)]
 struct Scan {
-    table: Streamed,
+    table: StreamedTable,
     columns: Vec<usize>,
     schema: SchemaRef,
 }
 
 impl Scan {
+    /// Returns the tasks that read the file with the index `number`.
     fn tasks(self: Arc<Self>, number: usize, batch_size: usize) -> Result<Tasks<Vec<RecordBatch>>> {
         let part = &self.table.parts[number];
         open_unchanged(&part.path, part.stamp)?;
@@ -146,6 +154,7 @@ impl Scan {
         })))
     }
 
+    /// Adds to `batch` the columns that come from the names of the folders of `part`.
     fn with_keys(&self, batch: &RecordBatch, part: &Part) -> Result<RecordBatch> {
         let column = |name: &String| match batch.column_by_name(name) {
             Some(stored) => Ok(Arc::clone(stored)),
@@ -168,17 +177,19 @@ impl PartitionStream for Scan {
     fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
         let mut stream = RecordBatchReceiverStreamBuilder::new(Arc::clone(&self.schema), 2);
         let (sender, scan, batch_size) = (stream.tx(), Arc::new(self.clone()), context.session_config().batch_size());
-        // Whole files are shared out if there are enough, since every reader of a file must cut all of it into pieces.
+
+        // Whole files are shared out if there are enough, since every reader of a file must cut all of it into chunks.
         let (files, share) = (self.table.parts.len(), self.table.share);
-        let (of_files, of_pieces) = if files >= share.of { (share, Share::WHOLE) } else { (Share::WHOLE, share) };
+        let (of_files, of_chunks) = if files >= share.of { (share, Share::WHOLE) } else { (Share::WHOLE, share) };
         let tasks = of_files.pick(0..files).flat_map(move |part| {
             let failed = |error| Box::new(std::iter::once(Box::new(move || Err(error)) as Task<_>)) as Tasks<_>;
-            Arc::clone(&scan).tasks(part, batch_size).map_or_else(failed, |tasks| Box::new(of_pieces.pick(tasks)))
+            Arc::clone(&scan).tasks(part, batch_size).map_or_else(failed, |tasks| Box::new(of_chunks.pick(tasks)))
         });
         let (path, tasks): (_, Tasks<Vec<RecordBatch>>) = (self.table.path.clone(), Box::new(tasks));
+
         stream.spawn(async move {
-            let mut pieces = in_order(&path, tasks);
-            while let Some(batches) = pieces.try_next().await? {
+            let mut chunks = in_order(&path, tasks);
+            while let Some(batches) = chunks.try_next().await? {
                 for batch in batches {
                     if sender.send(Ok(batch)).await.is_err() {
                         return Ok(());
@@ -191,21 +202,46 @@ impl PartitionStream for Scan {
     }
 }
 
-/// The cells that made text of some of `table`'s columns.
-pub fn culprits(table: &dyn TableProvider) -> &[TypeConflict] {
-    table.downcast_ref::<Streamed>().map_or(&[], |table| &table.notes.culprits)
+/// Returns the reasons why some of the columns of `table` are text.
+pub fn type_conflicts(table: &dyn TableProvider) -> &[TypeConflict] {
+    table.downcast_ref::<StreamedTable>().map_or(&[], |table| &table.notes.type_conflicts)
 }
 
-/// The warnings about the files that `plan` reads.
+/// Returns the warnings about the files that `plan` reads, without those about columns that it does not read.
 pub fn warnings(plan: &LogicalPlan) -> DataFusionResult<Vec<Warning>> {
     let mut warnings = Vec::new();
     plan.apply_with_subqueries(|node| {
         if let LogicalPlan::TableScan(scan) = node
-            && let Some(table) = source_as_provider(&scan.source)?.downcast_ref::<Streamed>()
+            && let Some(table) = source_as_provider(&scan.source)?.downcast_ref::<StreamedTable>()
         {
             warnings.extend(table.notes.warnings.iter().cloned());
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
-    Ok(warnings.into_iter().unique().collect())
+    if warnings.iter().any(|(column, _)| column.is_some()) {
+        let read = names_read(plan)?;
+        warnings.retain(|(column, _)| column.as_ref().is_none_or(|column| read.contains(column)));
+    }
+    Ok(warnings.into_iter().map(|(_, warning)| warning).unique().collect())
+}
+
+/// Returns the names of the columns, of any table, that `plan` may read. Its scans are not yet narrowed to them.
+fn names_read(plan: &LogicalPlan) -> DataFusionResult<HashSet<String>> {
+    let mut names = HashSet::new();
+    plan.apply_with_subqueries(|node| {
+        // `COPY t TO …` reads every column and names none.
+        if let LogicalPlan::Copy(copy) = node {
+            names.extend(copy.input.schema().fields().iter().map(|field| field.name().clone()));
+        }
+        node.apply_expressions(|expr| {
+            expr.apply(|inner| {
+                if let Expr::Column(column) | Expr::OuterReferenceColumn(_, column) = inner {
+                    names.insert(column.name.clone());
+                }
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })
+    })?;
+    names.extend(plan.schema().fields().iter().map(|field| field.name().clone()));
+    Ok(names)
 }

@@ -1,4 +1,4 @@
-//! COPY … TO, which writes beside its target and moves the result into place only when it is whole.
+//! COPY … TO, which writes a draft beside its target and moves it into place only when it is whole.
 
 use std::fs;
 use std::io;
@@ -17,23 +17,37 @@ use tempfile::TempDir;
 use crate::catalog::{Compression, Format, NULL_KEY, Store, file_url, is_folder, is_remote, store, usual_delimiter};
 use crate::error::Error;
 
-/// In a draft, a key's folder is `NULL_MARK key=false/VALUE_MARK key=value`.
+/// DataFusion writes a NULL partition key as 0 or ''. So in a draft each key `k` is written as two nested folders,
+/// `nonesuch-null-k=false/nonesuch-value-k=7`, which become the one folder `k=7` when the draft is moved into place.
 const NULL_MARK: &str = "nonesuch-null-";
 const VALUE_MARK: &str = "nonesuch-value-";
 const KEEP_KEYS: &str = "execution.keep_partition_by_columns";
 
-/// Lets COPY write every extension that a catalog reads.
+/// Takes the format, delimiter and compression from the target's extensions, where the statement does not give them. So
+/// COPY can write `.tsv` and `.csv.gz`, as a catalog reads them.
 pub fn choose_format(statement: &mut CopyToStatement) {
     let target = Path::new(&statement.target);
-    let Some(format) = Format::of(target).filter(|_| statement.stored_as.is_none()) else { return };
-    let delimiter = (format == Format::Csv).then(|| ("delimiter", char::from(usual_delimiter(target)).to_string()));
-    let compression = Compression::of(target).map(|compression| ("compression", compression.name().to_string()));
-    for (option, value) in delimiter.into_iter().chain(compression) {
+    let mut defaults = Vec::new();
+    if statement.stored_as.is_none()
+        && let Some(format) = Format::of(target)
+    {
+        statement.stored_as = Some(format.name().to_lowercase());
+        if format == Format::Csv {
+            defaults.push(("delimiter", char::from(usual_delimiter(target)).to_string()));
+        }
+    }
+    if let Some(compression) = Compression::of(target)
+        && let Some(format) = &statement.stored_as
+        && ["csv", "json"].contains(&format.to_lowercase().as_str())
+    {
+        defaults.push(("compression", compression.name().into()));
+    }
+
+    for (option, value) in defaults {
         if !statement.options.iter().any(|(key, _)| key.ends_with(option)) {
             statement.options.push((format!("format.{option}"), Value::SingleQuotedString(value)));
         }
     }
-    statement.stored_as = Some(format.name().to_lowercase());
 }
 
 /// A hidden folder with the unfinished output. Dropping it leaves the target as it was.
@@ -56,7 +70,8 @@ impl Staged {
             Ok(url) if url.scheme() != "s3" && statement.output_url.contains("://") => return Ok(None),
             _ => PathBuf::from(&statement.output_url),
         };
-        let (folder, target) = Self::make_room(&given).map_err(|error| Error::file(&given, error))?;
+
+        let (folder, target) = Self::make_draft_folder(&given).map_err(|error| Error::file(&given, error))?;
         let is_folder = statement.output_url.ends_with('/') || is_folder(&target) || !statement.partition_by.is_empty();
         let draft = folder.path().join("draft");
         statement.output_url = file_url(&draft, is_folder)?.into();
@@ -67,8 +82,8 @@ impl Staged {
         Ok(Some(Self { folder, draft, target }))
     }
 
-    /// A folder for the draft, and the path that is `given` in full.
-    fn make_room(given: &Path) -> io::Result<(TempDir, PathBuf)> {
+    /// Makes a hidden folder for the draft. Also returns the target `given` as an absolute path.
+    fn make_draft_folder(given: &Path) -> io::Result<(TempDir, PathBuf)> {
         let mut folder = tempfile::Builder::new();
         folder.prefix(".nonesuch-");
         if is_remote(given) {
@@ -86,6 +101,7 @@ impl Staged {
         Ok((folder.tempdir_in(parent)?, target))
     }
 
+    /// Moves the finished draft to the target.
     pub fn commit(self) -> Result<()> {
         let outcome = if is_remote(&self.target) {
             let whole = self.folder.path().join("whole");
@@ -98,6 +114,7 @@ impl Staged {
     }
 }
 
+/// Uploads a file, or a folder and all that is in it.
 fn upload(local: &Path, target: &Path, store: &dyn Store) -> io::Result<()> {
     if local.is_file() {
         return store.upload(local, target);
@@ -106,7 +123,7 @@ fn upload(local: &Path, target: &Path, store: &dyn Store) -> io::Result<()> {
         .try_for_each(|entry| entry.and_then(|entry| upload(&entry.path(), &target.join(entry.file_name()), store)))
 }
 
-/// DataFusion writes a NULL key as 0 or ''. So each key becomes two: whether it is NULL, and its value if not.
+/// Replaces each partition key by two: whether it is NULL, and its value if it is not. See [`NULL_MARK`].
 fn mark_null_keys(statement: &mut CopyTo, options: &ConfigOptions) -> Result<()> {
     let keeps_keys = match statement.options.insert(KEEP_KEYS.into(), "false".into()).as_deref().map(str::trim) {
         None => options.execution.keep_partition_by_columns,
@@ -114,12 +131,14 @@ fn mark_null_keys(statement: &mut CopyTo, options: &ConfigOptions) -> Result<()>
         Some("false") => false,
         Some(other) => return plan_err!("{KEEP_KEYS} is true or false, and not '{other}'"),
     };
+
     let (schema, keys) = (statement.input.schema(), std::mem::take(&mut statement.partition_by));
     let kept = schema.columns().into_iter().filter(|column| keeps_keys || !keys.contains(&column.name));
     let mut columns: Vec<_> = kept.map(Expr::Column).collect();
     if columns.is_empty() {
         return plan_err!("PARTITIONED BY names every column, which leaves none for the files");
     }
+
     for key in &keys {
         let (table, field) = schema.qualified_field_with_unqualified_name(key)?;
         let data_type = match field.data_type() {
@@ -139,7 +158,8 @@ fn mark_null_keys(statement: &mut CopyTo, options: &ConfigOptions) -> Result<()>
     Ok(())
 }
 
-/// A file replaces the target; a folder's files are added to it. `is_null` is for the key whose folders `draft` holds.
+/// Moves `draft` to `target`. A file replaces the target, and a folder's files are added to it. `is_null` says that
+/// `draft` is the folder for the rows in which a partition key is NULL.
 fn move_into_place(draft: &Path, target: &Path, is_null: bool) -> io::Result<()> {
     if draft.is_file() {
         fs::File::open(draft)?.sync_all()?;
@@ -154,12 +174,12 @@ fn move_into_place(draft: &Path, target: &Path, is_null: bool) -> io::Result<()>
     }
     for entry in fs::read_dir(draft)? {
         let (path, name) = entry.map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned()))?;
-        let place = match name.strip_prefix(VALUE_MARK).and_then(|folder| folder.split_once('=')) {
+        let destination = match name.strip_prefix(VALUE_MARK).and_then(|folder| folder.split_once('=')) {
             Some((key, value)) => target.join(format!("{key}={}", if is_null { NULL_KEY } else { value })),
             None if name.starts_with(NULL_MARK) => target.into(),
             None => target.join(&name),
         };
-        move_into_place(&path, &place, name.starts_with(NULL_MARK) && name.ends_with("=true"))?;
+        move_into_place(&path, &destination, name.starts_with(NULL_MARK) && name.ends_with("=true"))?;
     }
     Ok(())
 }

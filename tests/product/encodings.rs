@@ -13,22 +13,23 @@ use nonesuch::{Database, Options};
 use crate::files::catalog;
 use crate::rows;
 
+/// Returns a batch with the row numbers as `id`, and `column` as `v`.
 fn batch(column: ArrayRef) -> RecordBatch {
     let ids = Arc::new(Int32Array::from_iter_values(0..column.len() as i32));
     RecordBatch::try_from_iter([("id", ids as ArrayRef), ("v", column)]).unwrap()
 }
 
-/// `query` over `batches`, both as a program's table and as an Arrow file.
+/// Checks the one row of `query` over `batches`, both as an Arrow file and as a program's table.
 #[track_caller]
-fn assert_gives(batches: &[RecordBatch], query: &str, wanted: &str) {
+fn assert_gives(batches: &[RecordBatch], query: &str, expected: &str) {
     let (database, folder) = catalog(&[]);
     let file = File::create(folder.path().join("t.arrows")).unwrap();
     let mut writer = StreamWriter::try_new(file, &batches[0].schema()).unwrap();
     batches.iter().for_each(|batch| writer.write(batch).unwrap());
     writer.finish().unwrap();
-    assert_eq!(rows(&database, query), [wanted]);
+    assert_eq!(rows(&database, query), [expected]);
     database.register_batches("t", batches[0].schema(), batches.to_vec()).unwrap();
-    assert_eq!(rows(&database, query), [wanted]);
+    assert_eq!(rows(&database, query), [expected]);
 }
 
 #[test]

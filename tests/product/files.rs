@@ -1,6 +1,14 @@
+//! Files as tables, and COPY. The helpers here serve all the tests of files.
+
+mod csv;
+mod json;
+#[cfg(unix)]
+mod pipes;
+mod workbooks;
+
 use std::fs;
 
-use nonesuch::{Database, ErrorKind, Options};
+use nonesuch::{Database, ErrorKind, Options, Warning};
 use tempfile::TempDir;
 
 use crate::{assert_mentions, attempt, rows};
@@ -10,6 +18,7 @@ pub const CLEAN: &str =
 const ROWS: [&str; 3] = ["1|Zoë|1234.5|2024-02-13|00501", "2|a,\nb|NULL|2024-03-01|10001", "3|NULL|0.25|NULL|99950"];
 const QUERY: &str = "SELECT id + 0, name, price + 0, day + INTERVAL '0 days', zip FROM t ORDER BY id";
 
+/// Writes `files` into a new folder, and opens it as a catalog. The folder is deleted when it is dropped.
 pub fn catalog(files: &[(&str, &[u8])]) -> (Database, TempDir) {
     let folder = tempfile::tempdir().unwrap();
     for (name, bytes) in files {
@@ -18,6 +27,47 @@ pub fn catalog(files: &[(&str, &[u8])]) -> (Database, TempDir) {
         fs::write(path, bytes).unwrap();
     }
     (Database::open(folder.path()).unwrap(), folder)
+}
+
+pub fn warnings(database: &Database, sql: &str) -> Vec<Warning> {
+    database.query(sql, &[]).unwrap().warnings().to_vec()
+}
+
+#[track_caller]
+pub fn assert_fails(database: &Database, sql: &str, parts: &[&str]) {
+    assert_mentions(&attempt(database, sql).unwrap_err(), parts);
+}
+
+/// Reads one file. Returns its names and rows as `a|b; 1|2; 3|4`, and its warnings with a line for each.
+#[track_caller]
+fn read(name: &str, bytes: impl AsRef<[u8]>) -> (String, String) {
+    let (database, _folder) = catalog(&[(name, bytes.as_ref())]);
+    let sql = format!("SELECT * FROM '{name}'");
+    let result = database.query(&sql, &[]).unwrap();
+    let names: Vec<_> = result.schema().fields().iter().map(|field| field.name().as_str()).collect();
+    let warnings = result.warnings().iter().map(|warning| format!("{warning}\n")).collect();
+    ([vec![names.join("|")], rows(&database, &sql)].concat().join("; "), warnings)
+}
+
+/// Checks that a CSV file gives the table `expected`, with no warning.
+#[track_caller]
+fn assert_read(text: &str, expected: &str) {
+    assert_eq!(read("t.csv", text), (expected.into(), String::new()));
+}
+
+/// Checks that a CSV file gives the table `expected`, with warnings that mention all of `parts`.
+#[track_caller]
+fn assert_warns(bytes: impl AsRef<[u8]>, expected: &str, parts: &[&str]) {
+    let (table, warnings) = read("t.csv", bytes);
+    assert_eq!(table, expected);
+    assert_mentions(&warnings, parts);
+}
+
+/// Checks that a CSV file is refused, with a message that mentions all of `parts`.
+#[track_caller]
+fn assert_error(text: &str, parts: &[&str]) {
+    let (database, _folder) = catalog(&[("t.csv", text.as_bytes())]);
+    assert_fails(&database, "SELECT * FROM t", parts);
 }
 
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -45,6 +95,8 @@ fn every_way_to_save_a_table_gives_its_rows() {
         ("t.csv", CLEAN.replace("2024-02-13", "2/13/2024").replace("2024-03-01", "3/1/2024")),
         ("t.csv", CLEAN.replace("2024-02-13", "13.02.2024").replace("2024-03-01", "\"Mar 1, 2024\"")),
         ("t.csv", CLEAN.trim_end().into()),
+        ("t.csv", format!("{CLEAN}\u{1a}")),
+        ("t.csv", CLEAN.replace('\n', "\r").replace("a,\r", "a,\n")),
         ("t.csv", with(", ").replace(", \"", ",\"")),
     ];
     let encoded = [
@@ -66,26 +118,18 @@ fn every_way_to_save_a_table_gives_its_rows() {
 }
 
 #[test]
-fn what_is_ambiguous_names_its_line_and_its_setting() {
-    let cases: [(&[u8], &str, &str, &str); 8] = [
-        (b"Item,,Sale\nx,y,z\n1,2,3\n", "line 2", "csv_header_line = 2", "1"),
-        (b"x\nplain\nZo\xeb\n", "line 3", "csv_encoding = 'windows-1252'", "Zoë"),
-        (b"x\r\n\r\n01/01/2024\r\n01/02/2024\r\n", "line 4", "csv_date_order = 'dmy'", "2024-02-01"),
-        (b"x;y\n7;a\n1.234;b\n", "line 3", "csv_decimal = '.'", "1.234"),
-        (b"x,y\nNO,1\nNA,2\n", "line 3", "csv_null = 'NA'", "NULL"),
-        (b"1,2\n3,4\n", "line 1", "csv_header_line = 0", "3"),
-        (b"name\nSmith,John\nDoe,Jane\n", "line 2", "csv_header_line = 2", "Doe"),
-        (b"x,y;z\n1,a;b\n", "line 1", "csv_delimiter", "1"),
+fn a_setting_applies_to_every_csv_file() {
+    let cases: [(&[u8], &str, &str); 4] = [
+        (b"x\nZo\xeb\n", "csv_encoding = 'koi8-r'", "ZoК"),
+        (b"1,2\n3,4\n", "csv_header_line = 1", "3|4"),
+        (b"name\nSmith,John\nDoe,Jane\n", "csv_header_line = 2", "Doe|Jane"),
+        (b"x,y;z\n1,a;b\n", "csv_delimiter = ';'", "1,a|b"),
     ];
-    for (bytes, line, setting, last_cell) in cases {
+    for (bytes, setting, row) in cases {
         let (database, _folder) = catalog(&[("t.csv", bytes)]);
-        let error = attempt(&database, "SELECT * FROM t").unwrap_err();
-        assert_eq!(error.kind(), ErrorKind::File);
-        assert_mentions(&error, &["t.csv", line, setting]);
-        database
-            .execute(&format!("SET nonesuch.{setting}{}", if setting.contains('=') { "" } else { " = ','" }))
-            .unwrap();
-        assert_eq!(rows(&database, "SELECT * FROM t").last().unwrap().split('|').next(), Some(last_cell));
+        database.execute(&format!("SET nonesuch.{setting}")).unwrap();
+        assert_eq!(rows(&database, "SELECT * FROM t"), [row]);
+        assert_eq!(warnings(&database, "SELECT * FROM t"), []);
     }
 }
 
@@ -133,6 +177,34 @@ fn what_copy_writes_is_a_table() {
 }
 
 #[test]
+fn copy_takes_the_options_of_postgresql_and_duckdb() {
+    let (database, folder) = catalog(&[]);
+    let target = folder.path().join("out");
+    let copy = |options: &str| format!("COPY (SELECT 1 AS a, NULL::TEXT AS b) TO '{}' {options}", target.display());
+    for (options, expected) in [
+        ("(FORMAT csv, HEADER, DELIMITER '|')", "a|b\n1|\n"),
+        ("WITH (FORMAT 'CSV', HEADER false, NULL 'NA', DELIMITER '\\t');", "1\tNA\n"),
+        ("DELIMITER AS ';' CSV HEADER", "a;b\n1;\n"),
+        ("(FORMAT json)", "{\"a\":1}\n"),
+    ] {
+        database.execute(&copy(options)).unwrap();
+        assert_eq!(fs::read_to_string(&target).unwrap(), expected);
+    }
+    for (options, cause) in
+        [("(FORMAT xml)", "no format xml"), ("(FREEZE)", "no option freeze"), ("(SEP '||')", "one ASCII")]
+    {
+        assert_fails(&database, &copy(options), &[cause]);
+    }
+
+    let base = folder.path().display();
+    let parts =
+        format!("COPY (SELECT 1 AS a, 'x' AS b) TO '{base}/p' (FORMAT parquet, PARTITION_BY (b), COMPRESSION snappy)");
+    database.execute(&format!("{parts}; COPY p TO '{base}/z.csv.gz' (FORMAT csv)")).unwrap();
+    assert_eq!(rows(&database, "SELECT * FROM z"), ["1|x"]);
+    assert_fails(&database, &format!("COPY p TO '{base}/w.xlsx'"), &["workbook"]);
+}
+
+#[test]
 fn a_copy_that_fails_leaves_the_file_whole() {
     let (database, folder) = catalog(&[("t.csv", CLEAN.as_bytes())]);
     let copy =
@@ -169,7 +241,7 @@ fn a_bad_file_is_named_and_harms_no_other() {
         ("cut.csv", "line 3"),
         ("open.csv", "line 2: a quote"),
         ("empty.csv", "empty"),
-        ("lines.jsonl", "record 2"),
+        ("lines.jsonl", "line 2"),
         ("noise.arrow", "corrupt"),
         ("twice.csv", "twice.tsv"),
         ("short.parquet", "truncated"),
@@ -218,7 +290,7 @@ fn threads_share_a_parquet_file_and_a_view_follows_its_changes() {
 }
 
 #[test]
-fn a_join_prunes_row_groups_by_the_right_one_of_two_namesakes() {
+fn a_join_prunes_row_groups_by_the_right_one_of_two_columns_of_one_name() {
     let (database, folder) = catalog(&[]);
     for (table, query) in [
         ("few", "SELECT 5000 + value AS wanted FROM range(3)"),

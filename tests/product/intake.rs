@@ -3,14 +3,15 @@
 use std::fs;
 use std::io::Write;
 
-use nonesuch::{Database, ErrorKind, Warning};
+use nonesuch::{Database, ErrorKind};
 
-use crate::files::catalog;
+use crate::files::{assert_fails, catalog, warnings};
 use crate::{assert_mentions, attempt, rows};
 
 const BINS: &[u8] = b"bin,kg\n1,20\n2,35\n";
 
-pub fn packed(extension: &str, bytes: &[u8]) -> Vec<u8> {
+/// Compresses `bytes` in the format that `extension` names.
+pub fn compressed(extension: &str, bytes: &[u8]) -> Vec<u8> {
     let mut out = Vec::new();
     let mut encoder: Box<dyn Write> = match extension {
         "gz" => Box::new(flate2::write::GzEncoder::new(&mut out, flate2::Compression::fast())),
@@ -23,22 +24,13 @@ pub fn packed(extension: &str, bytes: &[u8]) -> Vec<u8> {
     out
 }
 
-fn warnings(database: &Database, sql: &str) -> Vec<Warning> {
-    database.query(sql, &[]).unwrap().warnings().to_vec()
-}
-
-#[track_caller]
-fn assert_fails(database: &Database, sql: &str, parts: &[&str]) {
-    assert_mentions(&attempt(database, sql).unwrap_err(), parts);
-}
-
 #[test]
 fn a_compressed_file_is_read_whole_or_not_at_all() {
     for extension in ["gz", "zst", "bz2", "xz"] {
-        let whole = packed(extension, BINS);
+        let whole = compressed(extension, BINS);
         let (database, folder) = catalog(&[
-            (&format!("two.csv.{extension}"), &[whole.clone(), packed(extension, b"3,5\n")].concat()),
-            (&format!("lines.jsonl.{extension}"), &packed(extension, b"{\"kg\": 7}\n")),
+            (&format!("two.csv.{extension}"), &[whole.clone(), compressed(extension, b"3,5\n")].concat()),
+            (&format!("lines.jsonl.{extension}"), &compressed(extension, b"{\"kg\": 7}\n")),
             ("misnamed.csv", &whole),
         ]);
         let sums = ["two", "lines", "misnamed"].map(|table| rows(&database, &format!("SELECT sum(kg) FROM {table}")));
@@ -54,6 +46,18 @@ fn a_compressed_file_is_read_whole_or_not_at_all() {
 }
 
 #[test]
+fn padding_long_windows_and_empty_parts_are_not_corruption() {
+    let (database, _folder) = catalog(&[
+        ("padded.csv.gz", &[compressed("gz", BINS), vec![0; 512]].concat()),
+        ("long.csv.zst", b"\x28\xb5\x2f\xfd\x00\xa8\x29\x00\x00kg\n1\n"),
+        ("parts/a.csv.gz", &compressed("gz", b"")),
+        ("parts/b.csv.gz", &compressed("gz", BINS)),
+    ]);
+    let sums = ["padded", "long", "parts"].map(|table| rows(&database, &format!("SELECT sum(kg) FROM {table}")));
+    assert_eq!(sums.concat(), ["55", "1", "55"]);
+}
+
+#[test]
 fn a_json_array_is_a_table() {
     let (database, _folder) = catalog(&[
         ("t.json", "\u{feff} [\r\n {\"a\": 1,\n \"b\": [\"],\\\"\\\\\"]},{\"a\": 2.5, \"b\": []}\n]\n".as_bytes()),
@@ -65,14 +69,14 @@ fn a_json_array_is_a_table() {
     assert_eq!(rows(&database, "SELECT count(*) FROM t"), ["2"]);
     assert_fails(&database, "SELECT * FROM cut", &["cut.json", "cut short"]);
     assert_fails(&database, "SELECT * FROM more", &["more.json", "after the array"]);
-    assert_fails(&database, "SELECT * FROM numbers", &["numbers.json", "record 2"]);
+    assert_fails(&database, "SELECT * FROM numbers", &["numbers.json", "not an object"]);
 }
 
 #[test]
 fn parts_are_matched_by_name_and_typed_together() {
     let (database, _folder) = catalog(&[
         ("t/year=2023/a.csv", b"bin,day\n1,01/02/2023\n"),
-        ("t/year=2024/b.csv.gz", &packed("gz", b"Day;bin;note\n13/02/2024;2.5;new\n")),
+        ("t/year=2024/b.csv.gz", &compressed("gz", b"Day;bin;note\n13/02/2024;2.5;new\n")),
         ("t/empty.csv", b""),
         ("t/_SUCCESS", b""),
         ("j/a.jsonl", b"{\"x\": 1}\n"),
@@ -92,7 +96,7 @@ fn files_that_are_not_parts_of_one_table_are_refused() {
         ("mixed/a.csv", BINS),
         ("mixed/b.json", b"{}"),
         ("twins/a.csv", BINS),
-        ("twins/a.csv.gz", &packed("gz", BINS)),
+        ("twins/a.csv.gz", &compressed("gz", BINS)),
         ("ragged/a.csv", BINS),
         ("ragged/b.csv", b"bin,kg\n1,2\n3\n"),
     ]);
@@ -112,7 +116,7 @@ fn a_plain_file_or_a_new_table_takes_a_name_first() {
     let other = b"kg\n1\n";
     let (database, folder) = catalog(&[
         ("Bins.csv", BINS),
-        ("bins.csv.gz", &packed("gz", other)),
+        ("bins.csv.gz", &compressed("gz", other)),
         ("bins/a.csv", other),
         ("out/a.csv", other),
         ("typed/notes.csv", other),
@@ -164,14 +168,14 @@ fn options_apply_to_one_file() {
     ]);
     let joined = "SELECT name FROM read_csv('old.csv', encoding => 'windows-1252') JOIN new USING (name)";
     assert_eq!(rows(&database, joined), ["café"]);
-    assert_fails(&database, "SELECT * FROM old", &["line 2", "old.csv', encoding =>"]);
+    assert_mentions(&warnings(&database, "SELECT * FROM old")[0], &["line 2", "old.csv', encoding =>"]);
     let options =
         "delimiter = '~', header_line => 0, date_order => 'mdy', DECIMAL => ',', null => -999, footer_rows => 1";
     let odd = format!("SELECT * FROM read_csv('odd.txt', {options})");
     assert_eq!(rows(&database, &odd), ["2024-01-02|1.234|NULL", "2024-03-04|2.0|5"]);
     assert_eq!(rows(&database, "SELECT log.a FROM read_json('log.txt')"), ["1"]);
     for (call, cause) in [
-        ("read_csv('new.csv', delim => ';')", "the options are encoding, delimiter"),
+        ("read_csv('new.csv', colour => ';')", "the options are encoding, delimiter"),
         ("read_csv('new.csv', header_line => 'top')", "not a line number"),
         ("read_csv('new.csv', null => '', null => 'x')", "twice"),
         ("read_csv('new.csv', ';')", "name => constant"),
@@ -249,7 +253,7 @@ fn a_comment_that_may_be_the_header_is_pointed_out() {
 #[test]
 fn a_file_that_is_no_table_is_named_with_the_reason() {
     let (database, _folder) = catalog(&[
-        ("Budget.xlsx", b"PK"),
+        ("Budget.numbers", b"PK"),
         ("dump.csv.zip", b"PK"),
         ("big.parquet.gz", b""),
         ("notes.txt", BINS),
@@ -257,7 +261,7 @@ fn a_file_that_is_no_table_is_named_with_the_reason() {
         ("bins.csv", BINS),
     ]);
     for (table, file, cause) in [
-        ("budget", "Budget.xlsx", "workbook"),
+        ("budget", "Budget.numbers", "workbook"),
         ("dump", "dump.csv.zip", "unpack"),
         ("big", "big.parquet.gz", "unpack"),
         ("notes", "notes.txt", "read_csv"),

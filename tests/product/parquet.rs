@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use nonesuch::Database;
+use nonesuch::arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use nonesuch::datafusion::parquet::arrow::ArrowWriter;
 use nonesuch::datafusion::parquet::data_type::{Int96, Int96Type};
 use nonesuch::datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaDataWriter, SortingColumn};
@@ -16,6 +17,7 @@ use nonesuch::datafusion::parquet::schema::parser::parse_message_type;
 use crate::files::catalog;
 use crate::{assert_mentions, attempt, rows};
 
+/// Returns properties that put two rows in each row group.
 fn in_pairs() -> WriterPropertiesBuilder {
     WriterProperties::builder().set_max_row_group_row_count(Some(2))
 }
@@ -65,6 +67,36 @@ fn a_key_may_be_a_column_of_some_parts_too() {
     write(&folder.path().join("t/y=2/m=1/a.parquet"), "SELECT 20 AS x");
     assert_eq!(rows(&database, "SELECT x, y + 1, m FROM t ORDER BY x"), ["10|2|1", "20|3|1"]);
     assert_eq!(rows(&database, "SELECT x FROM t WHERE y = 2"), ["20"]);
+}
+
+#[test]
+fn columns_are_matched_in_any_letter_case_and_none_is_dropped() {
+    let (database, folder) = catalog(&[]);
+    write(&folder.path().join("t/a.parquet"), "SELECT 1 AS \"ID\", [1.5] AS \"List\"");
+    write(&folder.path().join("t/b.parquet"), "SELECT [2.5] AS list, 2 AS id");
+    assert_eq!(rows(&database, "SELECT * FROM t ORDER BY id"), ["1|[1.5]", "2|[2.5]"]);
+    assert_eq!(rows(&database, "SELECT list FROM t WHERE id > 1"), ["[2.5]"]);
+
+    let column = |value| ("v", Arc::new(Int64Array::from(vec![value])) as ArrayRef);
+    let batch = RecordBatch::try_from_iter([column(10), column(200)]).unwrap();
+    let file = File::create(folder.path().join("twice.parquet")).unwrap();
+    let mut writer = ArrowWriter::try_new(file, batch.schema(), None).unwrap();
+    writer.write(&batch).unwrap();
+    writer.close().unwrap();
+    assert_eq!(rows(&database, "SELECT v, v_2 FROM twice WHERE v_2 > 100"), ["10|200"]);
+}
+
+#[test]
+fn a_footer_that_counts_no_rows_hides_none() {
+    let (database, folder) = catalog(&[]);
+    let path = folder.path().join("t.parquet");
+    write_with(&path, "VALUES (1), (2), (3)", WriterProperties::builder(), |_| {});
+    // In Thrift, these bytes are the count of 3 rows and the start of a list of one row group.
+    let mut bytes = fs::read(&path).unwrap();
+    let count = bytes.windows(4).rposition(|four| four == b"\x16\x06\x19\x1c").unwrap();
+    bytes[count + 1] = 0;
+    fs::write(&path, bytes).unwrap();
+    assert_eq!(rows(&database, "SELECT * FROM t"), ["1", "2", "3"]);
 }
 
 #[test]

@@ -1,170 +1,192 @@
-//! The ways to read one cell. Each function takes text without spaces around it.
+//! Parses one cell as a Boolean, a number, a date or a timestamp. Each parser takes text without spaces around it.
 
 use std::borrow::Cow;
 
 use chrono::{NaiveDate, NaiveTime};
 
+use crate::catalog::options::{DateOrder, DecimalMark};
+
 pub const MICROSECONDS_A_DAY: i64 = 86_400_000_000;
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Decimal {
-    Point,
-    Comma,
-}
-
-impl Decimal {
-    pub const ALL: [Self; 2] = [Self::Point, Self::Comma];
-
-    pub fn name(self) -> &'static str {
-        if self == Self::Point { "." } else { "," }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum DateOrder {
-    DayFirst,
-    MonthFirst,
-}
-
-impl DateOrder {
-    pub const ALL: [Self; 2] = [Self::DayFirst, Self::MonthFirst];
-
-    pub fn name(self) -> &'static str {
-        if self == Self::DayFirst { "dmy" } else { "mdy" }
-    }
-}
 
 /// Common spellings of NULL.
 pub const NULL_WORDS: [&str; 10] = ["NA", "N/A", "n/a", "#N/A", "NULL", "null", "\\N", "None", "nil", "-"];
-/// Those of them that are hardly ever meant as words, even among text.
+/// This many of the first [`NULL_WORDS`] are seldom meant as words, even among text.
 pub const STRONG_NULL_WORDS: usize = 7;
 
-pub fn is_typed(cell: &str) -> bool {
-    let cell = cell.trim();
-    let is_number = Decimal::ALL.into_iter().any(|decimal| float(cell, decimal).is_some_and(f64::is_finite));
-    is_number || boolean(cell).is_some() || DateOrder::ALL.into_iter().any(|order| moment(cell, order).is_some())
+const MONTHS: [&str; 12] = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+];
+
+/// What a cell looks like on its own. The header is found by comparing the kinds of the first rows.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum CellKind {
+    /// It is empty, or a word for a missing value.
+    Null,
+    Boolean,
+    Number,
+    Date,
+    /// It is text that is seldom a name: it starts with a digit, or is an email or web address.
+    Code,
+    Text,
+}
+
+impl CellKind {
+    pub fn of(cell: &str) -> Self {
+        if cell.is_empty() || NULL_WORDS.contains(&cell) || is_non_finite(cell) {
+            Self::Null
+        } else if cell.bytes().all(|byte| byte.is_ascii_digit())
+            || DecimalMark::ALL.into_iter().any(|mark| float(cell, mark).is_some())
+        {
+            Self::Number
+        } else if boolean(cell).is_some() {
+            Self::Boolean
+        } else if DateOrder::ALL.into_iter().any(|order| date_time(cell, order).is_some()) {
+            Self::Date
+        } else if cell.starts_with(|c: char| c.is_ascii_digit()) || cell.find('@') > Some(0) || cell.contains("://") {
+            Self::Code
+        } else {
+            Self::Text
+        }
+    }
+
+    pub fn is_typed(self) -> bool {
+        matches!(self, Self::Boolean | Self::Number | Self::Date)
+    }
+}
+
+/// Whether a line with `width` cells, of which `first` is the first, looks like a comment. The lines `#id,name` and
+/// `#ff0000` do not.
+pub fn is_comment(first: &str, width: usize) -> bool {
+    let Some(rest) = first.trim_end().strip_prefix('#') else { return false };
+    rest.contains(' ') || rest.starts_with(['#', '-', '=']) || rest.is_empty() && width == 1
+}
+
+/// Returns a cell without the spaces around it, and without the quotes that those spaces hid from the tokenizer.
+pub fn unpadded(cell: &str) -> &str {
+    let trimmed = cell.trim();
+    match trimmed.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+        Some(inside) if cell.starts_with(' ') => inside,
+        _ => trimmed,
+    }
 }
 
 pub fn boolean(cell: &str) -> Option<bool> {
     [false, true].into_iter().find(|&value| cell.eq_ignore_ascii_case(if value { "true" } else { "false" }))
 }
 
-/// The number as Rust spells it, without its thousands marks. Digits after a leading zero are a code.
-fn plain(cell: &str, decimal: Decimal) -> Option<Cow<'_, str>> {
+/// Respells a number as Rust does, so `1.234,5` with a decimal comma becomes `1234.5`. Returns `None` for misplaced
+/// thousands separators, and for a code with a leading zero. The result may still fail to parse.
+pub fn canonical_number(cell: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
     let unsigned = cell.strip_prefix(['-', '+', '−']).unwrap_or(cell);
     if matches!(unsigned.as_bytes(), [b'0', b'0'..=b'9', ..]) {
         return None;
     }
-    let (point, comma) = if decimal == Decimal::Point { ('.', ',') } else { (',', '.') };
-    let marks = [comma, ' ', '\u{a0}', '\u{202f}', '\''];
-    if cell
-        .bytes()
-        .all(|byte| byte.is_ascii_digit() || b"+-eE".contains(&byte) || byte == b'.' && decimal == Decimal::Point)
-    {
+    let is_canonical =
+        |byte: u8| byte.is_ascii_digit() || b"+-eE".contains(&byte) || byte == b'.' && mark == DecimalMark::Point;
+    if cell.bytes().all(is_canonical) {
         return Some(cell.into());
     }
-    let (whole, fraction) =
-        unsigned.split_once(point).map_or((unsigned, None), |(whole, fraction)| (whole, Some(fraction)));
-    let mut groups = whole.split(marks);
+
+    let (point, other) = if mark == DecimalMark::Point { ('.', ',') } else { (',', '.') };
+    let separators = [other, ' ', '\u{a0}', '\u{202f}', '\''];
+    let (whole, fraction) = unsigned.split_at(unsigned.find(point).unwrap_or(unsigned.len()));
+    let mut groups = whole.split(separators);
     let first = groups.next()?;
+    if !first.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
     let is_grouped = first.len() < whole.len();
-    if !first.bytes().all(|byte| byte.is_ascii_digit())
-        || is_grouped && (!(1..=3).contains(&first.len()) || first == "0" || groups.any(|group| group.len() != 3))
-    {
+    if is_grouped && (!(1..=3).contains(&first.len()) || first == "0" || groups.any(|group| group.len() != 3)) {
         return None;
     }
     let sign = if cell.starts_with(['-', '−']) { "-" } else { "" };
-    Some(
-        format!(
-            "{sign}{}{}",
-            whole.replace(marks, ""),
-            fraction.map_or(String::new(), |fraction| format!(".{fraction}"))
-        )
-        .into(),
-    )
+    Some(format!("{sign}{}{}", whole.replace(separators, ""), fraction.replacen(point, ".", 1)).into())
 }
 
-/// An integer of up to 38 digits.
-pub fn integer(cell: &str, decimal: Decimal) -> Option<i128> {
-    plain(cell, decimal)?.parse().ok().filter(|value: &i128| value.unsigned_abs() < 10u128.pow(38))
+/// Parses an integer of up to 38 digits.
+pub fn integer(cell: &str, mark: DecimalMark) -> Option<i128> {
+    canonical_number(cell, mark)?.parse().ok().filter(|value: &i128| value.unsigned_abs() < 10u128.pow(38))
 }
 
-pub fn float(cell: &str, decimal: Decimal) -> Option<f64> {
-    if matches!(cell.trim_start_matches(['-', '+']), "NaN" | "nan" | "inf" | "Inf" | "Infinity") {
+fn is_non_finite(cell: &str) -> bool {
+    matches!(cell.trim_start_matches(['-', '+']), "NaN" | "nan" | "inf" | "Inf" | "Infinity")
+}
+
+pub fn float(cell: &str, mark: DecimalMark) -> Option<f64> {
+    if is_non_finite(cell) {
         return cell.parse().ok();
     }
-    let plain = plain(cell, decimal)?;
-    // A run of digits too long for any integer is an identifier, which rounding would ruin.
-    plain
-        .parse()
-        .ok()
-        .filter(|value: &f64| value.is_finite() && (value.abs() < 1e38 || plain.contains(['.', 'e', 'E'])))
+    let number = canonical_number(cell, mark)?;
+    let value: f64 = number.parse().ok()?;
+    // A run of digits that is too long for any integer is an identifier, which rounding would ruin.
+    let is_identifier = value.abs() >= 1e38 && !number.contains(['.', 'e', 'E']);
+    if value.is_finite() && !is_identifier { Some(value) } else { None }
 }
 
 /// A date, with or without a time.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Moment {
-    /// Since 1970, in UTC if `zoned`.
+pub struct DateTime {
+    /// The time since 1970, which is in UTC if the cell has a zone.
     pub microseconds: i64,
     pub has_time: bool,
-    pub zoned: bool,
+    pub has_zone: bool,
 }
 
-pub fn moment(cell: &str, order: DateOrder) -> Option<Moment> {
+pub fn date_time(cell: &str, order: DateOrder) -> Option<DateTime> {
     if !(6..=48).contains(&cell.len()) {
         return None;
     }
     let (day, time) = match cell.find(':') {
-        Some(colon) => cell[..colon]
-            .rfind([' ', 'T'])
-            .map(|gap| (cell[..gap].trim_end_matches([' ', ',']), Some(&cell[gap + 1..])))?,
+        Some(colon) => {
+            let gap = cell[..colon].rfind([' ', 'T'])?;
+            (cell[..gap].trim_end_matches([' ', ',']), Some(&cell[gap + 1..]))
+        }
         None => (cell, None),
     };
-    let (clock, offset) = time.map_or(Some((NaiveTime::MIN, None)), clock)?;
+    let (clock, offset) = time.map_or(Some((NaiveTime::MIN, None)), time_of_day)?;
     let local = date(day, order)?.and_time(clock).and_utc();
+    // A timestamp has microseconds, so a finer time stays text.
+    if local.timestamp_subsec_nanos() % 1000 != 0 {
+        return None;
+    }
     let microseconds = local.timestamp_micros() - offset.unwrap_or(0) * 1_000_000;
-    (local.timestamp_subsec_nanos() % 1000 == 0).then_some(Moment {
-        microseconds,
-        has_time: time.is_some(),
-        zoned: offset.is_some(),
-    })
+    Some(DateTime { microseconds, has_time: time.is_some(), has_zone: offset.is_some() })
+}
+
+/// Returns the number of the month whose English name starts with `word`, which must have three letters or more.
+fn month_number(word: &str) -> Option<u32> {
+    let is_match =
+        |name: &&str| word.len() >= 3 && name.get(..word.len()).is_some_and(|own| own.eq_ignore_ascii_case(word));
+    MONTHS.iter().position(is_match).map(|index| index as u32 + 1)
 }
 
 fn date(text: &str, order: DateOrder) -> Option<NaiveDate> {
-    const MONTHS: [&str; 12] = [
-        "january",
-        "february",
-        "march",
-        "april",
-        "may",
-        "june",
-        "july",
-        "august",
-        "september",
-        "october",
-        "november",
-        "december",
-    ];
     let mut parts = text.split(['-', '/', '.', ' ', ',']).filter(|part| !part.is_empty());
-    let (a, b, c) = (parts.next()?, parts.next()?, parts.next().filter(|_| parts.next().is_none())?);
-    let number = |part: &str| part.parse::<u32>().ok().filter(|_| part.len() <= 2 && !part.starts_with('+'));
-    let named = |part: &str| {
-        (1..)
-            .zip(MONTHS)
-            .find(|(_, month)| {
-                part.len() >= 3 && month.get(..part.len()).is_some_and(|start| start.eq_ignore_ascii_case(part))
-            })
-            .map(|(number, _)| number)
+    let (Some(a), Some(b), Some(c), None) = (parts.next(), parts.next(), parts.next(), parts.next()) else {
+        return None;
     };
-    let one_mark = ['-', '/', '.'].into_iter().find(|&mark| text.matches(mark).count() == 2);
-    let (year, month, day) = match (named(a), named(b)) {
+    let number = |part: &str| if part.len() <= 2 && !part.starts_with('+') { part.parse::<u32>().ok() } else { None };
+    let separator = ['-', '/', '.'].into_iter().find(|&separator| text.matches(separator).count() == 2);
+
+    let (year, month, day) = match (month_number(a), month_number(b)) {
         (Some(month), _) => (c, month, number(b)?),
         (_, Some(month)) if a.len() == 4 => (a, month, number(c)?),
         (_, Some(month)) => (c, month, number(a)?),
         // A version number such as 1.2.10 is not a date.
-        _ if one_mark.is_none() || a.len() != 4 && c.len() != 4 && one_mark != Some('/') => return None,
+        _ if separator.is_none() || a.len() != 4 && c.len() != 4 && separator != Some('/') => return None,
         _ if a.len() == 4 => (a, number(b)?, number(c)?),
-        _ if order == DateOrder::DayFirst || one_mark == Some('.') => (c, number(b)?, number(a)?),
+        _ if order == DateOrder::DayFirst || separator == Some('.') => (c, number(b)?, number(a)?),
         _ => (c, number(a)?, number(b)?),
     };
     let year = match (year.len(), year.parse::<u16>().ok()?) {
@@ -176,17 +198,17 @@ fn date(text: &str, order: DateOrder) -> Option<NaiveDate> {
     NaiveDate::from_ymd_opt(year.into(), month, day)
 }
 
-/// A time of day, and its zone's offset in seconds.
-fn clock(text: &str) -> Option<(NaiveTime, Option<i64>)> {
+/// Parses a time of day. Also returns its zone's offset in seconds, if it has one.
+fn time_of_day(text: &str) -> Option<(NaiveTime, Option<i64>)> {
     let (text, offset) = match (text.strip_suffix('Z').or(text.strip_suffix("UTC")), text.rfind(['+', '-'])) {
         (Some(text), _) => (text, Some(0)),
         (_, Some(sign)) => {
             let digits = text[sign + 1..].replace(':', "");
             let value: i64 = digits.parse().ok()?;
-            let minutes = if digits.len() <= 2 {
-                value * 60
-            } else {
-                (digits.len() == 4).then_some(value / 100 * 60 + value % 100)?
+            let minutes = match digits.len() {
+                ..=2 => value * 60,
+                4 => value / 100 * 60 + value % 100,
+                _ => return None,
             };
             (&text[..sign], Some(if text[sign..].starts_with('-') { -60 * minutes } else { 60 * minutes }))
         }

@@ -1,254 +1,353 @@
-//! Finds a CSV file's delimiter and header from its first lines.
+//! Finds from a file's first rows how it is written, and where its table starts.
+//!
+//! Above the data there may be, in this order:
+//!
+//! ```text
+//! # exported on Monday      comments
+//! Rainfall by month,,       titles, which are narrower than the data or have only their first cell
+//! Source:,Met Office,       details of the export or names of column groups, which have gaps
+//! month,days,depth          the header
+//! ,,mm                      units
+//! ```
+//!
+//! Comments and plain titles are skipped silently. Any other row that is left out or may be misread causes a doubt.
 
-use std::io::Read;
+use itertools::Itertools;
 
-use csv::StringRecord;
-use encoding_rs::Encoding;
-
-use super::cell::{NULL_WORDS, is_typed};
-use super::options::CsvOptions;
-use super::text::{Fault, is_blank, line_of, reader, text, unpadded};
+use super::cell::{CellKind, unpadded};
+use super::dialect::{Delimiter, Dialect, Position, Quoting};
+use super::header::{Verdict, judge, looks_like_units};
+use super::sample::{FileStart, Row, Sample};
 use crate::catalog::file::usual_delimiter;
 use crate::catalog::input::Input;
+use crate::catalog::names::unique_names;
+use crate::catalog::notes::{Doubt, Fault, FaultKind};
+use crate::catalog::options::ReadOptions;
+use crate::catalog::text::{Charset, check_text};
 
-const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
-const SAMPLE_BYTES: u64 = 1 << 20;
-const SAMPLE_ROWS: usize = 200;
+/// The header is looked for among this many rows that are as wide as the data.
+const MAX_DETAIL_ROWS: usize = 30;
 
+/// What a survey assumes about a file before it has read any of it. If the survey fails, it may try other assumptions.
+#[derive(Clone, Copy)]
+pub struct Assumptions {
+    pub charset: Charset,
+    pub quoting: Quoting,
+    /// If this is false, the first rows can still show that there are spaces before quotes.
+    pub spaces_before_quotes: bool,
+    /// Whether the text is a workbook's sheet, which has commas between its cells and CR between its rows.
+    pub is_sheet: bool,
+}
+
+/// All that is needed to read a file's rows.
 pub struct Layout {
-    pub encoding: &'static Encoding,
-    pub delimiter: u8,
-    /// Zero if there is no header.
-    pub header_line: u64,
-    /// The records before the data: titles, the header and units.
-    pub leading_records: usize,
+    pub charset: Charset,
+    pub dialect: Dialect,
+    /// The position in the decoded text at which the data starts.
+    pub data_start: Position,
     pub names: Vec<String>,
+    /// The columns that have no name in the header.
+    pub unnamed: Vec<usize>,
+    /// The number of columns that have a name, or a value in the first rows. The others may turn out to be empty.
+    pub used_width: usize,
+    /// A row must have this many cells. If it lacks later ones, they are NULL.
+    pub min_width: usize,
     /// Whether spaces follow the delimiters, as in `a, b, c`.
-    pub padded: bool,
-    pub footer_rows: usize,
-    /// A line that may be a comment or the header, and the line that is the header if it is a comment.
-    pub comment: Option<(u64, u64)>,
-    /// A line that is read as data, but may be units.
-    pub units: Option<u64>,
-}
-
-struct Row {
-    /// Among the file's records, blank ones too.
-    number: usize,
-    line: u64,
-    cells: StringRecord,
-}
-
-impl Row {
-    /// Up to its last cell that is not empty.
-    fn used(&self) -> usize {
-        self.cells.len() - self.cells.iter().rev().take_while(|cell| cell.trim().is_empty()).count()
-    }
-
-    fn is_names(&self) -> bool {
-        self.cells.iter().all(|cell| !is_null(cell) && !is_typed(cell))
-    }
-
-    /// Whether it starts with `#` and goes on in words, as `#id` and `#ff0000` do not.
-    fn is_remark(&self) -> bool {
-        self.cells[0].starts_with('#') && self.cells[0].trim_end().contains(' ')
-    }
-}
-
-fn is_null(cell: &str) -> bool {
-    cell.trim().is_empty() || NULL_WORDS.contains(&cell.trim())
-}
-
-/// Whether `column` has numbers, dates or Booleans, and no text.
-fn has_only_values(rows: &[Row], column: usize) -> bool {
-    let mut cells = rows.iter().filter_map(|row| row.cells.get(column)).filter(|cell| !is_null(cell)).peekable();
-    cells.peek().is_some() && cells.all(is_typed)
-}
-
-/// The first rows that are not blank, as one delimiter would cut them.
-struct Sample {
-    delimiter: u8,
-    rows: Vec<Row>,
-    /// The first row as wide as the data.
-    header: usize,
-    /// How many rows from there on fit it, if it has more than one cell.
-    fitting: usize,
-}
-
-impl Sample {
-    fn new(start: &str, delimiter: u8, crlf: bool, options: &CsvOptions) -> Self {
-        let (mut reader, mut rows, mut cells) = (reader(start.as_bytes(), delimiter), Vec::new(), StringRecord::new());
-        for number in 0.. {
-            if rows.len() == SAMPLE_ROWS || !reader.read_record(&mut cells).unwrap_or(false) {
-                break;
-            }
-            let line = line_of(&cells, &reader, crlf);
-            let is_hint = number == 0 && start.starts_with("sep=");
-            if !is_blank(&cells) && !is_hint && options.header_line.is_none_or(|header| line >= header) {
-                rows.push(Row { number, line, cells: cells.clone() });
-            }
-        }
-        let alike = |width: usize| rows.iter().filter(move |row| row.cells.len() == width);
-        let usual =
-            rows.iter().map(|row| row.cells.len()).max_by_key(|&width| (alike(width).count(), width)).unwrap_or(0);
-        let needed = alike(usual).map(Row::used).max().unwrap_or(0);
-        // A spreadsheet pads its title with delimiters, so a row with only its first cell is one too.
-        let is_header =
-            |row: &Row| options.header_line.is_some() || row.cells.len() >= needed && (row.used() > 1 || needed <= 1);
-        let header = rows.iter().position(is_header).unwrap_or(0);
-        let width = rows.get(header).map_or(0, |row| row.cells.len());
-        let fitting =
-            rows.iter().skip(header).filter(|row| width > 1 && row.cells.len() >= width && row.used() <= width).count();
-        Self { delimiter, rows, header, fitting }
-    }
-
-    /// The row below a header with gaps, if it is all text and the rows below it are not.
-    fn second_header(&self) -> Option<&Row> {
-        let [first, second, data @ ..] = &self.rows[self.header..] else { return None };
-        let has_gap = first.cells.iter().take(second.used()).skip(1).any(|cell| cell.trim().is_empty());
-        let is_names = second.cells.iter().all(|cell| !cell.trim().is_empty() && !is_typed(cell));
-        (has_gap && is_names && data.iter().any(|row| row.cells.iter().any(is_typed))).then_some(second)
-    }
-
-    /// If the header starts with `#`, the row that would be the header in its stead, and whether that is likelier:
-    /// it is a name above a column of values.
-    fn below_comment(&self) -> Option<(usize, bool)> {
-        let header =
-            self.rows.get(self.header).filter(|row| row.cells[0].starts_with('#') && row.cells[0].trim() != "#")?;
-        let below = (self.header + 1..self.rows.len()).find(|&row| !self.rows[row].is_remark())?;
-        let (names, data) = (&self.rows[below], &self.rows[below + 1..]);
-        let is_above_values = (0..names.cells.len()).any(|column| has_only_values(data, column));
-        names.is_names().then(|| (below, header.is_remark() && is_above_values))
-    }
-
-    /// The line below the header, if it has no values, and has text above a column of them.
-    fn units(&self) -> Option<u64> {
-        let [_, units, data @ ..] = &self.rows[self.header..] else { return None };
-        let is_unit = |(column, cell)| !is_null(cell) && has_only_values(data, column);
-        (!units.cells.iter().any(is_typed) && units.cells.iter().enumerate().any(is_unit)).then_some(units.line)
-    }
-
-    /// Whether the rows above the header are surely a title: a gap or a change of type sets the header off.
-    fn has_clear_title(&self) -> bool {
-        let (title, header, data) =
-            (&self.rows[self.header - 1], &self.rows[self.header], &self.rows[self.header + 1..]);
-        let is_text = header.cells.iter().all(|cell| !is_typed(cell));
-        is_text
-            && (header.line > title.line + 1
-                || title.cells.len() == header.cells.len() && header.cells.len() > 2
-                || data.iter().any(|row| row.cells.iter().any(is_typed)))
-    }
+    pub is_padded: bool,
+    /// Whether a row of the wrong width is skipped if it looks like a comment.
+    pub skips_comments: bool,
+    /// The number of rows at the end that are not data. If it is `None`, notes there are detected.
+    pub footer_rows: Option<usize>,
+    pub doubts: Vec<Doubt>,
 }
 
 impl Layout {
-    pub fn detect(input: &Input, encoding: &'static Encoding, options: &CsvOptions) -> Result<Self, Fault> {
-        let mut start = Vec::new();
-        text(input, encoding)?.take(SAMPLE_BYTES).read_to_end(&mut start)?;
-        let start = String::from_utf8_lossy(&start);
-        let crlf = start.find('\n').is_some_and(|at| start[..at].ends_with('\r'));
-        let start = format!("{start}{}", if crlf { "\r\n" } else { "\n" });
-        let hint = start.strip_prefix("sep=").and_then(|rest| rest.bytes().next());
-        let declared = options.delimiter.or(hint.filter(|byte| byte.is_ascii() && !b"\"\r\n".contains(byte)));
-        let mut sample = match declared {
-            Some(delimiter) => Sample::new(&start, delimiter, crlf, options),
-            None => best_sample(&start, usual_delimiter(&input.path), crlf, options)?,
-        };
-        let below_comment = sample.below_comment().filter(|_| options.header_line.is_none());
-        let comment = below_comment.map(|(below, _)| (sample.rows[sample.header].line, sample.rows[below].line));
-        if let Some((below, true)) = below_comment {
-            sample.rows.drain(..below);
-            sample.header = 0;
+    /// Returns `None` if the file has no rows at all.
+    pub fn detect(input: &Input, assumed: Assumptions, options: &ReadOptions) -> Result<Option<Self>, Fault> {
+        let newline = assumed.is_sheet.then_some(b'\r');
+        let (mut start, newline) = FileStart::read(assumed.charset.open(input)?, options.skip.unwrap_or(0), newline)?;
+        let (sample, doubt) = sample(&mut start, newline, input, assumed, options);
+        if sample.rows.is_empty() {
+            return Ok(None);
         }
+        let mut finder = TableFinder { sample: &sample, options, doubts: Vec::from_iter(doubt) };
+        let table = finder.find()?;
+        let (rows, mut doubts) = (&sample.rows[table.first..], finder.doubts);
 
-        let header = sample.rows.get(sample.header).ok_or_else(|| {
-            Fault::at(options.header_line.unwrap_or(1).max(1), "there is no header: the file is empty from here on")
-        })?;
-        if sample.header > 0 && !sample.has_clear_title() {
-            let (first, line) = (sample.rows[0].line, header.line);
-            return Err(Fault::at(
-                line,
-                format!(
-                    "this row is wider than line {first}, which may be a title or the header. SET nonesuch.csv_header_line = {line} or {first}, or nonesuch.csv_delimiter"
-                ),
-            ).settled_by("header_line"));
-        }
-        if options.header_line.is_none() && header.cells.iter().all(|cell| is_typed(cell) || cell.trim().is_empty()) {
-            return Err(Fault::at(
-                header.line,
-                format!(
-                    "the first row has values and no names. SET nonesuch.csv_header_line = 0 if it is data, or {} if it is the header",
-                    header.line
-                ),
-            ).settled_by("header_line"));
-        }
-        if let Some(names) =
-            sample.second_header().filter(|_| options.header_line.is_none() && options.unit_rows.is_none())
+        let mut dialect = sample.dialect.clone();
+        dialect.spaces_before_quotes =
+            assumed.spaces_before_quotes || rows.iter().any(|row| row.has_space_before_quote);
+        // A comment among the data is known by its width, unless it happens to fit. Then all comments must be told by
+        // their start, which is safe if the file starts with one too.
+        let is_remark = |row: &&Row| row.is_comment() && row.cells[0].starts_with("# ");
+        if options.comment.is_none()
+            && sample.rows[..table.first].iter().any(|row| is_remark(&row))
+            && let Some(row) = rows[1..].iter().filter(is_remark).find(|row| row.width() == rows[0].width())
         {
-            let (first, line) = (header.line, names.line);
-            return Err(Fault::at(
-                line,
-                format!(
-                    "this row looks like a second header. SET nonesuch.csv_header_line = {line} if it has the names, or {first} if it is data"
-                ),
-            ).settled_by("header_line"));
+            dialect.comment = Some("# ".into());
+            doubts.push(skipped_comments(row.line()));
         }
-        let has_header = options.header_line != Some(0);
-        let width = if has_header {
-            sample.rows[sample.header..].iter().map(Row::used).max().unwrap_or(0).min(header.cells.len())
-        } else {
-            header.cells.len()
-        };
 
-        let unit_rows = options.unit_rows.filter(|_| has_header).unwrap_or(0);
-        let last_of_header = sample.rows[sample.header..].get(unit_rows).ok_or_else(|| {
-            Fault::at(header.line, format!("unit_rows is {unit_rows}, but there are fewer rows near this header"))
-        })?;
+        let mut header = Vec::new();
+        let mut data_start = rows[0].start;
+        if table.has_header {
+            header.extend(table.has_row_names.then_some(""));
+            header.extend(rows[0].cells.iter().map(|cell| unpadded(cell)));
+            data_start = end_of_header(rows, options, &mut doubts)?;
+        }
+        check_text(&start.text[..data_start.byte])?;
 
-        Ok(Self {
-            encoding,
-            delimiter: sample.delimiter,
-            header_line: if has_header { header.line } else { 0 },
-            footer_rows: options.footer_rows.unwrap_or(0),
-            comment,
-            units: sample.units().filter(|_| has_header && options.unit_rows.is_none() && comment.is_none()),
-            leading_records: last_of_header.number + usize::from(has_header),
-            names: names(header.cells.iter().take(width).map(|cell| if has_header { unpadded(cell) } else { "" })),
-            padded: width > 1 && header.cells.iter().take(width).skip(1).all(|cell| cell.starts_with(' ')),
-        })
+        let (width, used_width) = widths(rows, header.len(), options);
+        header.resize(width, "");
+        Ok(Some(Self {
+            charset: assumed.charset,
+            dialect,
+            data_start,
+            unnamed: header.iter().positions(|name| name.is_empty()).collect(),
+            names: unique_names(header),
+            used_width,
+            min_width: if options.null_padding { 1 } else { used_width },
+            is_padded: width > 1 && rows[0].width() > 1 && rows[0].is_padded,
+            skips_comments: options.comment.is_none(),
+            // With padding, a short last row is data.
+            footer_rows: options.footer_rows.or(options.null_padding.then_some(0)),
+            doubts,
+        }))
     }
 }
 
-/// The delimiter that makes the most rows fit one header.
-fn best_sample(start: &str, usual: u8, crlf: bool, options: &CsvOptions) -> Result<Sample, Fault> {
-    let mut samples: Vec<_> =
-        DELIMITERS.iter().map(|&delimiter| Sample::new(start, delimiter, crlf, options)).collect();
-    // An unusual delimiter that skips the first line must explain all the rest, and look like a header doing so.
-    samples.retain(|sample| {
-        sample.delimiter == usual || sample.header == 0 || sample.fitting + sample.header + 1 >= sample.rows.len()
-    });
-    samples.sort_by_key(|sample| std::cmp::Reverse((sample.fitting, sample.delimiter == usual)));
-    if let [best, second, ..] = &samples[..]
-        && best.fitting > 0
-        && best.fitting == second.fitting
-        && best.delimiter != b'\t'
+pub fn skipped_comments(line: u64) -> Doubt {
+    Doubt::new(line, "this line and others like it are skipped as comments").advise("If they are data", "comment => ''")
+}
+
+/// Samples the rows of `start` with the delimiter that is given, declared by the file, or detected.
+fn sample(
+    start: &mut FileStart,
+    newline: u8,
+    input: &Input,
+    assumed: Assumptions,
+    options: &ReadOptions,
+) -> (Sample, Option<Doubt>) {
+    let mut known = options.delimiter.as_deref().map(Delimiter::new);
+    if assumed.is_sheet {
+        known = Some(Delimiter::Byte(b','));
+    } else if let [b's', b'e', b'p', b'=', byte, rest @ ..] = &start.text[start.first.byte..]
+        && byte.is_ascii()
+        && !b"\"\r\n".contains(byte)
     {
-        let (first, other) = (best.delimiter.escape_ascii(), second.delimiter.escape_ascii());
-        return Err(Fault::at(
-            best.rows[best.header].line,
-            format!("both '{first}' and '{other}' could be the delimiter. SET nonesuch.csv_delimiter to one of them"),
-        )
-        .settled_by("delimiter"));
+        // Excel takes the delimiter from a first line such as `sep=;`.
+        known.get_or_insert(Delimiter::Byte(*byte));
+        start.first.byte += 5 + rest.iter().take_while(|byte| !b"\r\n".contains(byte)).count();
     }
-    Ok(samples.swap_remove(0))
+
+    let dialect = Dialect {
+        delimiter: known.clone().unwrap_or(Delimiter::Byte(usual_delimiter(&input.path))),
+        quote: options.quote.as_ref().and_then(|quote| quote.bytes().next()).unwrap_or(b'"'),
+        quoting: assumed.quoting,
+        spaces_before_quotes: true,
+        comment: options.comment.clone().filter(|start| !start.is_empty()),
+        newline,
+    };
+    match known {
+        Some(_) => (Sample::new(start, dialect, options.skip.is_some()), None),
+        None => Sample::with_best_delimiter(start, &dialect, options.skip.is_some()),
+    }
 }
 
-/// Names for all columns, none twice.
-fn names<'a>(cells: impl Iterator<Item = &'a str>) -> Vec<String> {
-    let (mut names, mut taken) = (Vec::new(), std::collections::HashSet::new());
-    for (cell, place) in cells.zip(1..) {
-        let name = if cell.is_empty() { format!("column{place}") } else { cell.to_string() };
-        let mut candidates = std::iter::once(name.clone()).chain((place..).map(|number| format!("{name}_{number}")));
-        names.extend(candidates.find(|name| taken.insert(name.clone())));
+/// Returns the position after the header, which is the first of `rows`, and after any rows of units.
+fn end_of_header(rows: &[Row], options: &ReadOptions, doubts: &mut Vec<Doubt>) -> Result<Position, Fault> {
+    if options.unit_rows.is_none()
+        && let [header, second, data @ ..] = rows
+        && !header.is_comment()
+        && !second.is_comment()
+        && looks_like_units(second, data)
+    {
+        let doubt = Doubt::new(second.line(), "the first row looks like units, but is read as data");
+        doubts.push(doubt.advise("To leave it out", "unit_rows => 1"));
     }
-    names
+    let unit_rows = options.unit_rows.unwrap_or(0);
+    let too_few = || format!("unit_rows is {unit_rows}, but there are fewer rows near this header");
+    rows.get(unit_rows).map(|row| row.end).ok_or_else(|| Fault::at(rows[0].line(), too_few()))
+}
+
+/// Returns the number of columns of a table that starts with `rows`, and how many of them those rows use. Spreadsheets
+/// add empty columns at the end. `header_width` is zero if there is no header.
+fn widths(rows: &[Row], header_width: usize, options: &ReadOptions) -> (usize, usize) {
+    let uncommented = || rows.iter().take(1).chain(rows[1..].iter().filter(|row| !row.is_comment()));
+    let used = uncommented().map(Row::used_width).max().unwrap_or(0);
+    let width = match header_width {
+        0 if options.null_padding => rows[0].width().max(used).max(options.names.len()),
+        0 => rows[0].width(),
+        _ => header_width,
+    };
+    (width, if options.header == Some(false) { width } else { used.max(options.names.len()).min(width) })
+}
+
+/// Where a table starts in a sample.
+struct TableStart {
+    /// The index of the header, or else of the first row of data.
+    first: usize,
+    has_header: bool,
+    /// Whether the header lacks a name for the first column, as R writes it.
+    has_row_names: bool,
+}
+
+struct TableFinder<'a> {
+    sample: &'a Sample,
+    options: &'a ReadOptions,
+    doubts: Vec<Doubt>,
+}
+
+impl TableFinder<'_> {
+    fn find(&mut self) -> Result<TableStart, Fault> {
+        let (rows, options) = (&self.sample.rows, self.options);
+        let start = |first, has_header| TableStart { first, has_header, has_row_names: false };
+        if options.header == Some(false) {
+            return Ok(start(self.first_uncommented(), false));
+        }
+        if options.skip.is_some() {
+            return Ok(start(0, self.is_header(0)));
+        }
+
+        let mut first = self.skip_wide_comments(self.sample.first_wide);
+        first = self.complete_header(first).unwrap_or(first);
+        if first > 0 && self.verdict(first) == Verdict::Data && !rows[first].is_comment() {
+            if self.is_below_names_without_row_names(first) {
+                let message = "the header has one name too few, so the first column is read as row names without one";
+                self.doubts.push(Doubt::new(rows[first - 1].line(), message).advise("To name it", "names => ['…']"));
+                return Ok(TableStart { first: first - 1, has_header: true, has_row_names: true });
+            }
+            // With no header to set them apart, rows just above the data that could be data belong to the table.
+            let could_be_data =
+                |row: &Row| !row.is_comment() && (options.null_padding || row.width() >= self.sample.data_width);
+            while first > 0 && !rows[first].follows_gap && could_be_data(&rows[first - 1]) {
+                first -= 1;
+            }
+        }
+        self.check_titles(first)?;
+        Ok(start(first, self.is_header(first)))
+    }
+
+    fn verdict(&self, row: usize) -> Verdict {
+        judge(&self.sample.rows[row], &self.sample.rows[row + 1..])
+    }
+
+    /// Returns the index of the first row that is not plainly a comment.
+    fn first_uncommented(&self) -> usize {
+        let is_skipped = |row: &Row| {
+            row.is_comment() && (row.cells[0].starts_with("# ") || row.used_width() != self.sample.data_width)
+        };
+        let rows = &self.sample.rows;
+        if self.options.comment.is_some() { 0 } else { rows.iter().position(|row| !is_skipped(row)).unwrap_or(0) }
+    }
+
+    /// Decides whether the table's first row is its header.
+    fn is_header(&mut self, first: usize) -> bool {
+        let (row, names) = (&self.sample.rows[first], &self.options.names);
+        if let Some(has_header) = self.options.header {
+            return has_header;
+        }
+        if !names.is_empty() && row.filled().zip(names).all(|(cell, name)| cell.eq_ignore_ascii_case(name)) {
+            return true;
+        }
+        let as_header = "this row is read as the header, but may be data";
+        let as_data = "this row looks like those below it, so it is read as data and the columns get default names";
+        match self.verdict(first) {
+            Verdict::Header => true,
+            // Someone who gives names may well have a file without any.
+            Verdict::AssumedHeader if names.is_empty() => true,
+            Verdict::AssumedHeader | Verdict::DoubtfulHeader => {
+                self.doubts.push(Doubt::new(row.line(), as_header).advise("If it is data", "header => false"));
+                true
+            }
+            Verdict::Data => {
+                if names.is_empty() {
+                    self.doubts.push(Doubt::new(row.line(), as_data).advise("If it is the header", "header => true"));
+                }
+                false
+            }
+        }
+    }
+
+    /// If the row at `first` is a comment as wide as the data, such as `# from,to`, it may be the header. Returns the
+    /// index of the likelier header.
+    fn skip_wide_comments(&mut self, first: usize) -> usize {
+        let rows = &self.sample.rows;
+        let has_hash = rows[first].cells[0].starts_with('#') && rows[first].cell(0) != "#";
+        let below = (first + 1..rows.len()).find(|&row| !rows[row].is_comment());
+        let Some(below) = below.filter(|_| has_hash && self.options.comment.is_none()) else { return first };
+        let wide = (first..below).filter(|&row| rows[row].width() == rows[first].width()).collect_vec();
+        let last = wide[wide.len() - 1];
+        let is_names = rows[below].kinds().iter().all(|&kind| kind != CellKind::Null && !kind.is_typed());
+        let is_header_below = rows[first].is_comment() && self.verdict(below) == Verdict::Header;
+        if !is_names {
+            return if is_header_below { below } else { last };
+        }
+
+        let (comment_line, names_line) = (rows[last].line(), rows[below].line());
+        if is_header_below || wide.len() > 1 {
+            let doubt = Doubt::new(rows[first].line(), "this line is skipped as a comment, but may be the header");
+            self.doubts.push(doubt.advise("If it is the header", format!("header_line => {}", rows[first].line())));
+            below
+        } else {
+            let doubt = Doubt::new(comment_line, "this line is read as the header, but may be a comment");
+            self.doubts.push(doubt.advise("If it is a comment", format!("header_line => {names_line}")));
+            last
+        }
+    }
+
+    /// If the rows from `first` on have gaps, and the first row without gaps is plainly a header, returns its index.
+    fn complete_header(&self, first: usize) -> Option<usize> {
+        let rows = &self.sample.rows[first..];
+        // The first column is left out, since pandas and R give their row names no header.
+        let is_usually_filled = |column: &usize| {
+            let later = &rows[rows.len().min(2 * MAX_DETAIL_ROWS) / 2..];
+            2 * later.iter().filter(|row| !row.cell(*column).is_empty()).count() >= later.len()
+        };
+        let columns = (1..self.sample.data_width).filter(is_usually_filled).collect_vec();
+        let is_complete = |row: &Row| columns.iter().all(|&column| !row.cell(column).is_empty());
+        let complete = first + rows.iter().take(MAX_DETAIL_ROWS).position(is_complete)?;
+        let is_header =
+            complete > first && self.options.unit_rows.is_none() && self.verdict(complete) == Verdict::Header;
+        is_header.then_some(complete)
+    }
+
+    /// Whether the data at `first` is below a header as R's `write.table` writes it, which is one cell short.
+    fn is_below_names_without_row_names(&self, first: usize) -> bool {
+        let (above, data) = (&self.sample.rows[first - 1], &self.sample.rows[first..]);
+        let is_names = !above.is_comment() && above.kinds().iter().all(|&kind| kind == CellKind::Text);
+        let is_like_r =
+            data[0].starts_quoted || above.width() > 1 && self.sample.dialect.delimiter != Delimiter::Byte(b',');
+        is_names
+            && is_like_r
+            && !data[0].follows_gap
+            && data.len() > 1
+            && data.iter().all(|row| row.width() == above.width() + 1)
+            && data.iter().map(|row| row.cell(0)).all_unique()
+    }
+
+    /// Checks that the rows above the table, which starts at `first`, can be left out.
+    fn check_titles(&mut self, first: usize) -> Result<(), Fault> {
+        let rows = &self.sample.rows;
+        let titles = rows[..first].iter().filter(|row| !row.is_comment()).collect_vec();
+        let (Some(top), Some(last)) = (titles.first(), titles.last()) else { return Ok(()) };
+        let (row, verdict) = (&rows[first], self.verdict(first));
+        let has_typed_data = rows[first + 1..].iter().any(Row::has_typed_cell);
+        let is_set_apart = verdict != Verdict::Data
+            && (row.follows_gap || has_typed_data || last.width() == row.width() && row.width() > 2);
+
+        // A short header above rows with too many cells looks just like a title above a table.
+        let (top_line, line) = (top.line(), row.line());
+        if !is_set_apart && !row.follows_gap && last.width() < row.width() && 2 * last.width() >= row.width() {
+            let cause = format!("this row is wider than line {}, which may be a title or the header", last.line());
+            let fault = Fault::at(line, cause).of_kind(FaultKind::Malformed);
+            return Err(fault.advise("If the table starts here", format!("skip => {}", line - 1)));
+        }
+        if !is_set_apart || titles.iter().any(|title| title.filled().count() > 1) {
+            let doubt =
+                Doubt::new(top_line, format!("the table is read from line {line}, and the lines above are skipped"));
+            self.doubts.push(doubt.advise("If it starts here", format!("skip => {}", top_line - 1)));
+        }
+        Ok(())
+    }
 }

@@ -1,37 +1,38 @@
-//! Reads a table's CSV files once for their types, and again for each scan.
+//! Makes one table of the surveys of one or more CSV files, and scans it.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion_common::Statistics;
 use datafusion_common::stats::Precision;
 use futures::FutureExt;
 use itertools::Itertools;
 
-use super::arrays::{Misfit, array};
-use super::columns::{Reading, settle};
+use super::arrays::array;
+use super::columns::{Conventions, Parser, Reading};
 use super::evidence::Evidence;
 use super::layout::Layout;
-use super::options::CsvOptions;
-use super::rows::{Piece, Rows, pieces};
-use super::survey::{Findings, survey};
-use super::text::Fault;
-use super::totals::line_of_totals;
+use super::rows::{Rows, data_chunks};
+use super::survey::{Survey, survey_file};
+use crate::catalog::chunks::{Chunk, Task, Tasks, each_file};
 use crate::catalog::input::Input;
-use crate::catalog::notes::{Notes, TypeConflict, Warning, literal};
-use crate::catalog::pieces::{Task, Tasks, each_file};
-use crate::catalog::streamed::{Contents, Read};
-use crate::error::{Error, Result};
+use crate::catalog::names::match_letter_case;
+use crate::catalog::notes::{Doubt, Fault, Notes, shortened};
+use crate::catalog::options::ReadOptions;
+use crate::catalog::streamed::{Contents, FileReader};
+use crate::error::Result;
+
+/// The parts of a table tend to raise the same doubts, so only those of this many are reported.
+const MAX_PARTS_WITH_WARNINGS: usize = 5;
 
 /// One file of the table.
 struct Part {
-    path: PathBuf,
+    input: Input,
     layout: Arc<Layout>,
-    /// Which of its columns each of the table's is.
-    places: HashMap<usize, usize>,
+    /// For each of the table's columns that the file has, its index in the file.
+    columns: HashMap<usize, usize>,
 }
 
 /// The columns of all parts, matched by name.
@@ -42,59 +43,72 @@ struct Columns {
 }
 
 impl Columns {
-    /// Adds a part's columns, and gives [`Part::places`].
-    fn add(&mut self, names: &[String], evidence: Vec<Evidence>) -> HashMap<usize, usize> {
+    /// Adds the columns of one more file.
+    fn add(&mut self, survey: Survey, options: &ReadOptions) -> Result<Part> {
+        let Survey { input, layout, findings, empty_columns, .. } = survey;
+        let all = layout.names.iter().cloned().zip(findings.columns.into_iter().enumerate());
+        let (mut names, own): (Vec<_>, Vec<_>) =
+            all.filter(|(_, (index, _))| empty_columns.binary_search(index).is_err()).unzip();
+        options.rename(&mut names).map_err(|why| input.error(Fault::new(why)))?;
+        match_letter_case(&mut names, &self.names);
+
         let known: HashMap<String, usize> = self.names.iter().cloned().zip(0..).collect();
-        let mut places = HashMap::new();
-        for (place, (name, evidence)) in names.iter().zip(evidence).enumerate() {
-            let in_other_case = || {
-                let is_namesake = |other: &String| other.eq_ignore_ascii_case(name) && !names.contains(other);
-                self.names[..known.len()].iter().position(is_namesake).filter(|column| !places.contains_key(column))
-            };
-            let column = known.get(name).copied().or_else(in_other_case).unwrap_or(self.names.len());
+        if !known.is_empty() && !names.iter().any(|name| known.contains_key(name)) {
+            let cause = "it shares no column with the files before it, so they are not parts of one table";
+            return Err(input.error(Fault::new(cause)));
+        }
+        let mut columns = HashMap::new();
+        for (name, (index_in_file, evidence)) in names.into_iter().zip(own) {
+            let column = known.get(&name).copied().unwrap_or(self.names.len());
             if column == self.names.len() {
-                self.names.push(name.clone());
+                self.names.push(name);
                 self.evidence.push(Evidence::default());
             }
-            self.evidence[column].join(evidence);
-            places.insert(column, place);
+            self.evidence[column].merge(evidence);
+            columns.insert(column, index_in_file);
         }
-        places
+        Ok(Part { input, layout, columns })
     }
 }
 
-pub async fn open(inputs: Vec<Input>, options: &CsvOptions) -> Result<Contents> {
-    let paths = inputs.iter().map(|input| input.path.clone()).collect_vec();
-    let surveys = inputs.into_iter().enumerate().map(|(part, input)| survey(input, part, options.clone()).boxed());
-    let surveys = each_file(surveys.collect()).await?;
+pub async fn open(inputs: Vec<Input>, options: &ReadOptions) -> Result<Contents> {
+    let surveys = inputs.iter().map(|input| survey_file(input.clone(), options.clone()).boxed());
+    table_of(&inputs, each_file(surveys.collect()).await?, options)
+}
 
-    let (mut columns, mut parts, mut notes, mut rows) = (Columns::default(), Vec::new(), Notes::default(), 0);
-    for (path, (layout, found)) in paths.iter().zip(surveys) {
-        notes.warnings.extend(doubts(path, &layout, &found, options));
-        rows += found.rows;
-        let known = columns.names.len();
-        let places = columns.add(&layout.names, found.columns);
-        if known > 0 && places.keys().all(|&column| column >= known) {
-            let cause = format!("it shares no column with {}, so they are not parts of one table", paths[0].display());
-            return Err(Error::file(path, cause));
-        }
-        parts.push(Part { path: path.clone(), layout, places });
-    }
-    notes.warnings.extend(parts.iter().find_map(|part| missing_column(part, &columns.names)));
+/// Makes a table of `inputs`. Each has a survey, unless it is empty, as programs leave a part that has no rows.
+pub fn table_of(inputs: &[Input], surveys: Vec<Option<Survey>>, options: &ReadOptions) -> Result<Contents> {
+    let mut notes = file_warnings(&surveys);
+    let rows = surveys.iter().flatten().map(|survey| survey.findings.rows).sum();
+    let mut columns = Columns::default();
+    let parts: Vec<_> = surveys
+        .into_iter()
+        .map(|survey| survey.map(|survey| columns.add(survey, options)).transpose())
+        .try_collect()?;
+    let Some(first) = parts.iter().flatten().next() else {
+        let line = options.skip.unwrap_or(0).saturating_add(1);
+        return Err(inputs[0].error(Fault::at(line, "there is no header: the file is empty from here on")));
+    };
 
     let Columns { names, evidence } = columns;
-    let has_semicolons = parts.iter().any(|part| part.layout.delimiter == b';');
-    let readings = settle(&evidence, &names, &paths, has_semicolons, options)?;
-    for (name, (cell, place)) in
-        names.iter().zip(&evidence).filter_map(|(name, column)| Some((name, column.culprit()?)))
-    {
-        let (column, cell, path) = (name.clone(), cell.clone(), paths[place.part].clone());
-        notes.culprits.push(TypeConflict { column, cell, path, line: place.line });
+    let declared = options.declared_types(&names).map_err(|why| first.input.error(Fault::new(why)))?;
+    let conventions = Conventions::new(&evidence, &first.layout.dialect.delimiter, options);
+    let mut readings = Vec::new();
+    for (index, ((name, column), declared)) in names.iter().zip(&evidence).zip(declared).enumerate() {
+        let (reading, mut doubts) = conventions.choose(name, column, declared);
+        if let Some(part) = parts.iter().flatten().find(|part| !part.columns.contains_key(&index)) {
+            let message =
+                format!("other parts have a column {name} and this one has none, so it is NULL in these rows");
+            doubts.push((part.input.part, Doubt::new(1, message)));
+        }
+        note_column(&mut notes, inputs, name, column, &reading, doubts);
+        readings.push(reading);
     }
-    let fields = names.iter().zip(&readings).map(|(name, reading)| Field::new(name, reading.data_type(), true));
+
+    let fields = names.iter().zip(&readings).map(|(name, reading)| Field::new(name, reading.data_type.clone(), true));
     let schema = Arc::new(Schema::new(fields.collect_vec()));
     let column_statistics =
-        evidence.iter().zip(&readings).map(|(column, reading)| reading.statistics(column)).collect();
+        readings.iter().zip(&evidence).map(|(reading, column)| reading.statistics(column)).collect();
     let statistics =
         Statistics { num_rows: Precision::Inexact(rows), total_byte_size: Precision::Absent, column_statistics };
     let readings: Arc<[Reading]> = readings.into();
@@ -102,75 +116,93 @@ pub async fn open(inputs: Vec<Input>, options: &CsvOptions) -> Result<Contents> 
     Ok(Contents { schema, statistics: Some(statistics), notes, readers })
 }
 
-/// What may have been misread, and that no option has settled.
-fn doubts(path: &Path, layout: &Layout, found: &Findings, options: &CsvOptions) -> Vec<Warning> {
-    let call = |option: String| format!("read_csv({}, {option})", literal(path));
-    let comment = layout.comment.map(|(line, below)| {
-        let (reading, other) = if layout.header_line == line {
-            ("is read as the header, but may be a comment", format!("{below} if it is a comment"))
-        } else {
-            ("is skipped as a comment, but may be the header", format!("{line} if it is the header"))
-        };
-        let call = call(format!("header_line => {}", layout.header_line));
-        Warning::new(path, line, format!("this line {reading}. Settle it with {call}, or {other}"))
-    });
-    let not_data = |line: u64, doubt: &str, option: &str| {
-        let call = call(format!("{option} => 1"));
-        Warning::new(path, line, format!("{doubt}, but is read as data. Leave it out with {call}, or keep it with 0"))
-    };
-    let units = layout.units.map(|line| not_data(line, "the first row looks like units", "unit_rows"));
-    let totals = line_of_totals(found).filter(|_| options.footer_rows.is_none());
-    let totals = totals.map(|line| not_data(line, "the last row looks like totals", "footer_rows"));
-    [comment, units, totals].into_iter().flatten().collect()
+/// Returns the warnings that concern whole files.
+fn file_warnings(surveys: &[Option<Survey>]) -> Notes {
+    let mut notes = Notes::default();
+    let doubtful = surveys.iter().flatten().filter(|survey| !survey.doubts.is_empty()).collect_vec();
+    for survey in doubtful.iter().take(MAX_PARTS_WITH_WARNINGS) {
+        for doubt in &survey.doubts {
+            notes.warn(survey.input.warning(doubt.clone()));
+        }
+    }
+    if let Some(next) = doubtful.get(MAX_PARTS_WITH_WARNINGS) {
+        let count = doubtful.len() - MAX_PARTS_WITH_WARNINGS;
+        let message = format!("more files have warnings, {count} from this one on. Read a file alone to see its own");
+        notes.warn(next.input.warning(Doubt::new(1, message)));
+    }
+    notes
 }
 
-fn missing_column(part: &Part, names: &[String]) -> Option<Warning> {
-    let name = &names[(0..names.len()).find(|column| !part.places.contains_key(column))?];
-    let message = format!("other parts have a column {name} and this one has none, so it is NULL in these rows");
-    Some(Warning::new(&part.path, part.layout.header_line.max(1), message))
+/// Records the doubts about one column and, if it is text but looks like something else, the reason.
+fn note_column(
+    notes: &mut Notes,
+    inputs: &[Input],
+    name: &str,
+    column: &Evidence,
+    reading: &Reading,
+    doubts: Vec<(usize, Doubt)>,
+) {
+    let is_text = reading.parser == Parser::Text && reading.data_type == DataType::Utf8View;
+    for (part, doubt) in doubts {
+        let warning = inputs[part].warning(doubt);
+        if is_text && !column.is_text() {
+            notes.explain_text(name, warning.to_string());
+        }
+        notes.warn_about(name, warning);
+    }
+    if is_text && let Some(witness) = column.cell_that_made_text() {
+        let (cell, line, path) =
+            (shortened(&witness.cell), witness.place.line, inputs[witness.place.part].path.display());
+        let reason = format!("The column {name} is text because of '{cell}' on line {line} of {path}.");
+        notes.explain_text(
+            name,
+            format!("{reason} Correct the cell, make it NULL with the option null, or use TRY_CAST"),
+        );
+    }
 }
 
-fn reader(part: Part, readings: Arc<[Reading]>) -> Read {
-    let part = Arc::new(part);
+fn reader(part: Option<Part>, readings: Arc<[Reading]>) -> FileReader {
+    let part = part.map(Arc::new);
     Arc::new(move |columns: &[usize], schema: &SchemaRef, batch_size: usize| {
-        let pieces = pieces(&Input::new(&part.path), &part.layout).map_err(|fault| fault.in_file(&part.path))?;
-        let columns = columns.iter().map(|column| (part.places.get(column).copied(), readings[*column].clone()));
+        let Some(part) = &part else { return Ok(Box::new(std::iter::empty()) as Tasks<_>) };
+        let chunks = data_chunks(&part.input, Arc::clone(&part.layout)).map_err(|fault| part.input.error(fault))?;
+        let columns = columns.iter().map(|column| (part.columns.get(column).copied(), readings[*column].clone()));
         let scan = Arc::new(Scan {
-            part: Arc::clone(&part),
+            part: Arc::clone(part),
             columns: columns.collect(),
             schema: Arc::clone(schema),
             batch_size,
         });
-        let tasks = pieces.map(move |piece| -> Task<Vec<RecordBatch>> {
+        Ok(Box::new(chunks.map(move |data| -> Task<Vec<RecordBatch>> {
             let scan = Arc::clone(&scan);
-            Box::new(move || scan.batches(&piece.map_err(|fault| fault.in_file(&scan.part.path))?))
-        });
-        Ok(Box::new(tasks) as Tasks<_>)
+            Box::new(move || {
+                data.and_then(|data| scan.batches(&data.chunk)).map_err(|fault| scan.part.input.error(fault))
+            })
+        })))
     })
 }
 
+/// The scan of some columns of one file.
 struct Scan {
     part: Arc<Part>,
-    /// Each one's place in the file, if it is there.
+    /// Each column's index in the file, if it is there, and how to read it.
     columns: Vec<(Option<usize>, Reading)>,
     schema: SchemaRef,
     batch_size: usize,
 }
 
 impl Scan {
-    fn batches(&self, piece: &Piece) -> Result<Vec<RecordBatch>> {
-        let in_file = |fault: Fault| fault.in_file(&self.part.path);
-        let (mut rows, mut batches) = (Rows::new(piece, &self.part.layout), Vec::new());
-        while rows.advance(self.batch_size.max(1)).map_err(in_file)? {
+    fn batches(&self, chunk: &Chunk) -> std::result::Result<Vec<RecordBatch>, Fault> {
+        let (mut rows, mut batches) = (Rows::new(chunk, &self.part.layout), Vec::new());
+        while rows.advance(self.batch_size.max(1))? {
             let len = rows.lines.len();
-            let arrays = self.columns.iter().map(|(place, reading)| match place {
-                Some(place) => array(&rows, *place, reading),
-                None => Ok(new_null_array(&reading.data_type(), len)),
+            let arrays = self.columns.iter().zip(self.schema.fields()).map(|((index, reading), field)| match index {
+                Some(index) => array(&rows, *index, field.name(), reading),
+                None => Ok(new_null_array(&reading.data_type, len)),
             });
-            let changed = |Misfit(line)| in_file(Fault::at(line, "the file changed while it was being read"));
-            let arrays = arrays.try_collect().map_err(changed)?;
             let options = RecordBatchOptions::new().with_row_count(Some(len));
-            batches.push(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &options)?);
+            let batch = RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays.try_collect()?, &options);
+            batches.push(batch.map_err(Fault::new)?);
         }
         Ok(batches)
     }

@@ -1,121 +1,195 @@
-//! Reads a table's JSON files once for their types, and again for each scan.
+//! Makes one table of one or more JSON files, and scans it.
 //!
-//! Types come from every record, so one that changes late is still seen. Arrow infers them for each piece. To join
-//! the pieces by the same rules, it is then shown a few made-up records that have each piece's types.
+//! Each member of the records is a column. If the records are not objects, the table has the one column `json`.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
-use arrow::datatypes::{DataType, Fields, Schema, SchemaRef};
-use arrow::error::ArrowError;
-use arrow::json::ReaderBuilder;
-use arrow::json::reader::{ValueIter, infer_json_schema_from_iterator};
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use futures::{FutureExt, TryStreamExt};
 use itertools::Itertools;
-use serde_json::Value;
 
-use super::lines::pieces;
+use super::arrays::{MemberValues, Values, array, next_value};
+use super::records::{next_record, record_chunks};
+use super::scanner::Scanner;
+use super::shape::{Remarks, Shape};
+use crate::catalog::chunks::{Chunk, Task, Tasks, blocking, each_file, in_order};
 use crate::catalog::input::Input;
-use crate::catalog::notes::Notes;
-use crate::catalog::pieces::{Task, Tasks, blocking, each_file, in_order};
-use crate::catalog::streamed::{Contents, Read};
-use crate::error::{Error, Result};
+use crate::catalog::names::unique_names;
+use crate::catalog::notes::{Doubt, Fault, Notes};
+use crate::catalog::options::ReadOptions;
+use crate::catalog::streamed::{Contents, FileReader};
+use crate::catalog::text::{Charset, check_text, read_in_any_encoding};
+use crate::catalog::types::convert;
+use crate::error::Result;
 
-type Inferred = std::result::Result<Schema, ArrowError>;
+const ONLY_COLUMN: &str = "json";
 
-pub async fn open(inputs: Vec<Input>) -> Result<Contents> {
-    let paths = inputs.iter().map(|input| input.path.clone()).collect_vec();
-    let schemas = each_file(inputs.into_iter().map(|input| survey(input).boxed()).collect()).await?;
-    let mut schema = Schema::empty();
-    for (path, later) in paths.iter().zip(schemas) {
-        let misfit = |error| Error::file(path, format!("its types are not those of the parts before it ({error})"));
-        schema = joined(&schema, &later).map_err(misfit)?;
-    }
-    let readers = paths.into_iter().map(reader).collect();
-    Ok(Contents { schema: Arc::new(schema), statistics: None, notes: Notes::default(), readers })
+/// A file, and how to get at its records.
+#[derive(Clone)]
+struct Part {
+    input: Input,
+    charset: Charset,
+    skip: u64,
 }
 
-async fn survey(input: Input) -> Result<Schema> {
-    let path = input.path.clone();
-    let tasks =
-        blocking(&path, move || for_each_piece(&input, |text| Ok((infer(&Schema::empty(), &text), text)))).await?;
-    let (mut each, mut schema, mut records) = (in_order(&path, tasks), Schema::empty(), 0);
-    while let Some(((inferred, count), text)) = each.try_next().await? {
-        // A piece that does not fit is read again after what came before it, to find the record.
-        let (inferred, count) = match inferred.and_then(|later| joined(&schema, &later)) {
-            Ok(both) => (Ok(both), count),
-            Err(_) => infer(&schema, &text),
+impl Part {
+    /// Returns a task for each chunk of the file, which calls `work` with a scanner of the chunk.
+    fn tasks<T: 'static>(
+        &self,
+        work: impl Fn(Scanner) -> std::result::Result<T, Fault> + Send + Sync + 'static,
+    ) -> Result<Tasks<T>> {
+        let chunks = record_chunks(&self.input, self.charset, self.skip).map_err(|fault| self.input.error(fault))?;
+        let run = move |chunk: Chunk| {
+            check_text(&chunk.text)?;
+            work(Scanner::new(str::from_utf8(&chunk.text).map_err(Fault::new)?, chunk.first_line))
         };
-        records += count;
-        schema = inferred.map_err(|error| {
-            let rule = "the file must have one object on each line, or be one array of objects";
-            Error::file(&path, format!("record {records}: {error}; {rule}"))
-        })?;
-    }
-    Ok(schema)
-}
-
-/// The types of `known` and of the records in `text`, and how many of those were read.
-fn infer(known: &Schema, text: &[u8]) -> (Inferred, usize) {
-    let mut count = 0;
-    let records = ValueIter::new(text, None).inspect(|_| count += 1);
-    let schema = infer_json_schema_from_iterator(objects(known.fields()).into_iter().map(Ok).chain(records));
-    (schema, count)
-}
-
-fn joined(first: &Schema, later: &Schema) -> Inferred {
-    infer_json_schema_from_iterator([first, later].into_iter().flat_map(|schema| objects(schema.fields())).map(Ok))
-}
-
-/// Objects from which `fields` are inferred. Each has one key, since an object does not keep the order of more.
-fn objects(fields: &Fields) -> Vec<Value> {
-    let each = fields.iter().flat_map(|field| {
-        examples(field.data_type()).into_iter().map(|value| Value::from_iter([(field.name().clone(), value)]))
-    });
-    each.collect()
-}
-
-fn examples(data_type: &DataType) -> Vec<Value> {
-    match data_type {
-        DataType::Struct(fields) if fields.is_empty() => vec![Value::Object(serde_json::Map::new())],
-        DataType::Struct(fields) => objects(fields),
-        DataType::List(item) if item.data_type().is_null() => vec![Value::Array(Vec::new())],
-        DataType::List(item) => examples(item.data_type()).into_iter().map(|item| Value::Array(vec![item])).collect(),
-        DataType::Null => vec![Value::Null],
-        DataType::Boolean => vec![true.into()],
-        DataType::Int64 => vec![1.into()],
-        DataType::Float64 => vec![0.5.into()],
-        _ => vec!["".into()],
+        let shared = Arc::new((self.input.clone(), run));
+        Ok(Box::new(chunks.map(move |chunk| -> Task<T> {
+            let shared = Arc::clone(&shared);
+            Box::new(move || chunk.and_then(&shared.1).map_err(|fault| shared.0.error(fault)))
+        })))
     }
 }
 
-fn for_each_piece<T: 'static>(
-    input: &Input,
-    work: impl Fn(Vec<u8>) -> std::result::Result<T, ArrowError> + Clone + Send + 'static,
-) -> Result<Tasks<T>> {
-    let path: Arc<Path> = input.path.as_path().into();
-    let pieces = pieces(input).map_err(|error| Error::file(&path, error))?;
-    Ok(Box::new(pieces.map(move |text| -> Task<T> {
-        let (path, work) = (Arc::clone(&path), work.clone());
-        Box::new(move || {
-            work(text.map_err(|error| Error::file(&path, error))?).map_err(|error| Error::file(&path, error))
-        })
-    })))
+/// The shapes of the records that are objects, and of those that are not.
+#[derive(Default)]
+struct RecordShapes {
+    objects: Shape,
+    others: Shape,
 }
 
-fn reader(path: PathBuf) -> Read {
-    Arc::new(move |_: &[usize], schema: &SchemaRef, batch_size: usize| {
-        let schema = Arc::clone(schema);
-        for_each_piece(&Input::new(&path), move |text| {
-            if schema.fields().is_empty() {
-                let records = String::from_utf8_lossy(&text).lines().filter(|line| !line.trim().is_empty()).count();
-                let options = RecordBatchOptions::new().with_row_count(Some(records));
-                return Ok(vec![RecordBatch::try_new_with_options(Arc::clone(&schema), Vec::new(), &options)?]);
+impl RecordShapes {
+    fn of(mut scanner: Scanner, part: usize) -> std::result::Result<Self, Fault> {
+        let mut shapes = Self::default();
+        while next_record(&mut scanner)? {
+            let shape = if scanner.peek() == Some(b'{') { &mut shapes.objects } else { &mut shapes.others };
+            shape.observe(&mut scanner, part)?;
+        }
+        Ok(shapes)
+    }
+
+    fn merge(&mut self, later: Self) {
+        self.objects.merge(later.objects);
+        self.others.merge(later.others);
+    }
+}
+
+async fn survey(input: Input, options: ReadOptions) -> Result<((Part, RecordShapes), Option<Doubt>)> {
+    let read = |charset| survey_part(Part { input: input.clone(), charset, skip: options.skip.unwrap_or(0) });
+    read_in_any_encoding(&input, options.encoding(), read).await
+}
+
+async fn survey_part(part: Part) -> Result<(Part, RecordShapes)> {
+    let (own, number) = (part.clone(), part.input.part);
+    let tasks = blocking(&part.input.path, move || own.tasks(move |scanner| RecordShapes::of(scanner, number))).await?;
+    let (mut shapes, mut chunks) = (RecordShapes::default(), in_order(&part.input.path, tasks));
+    while let Some(later) = chunks.try_next().await? {
+        shapes.merge(later);
+    }
+    Ok((Part { input: part.input.for_scans(), charset: part.charset, skip: part.skip }, shapes))
+}
+
+pub async fn open(inputs: Vec<Input>, options: &ReadOptions) -> Result<Contents> {
+    let surveys = inputs.iter().map(|input| survey(input.clone(), options.clone()).boxed());
+    let (mut shapes, mut parts, mut notes) = (RecordShapes::default(), Vec::new(), Notes::default());
+    for ((part, later), doubt) in each_file(surveys.collect()).await? {
+        if let Some(doubt) = doubt {
+            notes.warn(part.input.warning(doubt));
+        }
+        shapes.merge(later);
+        parts.push(part);
+    }
+
+    let mut found = match (shapes.objects.columns(), shapes.others.first()) {
+        (columns, None) => columns.unwrap_or_default(),
+        (None, Some(_)) => {
+            let mut remarks = Remarks::new();
+            let data_type = shapes.others.data_type(ONLY_COLUMN, &mut remarks);
+            vec![(ONLY_COLUMN.into(), data_type, remarks)]
+        }
+        (Some(_), Some(place)) => {
+            return Err(inputs[place.part].error(Fault::at(place.line, "this record is not an object, as others are")));
+        }
+    };
+    // The option `columns` picks members by name. One that no record has is NULL.
+    if options.names_all_columns {
+        found = options.names.iter().map(|name| (name.clone(), DataType::Null, Remarks::new())).collect();
+    }
+    let invalid = |why| inputs[0].error(Fault::new(why));
+    let mut names = unique_names(found.iter().map(|(key, ..)| key.as_str()));
+    options.rename(&mut names).map_err(invalid)?;
+    let declared = options.declared_types(&names).map_err(invalid)?;
+
+    let (mut fields, mut columns) = (Vec::new(), Vec::new());
+    for ((name, declared), (key, detected, remarks)) in names.into_iter().zip(declared).zip(found) {
+        if declared.is_none() {
+            for (place, remark) in remarks {
+                let warning = inputs[place.part].warning(Doubt::new(place.line, remark));
+                notes.explain_text(&name, warning.to_string());
+                notes.warn_about(&name, warning);
             }
-            let builder =
-                ReaderBuilder::new(Arc::clone(&schema)).with_batch_size(batch_size).with_coerce_primitive(true);
-            builder.build(&text[..])?.collect()
-        })
+        }
+        columns.push(Column { key, read_as: if declared.is_some() { DataType::Utf8 } else { detected.clone() } });
+        fields.push(Field::new(name, declared.unwrap_or(detected), true));
+    }
+    let (columns, are_objects) = (Arc::<[Column]>::from(columns), shapes.others.first().is_none());
+    let readers = parts.into_iter().map(|part| reader(part, Arc::clone(&columns), are_objects)).collect();
+    Ok(Contents { schema: Arc::new(Schema::new(fields)), statistics: None, notes, readers })
+}
+
+#[derive(Clone)]
+struct Column {
+    /// The name of the member in the records.
+    key: String,
+    /// A column whose type is declared is read as text, and then cast.
+    read_as: DataType,
+}
+
+fn reader(part: Part, columns: Arc<[Column]>, are_objects: bool) -> FileReader {
+    Arc::new(move |indices: &[usize], schema: &SchemaRef, batch_size: usize| {
+        let columns = indices.iter().map(|&index| columns[index].clone()).collect();
+        let scan = Scan { columns, schema: Arc::clone(schema), batch_size: batch_size.max(1), are_objects };
+        part.tasks(move |mut scanner| std::iter::from_fn(|| scan.next_batch(&mut scanner).transpose()).collect())
     })
+}
+
+/// The scan of some columns of one file.
+struct Scan {
+    columns: Vec<Column>,
+    schema: SchemaRef,
+    batch_size: usize,
+    are_objects: bool,
+}
+
+impl Scan {
+    fn next_batch(&self, scanner: &mut Scanner) -> std::result::Result<Option<RecordBatch>, Fault> {
+        let mut members = MemberValues::new(self.columns.iter().map(|column| column.key.as_str()));
+        let mut lines = Vec::new();
+        while lines.len() < self.batch_size && next_record(scanner)? {
+            lines.push(scanner.line);
+            if self.are_objects {
+                members.read(scanner)?;
+            } else {
+                let value = next_value(scanner)?;
+                members.columns.iter_mut().for_each(|only| only.push(value));
+            }
+        }
+        if lines.is_empty() {
+            return Ok(None);
+        }
+
+        let arrays = members.columns.iter().enumerate().map(|(index, values)| self.array(index, values, &lines));
+        let options = RecordBatchOptions::new().with_row_count(Some(lines.len()));
+        let batch = RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays.try_collect()?, &options);
+        batch.map(Some).map_err(Fault::new)
+    }
+
+    fn array(&self, index: usize, values: &Values, lines: &[u64]) -> std::result::Result<ArrayRef, Fault> {
+        let (read, field) = (array(values, &self.columns[index].read_as)?, self.schema.field(index));
+        if read.data_type() == field.data_type() {
+            return Ok(read);
+        }
+        convert(&read, field.data_type(), field.name()).map_err(|(row, why)| Fault::at(lines[row], why))
+    }
 }

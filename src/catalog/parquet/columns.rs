@@ -8,9 +8,24 @@ use datafusion::logical_expr::binary::binary_numeric_coercion;
 use itertools::Itertools;
 
 use super::part::Part;
-use crate::error::{Error, Result};
+use crate::catalog::names::{column_names, match_letter_case};
+use crate::error::{Error, Result, sql_type};
 
-/// Every column that a part has, matched by name, in a type that holds the values of all.
+/// Gives each part's columns distinct names, spelled as the parts before it spell them.
+pub fn align_names(parts: &mut [Part]) -> Result<()> {
+    let mut known: Vec<String> = Vec::new();
+    for part in parts {
+        let mut names = column_names(&part.schema);
+        match_letter_case(&mut names, &known);
+        part.rename_columns(&names)?;
+        if names != known {
+            known = known.into_iter().chain(names).unique().collect();
+        }
+    }
+    Ok(())
+}
+
+/// Returns every column that some part has, matched by name, in a type that holds the values of all parts.
 pub fn stored_columns(parts: &[Part]) -> Result<Schema> {
     let mut fields: Vec<Field> = Vec::new();
     for (number, part) in parts.iter().enumerate().dedup_by(|a, b| a.1.schema == b.1.schema) {
@@ -21,7 +36,7 @@ pub fn stored_columns(parts: &[Part]) -> Result<Schema> {
                 continue;
             };
             *known = common_field(known, field).ok_or_else(|| {
-                let (name, here, there) = (field.name(), field.data_type(), known.data_type());
+                let (name, here, there) = (field.name(), sql_type(field.data_type()), sql_type(known.data_type()));
                 Error::file(&part.path, format!("its column {name} is {here}, but {there} in the parts before it"))
             })?;
         }
@@ -31,7 +46,7 @@ pub fn stored_columns(parts: &[Part]) -> Result<Schema> {
     Ok(Schema::new(fields))
 }
 
-/// A text column for each key in a folder's name that is not a column of the files too.
+/// Returns a text column for each partition key that is not also a column of the files.
 pub fn key_columns(parts: &[Part], stored: &Schema) -> Vec<Arc<Field>> {
     let keys = parts.iter().flat_map(|part| &part.keys).map(|(key, _)| key).unique();
     keys.filter(|key| stored.index_of(key).is_err())
@@ -48,6 +63,7 @@ fn common_field(a: &Field, b: &Field) -> Option<Field> {
     Some(a.clone().with_data_type(data_type).with_nullable(a.is_nullable() || b.is_nullable()))
 }
 
+/// Returns a type that holds the values of both `a` and `b`, if there is one.
 fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
     use DataType::{Dictionary, Float64, LargeList, List, Null, Struct, Timestamp, Utf8View};
     Some(match (a, b) {

@@ -2,13 +2,14 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `statistics` | keeps only what a footer proves |
-//! | `part` | one file: its footer, its columns and the keys in its path |
-//! | `columns` | one set of columns for parts that differ |
-//! | `scan` | shares out the row groups, and reads their bytes |
-//! | `table` | the table that DataFusion scans |
+//! | `footer`, `statistics` | Correct a footer, and keep only the statistics that it proves. |
+//! | `part` | Opens one file, for its footer, its columns and the keys in its path. |
+//! | `columns` | Finds one set of columns for parts that differ. |
+//! | `scan` | Shares out the row groups, and reads their bytes. |
+//! | `table` | Is the table that DataFusion scans. |
 
 mod columns;
+mod footer;
 mod part;
 mod scan;
 mod statistics;

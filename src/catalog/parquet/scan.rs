@@ -1,4 +1,4 @@
-//! The scan of Parquet files whose footers are at hand.
+//! The scan of Parquet files whose footers have already been read.
 //!
 //! DataFusion's listing table would read each footer again and believe it, hand every read to another thread, and cut
 //! the files by bytes, which can give one core most of the row groups.
@@ -14,7 +14,7 @@ use datafusion::datasource::physical_plan::{FileGroup, ParquetFileReaderFactory}
 use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::errors::Result as ParquetResult;
-use datafusion::parquet::file::metadata::ParquetMetaData;
+use datafusion::parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder};
 use datafusion_common::{Result, internal_datafusion_err};
 use futures::FutureExt;
@@ -28,45 +28,52 @@ fn part_of(file: &PartitionedFile) -> Result<&Part> {
     file.extension().ok_or_else(|| internal_datafusion_err!("{} has no footer", file.path()))
 }
 
-/// Consecutive row groups for each thread, or for a machine's `own` share, with about as many rows for each.
-pub fn partitions(files: &[PartitionedFile], own: Share, session: &dyn Session) -> Result<Vec<FileGroup>> {
+/// Splits `files` into a run of consecutive row groups for each thread, with about as many rows in each run. If machines
+/// share the scan, there is a run for each machine instead, and only that of `share` is returned.
+pub fn partitions(files: &[PartitionedFile], share: Share, session: &dyn Session) -> Result<Vec<FileGroup>> {
     let parts = files.iter().map(part_of).collect::<Result<Vec<_>>>()?;
     let options = &session.config_options().optimizer;
     let is_large = |part: &&Part| part.stamp.bytes >= options.repartition_file_min_size as u64;
     let is_split = parts.len() > 1 || options.repartition_file_scans && parts.iter().any(is_large);
-    let threads = if own.of == 1 && is_split { session.config().target_partitions() } else { own.of };
+    let runs = if share.of == 1 && is_split { session.config().target_partitions() } else { share.of };
     let rows = parts.iter().flat_map(|part| part.footer.row_groups()).map(|group| group.num_rows() as f64);
-    let share = rows.sum::<f64>() / threads as f64;
+    let rows_per_run = rows.sum::<f64>() / runs as f64;
 
-    let (mut done, mut current, mut before) = (Vec::new(), Vec::new(), 0.0);
+    let (mut finished, mut current, mut rows_before) = (Vec::new(), Vec::new(), 0.0);
     for (file, part) in files.iter().zip(parts) {
-        let (mut start, mut previous) = (0, None);
+        // The current run has this file's bytes from `start` on.
+        let (mut start, mut previous_offset) = (0, None);
         for group in part.footer.row_groups() {
-            // A row group is read by the range that has its first page.
-            let offset = group
-                .columns()
-                .first()
-                .map_or(0, |first| first.dictionary_page_offset().unwrap_or(first.data_page_offset()));
-            let rows = group.num_rows() as f64;
-            if before > 0.0 && before + rows / 2.0 > share * (done.len() + 1) as f64 && previous < Some(offset) {
-                if previous.is_some() {
-                    current.push(file.clone().with_range(std::mem::replace(&mut start, offset), offset));
+            let (offset, rows) = (first_page_offset(group), group.num_rows() as f64);
+            let is_run_full =
+                rows_before > 0.0 && rows_before + rows / 2.0 > rows_per_run * (finished.len() + 1) as f64;
+            // A range of bytes can only separate row groups that are stored in order.
+            if is_run_full && previous_offset < Some(offset) {
+                if previous_offset.is_some() {
+                    current.push(file.clone().with_range(start, offset));
+                    start = offset;
                 }
-                done.push(FileGroup::new(std::mem::take(&mut current)));
+                finished.push(FileGroup::new(std::mem::take(&mut current)));
             }
-            (before, previous) = (before + rows, previous.max(Some(offset)));
+            rows_before += rows;
+            previous_offset = previous_offset.max(Some(offset));
         }
         current.push(if start == 0 { file.clone() } else { file.clone().with_range(start, part.stamp.bytes as i64) });
     }
-    done.push(FileGroup::new(current));
-    Ok(own.pick(done.into_iter()).collect())
+    finished.push(FileGroup::new(current));
+    Ok(share.pick(finished.into_iter()).collect())
 }
 
-/// Opens the files that carry their [`Part`].
-#[derive(Debug)]
-pub struct Readers;
+/// DataFusion reads a row group as part of the range of bytes that has this offset.
+fn first_page_offset(group: &RowGroupMetaData) -> i64 {
+    group.columns().first().map_or(0, |first| first.dictionary_page_offset().unwrap_or(first.data_page_offset()))
+}
 
-impl ParquetFileReaderFactory for Readers {
+/// Opens a file for DataFusion's scan, with the footer of the [`Part`] that is attached to it.
+#[derive(Debug)]
+pub struct ReaderFactory;
+
+impl ParquetFileReaderFactory for ReaderFactory {
     fn create_reader(
         &self,
         partition: usize,

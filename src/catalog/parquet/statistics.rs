@@ -1,4 +1,7 @@
-//! DataFusion skips rows, answers MIN and MAX, and even fills in columns from statistics. So it gets only true ones.
+//! Keeps only those statistics of a Parquet file that are certainly true.
+//!
+//! DataFusion uses statistics to skip rows, to answer MIN and MAX, and even to fill in constant columns. So a false one
+//! gives a wrong answer.
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
@@ -12,8 +15,8 @@ use datafusion_common::{ColumnStatistics, ScalarValue, Statistics};
 
 use crate::error::Result;
 
-/// `footer` without the statistics by which a row group or a page could be skipped wrongly.
-pub fn trusted(footer: ParquetMetaData) -> ParquetResult<ParquetMetaData> {
+/// Returns `footer` without the statistics by which a row group or a page could be skipped wrongly.
+pub fn with_trusted_statistics(footer: ParquetMetaData) -> ParquetResult<ParquetMetaData> {
     let mut footer = footer.into_builder();
     let mut groups = footer.take_row_groups();
     for chunk in groups.iter_mut().flat_map(RowGroupMetaData::columns_mut) {
@@ -33,7 +36,8 @@ pub fn trusted(footer: ParquetMetaData) -> ParquetResult<ParquetMetaData> {
     Ok(footer.set_row_groups(groups).build())
 }
 
-/// The bounds of floats leave out NaN, and old writers compared unsigned numbers and bytes as signed ones.
+/// Whether a value of `chunk` may lie outside its bounds. The bounds of floats leave out NaN, and old writers compared
+/// unsigned numbers and bytes as signed ones.
 fn has_false_bounds(chunk: &ColumnChunkMetaData) -> bool {
     let column = chunk.column_descr();
     let is_old = chunk.statistics().is_some_and(ChunkStatistics::is_min_max_deprecated);
@@ -47,6 +51,7 @@ fn has_false_bounds(chunk: &ColumnChunkMetaData) -> bool {
     }
 }
 
+/// Returns statistics that have a count of NULLs, and no bounds.
 fn only_nulls(physical: Type, nulls: Option<u64>) -> ChunkStatistics {
     match physical {
         Type::BOOLEAN => ChunkStatistics::boolean(None, None, None, nulls, false),
@@ -60,8 +65,9 @@ fn only_nulls(physical: Type, nulls: Option<u64>) -> ChunkStatistics {
     }
 }
 
-/// What `footer` proves of the columns of `table`. The file has the columns `own`, and `constant` gives the others.
-pub fn summary(
+/// Returns what `footer` proves about the columns of `table`. The file has the columns `own`. Any other column has one
+/// value in all the file's rows, which `constant` gives.
+pub fn file_statistics(
     footer: &ParquetMetaData,
     own: &SchemaRef,
     table: &Schema,
@@ -92,22 +98,23 @@ fn of_constant(value: ScalarValue, rows: usize) -> ColumnStatistics {
     unknown.with_null_count(Precision::Exact(0)).with_min_value(bound.clone()).with_max_value(bound)
 }
 
-/// DataFusion's bounds for a file pass over the row groups that have none, or only cut ones.
-fn proved(claimed: &ColumnStatistics, footer: &ParquetMetaData, leaf: usize, wanted: &DataType) -> ColumnStatistics {
+/// Weakens the statistics that DataFusion has `claimed` for a column. Its bounds ignore the row groups that have no
+/// bounds, and it takes truncated bounds for values.
+fn proved(claimed: &ColumnStatistics, footer: &ParquetMetaData, leaf: usize, data_type: &DataType) -> ColumnStatistics {
     let with_values =
         footer.row_groups().iter().map(|group| (group.column(leaf).statistics(), group.num_rows() as u64));
     let with_values = with_values.filter(|(own, rows)| own.and_then(|own| own.null_count_opt()).unwrap_or(0) < *rows);
     let all = |holds: fn(&ChunkStatistics) -> bool| with_values.clone().all(|(own, _)| own.is_some_and(holds));
     let is_bounded = all(|own| own.min_bytes_opt().is_some() && own.max_bytes_opt().is_some());
     let is_exact = all(|own| own.min_is_exact() && own.max_is_exact());
-    let wanted = if let DataType::Dictionary(_, values) = wanted { values } else { wanted };
-    let bound = |bound: &Precision<ScalarValue>| match bound
-        .get_value()
-        .filter(|value| is_bounded && !value.is_null())
-        .map(|value| value.cast_to(wanted))
-    {
-        Some(Ok(value)) if is_exact => Precision::Exact(value),
-        Some(Ok(value)) => Precision::Inexact(value),
+    let data_type = if let DataType::Dictionary(_, values) = data_type { values } else { data_type };
+
+    let bound = |bound: &Precision<ScalarValue>| match bound.get_value() {
+        Some(value) if is_bounded && !value.is_null() => match value.cast_to(data_type) {
+            Ok(value) if is_exact => Precision::Exact(value),
+            Ok(value) => Precision::Inexact(value),
+            Err(_) => Precision::Absent,
+        },
         _ => Precision::Absent,
     };
     ColumnStatistics {

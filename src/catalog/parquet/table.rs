@@ -1,6 +1,6 @@
 //! A Parquet file, or a folder of them, as a table that DataFusion scans.
 //!
-//! It declares no order, since a footer's is only that of each row group.
+//! The table declares no sort order, because the order in a footer holds only within each row group.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -22,52 +22,59 @@ use datafusion_common::tree_node::TreeNodeRecursion;
 use datafusion_common::{DFSchema, Result as DataFusionResult, ScalarValue, Statistics, project_schema};
 use itertools::Itertools;
 
-use super::columns::{key_columns, stored_columns};
+use super::columns::{align_names, key_columns, stored_columns};
 use super::part::Part;
-use super::scan::{Readers, partitions};
-use super::statistics::summary;
+use super::scan::{ReaderFactory, partitions};
+use super::statistics::file_statistics;
 use crate::catalog::file::{Share, file_url};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, sql_type};
 
 #[derive(Debug, Clone)]
 pub struct ParquetTable {
     pub path: PathBuf,
     schema: TableSchema,
-    /// Each with its [`Part`], its keys and its statistics.
+    /// Each file carries its [`Part`], its partition keys and its statistics.
     files: Vec<PartitionedFile>,
-    /// Of them all, so that they are at hand before there is a physical plan.
+    /// The statistics of all the files together, which our planner needs before there is a physical plan.
     statistics: Statistics,
     pub share: Share,
 }
 
-/// `files` are `path` itself, or the parts in it.
+/// Opens `files` as one table. They are `path` itself, or the parts in that folder.
 pub fn open(path: &Path, files: Vec<PathBuf>) -> Result<Arc<dyn TableProvider>> {
     let mut parts: Vec<_> = files.into_iter().map(|file| Part::open(path, file)).try_collect()?;
+    align_names(&mut parts)?;
     if parts.iter().map(Part::has_distant_times).process_results(|mut each| each.contains(&true))? {
         parts.iter_mut().for_each(Part::read_times_as_microseconds);
     }
+
     let stored = Arc::new(stored_columns(&parts)?);
     let keys = key_columns(&parts, &stored);
     let schema = TableSchema::builder(stored).with_table_partition_cols(keys).build();
-    let files: Vec<_> = parts.into_iter().map(|part| described(part, &schema)).try_collect()?;
+    let files: Vec<_> = parts.into_iter().map(|part| partitioned_file(part, &schema)).try_collect()?;
     let statistics = merged_statistics(&files, schema.table_schema());
     Ok(Arc::new(ParquetTable { path: path.into(), schema, files, statistics, share: Share::WHOLE }))
 }
 
-fn described(part: Part, schema: &TableSchema) -> Result<PartitionedFile> {
-    // DataFusion fills in a column whose statistics show one value. That serves a key which only other parts store.
+/// Describes `part` as DataFusion's scan needs it.
+fn partitioned_file(part: Part, schema: &TableSchema) -> Result<PartitionedFile> {
+    // A partition key may be a stored column in other parts. DataFusion fills in a missing column whose statistics show
+    // one value, so the key's value is given to it as statistics.
     let from_folder = |field: &Field| {
         let text = part.key(field.name());
         ScalarValue::from(text).cast_to(field.data_type()).map_err(|_| {
-            let (name, data_type) = (field.name(), field.data_type());
+            let (name, data_type) = (field.name(), sql_type(field.data_type()));
             Error::file(&part.path, format!("the {name} in its folder's name is not {data_type}, as in other parts"))
         })
     };
-    let statistics = summary(&part.footer, &part.schema, schema.file_schema(), from_folder)?;
+    let statistics = file_statistics(&part.footer, &part.schema, schema.file_schema(), from_folder)?;
+
     let keys = schema.table_partition_cols().iter().map(|key| ScalarValue::from(part.key(key.name())));
     let mut file = PartitionedFile::new("", part.stamp.bytes).with_partition_values(keys.collect());
     file.object_meta.location = ListingTableUrl::try_new(file_url(&part.path, false)?, None)?.prefix().clone();
-    file.arrow_schema = (!part.is_read_as_written).then(|| Arc::clone(&part.schema));
+    if !part.is_read_as_written {
+        file.arrow_schema = Some(Arc::clone(&part.schema));
+    }
     Ok(file.with_statistics(Arc::new(statistics)).with_extension(part))
 }
 
@@ -77,7 +84,7 @@ fn merged_statistics(files: &[PartitionedFile], schema: &Schema) -> Statistics {
 }
 
 impl ParquetTable {
-    /// Whether the names of a part's folders settle `filter`.
+    /// Whether `filter` reads only partition keys, so that it keeps or drops whole files.
     fn is_about_keys(&self, filter: &Expr) -> bool {
         let keys = self.schema.table_partition_cols().iter().map(|key| key.name().as_str()).collect_vec();
         !keys.is_empty() && expr_applicable_for_cols(&keys, filter)
@@ -103,7 +110,8 @@ impl TableProvider for ParquetTable {
         Ok(filters.iter().map(|filter| if self.is_about_keys(filter) { Exact } else { Inexact }).collect())
     }
 
-    /// The other filters come later, from the operators above, and skip row groups.
+    /// Only the filters on partition keys are applied here. DataFusion later pushes the others into the scan, where
+    /// they skip row groups.
     async fn scan(
         &self,
         state: &dyn Session,
@@ -119,12 +127,13 @@ impl TableProvider for ParquetTable {
         if files.is_empty() || groups.is_empty() {
             return Ok(Arc::new(EmptyExec::new(project_schema(&self.schema(), projection)?)));
         }
+
         let statistics = if files.len() == self.files.len() {
             self.statistics.clone()
         } else {
             merged_statistics(&files, &self.schema())
         };
-        let source = ParquetSource::new(self.schema.clone()).with_parquet_file_reader_factory(Arc::new(Readers));
+        let source = ParquetSource::new(self.schema.clone()).with_parquet_file_reader_factory(Arc::new(ReaderFactory));
         let scan = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source))
             .with_file_groups(groups)
             .with_statistics(if self.share.of == 1 { statistics } else { statistics.to_inexact() })
@@ -134,7 +143,7 @@ impl TableProvider for ParquetTable {
     }
 }
 
-/// The catalog's Parquet files that `plan` reads.
+/// Returns the catalog's Parquet files that `plan` reads.
 pub fn parquet_files(plan: &LogicalPlan) -> DataFusionResult<Vec<PathBuf>> {
     let mut files = Vec::new();
     plan.apply_with_subqueries(|node| {

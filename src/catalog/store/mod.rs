@@ -2,6 +2,7 @@
 
 #[cfg(feature = "cluster")]
 mod s3;
+mod spool;
 
 use std::fs;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -10,27 +11,41 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+pub use spool::Spool;
 
-/// Tells whether a file has changed.
-#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
+/// A file's size and version. The file has changed if its stamp has.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Stamp {
     pub bytes: u64,
-    /// From its time, or its ETag.
-    pub mark: u64,
+    /// This is made from the file's time of modification, or from its ETag.
+    pub version: u64,
 }
 
+/// What is at a path.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     File(Stamp),
     Folder,
-    /// A pipe or a device.
+    /// A device, or a pipe that has not been copied.
     Other,
 }
 
+/// An open file.
 pub trait Handle: Read + Seek + Send + Sync {
-    fn range(&mut self, range: Range<u64>) -> io::Result<Bytes>;
+    /// Reads exactly the bytes in `range`.
+    fn range(&mut self, range: Range<u64>) -> io::Result<Bytes> {
+        let len = range.end - range.start;
+        let mut bytes = Vec::with_capacity(len as usize);
+        self.seek(SeekFrom::Start(range.start))?;
+        if Read::take(self, len).read_to_end(&mut bytes)? < len as usize {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(bytes.into())
+    }
 }
 
+/// A place where files are kept.
 pub trait Store: Sync {
     fn kind(&self, path: &Path) -> io::Result<Kind>;
     fn list(&self, folder: &Path) -> io::Result<Vec<PathBuf>>;
@@ -39,7 +54,7 @@ pub trait Store: Sync {
     fn upload(&self, _local: &Path, _to: &Path) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
-    /// Has what it lists from now on be fresh.
+    /// Forgets any listings that the store has cached.
     fn refresh(&self) {}
 }
 
@@ -52,11 +67,13 @@ const REMOTE: Option<&dyn Store> = Some(&s3::S3);
 #[cfg(not(feature = "cluster"))]
 const REMOTE: Option<&dyn Store> = None;
 
+/// Returns the store that `path` is in.
 pub fn store(path: &Path) -> io::Result<&'static dyn Store> {
     let store = if is_remote(path) { REMOTE } else { Some(&Local as _) };
     store.ok_or_else(|| io::Error::other("S3 needs a build with `--features cluster`"))
 }
 
+/// Forgets the cached listings of remote files. Each statement starts with this.
 pub fn refresh() {
     REMOTE.into_iter().for_each(Store::refresh);
 }
@@ -80,18 +97,18 @@ pub fn absolute(path: &Path) -> io::Result<PathBuf> {
 struct Local;
 
 impl From<fs::Metadata> for Stamp {
-    fn from(about: fs::Metadata) -> Self {
-        let age = about.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        Self { bytes: about.len(), mark: age.unwrap_or_default().as_nanos() as u64 }
+    fn from(metadata: fs::Metadata) -> Self {
+        let age = metadata.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        Self { bytes: metadata.len(), version: age.unwrap_or_default().as_nanos() as u64 }
     }
 }
 
 impl Store for Local {
     fn kind(&self, path: &Path) -> io::Result<Kind> {
         Ok(match fs::metadata(path)? {
-            about if about.is_file() => Kind::File(about.into()),
-            about if about.is_dir() => Kind::Folder,
-            _ => Kind::Other,
+            metadata if metadata.is_file() => Kind::File(metadata.into()),
+            metadata if metadata.is_dir() => Kind::Folder,
+            _ => Spool::of_pipe(path).map_or(Kind::Other, |copy| Kind::File(copy.stamp)),
         })
     }
 
@@ -100,20 +117,14 @@ impl Store for Local {
     }
 
     fn open(&self, file: &Path) -> io::Result<(Box<dyn Handle>, Stamp)> {
+        if let Some(copy) = Spool::of_pipe(file) {
+            let stamp = copy.stamp;
+            return Ok((copy.open(), stamp));
+        }
         let file = fs::File::open(file)?;
         let stamp = file.metadata()?.into();
         Ok((Box::new(file), stamp))
     }
 }
 
-impl Handle for fs::File {
-    fn range(&mut self, range: Range<u64>) -> io::Result<Bytes> {
-        let len = range.end - range.start;
-        let mut bytes = Vec::with_capacity(len as usize);
-        self.seek(SeekFrom::Start(range.start))?;
-        if self.take(len).read_to_end(&mut bytes)? < len as usize {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        Ok(bytes.into())
-    }
-}
+impl Handle for fs::File {}

@@ -1,4 +1,7 @@
-//! The files that a statement names by path: `FROM 'a.csv'`, or `FROM read_csv('a.csv', delimiter => ';')`.
+//! Finds the files that a statement names by path: `FROM 'a.csv'`, or `FROM read_csv('a.csv', delimiter => ';')`.
+//!
+//! Opening a file is asynchronous, and DataFusion's binder is not. So each path or call is replaced by a table name, and
+//! the session opens the files under those names before it binds the statement.
 
 use std::collections::HashSet;
 
@@ -10,37 +13,39 @@ use sqlparser::ast::{
 };
 
 use super::build;
-use super::scope::{bound, quoted};
+use super::ident::{normalized, quoted};
 use super::visit::{Flow, flow, visit};
-
-const FUNCTIONS: [&str; 3] = ["read_csv", "read_json", "read_parquet"];
+use crate::catalog::{Format, OptionValue};
 
 /// Files that are to be read as a table.
 pub struct FileCall {
-    /// The name that now stands for it in the statement, which is how it was written.
+    /// The table name that now stands for the files. It is the text of the path or call.
     pub name: String,
-    /// None for a path alone.
-    pub function: Option<String>,
-    /// At least one.
+    /// The format that the function reads. It is `None` for a path alone.
+    pub format: Option<Format>,
+    /// There is at least one path.
     pub paths: Vec<String>,
-    pub options: Vec<(String, String)>,
+    pub options: Vec<(String, OptionValue)>,
 }
 
-/// What the catalog knows of names.
+/// The two questions about a path that only the session can answer.
 pub struct FileNames<'a> {
     /// Whether text in single quotes is a path, and not a table's name.
     pub is_path: &'a dyn Fn(&str) -> bool,
-    /// What a query calls the table at a path.
+    /// Returns the alias of the table at a path, for a query that gives none.
     pub alias: &'a dyn Fn(&str) -> String,
 }
 
-/// Puts a name in place of each call or path in `statement`.
+/// Puts a table name in place of each call or path in `statement`, and returns what the names stand for.
 pub fn take_file_calls(statement: &mut Statement, names: FileNames) -> Result<Vec<FileCall>> {
     let mut finder = Finder { names, ctes: HashSet::new(), calls: Vec::new() };
-    if let Statement::CopyTo(copy) = statement
-        && let CopyToSource::Relation(name) = &mut copy.source
-    {
-        finder.take_path(name);
+    if let Statement::CopyTo(copy) = statement {
+        if copy.stored_as.is_none() && Format::of(copy.target.as_ref()) == Some(Format::Workbook) {
+            return plan_err!("COPY cannot write a workbook; write CSV, which spreadsheets open");
+        }
+        if let CopyToSource::Relation(name) = &mut copy.source {
+            finder.take_path(name);
+        }
     }
     visit(statement, &mut finder)?;
     Ok(finder.calls)
@@ -53,24 +58,20 @@ struct Finder<'a> {
 }
 
 impl Finder<'_> {
-    /// Says whether `name` was a path.
+    /// Replaces `name` if it is a path, and says whether it was.
     fn take_path(&mut self, name: &mut ObjectName) -> bool {
         let Some(path) = name.0.iter().exactly_one().ok().and_then(|part| part.as_ident()) else { return false };
         let is_path =
             path.quote_style == Some('\'') && !self.ctes.contains(&path.value) && (self.names.is_path)(&path.value);
         if is_path {
-            let call = FileCall {
-                name: path.to_string(),
-                function: None,
-                paths: vec![path.value.clone()],
-                options: Vec::new(),
-            };
-            self.put(call, name);
+            let call =
+                FileCall { name: path.to_string(), format: None, paths: vec![path.value.clone()], options: Vec::new() };
+            self.replace(call, name);
         }
         is_path
     }
 
-    fn put(&mut self, call: FileCall, name: &mut ObjectName) {
+    fn replace(&mut self, call: FileCall, name: &mut ObjectName) {
         *name = vec![quoted(&call.name)].into();
         self.calls.push(call);
     }
@@ -78,8 +79,10 @@ impl Finder<'_> {
     fn take_factor(&mut self, factor: &mut TableFactor) -> Result<()> {
         let TableFactor::Table { name, alias, args, with_ordinality: false, .. } = factor else { return Ok(()) };
         let function = build::simple_name(name);
-        if let Some(given) = args.take_if(|_| FUNCTIONS.contains(&function.as_str())) {
-            self.put(call(function, &given.args)?, name);
+        if let Some(format) = Format::read_by(&function)
+            && let Some(given) = args.take()
+        {
+            self.replace(parse_call(&function, format, &given.args)?, name);
         } else if args.is_some() || !self.take_path(name) {
             return Ok(());
         }
@@ -93,15 +96,8 @@ impl Finder<'_> {
 impl VisitorMut for Finder<'_> {
     type Break = Box<DataFusionError>;
 
-    fn pre_visit_statement(&mut self, statement: &mut ast::Statement) -> Flow {
-        if let ast::Statement::ExplainTable { table_name, .. } = statement {
-            self.take_path(table_name);
-        }
-        Flow::Continue(())
-    }
-
     fn pre_visit_query(&mut self, query: &mut ast::Query) -> Flow {
-        self.ctes.extend(query.with.iter().flat_map(|with| &with.cte_tables).map(|cte| bound(&cte.alias.name)));
+        self.ctes.extend(query.with.iter().flat_map(|with| &with.cte_tables).map(|cte| normalized(&cte.alias.name)));
         Flow::Continue(())
     }
 
@@ -110,7 +106,7 @@ impl VisitorMut for Finder<'_> {
     }
 }
 
-fn call(function: String, arguments: &[FunctionArg]) -> Result<FileCall> {
+fn parse_call(function: &str, format: Format, arguments: &[FunctionArg]) -> Result<FileCall> {
     let paths = match arguments.first() {
         Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Array(list)))) => {
             list.elem.iter().map(constant).collect()
@@ -125,19 +121,11 @@ fn call(function: String, arguments: &[FunctionArg]) -> Result<FileCall> {
         option(argument).ok_or_else(|| plan_datafusion_err!("{function}: write {argument} as name => constant"))
     };
     let options: Vec<_> = arguments[1..].iter().map(option).try_collect()?;
-    if let Some(name) = options.iter().map(|(name, _)| name).duplicates().next() {
-        return plan_err!("{function}: {name} is given twice");
-    }
-    Ok(FileCall {
-        name: format!("{function}({})", arguments.iter().join(", ")),
-        function: Some(function),
-        paths,
-        options,
-    })
+    Ok(FileCall { name: format!("{function}({})", arguments.iter().join(", ")), format: Some(format), paths, options })
 }
 
-/// `name => value`, or `name = value`.
-fn option(argument: &FunctionArg) -> Option<(String, String)> {
+/// Parses `name => value` or `name = value`.
+fn option(argument: &FunctionArg) -> Option<(String, OptionValue)> {
     let (name, value) = match argument {
         FunctionArg::Named { name, arg: FunctionArgExpr::Expr(value), .. } => (name.value.clone(), value),
         FunctionArg::ExprNamed { name, arg: FunctionArgExpr::Expr(value), .. } => (name.to_string(), value),
@@ -146,9 +134,18 @@ fn option(argument: &FunctionArg) -> Option<(String, String)> {
         }
         _ => return None,
     };
-    Some((name.to_lowercase(), constant(value)?))
+    let value = match value {
+        Expr::Array(list) => OptionValue::List(list.elem.iter().map(constant).collect::<Option<_>>()?),
+        Expr::Dictionary(fields) => {
+            let entries = fields.iter().map(|field| Some((field.key.value.clone(), constant(&field.value)?)));
+            OptionValue::Map(entries.collect::<Option<_>>()?)
+        }
+        _ => OptionValue::Constant(constant(value)?),
+    };
+    Some((name.to_lowercase(), value))
 }
 
+/// Returns the text of a literal.
 fn constant(expr: &Expr) -> Option<String> {
     match expr {
         Expr::Value(value) if matches!(value.value, Value::Number(..) | Value::Boolean(_)) => Some(value.to_string()),

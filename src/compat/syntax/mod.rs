@@ -8,11 +8,13 @@
 //! | `literals`, `operators`, `rows` | rewrite such expressions |
 //! | `values` | keeps a VALUES inside an INSERT's query from getting the types of the target |
 //! | `files` | puts a name in place of each path, and of each call such as `read_csv` |
+//! | `copy_options` | rewrites the options of COPY that PostgreSQL and DuckDB have |
 //! | `markers` | tells the binder what SQL cannot spell |
 //! | `build`, `ident`, `visit` | build, compare and walk syntax trees |
 
 pub mod build;
 mod clauses;
+mod copy_options;
 mod files;
 pub mod ident;
 mod literals;
@@ -23,6 +25,7 @@ mod values;
 pub mod visit;
 mod windows;
 
+pub use copy_options::rewrite_copy_options;
 use datafusion::sql::parser::Statement;
 use datafusion_common::Result;
 pub use files::{FileCall, FileNames, take_file_calls};

@@ -41,8 +41,9 @@ pub fn parse(sql: &str, setting: config::Dialect) -> Result<Option<Statement>> {
     };
 
     let tokens = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location();
-    let tokens = tokens.map_err(|error| DataFusionError::from(ParserError::from(error)))?;
+    let mut tokens = tokens.map_err(|error| DataFusionError::from(ParserError::from(error)))?;
     limits::check_depth(&tokens)?;
+    crate::compat::syntax::rewrite_copy_options(&mut tokens)?;
     let tokens = shorthands::rewrite(tokens)?;
 
     let mut parser = parser(tokens, dialect.as_ref())?;

@@ -1,19 +1,22 @@
-//! Quick ways to read the cells that programs write.
+//! Fast parsers for the cells that programs write, such as `-12.5` and `2024-02-13`.
 //!
-//! Each function gives the value that its namesake in `cell` gives, or none, and then that one must be asked.
+//! Each parser returns the same value as the general one in `cell`, or `None`. After `None` the caller must ask the
+//! general parser, which knows more forms.
 
 use chrono::{Datelike, NaiveDate};
 
-use super::cell::{DateOrder, Decimal, MICROSECONDS_A_DAY, Moment};
+use super::cell::{DateTime, MICROSECONDS_A_DAY};
+use crate::catalog::options::{DateOrder, DecimalMark};
 
-/// Up to here, both the digits and their power of ten are exact as floats, so their quotient is rounded rightly.
+/// With up to this many digits, a number's digits and its power of ten are both exact as floats, so their quotient is
+/// correctly rounded.
 const EXACT_DIGITS: usize = 15;
 const POWERS_OF_TEN: [f64; EXACT_DIGITS] =
     [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14];
 const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
 const DAYS_BEFORE_1970: i32 = 719_163;
 
-/// `start` followed by the digits of `text`. It wraps past 19 digits.
+/// Returns the number that is `start` followed by the digits of `text`. It wraps past 19 digits.
 #[inline(always)]
 fn digits(start: u64, text: &[u8]) -> Option<u64> {
     text.iter().try_fold(start, |value, byte| {
@@ -22,7 +25,7 @@ fn digits(start: u64, text: &[u8]) -> Option<u64> {
     })
 }
 
-/// Eight digits at once, the first in the lowest byte.
+/// Parses the eight digits in `word`, whose lowest byte is the first.
 #[inline(always)]
 fn eight_digits(word: u64) -> Option<u64> {
     let word = word ^ ZEROS;
@@ -35,7 +38,7 @@ fn eight_digits(word: u64) -> Option<u64> {
     Some((fours & 0xffff) * 10_000 + (fours >> 32))
 }
 
-/// One to eight digits, without a loop, whose end would be mispredicted. The loads may overlap.
+/// Parses one to eight digits without a loop, because the loop's end would be mispredicted. The loads may overlap.
 #[inline(always)]
 fn few_digits(text: &[u8]) -> Option<u64> {
     let len = text.len();
@@ -43,19 +46,19 @@ fn few_digits(text: &[u8]) -> Option<u64> {
         Some((&first, &last)) => {
             u64::from(u32::from_le_bytes(first)) | u64::from(u32::from_le_bytes(last)) << (8 * (len - 4))
         }
-        None => [0, len / 2, len - 1].into_iter().fold(0, |word, place| word | u64::from(text[place]) << (8 * place)),
+        None => [0, len / 2, len - 1].into_iter().fold(0, |word, index| word | u64::from(text[index]) << (8 * index)),
     };
     eight_digits((word ^ ZEROS) << (8 * (8 - len)) ^ ZEROS)
 }
 
-/// Whether it is negative, and the rest, unless that starts as a code does.
+/// Splits off a minus sign, and says whether there was one. Returns `None` for a code with a leading zero.
 #[inline(always)]
 fn signed(cell: &[u8]) -> Option<(bool, &[u8])> {
     let (is_negative, rest) = cell.strip_prefix(b"-").map_or((false, cell), |rest| (true, rest));
-    (!matches!(rest, [] | [b'0', b'0'..=b'9', ..])).then_some((is_negative, rest))
+    if matches!(rest, [] | [b'0', b'0'..=b'9', ..]) { None } else { Some((is_negative, rest)) }
 }
 
-/// `-12`
+/// Parses an integer such as `-12`.
 #[inline(always)]
 pub fn integer(cell: &[u8]) -> Option<i64> {
     let (is_negative, rest) = signed(cell)?;
@@ -67,25 +70,25 @@ pub fn integer(cell: &[u8]) -> Option<i64> {
     Some(if is_negative { -value } else { value })
 }
 
-/// `-12` or `-12.5`
+/// Parses a number such as `-12` or `-12.5`. It leaves an integer that a float may round to the general parser.
 #[inline]
-pub fn float(cell: &[u8], decimal: Decimal) -> Option<f64> {
+pub fn float(cell: &[u8], decimal: DecimalMark) -> Option<f64> {
     let (is_negative, rest) = signed(cell)?;
-    let mark = if decimal == Decimal::Point { b'.' } else { b',' };
+    let mark = if decimal == DecimalMark::Point { b'.' } else { b',' };
     let (whole, fraction) = match rest.iter().position(|&byte| byte == mark) {
-        Some(place) if place == 0 || place + 1 == rest.len() => return None,
-        Some(place) => (&rest[..place], &rest[place + 1..]),
+        Some(index) if index == 0 || index + 1 == rest.len() => return None,
+        Some(index) => (&rest[..index], &rest[index + 1..]),
         None => (rest, &[][..]),
     };
     let all_digits = digits(digits(0, whole)?, fraction)?;
     if whole.len() + fraction.len() > EXACT_DIGITS {
-        return str::from_utf8(cell).ok().filter(|_| whole.len() < 38)?.parse().ok();
+        return if whole.len() > EXACT_DIGITS { None } else { str::from_utf8(cell).ok()?.parse().ok() };
     }
     let value = all_digits as i64 as f64 / POWERS_OF_TEN[fraction.len()];
     Some(if is_negative { -value } else { value })
 }
 
-/// `2024-02-13`, `13.02.2024` or `13/02/2024`, in days since 1970.
+/// Parses `2024-02-13`, `13.02.2024` or `13/02/2024` as days since 1970.
 #[inline(always)]
 pub fn date(cell: &[u8], order: DateOrder) -> Option<i32> {
     let (year, month, day) = match *cell {
@@ -98,24 +101,27 @@ pub fn date(cell: &[u8], order: DateOrder) -> Option<i32> {
     Some(date.num_days_from_ce() - DAYS_BEFORE_1970)
 }
 
-/// A [`date`], alone or with a time such as `10:30:05`, `10:30:05.25Z` or `10:30:05+01:00`.
+/// Parses a [`date`], alone or with a time such as `10:30:05`, `10:30:05.25Z` or `10:30:05+01:00`.
 #[inline(always)]
-pub fn moment(cell: &[u8], order: DateOrder) -> Option<Moment> {
+pub fn date_time(cell: &[u8], order: DateOrder) -> Option<DateTime> {
     let (day, time) = cell.split_at_checked(10)?;
     let midnight = i64::from(date(day, order)?) * MICROSECONDS_A_DAY;
-    let (microseconds, zoned) = if time.is_empty() { (0, false) } else { clock(time)? };
-    Some(Moment { microseconds: midnight + microseconds, has_time: !time.is_empty(), zoned })
+    let (microseconds, has_zone) = if time.is_empty() { (0, false) } else { time_of_day(time)? };
+    Some(DateTime { microseconds: midnight + microseconds, has_time: !time.is_empty(), has_zone })
 }
 
-/// The microseconds since midnight, and whether they are in UTC.
-fn clock(text: &[u8]) -> Option<(i64, bool)> {
+/// Returns the microseconds since midnight, and whether the time has a zone. If it has, they are in UTC.
+fn time_of_day(text: &[u8]) -> Option<(i64, bool)> {
     let below = |limit: u64, text: [u8; 2]| digits(0, &text).filter(|&value| value < limit).map(|value| value as i64);
     let [b' ' | b'T', a, b, b':', c, d, b':', e, f, ref rest @ ..] = *text else { return None };
     let seconds = below(24, [a, b])? * 3600 + below(60, [c, d])? * 60 + below(60, [e, f])?;
     let (fraction, zone) = match rest {
         [b'.', rest @ ..] => {
             let len = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
-            (1..=6).contains(&len).then(|| rest.split_at(len))?
+            if !(1..=6).contains(&len) {
+                return None;
+            }
+            rest.split_at(len)
         }
         _ => (&[][..], rest),
     };
@@ -135,13 +141,13 @@ pub mod tests {
     use super::super::cell;
     use super::*;
 
-    /// A plain cell, with up to two bytes changed, added or dropped.
+    /// Returns `sample` with up to two bytes changed, added or dropped.
     pub fn near(sample: &str, random: &mut fastrand::Rng) -> String {
         let mut bytes = sample.as_bytes().to_vec();
         for _ in 0..random.usize(..3) {
-            let (place, byte) = (random.usize(..=bytes.len()), b"00123456789-+.,/: TZe"[random.usize(..21)]);
-            let end = bytes.len().min(place + random.usize(..2));
-            bytes.splice(place..end, (random.u8(..4) > 0).then_some(byte));
+            let (index, byte) = (random.usize(..=bytes.len()), b"00123456789-+.,/: TZe"[random.usize(..21)]);
+            let end = bytes.len().min(index + random.usize(..2));
+            bytes.splice(index..end, (random.u8(..4) > 0).then_some(byte));
         }
         String::from_utf8(bytes).unwrap()
     }
@@ -164,22 +170,22 @@ pub mod tests {
     ];
 
     #[test]
-    fn a_quick_reading_is_the_general_one() {
-        let (mut random, mut quick) = (fastrand::Rng::with_seed(0), 0);
+    fn the_fast_parsers_agree_with_the_general_ones() {
+        let (mut random, mut parsed) = (fastrand::Rng::with_seed(0), 0);
         for sample in SAMPLES.iter().cycle().take(100_000) {
             let text = near(sample, &mut random);
-            for (decimal, order) in Decimal::ALL.into_iter().zip(DateOrder::ALL) {
+            for (decimal, order) in DecimalMark::ALL.into_iter().zip(DateOrder::ALL) {
                 let bytes = text.as_bytes();
                 let agreed = [
                     integer(bytes).map(|value| cell::integer(&text, decimal) == Some(value.into())),
                     float(bytes, decimal)
                         .map(|value| cell::float(&text, decimal).map(f64::to_bits) == Some(value.to_bits())),
-                    moment(bytes, order).map(|value| cell::moment(&text, order) == Some(value)),
+                    date_time(bytes, order).map(|value| cell::date_time(&text, order) == Some(value)),
                 ];
                 assert!(!agreed.contains(&Some(false)), "{text}");
-                quick += agreed.iter().flatten().count();
+                parsed += agreed.iter().flatten().count();
             }
         }
-        assert!(quick > 50_000);
+        assert!(parsed > 50_000);
     }
 }

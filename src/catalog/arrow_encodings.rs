@@ -14,6 +14,7 @@ use itertools::Itertools;
 
 use crate::error::Result;
 
+/// Returns `schema` with the types that its columns have once their encodings are undone.
 pub fn plain_schema(schema: &Schema) -> SchemaRef {
     let fields = schema.fields().iter().map(|field| {
         // A column of either encoding can say that it has no NULLs, and have them among its values.
@@ -23,7 +24,7 @@ pub fn plain_schema(schema: &Schema) -> SchemaRef {
     Arc::new(Schema::new_with_metadata(fields.collect_vec(), schema.metadata().clone()))
 }
 
-/// `batch` as one of `schema`, which [`plain_schema`] made.
+/// Undoes the encodings in `batch`. `schema` must be what [`plain_schema`] returns for the batch's own.
 pub fn plain_batch(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
     let columns = batch.columns().iter().map(plain).try_collect()?;
     let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows())).with_match_field_names(false);
@@ -55,9 +56,10 @@ fn plain_type(data_type: &DataType) -> DataType {
     }
 }
 
+/// Undoes the encodings in `array` and in the arrays nested in it. An array that has none is not copied.
 fn plain(array: &ArrayRef) -> std::result::Result<ArrayRef, ArrowError> {
-    let wanted = plain_type(array.data_type());
-    let data = match (array.data_type(), &wanted) {
+    let target = plain_type(array.data_type());
+    let data = match (array.data_type(), &target) {
         (DataType::RunEndEncoded(ends, _), _) => {
             return match ends.data_type() {
                 DataType::Int16 => decoded::<Int16Type>(array),
@@ -67,7 +69,7 @@ fn plain(array: &ArrayRef) -> std::result::Result<ArrayRef, ArrowError> {
         }
         (own, DataType::Dictionary(key_type, _)) => {
             let dictionary = array.as_any_dictionary();
-            if *own == wanted && dictionary.values().logical_null_count() == 0 {
+            if *own == target && dictionary.values().logical_null_count() == 0 {
                 return Ok(Arc::clone(array));
             }
             let keys = cast(dictionary.keys(), key_type)?.to_data().into_builder().nulls(array.logical_nulls());
@@ -83,11 +85,12 @@ fn plain(array: &ArrayRef) -> std::result::Result<ArrayRef, ArrowError> {
             data.into_builder().child_data(new.iter().map(|child| child.to_data()).collect())
         }
     };
-    data.data_type(wanted).build().map(make_array)
+    data.data_type(target).build().map(make_array)
 }
 
+/// Expands a run-end array to one value for each row.
 fn decoded<R: RunEndIndexType>(array: &ArrayRef) -> std::result::Result<ArrayRef, ArrowError> {
     let runs = array.as_run::<R>();
-    let places = runs.get_physical_indices(&(0..runs.len() as u64).collect_vec())?;
-    take(&plain(runs.values())?, &UInt64Array::from_iter_values(places.into_iter().map(|place| place as u64)), None)
+    let indices = runs.get_physical_indices(&(0..runs.len() as u64).collect_vec())?;
+    take(&plain(runs.values())?, &UInt64Array::from_iter_values(indices.into_iter().map(|index| index as u64)), None)
 }
