@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::source_as_provider;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -26,6 +25,7 @@ use super::chunks::{Task, Tasks, in_order};
 use super::file::{PartitionKeys, Share, open_unchanged, partition_keys};
 use super::notes::{Notes, TypeConflict, Warning};
 use super::store::Stamp;
+use crate::compat::async_method;
 use crate::error::Result;
 
 /// Reads the given columns of one file, as batches of the given schema and size.
@@ -94,6 +94,19 @@ impl StreamedTable {
             share: Share::WHOLE,
         }
     }
+
+    async fn plan_scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        limit: Option<usize>,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        let columns = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let schema = Arc::new(self.schema.project(&columns)?);
+        let scan = Scan { table: self.clone(), columns, schema: Arc::clone(&schema) };
+        Ok(Arc::new(StreamingTableExec::try_new(schema, vec![Arc::new(scan)], None, [], false, limit)?))
+    }
 }
 
 impl fmt::Debug for StreamedTable {
@@ -102,7 +115,6 @@ impl fmt::Debug for StreamedTable {
     }
 }
 
-#[async_trait]
 impl TableProvider for StreamedTable {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
@@ -116,17 +128,13 @@ impl TableProvider for StreamedTable {
         self.statistics.clone()
     }
 
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        _: &[Expr],
-        limit: Option<usize>,
-    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
-        let columns = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        let schema = Arc::new(self.schema.project(&columns)?);
-        let scan = Scan { table: self.clone(), columns, schema: Arc::clone(&schema) };
-        Ok(Arc::new(StreamingTableExec::try_new(schema, vec![Arc::new(scan)], None, [], false, limit)?))
+    async_method! {
+        fn scan<'a, 'b, 'c>(
+            state: &'a dyn Session,
+            projection: Option<&'b Vec<usize>>,
+            filters: &'c [Expr],
+            limit: Option<usize>,
+        ) -> DataFusionResult<Arc<dyn ExecutionPlan>> = StreamedTable::plan_scan
     }
 }
 

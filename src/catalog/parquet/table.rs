@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::listing::helpers::{expr_applicable_for_cols, filter_partitioned_file};
 use datafusion::datasource::listing::{ListingTableUrl, PartitionedFile};
@@ -27,6 +26,7 @@ use super::part::Part;
 use super::scan::{ReaderFactory, partitions};
 use super::statistics::file_statistics;
 use crate::catalog::file::{Share, file_url};
+use crate::compat::async_method;
 use crate::error::{Error, Result, sql_type};
 
 #[derive(Debug, Clone)]
@@ -89,30 +89,10 @@ impl ParquetTable {
         let keys = self.schema.table_partition_cols().iter().map(|key| key.name().as_str()).collect_vec();
         !keys.is_empty() && expr_applicable_for_cols(&keys, filter)
     }
-}
-
-#[async_trait]
-impl TableProvider for ParquetTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(self.schema.table_schema())
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn statistics(&self) -> Option<Statistics> {
-        Some(self.statistics.clone())
-    }
-
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
-        use TableProviderFilterPushDown::{Exact, Inexact};
-        Ok(filters.iter().map(|filter| if self.is_about_keys(filter) { Exact } else { Inexact }).collect())
-    }
 
     /// Only the filters on partition keys are applied here. DataFusion later pushes the others into the scan, where
     /// they skip row groups.
-    async fn scan(
+    async fn plan_scan(
         &self,
         state: &dyn Session,
         projection: Option<&Vec<usize>>,
@@ -140,6 +120,34 @@ impl TableProvider for ParquetTable {
             .with_projection_indices(projection.cloned())?
             .with_limit(limit);
         Ok(DataSourceExec::from_data_source(scan.build()))
+    }
+}
+
+impl TableProvider for ParquetTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(self.schema.table_schema())
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        Some(self.statistics.clone())
+    }
+
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
+        use TableProviderFilterPushDown::{Exact, Inexact};
+        Ok(filters.iter().map(|filter| if self.is_about_keys(filter) { Exact } else { Inexact }).collect())
+    }
+
+    async_method! {
+        fn scan<'a, 'b, 'c>(
+            state: &'a dyn Session,
+            projection: Option<&'b Vec<usize>>,
+            filters: &'c [Expr],
+            limit: Option<usize>,
+        ) -> DataFusionResult<Arc<dyn ExecutionPlan>> = ParquetTable::plan_scan
     }
 }
 
