@@ -17,6 +17,7 @@ SELECT g, [x, 2,] AS pair, x IN (1, 2,) AS small, FROM t GROUP BY g, x, ORDER BY
 SELECT 7 // 2 AS a, -7 // 2 AS b, 7.5 // 2 AS c, 2 * 3 ** 2 AS d, -2 ** 2 AS e, 2 ** -1 AS f, 2 * 1_000 AS g;
 SELECT nullif(x, 1) ISNULL AS a, x NOTNULL AS b, x NOT IN [1, 2] AS c, g ^@ 'b' AS d, g LIKE ANY (ARRAY['c', 'a%']) AS e FROM t ORDER BY x, g;
 SELECT sum(x) FILTER (g = 'a') AS a, array_sort(array_agg(x ORDER BY 7)) AS b FROM t;
+SELECT DATE '2024-02-28' + INTERVAL (x) DAY AS later FROM t WHERE g = 'b';
 SELECT [{'name': 'x'}][1].name AS field, 'a' COLLATE "C" < 'B' AS bytewise;
 SELECT arrow_typeof(CAST(1 AS FLOAT(53))) AS a, arrow_typeof(CAST(1 AS FLOAT(24))) AS b, CAST(12 AS CHARACTER VARYING(9)) AS c, CAST('2024-03-01 10:00:00' AS DATETIME) AS d;
 

@@ -48,5 +48,6 @@ SET TimeZone TO 'Mars/Olympus';
 SET datafusion.execution.time_zone = 'noon';
 SET TIME ZONE DEFAULT;
 SHOW timezone;
+SET threads = 1025;
 SET SESSION memory_limit = '1GiB';
 SHOW nonesuch.memory_limit;

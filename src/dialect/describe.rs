@@ -7,13 +7,12 @@ use arrow::compute::can_cast_types;
 use arrow::datatypes::{DataType, Field};
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident, lit};
-use datafusion::optimizer::AnalyzerRule;
-use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion_common::{Column, Result, UnnestOptions, plan_err};
 use itertools::Itertools;
 use sqlparser::ast::{TableAlias, TableFactor};
 
 use crate::compat::rules::refresh_outer_types;
+use crate::compat::scalars::coerce;
 use crate::compat::syntax::build;
 use crate::error::sql_type;
 
@@ -55,7 +54,7 @@ impl RelationPlanner for DescribePlanner {
         match factor {
             TableFactor::Derived { subquery, alias: Some(alias), .. } if columns_for(&alias).is_some() => {
                 let query = context.plan(build::derived(subquery, None, false))?;
-                let fields = final_fields(&query, context);
+                let fields = final_fields(&query);
                 if fields.is_empty() {
                     return plan_err!("the query has no columns to describe");
                 }
@@ -69,9 +68,8 @@ impl RelationPlanner for DescribePlanner {
 }
 
 /// The columns of `query` after type coercion, before which a UNION still has the types of its first branch.
-fn final_fields(query: &LogicalPlan, context: &dyn RelationPlannerContext) -> Vec<Field> {
-    let options = context.context_provider().options();
-    let coerced = refresh_outer_types(query.clone()).and_then(|query| TypeCoercion::new().analyze(query, options));
+fn final_fields(query: &LogicalPlan) -> Vec<Field> {
+    let coerced = refresh_outer_types(query.clone()).and_then(coerce);
     coerced.as_ref().unwrap_or(query).schema().fields().iter().map(|field| field.as_ref().clone()).collect()
 }
 

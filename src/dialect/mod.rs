@@ -26,7 +26,7 @@ use datafusion::sql::parser::Statement;
 use datafusion_common::Result;
 pub use names::{Tables, referenced_tables};
 pub use parse::{parse, split_script};
-pub use shorthand::Extras;
+pub use shorthand::{Extras, MAX_THREADS};
 
 use crate::compat;
 

@@ -25,7 +25,7 @@ use super::statement::{Request, Session};
 use super::view::LocalTables;
 use super::{Options, RowStream, Rows, Script, explain, semiring_function};
 use crate::catalog::{Catalog, FileProgress, plain_batch, plain_schema};
-use crate::dialect::extend_binder;
+use crate::dialect::{MAX_THREADS, extend_binder};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
 use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation, is_taken, register_aggregate};
@@ -35,7 +35,6 @@ use crate::settings::Settings;
 
 /// A thread's stack has room for the deepest statement that the parser lets through. Only the pages in use cost memory.
 const STACK_BYTES: usize = 512 << 20;
-const MAX_THREADS: usize = 1024;
 /// How many batches a query may make before its reader has taken them.
 const BATCHES_AHEAD: usize = 8;
 

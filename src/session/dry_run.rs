@@ -6,7 +6,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::execution::context::QueryPlanner;
@@ -14,13 +13,21 @@ use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuild
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_common::{Result, plan_err};
 
+use crate::compat::async_method;
+
 /// Wraps the session's planner, and has it try each change on a copy first.
 #[derive(Debug)]
 pub struct DryRunPlanner(pub Arc<dyn QueryPlanner + Send + Sync>);
 
-#[async_trait]
 impl QueryPlanner for DryRunPlanner {
-    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+    async_method! {
+        fn create_physical_plan<'a, 'b>(plan: &'a LogicalPlan, session: &'b dyn Session) -> Result<Arc<dyn ExecutionPlan>>
+            = DryRunPlanner::plan
+    }
+}
+
+impl DryRunPlanner {
+    async fn plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = match plan {
             LogicalPlan::Explain(explain) if let Some(change) = as_change(&explain.plan) => {
                 let mut explain = explain.clone();
@@ -39,9 +46,7 @@ impl QueryPlanner for DryRunPlanner {
         };
         self.0.create_physical_plan(plan, session).await
     }
-}
 
-impl DryRunPlanner {
     /// Returns the plan of `change`, once that has succeeded on a copy.
     async fn after_dry_run(&self, change: &DmlStatement, session: &dyn Session) -> Result<LogicalPlan> {
         let change = with_plain_conditions(change)?;

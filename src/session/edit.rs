@@ -8,7 +8,6 @@ use std::sync::Arc;
 use arrow::array::{AsArray, BooleanArray, RecordBatch, UInt64Array};
 use arrow::compute::{filter_record_batch, interleave_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
-use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, Session, TableProvider};
 use datafusion::datasource::MemTable;
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
@@ -23,6 +22,7 @@ use tokio::sync::RwLock;
 use super::bind::Table;
 use super::memory::collect_reserved;
 use crate::catalog::Catalog;
+use crate::compat::async_method;
 use crate::functions::cast;
 use crate::physical::batch_of;
 
@@ -83,13 +83,19 @@ struct ChangedRow {
     row: usize,
 }
 
-#[async_trait]
 impl DataSink for Edit {
     fn schema(&self) -> &SchemaRef {
         &self.input_schema
     }
 
-    async fn write_all(&self, rows: SendableRecordBatchStream, context: &Arc<TaskContext>) -> Result<u64> {
+    async_method! {
+        fn write_all<'a>(rows: SendableRecordBatchStream, context: &'a Arc<TaskContext>) -> Result<u64> = Edit::apply
+    }
+}
+
+impl Edit {
+    /// Applies `rows` to the table, and returns how many of the table's rows were added, changed or removed.
+    async fn apply(&self, rows: SendableRecordBatchStream, context: &Arc<TaskContext>) -> Result<u64> {
         let table = self.table.downcast_ref::<MemTable>().ok_or_else(|| internal_datafusion_err!("not in memory"))?;
         let (input, _reservation) = collect_reserved(rows, format!("table {}", self.name), context).await?;
         let schema = self.schema_after(&input);
@@ -121,9 +127,7 @@ impl DataSink for Edit {
         }
         Ok(changes.len() as u64)
     }
-}
 
-impl Edit {
     /// The table's schema, with every column nullable if `input` brings a NULL that the table admits but cannot hold.
     fn schema_after(&self, input: &[RecordBatch]) -> SchemaRef {
         let schema = self.table.schema();
@@ -286,7 +290,6 @@ impl DisplayAs for Edit {
     }
 }
 
-#[async_trait]
 impl TableProvider for Edit {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.input_schema)
@@ -296,7 +299,23 @@ impl TableProvider for Edit {
         TableType::Temporary
     }
 
-    async fn scan(
+    async_method! {
+        fn scan<'a, 'b, 'c>(
+            state: &'a dyn Session,
+            projection: Option<&'b Vec<usize>>,
+            filters: &'c [Expr],
+            limit: Option<usize>,
+        ) -> Result<Arc<dyn ExecutionPlan>> = Edit::refuse_scan
+    }
+
+    async_method! {
+        fn insert_into<'a>(state: &'a dyn Session, rows: Arc<dyn ExecutionPlan>, operation: InsertOp)
+            -> Result<Arc<dyn ExecutionPlan>> = Edit::plan_sink
+    }
+}
+
+impl Edit {
+    async fn refuse_scan(
         &self,
         _: &dyn Session,
         _: Option<&Vec<usize>>,
@@ -306,7 +325,7 @@ impl TableProvider for Edit {
         Err(internal_datafusion_err!("an edit is only written to"))
     }
 
-    async fn insert_into(
+    async fn plan_sink(
         &self,
         _: &dyn Session,
         rows: Arc<dyn ExecutionPlan>,

@@ -5,18 +5,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, Session, TableProvider};
 use datafusion::datasource::ViewTable;
 use datafusion::logical_expr::{CreateView, Expr, LogicalPlan, TableType};
-use datafusion::optimizer::AnalyzerRule;
-use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_common::config::ConfigOptions;
 use datafusion_common::{DFSchema, ResolvedTableReference, Result, ScalarValue};
 
 use crate::catalog::Catalog;
+use crate::compat::async_method;
 use crate::compat::rules::refresh_outer_types;
+use crate::compat::scalars::coerce;
 
 /// The tables that only one `Database` and its later clones see, by name. They hide those of the catalog.
 #[derive(Debug, Clone, Default)]
@@ -77,13 +76,22 @@ impl View {
     pub fn new(source: Source, create: CreateView) -> Result<Self> {
         // The view's columns must have their final types before another query is bound against them.
         let plan = refresh_outer_types(Arc::unwrap_or_clone(create.input))?;
-        let plan = TypeCoercion::new().analyze(plan, &source.options)?;
+        let plan = coerce(plan)?;
         DFSchema::try_from(Arc::clone(plan.schema().inner()))?.check_names()?;
         Ok(Self { source, bound: ViewTable::new(plan, create.definition) })
     }
+
+    async fn plan_scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.bound.scan(state, projection, filters, limit).await
+    }
 }
 
-#[async_trait]
 impl TableProvider for View {
     fn schema(&self) -> SchemaRef {
         self.bound.schema()
@@ -101,13 +109,12 @@ impl TableProvider for View {
         self.bound.get_logical_plan()
     }
 
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.bound.scan(state, projection, filters, limit).await
+    async_method! {
+        fn scan<'a, 'b, 'c>(
+            state: &'a dyn Session,
+            projection: Option<&'b Vec<usize>>,
+            filters: &'c [Expr],
+            limit: Option<usize>,
+        ) -> Result<Arc<dyn ExecutionPlan>> = View::plan_scan
     }
 }

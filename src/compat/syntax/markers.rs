@@ -13,8 +13,6 @@ use datafusion::logical_expr::planner::{
     RelationPlanning,
 };
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Subquery, cast};
-use datafusion::optimizer::AnalyzerRule;
-use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::prelude::SessionContext;
 use datafusion_common::{Column, DFSchema, Result, ScalarValue, Spans};
 use itertools::Itertools;
@@ -23,6 +21,7 @@ use sqlparser::ast::{self, BinaryOperator, SetExpr, TableFactor, Value};
 use super::build::{nested, take};
 use super::visit::any_expr;
 use crate::compat::functions::row_in_function;
+use crate::compat::scalars::coerce;
 
 const LABELLED: &str = "nonesuch_labelled";
 const OUTER_VALUE: &str = "nonesuch_outer";
@@ -129,7 +128,7 @@ fn name_in_own_query(expr: &Expr) -> String {
 
 fn coerced_type(cell: Expr) -> Result<DataType> {
     let row = LogicalPlanBuilder::empty(true).project([cell])?.build()?;
-    Ok(TypeCoercion::new().analyze(row, &Default::default())?.schema().field(0).data_type().clone())
+    Ok(coerce(row)?.schema().field(0).data_type().clone())
 }
 
 impl RelationPlanner for MarkerPlanner {

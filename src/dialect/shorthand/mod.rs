@@ -10,6 +10,7 @@ mod settings;
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::Statement;
 use datafusion_common::{DataFusionError, Result};
+pub use settings::MAX_THREADS;
 use sqlparser::ast::helpers::stmt_create_table::CreateTableBuilder;
 use sqlparser::ast::{self, ColumnOption, Expr, ObjectName, Select, SetExpr, TableFactor, VisitorMut};
 

@@ -1,4 +1,4 @@
-//! Rewrites the usual spellings of SET, RESET and SHOW, and checks a time zone as it is set.
+//! Rewrites the usual spellings of SET, RESET and SHOW, and checks a time zone or a number of threads as it is set.
 
 use arrow::array::timezone::Tz;
 use datafusion::sql::parser::{ResetStatement, Statement};
@@ -9,6 +9,9 @@ use sqlparser::ast::{self, ContextModifier, Expr, Ident, ObjectName, Set, SetExp
 use crate::compat::syntax::build;
 
 const TIME_ZONE: &str = "datafusion.execution.time_zone";
+const THREADS: &str = "datafusion.execution.target_partitions";
+/// The most threads that a database may have.
+pub const MAX_THREADS: usize = 1024;
 
 /// The names that other systems have for our settings.
 const SYNONYMS: [(&str, &str); 5] = [
@@ -16,7 +19,7 @@ const SYNONYMS: [(&str, &str); 5] = [
     ("time.zone", TIME_ZONE),
     ("time_zone", TIME_ZONE),
     ("memory_limit", "nonesuch.memory_limit"),
-    ("threads", "datafusion.execution.target_partitions"),
+    ("threads", THREADS),
 ];
 
 pub fn rewrite(statement: &mut Statement) -> Result<()> {
@@ -56,6 +59,9 @@ fn plain_set(set: &Set) -> Result<Statement> {
     }
     if name == TIME_ZONE {
         value = Expr::value(Value::SingleQuotedString(time_zone(text.trim_matches(['\'', '"']))?));
+    }
+    if name == THREADS && text.trim_matches('\'').parse::<usize>().is_ok_and(|threads| threads > MAX_THREADS) {
+        return plan_err!("the number of threads must be at most {MAX_THREADS}");
     }
     let set = Set::SingleAssignment { scope: None, hivevar: false, variable, values: vec![value] };
     Ok(Statement::Statement(ast::Statement::Set(set).into()))

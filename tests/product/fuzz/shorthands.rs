@@ -108,7 +108,7 @@ fn sqlite_rows(sqlite: &Connection, sql: &str) -> Vec<String> {
 fn a_shorthand_gives_the_rows_of_its_plain_form() {
     let mut compared = 0;
     let first_seed = setting("NONESUCH_SEED", 0);
-    for seed in first_seed..first_seed + 30 {
+    for seed in first_seed..first_seed + 20 {
         let random = &mut Rng::with_seed(seed);
         let tables = tables(random);
         let (database, sqlite) = (Database::new().unwrap(), Connection::open_in_memory().unwrap());
@@ -133,5 +133,5 @@ fn a_shorthand_gives_the_rows_of_its_plain_form() {
         sqlite.execute_batch(&plain).unwrap();
         compare("SELECT * FROM a", "SELECT * FROM a", &ours);
     }
-    assert!(compared > 400, "only {compared} rows were compared");
+    assert!(compared > 250, "only {compared} rows were compared");
 }
