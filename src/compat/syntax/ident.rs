@@ -6,7 +6,6 @@
 use std::collections::BTreeSet;
 
 use datafusion_common::{Result, plan_err};
-pub use normalized as bound;
 use sqlparser::ast::{Ident, ObjectName, ObjectNamePart};
 
 pub fn quoted(name: &str) -> Ident {

@@ -29,7 +29,6 @@ pub use copy_options::rewrite_copy_options;
 use datafusion::sql::parser::Statement;
 use datafusion_common::Result;
 pub use files::{FileCall, FileNames, take_file_calls};
-use ident as scope;
 pub use values::isolate_values;
 
 /// Rewrites `statement` so that DataFusion binds it as SQL means it.
