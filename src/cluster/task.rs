@@ -113,7 +113,7 @@ impl Setup {
     }
 }
 
-/// What the expressions of a task may call: the functions of `state`, and those that our mends put in.
+/// Returns the functions that a task's expressions may call: those of `state`, and those that our workarounds insert.
 pub fn functions(state: &SessionState) -> TaskContext {
     let context = state.task_ctx();
     let mut scalars = context.scalar_functions().clone();

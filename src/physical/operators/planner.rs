@@ -4,7 +4,6 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::context::QueryPlanner;
@@ -22,6 +21,7 @@ use super::adaptive::AdaptiveExec;
 use super::apply::{ApplyExec, BindingsExec};
 use super::block::BlockExec;
 use super::materialized_cte::{MaterializedCteExec, MaterializedCteScopeExec};
+use crate::compat::async_method;
 use crate::compat::rules::{MaterializedCteNode, check_scalar_subqueries};
 use crate::faq::{AdaptiveNode, ApplyNode, BindingsNode, BlockNode, as_node, is_node};
 use crate::physical::compile::{Compiled, compile};
@@ -33,9 +33,17 @@ pub struct Planner {
     pub previous: Arc<dyn QueryPlanner + Send + Sync>,
 }
 
-#[async_trait]
 impl QueryPlanner for Planner {
-    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+    async_method! {
+        fn create_physical_plan<'a, 'b>(
+            plan: &'a LogicalPlan,
+            session: &'b dyn Session,
+        ) -> Result<Arc<dyn ExecutionPlan>> = Planner::plan
+    }
+}
+
+impl Planner {
+    async fn plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = &*self.with_adaptive_nodes_planned(plan, session).await?;
         check_scalar_subqueries(plan)?;
         let (mut has_our_nodes, mut has_ctes) = (false, false);
@@ -53,9 +61,7 @@ impl QueryPlanner for Planner {
         }
         Ok(Arc::new(MaterializedCteScopeExec { properties: properties(root.schema()), children: vec![root] }))
     }
-}
 
-impl Planner {
     /// Replaces each adaptive node of `plan` by a scan of its operator. That operator must monitor a physical plan that
     /// is fully optimized, so its input is planned on its own first.
     async fn with_adaptive_nodes_planned<'a>(
@@ -106,9 +112,22 @@ impl Operators {
     }
 }
 
-#[async_trait]
 impl ExtensionPlanner for Operators {
-    async fn plan_extension(
+    async_method! {
+        fn plan_extension<'a, 'b, 'c, 'd, 'e, 'f, 'g>(
+            planner: &'a dyn PhysicalPlanner,
+            node: &'b dyn UserDefinedLogicalNode,
+            inputs: &'c [&'d LogicalPlan],
+            children: &'e [Arc<dyn ExecutionPlan>],
+            session: &'f dyn Session,
+            context: &'g PhysicalPlanningContext,
+        ) -> Result<Option<Arc<dyn ExecutionPlan>>> = Operators::operator_for
+    }
+}
+
+impl Operators {
+    /// Returns the operator for `node`, or `None` if the node is not one of ours.
+    async fn operator_for(
         &self,
         _: &dyn PhysicalPlanner,
         node: &dyn UserDefinedLogicalNode,

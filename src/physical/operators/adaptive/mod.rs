@@ -20,7 +20,6 @@ use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
@@ -37,6 +36,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use self::monitor::CardinalityMonitor;
+use crate::compat::async_method;
 use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons};
 use crate::physical::batch::conformed;
 use crate::physical::footprint::Footprint;
@@ -81,6 +81,11 @@ impl AdaptiveExec {
             properties,
             metrics: ExecutionPlanMetricsSet::new(),
         })))
+    }
+
+    /// Returns this operator as the scan of its own table. The planner asks for no projection, filter or limit.
+    async fn scan_whole(&self, _: &dyn Session, _: Option<&Vec<usize>>, _: &[Expr], _: Option<usize>) -> Result<Plan> {
+        Ok(Arc::new(self.clone()))
     }
 
     /// Returns why the first plan was abandoned, if it was.
@@ -189,7 +194,6 @@ impl ExecutionPlan for AdaptiveExec {
 }
 
 /// As a table, the operator can stand below COPY or INSERT in a plan that any planner understands.
-#[async_trait]
 impl TableProvider for AdaptiveExec {
     /// The columns of a query may share a name, and those of a table may not. So they are numbered.
     fn schema(&self) -> SchemaRef {
@@ -201,7 +205,12 @@ impl TableProvider for AdaptiveExec {
         TableType::Temporary
     }
 
-    async fn scan(&self, _: &dyn Session, _: Option<&Vec<usize>>, _: &[Expr], _: Option<usize>) -> Result<Plan> {
-        Ok(Arc::new(self.clone()))
+    async_method! {
+        fn scan<'a, 'b, 'c>(
+            session: &'a dyn Session,
+            projection: Option<&'b Vec<usize>>,
+            filters: &'c [Expr],
+            limit: Option<usize>,
+        ) -> Result<Plan> = AdaptiveExec::scan_whole
     }
 }
