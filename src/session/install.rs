@@ -7,7 +7,7 @@ use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::SessionContext;
 
 use super::dry_run::DryRunPlanner;
-use crate::compat::rules::guard;
+use crate::compat::rules;
 use crate::compat::scalars::{self, Zones};
 use crate::functions::{self, SqlValue, named_semiring};
 use crate::physical::Planner;
@@ -58,7 +58,7 @@ fn install_with(session: &SessionContext, zones: Zones) {
         state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
         let planner = Planner { previous: Arc::new(DryRunPlanner(Arc::clone(state.query_planner()))) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-        let mut builder = guard(&state, builder);
+        let mut builder = rules::install(&state, builder);
         scalars::install(&mut builder, zones);
         *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
     }

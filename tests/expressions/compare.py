@@ -1,8 +1,8 @@
 """Compares random, typed expressions on Nonesuch with PostgreSQL and DuckDB.
 
-Where the two references agree, Nonesuch must give their rows. Where they do not, or only PostgreSQL has the function,
-the rules of `expected` apply. Every statement must also give the same rows with the optional rewrites turned off, and
-none may end in an internal error. The table is in memory or in a Parquet file, and the session is in one of three zones.
+Where the two references agree, Nonesuch must give their rows. Where only PostgreSQL has the function, it must give
+that one's. Every statement must also give the same rows with the optional rewrites turned off, and none may end in an
+internal error. The table is in memory or in a Parquet file, and the session is in one of three zones.
 """
 
 import argparse
@@ -27,7 +27,9 @@ def expected(script: str, postgres: Reference, duck: Reference) -> Rows | None:
     if isinstance(rows, Failure):
         return None
     # DuckDB has no `to_char`, and its SIMILAR TO is a regular expression.
-    only_postgres = re.fullmatch(r"SELECT id, to_char\([^(]*\) FROM t|SELECT id FROM t WHERE [^(]*SIMILAR TO[^(]*", script)
+    only_postgres = re.fullmatch(
+        r"SELECT id, to_char\([^(]*\) FROM t|SELECT id FROM t WHERE [^(]*SIMILAR TO[^(]*", script
+    )
     return rows if only_postgres or rows == duck(script) else None
 
 

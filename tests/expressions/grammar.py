@@ -128,7 +128,12 @@ TYPES = {
     "interval": Type(
         "INTERVAL",
         "1 second|90 minutes|01:30:00|24 hours|36 hours|1 day|1 day 12 hours|2 days|-3 days|30 days|1 month|1 year",
-        ("({interval} <+|-> <{interval}|{elapsed}>)", "({interval} * <2|-1|{int}>)", "({interval} / 2)", "(-({interval}))"),
+        (
+            "({interval} <+|-> <{interval}|{elapsed}>)",
+            "({interval} * <2|-1|{int}>)",
+            "({interval} / 2)",
+            "(-({interval}))",
+        ),
     ),
     # The difference of two timestamps has a type of its own in Arrow.
     "elapsed": Type("", "", ("({stamp} - {stamp})", "({zoned} - {zoned})", "({stamp} - {date})")),
@@ -155,6 +160,7 @@ TESTS = (
     "{text} <|NOT> <LIKE|SIMILAR TO> '<a%|_|%b%|a.c|x!_y|%!%>' ESCAPE '!'",
 )
 FRAMES = "<|ROWS 1 PRECEDING|ROWS BETWEEN 1 PRECEDING AND 1 FOLLOWING|ROWS BETWEEN CURRENT ROW AND 2 FOLLOWING>"
+RANGES = "RANGE INTERVAL '<1 day|36 hours|31 days>' PRECEDING"
 ORDER = "<ASC|DESC> NULLS <FIRST|LAST>"
 STATEMENTS = (
     # Filters and values.
@@ -181,8 +187,7 @@ STATEMENTS = (
     f"SELECT id, <rank|dense_rank>() OVER (<|PARTITION BY {{y}}> ORDER BY {{x}} {ORDER}) FROM t",
     f"SELECT id, <min|max|count>({{x}}) OVER (ORDER BY id <|DESC> {FRAMES}) FROM t",
     f"SELECT id, sum(<{{money}}|{{int}}>) OVER (ORDER BY id {FRAMES}), lag({{x}}) OVER (ORDER BY id DESC) FROM t",
-    "SELECT id, count(*) OVER (ORDER BY <{date}|{stamp}|{interval}|{elapsed}> NULLS LAST"
-    " RANGE INTERVAL '<1 day|36 hours|31 days>' PRECEDING) FROM t",
+    f"SELECT id, count(*) OVER (ORDER BY <{{date}}|{{stamp}}|{{interval}}|{{elapsed}}> NULLS LAST {RANGES}) FROM t",
     # Changes, each to a copy of the table.
     "{copy}; DELETE FROM c WHERE {test}; SELECT id FROM c",
     "{copy}; UPDATE c SET money1 = {money}, stamp1 = <{stamp}|{date}> WHERE {test}; SELECT id, money1, stamp1 FROM c",
@@ -238,7 +243,9 @@ class Writer:
         if kind.sql and (depth <= 0 or self.random.random() < 0.3):
             return self.literal(kind) if self.random.random() < 0.25 else f"{table}{name}{self.random.choice('12')}"
         use_branches = depth > 0 and (not kind.templates or self.random.random() < 0.15)
-        return self.fill(self.random.choice(BRANCHES if use_branches else kind.templates), depth - 1, table, (name, name))
+        return self.fill(
+            self.random.choice(BRANCHES if use_branches else kind.templates), depth - 1, table, (name, name)
+        )
 
     def literal(self, kind: Type) -> str:
         value = self.random.choice(kind.values.split("|"))

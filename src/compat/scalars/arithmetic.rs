@@ -34,9 +34,6 @@ pub fn coerce_arithmetic(expr: Expr, schema: &DFSchema) -> Result<Expr> {
         _ if let Some([left, right]) = SHIFT_FORWARD.arguments(&expr) => (left.clone(), Operator::Plus, right.clone()),
         _ if let Some([left, right]) = SHIFT_BACK.arguments(&expr) => (left.clone(), Operator::Minus, right.clone()),
         Expr::BinaryExpr(BinaryExpr { left, op, right }) if op.is_numerical_operators() => (*left, op, *right),
-        Expr::Negative(span) if matches!(type_of(&span, schema)?, DataType::Duration(_)) => {
-            return Ok(lit(ScalarValue::new_zero(&type_of(&span, schema)?)?) - *span);
-        }
         other => return Ok(other),
     };
 
@@ -91,9 +88,12 @@ pub fn temporal_arithmetic(
     planned.map(Some)
 }
 
-/// Returns `interval * factor`, as an interval.
-pub fn multiply_interval(interval: Expr, factor: Expr) -> Result<Expr> {
-    MULTIPLY_INTERVAL.call([interval, factor], &INTERVAL)
+/// Plans `-operand`, which DataFusion refuses for a difference of timestamps.
+pub fn negate(operand: Expr, schema: &DFSchema) -> Result<Expr> {
+    match type_of(&operand, schema) {
+        Ok(duration @ DataType::Duration(_)) => Ok(lit(ScalarValue::new_zero(&duration)?) - operand),
+        _ => Ok(-operand),
+    }
 }
 
 /// Returns the type of a date or a timestamp after `step` is added to it.

@@ -1,6 +1,6 @@
 //! What DataFusion's binder must be told about scalar expressions.
 //!
-//! The binder offers a hook for binary operators only. So AT TIME ZONE and long literals are turned into operators of
+//! The binder offers a hook for binary operators only. So AT TIME ZONE, negation and long literals are turned into operators of
 //! our own in the syntax tree, and planned when the binder hands them back with their operands bound.
 
 use std::sync::Arc;
@@ -8,18 +8,20 @@ use std::sync::Arc;
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
-use datafusion::logical_expr::{Expr, LogicalPlan, Operator, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, Operator, binary_expr, cast, lit};
 use datafusion::sql::parser::Statement;
 use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue, internal_datafusion_err};
 use sqlparser::ast::{self, BinaryOperator, UnaryOperator, Value, VisitorMut};
 
-use super::arithmetic::{at_time_zone, temporal_arithmetic};
+use super::arithmetic::{at_time_zone, negate, temporal_arithmetic};
 use super::kernels::{Decimal, LONG_LITERAL, parse_interval};
-use super::types::type_of;
+use super::types::{INTERVAL, is_span, type_of};
 use super::zones::{label_result, with_default_zone};
+use crate::compat::syntax::build::take;
 use crate::compat::syntax::visit::{Flow, visit};
 
 const AT_TIME_ZONE: &str = "nonesuch_at_time_zone";
+const NEGATE: &str = "nonesuch_negate";
 const ALL_DIGITS: &str = "nonesuch_all_digits";
 
 /// Binds `statement`, whose names are resolved, with DataFusion's binder.
@@ -46,9 +48,14 @@ impl VisitorMut for Preparation {
     fn post_visit_expr(&mut self, expr: &mut ast::Expr) -> Flow {
         match expr {
             ast::Expr::AtTimeZone { timestamp, time_zone } => {
-                *expr = operator(timestamp.as_ref().clone(), AT_TIME_ZONE, time_zone.as_ref().clone());
+                *expr = operator(take(timestamp), AT_TIME_ZONE, take(time_zone));
             }
             ast::Expr::Interval(interval) => spell_out_interval(interval),
+            ast::Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand }
+                if !matches!(**operand, ast::Expr::Value(_) | ast::Expr::Interval(_)) =>
+            {
+                *expr = negation(take(operand));
+            }
             _ if self.keeps_digits => keep_all_digits(expr),
             _ => {}
         }
@@ -82,25 +89,35 @@ fn spell_out_interval(interval: &mut ast::Interval) {
 
 /// Passes the text of a literal along with it, if a DOUBLE would lose some of its digits.
 fn keep_all_digits(expr: &mut ast::Expr) {
-    match expr {
-        ast::Expr::Value(literal) if let Value::Number(text, _) = &literal.value => {
-            if text.len() > 15 && text.parse::<u64>().is_err() && long_decimal(text).is_some() {
-                let digits = ast::Expr::value(Value::SingleQuotedString(text.clone()));
-                *expr = operator(expr.clone(), ALL_DIGITS, digits);
-            }
-        }
+    if let ast::Expr::Value(literal) = expr
+        && let Value::Number(text, _) = &literal.value
+        && text.len() > 15
+        && long_decimal(text).is_some()
+    {
+        let digits = ast::Expr::value(Value::SingleQuotedString(text.clone()));
+        *expr = operator(expr.clone(), ALL_DIGITS, digits);
+    }
+}
+
+/// Returns the literal that [`keep_all_digits`] has wrapped in `expr`.
+fn wrapped_literal(expr: &ast::Expr) -> Option<String> {
+    let ast::Expr::Nested(inner) = expr else { return None };
+    match inner.as_ref() {
+        ast::Expr::BinaryOp { left, op, .. } if operator_name(op) == Some(ALL_DIGITS) => Some(left.to_string()),
+        _ => None,
+    }
+}
+
+/// Returns `-operand` in the form that the binder is to see.
+fn negation(operand: ast::Expr) -> ast::Expr {
+    match wrapped_literal(&operand) {
         // The sign belongs to the literal, whose column is named after its value.
-        ast::Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } => {
-            if let ast::Expr::Nested(inner) = operand.as_ref()
-                && let ast::Expr::BinaryOp { left, op, .. } = inner.as_ref()
-                && operator_name(op) == Some(ALL_DIGITS)
-                && !left.to_string().starts_with('-')
-            {
-                *expr = ast::Expr::value(Value::Number(format!("-{left}"), false));
-                keep_all_digits(expr);
-            }
+        Some(digits) if !digits.starts_with('-') => {
+            let mut negative = ast::Expr::value(Value::Number(format!("-{digits}"), false));
+            keep_all_digits(&mut negative);
+            negative
         }
-        _ => {}
+        _ => operator(operand, NEGATE, ast::Expr::value(Value::Null)),
     }
 }
 
@@ -109,7 +126,8 @@ fn long_decimal(text: &str) -> Option<ScalarValue> {
     let (number, rounded) = (Decimal::parse(text)?, Decimal::from_float(text.parse().ok()?)?);
     let precision = u8::try_from(number.whole_digits() + number.scale).ok()?;
     let is_kept = rounded.scale <= number.scale && rounded.rescaled(number.scale) == Some(number.digits);
-    if is_kept || text.contains(['e', 'E']) || precision > DECIMAL128_MAX_PRECISION {
+    let is_integer = text.parse::<u64>().is_ok() || text.parse::<i64>().is_ok();
+    if is_kept || is_integer || text.contains(['e', 'E']) || precision > DECIMAL128_MAX_PRECISION {
         return None;
     }
     Some(ScalarValue::Decimal128(Some(number.digits.to_i128()?), precision, number.scale as i8))
@@ -124,25 +142,37 @@ impl ExprPlanner for OperatorPlanner {
         let op = match (&raw.op, operator_name(&raw.op)) {
             (_, Some(AT_TIME_ZONE)) => return at_time_zone(raw.left, raw.right, schema).map(PlannerResult::Planned),
             (_, Some(ALL_DIGITS)) => return long_literal(raw.left, &raw.right).map(PlannerResult::Planned),
+            (_, Some(NEGATE)) => return negate(raw.left, schema).map(PlannerResult::Planned),
+            (BinaryOperator::Lt, _) => Operator::Lt,
+            (BinaryOperator::LtEq, _) => Operator::LtEq,
+            (BinaryOperator::Gt, _) => Operator::Gt,
+            (BinaryOperator::GtEq, _) => Operator::GtEq,
+            (BinaryOperator::Eq, _) => Operator::Eq,
+            (BinaryOperator::NotEq, _) => Operator::NotEq,
             (BinaryOperator::Plus, _) => Operator::Plus,
             (BinaryOperator::Minus, _) => Operator::Minus,
             (BinaryOperator::Multiply, _) => Operator::Multiply,
             (BinaryOperator::Divide, _) => Operator::Divide,
             _ => return Ok(PlannerResult::Original(raw)),
         };
+        // DataFusion can only find a type by walking the whole operand, so most comparisons are passed over first.
+        if !op.is_numerical_operators() && !matches!(raw.right, Expr::Literal(ScalarValue::Utf8(_), _)) {
+            return Ok(PlannerResult::Original(raw));
+        }
         // An operand may name an alias or a parameter that is resolved later. Coercion then plans the operator.
         let (Ok(left), Ok(right)) = (type_of(&raw.left, schema), type_of(&raw.right, schema)) else {
             return Ok(PlannerResult::Original(raw));
         };
+        // The binder would refuse `ended - began < '2 days'`.
+        if !op.is_numerical_operators() && is_span(&left) && right.is_string() {
+            return Ok(PlannerResult::Planned(binary_expr(raw.left, op, cast(raw.right, INTERVAL))));
+        }
         let planned = temporal_arithmetic([&raw.left, &raw.right], &[left, right], op, schema)?;
         Ok(planned.map_or(PlannerResult::Original(raw), PlannerResult::Planned))
     }
 }
 
 fn long_literal(rounded: Expr, text: &Expr) -> Result<Expr> {
-    if !matches!(rounded, Expr::Literal(ScalarValue::Float64(_), _)) {
-        return Ok(rounded);
-    }
     let decimal = text.as_literal().and_then(|text| long_decimal(text.try_as_str()??));
     let decimal = decimal.ok_or_else(|| internal_datafusion_err!("{text} is not a long literal"))?;
     LONG_LITERAL.call([rounded, lit(decimal)], &DataType::Float64)

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Schema};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, Like, LogicalPlan, Operator, WriteOp, binary_expr, lit};
@@ -21,7 +21,7 @@ use super::branches::{coerce_branches, coerce_default};
 use super::comparisons::{coerce_comparison, make_comparable};
 use super::exact::{Source, restore_column};
 use super::interval_keys::{coerce_aggregate_keys, coerce_window_keys, order_intervals};
-use super::kernels::{LIKE_PATTERN, SIMILAR_PATTERN};
+use super::kernels::{CONVERT, LIKE_PATTERN, SIMILAR_PATTERN};
 use super::replacements::Replacer;
 use super::timestamps::{avoid_nanoseconds, widen_far_columns};
 use super::types::{is_date, is_timestamp};
@@ -170,11 +170,11 @@ fn translate_pattern(expr: Expr) -> Result<Expr> {
 }
 
 /// Casts the timestamps that an INSERT writes back to the table's units, if coercion has changed them.
-fn with_timestamps_of(table: &arrow::datatypes::Schema, rows: &Arc<LogicalPlan>) -> Result<Arc<LogicalPlan>> {
+fn with_timestamps_of(table: &Schema, rows: &Arc<LogicalPlan>) -> Result<Arc<LogicalPlan>> {
     let (mut columns, mut has_changed) = (columns_of(rows.schema()), false);
     for (column, field) in columns.iter_mut().zip(table.fields()) {
         if is_timestamp(field.data_type()) && column.get_type(rows.schema())? != *field.data_type() {
-            *column = super::kernels::CONVERT.call([std::mem::take(column)], field.data_type())?;
+            *column = CONVERT.call([std::mem::take(column)], field.data_type())?;
             has_changed = true;
         }
     }

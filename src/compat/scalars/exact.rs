@@ -16,7 +16,7 @@ use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, LogicalPla
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{Column, DFSchema, Result, ScalarValue};
 
-use super::branches::branches;
+use super::branches::{branches, branches_mut};
 use super::kernels::{CONVERT, Decimal, LONG_LITERAL, TRY_CONVERT};
 use super::types::{precision_and_scale, type_of};
 use crate::logical::constant;
@@ -184,7 +184,7 @@ pub fn in_decimals(mut expr: Expr, bound: Digits, schema: &DFSchema) -> Result<E
             call.args[0] = operand.cast_to(&data_type, schema)?;
         }
         other => {
-            for value in super::branches::branches_mut(other) {
+            for value in branches_mut(other) {
                 convert(value)?;
                 *value = std::mem::take(value).cast_to(&data_type, schema)?;
             }

@@ -26,7 +26,6 @@ use std::sync::Arc;
 
 use datafusion::execution::SessionStateBuilder;
 
-pub use arithmetic::multiply_interval;
 pub use binder::bind;
 pub use coercion::{Zones, coerce};
 pub use comparisons::make_comparable;

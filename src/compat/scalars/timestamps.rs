@@ -12,7 +12,7 @@ use datafusion_common::{DFSchema, Result, ScalarValue};
 use super::comparisons::Operand;
 use super::kernels::{Moment, SATURATE, moment_of};
 use super::types::{is_date, is_point_in_time, type_of, with_zone, zone_of};
-use crate::logical::{columns_of, named_as, project};
+use crate::logical::{columns_of, contains, named_as, project};
 
 const NANOSECONDS: DataType = DataType::Timestamp(TimeUnit::Nanosecond, None);
 
@@ -72,7 +72,7 @@ fn needed_unit(expr: &Expr, schema: &DFSchema) -> Result<Option<TimeUnit>> {
 /// Whether `expr` is `now()`, or is computed from that and constants.
 fn is_from_clock(expr: &Expr) -> bool {
     let is_now = |part: &Expr| matches!(part, Expr::ScalarFunction(call) if call.name() == "now");
-    !expr.any_column_refs() && !expr.contains_outer() && crate::logical::contains(expr, &is_now)
+    !expr.any_column_refs() && !expr.contains_outer() && contains(expr, &is_now)
 }
 
 /// Casts the operands of a comparison to the coarsest timestamp type that holds them all. A column that is compared
