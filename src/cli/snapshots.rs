@@ -152,8 +152,9 @@ impl Transcript {
             let next = self.sections.get(index + 1).map_or("", |(_, text)| text.trim());
             let end = if next.is_empty() { Some(rest.len()) } else { rest.find(next) };
             let Some((wording, after)) = end.map(|end| rest.split_at(end)) else { return false };
-            // A line that ends in a semicolon is a statement that the script no longer has.
-            if wording.lines().any(|line| line.ends_with(';')) {
+            // A line that ends in a semicolon is a statement that the script no longer has, unless it is indented,
+            // as the lines of a Graphviz plan are.
+            if wording.lines().any(|line| line.ends_with(';') && !line.starts_with(' ')) {
                 return false;
             }
             rest = after;

@@ -131,7 +131,7 @@ fn an_old_recording_may_word_errors_and_plans_differently() {
         run(&["test", folder.path().to_str().unwrap()], "").0 == 0
     };
 
-    let (error, plan) = ("error: in other words\n  on two lines\n", "another plan\n");
+    let (error, plan) = ("error: in other words\n  on two lines\n", "graph {\n    a -- b;\n}\n");
     assert!(passes("", [error, plan, ROWS]));
     assert!(!passes("version: 2\n", [error, plan, ROWS]));
     assert!(!passes("", [ROWS, plan, ROWS]));
