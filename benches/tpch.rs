@@ -19,7 +19,7 @@ use tpchgen::{csv, generators};
 const RUNS: usize = 9;
 const MOST_SLOWDOWN: f64 = 1.1;
 
-/// The specification's values for validation.
+/// The parameters of each query, as the TPC-H specification gives them for validating the answers.
 const PARAMETERS: [&str; 22] = [
     "90",
     "15,BRASS,EUROPE",

@@ -1,9 +1,9 @@
-//! A semiring of your own, the k cheapest totals: `cargo run --example k_cheapest`.
+//! Defines a semiring that finds the k cheapest totals: `cargo run --example k_cheapest`.
 
 use nonesuch::arrow::util::pretty::print_batches;
 use nonesuch::{Database, Semiring};
 
-/// An element is an ascending list of at most `k` totals.
+/// A semiring whose elements are ascending lists of at most `k` totals.
 struct Cheapest {
     k: usize,
 }

@@ -26,7 +26,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         print_batches(&[batch?])?;
     }
 
-    // The same without blocking, on any async runtime.
+    // A query can also run without blocking, on any async runtime.
     futures::executor::block_on(async {
         let mut rows = db.query_async(UNBOUGHT, &[10.into()]).await?;
         while let Some(batch) = rows.try_next().await? {

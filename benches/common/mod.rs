@@ -15,12 +15,12 @@ pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[path = "../../src/cli/allocator/mod.rs"]
 pub mod allocator;
 
-/// The arguments after `cargo bench --bench NAME --`.
+/// Returns the arguments after `cargo bench --bench NAME --`.
 pub fn arguments() -> Vec<String> {
     std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect()
 }
 
-/// `target/tmp/NAME`, filled by `generate` unless it is there already.
+/// Returns the folder `target/tmp/NAME`. If that does not exist yet, `generate` fills it first.
 pub fn catalog(name: &str, generate: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
     if !folder.exists() {
@@ -47,13 +47,13 @@ pub fn write_table(folder: &Path, name: &str, batches: impl Iterator<Item = Resu
     Ok(())
 }
 
-/// The seconds that `work` takes.
+/// Runs `work`, and returns how many seconds it took.
 pub fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let start = Instant::now();
     work().map(|()| start.elapsed().as_secs_f64())
 }
 
-/// The seconds from text to last row.
+/// Returns how many seconds `sql` takes, from parsing its text to reading its last row.
 pub fn time(database: &Database, sql: &str) -> Result<f64> {
     seconds(|| Ok(database.execute(sql)?))
 }

@@ -1,6 +1,6 @@
 //! Times `queries.sql` on a generated shop: `cargo bench --bench workload -- [SCALE] [NAME] [stop]`.
 //!
-//! NAME picks the queries whose names contain it. With `stop`, what is timed is how soon a dropped query stops.
+//! NAME picks the queries whose names contain it. With `stop`, the benchmark times how soon a dropped query stops.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -13,10 +13,10 @@ use common::{Result, arguments, catalog, seconds, time};
 use nonesuch::{Database, Options};
 
 const RUNS: usize = 5;
-/// How many moments in a query's life it is dropped at.
+/// A query is dropped at this many different points of its run.
 const STOPS: u32 = 8;
 
-/// `atoms` NOT EXISTS, each over one table more than the one before.
+/// Builds a query with `atoms` NOT EXISTS conditions, each of which reads one more table than the one before.
 fn chain(atoms: usize) -> (String, String) {
     let list = |count: usize, separator: &str, item: &dyn Fn(usize) -> String| {
         (0..count).map(item).collect::<Vec<_>>().join(separator)
@@ -36,7 +36,8 @@ fn chain(atoms: usize) -> (String, String) {
     )
 }
 
-/// The longest that `sql` goes on after it is dropped. On one thread, the next query has to wait for it.
+/// Returns the longest time that `sql` keeps running after it is dropped. With one thread, that is how long the next
+/// query has to wait.
 fn time_to_stop(folder: &Path, sql: &str) -> Result<f64> {
     let next = "SELECT count(*) FROM range(2) a, range(2) b WHERE a.value <> b.value";
     let database = Database::with_options(Options::default().catalog(folder).threads(1))?;

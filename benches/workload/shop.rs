@@ -7,7 +7,7 @@ use nonesuch::arrow::array::{ArrayRef, Date32Array, Float64Array, Int64Array, Re
 
 use crate::common::{Result, write_table};
 
-/// SplitMix64's finaliser: the data depends on nothing but the scale.
+/// Hashes `value` with the finalizer of SplitMix64, so that the data depends on nothing but the scale.
 fn hash(value: i64, salt: u64) -> u64 {
     let mut x = (value as u64).wrapping_add(salt.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -19,7 +19,7 @@ fn pick(value: i64, salt: u64, below: i64) -> i64 {
     (hash(value, salt) % below as u64) as i64
 }
 
-/// Small numbers are the most likely, as popular products are.
+/// Picks a number under `below`. Small numbers are the most likely, which makes some products popular.
 fn skewed(value: i64, salt: u64, below: i64) -> i64 {
     (below as f64 * (pick(value, salt, 1 << 40) as f64 / (1i64 << 40) as f64).powi(2)) as i64
 }
@@ -32,7 +32,8 @@ enum Column<'a> {
     Text(&'a dyn Fn(i64) -> String),
 }
 
-/// Row `i` of `rows`, in an order that scatters neighbours.
+/// Writes a table of `rows` rows, whose columns are functions of the row number. The rows are written out of order, so
+/// that consecutive numbers are far apart.
 fn write(folder: &Path, name: &str, rows: i64, columns: &[(&str, Column)]) -> Result<()> {
     let batch = |start: i64| {
         let numbers =

@@ -31,7 +31,9 @@ use crate::settings::{Settings, format_bytes};
 const MAX_SENT_BYTES: usize = 64 << 20;
 /// An executor gets several shards, so that it holds little at a time and a lost task is little to repeat.
 const MAX_SHARDS_PER_EXECUTOR: usize = 4;
+/// The input rows that one shard aims at.
 const ROWS_PER_SHARD: usize = 1 << 20;
+/// The bytes of files that one scan task aims at.
 const BYTES_PER_SHARE: u64 = 16 << 20;
 
 /// A session's connection to its cluster.
@@ -64,26 +66,28 @@ impl Client {
         if block.may_stop_early && !query.has_small_answer() {
             return Err("a LIMIT wants only its first rows, and a job would enumerate them all");
         }
-        if !survives(query, state) {
-            let is_own = |formula: &Formula| matches!(formula, Formula::Named(_)) && !survives(formula, state);
-            return Err(match query.measures().iter().any(|measure| is_own(&measure.formula)) {
-                true => "the executors do not have the program's own semiring",
-                false => "one of its expressions cannot be shipped",
-            });
+        if !round_trips(query, state) {
+            let is_local_semiring =
+                |formula: &Formula| matches!(formula, Formula::Named(_)) && !round_trips(formula, state);
+            if query.measures().iter().any(|measure| is_local_semiring(&measure.formula)) {
+                return Err("the executors do not have the program's own semiring");
+            }
+            return Err("one of its expressions cannot be shipped");
         }
 
         // Shards that each took a part of one seeded sample would not give the sample that a single machine gives.
-        let is_repeated = Settings::of(state.config_options()).seed.is_some() && query.is_sampled();
-        let scheme =
-            query.best_scheme(&query.estimated_rows(), &[]).filter(|&scheme| !is_repeated || query.is_disjoint(scheme));
+        let is_seeded_sample = Settings::of(state.config_options()).seed.is_some() && query.is_sampled();
+        let scheme = query
+            .best_scheme(&query.estimated_rows(), &[])
+            .filter(|&scheme| !is_seeded_sample || query.is_disjoint(scheme));
         let files =
-            block.inputs.iter().map(|input| Source::of(input, &self.catalog).filter(|files| survives(files, state)));
+            block.inputs.iter().map(|input| Source::of(input, &self.catalog).filter(|files| round_trips(files, state)));
         Ok(Layout { scheme, files: files.collect() })
     }
 }
 
 /// Whether `value` comes out of the wire format unchanged. A function that only this program has would not.
-fn survives<T: Serialize + DeserializeOwned + PartialEq>(value: &T, state: &SessionState) -> bool {
+fn round_trips<T: Serialize + DeserializeOwned + PartialEq>(value: &T, state: &SessionState) -> bool {
     encode(value)
         .and_then(|bytes| decode_with::<T>(&bytes, Arc::new(functions(state))))
         .is_ok_and(|copy| copy == *value)
@@ -95,10 +99,11 @@ impl Executors for Client {
             Ok(layout) => (&block.query, layout),
             Err(why) => return format!("  cluster: none; it runs on the client, since {why}\n"),
         };
-        let atoms = |is_meant: &dyn Fn(usize) -> bool| {
+        // This joins the names of some atoms with commas, and gives `None` if there are none.
+        let atoms = |is_listed: &dyn Fn(usize) -> bool| {
             let names =
-                (0..query.atoms.len()).filter(|&atom| is_meant(atom)).map(|atom| &query.atoms[atom].name).join(", ");
-            Some(names).filter(|names| !names.is_empty())
+                (0..query.atoms.len()).filter(|&atom| is_listed(atom)).map(|atom| &query.atoms[atom].name).join(", ");
+            if names.is_empty() { None } else { Some(names) }
         };
         let mut lines = match scheme {
             None => "  cluster: one task for the whole block, since it cannot be partitioned into shards\n".into(),
@@ -127,17 +132,26 @@ impl Executors for Client {
                 return Err(self.scheduler.failure("it has no executors; start one with --serve executor").into());
             }
             let Some(sources) = sources(files, run, inputs).await? else { return Ok(None) };
-            let wanted = query.estimated_rows().iter().sum::<usize>() / ROWS_PER_SHARD / executors;
-            let shards = scheme.map_or(1, |_| executors * wanted.clamp(1, MAX_SHARDS_PER_EXECUTOR));
+
+            // Give each executor the same number of shards.
+            let shards_per_executor = query.estimated_rows().iter().sum::<usize>() / ROWS_PER_SHARD / executors;
+            let shards = match scheme {
+                Some(_) => executors * shards_per_executor.clamp(1, MAX_SHARDS_PER_EXECUTOR),
+                None => 1,
+            };
+
+            // If a group can occur in several shards, the shards compute partial results, which the client merges.
+            let merge = match scheme {
+                Some(scheme) if !query.is_disjoint(scheme) => Some(Merge::of(&run.block)?),
+                _ => None,
+            };
+            let shard_block = merge.as_ref().map_or(&*run.block, |merge| &merge.part);
 
             // Atoms that read one input by the same key share one shuffle of it.
-            let merge =
-                scheme.filter(|&scheme| !query.is_disjoint(scheme)).map(|_| Merge::of(&run.block)).transpose()?;
-            let answered = merge.as_ref().map_or(&*run.block, |merge| &merge.part);
-            let (block, classes) = answered.regrouped(|atom| {
+            let (block, keyed_inputs) = shard_block.regrouped(|atom| {
                 (query.atoms[atom].input, scheme.and_then(|scheme| query.partition_key(scheme, atom)))
             });
-            let inputs = classes
+            let inputs = keyed_inputs
                 .into_iter()
                 .map(|(input, key)| (Arc::clone(&run.compiled.inputs[input].schema), sources[input].clone(), key));
             let plan = stages(&block, inputs, shards, merge.is_some(), &Setup::of(&run.state))?;
@@ -178,8 +192,8 @@ async fn sources(files: Vec<Option<Source>>, run: &Run, inputs: &dyn Inputs) -> 
     Ok(Some(sources))
 }
 
-/// Returns the plan of a job: a stage that scans and shuffles each partitioned input, and above those a stage that answers
-/// the shards.
+/// Returns the plan of a job: a stage that scans and shuffles each partitioned input, and above those a stage that
+/// answers the shards.
 fn stages(
     block: &BlockNode,
     sources: impl Iterator<Item = (SchemaRef, Source, Option<PartitionKey>)>,
@@ -189,10 +203,13 @@ fn stages(
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let (mut inputs, mut shuffled) = (Vec::new(), Vec::new());
     for (schema, source, key) in sources {
+        // An input without a partition key is read whole by every shard.
         let Some(key) = key else {
             inputs.push(ShardInput { schema, source: Some(source) });
             continue;
         };
+
+        // Any other is scanned in shares. The scan appends a column of buckets, by which Ballista shuffles the rows.
         inputs.push(ShardInput { schema: Arc::clone(&schema), source: None });
         let shares = ((source.bytes_of_files() / BYTES_PER_SHARE) as usize).clamp(1, shards);
         let bucket = schema.fields().len();
@@ -202,7 +219,8 @@ fn stages(
         shuffled.push(Arc::new(RepartitionExec::try_new(scan, by_bucket)?) as _);
     }
 
-    // The executor plans the query again, and is told only whether that is for the engine `nested_loop`.
+    // The executor plans the query itself. It need only be told whether the nested loop was forced, which shows in a
+    // plan that differs from the usual one.
     let query = (*block.query).clone();
     let loop_only = optimizer::plan(&query, false).branches != block.plan.branches;
     // The columns of a block may share a name, so they are numbered.

@@ -31,10 +31,11 @@ use crate::error::Error;
 use crate::physical::sharding::{Run, Slice, cast_batch};
 
 const MAX_TRIES: usize = 3;
-const POLL: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(100);
+/// The pause between two requests for a job's status grows from the start of this range to its end.
+const POLL_INTERVAL: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(100);
 
-/// Runs `plan` on the cluster, and returns all its rows on this machine's disk, under `schema`. A job that fails for a
-/// reason of the cluster's is submitted again.
+/// Runs `plan` on the cluster, and returns all its rows on this machine's disk, under `schema`. A job is submitted
+/// again if the cluster is to blame for its failure, as when an executor is lost.
 pub async fn run_job(
     plan: Arc<dyn ExecutionPlan>,
     schema: &SchemaRef,
@@ -59,7 +60,10 @@ pub async fn run_job(
                     rows => Ok(rows),
                 }
             }
-            Err(failure) => unpacked(&failure).map(Err).ok_or(failure),
+            Err(failure) => match unpacked(&failure) {
+                Some(error) => Ok(Err(error)),
+                None => Err(failure),
+            },
         };
         job.end().await;
         match outcome {
@@ -93,7 +97,7 @@ async fn fetch(location: PartitionLocation, network: Network) -> Result<Sendable
 
 /// A job that has been submitted. Dropping it cancels it.
 struct Job {
-    /// It is `None` once the job has been ended.
+    /// The scheduler's id for the job, or `None` once the job has been ended.
     id: Option<String>,
     is_running: bool,
     scheduler: Scheduler,
@@ -117,10 +121,10 @@ impl Job {
 
     /// Waits for the job to end. Returns where its rows are, or why it failed.
     async fn finished(&mut self) -> Result<std::result::Result<Vec<PartitionLocation>, String>> {
-        let (job_id, mut pause) = (self.id.clone().unwrap_or_default(), POLL.start);
+        let (job_id, mut pause) = (self.id.clone().unwrap_or_default(), POLL_INTERVAL.start);
         let outcome = loop {
             tokio::time::sleep(pause).await;
-            pause = POLL.end.min(pause.mul_f32(1.2));
+            pause = POLL_INTERVAL.end.min(pause.mul_f32(1.2));
             let answer = self.scheduler.calls.get_job_status(GetJobStatusParams { job_id: job_id.clone() }).await;
             match answer
                 .map_err(|status| self.scheduler.refusal(status))?
@@ -133,7 +137,7 @@ impl Job {
                 _ if self.scheduler.executors().await? == 0 => {
                     return Err(self.scheduler.failure("it has lost all its executors").into());
                 }
-                None if pause == POLL.end => break Err("the scheduler has forgotten it".into()),
+                None if pause == POLL_INTERVAL.end => break Err("the scheduler has forgotten it".into()),
                 _ => {}
             }
         };

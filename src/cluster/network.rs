@@ -27,8 +27,8 @@ pub const EXECUTORS_HEADER: &str = "nonesuch-executors";
 pub const MAX_MESSAGE_BYTES: usize = 1 << 30;
 const TIMEOUT: Duration = Duration::from_secs(4);
 
-/// What the processes of one cluster must agree on. Machines that hash differently would send equal keys to different
-/// shards, so it includes a hash.
+/// Describes what the processes of one cluster must agree on. It includes a sample hash, since machines that hash
+/// differently would send equal keys to different shards.
 static VERSION: LazyLock<String> = LazyLock::new(|| {
     let probe: ArrayRef = Arc::new(StringViewArray::from(vec!["short", "long enough to be stored apart"]));
     let hash = hashes(&probe).unwrap_or_default().into_iter().fold(0, |all, hash| all ^ hash as u16);
@@ -122,7 +122,7 @@ impl Network {
     pub fn endpoints(&self) -> EndpointOverrideFn {
         let tls = self.tls.clone().map(|(ca, identity)| ClientTlsConfig::new().ca_certificate(ca).identity(identity));
         Arc::new(move |endpoint: Endpoint| {
-            // Pings notice a machine that is gone without a word.
+            // Pings detect a machine that has gone away without closing its connections.
             let endpoint =
                 endpoint.connect_timeout(TIMEOUT).http2_keep_alive_interval(TIMEOUT).keep_alive_timeout(3 * TIMEOUT);
             Ok(match tls.clone() {

@@ -119,7 +119,7 @@ fn packed(error: DataFusionError) -> DataFusionError {
     exec_datafusion_err!("{MARK}{}{MARK}", percent_encode(&bytes, NON_ALPHANUMERIC))
 }
 
-/// Returns the statement's error in Ballista's message `text`, or `None` if the job failed for a reason of the cluster's.
+/// Returns the statement's error in Ballista's message `text`, or `None` if the cluster itself made the job fail.
 pub fn unpacked(text: &str) -> Option<DataFusionError> {
     let bytes = percent_decode_str(text.split(MARK).nth(1)?).collect_vec();
     Some(match decode(&bytes).ok()? {

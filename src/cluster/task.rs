@@ -93,8 +93,8 @@ fn column(number: usize) -> Expr {
 
 impl Setup {
     pub fn of(state: &SessionState) -> Self {
-        let usual = ConfigOptions::default().entries();
-        let changed = state.config_options().entries().into_iter().filter(|entry| !usual.contains(entry));
+        let defaults = ConfigOptions::default().entries();
+        let changed = state.config_options().entries().into_iter().filter(|entry| !defaults.contains(entry));
         let settings = changed.filter(|entry| !OWN_SETTINGS.iter().any(|own| entry.key.ends_with(own)));
         let start = state.execution_props().query_execution_start_time.and_then(|start| start.timestamp_nanos_opt());
         Self {
@@ -105,7 +105,9 @@ impl Setup {
 
     /// Returns an executor's `state` with the client's settings and clock.
     pub fn apply(&self, mut state: SessionState) -> Result<SessionState> {
-        self.settings.iter().try_for_each(|(key, value)| state.config_mut().options_mut().set(key, value))?;
+        for (key, value) in &self.settings {
+            state.config_mut().options_mut().set(key, value)?;
+        }
         state.mark_start_execution();
         state.execution_props_mut().query_execution_start_time =
             self.start.map(|start| DateTime::from_timestamp_nanos(start as i64));
@@ -135,12 +137,14 @@ impl Source {
     /// Returns `plan` as a source, if it only filters and projects a table of files, and does so in the same way each
     /// time.
     pub fn of(mut plan: &LogicalPlan, catalog: &Catalog) -> Option<Self> {
+        // This names the columns of `expr` by their numbers, and gives `None` if `expr` is volatile.
         let numbered = |expr: &Expr, schema: &DFSchema| {
             let number = |part: Expr| match &part {
                 Expr::Column(own) => Ok(Transformed::yes(column(schema.index_of_column(own)?))),
                 _ => Ok(Transformed::no(part)),
             };
-            Some(expr.clone().unalias_nested().data.transform_up(number).ok()?.data).filter(|expr| !expr.is_volatile())
+            let numbered = expr.clone().unalias_nested().data.transform_up(number).ok()?.data;
+            if numbered.is_volatile() { None } else { Some(numbered) }
         };
 
         // Collect the steps from the top down, and reverse them at the end.
@@ -158,6 +162,8 @@ impl Source {
             }
             plan = plan.inputs()[0];
         };
+
+        // The scan itself first applies its filters, and then its projection.
         steps.extend(scan.projection.iter().map(|kept| Step::Project(kept.iter().copied().map(column).collect())));
         let stored = DFSchema::try_from_qualified_schema(scan.table_name.clone(), &scan.source.schema()).ok()?;
         for filter in scan.filters.iter().rev() {
@@ -173,7 +179,8 @@ impl Source {
 }
 
 impl Work {
-    /// Returns the schema of the task's rows. They have one more column than the block's, so that they never have none.
+    /// Returns the schema of the task's rows. A scan adds a last column of buckets. A shard adds a column of NULLs, so
+    /// that its rows have a column even if the block returns none.
     pub fn output(&self) -> SchemaRef {
         let (schema, last) = match self {
             Self::Scan { schema, .. } => (schema, DataType::UInt16),

@@ -29,7 +29,7 @@ const SALT: u64 = u64::MAX;
 pub struct Worker {
     pub state: SessionState,
     pub catalog: Arc<Catalog>,
-    /// Is held while a table is opened, so that two tasks do not both read a file to infer its types.
+    /// This lock is held while a table is opened, so that two tasks do not both read a file to infer its types.
     pub opening: tokio::sync::Mutex<()>,
 }
 
@@ -38,7 +38,7 @@ pub struct Shuffled {
     pub plans: Vec<Arc<dyn ExecutionPlan>>,
     pub partition: usize,
     pub context: Arc<TaskContext>,
-    /// Is set when one of the plans fails.
+    /// This flag is set when one of the plans fails.
     pub fetch_failed: Arc<AtomicBool>,
 }
 

@@ -10,7 +10,8 @@
 
 use crate::faq::{AtomId, Query};
 
-/// Returns for each branch the subtracted atoms that have a match in it, and those that have none.
+/// Returns for each branch the subtracted atoms that have a match in it, and those that have none. For `¬(A ∧ B)` the
+/// disjoint branches are `¬A`, given as `([], [A])`, and `A ∧ ¬B`, given as `([A], [B])`.
 pub fn branches(query: &Query) -> Vec<(Vec<AtomId>, Vec<AtomId>)> {
     let disjoint = !query.measures().is_empty() || query.ranking.is_some();
     let mut branches = vec![(Vec::new(), Vec::new())];
@@ -19,11 +20,13 @@ pub fn branches(query: &Query) -> Vec<(Vec<AtomId>, Vec<AtomId>)> {
         // asserted most often.
         let mut atoms = atoms.clone();
         atoms.sort_by_key(|&id| query.atoms[id].vars().len());
+
+        // Split each branch so far by which atom of this difference has no match.
         let mut split = Vec::new();
         for (asserted, denied) in &branches {
-            for i in 0..atoms.len() {
-                let earlier = &atoms[..if disjoint { i } else { 0 }];
-                split.push(([asserted.as_slice(), earlier].concat(), [denied.as_slice(), &atoms[i..=i]].concat()));
+            for (position, &unmatched) in atoms.iter().enumerate() {
+                let matched = if disjoint { &atoms[..position] } else { &[] };
+                split.push(([asserted.as_slice(), matched].concat(), [denied.as_slice(), &[unmatched]].concat()));
             }
         }
         branches = split;

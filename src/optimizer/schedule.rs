@@ -3,6 +3,10 @@
 //! **Idea.** Remove leaves while there are any: first the variables that are summed out, then the one under
 //! COUNT(DISTINCT …), and then the free ones. What cannot be removed is the *core*, which goes to the nested loop.
 //!
+//! A variable is a *signed leaf* if one positive edge, its *pivot*, contains all its positive edges, and its negative
+//! edges beyond the pivot are nested around it. In `customers(c), products(p), ¬purchases(c, p)`, `p` is a leaf with
+//! the pivot `products`. *Twins* are variables of one pivot that occur in the same edges, and so are removed together.
+//!
 //! **Invariant.** Removing a leaf keeps a query in the linear class or out of it. So the hypergraph empties exactly
 //! when the query is free-connex signed-acyclic, whichever leaves are picked.
 //!
@@ -10,14 +14,23 @@
 
 use itertools::Itertools;
 
-use crate::faq::{Edge, Enumeration, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
+use crate::faq::{AtomId, Edge, Enumeration, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
 
 /// If not all comparisons can be answered by ranges, this many ways to leave some out are tried.
 const MAX_SUBSETS: usize = 128;
 
+/// What becomes of the leaves that are removed. It decides which leaf is best to remove next.
+#[derive(Clone, Copy)]
+enum Purpose {
+    SumOut,
+    /// They are enumerated, in the reverse of the order in which they are removed.
+    Enumerate,
+}
+
 /// Says which variables must be kept, and for how long.
 #[derive(Default)]
 pub struct Goal {
+    /// The variables that the query returns.
     free: VarSet,
     /// The variable under COUNT(DISTINCT …), which is kept until all other bound variables are gone.
     distinct_var: Option<Var>,
@@ -55,28 +68,33 @@ impl Goal {
     /// Returns the schedule of `graph`. If the leaves ran out, it also returns the core that was left when they first
     /// did.
     pub fn schedule(&self, mut graph: Hypergraph) -> (Schedule, Option<Hypergraph>) {
-        let (mut schedule, mut core) = (Schedule::default(), None);
+        let mut schedule = Schedule::default();
+        let mut core = None;
         let loop_only = graph.pinned == graph.vars();
         let with_some_comparisons =
             |graph: &Hypergraph| if loop_only { None } else { self.with_some_comparisons(graph) };
 
         // Sum out the bound variables. Each stage says which variables it keeps, and which one it then recounts.
+        // COUNT(DISTINCT x) takes two stages: the first keeps `x`, and the second counts the values that are left of
+        // it.
         let mut stages = vec![(self.with_boxes(self.free.clone()), None)];
         if let Some(var) = self.distinct_var {
             stages.insert(0, (self.with_boxes(self.free.iter().copied().chain([var]).collect()), Some(var)));
         }
         for (keep, recount) in stages {
-            schedule.steps.extend(self.remove_leaves(&mut graph, &keep, false).into_iter().map(Step::Eliminate));
+            let leaves = self.remove_leaves(&mut graph, &keep, Purpose::SumOut);
+            schedule.steps.extend(leaves.into_iter().map(Step::Eliminate));
             if !graph.vars().is_subset(&keep) {
-                let (over, enumeration) =
-                    (Vec::from_iter(graph.vars()), with_some_comparisons(&graph).unwrap_or_default());
+                // The leaves ran out, so a nested loop sums out the rest.
+                let over = Vec::from_iter(graph.vars());
+                let enumeration = with_some_comparisons(&graph).unwrap_or_default();
                 schedule.steps.push(Step::Loop { over, enumeration, keep: Vec::from_iter(keep.clone()) });
+
+                // Its result is one table over the kept variables, which takes the place of the whole graph.
                 let pinned = if loop_only && recount.is_some() { keep.clone() } else { VarSet::new() };
                 let edges = vec![Edge { atom: 0, sign: Sign::Positive, vars: keep }];
-                core.get_or_insert(std::mem::replace(
-                    &mut graph,
-                    Hypergraph { edges, comparisons: Vec::new(), pinned },
-                ));
+                let looped = std::mem::replace(&mut graph, Hypergraph { edges, comparisons: Vec::new(), pinned });
+                core.get_or_insert(looped);
             }
             if let Some(var) = recount {
                 schedule.steps.push(Step::Recount(var));
@@ -95,7 +113,7 @@ impl Goal {
 
         // Enumerate the free variables that are left.
         let whole = graph.clone();
-        schedule.enumeration.leaves = self.remove_leaves(&mut graph, &VarSet::new(), true);
+        schedule.enumeration.leaves = self.remove_leaves(&mut graph, &VarSet::new(), Purpose::Enumerate);
         schedule.looped = Vec::from_iter(graph.vars());
         if !schedule.looped.is_empty() {
             schedule.enumeration = with_some_comparisons(&whole).unwrap_or(schedule.enumeration);
@@ -107,29 +125,33 @@ impl Goal {
     /// Finds a way to enumerate all of `graph` that uses as many comparisons as it can, and leaves the rest to be
     /// tested on each row.
     fn with_some_comparisons(&self, graph: &Hypergraph) -> Option<Enumeration> {
-        let is_needed = |sides: &[Var; 2]| {
-            !graph
-                .edges
-                .iter()
-                .any(|edge| edge.sign == Sign::Positive && sides.iter().all(|side| edge.vars.contains(side)))
+        // A comparison within one positive edge only filters that table, so leaving it out gains nothing.
+        let spans_tables = |sides: &[Var; 2]| {
+            let has_both = |edge: &Edge| sides.iter().all(|side| edge.vars.contains(side));
+            !graph.edges.iter().any(|edge| edge.sign == Sign::Positive && has_both(edge))
         };
-        let needed = graph.comparisons.iter().copied().filter(is_needed).unique().collect_vec();
-        needed.iter().copied().powerset().take(MAX_SUBSETS).filter(|tested| tested.len() < needed.len()).find_map(
-            |tested| {
-                let is_used = |&&[a, b]: &&[Var; 2]| !tested.contains(&[a, b]) && !tested.contains(&[b, a]);
-                let comparisons = graph.comparisons.iter().filter(is_used).copied().collect();
-                let mut rest = Hypergraph { edges: graph.edges.clone(), comparisons, pinned: VarSet::new() };
-                let leaves = self.remove_leaves(&mut rest, &VarSet::new(), true);
-                rest.vars().is_empty().then_some(Enumeration { leaves, tested })
-            },
-        )
+        let spanning = graph.comparisons.iter().copied().filter(spans_tables).unique().collect_vec();
+
+        // Try the subsets to leave out, the smallest first. At least one comparison must still be used.
+        for tested in spanning.iter().copied().powerset().take(MAX_SUBSETS) {
+            if tested.len() == spanning.len() {
+                continue;
+            }
+            let is_used = |&&[a, b]: &&[Var; 2]| !tested.contains(&[a, b]) && !tested.contains(&[b, a]);
+            let comparisons = graph.comparisons.iter().filter(is_used).copied().collect();
+            let mut rest = Hypergraph { edges: graph.edges.clone(), comparisons, pinned: VarSet::new() };
+            let leaves = self.remove_leaves(&mut rest, &VarSet::new(), Purpose::Enumerate);
+            if rest.vars().is_empty() {
+                return Some(Enumeration { leaves, tested });
+            }
+        }
+        None
     }
 
-    /// Removes leaves that are not in `keep` until there are none, and returns them in that order. `enumeration` says
-    /// that they are to be enumerated, and not summed out.
-    fn remove_leaves(&self, graph: &mut Hypergraph, keep: &VarSet, enumeration: bool) -> Vec<Vec<Var>> {
+    /// Removes leaves that are not in `keep` until there are none, and returns them in that order, as sets of twins.
+    fn remove_leaves(&self, graph: &mut Hypergraph, keep: &VarSet, purpose: Purpose) -> Vec<Vec<Var>> {
         let (mut removed, mut last_pivot) = (Vec::new(), None);
-        while let Some((twins, pivot)) = self.next_leaf(graph, keep, enumeration.then_some(last_pivot)) {
+        while let Some((twins, pivot)) = self.next_leaf(graph, keep, purpose, last_pivot) {
             graph.remove(&twins, &pivot);
             last_pivot = Some(pivot.atom);
             removed.push(twins);
@@ -137,48 +159,65 @@ impl Goal {
         removed
     }
 
-    /// Returns the best twins to remove next, and their pivot. For an enumeration, `after` has the pivot of the twins
-    /// before, if there were any.
-    fn next_leaf(&self, graph: &Hypergraph, keep: &VarSet, after: Option<Option<usize>>) -> Option<(Vec<Var>, Edge)> {
+    /// Returns the variables `ordered` and then `others`, with their pivot, if they can all be removed as one leaf.
+    fn as_ordered_leaf(&self, graph: &Hypergraph, ordered: &[Var], others: &[Var]) -> Option<(Vec<Var>, Edge)> {
+        let twins = [ordered, others].concat();
+        let pivot = graph.leaf_pivot(ordered[0])?;
+
+        // The rows of the pivot are sorted by the first variable, so no other variable can have a comparison.
+        let is_box_side = |var: &Var| self.boxes.iter().any(|(sides, _)| sides.contains(var));
+        let compares_only_first =
+            graph.compared(&twins, pivot).iter().all(|[inner, outer]| *inner == twins[0] && !is_box_side(outer));
+        if compares_only_first && graph.twins(twins[0], pivot, &twins) == twins && graph.can_compare(&twins, pivot) {
+            Some((twins, pivot.clone()))
+        } else {
+            None
+        }
+    }
+
+    /// Returns the best twins to remove next, and their pivot. `last_pivot` is that of the twins before, if any.
+    fn next_leaf(
+        &self,
+        graph: &Hypergraph,
+        keep: &VarSet,
+        purpose: Purpose,
+        last_pivot: Option<AtomId>,
+    ) -> Option<(Vec<Var>, Edge)> {
         let candidates = graph.vars().difference(keep).copied().collect_vec();
         let cost = |&(var, pivot): &(Var, &Edge)| {
             let rows = self.rows.get(pivot.atom).copied().flatten().unwrap_or(0) as i64;
-            match after {
+            match purpose {
                 // Finish one table at a time, and take the largest first. It is then enumerated last, in long runs.
-                Some(last_pivot) => (usize::from(last_pivot != Some(pivot.atom)), -rows, -(var as i64)),
+                Purpose::Enumerate => (usize::from(last_pivot != Some(pivot.atom)), -rows, -(var as i64)),
                 // Sum out the leaf with the shortest chain first, and then the one with the smallest pivot.
-                None => (graph.beyond(var, pivot).len(), rows, -(var as i64)),
+                Purpose::SumOut => (graph.beyond(var, pivot).len(), rows, -(var as i64)),
             }
         };
         let leaves = candidates.iter().filter_map(|&var| Some((var, graph.leaf_pivot(var)?)));
-        leaves.sorted_by_key(cost).find_map(|(var, pivot)| {
+        for (var, pivot) in leaves.sorted_by_key(cost) {
+            // If the twins have too many comparisons for one leaf, only those without any can go now.
             let mut twins = graph.twins(var, pivot, &candidates);
             if !graph.can_compare(&twins, pivot) {
                 twins.retain(|&twin| graph.compared(&[twin], pivot).is_empty());
             }
-            twins.contains(&var).then(|| (twins, pivot.clone()))
-        })
+            if twins.contains(&var) {
+                return Some((twins, pivot.clone()));
+            }
+        }
+        None
     }
 
-    /// Removes all the variables that it can but `groups`, in such an order that `order` is enumerated first and as
-    /// given.
+    /// Removes as many variables outside `groups` as it can, so that those of `order` are enumerated first, in that
+    /// order. Enumeration runs in the reverse order of removal, so `order` is removed from its end.
     fn remove_in_order(&self, graph: &mut Hypergraph, groups: &VarSet, mut order: &[Var]) -> Vec<Vec<Var>> {
         let mut removed = Vec::new();
         loop {
             let keep: VarSet = groups.iter().chain(order).copied().collect();
             let others = graph.vars().difference(&keep).copied().collect_vec();
-            // The positions of a leaf are sorted by its first variables, so no other can have a comparison.
-            let with_others = |start: usize| {
-                let (twins, pivot) = ([&order[start..], &others].concat(), graph.leaf_pivot(order[start])?);
-                let is_side = |var: &Var| self.boxes.iter().any(|(sides, _)| sides.contains(var));
-                let agrees =
-                    graph.compared(&twins, pivot).iter().all(|[inner, outer]| *inner == twins[0] && !is_side(outer));
-                (agrees && graph.twins(twins[0], pivot, &twins) == twins && graph.can_compare(&twins, pivot))
-                    .then(|| (twins, pivot.clone()))
-            };
-            let Some((twins, pivot)) =
-                (0..order.len()).find_map(with_others).or_else(|| self.next_leaf(graph, &keep, None))
-            else {
+
+            // Prefer the longest tail of `order` that can be removed together with all the other variables.
+            let tail = (0..order.len()).find_map(|start| self.as_ordered_leaf(graph, &order[start..], &others));
+            let Some((twins, pivot)) = tail.or_else(|| self.next_leaf(graph, &keep, Purpose::SumOut, None)) else {
                 return removed;
             };
             graph.remove(&twins, &pivot);

@@ -8,14 +8,14 @@
 //! **Invariant.** A variable is added only through a positive atom that shares a variable with the edge. So widening is
 //! a join, and never a cross product.
 //!
-//! **Cost.** A breadth-first search of at most [`BUDGET`] classifications.
+//! **Cost.** A breadth-first search that classifies at most [`MAX_CANDIDATES`] hypergraphs.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use super::schedule::Goal;
-use crate::faq::{AtomId, Hypergraph, Sign, Var, VarSet, Widening};
+use crate::faq::{AtomId, Edge, Hypergraph, Sign, Var, VarSet, Widening};
 
-const BUDGET: usize = 128;
+const MAX_CANDIDATES: usize = 128;
 const MAX_KEPT: usize = 4;
 
 /// The variables that each negated atom gains.
@@ -28,21 +28,29 @@ pub fn widenings(goal: &Goal, graph: &Hypergraph, needed: impl Iterator<Item = (
     if !graph.pinned.is_empty() {
         return Vec::new();
     }
+
+    // The search starts from the additions that are needed in any case.
     let in_join_order = |(atom, vars): (AtomId, Vec<Var>)| {
-        let own = &graph.edges.iter().find(|edge| edge.atom == atom)?.vars;
-        Some((atom, join_order(graph, own, vars.into_iter().filter(|var| !own.contains(var)).collect())?))
+        let present = &graph.edges.iter().find(|edge| edge.atom == atom)?.vars;
+        let missing = vars.into_iter().filter(|var| !present.contains(var)).collect();
+        Some((atom, join_order(graph, present, missing)?))
     };
+    let Some(start) = needed.map(in_join_order).collect::<Option<Additions>>() else { return Vec::new() };
+    let mut seen = vec![start.clone()];
+    let mut queue = VecDeque::from([start]);
+
+    // A candidate that leaves a core is extended. Once one succeeds, only those already in the queue are tried.
     let mut found: Vec<Widening> = Vec::new();
-    let mut seen = Vec::from_iter(needed.map(in_join_order).collect::<Option<Additions>>());
-    let mut queue = VecDeque::from(seen.clone());
     while let Some(additions) = queue.pop_front() {
         let mut widened = graph.clone();
-        widened.edges.iter_mut().for_each(|edge| edge.vars.extend(additions.get(&edge.atom).into_iter().flatten()));
+        for edge in &mut widened.edges {
+            edge.vars.extend(additions.get(&edge.atom).into_iter().flatten());
+        }
         match goal.schedule(widened.clone()) {
             (schedule, None) => found.push(Widening { additions: additions.into_iter().collect(), schedule }),
             (_, Some(core)) if found.is_empty() => {
-                for next in moves(&widened, &core, &additions) {
-                    if seen.len() < BUDGET && !seen.contains(&next) {
+                for next in extensions(&widened, &core, &additions) {
+                    if seen.len() < MAX_CANDIDATES && !seen.contains(&next) {
                         seen.push(next.clone());
                         queue.push_back(next);
                     }
@@ -51,6 +59,7 @@ pub fn widenings(goal: &Goal, graph: &Hypergraph, needed: impl Iterator<Item = (
             _ => {}
         }
     }
+
     found.sort_by_key(|widening| widening.additions.iter().map(|(_, vars)| vars.len()).sum::<usize>());
     found.truncate(MAX_KEPT);
     found
@@ -58,27 +67,34 @@ pub fn widenings(goal: &Goal, graph: &Hypergraph, needed: impl Iterator<Item = (
 
 /// Returns each way to extend `additions` so that one more variable of `core` becomes a leaf. `core` is what is left of
 /// `graph` when its leaves run out.
-fn moves(graph: &Hypergraph, core: &Hypergraph, additions: &Additions) -> Vec<Additions> {
-    let mut moves = Vec::new();
+fn extensions(graph: &Hypergraph, core: &Hypergraph, additions: &Additions) -> Vec<Additions> {
+    let mut extensions = Vec::new();
     for var in core.vars() {
         let Some(pivot) = core.pivot(var) else { continue };
         let edges = core.beyond(var, pivot);
+        // Try each negative edge as the first of the chain.
         for first in 0..edges.len() {
-            // Try each negative edge as the first of the chain.
             let mut chain = edges.clone();
             chain[..=first].rotate_right(1);
-            let mut covered = pivot.vars.clone();
-            moves.extend(chain.into_iter().try_fold(additions.clone(), |mut additions, edge| {
-                let added = join_order(graph, &edge.vars, covered.difference(&edge.vars).copied().collect())?;
-                if !added.is_empty() {
-                    additions.entry(edge.atom).or_default().extend(added);
-                }
-                covered.extend(&edge.vars);
-                Some(additions)
-            }));
+            extensions.extend(nest_edges(graph, pivot, &chain, additions.clone()));
         }
     }
-    moves
+    extensions
+}
+
+/// Extends `additions` so that each edge of `chain` contains `pivot` and the edges before it. Returns `None` if some
+/// edge could gain a variable only by a cross product.
+fn nest_edges(graph: &Hypergraph, pivot: &Edge, chain: &[&Edge], mut additions: Additions) -> Option<Additions> {
+    let mut covered = pivot.vars.clone();
+    for edge in chain {
+        let missing = covered.difference(&edge.vars).copied().collect();
+        let added = join_order(graph, &edge.vars, missing)?;
+        if !added.is_empty() {
+            additions.entry(edge.atom).or_default().extend(added);
+        }
+        covered.extend(&edge.vars);
+    }
+    Some(additions)
 }
 
 /// Orders the `missing` variables so that each shares a positive edge with `start` or with an earlier one. Returns

@@ -27,6 +27,7 @@ pub fn with_columns(
     batch_of(batch.schema(), batch.columns().iter().map(column).collect::<Result<_>>()?, len)
 }
 
+/// Builds a batch of `len` rows, which may have no columns.
 pub fn batch_of(schema: SchemaRef, columns: Vec<ArrayRef>, len: usize) -> Result<RecordBatch> {
     Ok(RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(len)))?)
 }
@@ -63,17 +64,19 @@ pub fn joined_column(parts: &[ArrayRef], exec: &ExecContext) -> Result<ArrayRef>
     let is_large = parts.iter().map(|part| part.len()).sum::<usize>() > MORSEL;
     if is_large && parallel::threads() > 1 && parts.iter().all(|part| part.data_type() == parts[0].data_type()) {
         match parts[0].data_type().primitive_width() {
-            Some(4) => return joined_on_all_cores(parts, u32::from_ne_bytes, exec),
-            Some(8) => return joined_on_all_cores(parts, u64::from_ne_bytes, exec),
-            Some(16) => return joined_on_all_cores(parts, i128::from_ne_bytes, exec),
+            Some(4) => return concat_in_parallel(parts, u32::from_ne_bytes, exec),
+            Some(8) => return concat_in_parallel(parts, u64::from_ne_bytes, exec),
+            Some(16) => return concat_in_parallel(parts, i128::from_ne_bytes, exec),
             _ => {}
         }
     }
     Ok(with_few_buffers(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?))
 }
 
-/// Concatenating views adds up their lists of buffers, and every `take` copies the whole list. Through stacked
-/// operators that multiplies, so a list that is long, or long for its rows, is replaced by a copy of the bytes.
+/// Copies the text of a view column into new buffers, if it has many buffers in all or for its number of rows.
+///
+/// Concatenating view columns concatenates their lists of buffers, and every `take` copies the whole list. So without
+/// this, the list would grow by a factor at each of several stacked operators.
 fn with_few_buffers(column: ArrayRef) -> ArrayRef {
     let most = MAX_VIEW_BUFFERS.min(1 + column.len() / ROWS_PER_VIEW_BUFFER);
     match (column.as_string_view_opt(), column.as_binary_view_opt()) {
@@ -84,22 +87,22 @@ fn with_few_buffers(column: ArrayRef) -> ArrayRef {
 }
 
 /// Like Arrow's `concat`, which uses one core, for any type whose values are `WIDTH` bytes.
-fn joined_on_all_cores<const WIDTH: usize, T: ArrowNativeType>(
+fn concat_in_parallel<const WIDTH: usize, T: ArrowNativeType>(
     parts: &[ArrayRef],
     word: impl Fn([u8; WIDTH]) -> T + Sync,
     exec: &ExecContext,
 ) -> Result<ArrayRef> {
     let parts: Vec<ArrayData> = parts.iter().map(|part| part.to_data()).collect();
     let len = parts.iter().map(ArrayData::len).sum();
-    let (mut nulls, mut pieces) = (NullBufferBuilder::new(len), Vec::new());
+    let (mut nulls, mut slices) = (NullBufferBuilder::new(len), Vec::new());
     for part in &parts {
         match part.nulls() {
             Some(own) => nulls.append_buffer(own),
             None => nulls.append_n_non_nulls(part.len()),
         }
-        pieces.push(&part.buffers()[0].as_chunks().0[part.offset()..][..part.len()]);
+        slices.push(&part.buffers()[0].as_chunks().0[part.offset()..][..part.len()]);
     }
-    let values = exec.concat_with(&pieces, |&bytes| word(bytes))?.into_vec();
+    let values = exec.concat_with(&slices, |&bytes| word(bytes))?.into_vec();
     let column = ArrayData::builder(parts[0].data_type().clone()).len(len).nulls(nulls.finish());
     Ok(make_array(column.add_buffer(values.into()).build()?))
 }
@@ -138,6 +141,7 @@ pub fn is_pinned_by_take(column: &ArrayRef) -> bool {
     shares(&column.to_data())
 }
 
+/// Reserves the memory of `batch` until the lease is dropped.
 pub fn hold(batch: &RecordBatch, exec: &ExecContext) -> Result<Lease> {
     Ok(exec.hold(Footprint::default().add(batch)?)?)
 }

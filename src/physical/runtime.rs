@@ -156,7 +156,7 @@ impl Job {
         let exec = self.exec.clone();
         self.pool.spawn(move || {
             let result = catch_unwind(AssertUnwindSafe(|| work(&exec)));
-            // Nobody listens once the query is dropped.
+            // Sending fails only if the query has been dropped, and then the result is not needed.
             let _ =
                 sender.send(result.unwrap_or_else(|panic| Err(internal_datafusion_err!("{}", panic_message(&*panic)))));
         });

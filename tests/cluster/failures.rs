@@ -10,7 +10,7 @@ fn an_executor_that_is_killed_costs_no_row() {
     let sql = format!("SELECT c.id, count(*), sum(p.price) {UNSEEN} GROUP BY 1 ORDER BY 1");
     let query = || nonesuch(&[shop.path().to_str().unwrap(), "--format", "csv", "-c", &sql]);
     let wanted = stdout(query().output());
-    // It is killed once it holds shuffled rows, which it need not get from every job.
+    // The executor is killed once it holds shuffled rows. It may take several jobs before it gets any.
     let client = loop {
         let mut client = query().args(["--cluster", &scheduler.address]).spawn().unwrap();
         let has_rows = || !files_in(victim.temporary.path()).is_empty();

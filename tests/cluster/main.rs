@@ -1,4 +1,5 @@
-//! A cluster of real processes on loopback, and S3 against `moto_server`, which must be on the PATH as must `openssl`.
+//! Tests a cluster of real processes on loopback, and S3 against `moto_server`. Both `moto_server` and `openssl` must
+//! be on the PATH.
 #![cfg(unix)]
 
 mod failures;
@@ -50,7 +51,7 @@ fn files_in(folder: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect()
 }
 
-/// It is killed when dropped.
+/// A server process, which is killed when this is dropped.
 struct Process {
     child: Child,
     address: String,
@@ -163,7 +164,7 @@ impl Semiring for Longest {
 
 #[test]
 fn a_programs_own_semiring_runs_on_the_client() {
-    // With no executor, only what stays on the client has an answer.
+    // Without an executor, only a query that runs on the client can be answered.
     let scheduler = Process::serve("scheduler", &[]);
     let database = Database::with_options(Options::default().cluster(&scheduler.address, Security::Loopback)).unwrap();
     database.register_semiring("own_longest", Longest).unwrap();

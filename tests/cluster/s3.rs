@@ -16,7 +16,7 @@ fn on_s3(endpoint: &str, arguments: &[&str]) -> Command {
     command
 }
 
-/// With a bucket `shop`.
+/// Starts a mock of S3 that has a bucket named `shop`.
 fn moto() -> Process {
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let mut command = Command::new("moto_server");
@@ -60,7 +60,7 @@ fn a_catalog_and_a_copy_may_be_on_s3() {
 
 #[test]
 fn no_secret_is_in_an_error() {
-    // Like S3 on a bad signature, it answers with the request.
+    // This server echoes the request in its answer, as S3 does when a signature is wrong.
     let echo = TcpListener::bind("127.0.0.1:0").unwrap();
     let endpoint = echo.local_addr().unwrap().to_string();
     std::thread::spawn(move || {

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use crate::{CATALOG, Process, UNSEEN, assert_fails, nonesuch, stdout};
 
-/// An authority, and a certificate from it for 127.0.0.1, as flags.
+/// Creates a certificate authority and a certificate from it for 127.0.0.1. Returns the flags that name their files.
 fn credentials(folder: &Path) -> Vec<String> {
     let script = "key='-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2'
         openssl req -x509 $key -subj /CN=authority -keyout ca.key -out ca.pem &&
@@ -38,7 +38,7 @@ fn under_tls_only_a_certificate_of_the_authority_gets_in() {
         assert_fails(query().args(["--cluster", &scheduler.address]).args(flags), &["cannot be reached"]);
     }
     for server in executors.iter().chain([&scheduler]) {
-        // Without TLS, all that comes back is its alert.
+        // A client that does not speak TLS gets nothing back but a TLS alert.
         let (mut plain, mut answer) = (TcpStream::connect(&server.address).unwrap(), Vec::new());
         plain.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").unwrap();
         let _ = plain.read_to_end(&mut answer);

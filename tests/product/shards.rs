@@ -1,5 +1,5 @@
-//! Tests of blocks past the memory limit. The random tests shard small tables on request, and these really run out of
-//! memory.
+//! Tests of blocks that exceed the memory limit. The random tests force small tables into shards, whereas these queries
+//! really run out of memory.
 
 use std::process::Command;
 
@@ -56,7 +56,7 @@ format!("SELECT * FROM ({}) WHERE name <> 'customer number 7'", first("random()"
 fn a_sample_of_all_shards_is_uniform() {
     let database = Database::new().unwrap();
     database.execute("SET nonesuch.shard_rows = 12").unwrap();
-    // The value a has a + 1 rows, so the shards differ in size.
+    // Each value `v` of `a` joins `v + 1` rows of `b`, so the shards differ in size.
     let sample = "SELECT a.value FROM range(8) a, range(8) b WHERE b.value <= a.value ORDER BY random() LIMIT 6";
     let mut counts = [0.0; 8];
     for seed in 0..60 {

@@ -43,7 +43,7 @@ pub fn by_aggregate(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Parts>> 
     let needs = aggregates.iter().map(|aggregate| need_of(aggregate, &query.schema)).collect_vec();
     let first_distinct = needs.iter().find(|need| matches!(need, Need::Distinct(_)));
 
-    // Deal the aggregates out to the parts, and note the part and the column of each of the query's columns.
+    // Assign each aggregate to a part. `sources` says in which part and column each column of the query is found.
     let (mut part_needs, mut part_aggregates) = (Vec::new(), Vec::<Vec<Expr>>::new());
     let mut sources = Vec::from_iter((0..key_count).map(|key| (0, key)));
     for (aggregate, need) in aggregates.iter().zip(&needs) {
@@ -63,7 +63,8 @@ pub fn by_aggregate(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Parts>> 
     Ok(Some(Parts { plans, combine: Box::new(move |plans| join_on_keys(plans, key_count, sources)) }))
 }
 
-/// Joins `plans` on their first `key_count` columns. Returns the columns `sources`, each given by its plan and its index.
+/// Joins `plans` on their first `key_count` columns. Returns the columns `sources`, each given by its plan and its
+/// index.
 fn join_on_keys(plans: Vec<LogicalPlan>, key_count: usize, sources: Vec<(usize, usize)>) -> Result<LogicalPlan> {
     let column =
         |(part, index): (usize, usize)| Expr::Column(qualified(&format!("part {part}"), &format!("column {index}")));
@@ -104,7 +105,8 @@ pub fn by_grouping_set(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Parts
 /// Returns the union of `plans`, one for each of `sets`, with the columns that DataFusion gives grouping sets: every
 /// key, the grouping id, and the aggregates. `nulls` stand in for the keys that a set lacks.
 fn union_of_sets(plans: Vec<LogicalPlan>, sets: &[Vec<usize>], nulls: &[Expr]) -> Result<LogicalPlan> {
-    // A grouping id has a bit for each key that the set lacks. Above those bits it counts how often the set came before.
+    // A grouping id has a bit for each key that the set lacks. Its higher bits count the earlier sets that are equal to
+    // it.
     let repeats = |number: usize| sets[..number].iter().filter(|other| **other == sets[number]).count();
     let id_type = Aggregate::grouping_id_type(nulls.len(), (0..sets.len()).map(repeats).max().unwrap_or(0));
 

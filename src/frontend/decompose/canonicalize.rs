@@ -1,4 +1,4 @@
-//! Turns other spellings of `[NOT] EXISTS` into that, before anything is lowered.
+//! Rewrites the other ways to write a `[NOT] EXISTS` to that one form, before anything is lowered.
 //!
 //! | Written | Becomes |
 //! |---|---|
@@ -29,6 +29,7 @@ use crate::logical::{
     map_inputs, named_as, node_contains, project, rewrite_expressions,
 };
 
+/// Applies these rewrites throughout `plan` and its subqueries.
 pub fn canonicalize(plan: LogicalPlan) -> Result<LogicalPlan> {
     let canonical = plan.transform_up_with_subqueries(|node| {
         let replacement = match &node {
@@ -56,6 +57,7 @@ fn is_row_in(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if implementation::<RowIn>(call.func.inner().as_ref()).is_some())
 }
 
+/// Rewrites the tests on subqueries in `expr`. The EXISTS inside a row IN is no test of its own, and is left alone.
 fn canonicalize_tests(expr: Expr) -> Result<Transformed<Expr>> {
     expr.transform_down(|part| {
         let replacement = match aggregate_as_exists(&part)? {
@@ -81,7 +83,8 @@ fn unwrapped(expr: &Expr) -> &Expr {
     }
 }
 
-/// If `test` only asks whether a count is zero, returns the count and the value of `test` when it is.
+/// If `test` only asks whether a count is zero, returns the count and the value that `test` has for zero. That value is
+/// true for `count(*) < 1`, and false for `count(*) > 0`.
 fn tests_for_zero(test: &Expr) -> Option<(&Expr, bool)> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = test else { return None };
     let (count, op, number) = match (unwrapped(left), unwrapped(right)) {
@@ -218,6 +221,7 @@ fn groups_without_a_match(having: &Filter) -> Result<Option<LogicalPlan>> {
         return Ok(None);
     }
 
+    // The groups are the distinct keys of the left rows that match no counted row.
     let left = LogicalPlanBuilder::new(filter(join.left.as_ref().clone(), filters)?);
     let right = filter(join.right.as_ref().clone(), counted)?;
     let unmatched =
@@ -242,7 +246,7 @@ fn keys_decide_matches(keys: &[Expr], filters: &[Expr], join: &Join) -> bool {
     let is_plain =
         |expr: &Expr| !expr.is_volatile() && !matches!(expr, Expr::GroupingSet(_)) && !contains(expr, &is_subquery);
     let reads_only_left = |expr: &Expr| expr.column_refs().iter().all(|column| left.has_column(column));
-    // The two zeros of a float are one key, but ON could tell them apart.
+    // The floats 0.0 and -0.0 are one group key, but ON could tell them apart.
     let is_exact_key = |column: &Column| {
         keys.iter().any(|key| key.try_as_col() == Some(column))
             && !left.qualified_field_from_column(column).is_ok_and(|(_, field)| field.data_type().is_floating())

@@ -1,8 +1,9 @@
 //! Rewrites `Q EXCEPT ALL R`, where `Q` is a join.
 //!
-//! **Idea.** The rows of `Q` that `R` lacks all stay, and that is a negation. The other distinct rows are no more than `R`
-//! has. So they can be counted on both sides, and each repeated by the difference of its counts. An aggregate above takes
-//! that difference as a weight, and does not repeat the row.
+//! **Idea.** The rows of `Q` that are not in `R` all stay, and that is a negation. `Q` has no more other distinct rows
+//! than `R` has rows. So those can be counted on both sides, and each repeated by the difference of its counts: a row
+//! that is 5 times in `Q` and twice in `R` stays 3 times. An aggregate above takes that 3 as a weight, and repeats no
+//! row.
 //!
 //! **Cost.** `Q` becomes two blocks, and `R` is read three times.
 
@@ -35,7 +36,7 @@ pub fn except_all(join: &Join) -> Result<Option<LogicalPlan>> {
     let width = join.on.len();
     let names = numbered("column", width + 1);
     let (columns, count_column) = (&names[..width], &names[width]);
-    // With a filter, a semi join or anti join is not taken for a set operation again.
+    // The filter TRUE keeps these joins from being recognized as a set operation, and rewritten again.
     let against_right = |join_type| LogicalPlan::Join(Join { join_type, filter: Some(lit(true)), ..join.clone() });
 
     // Count each row that `R` has: positively in `Q`, and negatively in `R`.
@@ -58,6 +59,7 @@ pub fn except_all(join: &Join) -> Result<Option<LogicalPlan>> {
     let left_over = project(filter(counts, [ident(COPIES).gt(lit(0i64))])?, with_numbers)?;
     let repeated = LogicalPlanBuilder::new(left_over).unnest_column(Column::new_unqualified(COPY))?.build()?;
 
+    // Add the rows that are not in `R` at all.
     let all = union(vec![against_right(JoinType::LeftAnti), repeated], columns)?;
     let columns = named_as(columns_of(all.schema()), &join.schema);
     project(all, columns).map(Some)
@@ -79,7 +81,8 @@ fn is_except_all_after_join(join: &Join) -> bool {
         && is_suitable(&join.right)
 }
 
-/// `range(copies)`, as a function that SQL cannot call. [`as_copies`] knows the repeated rows of an EXCEPT ALL by it.
+/// The same function as `range(copies)`, but one that SQL cannot call. So [`as_copies`] can recognize the repeated rows
+/// of an EXCEPT ALL by it.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct CopyNumbers(Signature);
 
@@ -101,7 +104,8 @@ impl ScalarUDFImpl for CopyNumbers {
     }
 }
 
-/// If `plan` repeats rows for an EXCEPT ALL, returns a plan with each of them once, and its column with the number of copies.
+/// If `plan` repeats rows for an EXCEPT ALL, returns a plan with each of them once, and its column with the number of
+/// copies.
 pub fn as_copies(plan: &LogicalPlan) -> Option<(&LogicalPlan, &str)> {
     let LogicalPlan::Unnest(unnest) = plan else { return None };
     let LogicalPlan::Projection(rows) = unnest.input.as_ref() else { return None };
@@ -112,7 +116,8 @@ pub fn as_copies(plan: &LogicalPlan) -> Option<(&LogicalPlan, &str)> {
     Some((&unnest.input, &copies.name))
 }
 
-/// Returns the aggregates of `query` as they are if each row stands for `copies` of itself, if all can take a weight.
+/// Rewrites the aggregates of `query` so that each row counts `copies` times. For example, `sum(x)` becomes
+/// `sum(x * copies)`. Returns `None` if some aggregate cannot take such a weight.
 pub fn weighted(query: &FlatQuery, copies: &Expr) -> Result<Option<Vec<Expr>>> {
     let weighted = |aggregate: &Expr| {
         let Expr::AggregateFunction(call) = aggregate else { return Ok(None) };

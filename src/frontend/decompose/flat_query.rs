@@ -65,8 +65,11 @@ impl FlatQuery {
         };
 
         // Flatten the joins, and put the keys and aggregates in terms of their tables.
-        let reader =
-            aggregates.map_or(Reader::Rows, |all| if all.is_empty() { Reader::Set } else { Reader::Aggregate });
+        let reader = match aggregates {
+            None => Reader::Rows,
+            Some([]) => Reader::Set,
+            Some(_) => Reader::Aggregate,
+        };
         let mut scope = Scope::new(Default::default());
         let (mut body, columns) = scope.flatten(input, reader)?;
         let exprs = keys.iter().chain(aggregates.into_iter().flatten());
@@ -84,7 +87,10 @@ impl FlatQuery {
     /// Returns the same query with `outputs` in place of [its own](Self::outputs).
     pub fn with_outputs(mut self, mut outputs: Vec<Expr>) -> Self {
         let aggregates = outputs.split_off(self.keys.len());
-        (self.keys, self.aggregates) = (outputs, self.aggregates.map(|_| aggregates));
+        self.keys = outputs;
+        if self.aggregates.is_some() {
+            self.aggregates = Some(aggregates);
+        }
         self
     }
 

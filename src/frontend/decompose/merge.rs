@@ -1,7 +1,8 @@
 //! Computes a query from disjoint parts of its rows, or from finer groups.
 //!
-//! Rows that are not aggregated are concatenated. Aggregates are merged by [`AggregateMerge`], but for those with DISTINCT: their
-//! argument becomes one more key of the parts, and the aggregate then runs over that key.
+//! Rows that are not aggregated are concatenated, and aggregates are merged by [`AggregateMerge`]. An aggregate with
+//! DISTINCT is the exception. For `count(DISTINCT x)` the parts are also grouped by `x`, and the count runs over that
+//! key.
 
 use std::sync::Arc;
 
@@ -29,7 +30,7 @@ pub enum Grain {
     OneTable,
 }
 
-/// The way from the parts of a query to its result.
+/// Says how the result of a query is computed from its parts.
 #[derive(Default)]
 pub struct Merge {
     part: PartColumns,
@@ -64,7 +65,8 @@ pub fn partial(query: &FlatQuery, grain: Grain) -> Result<Option<(FlatQuery, Mer
         merge.results.push(result);
     }
 
-    // Lowering would see through finer groups that have no aggregate, and so undo the decomposition.
+    // A GROUP BY without aggregates is only a DISTINCT, which lowering would flatten into the query above. That would
+    // undo the decomposition, so such a part gets an aggregate that nothing reads.
     let is_finer = grain == Grain::OneTable || merge.sets.is_some() || !aggregates.is_empty();
     if merge.part.aggregates.is_empty() && is_finer {
         merge.part.aggregates.push(bool_and_or::bool_or(lit(true)));
@@ -79,7 +81,8 @@ impl PartColumns {
         ident(format!("key {}", place_in(&mut self.keys, expr)))
     }
 
-    /// Groups the parts by the largest subexpressions of `expr` that read one table, and returns `expr` over their columns.
+    /// Groups the parts by the largest subexpressions of `expr` that read one table, and returns `expr` over their
+    /// columns.
     ///
     /// A part evaluates its keys on all its rows. So in `CASE WHEN a.d <> 0 THEN 10 / a.d ELSE b.j END`, where the
     /// division `is_guarded`, the key is `a.d` and the division stays behind its guard.
@@ -99,7 +102,8 @@ impl PartColumns {
         Ok(over_keys?.data)
     }
 
-    /// Has the parts compute `function` over the arguments and the FILTER of `call`. Returns its column as a `data_type`.
+    /// Has the parts compute `function` over the arguments and the FILTER of `call`. Returns its column as a
+    /// `data_type`.
     fn aggregate(
         &mut self,
         function: Mergeable,
@@ -165,14 +169,14 @@ impl Merge {
             return union(plans, &names);
         };
 
-        // The union of the parts, with the query's own keys in front.
+        // Take the union of the parts, and compute the query's own keys in front of its columns.
         let key_count = keys.len();
         let names = [numbered("key", self.part.keys.len()), numbered("part", self.part.aggregates.len())].concat();
         let keys = keys.into_iter().zip(numbered("group", key_count)).map(|(key, name)| key.alias(name));
         let parts = project(union(plans, &names)?, keys.chain(names.iter().map(ident)))?;
         let parts = LogicalPlanBuilder::new(parts).alias(TableReference::bare("parts"))?.build()?;
 
-        // The totals of each group.
+        // Add up the totals of each group.
         let mut groups = columns_of(parts.schema())[..key_count].to_vec();
         if let Some(sets) = self.sets {
             let sets = sets.iter().map(|set| set.iter().map(|&key| groups[key].clone()).collect()).collect();
@@ -182,7 +186,7 @@ impl Merge {
         let total_count = totals.len();
         let merged = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(parts), groups, totals)?);
 
-        // The results in place of the totals.
+        // Compute the results from the totals, as an average from a sum and a count.
         let keys = columns_of(merged.schema()).into_iter().dropping_back(total_count);
         let results =
             self.results.into_iter().enumerate().map(|(number, result)| result.alias(format!("result {number}")));

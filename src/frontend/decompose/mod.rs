@@ -1,7 +1,7 @@
 //! Rules that split a query outside the linear class into simpler queries.
 //!
-//! **Idea.** Most such queries are a *sum of blocks*. The rows of the join fall into disjoint parts, each part is a block
-//! in the class, and their groups are merged.
+//! **Idea.** Most such queries are a *sum of blocks*. The rows of the join fall into disjoint parts, each part is a
+//! block in the class, and their groups are merged.
 //!
 //! ```text
 //! count(*) … WHERE p.price < 200 OR NOT EXISTS (…)
@@ -9,8 +9,8 @@
 //!   + count(*) … WHERE (p.price < 200) IS NOT TRUE AND NOT EXISTS (…)
 //! ```
 //!
-//! **Invariant.** Each of the [`RULES`] keeps the query's rows, and makes parts that are a step nearer to the class. The
-//! planner applies them until every part is inside.
+//! **Invariant.** Each of the [`RULES`] keeps the query's rows, and makes parts that are a step nearer to the class.
+//! The planner applies them until every part is inside.
 //!
 //! **Cost.** Each part reads the tables again.
 //!
@@ -50,7 +50,12 @@ const RULES: [Rule; 4] = [by_aggregate, by_grouping_set, by_rows, by_finer_group
 /// Applies one rule to `plan`. `outer_joins` are those that lowering could not take into its block.
 pub fn decompose_once(plan: &LogicalPlan, outer_joins: &OuterJoins) -> Result<Option<Parts>> {
     let Some(query) = FlatQuery::of(plan)? else { return Ok(None) };
-    RULES.iter().find_map(|rule| rule(&query, outer_joins).transpose()).transpose()
+    for rule in RULES {
+        if let Some(parts) = rule(&query, outer_joins)? {
+            return Ok(Some(parts));
+        }
+    }
+    Ok(None)
 }
 
 /// Splits the rows of the join into disjoint parts.
@@ -68,6 +73,7 @@ fn by_finer_groups(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Parts>> {
     }
     let grain = if query.keys.iter().all(is_local) { Grain::Same } else { Grain::OneTable };
     let Some((finer, merge)) = partial(query, grain)? else { return Ok(None) };
+    // The part must differ from the query, or decomposition would never end.
     if grain == Grain::Same && query.sets.is_none() && finer.keys.len() <= query.keys.len() {
         return Ok(None);
     }

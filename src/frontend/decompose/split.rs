@@ -28,6 +28,7 @@ type Split = fn(&FlatQuery, &OuterJoins) -> Result<Option<Vec<FlatQuery>>>;
 /// The rules whose parts each read every table again. The first that applies is taken.
 const SPLITS: [Split; 3] = [by_condition, by_outer_join, by_test];
 
+/// Splits the rows of `query` by the first rule that applies.
 pub fn split(query: &FlatQuery, outer_joins: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
     if let Some(parts) = by_table(query)? {
         return Ok(Some(parts));
@@ -35,10 +36,15 @@ pub fn split(query: &FlatQuery, outer_joins: &OuterJoins) -> Result<Option<Vec<F
     if !query.is_repeatable()? {
         return Ok(None);
     }
-    SPLITS.iter().find_map(|split| split(query, outer_joins).transpose()).transpose()
+    for rule in SPLITS {
+        if let Some(parts) = rule(query, outer_joins)? {
+            return Ok(Some(parts));
+        }
+    }
+    Ok(None)
 }
 
-/// Returns the sides of `plan`, if it is a union with a join or repeated rows in some side.
+/// Returns the sides of `plan`, if it is a union in which some side has a join, or rows that an EXCEPT ALL repeats.
 fn joined_sides(plan: &LogicalPlan) -> Option<&[Arc<LogicalPlan>]> {
     let LogicalPlan::Union(union) = plan else { return None };
     let may_be_large =
@@ -135,7 +141,7 @@ fn by_condition(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Vec<FlatQuer
 }
 
 /// Splits an OR into a first side and the rest. Sides that read a single table come first, and all those that read the
-/// same table count as one.
+/// same table count as one. So `a.x < b.y OR a.p OR a.q` gives `a.p OR a.q`, and `a.x < b.y`.
 fn first_side(or: &Expr) -> (Expr, Expr) {
     let mut sides = disjuncts(or.clone());
     sides.sort_by_key(|side| !is_local(side));
@@ -147,7 +153,7 @@ fn first_side(or: &Expr) -> (Expr, Expr) {
     (first, sides.into_iter().reduce(Expr::or).unwrap_or(lit(false)))
 }
 
-/// Returns `side IS NULL` for each side of `predicate` whose being NULL makes it unknown.
+/// Returns the tests under which `predicate` is unknown, which are `side IS NULL` for each side that can be NULL.
 fn null_tests(predicate: &JoinPredicate, query: &FlatQuery) -> Result<Vec<Expr>> {
     if predicate.keeps_null {
         return Ok(Vec::new());
@@ -199,10 +205,10 @@ fn by_outer_join(query: &FlatQuery, outer_joins: &OuterJoins) -> Result<Option<V
     Ok(Some(vec![only_where(matched, on), unmatched.with_outputs(outputs)]))
 }
 
-/// Splits on a test that is buried in an expression, as in `sum(CASE WHEN a.x < b.y THEN …)`. In each part the test is a
+/// Splits on a test inside an expression, as in `sum(CASE WHEN a.x < b.y THEN …)`. In each part the test is a
 /// condition, and its known value takes its place in the expression.
 fn by_test(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
-    let Some(test) = buried_test(query)? else { return Ok(None) };
+    let Some(test) = nested_test(query)? else { return Ok(None) };
     let mut outcomes = vec![(test.clone(), Some(true)), (push_not(!test.clone()), Some(false))];
     if let Some(predicate) = JoinPredicate::of(test, &query.schema)?
         && let Some(is_unknown) = null_tests(&predicate, query)?.into_iter().reduce(Expr::or)
@@ -222,7 +228,7 @@ fn by_test(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> 
 }
 
 /// Finds the first test across tables that lies inside a condition, a group key or an aggregate.
-fn buried_test(query: &FlatQuery) -> Result<Option<&Expr>> {
+fn nested_test(query: &FlatQuery) -> Result<Option<&Expr>> {
     let is_test = |part: &Expr| !is_local(part) && is_plain_test(part, &query.schema).unwrap_or(false);
     let conditions =
         query.body.conditions.iter().filter(|condition| !is_test(condition) && as_exists(condition).is_none());

@@ -80,9 +80,11 @@ pub fn measure(
     let factors = |exprs: Vec<Expr>| exprs.into_iter().map(|expr| context.factor(expr)).collect_vec();
     let monomial = |(negated, exprs): Product| {
         let mut factors = factors(exprs);
-        // A constant goes with the table that it multiplies.
+        // A constant factor is given to the atom of the first factor that reads a table.
         if let Some(atom) = factors.iter().find(|factor| factor.expr.any_column_refs()).map(|factor| factor.atom) {
-            factors.iter_mut().filter(|factor| !factor.expr.any_column_refs()).for_each(|factor| factor.atom = atom);
+            for constant in factors.iter_mut().filter(|factor| !factor.expr.any_column_refs()) {
+                constant.atom = atom;
+            }
         }
         Monomial { negated, factors }
     };
@@ -95,39 +97,33 @@ pub fn measure(
 /// Returns the formula of `call` and its cases, with its FILTER among their guards.
 fn drafts(call: &AggregateFunction, data_type: &DataType, schema: &DFSchema) -> Option<(Formula, Vec<Draft>)> {
     let (function, args) = (call.func.name(), &call.params.args[..]);
-    let filter = call.params.filter.as_ref().map_or(Some(vec![Guards::new()]), |filter| when(filter, true, schema))?;
+    let filter = match &call.params.filter {
+        Some(filter) => when(filter, true, schema)?,
+        None => vec![Guards::new()],
+    };
 
     // These give the cases of an aggregate that only counts the rows on which a condition is true.
     let counted = |cases: Vec<Guards>| cases.into_iter().map(|guards| Draft::new(guards, Vec::new())).collect_vec();
     let counting = |condition: Expr| Some(counted(both(&filter, &when(&condition, true, schema)?)?));
 
-    // This gives the cases in which no argument is the literal NULL, each with the arguments as they are in it.
-    let valued = || {
-        let mut found = Vec::new();
-        for (guards, values) in cases(args, schema)? {
-            if !values.iter().any(is_null) {
-                found.extend(both(&filter, &[guards])?.into_iter().map(|guards| (guards, values.clone())));
-            }
-        }
-        Some(found)
-    };
+    let non_null_cases = || argument_cases(args, &filter, schema);
 
-    // This multiplies each of those arguments out into a sum of products.
-    let polynomials = |most_terms: usize| {
+    // This multiplies the arguments of each case out into sums of products.
+    let polynomials = |max_terms: usize| {
         let terms = |value: &Expr| {
-            polynomial(exact_source(value, schema), true, schema).filter(|terms| terms.len() <= most_terms)
+            polynomial(exact_source(value, schema), true, schema).filter(|terms| terms.len() <= max_terms)
         };
         let draft = |(guards, values): (Guards, Vec<Expr>)| {
             Some(Draft { guards, terms: terms(&values[0])?, paired: values.get(1).map_or(Some(Vec::new()), terms)? })
         };
-        valued()?.into_iter().map(draft).collect::<Option<Vec<_>>>()
+        non_null_cases()?.into_iter().map(draft).collect::<Option<Vec<_>>>()
     };
     Some(match (function, args) {
         _ if implementation::<Named>(call.func.inner().as_ref()).is_some() => {
             let draft = |(guards, weights): (Guards, Vec<Expr>)| {
-                weights.iter().all(is_local).then(|| Draft::new(guards, vec![(false, weights)]))
+                if weights.iter().all(is_local) { Some(Draft::new(guards, vec![(false, weights)])) } else { None }
             };
-            (Formula::Named(Arc::clone(&call.func)), valued()?.into_iter().map(draft).collect::<Option<_>>()?)
+            (Formula::Named(Arc::clone(&call.func)), non_null_cases()?.into_iter().map(draft).collect::<Option<_>>()?)
         }
         ("count", _) => {
             let may_be_null = args.iter().filter(|arg| !matches!(arg, Expr::Literal(value, _) if !value.is_null()));
@@ -144,10 +140,22 @@ fn drafts(call: &AggregateFunction, data_type: &DataType, schema: &DFSchema) -> 
         }
         ("sum", [_]) if is_number(data_type) => (Formula::Sum, polynomials(usize::MAX)?),
         ("avg", [_]) if is_number(data_type) => (Formula::Average, polynomials(usize::MAX)?),
-        ("min" | "max", [_]) => extreme(valued()?, function == "max", data_type, schema)?,
+        ("min" | "max", [_]) => extreme(non_null_cases()?, function == "max", data_type, schema)?,
         (_, [_] | [_, _]) => (Formula::Statistic(Statistic::named(function)?), polynomials(MAX_STATISTIC_TERMS)?),
         _ => return None,
     })
+}
+
+/// Splits `args` into cases within those of `filter`, and returns each case with the arguments as they are in it. A
+/// case in which an argument is the literal NULL is dropped, since the aggregate ignores its rows.
+fn argument_cases(args: &[Expr], filter: &[Guards], schema: &DFSchema) -> Option<Vec<(Guards, Vec<Expr>)>> {
+    let mut found = Vec::new();
+    for (guards, values) in cases(args, schema)? {
+        if !values.iter().any(is_null) {
+            found.extend(both(filter, &[guards])?.into_iter().map(|guards| (guards, values.clone())));
+        }
+    }
+    Some(found)
 }
 
 fn is_null(expr: &Expr) -> bool {
@@ -157,8 +165,8 @@ fn is_null(expr: &Expr) -> bool {
     }
 }
 
-/// Returns `expr` without a cast that only widens it for a sum. AVG and its kin cast integers to floats, and a partial SUM
-/// casts to 38 digits. The engine sums the values exactly as they are, which is also faster.
+/// Returns `expr` without a cast that only widens it for a sum. AVG and its kin cast integers to floats, and a partial
+/// SUM casts to 38 digits. The engine sums the values exactly as they are, which is also faster.
 fn exact_source<'a>(expr: &'a Expr, schema: &DFSchema) -> &'a Expr {
     let Expr::Cast(cast) = expr else { return expr };
     let Ok(from) = cast.expr.get_type(schema) else { return expr };
@@ -182,21 +190,31 @@ fn extreme(
     data_type: &DataType,
     schema: &DFSchema,
 ) -> Option<(Formula, Vec<Draft>)> {
-    let all = |terms: &dyn Fn(&Expr) -> Option<Vec<Product>>| {
-        cases
-            .iter()
-            .map(|(guards, values)| Some(Draft::new(guards.clone(), terms(&values[0])?)))
-            .collect::<Option<Vec<_>>>()
+    // This gives a draft for each case, if `terms_of` accepts the values of all.
+    let drafts_by = |terms_of: &dyn Fn(&Expr) -> Option<Vec<Product>>| {
+        let drafts = cases.iter().map(|(guards, values)| Some(Draft::new(guards.clone(), terms_of(&values[0])?)));
+        drafts.collect::<Option<Vec<_>>>()
     };
+
+    // A sum has terms that each read one table, as `a.x * a.y - b.z` does. A Boolean, date or timestamp of one table
+    // counts as a sum of one term.
     let is_ordinal = matches!(data_type, DataType::Boolean | DataType::Date32 | DataType::Timestamp(..));
+    let reads_one_table = |(_, factors): &Product| factors.iter().flat_map(tables_of).all_equal();
     let as_sum = |value: &Expr| match polynomial(value, false, schema) {
-        Some(terms) => terms.iter().all(|(_, factors)| factors.iter().flat_map(tables_of).all_equal()).then_some(terms),
-        None => (is_ordinal && is_local(value)).then(|| vec![(false, vec![value.clone()])]),
+        Some(terms) if terms.iter().all(reads_one_table) => Some(terms),
+        None if is_ordinal && is_local(value) => Some(vec![(false, vec![value.clone()])]),
+        _ => None,
     };
+    // A product is a single term, as `a.x * b.y` is.
     let as_product = |value: &Expr| polynomial(value, false, schema).filter(|terms| terms.len() == 1);
-    let (shape, drafts) = if let Some(drafts) = all(&as_sum).filter(|_| is_ordinal || is_number(data_type)) {
+
+    let (shape, drafts) = if (is_ordinal || is_number(data_type))
+        && let Some(drafts) = drafts_by(&as_sum)
+    {
         (Shape::Sum, drafts)
-    } else if let Some(drafts) = all(&as_product).filter(|_| is_number(data_type)) {
+    } else if is_number(data_type)
+        && let Some(drafts) = drafts_by(&as_product)
+    {
         (Shape::Product, drafts)
     } else {
         let drafts = cases.iter().map(|(guards, values)| bottleneck(guards, &values[0], greatest));
@@ -207,14 +225,14 @@ fn extreme(
 
 /// Returns the cases of a MIN or MAX whose `value` reads one table, or is a LEAST or GREATEST of such values.
 fn bottleneck(guards: &Guards, value: &Expr, greatest: bool) -> Option<Vec<Draft>> {
-    let (inner, outer) = if greatest { ("least", "greatest") } else { ("greatest", "least") };
+    let (opposite, alike) = if greatest { ("least", "greatest") } else { ("greatest", "least") };
     let draft = |guards: Guards, factors: &[Expr]| Draft::new(guards, vec![(false, factors.to_vec())]);
     match value {
         _ if is_local(value) => Some(vec![draft(guards.clone(), std::slice::from_ref(value))]),
         Expr::ScalarFunction(call) if !call.args.iter().all(is_local) => None,
         // In `max(least(a, b))` the factors are multiplied. There is one case for each argument that may be the first
         // not to be NULL.
-        Expr::ScalarFunction(call) if call.name() == inner => {
+        Expr::ScalarFunction(call) if call.name() == opposite => {
             let after_nulls = |first: usize| {
                 guards.iter().cloned().chain(call.args[..first].iter().map(|arg| arg.clone().is_null())).collect()
             };
@@ -222,7 +240,7 @@ fn bottleneck(guards: &Guards, value: &Expr, greatest: bool) -> Option<Vec<Draft
         }
 
         // In `max(greatest(a, b))` each argument is a case. These cases overlap, which does not change a MIN or MAX.
-        Expr::ScalarFunction(call) if call.name() == outer => {
+        Expr::ScalarFunction(call) if call.name() == alike => {
             Some(call.args.chunks(1).map(|arg| draft(guards.clone(), arg)).collect())
         }
         _ => None,

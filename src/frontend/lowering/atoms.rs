@@ -1,4 +1,7 @@
 //! Builds a [`Query`] from a body: its variables, its atoms and their inputs.
+//!
+//! Each table becomes an atom, and each set of equated expressions a variable. So
+//! `FROM a, b WHERE a.x = b.x AND a.y > 0` becomes `a(x) ⊗ b(x)`, where the input of `a` is filtered by `y > 0`.
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
@@ -21,13 +24,16 @@ use crate::logical::{has_call, is_local, place_in, replace, table_of, tables_of}
 struct Conditions<'a> {
     /// For each table, the conditions that read no other.
     filters: Vec<Vec<Expr>>,
+    /// The sets of expressions that equalities tie together.
     classes: Vec<Class>,
+    /// The `<>` conditions between two tables.
     unequal: Vec<JoinPredicate>,
-    /// Those with `<` or `<=`, and how each was written.
+    /// The `<` and `<=` conditions between two tables, each with the way it was written.
     comparisons: Vec<(JoinPredicate, &'a Expr)>,
     subqueries: Vec<Exists>,
+    /// The other conditions across tables, which the nested loop tests on each row.
     residuals: Vec<&'a Expr>,
-    /// Those that are handed back, to be tested above the block.
+    /// The conditions that cannot be lowered, and are tested above the block.
     unlowered: Vec<Expr>,
 }
 
@@ -70,7 +76,7 @@ impl<'a> Lowering<'a> {
             hard_subquery: false,
             caveat: None,
         };
-        if let Some(join) = this.misread_outer_join() {
+        if let Some(join) = this.unsupported_outer_join() {
             return Ok(Err(join));
         }
 
@@ -105,9 +111,10 @@ impl<'a> Lowering<'a> {
         Ok(Ok(this))
     }
 
-    /// Finds a LEFT JOIN whose right side some condition reads in a way that an atom does not allow. Only its own ON may
-    /// read that side, and a condition of WHERE that reads nothing else.
-    fn misread_outer_join(&self) -> Option<JoinId> {
+    /// Finds a LEFT JOIN that cannot be an atom, because of a condition that reads its right side. In `a LEFT JOIN b`,
+    /// `b` may be read by that join's ON and by `WHERE b.y IS NULL OR b.y > 0`, but not by
+    /// `WHERE b.y IS DISTINCT FROM a.y`.
+    fn unsupported_outer_join(&self) -> Option<JoinId> {
         for condition in &self.body.conditions {
             if let Some(join) = self.optional_in(condition, |_| is_local(condition) && !has_call(condition)) {
                 return Some(join);
@@ -123,6 +130,7 @@ impl<'a> Lowering<'a> {
         None
     }
 
+    /// Decides for each condition of the body what it is lowered to.
     fn sort_conditions(&mut self) -> Result<Conditions<'a>> {
         let mut sorted = Conditions { filters: vec![Vec::new(); self.body.tables.len()], ..Conditions::default() };
         for condition in &self.body.conditions {
@@ -149,9 +157,11 @@ impl<'a> Lowering<'a> {
         self.scope.hazards
     }
 
-    /// Notes that `exprs` are evaluated on every row of their tables, and not only on the rows of the join. The engine
-    /// defers an error in a plain expression. A subquery runs in the block's input, where it cannot, so an error there
-    /// has the query planned again.
+    /// Notes that `exprs` are evaluated on every row of their tables, and not only on the rows of the join.
+    ///
+    /// The engine ignores an error in a plain expression unless its row is in the join. It cannot do that for a
+    /// subquery, which runs in the block's input. So if a subquery fails, the query is planned again without early
+    /// evaluation.
     pub fn evaluate_early<'e>(&mut self, exprs: impl IntoIterator<Item = &'e Expr>) -> Result<(), WhyEnumerated> {
         if exprs.into_iter().any(has_correlated_scalar) {
             if self.hazards().early_evaluation_fails {
@@ -169,7 +179,7 @@ impl<'a> Lowering<'a> {
         fields.all(|field| field.is_ok_and(|(_, field)| can_be_variable(field.data_type())))
     }
 
-    /// Returns the last LEFT JOIN whose right side `expr` reads, though `may_read` is false of that table.
+    /// Returns the last LEFT JOIN whose right side `expr` reads, among the tables that `may_read` does not allow.
     pub fn optional_in(&self, expr: &Expr, may_read: impl Fn(&Table) -> bool) -> Option<JoinId> {
         let read = tables_of(expr);
         let mut misread =
@@ -182,7 +192,8 @@ impl<'a> Lowering<'a> {
         table_of(expr).and_then(|alias| self.body.position(alias)).unwrap_or(0)
     }
 
-    /// Returns the variable of `expr`, which reads one table in FROM, and adds one if it has none. See [`Key::deferred`].
+    /// Returns the variable of `expr`, which reads one table in FROM, and adds one if it has none. See
+    /// [`Key::deferred`].
     pub fn variable(&mut self, expr: &Expr, deferred: bool) -> Result<Var> {
         let expr = canonical(expr, &self.scope.schema)?;
         if let Some((_, var)) = self.members.iter().find(|(member, _)| *member == expr) {
@@ -218,7 +229,9 @@ impl<'a> Lowering<'a> {
             self.add_key(member, var, false);
         }
         if !class.keeps_null {
-            class.members.iter().for_each(|member| self.drop_nulls(member));
+            for member in &class.members {
+                self.drop_nulls(member);
+            }
         }
         Ok(())
     }
@@ -229,6 +242,8 @@ impl<'a> Lowering<'a> {
         if !keeps_null {
             sides.iter().for_each(|side| self.drop_nulls(side));
         }
+
+        // A value that the two sides share occurs in both tables, so either one can supply the pairs.
         let rows = |side: &&Expr| self.query.atoms[self.owner(side)].rows.unwrap_or(usize::MAX);
         let smaller = sides.iter().min_by_key(rows).unwrap_or(&sides[0]);
         let keys = vars.map(|var| Key { var, expr: smaller.clone(), keeps_null, deferred: false }).into();
@@ -237,6 +252,7 @@ impl<'a> Lowering<'a> {
         Ok(())
     }
 
+    /// Lowers `x < y` or `x <= y`. Neither is true of NULL, so the rows with a NULL on either side are dropped.
     fn add_comparison(&mut self, JoinPredicate { sides, relation, .. }: JoinPredicate, written: &Expr) -> Result<()> {
         let (low, high) = (self.variable(&sides[0], true)?, self.variable(&sides[1], true)?);
         sides.iter().for_each(|side| self.drop_nulls(side));
@@ -285,6 +301,7 @@ impl<'a> Lowering<'a> {
         }
     }
 
+    /// Returns what the optimizer needs to know to choose between our engines and DataFusion.
     pub fn hints(&self) -> Hints {
         let mut joined = Vec::new();
         for (table, atom) in self.body.tables.iter().zip(&self.query.atoms) {
@@ -299,7 +316,8 @@ impl<'a> Lowering<'a> {
         }
     }
 
-    /// Returns the query with its expressions in terms of its inputs, and the inputs with just the columns that it reads.
+    /// Returns the query with its expressions in terms of its inputs, and the inputs with just the columns that it
+    /// reads.
     pub fn finish(mut self) -> Result<(Query, Vec<LogicalPlan>)> {
         let inputs = self.inputs.finish(&mut self.query)?;
         Ok((self.query, inputs))

@@ -1,7 +1,8 @@
 //! Flattens a tree of joins, filters and projections to a list of tables and a list of conditions.
 //!
 //! Every table gets an alias of its own, so a column names its table whatever views, derived tables and subqueries it
-//! came through.
+//! came through. For example, `SELECT * FROM (SELECT x + 1 AS y FROM a) v JOIN b ON v.y = b.y` has the tables `v` and
+//! `b`, and the one condition `v.x + 1 = b.y`.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
@@ -110,8 +111,8 @@ pub struct Scope {
     /// The outer joins that cannot be atoms. Each is kept whole, as one table.
     pub opaque: BTreeSet<JoinId>,
     pub hazards: DataHazards,
-    /// Whether a DISTINCT under a join stays a table. A hash join needs that to stay small, even where no duplicate
-    /// could show in the result.
+    /// Whether a DISTINCT under a join is kept as one table, even where duplicates could not change the result. Without
+    /// it, a hash join above could grow large.
     pub keeps_sets: bool,
 }
 
@@ -170,7 +171,8 @@ impl Scope {
     /// alias that covers no join, which is the name that the user knows the table by.
     #[recursive::recursive]
     fn walk(&mut self, plan: &LogicalPlan, name: Option<&str>, reader: Reader, body: &mut Body) -> Result<Vec<Expr>> {
-        let before = (body.tables.len(), body.conditions.len());
+        let (tables_before, conditions_before) = (body.tables.len(), body.conditions.len());
+        // This flattens `input`, and returns `exprs` in terms of its tables.
         let mut computed = |scope: &mut Self, input: &LogicalPlan, exprs: &[Expr]| {
             let columns = scope.walk(input, name, reader, body)?;
             exprs.iter().map(|expr| inline(expr, input.schema(), &columns)).collect::<Result<Vec<_>>>()
@@ -178,14 +180,15 @@ impl Scope {
         let columns = match plan {
             _ if node_contains(plan, &Expr::is_volatile_node) => None,
             LogicalPlan::SubqueryAlias(alias) => {
-                // A set operation names its sides when their columns clash.
+                // DataFusion calls the sides of a set operation `left` and `right` when their columns clash. The user
+                // does not know them by those names.
                 let own = Some(alias.alias.table()).filter(|own| !matches!(*own, "left" | "right"));
                 Some(self.walk(&alias.input, name.or(own), reader, body)?)
             }
             LogicalPlan::Subquery(subquery) => Some(self.walk(&subquery.subquery, name, reader, body)?),
             LogicalPlan::Projection(projection) if !projection.expr.iter().any(has_call) => {
-                Some(computed(self, &projection.input, &projection.expr)?)
-                    .filter(|columns| columns.iter().all(|expr| size(expr) <= MAX_INLINED_NODES))
+                let columns = computed(self, &projection.input, &projection.expr)?;
+                if columns.iter().all(|expr| size(expr) <= MAX_INLINED_NODES) { Some(columns) } else { None }
             }
             LogicalPlan::Aggregate(aggregate) if reader == Reader::Set && is_plain_grouping(aggregate) => {
                 Some(computed(self, &aggregate.input, &aggregate.group_expr)?)
@@ -217,14 +220,16 @@ impl Scope {
         if let Some(columns) = columns {
             return Ok(columns);
         }
-        body.tables.truncate(before.0);
-        body.conditions.truncate(before.1);
+        body.tables.truncate(tables_before);
+        body.conditions.truncate(conditions_before);
         self.leaf(plan, name, body)
     }
 
     /// Flattens an inner, left or right join. Returns `None` for a join that must stay whole.
     fn join(&mut self, plan: &LogicalPlan, join: &Join, reader: Reader, body: &mut Body) -> Result<Option<Vec<Expr>>> {
         let reader = if self.keeps_sets && !is_correlated(plan) { Reader::Rows } else { reader };
+
+        // The side that may be NULL is not flattened. It becomes one table, which is added last.
         let (left, right) = match join.join_type {
             JoinType::Inner => {
                 (self.walk(&join.left, None, reader, body)?, self.walk(&join.right, None, reader, body)?)
@@ -237,6 +242,8 @@ impl Scope {
             }
             _ => return Ok(None),
         };
+
+        // The ON of an outer join stays with that table. That of an inner join is the same as WHERE.
         let columns = [left, right].concat();
         let mut on = Vec::new();
         for condition in join_conditions(join) {
@@ -263,27 +270,39 @@ impl Scope {
             return Ok(None);
         }
         let left = self.walk(&join.left, None, reader, body)?;
-        let (mut inner, right) =
-            self.flatten(&call.subquery.plan, if reader == Reader::Set { reader } else { Reader::Rows })?;
-        let is_inner_join = join.join_type == JoinType::Inner;
-        let can_be_null_row = inner.tables.len() == 1 && right.iter().all(|column| column.try_as_col().is_some());
-        if inner.tables.iter().any(|table| table.optional.is_some() || is_correlated(&table.source))
-            || !is_inner_join && !can_be_null_row
-        {
+        let inner_reader = if reader == Reader::Set { Reader::Set } else { Reader::Rows };
+        let (mut inner, right) = self.flatten(&call.subquery.plan, inner_reader)?;
+        if inner.tables.iter().any(|table| table.optional.is_some() || is_correlated(&table.source)) {
             return Ok(None);
         }
+
+        // Under a LEFT JOIN the subquery must return plain columns of one table, which are NULL where it has no row.
+        let is_inner_join = join.join_type == JoinType::Inner;
+        let can_be_null_row = inner.tables.len() == 1 && right.iter().all(|column| column.try_as_col().is_some());
+        if !is_inner_join && !can_be_null_row {
+            return Ok(None);
+        }
+
+        // With the outer values in place of its parameters, the subquery's conditions are those of the join.
         let arguments: Vec<_> =
             call.arguments.iter().map(|argument| inline(argument, join.left.schema(), &left)).try_collect()?;
         let call = Call { arguments: &arguments, ..call };
-        let on = inner.conditions.into_iter().map(|condition| call.instantiate(condition).map(conjuncts));
-        let on = on.flatten_ok().collect::<Result<Vec<_>>>()?;
+        let mut on = Vec::new();
+        for condition in inner.conditions {
+            on.extend(conjuncts(call.instantiate(condition)?));
+        }
         if is_inner_join {
             body.conditions.extend(on);
         } else {
             inner.tables[0].optional = Some(Optional { on, join: plan });
         }
         body.tables.extend(inner.tables);
-        left.into_iter().map(Ok).chain(right.into_iter().map(|column| call.instantiate(column))).try_collect().map(Some)
+
+        let mut columns = left;
+        for column in right {
+            columns.push(call.instantiate(column)?);
+        }
+        Ok(Some(columns))
     }
 
     /// Adds `plan` to `body` as one table, and returns its columns.
@@ -293,8 +312,9 @@ impl Scope {
             name.get_or_insert_with(|| alias.alias.table().into());
             plan = &alias.input;
         }
-        let name = name.unwrap_or_else(|| {
-            if let LogicalPlan::TableScan(scan) = plan { scan.table_name.table() } else { "input" }.into()
+        let name = name.unwrap_or_else(|| match plan {
+            LogicalPlan::TableScan(scan) => scan.table_name.table().into(),
+            _ => "input".into(),
         });
         let table = self.table(plan.clone(), &name)?;
         let columns = columns_of(table.plan.schema());

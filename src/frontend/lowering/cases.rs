@@ -7,6 +7,7 @@ use arrow::datatypes::DataType;
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, lit};
 use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_common::{DFSchema, ScalarValue};
+use itertools::iproduct;
 
 use crate::logical::{is_local, push_not, replace};
 
@@ -17,8 +18,10 @@ pub type Guards = Vec<Expr>;
 
 /// Returns the cases in which one of `first` and one of `second` both hold, unless there are too many.
 pub fn both(first: &[Guards], second: &[Guards]) -> Option<Vec<Guards>> {
-    (first.len() * second.len() <= MAX_CASES)
-        .then(|| first.iter().flat_map(|a| second.iter().map(move |b| [&a[..], b].concat())).collect())
+    if first.len() * second.len() > MAX_CASES {
+        return None;
+    }
+    Some(iproduct!(first, second).map(|(earlier, later)| [&earlier[..], later].concat()).collect())
 }
 
 /// Returns the operands of `expr`, if it is NULL exactly when one of them is. Otherwise it returns none.
@@ -42,18 +45,20 @@ pub fn strict_operands(expr: &Expr) -> Vec<&Expr> {
 #[recursive::recursive]
 pub fn when(condition: &Expr, holds: bool, schema: &DFSchema) -> Option<Vec<Guards>> {
     if is_local(condition) {
-        return Some(vec![vec![match condition.clone() {
+        let guard = match condition.clone() {
             itself if holds => itself,
             never_null @ (Expr::IsNull(_) | Expr::IsNotNull(_)) => push_not(!never_null),
             other => other.is_not_true(),
-        }]]);
+        };
+        return Some(vec![vec![guard]]);
     }
     let cases = match push_not(condition.clone()) {
         Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
-            // The left side settles the matter when it is false under AND, or true under OR.
-            let settles = op == Operator::Or;
-            let mut cases = if holds == settles { when(&left, holds, schema)? } else { Vec::new() };
-            cases.extend(both(&when(&left, !settles, schema)?, &when(&right, holds, schema)?)?);
+            // The left side decides the result alone if it is true under OR, or not true under AND. On the other rows
+            // the right side decides.
+            let deciding = op == Operator::Or;
+            let mut cases = if holds == deciding { when(&left, holds, schema)? } else { Vec::new() };
+            cases.extend(both(&when(&left, !deciding, schema)?, &when(&right, holds, schema)?)?);
             cases
         }
         Expr::IsTrue(inner) => when(&inner, holds, schema)?,
@@ -61,12 +66,13 @@ pub fn when(condition: &Expr, holds: bool, schema: &DFSchema) -> Option<Vec<Guar
         Expr::IsFalse(inner) => when(&Expr::Not(inner), holds, schema)?,
         Expr::IsNotFalse(inner) => when(&Expr::Not(inner), !holds, schema)?,
         Expr::IsNull(inner) => when(&Expr::IsNotNull(inner), !holds, schema)?,
-        Expr::IsNotNull(inner) if !strict_operands(&inner).is_empty() => when(
-            &strict_operands(&inner).into_iter().map(|operand| operand.clone().is_not_null()).reduce(Expr::and)?,
-            holds,
-            schema,
-        )?,
+        // `a.x + b.y IS NOT NULL` is `a.x IS NOT NULL AND b.y IS NOT NULL`.
+        Expr::IsNotNull(inner) if !strict_operands(&inner).is_empty() => {
+            let each_not_null = strict_operands(&inner).into_iter().map(|operand| operand.clone().is_not_null());
+            when(&each_not_null.reduce(Expr::and)?, holds, schema)?
+        }
         other => {
+            // Any other condition across tables can be split only at a CASE or COALESCE in it.
             first_choice(&other)?;
             let mut found = Vec::new();
             for (guards, simpler) in cases(std::slice::from_ref(&other), schema)? {
@@ -87,15 +93,15 @@ pub fn cases(exprs: &[Expr], schema: &DFSchema) -> Option<Vec<(Guards, Vec<Expr>
             found.push((guards, exprs));
             continue;
         };
+
+        // Split this case by the first condition of that CASE or COALESCE, and put each branch in its place.
         let (condition, then, otherwise) = first_branch(&choice, schema)?;
         for (holds, value) in [(false, otherwise), (true, then)] {
             let chosen = |expr: &Expr| replace(expr.clone(), |part| Ok((*part == choice).then(|| value.clone()))).ok();
             let simpler = exprs.iter().map(chosen).collect::<Option<Vec<_>>>()?;
-            waiting.extend(
-                both(std::slice::from_ref(&guards), &when(&condition, holds, schema)?)?
-                    .into_iter()
-                    .map(|guards| (guards, simpler.clone())),
-            );
+            for refined in both(std::slice::from_ref(&guards), &when(&condition, holds, schema)?)? {
+                waiting.push((refined, simpler.clone()));
+            }
         }
         if found.len() + waiting.len() > MAX_CASES {
             return None;
@@ -173,13 +179,6 @@ pub fn polynomial(expr: &Expr, reciprocals: bool, schema: &DFSchema) -> Option<V
         return Some(vec![(false, vec![expr.clone()])]);
     }
     let expand = |expr: &Expr| polynomial(expr, reciprocals, schema);
-    let negated =
-        |terms: Vec<Product>| terms.into_iter().map(|(negated, factors)| (!negated, factors)).collect::<Vec<_>>();
-    let times = |left: Vec<Product>, right: Vec<Product>| {
-        (left.len() * right.len() <= MAX_CASES).then(|| {
-            left.iter().flat_map(|a| right.iter().map(move |b| (a.0 != b.0, [&a.1[..], &b.1].concat()))).collect()
-        })
-    };
     match expr {
         Expr::Negative(inner) => expand(inner).map(negated),
         Expr::Cast(cast) if is_widening(&cast.expr.get_type(schema).ok()?, &data_type) => expand(&cast.expr),
@@ -196,15 +195,33 @@ pub fn polynomial(expr: &Expr, reciprocals: bool, schema: &DFSchema) -> Option<V
     }
 }
 
+fn negated(terms: Vec<Product>) -> Vec<Product> {
+    terms.into_iter().map(|(negated, factors)| (!negated, factors)).collect()
+}
+
+/// Multiplies two sums of products out, unless that gives too many terms.
+fn times(left: Vec<Product>, right: Vec<Product>) -> Option<Vec<Product>> {
+    if left.len() * right.len() > MAX_CASES {
+        return None;
+    }
+    let mut terms = Vec::new();
+    for ((left_negated, left_factors), (right_negated, right_factors)) in iproduct!(&left, &right) {
+        terms.push((left_negated != right_negated, [&left_factors[..], right_factors].concat()));
+    }
+    Some(terms)
+}
+
 /// Whether a cast between these types changes no value, but for rounding to a double.
 pub fn is_widening(from: &DataType, to: &DataType) -> bool {
     match (from, to) {
         (_, DataType::Float64) => is_number(from),
-        (DataType::Decimal128(p1, s1), DataType::Decimal128(p2, s2)) => {
-            s2 >= s1 && (*p2 == 38 || *p2 as i8 - s2 >= *p1 as i8 - s1)
+        (DataType::Decimal128(from_precision, from_scale), DataType::Decimal128(precision, scale)) => {
+            scale >= from_scale && (*precision == 38 || *precision as i8 - scale >= *from_precision as i8 - from_scale)
         }
         (_, DataType::Decimal128(precision, scale)) => {
-            from.is_integer() && *precision as i8 - scale >= if from.primitive_width() > Some(4) { 19 } else { 10 }
+            // A BIGINT has up to 19 digits, and an INTEGER up to 10.
+            let digits = if from.primitive_width() > Some(4) { 19 } else { 10 };
+            from.is_integer() && *precision as i8 - scale >= digits
         }
         _ => from.is_integer() && to.is_signed_integer() && from.primitive_width() < to.primitive_width(),
     }

@@ -1,7 +1,7 @@
 //! Flattens a join under a DISTINCT under an aggregate, by moving the DISTINCT down to each table.
 
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
-use datafusion_common::Result;
+use datafusion_common::{DFSchema, Result};
 
 use super::body::{Body, Reader, Scope};
 use super::equality::{JoinPredicate, canonical, unite};
@@ -23,23 +23,8 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
         return Ok(None);
     }
 
-    // The output shows its own columns, and whatever is equated with one of them.
-    let mut shown = columns.clone();
-    let mut classes = Vec::new();
-    for condition in &inner.conditions {
-        if let Some(equality) = JoinPredicate::of(condition, &inner_scope.schema)?.filter(JoinPredicate::is_equality) {
-            unite(&mut classes, equality);
-        }
-    }
-    let plain = columns.iter().map(|column| canonical(column, &inner_scope.schema)).collect::<Result<Vec<_>>>()?;
-    shown.extend(
-        classes
-            .into_iter()
-            .filter(|class| class.members.iter().any(|member| plain.contains(member)))
-            .flat_map(|class| class.members),
-    );
-
-    // No condition across tables may read anything else.
+    // No condition across tables may read anything that the output does not show.
+    let shown = shown_values(&inner, &columns, &inner_scope.schema)?;
     let is_hidden = |condition: &Expr| {
         replace(condition.clone(), |part| Ok(shown.contains(part).then(|| lit(true))))
             .map(|rest| rest.any_column_refs())
@@ -54,23 +39,48 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
     let mut renamed: Vec<(Expr, Expr)> = Vec::new();
     for table in inner.tables {
         let mut own: Vec<Expr> = Vec::new();
-        shown.iter().filter(|expr| table_of(expr) == Some(&table.alias)).for_each(|expr| _ = place_in(&mut own, expr));
-        let filtered = filter(
-            table.plan,
-            local.iter().filter(|condition| tables_of(condition).contains(table.alias.as_str())).cloned(),
-        )?;
+        for expr in shown.iter().filter(|expr| table_of(expr) == Some(&table.alias)) {
+            place_in(&mut own, expr);
+        }
+        let own_filters = local.iter().filter(|condition| tables_of(condition).contains(table.alias.as_str()));
+        let filtered = filter(table.plan, own_filters.cloned())?;
         let table = scope.table(distinct_values(filtered, &own)?, &table.alias)?;
         renamed.extend(own.into_iter().zip(columns_of(table.plan.schema())));
         body.tables.push(table);
     }
+
+    // The conditions across tables and the output now read the columns of those tables.
     let rename =
         |expr| replace(expr, |part| Ok(renamed.iter().find(|(old, _)| old == part).map(|(_, new)| new.clone())));
     body.conditions.extend(linking.into_iter().map(rename).collect::<Result<Vec<_>>>()?);
     columns.into_iter().map(rename).collect::<Result<_>>().map(Some)
 }
 
+/// Returns the values that the output `columns` of `body` show: those columns, and whatever is equated with one of
+/// them.
+fn shown_values(body: &Body, columns: &[Expr], schema: &DFSchema) -> Result<Vec<Expr>> {
+    let mut classes = Vec::new();
+    for condition in &body.conditions {
+        if let Some(equality) = JoinPredicate::of(condition, schema)?.filter(JoinPredicate::is_equality) {
+            unite(&mut classes, equality);
+        }
+    }
+    let without_casts = columns.iter().map(|column| canonical(column, schema)).collect::<Result<Vec<_>>>()?;
+    let mut shown = columns.to_vec();
+    for class in classes {
+        if class.members.iter().any(|member| without_casts.contains(member)) {
+            shown.extend(class.members);
+        }
+    }
+    Ok(shown)
+}
+
 /// Returns `SELECT DISTINCT values FROM input`. If there are no values, it selects a constant.
 pub fn distinct_values(input: LogicalPlan, values: &[Expr]) -> Result<LogicalPlan> {
-    let named = values.iter().cloned().zip(distinct_names(values)).map(|(value, name)| value.alias(name));
-    LogicalPlanBuilder::new(project(input, named.chain(values.is_empty().then(|| lit(true))))?).distinct()?.build()
+    let mut columns: Vec<Expr> =
+        values.iter().cloned().zip(distinct_names(values)).map(|(value, name)| value.alias(name)).collect();
+    if values.is_empty() {
+        columns.push(lit(true));
+    }
+    LogicalPlanBuilder::new(project(input, columns)?).distinct()?.build()
 }

@@ -67,8 +67,8 @@ impl JoinPredicate {
         };
         let (left, right) = if matches!(op, Operator::Gt | Operator::GtEq) { (right, left) } else { (left, right) };
         let data_type = family(&left.get_type(schema)?);
-        let apart = table_of(left).zip(table_of(right)).is_some_and(|(left, right)| left != right);
-        if !apart || data_type != family(&right.get_type(schema)?) || !can_be_variable(&data_type) {
+        let spans_two_tables = table_of(left).zip(table_of(right)).is_some_and(|(left, right)| left != right);
+        if !spans_two_tables || data_type != family(&right.get_type(schema)?) || !can_be_variable(&data_type) {
             return Ok(None);
         }
         Ok(Some(Self { sides: [canonical(left, schema)?, canonical(right, schema)?], relation, keeps_null }))
@@ -78,8 +78,8 @@ impl JoinPredicate {
         self.relation == Relation::Equal
     }
 
-    /// Whether it is a comparison that can be answered on sorted values. Sorting evaluates both sides on all rows, so
-    /// once a comparison has failed, they must be plain columns.
+    /// Whether it is a comparison that can be answered on sorted values. Sorting evaluates both sides on all rows. So
+    /// if an earlier plan raised an error in doing that, both sides must be plain columns.
     pub fn can_be_sorted(&self, hazards: DataHazards) -> bool {
         matches!(self.relation, Relation::Less { .. })
             && (!hazards.comparisons_fail || self.sides.iter().all(|side| side.try_as_col().is_some()))
@@ -102,6 +102,8 @@ pub fn unite(classes: &mut Vec<Class>, equality: JoinPredicate) {
         united.members.extend(class.members);
         united.keeps_null &= class.keeps_null;
     }
-    equality.sides.iter().for_each(|side| _ = place_in(&mut united.members, side));
+    for side in &equality.sides {
+        place_in(&mut united.members, side);
+    }
     classes.insert(place, united);
 }

@@ -38,6 +38,7 @@ impl Lowering<'_> {
         };
         let Some(alternatives) = alternatives else { return Ok(None) };
 
+        // A negation of several components is a difference. Refuse it if the query would then have too many branches.
         if negated && alternatives.iter().any(|reduced| reduced.components.len() > 1) {
             let negations =
                 earlier.iter().filter(|exists| exists.negated).map(|exists| &exists.reduced).chain(&alternatives);
@@ -66,6 +67,8 @@ impl Lowering<'_> {
             reduced.components.into_iter().map(|component| self.atom(component, role.clone())).try_collect()?;
 
         if role == Role::Subtracted {
+            // In `NOT (A AND B)`, an atom that always has a match can be dropped. If one is left, it is a plain
+            // negation.
             while atoms.len() > 1
                 && let Some(implied) = (0..atoms.len()).find(|&index| self.is_implied(index, &atoms))
             {
@@ -93,6 +96,7 @@ impl Lowering<'_> {
         self.atom(component, Role::Optional { keep: filters.into_iter().reduce(Expr::and) }).map(Some)
     }
 
+    /// Builds the atom of `component`. Each binding becomes a key, whose variable is that of its outer expression.
     fn atom(&mut self, component: Component, role: Role) -> Result<Atom> {
         let Component { table, filters, own_filters, bindings, range_predicates } = component;
         let mut keys = Vec::new();
@@ -109,8 +113,9 @@ impl Lowering<'_> {
         Ok(Atom { name: table.label(), input, role, filter, keys, ranged, row: None, rows: estimated_rows(&table) })
     }
 
-    /// Whether `difference[index]` has a match on every row on which the other atoms of the difference have one. That is
-    /// so if a table in FROM has the same rows under the same variables, as when both sides of EXCEPT read one table alike.
+    /// Whether `difference[index]` has a match on every row on which the other atoms of the difference have one. That
+    /// is so if a table in FROM has the same rows under the same variables, as when both sides of EXCEPT read one table
+    /// alike.
     fn is_implied(&self, index: usize, difference: &[Atom]) -> bool {
         let atom = &difference[index];
         let tables = || self.query.atoms.iter().filter(|table| table.role == Role::Bag);

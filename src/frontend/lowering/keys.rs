@@ -20,6 +20,7 @@ use crate::faq::{BindingsNode, Growth, Var, is_node};
 /// A column still looks like a key if its range is this many times its rows.
 const KEY_SPARSITY: f64 = 4.0;
 
+/// Returns the row count of a stored table before any filter, or an upper bound for another plan, if either is known.
 pub fn estimated_rows(table: &Table) -> Option<usize> {
     let LogicalPlan::TableScan(scan) = &table.source else { return table.source.max_rows() };
     let provider = source_as_provider(&scan.source).ok()?;
@@ -40,16 +41,16 @@ fn range(table: &Table, expr: &Expr) -> Option<f64> {
     let schema = provider.schema();
     let (column, _) =
         schema.column_with_name(&expr.try_as_col()?.name).filter(|(_, field)| field.data_type().is_integer())?;
+
+    // Collect the least and greatest value of each batch in memory, or else those in the table's statistics.
     let mut ends = Vec::new();
     if let Some(memory) = provider.downcast_ref::<MemTable>() {
         for part in &memory.batches {
             for batch in part.try_read().ok()?.iter() {
                 let values = cast(batch.column(column), &DataType::Int64).ok()?;
-                ends.extend(
-                    [min(values.as_primitive::<Int64Type>()), max(values.as_primitive::<Int64Type>())]
-                        .into_iter()
-                        .flatten(),
-                );
+                let values = values.as_primitive::<Int64Type>();
+                ends.extend(min(values));
+                ends.extend(max(values));
             }
         }
     } else {
@@ -62,7 +63,8 @@ fn range(table: &Table, expr: &Expr) -> Option<f64> {
     Some(ends.iter().max()?.abs_diff(*ends.iter().min()?) as f64 + 1.0)
 }
 
-/// Returns a lower bound on the average number of rows that share a value of `exprs`.
+/// Returns a lower bound on the average number of rows that share a value of `exprs`. It is 10 for a table of 1,000
+/// rows whose column runs from 1 to 100.
 pub fn fan_out(table: &Table, exprs: &[&Expr]) -> Option<f64> {
     Some(estimated_rows(table)? as f64 / exprs.iter().map(|expr| range(table, expr)).product::<Option<f64>>()?)
 }
@@ -88,7 +90,8 @@ fn column_indexes(plan: &LogicalPlan, exprs: &[&Expr]) -> BTreeSet<usize> {
     exprs.iter().filter_map(|expr| plan.schema().maybe_index_of_column(expr.try_as_col()?)).collect()
 }
 
-/// Whether `columns` provably pick at most one row of `plan`, or with `per_union_side` one from each side of its unions.
+/// Whether `columns` provably pick at most one row of `plan`, or with `per_union_side` one from each side of its
+/// unions.
 #[recursive::recursive]
 fn has_key_among(plan: &LogicalPlan, columns: &BTreeSet<usize>, per_union_side: bool) -> bool {
     let width = plan.schema().fields().len();
@@ -140,9 +143,12 @@ impl Joined<'_> {
     /// Whether `vars` seem to pick at most one row. A self-join suggests a graph, so it needs stronger evidence.
     fn is_keyed_by(&self, vars: &BTreeSet<Var>, self_join: bool) -> bool {
         let exprs = self.exprs(vars);
+
+        // One column looks like a key if its values could fill much of its range without repeating.
         let sparsest = if self_join { 1.0 } else { 1.0 / KEY_SPARSITY };
         let dense =
             exprs.iter().any(|expr| fan_out(self.table, &[expr]).is_some_and(|fan| (sparsest..=1.0).contains(&fan)));
+        // Several columns look like a key if they have at least as many combinations as the table has rows.
         let composite = !self_join && exprs.len() > 1 && fan_out(self.table, &exprs).is_some_and(|fan| fan <= 1.0);
         dense || composite || self.is_unique_on(vars)
     }
@@ -168,25 +174,26 @@ pub fn growth(tables: &[Joined]) -> Growth {
         };
         tables.iter().filter(twin).count() > 1
     };
-    // The tables that a LEFT JOIN keeps whole must be joined on keys among themselves.
+
+    // A LEFT JOIN drops no rows. So if the join of the other tables grows, the whole join does.
     let required: Vec<_> = tables.iter().filter(|joined| joined.table.optional.is_none()).cloned().collect();
     if required.len() < tables.len()
         && let among_them @ (Growth::Likely | Growth::Certain) = growth(&required)
     {
         return among_them;
     }
+
+    // It cannot grow if, from some table, every other is joined on a proven key.
     let mut starts = (0..tables.len()).filter(|&start| tables[start].table.optional.is_none());
     if starts.any(|start| spans(tables, start, |table, vars| table.is_unique_on(vars))) {
         return Growth::None;
     }
-    // A join on keys starts from its largest table, or near it.
+
+    // It is unlikely to grow if they only look like keys. Such a join starts from one of its largest tables.
     let mut starts: Vec<usize> = (0..tables.len()).collect();
-    starts.sort_by_cached_key(|&i| std::cmp::Reverse(estimated_rows(tables[i].table).unwrap_or(usize::MAX)));
-    if starts
-        .iter()
-        .take(3)
-        .any(|&start| spans(tables, start, |table, vars| table.is_keyed_by(vars, is_self_join(table))))
-    {
+    starts.sort_by_cached_key(|&start| std::cmp::Reverse(estimated_rows(tables[start].table).unwrap_or(usize::MAX)));
+    let seems_keyed = |table: &Joined, vars: &BTreeSet<Var>| table.is_keyed_by(vars, is_self_join(table));
+    if starts.iter().take(3).any(|&start| spans(tables, start, seems_keyed)) {
         return Growth::Unlikely;
     }
 
@@ -198,6 +205,7 @@ pub fn growth(tables: &[Joined]) -> Growth {
         .iter()
         .flat_map(|table| &table.keys)
         .any(|&(var, _)| tables.iter().filter(|table| repeats(table, var)).count() > 1);
+    // A cross product with a table of one row does not count.
     let several_rows: Vec<_> = tables.iter().filter(|table| !table.is_unique_on(&BTreeSet::new())).cloned().collect();
     if !spans(&several_rows, 0, |table, vars| !table.exprs(vars).is_empty()) {
         return Growth::Certain;

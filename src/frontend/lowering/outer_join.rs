@@ -7,8 +7,10 @@ use super::body::{Body, Scope, Table};
 use crate::frontend::normalize::exists;
 use crate::logical::{null_like, replace_columns, table_of};
 
-/// Turns each LEFT JOIN whose matches WHERE discards into NOT EXISTS, and each whose NULL row it discards into an inner
-/// join. `outputs` are the other expressions that read `body`.
+/// Simplifies the LEFT JOINs of `body` by what WHERE tests. `outputs` are the other expressions that read `body`.
+///
+/// In `a LEFT JOIN b ON a.k = b.k`, `WHERE b.k IS NULL` discards every match, so the join becomes a NOT EXISTS.
+/// `WHERE b.x > 0` discards every row without a match, so the join becomes an inner join.
 pub fn simplify_outer_joins(body: &mut Body, outputs: &mut [Expr], scope: &Scope) -> Result<()> {
     for position in (0..body.tables.len()).rev() {
         let table = &body.tables[position];
@@ -34,7 +36,10 @@ pub fn keep_unmatched(body: &mut Body, position: usize, outputs: &mut [Expr], sc
         body.tables.iter_mut().filter_map(|table| table.optional.as_mut()).flat_map(|optional| &mut optional.on);
     for expr in body.conditions.iter_mut().chain(later).chain(outputs) {
         *expr = replace_columns(std::mem::take(expr), |column| {
-            plan.schema().has_column(column).then(|| null_like(&Expr::Column(column.clone()), schema)).transpose()
+            if !plan.schema().has_column(column) {
+                return Ok(None);
+            }
+            null_like(&Expr::Column(column.clone()), schema).map(Some)
         })?;
     }
     let on = optional.map_or(Vec::new(), |optional| optional.on);

@@ -1,4 +1,8 @@
-//! Chooses the [`Form`] of a `[NOT] EXISTS` with range predicates.
+//! Chooses the [`Form`] of a `[NOT] EXISTS` with range predicates, such as
+//! `NOT EXISTS (SELECT 1 FROM bookings b WHERE b.room = r.id AND b.start <= d.day AND d.day < b.stop)`.
+//!
+//! If one outer table has all that the subquery reads, the subquery filters that table. Here it reads both `r` and `d`.
+//! So each room's free days become disjoint intervals, or *boxes*, in a table that is joined between the two.
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
@@ -9,7 +13,8 @@ use super::atoms::Lowering;
 use crate::faq::{Atom, AtomId, Form, Key, RangePredicate, Ranged, Role, Var, VarSet, Variable};
 
 impl Lowering<'_> {
-    /// Lowers the range `predicates` of the atom that is added next, which reads the table `alias` and has these `keys`.
+    /// Lowers the range `predicates` of the atom that is added next, which reads the table `alias` and has these
+    /// `keys`.
     pub fn ranged(
         &mut self,
         alias: &str,
@@ -31,7 +36,7 @@ impl Lowering<'_> {
             && outer.len() == 1
             && let Some(first) = self.negation_with_boxes(&keys, &outer)
         {
-            // Two tables of boxes between the same tables would close a cycle.
+            // A second table of boxes between the same two tables would close a cycle, so both negations share one.
             self.merge_into(first, &ranged);
             ranged.form = Form::Merged(first);
         } else if let Some(table) = self.table_with(&keys).or(if negated { None } else { Some(0) }) {
@@ -60,6 +65,7 @@ impl Lowering<'_> {
         self.query.atoms.iter().position(is_alike)
     }
 
+    /// Adds the variable for one side of the boxes of the table `alias`.
     fn add_side(&mut self, alias: &str, number: usize) -> Var {
         self.query
             .variables

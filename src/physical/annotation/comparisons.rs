@@ -1,4 +1,7 @@
 //! Encodes a query's comparisons on ranks. All the values that comparisons tie together are ranked together.
+//!
+//! For `a.x < b.y`, where `x` has the values 10 and 30 and `y` has 20, the ranks follow the order 10, 20, 30. The
+//! engine then compares those integers, whatever the type of the values.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,6 +16,7 @@ use super::weight_columns::WeightColumns;
 use crate::faq::{AtomId, Factor, Form, Query, Var, VarSet};
 use crate::functions::cast;
 
+/// A query's comparisons and range predicates, in the form that the engine takes.
 pub struct Compared {
     pub comparisons: Vec<Comparison>,
     /// The rows and bounds of each atom that has range predicates, including those of the atoms that are merged into
@@ -20,33 +24,38 @@ pub struct Compared {
     pub ranges: BTreeMap<AtomId, Ranges>,
 }
 
+/// Ranks all the values that `query` compares.
 pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compared> {
     let (loaded, exec) = (annotation.loaded, annotation.exec);
-    let predicates = query.atoms.iter().enumerate().flat_map(|(id, atom)| {
-        atom.ranged
-            .iter()
-            .flat_map(|ranged| &ranged.predicates)
-            .enumerate()
-            .map(move |(number, predicate)| ((id, number), predicate))
-    });
+
+    // A range predicate is identified by its atom, and by its position among those of that atom.
+    let mut predicates = Vec::new();
+    for (id, atom) in query.atoms.iter().enumerate() {
+        for (number, predicate) in atom.ranged.iter().flat_map(|ranged| &ranged.predicates).enumerate() {
+            predicates.push(((id, number), predicate));
+        }
+    }
 
     // Rank each set of compared variables, together with the subqueries' values that they are compared with.
-    let (mut orders, mut found) = (BTreeMap::<Var, RankEncoding>::new(), BTreeMap::new());
+    let mut encodings = BTreeMap::<Var, RankEncoding>::new();
+    let mut encoded_predicates = BTreeMap::new();
     for vars in tied_together(query) {
-        let own = predicates.clone().filter(|(_, predicate)| vars.contains(&predicate.outer)).collect_vec();
+        let own = predicates.iter().copied().filter(|(_, predicate)| vars.contains(&predicate.outer)).collect_vec();
         let mut parts: Vec<_> = vars.iter().map(|&var| loaded.encoder.dictionary(var)?.values()).try_collect()?;
         for ((atom, _), predicate) in &own {
             let values = annotation.all_values(&Factor { atom: *atom, expr: predicate.inner.clone() })?;
             parts.push(cast(&values, parts[0].data_type())?);
         }
+
+        // The ranks come in the order of `parts`: first the variables', and then the subqueries'.
         let (mut ranks, size) = ranks(&parts, SortOptions::default(), exec)?;
         let inner = ranks.split_off(vars.len());
-        orders.extend(
-            vars.iter().zip(ranks).map(|(&var, ranks)| (var, RankEncoding { var, ranks: Arc::new(ranks), size })),
-        );
+        for (&var, ranks) in vars.iter().zip(ranks) {
+            encodings.insert(var, RankEncoding { var, ranks: Arc::new(ranks), size });
+        }
         for ((place, predicate), inner) in own.into_iter().zip(inner) {
-            let outer = orders[&predicate.outer].clone();
-            found.insert(
+            let outer = encodings[&predicate.outer].clone();
+            encoded_predicates.insert(
                 place,
                 RangePredicate { inner, outer, inner_is_low: predicate.inner_is_low, strict: predicate.strict },
             );
@@ -55,7 +64,7 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
 
     // Collect the range predicates by the atom that owns them.
     let mut tables = BTreeMap::<AtomId, Vec<_>>::new();
-    for (atom, predicates) in &found.into_iter().chunk_by(|((atom, _), _)| *atom) {
+    for (atom, predicates) in &encoded_predicates.into_iter().chunk_by(|((atom, _), _)| *atom) {
         let owner = if let Some(Form::Merged(owner)) = query.atoms[atom].form() { *owner } else { atom };
         tables
             .entry(owner)
@@ -64,8 +73,8 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
     }
     let ranges = tables.into_iter().map(|(atom, tables)| Ranges::new(tables, exec).map(|ranges| (atom, ranges)));
     let comparisons = query.comparisons.iter().map(|comparison| Comparison {
-        low: orders[&comparison.low].clone(),
-        high: orders[&comparison.high].clone(),
+        low: encodings[&comparison.low].clone(),
+        high: encodings[&comparison.high].clone(),
         strict: comparison.strict,
     });
     Ok(Compared { comparisons: comparisons.collect(), ranges: ranges.try_collect()? })
@@ -75,10 +84,11 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
 fn tied_together(query: &Query) -> Vec<VarSet> {
     let pairs = query.comparisons.iter().map(|comparison| VarSet::from([comparison.low, comparison.high]));
     let lone = query.atoms.iter().flat_map(|atom| atom.compared_vars()).map(|var| VarSet::from([var]));
-    pairs.chain(lone).fold(Vec::new(), |mut sets: Vec<VarSet>, mut linked| {
-        let met = sets.extract_if(.., |set| !set.is_disjoint(&linked)).flatten().collect_vec();
-        linked.extend(met);
+    let mut sets: Vec<VarSet> = Vec::new();
+    for mut linked in pairs.chain(lone) {
+        let overlapping = sets.extract_if(.., |set| !set.is_disjoint(&linked)).flatten().collect_vec();
+        linked.extend(overlapping);
         sets.push(linked);
-        sets
-    })
+    }
+    sets
 }

@@ -1,5 +1,11 @@
 //! Builds the weight columns of MIN and MAX. The semiring is the tropical, the interval or the bottleneck one, by the
 //! [`Shape`] of the argument.
+//!
+//! | Shape | Example | Weight | Product of two weights |
+//! |---|---|---|---|
+//! | `Sum` | `min(a.x + b.y)` | the value | their sum |
+//! | `Product` | `min(a.x * b.y)` | the least and the greatest value | the product of the two intervals |
+//! | `Bottleneck` | `max(least(a.x, b.y))`, `min(a.name)` | the rank of the value | the worse of the two ranks |
 
 use std::cmp::Ordering;
 
@@ -21,6 +27,8 @@ use super::weight_columns::{Finish, Mask, Total, WeightColumns};
 use crate::faq::{AtomId, Factor, Measure, Monomial, Shape};
 use crate::functions::cast;
 
+/// Adds the weight columns of a MIN, or of a MAX if `greatest`, and returns the function that computes its result
+/// column.
 pub fn extreme(
     measure: &Measure,
     greatest: bool,
@@ -33,8 +41,8 @@ pub fn extreme(
     match (shape, measure.data_type.is_floating()) {
         (Shape::Bottleneck, _) => builder.bottleneck(),
         (Shape::Sum, true) if lone_factors => builder.lone_floats(),
-        (Shape::Sum, true) => builder.beside_infinities(Kinds::OfSums, Builder::float_sums),
-        (Shape::Product, true) => builder.beside_infinities(Kinds::OfProducts, Builder::float_products),
+        (Shape::Sum, true) => builder.with_non_finite(Kinds::OfSums, Builder::float_sums),
+        (Shape::Product, true) => builder.with_non_finite(Kinds::OfProducts, Builder::float_products),
         (Shape::Sum, false) => builder.exact_sums(),
         (Shape::Product, false) => builder.exact_products(),
     }
@@ -87,8 +95,8 @@ impl Builder<'_, '_> {
         self.total(algebra, weights_of, read)
     }
 
-    /// Like [`of_factors`](Self::of_factors), where `lift` gives the weight of a float. A term's sign goes on its first
-    /// factor.
+    /// Like [`of_factors`](Self::of_factors), where `lift` gives the weight of a float. A negated term has its first
+    /// factor negated.
     fn of_floats<A: BuiltinSemiring>(
         &mut self,
         algebra: &A,
@@ -103,7 +111,7 @@ impl Builder<'_, '_> {
     }
 
     /// Returns the sign of the weights. MAX is the MIN of the negated weights.
-    fn flip(&self) -> i8 {
+    fn direction(&self) -> i8 {
         if self.greatest { -1 } else { 1 }
     }
 
@@ -112,17 +120,19 @@ impl Builder<'_, '_> {
         Box::new(move |rows, exec| cast(&Float64Array::from(best(rows, exec)?), &data_type))
     }
 
-    /// Handles floats that are not added to any other. Each can then be replaced by an integer of the same rank.
+    /// Handles an argument that is a single float, as in `min(a.x)`. Nothing is added to it, so it can be replaced by
+    /// an integer that sorts in the same way.
     fn lone_floats(&mut self) -> Result<Finish<ArrayRef>> {
-        let flip = i64::from(self.flip());
-        let lift = move |value: f64| flip * ordered(with_plain_nan(value).to_bits() as i64);
-        let read = move |key: &i64| (*key != i64::MAX).then(|| f64::from_bits(ordered(flip * key) as u64));
+        let direction = i64::from(self.direction());
+        let lift = move |value: f64| direction * ordered(with_plain_nan(value).to_bits() as i64);
+        let read = move |key: &i64| unless_empty(key).map(|key| f64::from_bits(ordered(direction * key) as u64));
         let best = self.of_floats(&Tropical::<i64>::default(), lift, read)?;
         Ok(self.float_column(best))
     }
 
-    /// Returns the better of what `finite` finds among the finite rows, and of the infinities and NaN among the others.
-    fn beside_infinities(
+    /// Handles floats that may be infinite or NaN. `finite` finds the best value among the rows whose factors are all
+    /// finite. That is then compared with the infinities and NaN that the group's other rows give.
+    fn with_non_finite(
         &mut self,
         algebra: Kinds,
         finite: fn(&mut Self) -> Result<Best<f64>>,
@@ -133,7 +143,8 @@ impl Builder<'_, '_> {
         for (case, mask) in self.measure.cases.iter().zip(&mut self.masks) {
             finite_rows(case, mask, self.annotation)?;
         }
-        let (finite, better) = (finite(self)?, if self.greatest { Ordering::Greater } else { Ordering::Less });
+        let finite = finite(self)?;
+        let better = if self.greatest { Ordering::Greater } else { Ordering::Less };
         Ok(self.float_column(Box::new(move |rows, exec| {
             let best = |(finite, kinds): (Option<f64>, u8)| {
                 Kinds::examples(kinds)
@@ -145,6 +156,7 @@ impl Builder<'_, '_> {
         })))
     }
 
+    /// Finds the best sums of floats. It adds in floats if that rounds only once, and otherwise in exact integers.
     fn float_sums(&mut self) -> Result<Best<f64>> {
         // A sum of two floats is rounded once, in whatever order it is taken.
         let mut rounds_once = true;
@@ -155,11 +167,12 @@ impl Builder<'_, '_> {
             }
         }
         if rounds_once && self.measure.cases.iter().flat_map(|case| &case.terms).all(|term| term.factors.len() == 1) {
-            let flip = f64::from(self.flip());
+            let direction = f64::from(self.direction());
+            // Adding 0.0 turns the -0.0 that negation can give into 0.0.
             return self.of_floats(
                 &Least::<f64>::default(),
-                |value| Some(flip * value),
-                move |best| Some(flip * (*best)? + 0.0),
+                |value| Some(direction * value),
+                move |best| Some(direction * (*best)? + 0.0),
             );
         }
         let totals = self.tropical()?;
@@ -185,13 +198,14 @@ impl Builder<'_, '_> {
     fn tropical(&mut self) -> Result<Finish<(Totals, NullBuffer)>> {
         let sizes = Sizes::of(self.measure.cases.iter().flat_map(|case| &case.terms), self.annotation)?;
         match sizes.bits {
-            ..NARROW_BITS => self.tropical_in::<i64, _>(&Tropical::default(), sizes.unit, |word| word, below_max),
-            ..WIDE_BITS => self.tropical_in::<i128, _>(&Tropical::default(), sizes.unit, |word| word, below_max),
+            ..NARROW_BITS => self.tropical_in::<i64, _>(&Tropical::default(), sizes.unit, |word| word, unless_empty),
+            ..WIDE_BITS => self.tropical_in::<i128, _>(&Tropical::default(), sizes.unit, |word| word, unless_empty),
             _ => self.tropical_in(&Least::<BigInt>::default(), sizes.unit, Some, Option::clone),
         }
     }
 
-    /// Does that in the word `W`. The factors of each term belong to one atom, and are multiplied there.
+    /// Finds the best sums in the integer type `W`, as whole numbers of `unit`. `lift` and `read` convert to and from
+    /// the values of `algebra`. The factors of each term belong to one atom, and are multiplied there.
     fn tropical_in<W: Word, A: BuiltinSemiring>(
         &mut self,
         algebra: &A,
@@ -199,19 +213,22 @@ impl Builder<'_, '_> {
         lift: impl Fn(W) -> A::Value,
         read: impl Fn(&A::Value) -> Option<W> + Send + Sync + 'static,
     ) -> Result<Finish<(Totals, NullBuffer)>> {
-        let flip = i128::from(self.flip());
+        let direction = i128::from(self.direction());
         let weights_of = |term: &Monomial, annotation: &mut WeightColumns| {
             let factors: Vec<Exact> =
                 term.factors.iter().map(|factor| Exact::new(&annotation.values(factor)?)).try_collect()?;
-            let own = factors.iter().map(|factor| factor.unit).fold(Unit::default(), Unit::times);
-            let coefficient = own.count_of::<W>(unit).product(&W::wrapped(if term.negated { -flip } else { flip }));
+
+            // The coefficient gives the term its sign, and converts it to the common unit.
+            let term_unit = factors.iter().map(|factor| factor.unit).fold(Unit::default(), Unit::times);
+            let sign = W::wrapped(if term.negated { -direction } else { direction });
+            let coefficient = term_unit.count_of::<W>(unit).product(&sign);
             let mut values = factors[0].map(annotation.exec, |word: W| word.product(&coefficient))?;
             for factor in &factors[1..] {
                 values = annotation.exec.zip(&values, &factor.map(annotation.exec, |word: W| word)?, W::product)?;
             }
             Ok(vec![(term.factors[0].atom, algebra.column(values.map(&lift)))])
         };
-        let best = self.total(algebra, weights_of, move |least| Some(read(least)?.product(&W::wrapped(flip))))?;
+        let best = self.total(algebra, weights_of, move |least| Some(read(least)?.product(&W::wrapped(direction))))?;
         Ok(Box::new(move |rows, exec| {
             let best = best(rows, exec)?;
             let words = best.iter().map(|best| best.clone().unwrap_or(W::wrapped(0)));
@@ -224,13 +241,14 @@ impl Builder<'_, '_> {
     fn exact_products(&mut self) -> Result<Finish<ArrayRef>> {
         let (algebra, digits) = (Interval::<i128>::default(), scale(&self.measure.data_type));
         let weights_of = |term: &Monomial, factor: &Factor, annotation: &mut WeightColumns| {
-            let mut unit = sign(term, factor);
+            // The first factor carries the term's sign, and the power of ten that gives it the scale of the result.
+            let mut coefficient = sign(term, factor);
             if std::ptr::eq(factor, &term.factors[0]) {
                 let scales = term.factors.iter().map(|factor| Ok(scale(annotation.values(factor)?.data_type())));
-                unit *= 10i128.pow(digits.saturating_sub(scales.sum::<Result<_>>()?));
+                coefficient *= 10i128.pow(digits.saturating_sub(scales.sum::<Result<_>>()?));
             }
-            Exact::new(&annotation.values(factor)?)?
-                .map(annotation.exec, |value: i128| Some((value.times(unit), value.times(unit))))
+            let as_interval = |value: i128| Some((value.times(coefficient), value.times(coefficient)));
+            Exact::new(&annotation.values(factor)?)?.map(annotation.exec, as_interval)
         };
         let best = self.of_factors(&algebra, weights_of, end(self.greatest))?;
         let (name, data_type) = (self.measure.name.clone(), self.measure.data_type.clone());
@@ -251,6 +269,8 @@ impl Builder<'_, '_> {
     /// uses the ranks as weights.
     fn bottleneck(&mut self) -> Result<Finish<ArrayRef>> {
         let (measure, exec) = (self.measure, self.annotation.exec);
+
+        // Concatenate the values of the distinct factors, and note where each starts.
         let mut parts = vec![new_empty_array(&measure.data_type)];
         let mut starts: Vec<(&Factor, usize)> = Vec::new();
         for factor in measure.cases.iter().flat_map(|case| case.factors()) {
@@ -260,10 +280,15 @@ impl Builder<'_, '_> {
             }
         }
         let values = concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
+
+        // Rank them from the worst to the best. The ranks start at 1, since 0 stands for a group without rows.
         let by_rank = sorted_rows(&values, !self.greatest, exec)?;
         let mut ranks = exec.filled(values.len(), 0)?;
-        by_rank.iter().zip(1..).for_each(|(&row, rank)| ranks[row as usize] = rank);
+        for (&row, rank) in by_rank.iter().zip(1..) {
+            ranks[row as usize] = rank;
+        }
 
+        // LEAST and GREATEST ignore a NULL, so its weight is the one that changes no product.
         let weights_of = |_: &Monomial, factor: &Factor, annotation: &mut WeightColumns| {
             let start = starts.iter().find(|(other, _)| *other == factor).map_or(0, |(_, start)| *start);
             let own = annotation.values(factor)?;
@@ -284,8 +309,8 @@ impl Builder<'_, '_> {
 }
 
 /// Reads a tropical total, whose greatest value stands for a group without rows.
-fn below_max<T: PrimInt>(least: &T) -> Option<T> {
-    Some(*least).filter(|least| *least != T::max_value())
+fn unless_empty<T: PrimInt>(least: &T) -> Option<T> {
+    if *least == T::max_value() { None } else { Some(*least) }
 }
 
 /// Returns the sign of `factor`. A term's sign goes on its first factor.

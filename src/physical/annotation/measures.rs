@@ -34,6 +34,7 @@ pub fn measure(measure: &Measure, annotation: &mut WeightColumns) -> Result<Fini
     finish
 }
 
+/// Does the work of [`measure`] for an aggregate without DISTINCT. Each of its cases applies to the rows in one mask.
 fn over_cases(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
     // LEAST and GREATEST ignore a NULL after their first argument. Any other NULL factor drops its row.
     let required =
@@ -51,16 +52,8 @@ fn over_cases(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finis
         Formula::Statistic(which) => statistic(measure, *which, &masks, annotation),
         Formula::Extreme { greatest, shape } => extreme(measure, *greatest, *shape, &masks, annotation),
         Formula::Truth { all, true_cases } => {
-            let (all, any_true, any_false) =
-                (*all, any(&masks[..*true_cases], annotation)?, any(&masks[*true_cases..], annotation)?);
-            Ok(Box::new(move |rows, exec| {
-                let (any_true, any_false) = (any_true(rows, exec)?, any_false(rows, exec)?);
-                let value = |row| {
-                    (any_true.get(row) || any_false.get(row))
-                        .then(|| if all { !any_false.get(row) } else { any_true.get(row) })
-                };
-                Ok(Arc::new((0..rows.tuples.len).map(value).collect::<BooleanArray>()))
-            }))
+            let (true_masks, false_masks) = masks.split_at(*true_cases);
+            bool_aggregate(*all, true_masks, false_masks, annotation)
         }
         Formula::Named(function) => {
             let named = implementation::<Named>(function.inner().as_ref())
@@ -70,14 +63,37 @@ fn over_cases(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finis
     }
 }
 
+/// Builds BOOL_AND if `all`, or else BOOL_OR, from the rows on which its argument is true and those on which it is
+/// false.
+fn bool_aggregate(
+    all: bool,
+    true_masks: &[Mask],
+    false_masks: &[Mask],
+    annotation: &mut WeightColumns,
+) -> Result<Finish<ArrayRef>> {
+    let any_true = has_rows_in(true_masks, annotation)?;
+    let any_false = has_rows_in(false_masks, annotation)?;
+    Ok(Box::new(move |rows, exec| {
+        let (any_true, any_false) = (any_true(rows, exec)?, any_false(rows, exec)?);
+        let value = |row| match (any_true.get(row), any_false.get(row)) {
+            (false, false) => None,
+            (_, has_false) if all => Some(!has_false),
+            (has_true, _) => Some(has_true),
+        };
+        Ok(Arc::new((0..rows.tuples.len).map(value).collect::<BooleanArray>()))
+    }))
+}
+
 /// Returns a function that tells which groups have a row in one of `masks`.
-fn any(masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<SelectionMask>> {
+fn has_rows_in(masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<SelectionMask>> {
     let masks = Mask::merged(masks);
     if masks.iter().any(Mask::is_everything) {
         return Ok(Box::new(|rows, _| Ok(rows.live.clone())));
     }
     let mut total = Total::new(Boolean.unit_column());
-    masks.iter().try_for_each(|mask| annotation.add(&mut total, Some("Boolean".into()), mask, |_| Ok(Vec::new())))?;
+    for mask in &masks {
+        annotation.add(&mut total, Some("Boolean".into()), mask, |_| Ok(Vec::new()))?;
+    }
     Ok(Box::new(move |rows, exec| {
         let totals = total.at(rows, exec)?;
         let totals = totals.values::<Boolean>()?;
@@ -85,8 +101,9 @@ fn any(masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<Selectio
     }))
 }
 
+/// Builds SUM, which is NULL for a group that has no row in `masks`.
 fn sum(measure: &Measure, masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
-    let (terms, present) = (terms(measure, masks, |case| &case.terms), any(masks, annotation)?);
+    let (terms, present) = (terms(measure, masks, |case| &case.terms), has_rows_in(masks, annotation)?);
     let (name, data_type) = (measure.name.clone(), measure.data_type.clone());
     let nulls = move |rows: &Rows, exec: &_| present(rows, exec).map(|present| nulls(&present, rows.tuples.len));
     if data_type.is_floating() {
@@ -99,6 +116,7 @@ fn sum(measure: &Measure, masks: &[Mask], annotation: &mut WeightColumns) -> Res
     Ok(Box::new(move |rows, exec| sums(rows, exec)?.into_column(&name, nulls(rows, exec)?, &data_type)))
 }
 
+/// Builds AVG as a sum divided by a count. It is NULL where that count is zero.
 fn average(measure: &Measure, masks: &[Mask], annotation: &mut WeightColumns) -> Result<Finish<ArrayRef>> {
     let (terms, counts) = (terms(measure, masks, |case| &case.terms), count(masks, annotation)?);
     let (name, data_type) = (measure.name.clone(), measure.data_type.clone());
@@ -114,10 +132,12 @@ fn average(measure: &Measure, masks: &[Mask], annotation: &mut WeightColumns) ->
     let sums = exact_sum(&terms, annotation)?;
     Ok(Box::new(move |rows, exec| {
         let (sums, counts) = (sums(rows, exec)?, counts(rows, exec)?);
+
+        // Give the sum the scale of the result before dividing. Long integers are used only if 128 bits overflow.
         let digits = scale(&data_type).max(sums.unit.tens);
         let shift = BigInt::from(10).pow(digits - sums.unit.tens);
-        let quick = |row| Some(sums.narrow(row)?.checked_mul(shift.narrow()?)? / counts.narrow(row)?.max(1));
-        let mean = |row| quick(row).or_else(|| (sums.big(row) * &shift / counts.big(row).max(1.into())).narrow());
+        let narrow_mean = |row| Some(sums.narrow(row)?.checked_mul(shift.narrow()?)? / counts.narrow(row)?.max(1));
+        let mean = |row| narrow_mean(row).or_else(|| (sums.big(row) * &shift / counts.big(row).max(1.into())).narrow());
         let means = (0..rows.tuples.len).map(mean).collect::<Option<_>>().ok_or_else(|| overflow(&name, &data_type))?;
         exact_column(&name, means, digits, nulls(&counts, rows.tuples.len), &data_type)
     }))
@@ -143,7 +163,7 @@ fn named_semiring(
         }
         annotation.add(&mut total, None, mask, |_| Ok(columns))?;
     }
-    let present = any(masks, annotation)?;
+    let present = has_rows_in(masks, annotation)?;
     Ok(Box::new(move |rows, exec| {
         Ok(semiring.finish(&total.at(rows, exec)?, &present(rows, exec)?, rows.tuples.len)?)
     }))

@@ -31,7 +31,7 @@ fn any<'a>(
     Ok(false)
 }
 
-fn is_special(value: f64) -> bool {
+fn is_non_finite(value: f64) -> bool {
     !value.is_finite()
 }
 
@@ -61,7 +61,9 @@ fn weights_of(algebra: Kinds, term: &Monomial, annotation: &mut WeightColumns) -
     for (number, factor) in term.factors.iter().enumerate() {
         let sign = if term.negated && number == 0 { -1.0 } else { 1.0 };
         let mut kinds = exec.map(&floats(&annotation.values(factor)?)?, |value| Kinds::of(sign * value))?;
-        if let Some((_, earlier)) = columns.pop_if(|_| matches!(algebra, Kinds::OfSums)) {
+        if matches!(algebra, Kinds::OfSums)
+            && let Some((_, earlier)) = columns.pop()
+        {
             kinds = exec.zip(&earlier, &kinds, |a, b| Kinds::OfProducts.multiply(a, b))?;
         }
         columns.push((factor.atom, kinds));
@@ -76,15 +78,17 @@ fn kinds(
     parts: &[(&Mask, &[Monomial])],
     annotation: &mut WeightColumns,
 ) -> Result<Option<Finish<Vec<u8>>>> {
-    if !any(parts.iter().flat_map(|(_, terms)| *terms).flat_map(|term| &term.factors), is_special, annotation)? {
+    if !any(parts.iter().flat_map(|(_, terms)| *terms).flat_map(|term| &term.factors), is_non_finite, annotation)? {
         return Ok(None);
     }
     let mut total = Total::new(algebra.unit_column());
     for (mask, terms) in parts {
         annotation.add(&mut total, None, mask, |annotation| {
-            terms
-                .iter()
-                .try_fold(Vec::new(), |columns, term| Ok([columns, weights_of(algebra, term, annotation)?].concat()))
+            let mut columns = Vec::new();
+            for term in *terms {
+                columns.extend(weights_of(algebra, term, annotation)?);
+            }
+            Ok(columns)
         })?;
     }
     Ok(Some(Box::new(move |rows, exec| {
@@ -109,6 +113,6 @@ pub fn kinds_of_cases(
 pub fn non_finite_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Option<Finish<Vec<f64>>>> {
     let parts: Vec<_> = terms.iter().map(|(mask, term)| (mask, std::slice::from_ref(term))).collect();
     let Some(kinds) = kinds(Kinds::OfProducts, &parts, annotation)? else { return Ok(None) };
-    let sum = |set| Kinds::examples(set).filter(|&value| is_special(value)).sum();
+    let sum = |set| Kinds::examples(set).filter(|&value| is_non_finite(value)).sum();
     Ok(Some(Box::new(move |rows, exec| Ok(kinds(rows, exec)?.into_iter().map(sum).collect()))))
 }

@@ -1,7 +1,8 @@
 //! Represents the values of Arrow's numeric types as integers, and converts totals back.
 //!
 //! **Idea.** A decimal is an integer times a power of ten, and a finite float is an integer times a power of two. So
-//! any column is integers times one [`Unit`], and its sums of products can be taken exactly and rounded once.
+//! any column is integers times one [`Unit`], and its sums of products can be taken exactly and rounded once. For
+//! example, the floats 0.5 and 1.25 are 2 and 5 times the unit 2⁻².
 
 use std::ops::BitOr;
 
@@ -41,6 +42,7 @@ pub fn scale(data_type: &DataType) -> u32 {
     }
 }
 
+/// Returns `values` as doubles. The double for a NULL is arbitrary.
 pub fn floats(values: &ArrayRef) -> Result<ScalarBuffer<f64>> {
     Ok(cast(values, &DataType::Float64)?.as_primitive::<Float64Type>().values().clone())
 }
@@ -68,14 +70,14 @@ impl Unit {
         tens.shifted(self.twos.abs_diff(finer.twos))
     }
 
-    /// The bits of [`count_of`](Self::count_of).
+    /// Returns the base-2 logarithm of [`count_of`](Self::count_of).
     pub fn bits_of(self, finer: Self) -> f64 {
         f64::from(self.twos - finer.twos) + f64::from(finer.tens - self.tens) * 10f64.log2()
     }
 
     /// Returns `count` times this unit, as a double.
     pub fn float(self, count: f64) -> f64 {
-        // In two steps, since the power alone may be no double.
+        // The power of two is applied in two halves, since it may be out of a double's range though the result is not.
         let half = (self.twos / 2).clamp(-1022, 1023);
         count / 10f64.powi(self.tens as i32) * 2f64.powi(half) * 2f64.powi((self.twos - half).clamp(-1022, 1023))
     }
@@ -83,10 +85,13 @@ impl Unit {
     /// Returns `count` times this unit, divided by the positive `divisor`, and rounded once.
     pub fn quotient(self, count: &BigInt, divisor: &BigInt) -> f64 {
         let divisor = if self.tens == 0 { divisor } else { &(divisor * BigInt::from(10).pow(self.tens)) };
-        // Enough bits to round from, and a last one that says whether more follow.
+
+        // Scale the division so that its quotient has about 66 bits, which is more than the 53 of a double.
         let shift = 66 + divisor.bits() as i32 - count.bits() as i32;
         let (count, divisor) = (count << shift.max(0), divisor << (-shift).max(0));
         let whole = &count / &divisor;
+
+        // A remainder sets the lowest bit, so that a quotient just above a tie is not rounded as a tie.
         let sticky = u128::from(!(&count - &whole * &divisor).is_zero());
         let magnitude = (whole.magnitude().to_u128().unwrap_or_default() | sticky) as f64;
         Self { twos: self.twos - shift, tens: 0 }.float(if count < BigInt::ZERO { -magnitude } else { magnitude })
@@ -106,9 +111,12 @@ enum Numbers {
     Floats(Float64Array),
 }
 
-/// Splits a finite float other than zero into an odd integer and a power of two.
+/// Splits a finite float other than zero into an odd integer and an exponent of two. So 1.25 gives `(5, -2)`.
 fn odd_parts(value: f64) -> Option<(i128, i32)> {
-    let (mantissa, exponent, sign) = (value.is_finite() && value != 0.0).then(|| value.integer_decode())?;
+    if !value.is_finite() || value == 0.0 {
+        return None;
+    }
+    let (mantissa, exponent, sign) = value.integer_decode();
     let zeros = mantissa.trailing_zeros();
     Some((i128::from(sign) * i128::from(mantissa >> zeros), i32::from(exponent) + zeros as i32))
 }
@@ -136,7 +144,8 @@ impl Exact {
     /// Returns the bits in a bound on the magnitude of the numbers.
     pub fn bits(&self) -> f64 {
         let largest = match &self.numbers {
-            // One vectorised pass for a bound at most twice too large; a NULL's number only adds to it.
+            // The OR of all magnitudes takes one vectorized pass, and is less than twice the largest. The arbitrary
+            // number of a NULL can only loosen the bound.
             Numbers::Narrow(values) => {
                 let bits = |values: &[i64]| values.iter().fold(0, |bits, value| bits | value.unsigned_abs());
                 parallel::map(values.values().chunks(MORSEL), bits).into_iter().fold(0, BitOr::bitor) as f64
@@ -153,7 +162,7 @@ impl Exact {
         (largest.log2() - f64::from(self.unit.twos)).max(0.0)
     }
 
-    /// Returns what `lift` makes of each number.
+    /// Converts each number to the integer type `W`, and applies `lift` to it.
     pub fn map<W: Word, T: Send>(&self, exec: &ExecContext, lift: impl Fn(W) -> T + Sync) -> Result<Buffer<T>> {
         let float = |&value: &f64| match odd_parts(value) {
             Some((odd, twos)) => W::wrapped(odd).shifted(twos.abs_diff(self.unit.twos)),
@@ -180,12 +189,19 @@ impl Totals {
         Self { narrow: narrow.ok_or_else(|| words.map(|word| word.big()).collect()), unit }
     }
 
+    /// Returns the total of the group `row`, if it fits 128 bits.
     pub fn narrow(&self, row: usize) -> Option<i128> {
-        self.narrow.as_ref().map_or_else(|wide| wide[row].narrow(), |narrow| Some(narrow[row]))
+        match &self.narrow {
+            Ok(narrow) => Some(narrow[row]),
+            Err(wide) => wide[row].narrow(),
+        }
     }
 
     pub fn big(&self, row: usize) -> BigInt {
-        self.narrow.as_ref().map_or_else(|wide| wide[row].clone(), |narrow| narrow[row].into())
+        match &self.narrow {
+            Ok(narrow) => narrow[row].into(),
+            Err(wide) => wide[row].clone(),
+        }
     }
 
     pub fn float(&self, row: usize) -> f64 {
@@ -201,8 +217,12 @@ impl Totals {
     }
 }
 
+/// Returns the validity of a column of `len` rows that is NULL outside `present`.
 pub fn nulls(present: &SelectionMask, len: usize) -> Option<NullBuffer> {
-    (!matches!(present, SelectionMask::All)).then(|| (0..len).map(|row| present.get(row)).collect())
+    if matches!(present, SelectionMask::All) {
+        return None;
+    }
+    Some((0..len).map(|row| present.get(row)).collect())
 }
 
 /// Builds a column of type `to` from numbers with `digits` after the point. It fails with an overflow of `name` if one

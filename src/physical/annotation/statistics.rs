@@ -21,9 +21,11 @@ use crate::functions::cast;
 /// Picks the terms of one of a statistic's two arguments.
 type Argument = fn(&Case) -> &[Monomial];
 
+/// In `regr_slope(y, x)` the first argument is `y`. A statistic of one argument, such as a variance, uses it as both.
 const Y: Argument = |case| &case.terms;
 const X: Argument = |case| if case.paired.is_empty() { &case.terms } else { &case.paired };
 
+/// Adds the weight columns of `statistic`, and returns the function that computes its result column.
 pub fn statistic(
     measure: &Measure,
     statistic: Statistic,
@@ -50,26 +52,32 @@ pub fn statistic(
     }
     Ok(Box::new(move |rows, exec| {
         let (counts, len) = (counts(rows, exec)?, rows.tuples.len);
-        let (mut totals, mut means) = (Vec::new(), Vec::new());
-        for (finite, others) in &sums {
-            let finite = finite(rows, exec)?;
-            let others = others.as_ref().map_or(Ok(vec![0.0; len]), |others| others(rows, exec))?;
 
-            // The mean is rounded once. So equal values have exactly that mean, and parts of them that are merged have
-            // no variance.
+        // Compute the exact sum and the mean of each argument.
+        let (mut totals, mut means) = (Vec::new(), Vec::new());
+        for (finite, non_finite) in &sums {
+            let finite = finite(rows, exec)?;
+            let non_finite = match non_finite {
+                Some(non_finite) => non_finite(rows, exec)?,
+                None => vec![0.0; len],
+            };
+
+            // The mean is rounded only once. So the mean of equal values is exactly that value, and merging the results
+            // of several shards does not give them a variance.
             let mean = |row| finite.unit.quotient(&finite.big(row), &counts.big(row).max(1.into()));
-            means.push(Vec::from_iter((0..len).map(|row| mean(row) + others[row])));
+            means.push(Vec::from_iter((0..len).map(|row| mean(row) + non_finite[row])));
             totals.push(finite);
         }
 
-        // These are the co-moments yy, xy and xx.
+        // Compute the co-moments yy, xy and xx, in that order. An infinity or NaN among the values makes them NaN.
         let mut spreads = Vec::new();
         for (i, j, products) in &products {
             let spread = co_moments(&counts, &totals[*i], &totals[*j], &products(rows, exec)?, len);
             let is_finite = |row: usize| means[*i][row].is_finite() && means[*j][row].is_finite();
             spreads.push(Vec::from_iter((0..len).map(|row| if is_finite(row) { spread[row] } else { f64::NAN })));
         }
-        // With one argument, the only column of each list stands for all.
+
+        // Compute the statistic from those. With one argument, each list has one column, which serves for both x and y.
         let at =
             |columns: &[Vec<f64>], i: usize, row: usize| columns.get(i).or(columns.last()).map_or(0.0, |all| all[row]);
         let value = |row| {

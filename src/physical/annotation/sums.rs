@@ -35,7 +35,7 @@ pub fn terms(measure: &Measure, masks: &[Mask], argument: impl Fn(&Case) -> &[Mo
     cases.flat_map(|(mask, case)| argument(case).iter().map(|term| (mask.clone(), term.clone()))).collect()
 }
 
-/// How large some terms can be.
+/// The units of some terms, and a bound on their size. These decide which integer type can hold their sum.
 pub struct Sizes {
     /// The unit of each term.
     units: Vec<Unit>,
@@ -47,18 +47,22 @@ pub struct Sizes {
 
 impl Sizes {
     pub fn of<'a>(terms: impl Iterator<Item = &'a Monomial>, annotation: &mut WeightColumns) -> Result<Self> {
-        let (mut units, mut sizes) = (Vec::new(), Vec::new());
+        // Multiplying factors multiplies their units, and adds their bits.
+        let (mut units, mut term_bits) = (Vec::new(), Vec::new());
         for term in terms {
             let (mut unit, mut bits) = (Unit::default(), 0.0);
             for factor in &term.factors {
                 let exact = Exact::new(&annotation.values(factor)?)?;
-                (unit, bits) = (unit.times(exact.unit), bits + exact.bits());
+                unit = unit.times(exact.unit);
+                bits += exact.bits();
             }
             units.push(unit);
-            sizes.push(bits);
+            term_bits.push(bits);
         }
+
+        // In the common unit, the sum is at most the largest term times the number of terms.
         let unit = Unit::common(units.iter().copied());
-        let largest = units.iter().zip(sizes).map(|(own, bits)| bits + own.bits_of(unit)).fold(0.0, f64::max);
+        let largest = units.iter().zip(term_bits).map(|(own, bits)| bits + own.bits_of(unit)).fold(0.0, f64::max);
         Ok(Self { bits: largest + (units.len().max(1) as f64).log2(), units, unit })
     }
 }
@@ -81,17 +85,22 @@ pub fn exact_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish
     sum(terms, &sizes, annotation)
 }
 
+/// Sums `terms` in the integer type `W`, which must be wide enough for their `sizes`.
 fn sum_in<W: Word>(terms: &Terms, sizes: &Sizes, annotation: &mut WeightColumns) -> Result<Finish<Totals>>
 where
     IntegerSum<W>: BuiltinSemiring<Value = W>,
 {
     let (algebra, unit) = (IntegerSum::<W>::NEW, sizes.unit);
     let mut total = Total::new(algebra.unit_column());
-    for ((mask, term), own) in terms.iter().zip(&sizes.units) {
-        annotation.add(&mut total, Some(format!("{} {unit:?} {term:?}", type_name::<W>())), mask, |annotation| {
-            let coefficient = own.count_of::<W>(unit).product(&W::wrapped(if term.negated { -1 } else { 1 }));
-            let mut columns =
-                Vec::from_iter((term.negated || *own != unit).then(|| (0, algebra.constant_column(coefficient))));
+    for ((mask, term), term_unit) in terms.iter().zip(&sizes.units) {
+        let identity = format!("{} {unit:?} {term:?}", type_name::<W>());
+        annotation.add(&mut total, Some(identity), mask, |annotation| {
+            // A constant on the first atom gives the term its sign, and converts it to the common unit.
+            let mut columns = Vec::new();
+            if term.negated || *term_unit != unit {
+                let sign = W::wrapped(if term.negated { -1 } else { 1 });
+                columns.push((0, algebra.constant_column(term_unit.count_of::<W>(unit).product(&sign))));
+            }
             for factor in &term.factors {
                 let words = Exact::new(&annotation.values(factor)?)?.map(annotation.exec, |word: W| word)?;
                 columns.push((factor.atom, algebra.column(words)));
@@ -124,27 +133,31 @@ pub fn float_sum(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish
     if in_floats && terms.iter().all(|(_, term)| term.factors.len() == 1) {
         return Ok(finite);
     }
-    let Some(others) = non_finite_sum(terms, annotation)? else { return Ok(finite) };
+    let Some(non_finite) = non_finite_sum(terms, annotation)? else { return Ok(finite) };
     Ok(Box::new(move |rows, exec| {
-        let sums = finite(rows, exec)?.into_iter().zip(others(rows, exec)?);
-        Ok(sums.map(|(finite, other)| if other == 0.0 { finite } else { other }).collect())
+        let sums = finite(rows, exec)?.into_iter().zip(non_finite(rows, exec)?);
+        Ok(sums.map(|(finite, non_finite)| if non_finite == 0.0 { finite } else { non_finite }).collect())
     }))
 }
 
 /// Whether some factor is a float, no row's terms can cancel, and no partial sum can overflow before it is multiplied.
 fn is_safe_in_floats(terms: &Terms, annotation: &mut WeightColumns) -> Result<bool> {
-    let several_in_a_row = terms.windows(2).any(|pair| pair[0].0 == pair[1].0);
+    // Neighbouring terms with one mask are added on the same row, as in `sum(a.x + b.y)`. A negative one may then
+    // cancel.
+    let adds_within_row = terms.windows(2).any(|pair| pair[0].0 == pair[1].0);
     let (mut has_floats, mut is_safe) = (false, true);
     for (_, term) in terms {
-        is_safe &= !(several_in_a_row && term.negated);
+        is_safe &= !(adds_within_row && term.negated);
         for factor in &term.factors {
             let values = annotation.values(factor)?;
             has_floats |= values.data_type().is_floating();
-            if several_in_a_row || term.factors.len() > 1 {
+            if adds_within_row || term.factors.len() > 1 {
+                // Each factor may use an equal share of the exponent's range.
                 let largest = (SAFE_FLOAT_BITS / term.factors.len() as f64).exp2();
                 let fits = |value: f64| {
-                    let size = value.abs();
-                    !(several_in_a_row && value < 0.0 || value.is_normal() && (size > largest || size < 1.0 / largest))
+                    let may_cancel = adds_within_row && value < 0.0;
+                    let is_extreme = value.is_normal() && (value.abs() > largest || value.abs() < 1.0 / largest);
+                    !may_cancel && !is_extreme
                 };
                 is_safe &= cast(&values, &DataType::Float64)?.as_primitive::<Float64Type>().iter().flatten().all(fits);
             }
@@ -157,7 +170,10 @@ fn sum_in_floats(terms: &Terms, annotation: &mut WeightColumns) -> Result<Finish
     let mut total = Total::new(FloatSum.unit_column());
     for (mask, term) in terms {
         annotation.add(&mut total, Some(format!("float {term:?}")), mask, |annotation| {
-            let mut columns = Vec::from_iter(term.negated.then(|| (0, FloatSum.constant_column(-1.0))));
+            let mut columns = Vec::new();
+            if term.negated {
+                columns.push((0, FloatSum.constant_column(-1.0)));
+            }
             for factor in &term.factors {
                 let values =
                     annotation.exec.map(&floats(&annotation.values(factor)?)?, |&value| FloatSum::lift(value))?;

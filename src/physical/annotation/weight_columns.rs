@@ -3,6 +3,9 @@
 //! A *weight column* gives each row of each atom a weight in one semiring. The engine multiplies the weights along each
 //! row of the join, and adds those products up for each group. An aggregate is made of one or more weight columns, as
 //! AVG is of a sum and a count. Aggregates that need the same column share it.
+//!
+//! For `sum(a.x * b.y)` over a join of `a`, `b` and `c`, the rows of `a` have the weight `x`, those of `b` have `y`,
+//! and those of `c` have 1. A row that an aggregate ignores, such as one whose `x` is NULL, has the weight 0.
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
@@ -31,6 +34,7 @@ impl Mask {
         match self.0.iter_mut().find(|(other, _)| *other == atom) {
             Some((_, kept)) => *kept = &*kept & rows,
             None if rows.count_set_bits() < rows.len() => self.0.push((atom, rows.clone())),
+            // An atom whose rows are all kept is not listed.
             None => {}
         }
     }
@@ -79,6 +83,7 @@ pub fn truth(values: &dyn Array) -> Result<BooleanBuffer> {
     Ok(values.nulls().map_or_else(|| values.values().clone(), |nulls| values.values() & nulls.inner()))
 }
 
+/// Converts Arrow's bitmap of `rows` to the engine's selection mask.
 pub fn live_rows(rows: &BooleanBuffer, exec: &ExecContext) -> Result<SelectionMask> {
     Ok(match rows.count_set_bits() {
         all if all == rows.len() => SelectionMask::All,
@@ -93,8 +98,9 @@ pub type Finish<T> = Box<dyn Fn(&Rows, &ExecContext) -> Result<T> + Send + Sync>
 /// Some weight columns of one semiring, whose totals are to be added up.
 #[derive(Clone)]
 pub struct Total {
-    /// The one of that semiring.
+    /// A column that holds the identity of that semiring's multiplication.
     pub one: WeightColumn,
+    /// The positions of the columns among all the query's weight columns.
     pub indexes: Vec<usize>,
 }
 
@@ -107,10 +113,24 @@ impl Total {
     pub fn at(&self, rows: &Rows, exec: &ExecContext) -> Result<WeightColumn> {
         let len = rows.tuples.len;
         let mut parts = self.indexes.iter().map(|&index| Weights(vec![rows.weights.0[index].clone()]));
-        let first =
-            parts.next().map_or_else(|| Weights(vec![self.one.clone()]).masked(&SelectionMask::None, len, exec), Ok)?;
-        Ok(parts.try_fold(first, |sum, part| sum.add(&part, len, exec))?.0.remove(0))
+        let mut sum = match parts.next() {
+            Some(first) => first,
+            // The sum of no columns is zero, which is what masking out every row gives.
+            None => Weights(vec![self.one.clone()]).masked(&SelectionMask::None, len, exec)?,
+        };
+        for part in parts {
+            sum = sum.add(&part, len, exec)?;
+        }
+        Ok(sum.0.remove(0))
     }
+}
+
+/// A weight column that later aggregates may use too.
+struct SharedColumn {
+    /// Text that describes the column's semiring and factors. Equal text and an equal mask mean equal weights.
+    identity: String,
+    mask: Mask,
+    index: usize,
 }
 
 /// Builds the weight columns of a query from its loaded atoms.
@@ -119,8 +139,7 @@ pub struct WeightColumns<'a> {
     pub exec: &'a ExecContext,
     /// The expressions that have been evaluated so far, with the memory of their values.
     evaluated: Vec<(Factor, Evaluated, Lease)>,
-    /// The identity, the mask and the index of each column that can be shared.
-    known: Vec<(String, Mask, usize)>,
+    shared: Vec<SharedColumn>,
     /// The semiring's one for each column.
     pub ones: Weights,
     /// For each atom, the weights of its rows, and those of its NULL row if it is left-joined. The variable under
@@ -149,7 +168,7 @@ impl<'a> WeightColumns<'a> {
             loaded,
             exec,
             evaluated: Vec::new(),
-            known: Vec::new(),
+            shared: Vec::new(),
             ones: Weights::default(),
             weights,
             tight_bound: None,
@@ -158,11 +177,15 @@ impl<'a> WeightColumns<'a> {
             distinct_values,
             deferred_errors: Vec::new(),
         };
+
+        // An expression may have failed while the atoms were loaded. That is an error only if its row is in the join.
         if loaded.atoms.iter().any(|encoded| !encoded.failures.is_empty()) {
             annotation.replan_on_failure()?;
         }
         for (atom, encoded) in loaded.atoms.iter().enumerate() {
-            encoded.failures.iter().try_for_each(|failure| annotation.defer_error(Mask::default(), atom, failure))?;
+            for failure in &encoded.failures {
+                annotation.defer_error(Mask::default(), atom, failure)?;
+            }
         }
         Ok(annotation)
     }
@@ -180,12 +203,16 @@ impl<'a> WeightColumns<'a> {
 
     /// Returns how many bits a sum over the join may need, if each row's value needs up to `bits`.
     pub fn bits_of_sum(&mut self, bits: f64) -> Result<f64> {
-        let joined = |wanted: fn(&Role) -> bool| -> Vec<_> {
-            let atoms = self.loaded.encoder.compiled.query.atoms.iter().zip(&self.loaded.atoms);
-            atoms.filter(|(atom, _)| wanted(&atom.role)).map(|(_, encoded)| &encoded.tuples).collect()
-        };
-        let (bags, optional) =
-            (joined(|role| *role == Role::Bag), joined(|role| matches!(role, Role::Optional { .. })));
+        let (mut bags, mut optional) = (Vec::new(), Vec::new());
+        for (atom, encoded) in self.loaded.encoder.compiled.query.atoms.iter().zip(&self.loaded.atoms) {
+            match atom.role {
+                Role::Bag => bags.push(&encoded.tuples),
+                Role::Optional { .. } => optional.push(&encoded.tuples),
+                _ => {}
+            }
+        }
+
+        // The size of the cross product is a bound that costs nothing. A tighter one takes a pass over the keys.
         let loose: f64 = bags.iter().chain(&optional).map(|tuples| (tuples.len.max(1) as f64).log2()).sum();
         if bits + loose >= NARROW_BITS && self.tight_bound.is_none() {
             self.tight_bound = Some(join_bound(bags, optional, self.exec)?);
@@ -201,22 +228,25 @@ impl<'a> WeightColumns<'a> {
         if factor.atom == self.loaded.atoms.len() {
             return Ok(Evaluated { values: Arc::clone(&self.distinct_values), failure: None });
         }
-        let payload = self.loaded.encoder.compiled.payloads[factor.atom]
-            .as_ref()
-            .zip(self.loaded.atoms[factor.atom].payload.as_ref());
-        let (compiled, rows) = payload.ok_or_else(|| internal_datafusion_err!("an atom lost its columns"))?;
+
+        let compiled = self.loaded.encoder.compiled.payloads[factor.atom].as_ref();
+        let rows = self.loaded.atoms[factor.atom].payload.as_ref();
+        let (compiled, rows) =
+            compiled.zip(rows).ok_or_else(|| internal_datafusion_err!("an atom lost its columns"))?;
         let evaluated = compiled.attempt(&factor.expr, std::slice::from_ref(rows), self.exec)?;
+        // A plain column shares its memory with the atom.
         let bytes = if factor.expr.try_as_col().is_some() { 0 } else { evaluated.values.get_array_memory_size() };
         self.evaluated.push((factor.clone(), evaluated.clone(), self.exec.reserve(bytes)?));
         Ok(evaluated)
     }
 
+    /// Returns the values of `factor`, and ignores any error. [`mask`](Self::mask) is what accounts for errors.
     pub fn values(&mut self, factor: &Factor) -> Result<ArrayRef> {
         Ok(self.evaluate(factor)?.values)
     }
 
-    /// Asks for a replan if the query ranks, or compares computed values. The engine cannot follow a row on which an
-    /// expression failed through either, so it cannot tell whether that row reaches the answer.
+    /// Is called when an expression has failed on some row. It asks for a replan if the query ranks or compares
+    /// computed values, since the engine then cannot tell whether that row reaches the answer.
     fn replan_on_failure(&self) -> Result<()> {
         let query = &self.loaded.encoder.compiled.query;
         match &query.ranking {
@@ -241,6 +271,8 @@ impl<'a> WeightColumns<'a> {
             let values = self.guarded_values(guard, &mask)?;
             mask.restrict(guard.atom, &truth(&values)?);
         }
+
+        // The factors are evaluated on all rows that pass the guards, even where another factor is NULL.
         let guarded = mask.clone();
         for (number, factor) in case.factors().enumerate() {
             if let Some(nulls) = self.guarded_values(factor, &guarded)?.logical_nulls()
@@ -282,11 +314,14 @@ impl<'a> WeightColumns<'a> {
         if mask.is_empty() {
             return Ok(());
         }
+
+        // The columns of an aggregate with DISTINCT are summed in another way, so they are shared only among
+        // themselves.
         let identity = identity.map(|identity| if self.recounting { format!("distinct {identity}") } else { identity });
-        if let Some((_, _, index)) =
-            self.known.iter().find(|known| Some(&known.0) == identity.as_ref() && known.1 == *mask)
+        if let Some(identity) = &identity
+            && let Some(column) = self.shared.iter().find(|column| column.identity == *identity && column.mask == *mask)
         {
-            total.indexes.push(*index);
+            total.indexes.push(column.index);
             return Ok(());
         }
 
@@ -303,7 +338,7 @@ impl<'a> WeightColumns<'a> {
         self.ones.0.push(total.one.clone());
         total.indexes.push(index);
         if let Some(identity) = identity {
-            self.known.push((identity, mask.clone(), index));
+            self.shared.push(SharedColumn { identity, mask: mask.clone(), index });
         }
         if self.recounting {
             self.recounted.push(index);
@@ -317,27 +352,37 @@ impl<'a> WeightColumns<'a> {
         let tuples = self.loaded.atoms.get(atom).map_or(self.len(atom), |encoded| encoded.tuples.len);
         let kept = mask.0.iter().find(|(other, _)| *other == atom).map(|(_, rows)| rows);
         let live = |start, len| kept.map_or(Ok(SelectionMask::All), |rows| live_rows(&rows.slice(start, len), exec));
+
         // The row after the tuples, if there is one, is the NULL row of a LEFT JOIN.
-        if self.len(atom) > tuples {
-            let default = column.gather(&[tuples as u32], exec)?.masked(&live(tuples, 1)?, 1, exec)?;
-            self.weights[atom].1.0.extend(default.0);
+        let has_null_row = self.len(atom) > tuples;
+        let (of_tuples, of_null_row) = &mut self.weights[atom];
+        if has_null_row {
+            let weight = column.gather(&[tuples as u32], exec)?.masked(&live(tuples, 1)?, 1, exec)?;
+            of_null_row.0.extend(weight.0);
         }
-        self.weights[atom].0.0.extend(column.masked(&live(0, tuples)?, tuples, exec)?.0);
+        of_tuples.0.extend(column.masked(&live(0, tuples)?, tuples, exec)?.0);
         Ok(())
     }
 }
 
-/// Returns the bits in a bound on the rows in the join of `bags`, left-joined with each of `optional`. A table
-/// multiplies the rows so far by no more than the count of its commonest value of a variable that they fix.
+/// Returns the base-2 logarithm of a bound on the rows in the join of `bags`, left-joined with each of `optional`.
+///
+/// The tables are joined one at a time. If no customer has more than 8 orders, then joining `orders` on its customer
+/// multiplies the rows by at most 8, which adds 3 bits.
 fn join_bound(mut bags: Vec<&Tuples>, optional: Vec<&Tuples>, exec: &ExecContext) -> Result<f64> {
-    let (mut fixed, mut bound, mut optional) = (Vec::new(), 0.0, optional.into_iter());
-    // The aliases of a table share their columns.
+    let mut optional = optional.into_iter();
+    let mut joined_vars = Vec::new();
+    let mut bound = 0.0;
+    // This caches the count of each column's commonest value. The aliases of a table share their columns.
     let mut commonest = HashMap::new();
     loop {
-        let linked = bags.iter().position(|tuples| fixed.iter().any(|&var| tuples.has(var)));
+        // Prefer a table that shares a variable with those before. The left-joined tables come last.
+        let linked = bags.iter().position(|tuples| joined_vars.iter().any(|&var| tuples.has(var)));
         let next = if bags.is_empty() { optional.next() } else { Some(bags.remove(linked.unwrap_or(0))) };
         let Some(tuples) = next else { return Ok(bound) };
-        let columns = tuples.columns.iter().filter(|column| fixed.contains(&column.var));
+
+        // Of its join columns, the one with the most values is likely to repeat least.
+        let columns = tuples.columns.iter().filter(|column| joined_vars.contains(&column.var));
         let repeats = match columns.max_by_key(|column| column.domain) {
             Some(column) => match commonest.entry(Arc::as_ptr(&column.codes)) {
                 Entry::Occupied(known) => *known.get(),
@@ -346,6 +391,6 @@ fn join_bound(mut bags: Vec<&Tuples>, optional: Vec<&Tuples>, exec: &ExecContext
             None => tuples.len,
         };
         bound += (repeats.max(1) as f64).log2();
-        fixed.extend(tuples.vars());
+        joined_vars.extend(tuples.vars());
     }
 }

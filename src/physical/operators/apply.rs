@@ -1,7 +1,9 @@
 //! A correlated subquery, answered once for each distinct outer value.
 //!
 //! **Idea.** Read the outer rows and number their distinct arguments. The subquery, rewritten to
-//! join with those bindings, runs once for all of them, and tags each row with its binding.
+//! join with those bindings, runs once for all of them, and tags each row with its binding. If the outer rows have the
+//! arguments `'a', 'b', 'a'`, the *bindings* are `(0, 'a')` and `(1, 'b')`, and the first and last row share one
+//! answer.
 //!
 //! **Invariant.** The outer input is read once, so it may be volatile. NULL is a binding too.
 //!
@@ -34,6 +36,7 @@ use crate::settings::Settings;
 #[derive(Debug, Clone)]
 pub struct ApplyExec {
     pub kind: ApplyKind,
+    /// Whether each outer row is a binding of its own, even if another has the same arguments.
     pub for_each_row: bool,
     pub arguments: Vec<Arc<dyn PhysicalExpr>>,
     /// The outer input, then the subquery.
@@ -134,21 +137,29 @@ fn number_bindings(
     let mut binding_of = exec.filled(len, 0)?;
 
     // For each binding, this is some outer row that has it.
-    let mut firsts = Vec::from_iter((values.is_empty() && len > 0).then_some(0));
+    let mut representatives = Vec::new();
     if for_each_row {
-        (binding_of, firsts) = (exec.tabulate(len, |row| row as u32)?, (0..len as u32).collect());
+        binding_of = exec.tabulate(len, |row| row as u32)?;
+        representatives = (0..len as u32).collect();
+    } else if values.is_empty() {
+        // Without arguments, all rows share one binding.
+        if len > 0 {
+            representatives.push(0);
+        }
     } else if let [value] = &values[..]
         && is_ordinal(value.data_type())
     {
-        // With the bindings in the order of their values, the subquery sweeps its tables and does not jump about in
-        // them.
+        // Number the bindings in the order of their values, so that the subquery reads its tables sequentially.
         let RankEncoding { var, ranks, size } = rank_encoding(0, Arc::clone(value), Default::default(), exec)?;
         let (labels, count) =
             Tuples { columns: vec![Column { var, domain: size, codes: ranks }], len }.dense_ranks(exec)?;
-        firsts = vec![0; count];
-        (0..).zip(labels.iter()).for_each(|(row, &label)| firsts[label as usize] = row);
+        representatives = vec![0; count];
+        for (row, &label) in (0..).zip(labels.iter()) {
+            representatives[label as usize] = row;
+        }
         binding_of = labels;
-    } else if !values.is_empty() {
+    } else {
+        // Number any other values by hashing, in the order in which they first occur.
         let rows = RowConverter::new(values.iter().map(|column| SortField::new(column.data_type().clone())).collect())?
             .convert_columns(&values)?;
         let _lease = exec.reserve(rows.size() + len * size_of::<(&[u8], u32)>())?;
@@ -158,22 +169,30 @@ fn number_bindings(
                 exec.work(exec.batch_size)?;
             }
             binding_of[row] = *known.entry(key.data()).or_insert_with(|| {
-                firsts.push(row as u32);
-                firsts.len() as u32 - 1
+                representatives.push(row as u32);
+                representatives.len() as u32 - 1
             });
         }
     }
-    let firsts = UInt32Array::from(firsts);
-    let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt32Array::from_iter_values(0..firsts.len() as u32))];
-    columns.extend(values.iter().map(|column| take(column, &firsts, None)).collect::<Result<Vec<_>, _>>()?);
+
+    // The bindings have their number as a first column, and then the arguments.
+    let representatives = UInt32Array::from(representatives);
+    let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt32Array::from_iter_values(0..representatives.len() as u32))];
+    columns.extend(values.iter().map(|column| take(column, &representatives, None)).collect::<Result<Vec<_>, _>>()?);
     Ok((binding_of, Bindings(columns)))
 }
 
 /// Groups the subquery's rows by a counting sort. Returns where each binding's rows start, and the rows in that order.
 fn by_binding(bindings: &[u32], count: usize, exec: &ExecContext) -> Result<(Buffer<u32>, Buffer<u32>)> {
     let (mut starts, mut rows) = (exec.filled(count + 1, 0u32)?, exec.filled(bindings.len(), 0)?);
-    bindings.iter().for_each(|&binding| starts[binding as usize] += 1);
-    (1..=count).for_each(|binding| starts[binding] += starts[binding - 1]);
+    for &binding in bindings {
+        starts[binding as usize] += 1;
+    }
+    for binding in 1..=count {
+        starts[binding] += starts[binding - 1];
+    }
+
+    // Each entry is now the end of its binding's rows. Filling those in from the back moves it to their start.
     for (row, &binding) in bindings.iter().enumerate().rev() {
         starts[binding as usize] -= 1;
         rows[starts[binding as usize] as usize] = row as u32;
@@ -199,6 +218,8 @@ struct Matches {
 
 impl Matches {
     fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        // Pair outer rows with rows of `found`. An outer row without a match gets `None`, or is dropped by a lateral
+        // join.
         let (mut left, mut right) = (Vec::new(), Vec::new());
         while self.row < self.binding_of.len() && left.len() < self.batch_size {
             let binding = self.binding_of[self.row] as usize;
@@ -208,13 +229,20 @@ impl Matches {
                 left.push(self.row as u32);
                 right.push(rest.first().copied());
             }
-            let more = rest.len() > 1 && self.kind != ApplyKind::Exists;
-            (self.row, self.matches_returned) =
-                if more { (self.row, self.matches_returned + 1) } else { (self.row + 1, 0) };
+            // EXISTS needs only the first match.
+            if rest.len() > 1 && self.kind != ApplyKind::Exists {
+                self.matches_returned += 1;
+            } else {
+                self.row += 1;
+                self.matches_returned = 0;
+            }
         }
         if left.is_empty() {
             return Ok(None);
         }
+
+        // Return the outer columns, and then the flag of an EXISTS or the subquery's columns without the binding's
+        // number.
         let left = UInt32Array::from(left);
         let mut columns =
             self.outer.0.columns().iter().map(|column| take(column, &left, None)).collect::<Result<Vec<_>, _>>()?;

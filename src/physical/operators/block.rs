@@ -103,12 +103,14 @@ fn for_reading(context: &Arc<TaskContext>) -> Arc<TaskContext> {
     with_config(context, config.clone().with_batch_size(4 * USUAL_ROWS))
 }
 
-/// The inputs of a block. An operator keeps its hash tables and the bounds that it put on a scan, so one that has run
-/// is planned anew.
+/// The inputs of a block. An input that is read a second time is planned again, since an operator that has run keeps
+/// its hash tables and the dynamic filters that it put on a scan.
 struct Children<'a> {
     run: &'a Run,
     planner: Arc<dyn PhysicalPlanner>,
+    /// The context in which the inputs run.
     reading: Arc<TaskContext>,
+    /// The plan of each input, until it is first read.
     unread: Mutex<Vec<Option<Arc<dyn ExecutionPlan>>>>,
 }
 
@@ -156,14 +158,15 @@ pub fn block_metrics(plan: &Arc<dyn ExecutionPlan>) -> Result<HashMap<usize, Str
         if let Some(BlockExec { block, metrics, state, .. }) = node.downcast_ref() {
             let place =
                 state.config().get_extension::<RemoteExecutors>().map(|cluster| cluster.0.describe(block, state));
-            found.insert(block.number, place.unwrap_or_default() + &measured(&metrics.clone_inner()));
+            found.insert(block.number, place.unwrap_or_default() + &format_metrics(&metrics.clone_inner()));
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(found)
 }
 
-fn measured(metrics: &MetricsSet) -> String {
+/// Formats the metrics of one block as lines of EXPLAIN ANALYZE.
+fn format_metrics(metrics: &MetricsSet) -> String {
     let known = |name| metrics.sum_by_name(name).map(|value| value.as_usize());
     let count = |name| known(name).unwrap_or(0);
     let time = |name| format!("{:.3} ms", count(name) as f64 / 1e6);

@@ -72,6 +72,7 @@ impl Planner {
         let mut plan = Cow::Borrowed(plan);
         while let Some(adaptive) = first_adaptive_node(&plan)? {
             let node = LogicalPlan::from(adaptive.clone());
+            // EXPLAIN runs nothing, so it shows the first plan without any checks.
             let planned = if let LogicalPlan::Explain(_) = *plan {
                 adaptive.input
             } else {
@@ -81,6 +82,8 @@ impl Planner {
                 let scan = TableScanBuilder::new("adaptive", provider_as_source(Arc::new(operator)));
                 LogicalPlan::TableScan(TableScan { projected_schema: Arc::clone(node.schema()), ..scan.build()? })
             };
+
+            // Put that in the place of the first adaptive node.
             let mut planned = Some(planned);
             let replaced = plan.into_owned().transform_down_with_subqueries(|other| {
                 Ok(match planned.take_if(|_| is_node::<AdaptiveNode>(&other)) {
@@ -138,17 +141,14 @@ impl Operators {
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
         let (properties, children) = (properties(Arc::clone(node.schema().inner())), children.to_vec());
         Ok(if let Some(block) = node.as_any().downcast_ref::<BlockNode>() {
-            let compiled = Arc::new(Compiled::new(block, session)?);
             let is_ordered = block.query.ranking.as_ref().is_some_and(|ranking| ranking.partition.is_empty());
-            let properties = if is_ordered { in_order_of_place(&properties) } else { properties };
-            let (block, planner, state) = (Arc::new(block.clone()), Self::planner(), Arc::new(state_of(session)?));
             Some(Arc::new(BlockExec {
-                block,
-                compiled,
-                planner,
-                state,
+                block: Arc::new(block.clone()),
+                compiled: Arc::new(Compiled::new(block, session)?),
+                planner: Self::planner(),
+                state: Arc::new(state_of(session)?),
                 children,
-                properties,
+                properties: if is_ordered { in_order_of_place(&properties) } else { properties },
                 metrics: Default::default(),
             }))
         } else if let Some(apply) = node.as_any().downcast_ref::<ApplyNode>() {
@@ -184,6 +184,7 @@ fn properties(schema: SchemaRef) -> Arc<PlanProperties> {
 /// Declares that the rows of a ranking without a partition come in order, so that nothing above sorts them.
 fn in_order_of_place(properties: &PlanProperties) -> Arc<PlanProperties> {
     let mut equivalences = properties.eq_properties.clone();
+    // A ranking adds two last columns, of which the first is the row's place in the order.
     let place = equivalences.schema().fields().len() - 2;
     let column = Arc::new(Column::new(equivalences.schema().field(place).name(), place));
     equivalences.add_ordering([PhysicalSortExpr::new_default(column)]);

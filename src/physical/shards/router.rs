@@ -11,9 +11,11 @@ use crate::functions::cast;
 use crate::physical::batch::hashes;
 use crate::physical::compile::Input;
 
+/// Hashes the partition key of each row of one table. Rows with equal keys get the same bucket.
 pub struct Router {
     key: PartitionKey,
     input: Input,
+    /// An odd number that is derived from the salt, for multiply-shift hashing.
     multiplier: u64,
 }
 
@@ -30,6 +32,7 @@ impl Router {
     pub fn buckets(&self, batch: &RecordBatch, before: usize, exec: &ExecContext) -> Result<Vec<u16>> {
         let bucket = |hash: u64| ((hash ^ (hash >> 32)).wrapping_mul(self.multiplier) >> 48) as u16;
         let PartitionKey::Value { expr, data_type } = &self.key else {
+            // A table that is partitioned by rows has no key, so the row's number is hashed.
             let scrambled = |row: usize| fastrand::Rng::with_seed(row as u64).u64(..);
             return Ok((before..before + batch.num_rows()).map(scrambled).map(bucket).collect());
         };

@@ -1,7 +1,7 @@
 //! A table on disk, in buckets.
 //!
 //! **Idea.** Each thread gathers a few megabytes of rows, and appends them to its file as a *run*: an Arrow stream for
-//! each bucket in turn. A range of buckets is then one stretch of each run, so halving a shard moves no row.
+//! each bucket in turn. A range of buckets is then one contiguous part of each run, so halving a shard moves no row.
 //!
 //! **Cost.** One file for each thread, and an offset in memory for each bucket of each run.
 
@@ -94,7 +94,7 @@ impl Slice {
         [self.buckets.start..middle, middle..self.buckets.end].map(|buckets| Self { buckets, ..self.clone() })
     }
 
-    /// Reads its rows as `threads` streams.
+    /// Reads its rows as `threads` streams, which take the runs in turn.
     pub fn read(&self, threads: usize) -> Streams {
         let runs = self
             .files
@@ -128,6 +128,7 @@ impl Slice {
     }
 }
 
+/// Writes one stream of a table to its own file.
 struct Writer {
     schema: SchemaRef,
     router: Option<Arc<Router>>,
@@ -139,39 +140,47 @@ struct Writer {
 impl Writer {
     /// Writes `stream` as runs in one file. It makes no file if there are no rows.
     async fn write(self, mut stream: SendableRecordBatchStream) -> Result<Vec<Written>> {
-        let (mut written, mut has_ended, mut bytes) = (Vec::<Written>::new(), false, Vec::new());
+        let mut written = Vec::<Written>::new();
+        let mut scratch = Vec::new();
+        let mut has_ended = false;
         while !has_ended {
-            // Gather one run, which ends early if memory is short.
-            let (mut batches, mut leases, mut footprint, mut size) = (Vec::new(), Vec::new(), Footprint::default(), 0);
-            while size < self.run_bytes {
+            // Gather one run, which ends early if memory is short. The leases keep its memory reserved until it is
+            // written.
+            let (mut batches, mut leases) = (Vec::new(), Vec::new());
+            let mut footprint = Footprint::default();
+            let mut gathered_bytes = 0;
+            while gathered_bytes < self.run_bytes {
                 let Some(batch) = stream.try_next().await? else {
                     has_ended = true;
                     break;
                 };
-                // A row without columns takes room too, once it is routed.
-                let own = footprint.add(&batch)? + batch.num_rows() * size_of::<u32>();
-                batches.extend((batch.num_rows() > 0).then(|| conformed(&batch, &self.schema)).transpose()?);
-                let Ok(lease) = self.exec.hold(own) else { break };
-                leases.push(lease);
-                size += own;
-            }
-            if !batches.is_empty() {
-                if written.is_empty() {
-                    let file = self.context.runtime_env().disk_manager.create_tmp_file("writing shards");
-                    written.push(Written {
-                        file: file.map_err(|error| self.failed(error))?,
-                        runs: Vec::new(),
-                        rows: [0; BUCKETS],
-                    });
+                // Routing takes a row number for each row, even if the rows have no columns.
+                let batch_bytes = footprint.add(&batch)? + batch.num_rows() * size_of::<u32>();
+                if batch.num_rows() > 0 {
+                    batches.push(conformed(&batch, &self.schema)?);
                 }
-                self.append(&batches, &mut written[0], &mut bytes)?;
+                let Ok(lease) = self.exec.hold(batch_bytes) else { break };
+                leases.push(lease);
+                gathered_bytes += batch_bytes;
             }
+            if batches.is_empty() {
+                continue;
+            }
+
+            // Append the run. The file is created for the first.
+            if written.is_empty() {
+                let file = self.context.runtime_env().disk_manager.create_tmp_file("writing shards");
+                let file = file.map_err(|error| self.failed(error))?;
+                written.push(Written { file, runs: Vec::new(), rows: [0; BUCKETS] });
+            }
+            self.append(&batches, &mut written[0], &mut scratch)?;
         }
         Ok(written)
     }
 
     /// Appends `batches` to the file as one run. `bytes` is a scratch buffer.
     fn append(&self, batches: &[RecordBatch], written: &mut Written, bytes: &mut Vec<u8>) -> Result<()> {
+        // Every bucket starts out empty, at the end of the last run. Writing one moves the starts of all later ones.
         let mut starts = [written.runs.last().map_or(0, |run| run[BUCKETS]); BUCKETS + 1];
         let mut file = written.file.open_writer().map_err(|error| self.failed(error))?;
         let mut append = |bucket: usize, batches: &[RecordBatch]| {
@@ -180,14 +189,19 @@ impl Writer {
             starts[bucket + 1..].iter_mut().for_each(|start| *start += bytes.len() as u64);
             file.write_all(bytes).map_err(|error| self.failed(error))
         };
+
         if let Some(router) = &self.router {
-            let (all, mut buckets) = (concat_batches(&self.schema, batches)?, vec![Vec::new(); BUCKETS]);
-            for (bucket, row) in router.buckets(&all, written.rows.iter().sum(), &self.exec)?.into_iter().zip(0..) {
-                buckets[(usize::from(bucket) * BUCKETS) >> u16::BITS].push(row);
+            // The top bits of a row's hash pick its bucket.
+            let all = concat_batches(&self.schema, batches)?;
+            let hashes = router.buckets(&all, written.rows.iter().sum(), &self.exec)?;
+            let mut buckets = vec![Vec::new(); BUCKETS];
+            for (hash, row) in hashes.into_iter().zip(0..) {
+                buckets[(usize::from(hash) * BUCKETS) >> u16::BITS].push(row);
             }
-            for (bucket, rows) in
-                buckets.into_iter().map(UInt32Array::from).enumerate().filter(|(_, rows)| !rows.is_empty())
-            {
+            for (bucket, rows) in buckets.into_iter().map(UInt32Array::from).enumerate() {
+                if rows.is_empty() {
+                    continue;
+                }
                 append(bucket, &[with_columns(&all, rows.len(), |column| Ok(take(column, &rows, None)?))?])?;
                 written.rows[bucket] += rows.len();
             }
@@ -199,6 +213,7 @@ impl Writer {
         file.finish().map_err(|error| self.failed(error))
     }
 
+    /// Returns the error for a spill file that could not be created or written.
     fn failed(&self, cause: impl Display) -> DataFusionError {
         let folder = self.context.runtime_env().disk_manager.temp_dir_paths().pop().unwrap_or_else(std::env::temp_dir);
         let advice = "Free some room, set TMPDIR to another folder, or raise the memory limit";

@@ -1,4 +1,8 @@
 //! Copies outer tables into a subquery, to supply the values that its own tables do not.
+//!
+//! For an outer table `p`, `EXISTS (SELECT 1 FROM s WHERE s.v * p.x = 76)` becomes
+//! `EXISTS (SELECT 1 FROM s, p p' WHERE s.v * p'.x = 76 AND p'.x IS NOT DISTINCT FROM p.x)`. The subquery is then
+//! correlated only by an equality.
 
 use std::collections::BTreeSet;
 
@@ -39,10 +43,11 @@ pub fn with_copies(body: Body, open: &[Expr], outer: &Body, scope: &mut Scope) -
     Ok(Some(body))
 }
 
-/// Keeps only those rows of the inner tables among `paired` that some outer row can ask for.
+/// Filters each inner table among `paired` to the rows whose join key occurs in the outer query.
 ///
 /// In `FROM p, q WHERE NOT EXISTS (SELECT 1 FROM s WHERE s.k = q.k AND s.v * p.x = 76)`, each row of `s` is paired with
-/// each row of a copy of `p`. A semi join with `q` first drops the rows of `s` that a hash join would never have tested.
+/// each row of a copy of `p`. A semi join with `q` first drops the rows of `s` that a hash join would never have
+/// tested.
 fn restrict_to_outer_keys(body: &mut Body, paired: &BTreeSet<&str>, outer: &Body, schema: &DFSchema) -> Result<()> {
     let is_paired = |table: &Table| paired.contains(table.alias.as_str());
     let can_restrict = |table: &&Table| !is_paired(table) && table.optional.is_none() && is_repeatable(&table.source);
@@ -79,24 +84,33 @@ fn on_fewest_tables(mut body: Body, open: &[Expr], outer: &Body, schema: &DFSche
             unite(&mut classes, equality);
         }
     }
-    let stand_in = |column: &Column, table: &Table| {
+
+    // This returns a column of `table` that has the same value as `column`. Equal floats may differ in the sign of
+    // zero.
+    let equivalent_in = |column: &Column, table: &Table| {
         let column = Expr::Column(column.clone());
+        let is_of_table = |expr: &Expr| table_of(expr) == Some(&table.alias);
+        if is_of_table(&column) {
+            return Some(column);
+        }
         let data_type = column.get_type(schema).ok().filter(|data_type| !data_type.is_floating());
-        let equals = classes.iter().filter(|class| class.members.contains(&column)).flat_map(|class| &class.members);
-        let mut fitting =
-            equals.filter(|member| member.try_as_col().is_some() && member.get_type(schema).ok() == data_type);
-        let is_own = |expr: &Expr| table_of(expr) == Some(&table.alias);
-        if is_own(&column) { Some(column.clone()) } else { fitting.find(|member| is_own(member)).cloned() }
+        let is_alike = |member: &Expr| member.try_as_col().is_some() && member.get_type(schema).ok() == data_type;
+        let mut equals =
+            classes.iter().filter(|class| class.members.contains(&column)).flat_map(|class| &class.members);
+        equals.find(|member| is_alike(member) && is_of_table(member)).cloned()
     };
-    let is_wanted = |column: &&Column| is_outer(&Expr::Column((*column).clone()), &body);
-    let wanted: BTreeSet<&Column> = open.iter().flat_map(Expr::column_refs).filter(is_wanted).collect();
-    let supplied = |table: &&Table| {
-        let own = wanted.iter().filter(|column| table.plan.schema().has_column(column)).count();
-        (wanted.iter().filter_map(|column| stand_in(column, table)).count(), own)
+
+    // Choose the table that can supply most of the outer columns. A tie goes to the one that has most of them itself.
+    let is_outer_column = |column: &&Column| is_outer(&Expr::Column((*column).clone()), &body);
+    let needed: BTreeSet<&Column> = open.iter().flat_map(Expr::column_refs).filter(is_outer_column).collect();
+    let score = |table: &&Table| {
+        let supplied = needed.iter().filter_map(|column| equivalent_in(column, table)).count();
+        let owned = needed.iter().filter(|column| table.plan.schema().has_column(column)).count();
+        (supplied, owned)
     };
-    if let Some(table) = outer.tables.iter().filter(|table| table.optional.is_none()).max_by_key(supplied) {
+    if let Some(table) = outer.tables.iter().filter(|table| table.optional.is_none()).max_by_key(score) {
         for condition in &mut body.conditions {
-            *condition = replace_columns(std::mem::take(condition), |column| Ok(stand_in(column, table)))?;
+            *condition = replace_columns(std::mem::take(condition), |column| Ok(equivalent_in(column, table)))?;
         }
     }
     Ok(body)

@@ -21,7 +21,7 @@
 //! | `open` | flattens a subquery to a body, and splits a body with an OR into several |
 //! | `sort` | sorts a body's conditions by what they read |
 //! | `copy` | copies outer tables, for the conditions that need them |
-//! | `reduce` | builds the components |
+//! | `reduce` | groups the tables into components, and gives each its conditions |
 
 mod copy;
 mod open;

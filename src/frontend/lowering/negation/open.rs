@@ -4,7 +4,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, FetchType, LogicalPlan, Operato
 use datafusion_common::{DFSchema, Result};
 
 use super::sort::{is_outer, on_outer_values};
-use crate::frontend::lowering::body::{Body, Reader, Scope, Table};
+use crate::frontend::lowering::body::{Body, JoinId, Reader, Scope};
 use crate::frontend::lowering::outer_join::simplify_outer_joins;
 use crate::frontend::normalize::exists;
 use crate::logical::Call;
@@ -19,27 +19,14 @@ const MAX_ALTERNATIVES_OF_ONE_TABLE: usize = 243;
 /// Returns the body of the EXISTS `call`, with its arguments in place. Returns `None` if a part that cannot be
 /// flattened is correlated.
 pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
-    // Neither the select list nor a LIMIT of one or more changes whether there is a row.
-    let mut plan = &call.subquery.plan;
-    loop {
-        plan = match plan {
-            LogicalPlan::Projection(projection) => &projection.input,
-            LogicalPlan::Limit(limit)
-                if matches!(
-                    (limit.get_skip_type()?, limit.get_fetch_type()?),
-                    (SkipType::Literal(0), FetchType::Literal(None | Some(1..)))
-                ) =>
-            {
-                &limit.input
-            }
-            _ => break,
-        };
-    }
+    let plan = without_select_list(&call.subquery.plan)?;
     loop {
         let (mut body, _) = scope.flatten(plan, Reader::Set)?;
         if body.tables.iter().any(|table| is_correlated(&table.source)) {
             return Ok(None);
         }
+
+        // Put the outer query's expressions in place of the subquery's parameters.
         let on =
             body.tables.iter_mut().filter_map(|table| table.optional.as_mut()).flat_map(|optional| &mut optional.on);
         for condition in body.conditions.iter_mut().chain(on) {
@@ -48,27 +35,43 @@ pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
         body.conditions = body.conditions.into_iter().flat_map(conjuncts).collect();
         simplify_outer_joins(&mut body, &mut [], scope)?;
 
-        // Nor does a LEFT JOIN that nothing reads. Any other LEFT JOIN is kept whole, and the plan is flattened again.
-        let unread = |body: &Body, table: &Table| {
-            !body.conditions.iter().any(|condition| tables_of(condition).contains(table.alias.as_str()))
-        };
-        loop {
-            let Some(last) = body.tables.iter().rposition(|table| table.optional.is_some()) else {
-                return Ok(Some(body));
-            };
-            if !unread(&body, &body.tables[last]) {
-                scope.opaque.extend(body.tables[last].optional.as_ref().map(|optional| optional.join));
-                break;
-            }
-            body.tables.remove(last);
-        }
+        // A LEFT JOIN that is read must be kept whole, as one table. That takes another flattening.
+        let Some(join) = drop_unread_outer_joins(&mut body) else { return Ok(Some(body)) };
+        scope.opaque.insert(join);
     }
 }
 
-/// Splits `body` at its correlated ORs, into bodies of which one has a row exactly when `body` does. If that takes too
-/// many, it returns `body` as it is.
+/// Skips the projections at the top of `plan`, and any LIMIT of one or more. Neither changes whether there is a row.
+fn without_select_list(mut plan: &LogicalPlan) -> Result<&LogicalPlan> {
+    loop {
+        plan = match plan {
+            LogicalPlan::Projection(projection) => &projection.input,
+            LogicalPlan::Limit(limit) => match (limit.get_skip_type()?, limit.get_fetch_type()?) {
+                (SkipType::Literal(0), FetchType::Literal(None | Some(1..))) => &limit.input,
+                _ => return Ok(plan),
+            },
+            _ => return Ok(plan),
+        };
+    }
+}
+
+/// Removes the LEFT JOINs that no condition reads, since they do not change whether there is a row. It starts from the
+/// last, and stops at one that is read, which it returns.
+fn drop_unread_outer_joins(body: &mut Body) -> Option<JoinId> {
+    while let Some(last) = body.tables.iter().rposition(|table| table.optional.is_some()) {
+        let table = &body.tables[last];
+        if body.conditions.iter().any(|condition| tables_of(condition).contains(table.alias.as_str())) {
+            return table.optional.as_ref().map(|optional| optional.join);
+        }
+        body.tables.remove(last);
+    }
+    None
+}
+
+/// Splits `body` at its correlated ORs, so that it has a row exactly when one of the returned bodies does. For example,
+/// `WHERE n.x = o.x OR n.y = o.y` gives one body for each equality. If there would be too many, it returns just `body`.
 pub fn alternatives(body: Body) -> Vec<Body> {
-    let most = if body.tables.len() == 1 { MAX_ALTERNATIVES_OF_ONE_TABLE } else { MAX_ALTERNATIVES };
+    let max_bodies = if body.tables.len() == 1 { MAX_ALTERNATIVES_OF_ONE_TABLE } else { MAX_ALTERNATIVES };
     let (mut done, mut waiting) = (Vec::new(), vec![body.clone()]);
     while let Some(mut next) = waiting.pop() {
         let is_correlated_or = |condition: &Expr| {
@@ -87,7 +90,7 @@ pub fn alternatives(body: Body) -> Vec<Body> {
                 conditions: [next.conditions.clone(), conjuncts(side)].concat(),
             });
         }
-        if done.len() + waiting.len() > most {
+        if done.len() + waiting.len() > max_bodies {
             return vec![body];
         }
     }
@@ -106,5 +109,6 @@ pub fn hoisted(call: Call, outer: &DFSchema) -> Result<Option<Expr>> {
     if tests.is_empty() {
         return Ok(None);
     }
-    Ok(Some(tests.into_iter().map(Expr::is_true).fold(exists(outer, body.to_plan()?, rest)?, Expr::and)))
+    let remaining = exists(outer, body.to_plan()?, rest)?;
+    Ok(Some(tests.into_iter().map(Expr::is_true).fold(remaining, Expr::and)))
 }

@@ -33,6 +33,7 @@ pub struct Component {
     pub range_predicates: Vec<RangePredicate<Expr>>,
 }
 
+/// A subquery as a product of components. It has a row exactly when each of them has a match.
 pub struct Reduced {
     pub components: Vec<Component>,
     /// Whether the subquery has no good form as one semi join or anti join.
@@ -45,18 +46,24 @@ pub struct Reduced {
 /// component.
 pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Reduced>> {
     let mut body = on_outer_values(body, &scope.schema, is_local)?;
-    let (mut sorted, own_tables) = (sort(&body, &scope.schema)?, body.tables.len());
+    let mut sorted = sort(&body, &scope.schema)?;
+    let own_tables = body.tables.len();
 
-    // The open conditions become range predicates if they can. Otherwise they need copies of outer tables.
-    let is_whole = linked_tables(&body, &sorted).len() == 1;
-    let range_predicates = range_predicates(&sorted.open, &body, scope)?.filter(|_| is_whole).unwrap_or_default();
+    // The open conditions become range predicates if they can, which takes a subquery of one component. Otherwise they
+    // need copies of outer tables.
+    let is_one_component = linked_tables(&body, &sorted).len() == 1;
+    let range_predicates = match range_predicates(&sorted.open, &body, scope)? {
+        Some(predicates) if is_one_component => predicates,
+        _ => Vec::new(),
+    };
     let is_hard = !range_predicates.is_empty() || suits_no_hash_join(&body, &sorted, &scope.schema);
     sorted.open.drain(..range_predicates.len());
     if !sorted.open.is_empty() {
         let Some(copied) = with_copies(body, &sorted.open, outer, scope)? else { return Ok(None) };
         (sorted, body) = (sort(&copied, &scope.schema)?, copied);
     }
-    // A column that cannot be a variable does not tie a copy to its original.
+    // A condition is still open if it reads a column that cannot be a variable, since no equality then ties the copy to
+    // its original.
     if !sorted.open.is_empty() {
         return Ok(None);
     }
@@ -68,8 +75,9 @@ pub fn reduce(body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Redu
     Ok(Some(Reduced { is_hard: is_hard || components.len() > 1, joins_outer_tables, components }))
 }
 
-/// Applies [`reduce`] to each side of a correlated OR, since a NOT EXISTS denies them all. The sides read the
-/// subquery's table once.
+/// Reduces the body of a NOT EXISTS. `NOT EXISTS (… WHERE p OR q)` is
+/// `NOT EXISTS (… WHERE p) AND NOT EXISTS (… WHERE q)`, so each side of a correlated OR is reduced on its own. The
+/// sides share one scan of the subquery's table.
 pub fn reduce_negated(mut body: Body, outer: &Body, scope: &mut Scope) -> Result<Option<Vec<Reduced>>> {
     let mut sides = alternatives(body.clone());
     if sides.len() > 1
@@ -78,22 +86,27 @@ pub fn reduce_negated(mut body: Body, outer: &Body, scope: &mut Scope) -> Result
     {
         (sides, body) = (alternatives(joined.clone()), joined);
     }
-    let (several, mut all) = (sides.len() > 1, Vec::new());
+
+    let is_split = sides.len() > 1;
+    let mut all = Vec::new();
     for side in sides {
         let Some(mut reduced) = reduce(side, outer, scope)? else { return Ok(None) };
-        if several {
+        if is_split {
+            // A filter that came from this side of the OR must stay out of the shared scan.
             let is_own = |filter: &mut Expr| !body.conditions.contains(filter) && !has_call(filter);
             for Component { filters, own_filters, .. } in &mut reduced.components {
                 own_filters.extend(filters.extract_if(.., is_own));
             }
         }
-        all.push(Reduced { is_hard: reduced.is_hard || several, ..reduced });
+        all.push(Reduced { is_hard: reduced.is_hard || is_split, ..reduced });
     }
     Ok(Some(all))
 }
 
-/// Returns `body` over the DISTINCT of its join, if that is no larger than one of its tables, or if the join can be
-/// read only once.
+/// Replaces the tables of `body` by one table, which has the DISTINCT values that the correlated conditions read.
+///
+/// It does so if those values come from a single table, so that the result is no larger than that table. It also does
+/// so if some table cannot be read twice. Otherwise it returns `None`.
 fn as_one_table(body: &Body, scope: &mut Scope) -> Result<Option<Body>> {
     let is_own = |alias: &&str| body.position(alias).is_some();
     let (own, correlated): (Vec<_>, Vec<_>) =
@@ -103,6 +116,7 @@ fn as_one_table(body: &Body, scope: &mut Scope) -> Result<Option<Body>> {
     if !values.iter().map(table_of).all_equal() && body.tables.iter().all(|table| is_repeatable(&table.source)) {
         return Ok(None);
     }
+
     let table = distinct_table(&Body { tables: body.tables.clone(), conditions: own }, &values, scope)?;
     let columns = columns_of(table.plan.schema());
     let renamed = |condition| {
@@ -111,7 +125,8 @@ fn as_one_table(body: &Body, scope: &mut Scope) -> Result<Option<Body>> {
     Ok(Some(Body { conditions: correlated.into_iter().map(renamed).try_collect()?, tables: vec![table] }))
 }
 
-/// Whether a hash join could not test the open conditions, or would seem to test `<>` on too many pairs.
+/// Whether the open conditions make a poor filter for a hash join. They do if one has a subquery. They also do if they
+/// are all `<>` and the join key may have many rows, since the join would test every pair within a key.
 fn suits_no_hash_join(body: &Body, Sorted { classes, open, .. }: &Sorted, schema: &DFSchema) -> bool {
     let has_small_groups = |member: &Expr| {
         let table = table_of(member).and_then(|alias| body.position(alias));
@@ -120,24 +135,30 @@ fn suits_no_hash_join(body: &Body, Sorted { classes, open, .. }: &Sorted, schema
     let is_unequal = |condition: &Expr| {
         matches!(JoinPredicate::of(condition, schema), Ok(Some(JoinPredicate { relation: Relation::Unequal, .. })))
     };
-    open.iter().any(has_call)
-        || !open.is_empty()
-            && open.iter().all(is_unequal)
-            && !classes.iter().flat_map(|class| &class.members).any(has_small_groups)
+    if open.iter().any(has_call) {
+        return true;
+    }
+    let are_all_unequal = !open.is_empty() && open.iter().all(is_unequal);
+    are_all_unequal && !classes.iter().flat_map(|class| &class.members).any(has_small_groups)
 }
 
 /// Returns the indexes in `body` of the tables that `expr` reads.
-fn places(expr: &Expr, body: &Body) -> Vec<usize> {
+fn table_indexes(expr: &Expr, body: &Body) -> Vec<usize> {
     tables_of(expr).into_iter().filter_map(|alias| body.position(alias)).collect()
 }
 
 /// Groups the tables of `body`. Two are in one group if a condition links them, unless that is an equality whose value
 /// the outer row fixes.
 fn linked_tables(body: &Body, sorted: &Sorted) -> Vec<BTreeSet<usize>> {
-    let hidden = sorted.classes.iter().filter(|class| !class.members.iter().any(|member| is_outer(member, body)));
-    let hidden = hidden.map(|class| class.members.iter().flat_map(|member| places(member, body)).collect());
+    let inner_classes =
+        sorted.classes.iter().filter(|class| !class.members.iter().any(|member| is_outer(member, body)));
+    let by_equality =
+        inner_classes.map(|class| class.members.iter().flat_map(|member| table_indexes(member, body)).collect());
+    let by_condition = sorted.inner.iter().map(|condition| table_indexes(condition, body));
+
+    // Start with a group for each table, and merge the groups that each link touches.
     let mut groups: Vec<BTreeSet<usize>> = (0..body.tables.len()).map(|table| [table].into()).collect();
-    for linked in hidden.chain(sorted.inner.iter().map(|condition| places(condition, body))) {
+    for linked in by_equality.chain(by_condition) {
         let merged: BTreeSet<_> =
             groups.extract_if(.., |group| linked.iter().any(|table| group.contains(table))).flatten().collect();
         if !merged.is_empty() {
@@ -160,8 +181,11 @@ fn components(
     let Sorted { classes, mut flags, mut inner, open } = sorted;
     let mut components = Vec::new();
     for group in groups {
-        let is_own = |expr: &Expr| places(expr, body).first().map(|table| group.contains(table));
+        // This says whether `expr` reads this group or another. It is `None` if `expr` reads no inner table.
+        let is_own = |expr: &Expr| table_indexes(expr, body).first().map(|table| group.contains(table));
         let mut conditions = inner.extract_if(.., |condition| is_own(condition) != Some(false)).collect_vec();
+
+        // Within a class, the group's own members are equated, and the first of them is bound to each outer member.
         let mut bindings = Vec::new();
         for class in &classes {
             let mut own = class.members.iter().filter(|member| is_own(member) == Some(true));
@@ -173,14 +197,12 @@ fn components(
                 |outer: &Expr| Binding { inner: first.clone(), outer: outer.clone(), keeps_null: class.keeps_null };
             bindings.extend(class.members.iter().filter(|member| is_own(member).is_none()).map(binding));
         }
+
+        // The first component takes all the flags and range predicates.
         bindings.append(&mut flags);
+        let predicates = std::mem::take(&mut range_predicates);
         let tables = group.iter().map(|&table| body.tables[table].clone()).collect();
-        components.push(component(
-            Body { tables, conditions },
-            bindings,
-            std::mem::take(&mut range_predicates),
-            scope,
-        )?);
+        components.push(component(Body { tables, conditions }, bindings, predicates, scope)?);
     }
 
     // A condition that is dropped would give wrong rows, so check that none is left.
@@ -223,14 +245,19 @@ fn component(
             range_predicates,
         });
     }
-    let inner = bindings
-        .iter_mut()
-        .map(|binding| &mut binding.inner)
-        .chain(range_predicates.iter_mut().map(|predicate| &mut predicate.inner));
-    let (inner, mut values) = (inner.filter(|inner| inner.any_column_refs()).collect_vec(), Vec::new());
-    let places = inner.iter().map(|inner| place_in(&mut values, &**inner)).collect_vec();
+
+    // Collect the inner expressions that read the join. A constant needs no column.
+    let of_bindings = bindings.iter_mut().map(|binding| &mut binding.inner);
+    let of_predicates = range_predicates.iter_mut().map(|predicate| &mut predicate.inner);
+    let inner_exprs = of_bindings.chain(of_predicates).filter(|expr| expr.any_column_refs()).collect_vec();
+    let mut values = Vec::new();
+    let positions = inner_exprs.iter().map(|expr| place_in(&mut values, &**expr)).collect_vec();
+
+    // Replace each by its column of the DISTINCT.
     let table = distinct_table(&part, &values, scope)?;
     let columns = columns_of(table.plan.schema());
-    inner.into_iter().zip(places).for_each(|(inner, place)| *inner = columns[place].clone());
+    for (expr, position) in inner_exprs.into_iter().zip(positions) {
+        *expr = columns[position].clone();
+    }
     Ok(Component { table, filters: Vec::new(), own_filters: Vec::new(), bindings, range_predicates })
 }

@@ -15,30 +15,34 @@ use crate::logical::{is_local, null_like, replace_columns, table_of, tables_of};
 pub struct Binding {
     pub inner: Expr,
     pub outer: Expr,
+    /// Whether NULL matches NULL, as under IS NOT DISTINCT FROM.
     pub keeps_null: bool,
 }
 
+/// The conditions of a subquery, by what they read. In the examples, `n` is an inner table and `o` an outer one.
 #[derive(Default)]
 pub struct Sorted {
-    /// The expressions that equalities tie together. Each class has at least one of an inner table.
+    /// The expressions that equalities such as `n.k = o.k` tie together. Each class has at least one of an inner table.
     pub classes: Vec<Class>,
-    /// The tests of one outer table alone. Each is a Boolean of the outer row that the subquery must match.
+    /// The tests of one outer table alone, such as `o.x > 0`. Each becomes a binding of the constant TRUE to that test.
     pub flags: Vec<Binding>,
     /// The conditions that read only inner tables.
     pub inner: Vec<Expr>,
-    /// The conditions that need outer values which no inner table supplies.
+    /// The *open* conditions, such as `n.x < o.x`. They need outer values which no inner table supplies.
     pub open: Vec<Expr>,
 }
 
+/// Whether `expr` reads only tables of `body`. A constant is both inner and outer.
 fn is_inner(expr: &Expr, body: &Body) -> bool {
     tables_of(expr).iter().all(|alias| body.position(alias).is_some())
 }
 
+/// Whether `expr` reads no table of `body`.
 pub fn is_outer(expr: &Expr, body: &Body) -> bool {
     tables_of(expr).iter().all(|alias| body.position(alias).is_none())
 }
 
-/// Returns the classes that the equalities of `body` with an inner side make, and its other conditions.
+/// Groups into classes the equalities of `body` that have an inner side. Returns those, and the other conditions.
 fn classes<'a>(body: &'a Body, schema: &DFSchema) -> Result<(Vec<Class>, Vec<&'a Expr>)> {
     let (mut classes, mut others) = (Vec::new(), Vec::new());
     for condition in &body.conditions {
@@ -52,6 +56,7 @@ fn classes<'a>(body: &'a Body, schema: &DFSchema) -> Result<(Vec<Class>, Vec<&'a
     Ok((classes, others))
 }
 
+/// Sorts the conditions of the subquery `body`.
 pub fn sort(body: &Body, schema: &DFSchema) -> Result<Sorted> {
     let (classes, others) = classes(body, schema)?;
     let mut sorted = Sorted { classes, ..Sorted::default() };
@@ -61,6 +66,7 @@ pub fn sort(body: &Body, schema: &DFSchema) -> Result<Sorted> {
         } else if table_of(condition).is_some() {
             sorted.flags.push(flag(condition, schema)?);
         } else {
+            // Given `n.k = o.k`, the condition `n.x < o.k` is the same as `n.x < n.k`, which needs no outer value.
             let supplied = on_inner_values(condition, &sorted.classes, body, schema)?;
             if is_inner(&supplied, body) {
                 sorted.inner.push(supplied);
@@ -89,7 +95,8 @@ fn range_predicate(condition: &Expr, body: &Body, schema: &DFSchema) -> Result<O
     Ok(Some(RangePredicate { text: condition.human_display().to_string(), inner, outer, inner_is_low, strict }))
 }
 
-/// Returns the `open` conditions of `body` as range predicates, if they all are, and bound at most two ends of outer values.
+/// Returns the `open` conditions of `body` as range predicates, if they all are such. Together they may bound at most
+/// two ends of outer values, as `n.start <= o.day AND o.day < n.stop` does.
 pub fn range_predicates(open: &[Expr], body: &Body, scope: &Scope) -> Result<Option<Vec<RangePredicate<Expr>>>> {
     let mut predicates = Vec::new();
     for condition in open {
@@ -107,7 +114,8 @@ pub fn range_predicates(open: &[Expr], body: &Body, scope: &Scope) -> Result<Opt
 /// Returns `condition`, which reads one outer table, as a binding that matches where it is true.
 fn flag(condition: &Expr, schema: &DFSchema) -> Result<Binding> {
     Ok(match condition {
-        // Binding the value itself to NULL, and not a flag beside it, keeps the three atoms of a NOT IN a chain.
+        // For `o.x IS NULL`, bind `o.x` itself to NULL. A separate flag would be one more variable, and the three
+        // negated atoms of a NOT IN would no longer be nested.
         Expr::IsNull(value) if !value.get_type(schema)?.is_nested() => {
             let outer = canonical(value, schema)?;
             Binding { inner: null_like(&outer, schema)?, outer, keeps_null: true }
@@ -118,14 +126,19 @@ fn flag(condition: &Expr, schema: &DFSchema) -> Result<Binding> {
 
 /// Returns `condition` with an inner expression in place of each outer column that equals one.
 fn on_inner_values(condition: &Expr, classes: &[Class], body: &Body, schema: &DFSchema) -> Result<Expr> {
-    let near = tables_of(condition);
+    let already_read = tables_of(condition);
     replace_columns(condition.clone(), |column| {
         let column = Expr::Column(column.clone());
-        let class = classes.iter().find(|class| !is_inner(&column, body) && class.members.contains(&column));
-        let same_type =
+        if is_inner(&column, body) {
+            return Ok(None);
+        }
+        let Some(class) = classes.iter().find(|class| class.members.contains(&column)) else { return Ok(None) };
+        let can_replace =
             |member: &&Expr| is_inner(member, body) && member.get_type(schema).ok() == column.get_type(schema).ok();
-        let members = class.into_iter().flat_map(|class| &class.members).filter(same_type);
-        Ok(members.max_by_key(|member| tables_of(member).is_subset(&near)).cloned())
+
+        // Prefer a table that the condition reads already, so that it links no more tables than before.
+        let candidates = class.members.iter().filter(can_replace);
+        Ok(candidates.max_by_key(|member| tables_of(member).is_subset(&already_read)).cloned())
     })
 }
 
@@ -141,8 +154,10 @@ pub fn is_plain_test(condition: &Expr, schema: &DFSchema) -> Result<bool> {
 }
 
 /// Moves each test across the tables of `body` onto the outer values that equal its columns, if there are such values
-/// and the moved test is `wanted`. The tables then need not be joined for that test.
-pub fn on_outer_values(body: Body, schema: &DFSchema, wanted: fn(&Expr) -> bool) -> Result<Body> {
+/// and `accepts` is true of the moved test. The tables then need not be joined for that test.
+///
+/// For example, given `m.x = o.x AND n.y = o.y`, the test `m.x < n.y` becomes `o.x < o.y`.
+pub fn on_outer_values(body: Body, schema: &DFSchema, accepts: fn(&Expr) -> bool) -> Result<Body> {
     let (classes, others) = classes(&body, schema)?;
     let mut conditions = body.conditions.clone();
     for condition in conditions.iter_mut().filter(|condition| others.contains(&&**condition)) {
@@ -152,14 +167,16 @@ pub fn on_outer_values(body: Body, schema: &DFSchema, wanted: fn(&Expr) -> bool)
         let moved = replace_columns(condition.clone(), |column| {
             let column = Expr::Column(column.clone());
             let data_type = column.get_type(schema)?;
-            // The two zeros of a float are equal, but a subquery can tell them apart.
-            let class = classes.iter().find(|class| class.members.contains(&column) && !data_type.is_floating());
-            let outer = class.and_then(|class| class.members.iter().find(|member| is_outer(member, &body)));
-            let same_type = |outer: &Expr| outer.get_type(schema).is_ok_and(|own| own == data_type);
-            Ok(outer
-                .map(|outer| if same_type(outer) { outer.clone() } else { try_cast(outer.clone(), data_type.clone()) }))
+            // The floats 0.0 and -0.0 are equal, but a subquery can tell them apart.
+            if data_type.is_floating() {
+                return Ok(None);
+            }
+            let Some(class) = classes.iter().find(|class| class.members.contains(&column)) else { return Ok(None) };
+            let Some(outer) = class.members.iter().find(|member| is_outer(member, &body)) else { return Ok(None) };
+            let has_same_type = outer.get_type(schema).is_ok_and(|outer_type| outer_type == data_type);
+            Ok(Some(if has_same_type { outer.clone() } else { try_cast(outer.clone(), data_type) }))
         })?;
-        if is_outer(&moved, &body) && wanted(&moved) {
+        if is_outer(&moved, &body) && accepts(&moved) {
             *condition = moved;
         }
     }
