@@ -16,7 +16,8 @@ const RUNS: usize = 5;
 /// A query is dropped at this many different points of its run.
 const STOPS: u32 = 8;
 
-/// Builds a query with `atoms` NOT EXISTS conditions, each of which reads one more table than the one before.
+/// Returns the statements that create two tables, and a query over them with `atoms` NOT EXISTS conditions. Each of
+/// those reads one more outer table than the one before.
 fn chain(atoms: usize) -> (String, String) {
     let list = |count: usize, separator: &str, item: &dyn Fn(usize) -> String| {
         (0..count).map(item).collect::<Vec<_>>().join(separator)

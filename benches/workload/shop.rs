@@ -1,4 +1,5 @@
-//! A generated shop. Scale 1 has 50,000 customers, 20,000 products, a million purchases and 200,000 follows.
+//! Generates the tables of a shop. Scale 1 has 50,000 customers, 20,000 products, a million purchases and 200,000
+//! follows.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ fn hash(value: i64, salt: u64) -> u64 {
     x ^ x >> 31
 }
 
+/// Picks a number under `below` uniformly. The same `value` and `salt` always give the same number.
 fn pick(value: i64, salt: u64, below: i64) -> i64 {
     (hash(value, salt) % below as u64) as i64
 }
@@ -27,7 +29,7 @@ fn skewed(value: i64, salt: u64, below: i64) -> i64 {
 enum Column<'a> {
     Integer(&'a dyn Fn(i64) -> i64),
     Float(&'a dyn Fn(i64) -> f64),
-    /// Days from the start of 2023.
+    /// A date, given as the days since the start of 2023.
     Day(&'a dyn Fn(i64) -> i64),
     Text(&'a dyn Fn(i64) -> String),
 }
@@ -116,7 +118,7 @@ pub fn generate(folder: &Path, scale: i64, wanted: impl Fn(&str) -> bool) -> Res
         &[("customer", Integer(&|i| if i % 2 == 0 { 77 } else { buyer(i) })), ("product", Integer(&bought))],
     )?;
 
-    // A hotel chain over 10,000 days. A room's bookings may overlap.
+    // These tables describe a hotel chain over 10,000 days. A room's bookings may overlap.
     let (arrive, asked) = (|i| pick(i, 17, 10_000), |i| pick(i, 18, 9_900));
     let (depart, left) = (|i| arrive(i) + 1 + pick(i, 19, 120), |i| asked(i) + 1 + pick(i, 20, 60));
     table("days", 10_000, &[("day", Day(&|i| i))])?;
@@ -128,7 +130,7 @@ pub fn generate(folder: &Path, scale: i64, wanted: impl Fn(&str) -> bool) -> Res
     )?;
     table("requests", customers, &[("id", Integer(&|id| id)), ("arrive", Day(&asked)), ("depart", Day(&left))])?;
 
-    // In these three no pair comes twice: the nth partner of a key lies n strides from its first.
+    // In the next three tables no pair occurs twice. The nth partner of a key lies n strides from its first.
     let partner =
         |i: i64, keys: i64, stride: i64, below: i64| (skewed(i % keys, 11, below) + i / keys * stride) % below;
     table(
@@ -146,7 +148,7 @@ pub fn generate(folder: &Path, scale: i64, wanted: impl Fn(&str) -> bool) -> Res
             ("price", Integer(&deal_price)),
         ],
     )?;
-    // Each of two thirds of the customers follows six who live nearby, so there are triangles and dead ends.
+    // Two thirds of the customers each follow six others with nearby ids, so the graph has triangles and dead ends.
     let followed = |i: i64| i / 6 * 3 / 2 + 1 + i % 6 * 3 + pick(i, 13, 3);
     table("follows", 4 * customers, &[("src", Integer(&|i| i / 6 * 3 / 2)), ("dst", Integer(&followed))])
 }

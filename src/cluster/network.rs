@@ -1,4 +1,4 @@
-//! Who may connect to a cluster's ports, and connections to its scheduler.
+//! Decides who may connect to a cluster's ports, and makes the connections to its scheduler.
 
 use std::fmt::Display;
 use std::path::PathBuf;
@@ -101,6 +101,7 @@ impl Network {
         self.tls.is_some()
     }
 
+    /// Binds `address`, unless the security mode forbids it. Returns the listener, and a server with any TLS set up.
     pub async fn listen(&self, address: &str) -> Result<(TcpListener, Server)> {
         let failed = |why: &dyn Display| invalid(format!("cannot listen on {address}: {why}"));
         let found: Vec<_> = lookup_host(address).await.map_err(|error| failed(&error))?.collect();
@@ -133,6 +134,7 @@ impl Network {
     }
 }
 
+/// Adds our version and Ballista's to an outgoing request.
 fn add_version(mut request: Request<()>) -> std::result::Result<Request<()>, Status> {
     let version = MetadataValue::try_from(&*VERSION).map_err(|error| Status::internal(error.to_string()))?;
     request.metadata_mut().insert(VERSION_HEADER, version);
@@ -156,19 +158,20 @@ impl Scheduler {
     /// Prepares a connection to `address`, which is opened by the first call. It must be called inside a Tokio runtime.
     pub fn at(address: &str, network: Network) -> Result<Self> {
         let scheme = if network.has_tls() { "https" } else { "http" };
-        let endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).ok();
-        let endpoint = endpoint.filter(|endpoint| endpoint.uri().port().is_some() && !address.contains(['/', '@']));
-        let endpoint =
-            endpoint.ok_or_else(|| invalid(format!("a scheduler's address is HOST:PORT, and not '{address}'")))?;
-        let endpoint = network.endpoints()(endpoint);
-        let endpoint =
-            endpoint.map_err(|error| invalid(format!("the TLS files cannot be used ({})", causes(&*error))))?;
+        let endpoint = match Endpoint::from_shared(format!("{scheme}://{address}")) {
+            Ok(endpoint) if endpoint.uri().port().is_some() && !address.contains(['/', '@']) => endpoint,
+            _ => return Err(invalid(format!("a scheduler's address is HOST:PORT, and not '{address}'"))),
+        };
+        let configure = network.endpoints();
+        let endpoint = configure(endpoint)
+            .map_err(|error| invalid(format!("the TLS files cannot be used ({})", causes(&*error))))?;
         let calls = SchedulerGrpcClient::with_interceptor(endpoint.connect_lazy(), add_version as AddVersion)
             .max_encoding_message_size(MAX_MESSAGE_BYTES)
             .max_decoding_message_size(MAX_MESSAGE_BYTES);
         Ok(Self { address: address.into(), network, calls })
     }
 
+    /// Returns an error that names this scheduler. `why` calls it "it", as in "it has no executors".
     pub fn failure(&self, why: impl Display) -> Error {
         Error::new(ErrorKind::Execution, format!("the scheduler at {}: {why}", self.address))
     }
@@ -187,6 +190,7 @@ impl Scheduler {
     /// Returns how many executors the scheduler has. It fails unless the scheduler answers soon, and is of this
     /// version.
     pub async fn executors(&self) -> Result<usize> {
+        // Any call will do, since every answer has the count in a header.
         let mut calls = self.calls.clone();
         let answer = tokio::time::timeout(TIMEOUT, calls.get_job_status(GetJobStatusParams::default())).await;
         let answer = answer.map_err(|_| self.failure(format!("it gave no answer in {} s", TIMEOUT.as_secs())))?;

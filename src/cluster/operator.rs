@@ -37,14 +37,17 @@ use crate::physical::sharding::Batches;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// The bytes that an encoded [`TaskExec`] starts with. No node of Ballista's own starts so.
+/// The bytes that an encoded [`TaskExec`] starts with. They tell it apart from Ballista's own nodes.
 const MAGIC: &[u8] = b"\0nonesuch";
 /// Ballista passes an error on only as text. This mark stands before and after an encoded error of ours in that text.
 const MARK: &str = "@nonesuch@";
-const CHECK_FOR_CANCEL: Duration = Duration::from_millis(300);
+const CANCEL_POLL_INTERVAL: Duration = Duration::from_millis(300);
 
-/// Runs a task for each ticket in its first child. Ballista numbers the partitions anew for every executor, so only a
-/// ticket tells which share is meant. The other children are the shuffled inputs.
+/// The operator that runs a [`Task`] on an executor, once for each partition.
+///
+/// Ballista renumbers the partitions for every executor, so a partition's number does not say which share or shard is
+/// meant. Instead each partition of the first child has one row with that number, its *ticket*. The other children are
+/// the shuffled inputs.
 #[derive(Clone)]
 pub struct TaskExec {
     task: Arc<Blob>,
@@ -69,6 +72,7 @@ impl TaskExec {
         )
     }
 
+    /// Builds the operator over `children`. It has as many partitions as the first of them, which holds the tickets.
     fn over(children: Vec<Plan>, task: Arc<Blob>, schema: SchemaRef, codec: Codec) -> Result<Plan> {
         let count = children.first().ok_or_else(garbled)?.output_partitioning().partition_count();
         let (equivalences, partitions) = (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(count));
@@ -77,14 +81,17 @@ impl TaskExec {
         Ok(Arc::new(Self { task, children, properties, codec }))
     }
 
+    /// Reads the ticket of `partition`, and runs the task for it.
     async fn run(self, partition: usize, context: Arc<TaskContext>, fetch_failed: Arc<AtomicBool>) -> Result<Batches> {
         let (worker, _) = self.codec.executor()?;
         if !self.children.iter().map(|child| child.output_partitioning().partition_count()).all_equal() {
             return Err(internal_datafusion_err!("the inputs of a shard are not cut alike"));
         }
+
         let tickets: Vec<_> = self.children[0].execute(partition, Arc::clone(&context))?.try_collect().await?;
         let tickets = tickets.iter().flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values().to_vec());
         let ticket = tickets.exactly_one().map_err(|_| internal_datafusion_err!("a task has not just one ticket"))?;
+
         let task = decode_with(&self.task.0, Arc::new(functions(&worker.state)))?;
         let shuffled = Shuffled { plans: self.children[1..].to_vec(), partition, context, fetch_failed };
         worker.run(task, ticket as usize, shuffled).await
@@ -94,10 +101,11 @@ impl TaskExec {
 /// Waits until the job of the task in `context` is over. It must poll, since Ballista does not tell an executor that
 /// pulls its work.
 async fn until_cancelled(mut scheduler: Scheduler, context: Arc<TaskContext>) {
+    // Ballista's id for a task is `TID `, the job's id, a slash, and more.
     let task = context.task_id().unwrap_or_default();
     let job_id = task.trim_start_matches("TID ").split('/').next().unwrap_or_default().to_string();
     loop {
-        tokio::time::sleep(CHECK_FOR_CANCEL).await;
+        tokio::time::sleep(CANCEL_POLL_INTERVAL).await;
         if let Ok(answer) = scheduler.calls.get_job_status(GetJobStatusParams { job_id: job_id.clone() }).await
             && !matches!(answer.into_inner().status.and_then(|job| job.status), Some(Status::Running(_)))
         {
@@ -177,7 +185,8 @@ impl ExecutionPlan for TaskExec {
         let rows = stream::once(self.clone().run(partition, context, Arc::clone(&fetch_failed))).try_flatten();
         let rows = rows.map_err(move |error| if fetch_failed.load(SeqCst) { error } else { packed(error) });
 
-        // The stream ends with the rows, or with the error of a cancelled job, whichever comes first.
+        // The stream ends with the rows, or with the error of a cancelled job, whichever comes first. A `None` marks
+        // the end of the rows, at which `scan` stops without waiting for the other stream.
         let either = stream::select(rows.map(Some).chain(stream::once(ready(None))), cancelled);
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), either.scan((), |(), next| ready(next)))))
     }

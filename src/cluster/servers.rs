@@ -1,4 +1,4 @@
-//! Ballista's scheduler and executor, put together by hand so that every port can have mutual TLS.
+//! Starts Ballista's scheduler and executor. They are built from their parts, so that every port can have mutual TLS.
 //!
 //! Executors pull their work, so each process has one port: the scheduler's for calls, an executor's for its rows.
 
@@ -52,7 +52,8 @@ const SETTINGS: [(&str, &str); 4] = [
     ("ballista.client.io_retry_wait_time_ms", "200"),
 ];
 
-fn configs(network: Network) -> ConfigProducer {
+/// Returns the function by which Ballista makes the configuration of each job.
+fn config_producer(network: Network) -> ConfigProducer {
     Arc::new(move || {
         let config = SessionConfig::new_with_ballista()
             .with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES)
@@ -66,6 +67,7 @@ fn not_started(cause: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Execution, format!("the server cannot start: {cause}"))
 }
 
+/// Returns the address of `listener`, and the stream of its incoming connections.
 fn connections(listener: TcpListener) -> Result<(SocketAddr, TcpIncoming)> {
     Ok((listener.local_addr().map_err(not_started)?, TcpIncoming::from(listener).with_nodelay(Some(true))))
 }
@@ -74,13 +76,15 @@ fn connections(listener: TcpListener) -> Result<(SocketAddr, TcpIncoming)> {
 pub async fn start_scheduler(listen: &str, security: &Security) -> Result<SocketAddr> {
     let network = Network::new(security)?;
     let (listener, server) = network.listen(listen).await?;
+
+    // Create Ballista's scheduler, with our codec for the plans of jobs.
     let config = SchedulerConfig {
         scheduling_policy: TaskSchedulingPolicy::PullStaged,
         executor_timeout_seconds: EXECUTOR_TIMEOUT_SECONDS,
         expire_dead_executor_interval_seconds: 1,
         finished_job_data_clean_up_interval_seconds: 3600,
         finished_job_state_clean_up_interval_seconds: 60,
-        override_config_producer: Some(configs(network)),
+        override_config_producer: Some(config_producer(network)),
         override_physical_codec: Some(Arc::new(Codec::default())),
         ..SchedulerConfig::default()
     };
@@ -114,7 +118,10 @@ pub async fn start_executor(
 ) -> Result<SocketAddr> {
     let network = Network::new(security)?;
     let (listener, mut server) = network.listen(listen).await?;
-    let ((address, incoming), mut scheduler) = (connections(listener)?, Scheduler::at(scheduler, network.clone())?);
+    let (address, incoming) = connections(listener)?;
+
+    // Wait for the scheduler, which may still be starting.
+    let mut scheduler = Scheduler::at(scheduler, network.clone())?;
     let deadline = tokio::time::Instant::now() + STARTUP_TIMEOUT;
     while let Err(error) = scheduler.executors().await {
         if tokio::time::Instant::now() > deadline {
@@ -148,7 +155,7 @@ pub async fn start_executor(
         registration,
         &folder,
         Arc::new(move |_| Ok(Arc::clone(&environment))),
-        configs(network),
+        config_producer(network),
         Arc::new(BallistaFunctionRegistry::default()),
         Arc::new(LoggingMetricsCollector::default()),
         threads,
@@ -160,8 +167,8 @@ pub async fn start_executor(
     Ok(address)
 }
 
-/// Returns the name by which others reach a server that was told to `listen` so. If it listens on every address, that
-/// is the address which leads to the `scheduler`.
+/// Returns the host by which other machines reach this server, which is the host in `listen`. If that is a wildcard
+/// such as `0.0.0.0`, it returns the address of the interface that leads to the `scheduler`.
 fn own_host(listen: &str, bound: SocketAddr, scheduler: &str) -> std::io::Result<String> {
     let host = |address: &str| address.rsplit_once(':').map_or(address, |(host, _)| host).to_string();
     if !bound.ip().is_unspecified() {

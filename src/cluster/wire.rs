@@ -32,6 +32,7 @@ pub fn decode_with<T: DeserializeOwned>(bytes: &[u8], functions: Arc<TaskContext
     foreign::with_functions(functions, || decode(bytes))
 }
 
+/// Returns the error for a message that cannot be decoded, or that lacks a part.
 pub fn garbled() -> DataFusionError {
     exec_datafusion_err!("a message on the cluster is garbled")
 }
@@ -69,7 +70,8 @@ pub enum TaskFailure {
     },
 }
 
-/// Serde for [`ErrorKind`], which keeps that out of the public API. It does not compile if a kind is missing.
+/// A copy of [`ErrorKind`] for serde, which keeps serialization out of the public API. It does not compile if a kind is
+/// missing.
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "ErrorKind")]
 enum ErrorKindDef {

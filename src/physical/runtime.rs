@@ -26,6 +26,7 @@ pub fn is_exhausted(error: &DataFusionError) -> bool {
     matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
 }
 
+/// Returns the size of the memory pool in bytes, or `usize::MAX` if it has no limit.
 pub fn memory_limit(context: &TaskContext) -> usize {
     if let MemoryLimit::Finite(bytes) = context.memory_pool().memory_limit() { bytes } else { usize::MAX }
 }
@@ -123,6 +124,7 @@ pub fn thread_pool(threads: usize) -> Result<Arc<ThreadPool>> {
 pub struct Job {
     pub exec: ExecContext,
     pool: Arc<ThreadPool>,
+    /// This resolves when the last clone of `exec` and the last of its leases have been dropped.
     released: oneshot::Receiver<()>,
 }
 
@@ -130,9 +132,10 @@ impl Job {
     pub fn new(name: &str, context: &TaskContext) -> Result<Self> {
         let config = context.session_config();
         let pool = thread_pool(config.target_partitions())?;
-        let (memory, (_signal, released)) =
-            (MemoryConsumer::new(name).register(context.memory_pool()), oneshot::channel());
-        Ok(Self { exec: ExecContext::new(Arc::new(Reserved { memory, _signal }), config.batch_size()), pool, released })
+        let memory = MemoryConsumer::new(name).register(context.memory_pool());
+        let (_signal, released) = oneshot::channel();
+        let exec = ExecContext::new(Arc::new(Reserved { memory, _signal }), config.batch_size());
+        Ok(Self { exec, pool, released })
     }
 
     /// Stops the work, and waits until other threads have given its memory back.
@@ -146,7 +149,7 @@ impl Job {
         self.pool.current_num_threads()
     }
 
-    /// Starts `work` on the pool at once; the future gives its result.
+    /// Starts `work` on the pool at once, and returns a future of its result. A panic in `work` becomes an error.
     pub fn spawn<T, F>(&self, work: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
     where
         T: Send + 'static,

@@ -33,7 +33,8 @@ fn past_the_memory_limit_a_query_fails_and_the_next_runs() {
 fn negated_rows_that_no_pair_can_match_take_no_memory() {
     let database = Database::with_options(Options::default().memory_limit(4 << 20).threads(2)).unwrap();
     database.execute("CREATE TABLE t AS SELECT value AS id, value % 100 AS town FROM range(1000)").unwrap();
-    // The codes of all of `n` would take 16 MB. It excludes every b below 500, which leaves five in each town.
+    // Encoding all of `n` would take 16 MB, which is over the limit. `n` excludes every `b` with an id below 500, which
+    // leaves five in each town.
     let sql = "SELECT count(*) FROM t a JOIN t b USING (town) WHERE NOT EXISTS (
         SELECT 1 FROM range(2000000) n WHERE n.value % 1000 = a.id AND n.value / 1000 % 500 = b.id)";
     assert_eq!(rows(&database, sql), ["5000"]);
@@ -135,7 +136,7 @@ fn statements_within_the_limits_run() {
         ["1"]
     );
 
-    // A chain of 30 negated atoms, each of which excludes the tuples that begin 1, …, 1, 2.
+    // This query has a chain of 30 negated atoms, each of which excludes the tuples that begin 1, …, 1, 2.
     let list = |count: usize, separator: &str, item: &dyn Fn(usize) -> String| {
         (0..count).map(item).collect::<Vec<_>>().join(separator)
     };

@@ -34,6 +34,7 @@ struct CteRows(Mutex<HashMap<usize, Arc<Rows>>>);
 
 #[derive(Debug, Clone)]
 pub struct MaterializedCteExec {
+    /// The number that all the readers of one CTE share.
     pub number: usize,
     pub children: Vec<Arc<dyn ExecutionPlan>>,
     pub properties: Arc<PlanProperties>,

@@ -86,7 +86,7 @@ impl ExecutionPlan for MonitorExec {
             open: self.check.reason(),
             repeats: Default::default(),
         };
-        let batches = stream::poll_fn(move |context| rows.poll_next_unpin(context).map(|next| check.see(next)));
+        let batches = stream::poll_fn(move |context| rows.poll_next_unpin(context).map(|next| check.inspect(next)));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 }
@@ -95,7 +95,7 @@ impl ExecutionPlan for MonitorExec {
 struct RunningCheck {
     check: Check,
     monitor: Arc<CardinalityMonitor>,
-    /// The reason under which it is still to be closed.
+    /// The reason under which the monitor counts this check as open. It is `None` once the check has closed or failed.
     open: Option<ReplanReason>,
     /// How often each hash of a key has occurred. Two keys with one hash only count as more repeats.
     repeats: hashbrown::HashMap<u64, u8>,
@@ -103,17 +103,19 @@ struct RunningCheck {
 
 impl RunningCheck {
     /// Checks the next item of the stream, and passes it on.
-    fn see(&mut self, next: Option<Result<RecordBatch>>) -> Option<Result<RecordBatch>> {
+    fn inspect(&mut self, next: Option<Result<RecordBatch>>) -> Option<Result<RecordBatch>> {
         let next = next.map(|batch| batch.and_then(|batch| self.check_batch(&batch).map(|()| batch)));
         match next {
             // A check that failed never closes, so that no row is returned before its error arrives.
             Some(Err(_)) => self.open = None,
+            // A block has passed with its first batch. Any other check stays open until its stream ends.
             Some(Ok(_)) if !matches!(self.check, Check::AwaitBlock(_)) => {}
             _ => self.close(),
         }
         next
     }
 
+    /// Accounts for `batch`, and fails with a reason to replan if that exceeds a limit.
     fn check_batch(&mut self, batch: &RecordBatch) -> Result<()> {
         match &self.check {
             Check::CountRows => self.monitor.count_rows(batch.num_rows()),

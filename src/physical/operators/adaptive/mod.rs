@@ -117,6 +117,7 @@ impl AdaptiveRun {
             metric.counter("abandoned_steps", 0).add(monitor.steps());
         }
 
+        // Plan the query again, without the assumption that failed.
         let ruled_out = self.ruled_out.iter().copied().chain(reason).collect();
         let planning = async {
             let logical = replan(&self.original, &self.state, &ruled_out)?;

@@ -83,26 +83,30 @@ impl CardinalityMonitor {
         self.rows_read.load(SeqCst) + self.pairs.load(SeqCst)
     }
 
-    /// Adds the checks to `plan`. If it `is_blocked`, all its rows are read before the statement returns any.
+    /// Adds the checks to `plan`. `is_read_whole` says that all its rows are read before the statement returns any, as
+    /// they are under a sort.
     #[recursive::recursive]
-    fn add_checks(self: &Arc<Self>, plan: Plan, is_blocked: bool) -> Result<Plan> {
+    fn add_checks(self: &Arc<Self>, plan: Plan, is_read_whole: bool) -> Result<Plan> {
         if plan.children().is_empty() || plan.is::<RecursiveQueryExec>() {
             return Ok(self.checked(plan, Check::CountRows));
         }
         let mut children = Vec::new();
         for (index, child) in plan.children().into_iter().enumerate() {
-            children.push(self.add_checks(Arc::clone(child), is_blocked || reads_whole_child(&plan, index))?);
+            children.push(self.add_checks(Arc::clone(child), is_read_whole || reads_whole_child(&plan, index))?);
         }
 
+        // A join that is read whole can be abandoned at any time, so its pairs are counted. Any other may already have
+        // returned rows by then, so its build side is checked before it starts.
         if self.reasons.contains(&ReplanReason::JoinGrew)
             && let Some(keys) = build_keys(&plan)
         {
-            if is_blocked {
+            if is_read_whole {
                 return self.with_pair_budget(replace_children_if_necessary(plan, children)?);
             }
             children[0] = self.checked(Arc::clone(&children[0]), Check::KeyRepeats(keys));
         }
 
+        // No row may be returned before a block has checked its own assumptions.
         let block_reasons = plan.downcast_ref::<BlockExec>().map(|block| block.compiled.query.replan_reasons());
         let mut plan = replace_children_if_necessary(plan, children)?;
         if let Some(cheapest) = block_reasons.into_iter().flatten().min() {
@@ -111,8 +115,8 @@ impl CardinalityMonitor {
         Ok(plan)
     }
 
-    /// Limits the pairs that `join` meets. A join that may return fewer rows than that counts them in its filter, which
-    /// sees every pair.
+    /// Limits the pairs of rows that `join` examines. A plain inner or outer join returns them all, so its output is
+    /// counted. A semi join, or a join with a filter, may return few of them, so they are counted in its filter.
     fn with_pair_budget(self: &Arc<Self>, join: Plan) -> Result<Plan> {
         let budget = PairBudget { monitor: Arc::clone(self), spent: Arc::default() };
         let counting = |filter: Option<&JoinFilter>| {
