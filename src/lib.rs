@@ -29,6 +29,7 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
+mod async_method;
 mod catalog;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use datafusion_common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion_common::{DataFusionError, Result};
 
-use crate::catalog::CsvOptions;
+use crate::catalog::ReadOptions;
 use crate::error::suggestion;
 use crate::faq::Engine;
 
@@ -19,7 +19,7 @@ pub struct Settings {
     pub memory_limit: Option<usize>,
     /// The most rows in one shard. Without it, only the blocks that do not fit in memory are sharded.
     pub shard_rows: Option<usize>,
-    pub csv: CsvOptions,
+    pub csv: ReadOptions,
     /// The address of the scheduler that runs the session's blocks. It is fixed when the database is opened.
     pub cluster: Option<String>,
     /// The negation of the setting `optional_rewrites`.

@@ -39,3 +39,6 @@ FROM visit WHERE n < 3 ORDER BY n;
 SELECT to_date('03/2024', 'MM/YYYY') AS a, to_timestamp('5 Mar 2024 1:05 PM', 'DD Mon YYYY HH12:MI AM') AS b;
 SELECT to_date('2024-13-01', 'YYYY-MM-DD');
 SELECT extract(decade FROM DATE '2024-03-01') AS a, date_trunc('century', TIMESTAMP '2024-03-01') AS b;
+
+-- Times of day compare whatever their units.
+SELECT TIME '10:00' < arrow_cast(TIME '11:00', 'Time64(Microsecond)') AS is_earlier;

@@ -41,13 +41,10 @@ pub use self::compression::Compression;
 pub use self::file::{Format, NULL_KEY, file_url, table_name, usual_delimiter};
 pub use self::folder::{Catalog, refuse_if_file};
 pub use self::input::FileProgress;
-pub use self::notes::explain_type_conflicts as name_culprits;
-pub use self::notes::{TypeConflict, Warning};
-pub use self::options::OptionValue;
-pub use self::options::ReadOptions as CsvOptions;
+pub use self::notes::{TypeConflict, Warning, explain_type_conflicts};
+pub use self::options::{OptionValue, ReadOptions};
 pub use self::parquet::{find_corrupt, parquet_files};
 pub use self::store::{Store, is_folder, is_remote, refresh, store};
-pub use self::streamed::type_conflicts as culprits;
-pub use self::streamed::warnings;
+pub use self::streamed::{type_conflicts, warnings};
 #[cfg(feature = "cluster")]
 pub use self::{file::Share, folder::Version};

@@ -25,7 +25,7 @@ use super::chunks::{Task, Tasks, in_order};
 use super::file::{PartitionKeys, Share, open_unchanged, partition_keys};
 use super::notes::{Notes, TypeConflict, Warning};
 use super::store::Stamp;
-use crate::compat::async_method;
+use crate::async_method::async_method;
 use crate::error::Result;
 
 /// Reads the given columns of one file, as batches of the given schema and size.

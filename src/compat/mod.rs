@@ -9,10 +9,7 @@
 //! | `rules` | DataFusion's optimizer rules, which it lists and restricts |
 //! | `functions` | operators and aggregates, which it replaces with exact ones |
 
-mod async_method;
 pub mod functions;
 pub mod rules;
 pub mod scalars;
 pub mod syntax;
-
-pub(crate) use async_method::async_method;

@@ -11,7 +11,7 @@ use datafusion_common::{Column, Result, UnnestOptions, plan_err};
 use itertools::Itertools;
 use sqlparser::ast::{TableAlias, TableFactor};
 
-use crate::compat::rules::refresh_outer_types;
+use crate::compat::rules::prepare_for_coercion;
 use crate::compat::scalars::coerce;
 use crate::compat::syntax::build;
 use crate::error::sql_type;
@@ -69,7 +69,7 @@ impl RelationPlanner for DescribePlanner {
 
 /// The columns of `query` after type coercion, before which a UNION still has the types of its first branch.
 fn final_fields(query: &LogicalPlan) -> Vec<Field> {
-    let coerced = refresh_outer_types(query.clone()).and_then(coerce);
+    let coerced = prepare_for_coercion(query.clone()).and_then(coerce);
     coerced.as_ref().unwrap_or(query).schema().fields().iter().map(|field| field.as_ref().clone()).collect()
 }
 

@@ -21,7 +21,7 @@ use super::copy::choose_format;
 use super::files::{file_calls, open_call};
 use super::values::{fill_defaults, rewrite_values};
 use super::view::{Source, View};
-use crate::catalog::{Catalog, TypeConflict, culprits};
+use crate::catalog::{Catalog, TypeConflict, type_conflicts};
 use crate::compat;
 use crate::dialect::{self, Extras, Tables};
 use crate::error::{Error, ErrorKind, Result};
@@ -51,7 +51,7 @@ impl<'a> Binder<'a> {
 
     /// The cells that turned a file's column into text, for the columns that the statement names.
     pub fn type_conflicts(&self) -> Vec<TypeConflict> {
-        let all = self.found.values().flatten().flatten().flat_map(|table| culprits(table.as_ref()));
+        let all = self.found.values().flatten().flatten().flat_map(|table| type_conflicts(table.as_ref()));
         let is_named = |conflict: &&TypeConflict| self.texts.iter().any(|sql| conflict.is_named_in(sql));
         all.filter(is_named).cloned().sorted().dedup().collect()
     }

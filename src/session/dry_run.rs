@@ -13,7 +13,7 @@ use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuild
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_common::{Result, plan_err};
 
-use crate::compat::async_method;
+use crate::async_method::async_method;
 
 /// Wraps the session's planner, and has it try each change on a copy first.
 #[derive(Debug)]

@@ -21,8 +21,8 @@ use tokio::sync::RwLock;
 
 use super::bind::Table;
 use super::memory::collect_reserved;
+use crate::async_method::async_method;
 use crate::catalog::Catalog;
-use crate::compat::async_method;
 use crate::functions::cast;
 use crate::physical::batch_of;
 

@@ -9,7 +9,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::mpsc::Sender;
 
-use crate::catalog::{TypeConflict, Warning, find_corrupt, name_culprits};
+use crate::catalog::{TypeConflict, Warning, explain_type_conflicts, find_corrupt};
 use crate::error::{Error, ErrorKind, Result};
 use crate::physical::panic_message;
 
@@ -52,7 +52,7 @@ pub struct FileContext {
 impl FileContext {
     /// Returns `error`, or one that names the file behind it.
     pub async fn explain(self, error: Error) -> Error {
-        let error = name_culprits(error, &self.type_conflicts);
+        let error = explain_type_conflicts(error, &self.type_conflicts);
         if !error.may_be_from_parquet() || self.parquet_files.is_empty() {
             return error;
         }

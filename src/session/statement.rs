@@ -26,7 +26,7 @@ use super::explain;
 use super::memory::{Pool, default_limit, fit_sorts};
 use super::running::{FileContext, Running, catch_panic};
 use super::view::{LocalTables, Source};
-use crate::catalog::{Catalog, TypeConflict, name_culprits, parquet_files, refresh, warnings};
+use crate::catalog::{Catalog, TypeConflict, explain_type_conflicts, parquet_files, refresh, warnings};
 use crate::dialect::Extras;
 use crate::error::{Error, Result};
 use crate::physical::{CatalogLock, constant};
@@ -158,7 +158,8 @@ impl Session {
             Err(error) => Err(error),
         };
         let type_conflicts = binder.type_conflicts();
-        let (Planned { plan, extras }, source) = outcome.map_err(|error| name_culprits(error, &type_conflicts))?;
+        let (Planned { plan, extras }, source) =
+            outcome.map_err(|error| explain_type_conflicts(error, &type_conflicts))?;
         Ok(Some(Bound { state, plan, extras, source, type_conflicts }))
     }
 

@@ -12,9 +12,9 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_common::config::ConfigOptions;
 use datafusion_common::{DFSchema, ResolvedTableReference, Result, ScalarValue};
 
+use crate::async_method::async_method;
 use crate::catalog::Catalog;
-use crate::compat::async_method;
-use crate::compat::rules::refresh_outer_types;
+use crate::compat::rules::prepare_for_coercion;
 use crate::compat::scalars::coerce;
 
 /// The tables that only one `Database` and its later clones see, by name. They hide those of the catalog.
@@ -75,7 +75,7 @@ pub struct View {
 impl View {
     pub fn new(source: Source, create: CreateView) -> Result<Self> {
         // The view's columns must have their final types before another query is bound against them.
-        let plan = refresh_outer_types(Arc::unwrap_or_clone(create.input))?;
+        let plan = prepare_for_coercion(Arc::unwrap_or_clone(create.input))?;
         let plan = coerce(plan)?;
         DFSchema::try_from(Arc::clone(plan.schema().inner()))?.check_names()?;
         Ok(Self { source, bound: ViewTable::new(plan, create.definition) })

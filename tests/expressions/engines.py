@@ -38,6 +38,8 @@ def canonical(value: object) -> str:
         return f"{float(text) + 0.0:.12g}"
     if re.fullmatch(r"(-?[\d.]+ (year|mon|day|hour|min|sec)\w* ?)+(-?\d+:\d+:[\d.]+)?|[-+]?\d+:\d+:[\d.]+", text):
         return canonical(length_of_interval(text))
+    if duration := re.fullmatch(r"(-?)P(?:0D|T([\d.]+)S)", text):
+        return canonical(duration[1] + (duration[2] or "0"))
     if re.fullmatch(r"\d{4}-\d\d-\d\d([ T].*)?", text):
         with contextlib.suppress(ValueError):
             moment = datetime.datetime.fromisoformat(text)

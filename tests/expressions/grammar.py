@@ -154,6 +154,7 @@ PAIRS = [(left, right) for family in FAMILIES for left in family for right in fa
 BRANCHES = ("<coalesce|least|greatest|nullif>({x}, {x})", "CASE WHEN {test} THEN {x} ELSE {x} END")
 TESTS = (
     *["{x} {operator} {y}"] * 6,
+    "{ledger} {operator} 123456789012345678.91",
     "{x} <|NOT> BETWEEN {y} AND {y}",
     "{x} <|NOT> IN ({y}, {y})",
     "({x} IS <|NOT> DISTINCT FROM {y})",
@@ -242,7 +243,8 @@ class Writer:
         kind = TYPES[name]
         if kind.sql and (depth <= 0 or self.random.random() < 0.3):
             return self.literal(kind) if self.random.random() < 0.25 else f"{table}{name}{self.random.choice('12')}"
-        use_branches = depth > 0 and (not kind.templates or self.random.random() < 0.15)
+        # DataFusion refuses branches that are times of day in different units.
+        use_branches = depth > 0 and name != "time" and (not kind.templates or self.random.random() < 0.15)
         return self.fill(
             self.random.choice(BRANCHES if use_branches else kind.templates), depth - 1, table, (name, name)
         )
@@ -255,4 +257,5 @@ class Writer:
             return f"{name} '{value}'"
         if kind.sql in ("VARCHAR", "DOUBLE PRECISION"):
             return f"CAST('{value}' AS {kind.sql})"
-        return f"({value})"
+        # A literal is a DOUBLE here, so in a column of its own it would keep only 15 digits.
+        return f"CAST({value} AS {kind.sql})" if kind is TYPES["ledger"] else f"({value})"

@@ -25,8 +25,8 @@ use super::columns::{align_names, key_columns, stored_columns};
 use super::part::Part;
 use super::scan::{ReaderFactory, partitions};
 use super::statistics::file_statistics;
+use crate::async_method::async_method;
 use crate::catalog::file::{Share, file_url};
-use crate::compat::async_method;
 use crate::error::{Error, Result, sql_type};
 
 #[derive(Debug, Clone)]

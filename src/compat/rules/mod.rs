@@ -39,7 +39,6 @@ use datafusion_common::Result;
 pub use materialized_cte::MaterializedCteNode;
 pub use recursion::check_scalar_subqueries;
 pub use simplify::simplify;
-pub use {install as guard, prepare_for_coercion as refresh_outer_types};
 
 use self::passes::{AnalyzerPasses, LogicalPass, PhysicalPass};
 use self::restrict::{LogicalRules, PhysicalRules};

@@ -8,14 +8,15 @@ use std::sync::Arc;
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
-use datafusion::logical_expr::{Expr, LogicalPlan, Operator, binary_expr, cast, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, Operator, binary_expr, lit};
 use datafusion::sql::parser::Statement;
 use datafusion_common::{DFSchema, DataFusionError, Result, ScalarValue, internal_datafusion_err};
 use sqlparser::ast::{self, BinaryOperator, UnaryOperator, Value, VisitorMut};
 
 use super::arithmetic::{at_time_zone, negate, temporal_arithmetic};
+use super::comparisons::make_comparable;
 use super::kernels::{Decimal, LONG_LITERAL, parse_interval};
-use super::types::{INTERVAL, is_span, type_of};
+use super::types::{is_span, is_time, type_of};
 use super::zones::{label_result, with_default_zone};
 use crate::compat::syntax::build::take;
 use crate::compat::syntax::visit::{Flow, visit};
@@ -155,17 +156,15 @@ impl ExprPlanner for OperatorPlanner {
             (BinaryOperator::Divide, _) => Operator::Divide,
             _ => return Ok(PlannerResult::Original(raw)),
         };
-        // DataFusion can only find a type by walking the whole operand, so most comparisons are passed over first.
-        if !op.is_numerical_operators() && !matches!(raw.right, Expr::Literal(ScalarValue::Utf8(_), _)) {
-            return Ok(PlannerResult::Original(raw));
-        }
         // An operand may name an alias or a parameter that is resolved later. Coercion then plans the operator.
         let (Ok(left), Ok(right)) = (type_of(&raw.left, schema), type_of(&raw.right, schema)) else {
             return Ok(PlannerResult::Original(raw));
         };
-        // The binder would refuse `ended - began < '2 days'`.
-        if !op.is_numerical_operators() && is_span(&left) && right.is_string() {
-            return Ok(PlannerResult::Planned(binary_expr(raw.left, op, cast(raw.right, INTERVAL))));
+        // The binder would refuse `ended - began < '2 days'`, and times of day that count different units.
+        if !op.is_numerical_operators() && (is_span(&left) && right.is_string() || is_time(&left) && is_time(&right)) {
+            let (mut left, mut right) = (raw.left, raw.right);
+            make_comparable(vec![(&mut left, schema), (&mut right, schema)])?;
+            return Ok(PlannerResult::Planned(binary_expr(left, op, right)));
         }
         let planned = temporal_arithmetic([&raw.left, &raw.right], &[left, right], op, schema)?;
         Ok(planned.map_or(PlannerResult::Original(raw), PlannerResult::Planned))

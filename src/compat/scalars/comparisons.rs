@@ -6,11 +6,12 @@
 //! | a decimal and a literal such as `64.99` | decimals | it turns the literal into 64.989999999999995 ([#22448]) |
 //! | a decimal and a DOUBLE | doubles | the same, and it fails on large doubles |
 //! | timestamps, dates and text | the coarsest timestamp that holds them | it takes nanoseconds, which end in 2262 |
+//! | times of day in different units | nanoseconds | it refuses them |
 //!
 //! [#11891]: https://github.com/apache/datafusion/issues/11891
 //! [#22448]: https://github.com/apache/datafusion/issues/22448
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::{Between, BinaryExpr, Case, Expr, ExprSchemable, Operator, Subquery};
 use datafusion_common::{DFSchema, Result};
@@ -19,7 +20,7 @@ use itertools::Itertools;
 use super::exact::{digits, in_decimals};
 use super::kernels::{INTERVAL_KEY, KEY_TYPE};
 use super::timestamps::compare_timestamps;
-use super::types::{INTERVAL, is_point_in_time, is_span, is_timestamp, type_of};
+use super::types::{INTERVAL, is_point_in_time, is_span, is_time, is_timestamp, type_of};
 use crate::logical::project;
 
 /// An operand of a comparison, with the columns that it may read.
@@ -78,6 +79,10 @@ pub fn make_comparable(operands: Vec<Operand>) -> Result<()> {
         }
     } else if types.iter().any(is_timestamp) && all_are(is_point_in_time) {
         compare_timestamps(operands)?;
+    } else if types.iter().filter(|own| is_time(own)).unique().count() > 1 {
+        for (operand, schema) in operands {
+            *operand = std::mem::take(operand).cast_to(&DataType::Time64(TimeUnit::Nanosecond), schema)?;
+        }
     } else if types.iter().any(DataType::is_decimal) && types.iter().any(DataType::is_floating) {
         compare_decimals_with_floats(operands, &types)?;
     }

@@ -154,10 +154,15 @@ fn counts_nanoseconds(data_type: &DataType) -> bool {
 
 fn widen_union(mut union: Union) -> Result<LogicalPlan> {
     for column in 0..union.schema.fields().len() {
-        let mut types = union.inputs.iter().map(|input| input.schema().field(column).data_type());
+        // The union's own type is the binder's, from before its inputs were coerced.
+        let schemas = union.inputs.iter().map(|input| input.schema()).chain([&union.schema]);
+        let mut types = schemas.map(|schema| schema.field(column).data_type());
         let Some(wide) = types.find(|data_type| counts_nanoseconds(data_type)).map(in_microseconds) else { continue };
         let is_far = |input: &Arc<LogicalPlan>| match input.as_ref() {
-            LogicalPlan::Projection(list) => is_far_constant(&list.expr[column]),
+            LogicalPlan::Projection(list) => {
+                !counts_nanoseconds(list.schema.field(column).data_type())
+                    && contains(&list.expr[column], &is_far_constant)
+            }
             _ => false,
         };
         if !union.inputs.iter().any(is_far) {

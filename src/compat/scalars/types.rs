@@ -35,6 +35,10 @@ pub fn is_point_in_time(data_type: &DataType) -> bool {
     is_date(data_type) || is_timestamp(data_type)
 }
 
+pub fn is_time(data_type: &DataType) -> bool {
+    matches!(value_type(data_type), DataType::Time32(_) | DataType::Time64(_))
+}
+
 pub fn is_interval(data_type: &DataType) -> bool {
     matches!(value_type(data_type), DataType::Interval(_))
 }

@@ -21,7 +21,7 @@ use super::adaptive::AdaptiveExec;
 use super::apply::{ApplyExec, BindingsExec};
 use super::block::BlockExec;
 use super::materialized_cte::{MaterializedCteExec, MaterializedCteScopeExec};
-use crate::compat::async_method;
+use crate::async_method::async_method;
 use crate::compat::rules::{MaterializedCteNode, check_scalar_subqueries};
 use crate::faq::{AdaptiveNode, ApplyNode, BindingsNode, BlockNode, as_node, is_node};
 use crate::physical::compile::{Compiled, compile};

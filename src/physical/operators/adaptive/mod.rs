@@ -36,7 +36,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use self::monitor::CardinalityMonitor;
-use crate::compat::async_method;
+use crate::async_method::async_method;
 use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons};
 use crate::physical::batch::conformed;
 use crate::physical::footprint::Footprint;
