@@ -1,12 +1,13 @@
 //! What DataFusion's binder must be told about scalar expressions.
 //!
-//! The binder offers a hook for binary operators only. So AT TIME ZONE, negation and long literals are turned into operators of
-//! our own in the syntax tree, and planned when the binder hands them back with their operands bound.
+//! The binder offers a hook for binary operators only. So AT TIME ZONE, negation, `= ANY` and long literals are turned
+//! into operators of our own in the syntax tree, and planned when the binder hands them back with their operands bound.
 
 use std::sync::Arc;
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::execution::SessionState;
+use datafusion::functions_nested::expr_fn::{array_has, array_position};
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator, binary_expr, lit};
 use datafusion::sql::parser::Statement;
@@ -22,6 +23,7 @@ use crate::compat::syntax::build::take;
 use crate::compat::syntax::visit::{Flow, visit};
 
 const AT_TIME_ZONE: &str = "nonesuch_at_time_zone";
+const EQUALS_ANY: &str = "nonesuch_equals_any";
 const NEGATE: &str = "nonesuch_negate";
 const ALL_DIGITS: &str = "nonesuch_all_digits";
 
@@ -50,6 +52,11 @@ impl VisitorMut for Preparation {
         match expr {
             ast::Expr::AtTimeZone { timestamp, time_zone } => {
                 *expr = operator(take(timestamp), AT_TIME_ZONE, take(time_zone));
+            }
+            ast::Expr::AnyOp { left, compare_op: BinaryOperator::Eq, right, .. }
+                if !matches!(**right, ast::Expr::Subquery(_)) =>
+            {
+                *expr = operator(take(left), EQUALS_ANY, take(right));
             }
             ast::Expr::Interval(interval) => spell_out_interval(interval),
             ast::Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand }
@@ -143,6 +150,7 @@ impl ExprPlanner for OperatorPlanner {
         let op = match (&raw.op, operator_name(&raw.op)) {
             (_, Some(AT_TIME_ZONE)) => return at_time_zone(raw.left, raw.right, schema).map(PlannerResult::Planned),
             (_, Some(ALL_DIGITS)) => return long_literal(raw.left, &raw.right).map(PlannerResult::Planned),
+            (_, Some(EQUALS_ANY)) => return Ok(PlannerResult::Planned(equals_any(raw.left, raw.right))),
             (_, Some(NEGATE)) => return negate(raw.left, schema).map(PlannerResult::Planned),
             (BinaryOperator::Lt, _) => Operator::Lt,
             (BinaryOperator::LtEq, _) => Operator::LtEq,
@@ -169,6 +177,14 @@ impl ExprPlanner for OperatorPlanner {
         let planned = temporal_arithmetic([&raw.left, &raw.right], &[left, right], op, schema)?;
         Ok(planned.map_or(PlannerResult::Original(raw), PlannerResult::Planned))
     }
+}
+
+/// Plans `value = ANY (list)`, which is NULL if nothing matches and the list holds a NULL. DataFusion makes that false.
+fn equals_any(value: Expr, list: Expr) -> Expr {
+    let matches = array_has(list.clone(), value);
+    let name = matches.schema_name().to_string();
+    let holds_null = array_position(list, lit(ScalarValue::Null), lit(1_i64)).is_not_null();
+    matches.or(holds_null.and(lit(ScalarValue::Boolean(None)))).alias(name)
 }
 
 fn long_literal(rounded: Expr, text: &Expr) -> Result<Expr> {

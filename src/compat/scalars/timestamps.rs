@@ -156,8 +156,8 @@ fn widen_union(mut union: Union) -> Result<LogicalPlan> {
     for column in 0..union.schema.fields().len() {
         // The union's own type is the binder's, from before its inputs were coerced.
         let schemas = union.inputs.iter().map(|input| input.schema()).chain([&union.schema]);
-        let mut types = schemas.map(|schema| schema.field(column).data_type());
-        let Some(wide) = types.find(|data_type| counts_nanoseconds(data_type)).map(in_microseconds) else { continue };
+        let narrow = schemas.map(|schema| schema.field(column).data_type()).find(|own| counts_nanoseconds(own));
+        let Some(wide) = narrow.map(in_microseconds) else { continue };
         let is_far = |input: &Arc<LogicalPlan>| match input.as_ref() {
             LogicalPlan::Projection(list) => {
                 !counts_nanoseconds(list.schema.field(column).data_type())
