@@ -36,7 +36,9 @@ pub enum ReplanReason {
     #[error("a product of sums met an infinity")]
     Infinity,
     /// The next plan enumerates every row, and leaves top-k, quantiles and samples to DataFusion.
-    #[error("its order failed on some row, added up an infinity, or took a large join")]
+    #[error(
+        "its order or its bound failed on some row, a weight was not a positive number, a sum met an infinity, or ranking took a large join"
+    )]
     NoRanking,
     /// The next plan takes the query as it is written. This reason is found by the planner, and never at run time.
     #[error("the linear engine refused a part of the decomposed query")]

@@ -35,5 +35,5 @@ pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, as_node, is_node, 
 pub use partitioning::{PartitionKey, ShardScheme};
 pub use plan::{Branch, Class, Engine, Enumeration, Obstacle, Plan, Schedule, Step, Widening};
 pub use query::{Atom, AtomId, Growth, Hints, Key, Output, Query, Residual, Role, Var, Variable};
-pub use ranking::{Operand, Ranking, RowSelection, SortKey, Ties};
+pub use ranking::{Operand, Ranking, RowSelection, SampleWeight, SortKey, Ties};
 pub use verdict::{Cost, Finding, Verdict};

@@ -60,7 +60,7 @@ impl Query {
     pub fn is_disjoint(&self, scheme: ShardScheme) -> bool {
         match &self.ranking {
             Some(ranking) if ranking.partition.iter().any(|&var| scheme == ShardScheme::Values(var)) => true,
-            Some(ranking) if !ranking.is_rounded() => false,
+            Some(ranking) if !ranking.is_rounded() || ranking.size.is_some() => false,
             // Rounded keys are sorted again above the block, so the extra rows of other shards do no harm.
             _ => self.keeps_groups_whole(scheme),
         }
@@ -77,6 +77,10 @@ impl Query {
         let is_mergeable = |measure: &Measure| {
             Mergeable::of(measure).is_some() && measure.distinct.is_none_or(|var| scheme == ShardScheme::Values(var))
         };
+        // A shard that has only a part of a group does not know the greatest size in it, and could return too few rows.
+        if self.ranking.as_ref().is_some_and(|ranking| ranking.size.is_some()) {
+            return false;
+        }
         match self.ranking.as_ref().map(|ranking| ranking.selection) {
             None => self.measures().iter().all(is_mergeable),
             Some(RowSelection::TopK { .. } | RowSelection::Sample { .. }) => self.keeps_groups_whole(scheme),

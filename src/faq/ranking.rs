@@ -8,7 +8,7 @@ use super::{Factor, ReplanReason, Var};
 
 /// Which rows a block returns of each group, and in what order.
 ///
-/// A block with a ranking has two more columns, which are the fields of a [`Mark`](nonesuch_engine::Mark).
+/// A block with a ranking has two more columns, which are the fields of a [`Placement`](nonesuch_engine::Placement).
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub struct Ranking {
@@ -19,6 +19,20 @@ pub struct Ranking {
     /// Only top-k can be ordered by sums. For a page or a quantile each key is one variable, and a sample has no keys.
     pub order: Vec<SortKey>,
     pub selection: RowSelection,
+    /// The weight of each row in a sample. Without one, the sample is uniform.
+    pub weight: Option<SampleWeight<Operand>>,
+    /// A bound on the rank that each row gives itself, such as `4 * u.positives`. The block returns each group up to the
+    /// greatest size among its rows, and a filter above the block compares each row's rank with its own size.
+    pub size: Option<Operand>,
+}
+
+/// The weight by which a row is drawn.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
+pub struct SampleWeight<T> {
+    pub value: T,
+    /// Whether the weight is `1 / value`, as it is for the exponent in `pow(random(), value)`.
+    pub is_reciprocal: bool,
 }
 
 /// One key of an ORDER BY. It is one value, or a sum of values from several tables.
@@ -33,7 +47,7 @@ pub struct SortKey {
     pub data_type: DataType,
 }
 
-/// One term of a sort key.
+/// One term of a sort key, or a weight or a size.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub enum Operand {
@@ -76,7 +90,7 @@ impl Ranking {
         match self.selection {
             RowSelection::TopK { count, .. }
             | RowSelection::Page { count, .. }
-            | RowSelection::Sample { count, .. } => count == u64::MAX,
+            | RowSelection::Sample { count, .. } => count == u64::MAX && self.size.is_none(),
             RowSelection::Quantile { .. } => false,
         }
     }
@@ -89,14 +103,16 @@ impl Ranking {
         }
     }
 
-    /// Returns the expressions of single tables that its order reads.
+    /// Returns the expressions of single tables that its order, its weight and its size read.
     pub fn factors(&self) -> impl Iterator<Item = &Factor> {
-        let terms = self.order.iter().flat_map(|key| &key.terms);
-        terms.filter_map(|(_, operand)| if let Operand::Row(factor) = operand { Some(factor) } else { None })
+        let terms = self.order.iter().flat_map(|key| &key.terms).map(|(_, operand)| operand);
+        let operands = terms.chain(self.weight.iter().map(|weight| &weight.value)).chain(&self.size);
+        operands.filter_map(|operand| if let Operand::Row(factor) = operand { Some(factor) } else { None })
     }
 
     pub fn factors_mut(&mut self) -> impl Iterator<Item = &mut Factor> {
-        let terms = self.order.iter_mut().flat_map(|key| &mut key.terms);
-        terms.filter_map(|(_, operand)| if let Operand::Row(factor) = operand { Some(factor) } else { None })
+        let terms = self.order.iter_mut().flat_map(|key| &mut key.terms).map(|(_, operand)| operand);
+        let operands = terms.chain(self.weight.iter_mut().map(|weight| &mut weight.value)).chain(&mut self.size);
+        operands.filter_map(|operand| if let Operand::Row(factor) = operand { Some(factor) } else { None })
     }
 }

@@ -19,17 +19,20 @@ pub fn describe(query: &Query, graph: &Hypergraph, core: &Hypergraph) -> Obstacl
 
 fn acyclic_reason(query: &Query, core: &Hypergraph) -> String {
     if let Some(residual) = query.residuals.first() {
-        return format!("{} is no equality, comparison or negation, so each combination must be tested", residual.text);
+        return format!(
+            "the condition {} must be tested on each combination of rows, because only equalities, <> and comparisons of one table with another can be joined on",
+            residual.text
+        );
     }
     if let Some(id) = query.atoms.iter().position(|atom| atom.form() == Some(&Form::Widened)) {
-        return format!("no one table has the keys of {}", query.atom_text(id));
+        return format!("the keys of {} come from several tables", query.atom_text(id));
     }
 
     let vars = core.vars();
     let compared = comparisons_in(query, core).join(", ");
     if !compared.is_empty() {
         let atoms = atoms_on(query, core, &vars);
-        return format!("{compared} cannot be made on sorted values, the way that these are joined: {atoms}");
+        return format!("no order in which to sort the tables serves both {compared} and the joins between {atoms}");
     }
 
     let mut kept = query.free();
@@ -39,7 +42,10 @@ fn acyclic_reason(query: &Query, core: &Hypergraph) -> String {
         let ends =
             ranking.partition.iter().copied().chain(ranking.numbered_by().into_iter().map(|(var, _)| var)).collect();
         let atoms = atoms_on(query, core, &vars);
-        return format!("it is ranked by {}, with others on the path between them: {atoms}", names(query, &ends));
+        return format!(
+            "the ranking needs {} together, but they are linked only through other columns, in {atoms}",
+            names(query, &ends)
+        );
     }
 
     // The variable under DISTINCT is an end of the path, unless it is the only one that is summed out.

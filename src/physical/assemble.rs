@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt32Array, UInt64Array};
 use arrow::compute::take;
+use arrow::datatypes::SchemaRef;
 use datafusion_common::{DataFusionError, Result};
-use itertools::Itertools;
 use nonesuch_engine::semiring::Boolean;
 use nonesuch_engine::{
-    self as engine, Answer, ExecContext, Rows, SelectionMask, Table, Term, Tuples, Uncounted, Weights,
+    self as engine, Answer, ExecContext, RowCounter, Rows, SelectionMask, Table, Term, Tuples, Weights,
 };
 
 use super::annotation::comparisons::compared;
@@ -30,25 +30,29 @@ const WIDENING_SLACK: usize = 1 << 16;
 pub struct Prepared {
     pub answer: Answer,
     /// What it takes to count the rows for a progress bar, if that was asked for and is possible.
-    pub uncounted: Option<Uncounted>,
+    pub uncounted: Option<RowCounter>,
     /// Decodes a batch of the answer.
     pub finish: Finish<RecordBatch>,
     /// The one row that an aggregate without keys returns if its join is empty.
     pub if_empty: Option<Rows>,
+    /// The rows of all the atoms that were widened.
     pub widened_rows: usize,
     /// The number of branches whose widening was too large.
     pub abandoned_widenings: usize,
 }
 
+/// The settings that may differ between two runs of one block.
 #[derive(Clone, Copy)]
 pub struct RunOptions {
     /// Whether an enumeration keeps what it takes to count its rows.
     pub reports_progress: bool,
+    /// The seed that makes a sample repeatable.
     pub seed: Option<u64>,
     /// Whether a smaller shard can be tried if there is no memory for a widening. If not, the nested loop takes over.
     pub can_shrink: bool,
 }
 
+/// Does all the work on the `loaded` atoms of a block that comes before its first row.
 pub fn prepare(
     loaded: Loaded,
     RunOptions { reports_progress, seed, can_shrink }: RunOptions,
@@ -68,10 +72,11 @@ pub fn prepare(
     let (distinct_weights, _) = weights.pop().unwrap_or_default();
 
     // A block that returns rows takes their columns from the payloads, whose memory must therefore stay reserved.
-    let mut inputs = Vec::new();
+    let mut payload_leases = Vec::new();
     if let Output::Rows(_) = query.output {
-        inputs.extend(loaded.atoms.iter().flat_map(|atom| atom.leases.clone()));
+        payload_leases.extend(loaded.atoms.iter().flat_map(|atom| atom.leases.clone()));
     }
+
     let mut atoms = Vec::new();
     for ((atom, encoded), (weights, kept)) in query.atoms.iter().zip(loaded.atoms).zip(weights.into_iter().zip(kept)) {
         atoms.push(term(atom, encoded, weights, kept, exec)?);
@@ -93,28 +98,19 @@ pub fn prepare(
     };
     let branches = assembler.branches(atoms, compared)?;
     let may_be_long = matches!(query.output, Output::Rows(_)) && !query.has_small_answer() && ranking.is_none();
-    let uncounted =
-        branches.iter().exactly_one().ok().filter(|_| reports_progress && may_be_long).and_then(Uncounted::of);
+    let uncounted = match &branches[..] {
+        [only] if reports_progress && may_be_long => RowCounter::of(only),
+        _ => None,
+    };
     let answer = Answer::new(branches, &ones, ranking, exec)?;
 
-    // Decoding a batch first raises the error of any failed row that has reached it.
-    let schema = Arc::clone(&encoder.compiled.schema);
+    let decode = decoder(Arc::clone(&encoder.compiled.schema), columns, deferred_errors);
     let finish: Finish<RecordBatch> = Box::new(move |rows, exec| {
-        let _keep = &inputs;
-        for (index, error) in &deferred_errors {
-            let failed = rows.weights.0[*index].values::<Boolean>()?;
-            if (0..rows.tuples.len).any(|row| *failed.get(row)) {
-                return Err(DataFusionError::Shared(Arc::clone(error)));
-            }
-        }
-        batch_of(
-            Arc::clone(&schema),
-            columns.iter().map(|column| column(rows, exec)).collect::<Result<_>>()?,
-            rows.tuples.len,
-        )
+        let _reserved = &payload_leases;
+        decode(rows, exec)
     });
-    let ungrouped = query.free().is_empty() && !query.measures().is_empty();
-    let if_empty = ungrouped.then(|| Rows::empty_sum(&ones, exec)).transpose()?;
+    let is_total = query.free().is_empty() && !query.measures().is_empty();
+    let if_empty = if is_total { Some(Rows::empty_sum(&ones, exec)?) } else { None };
     Ok(Prepared {
         answer,
         uncounted,
@@ -125,13 +121,32 @@ pub fn prepare(
     })
 }
 
+/// Returns the function that turns a batch of the answer into Arrow. Each of `deferred_errors` has a Boolean weight column,
+/// and is raised if a row of the batch is true in it.
+fn decoder(
+    schema: SchemaRef,
+    columns: Vec<Finish<ArrayRef>>,
+    deferred_errors: Vec<(usize, Arc<DataFusionError>)>,
+) -> Finish<RecordBatch> {
+    Box::new(move |rows, exec| {
+        for (index, error) in &deferred_errors {
+            let failed = rows.weights.0[*index].values::<Boolean>()?;
+            if (0..rows.tuples.len).any(|row| *failed.get(row)) {
+                return Err(DataFusionError::Shared(Arc::clone(error)));
+            }
+        }
+        let arrays = columns.iter().map(|column| column(rows, exec)).collect::<Result<_>>()?;
+        batch_of(Arc::clone(&schema), arrays, rows.tuples.len)
+    })
+}
+
 /// Returns for each column of the block the function that computes it from a batch of the answer.
 fn output_columns(encoder: &Encoder, annotation: &mut WeightColumns) -> Result<Vec<Finish<ArrayRef>>> {
     let query = &encoder.compiled.query;
     let mut columns: Vec<Finish<ArrayRef>> = Vec::new();
     match &query.output {
-        Output::Rows(listed) => {
-            for factor in listed {
+        Output::Rows(returned) => {
+            for factor in returned {
                 let (values, row) = (annotation.values(factor)?, query.atoms[factor.atom].row.unwrap_or_default());
                 columns.push(Box::new(move |rows, _| {
                     Ok(take(&values, &UInt32Array::from(rows.tuples.column(row)?.codes.to_vec()), None)?)
@@ -150,6 +165,8 @@ fn output_columns(encoder: &Encoder, annotation: &mut WeightColumns) -> Result<V
             }
         }
     }
+
+    // A ranking adds each row's place and its fraction.
     if query.ranking.is_some() {
         columns.push(Box::new(|rows, _| {
             Ok(Arc::new(UInt64Array::from_iter_values(rows.placements.iter().map(|mark| mark.place))))
@@ -191,6 +208,7 @@ fn term(
         Role::Set | Role::Subtracted => Term::Positive(Table::set(tuples, weights, exec)?),
         Role::Negated => Term::negated(tuples, weights),
         Role::Unequal => Term::negated(Table::set(tuples, weights.clone(), exec)?.tuples, weights),
+        // The right side of a LEFT JOIN overrides its row of NULLs. If WHERE drops that row, the join is an inner one.
         Role::Optional { .. } => {
             let null_row = tuples.len;
             let default = Table::bag(Tuples::UNIT, default);
@@ -199,11 +217,11 @@ fn term(
             } else {
                 kept.clone()
             };
-            let listed = Table { live, ..Table::bag(tuples, weights) };
+            let matched = Table { live, ..Table::bag(tuples, weights) };
             if kept.get(null_row) {
-                Term::Override(listed, vec![Term::Positive(default)])
+                Term::Override(matched, vec![Term::Positive(default)])
             } else {
-                Term::Positive(listed.without_dead(exec)?)
+                Term::Positive(matched.without_dead(exec)?)
             }
         }
     })

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use datafusion_common::{DataFusionError, Result};
 use itertools::Itertools;
-use nonesuch_engine::{self as engine, Comparison, ExecContext, Ranges, Table, Term, Test, Tuples, Weights, Widener};
+use nonesuch_engine::{
+    self as engine, ExecContext, Predicate, RangeSubquery, RankComparison, Table, Term, Tuples, Weights, Widener,
+};
 
 use super::annotation::comparisons::Compared;
 use super::annotation::weight_columns::{live_rows, truth};
@@ -25,7 +27,9 @@ pub struct Assembler<'a> {
     pub max_widened_rows: usize,
     /// Whether samples must be repeatable. The choice of a widening must then not depend on the order of the rows.
     pub is_seeded: bool,
+    /// See [`RunOptions::can_shrink`](super::assemble::RunOptions::can_shrink).
     pub can_shrink: bool,
+    /// The rows of all the atoms that have been widened.
     pub widened_rows: usize,
     /// The number of branches whose widening was too large.
     pub abandoned: usize,
@@ -36,12 +40,13 @@ pub struct Assembler<'a> {
 struct Atoms {
     /// The term of each atom. An atom that filters another, or is merged into another, has none.
     terms: Vec<Option<Term>>,
-    comparisons: Vec<Comparison>,
+    comparisons: Vec<RankComparison>,
     /// The ranges of the negations that are still to be widened by the variables that they are compared with.
-    unwidened: BTreeMap<AtomId, Ranges>,
+    unwidened: BTreeMap<AtomId, RangeSubquery>,
 }
 
 impl Assembler<'_> {
+    /// Returns the branches of the block's plan, given the term of each atom and what is compared.
     pub fn branches(&mut self, terms: Vec<Term>, compared: Compared) -> Result<Vec<engine::Branch>> {
         let atoms = self.with_ranges(terms, compared)?;
         self.encoder.compiled.plan.branches.iter().map(|branch| self.branch(branch, &atoms)).collect()
@@ -50,22 +55,29 @@ impl Assembler<'_> {
     /// Turns each `[NOT] EXISTS` with range predicates into the [`Form`] that was chosen for it.
     fn with_ranges(&self, terms: Vec<Term>, Compared { comparisons, ranges }: Compared) -> Result<Atoms> {
         let (query, exec) = (&self.encoder.compiled.query, self.exec);
-        let terms = terms.into_iter().zip(&query.atoms).map(|(term, atom)| atom.ranged.is_none().then_some(term));
+        let terms = terms
+            .into_iter()
+            .zip(&query.atoms)
+            .map(|(term, atom)| if atom.ranged.is_some() { None } else { Some(term) });
         let mut atoms = Atoms { terms: terms.collect(), comparisons, unwidened: BTreeMap::new() };
         for (id, ranges) in ranges {
             let negated = query.atoms[id].role == Role::Negated;
             match query.atoms[id].form() {
+                // The subquery filters the one table that it refers to.
                 Some(Form::Probe(table)) if let Some(Term::Positive(rows)) = atoms.terms[*table].take() => {
-                    let passes = (ranges.test(negated, exec)?.passes)(&rows.tuples)?;
+                    let passes = (ranges.predicate(negated, exec)?.passes)(&rows.tuples)?;
                     atoms.terms[*table] = Some(Term::Positive(rows.filter(&passes, exec)?));
                 }
+                // The subquery becomes a table of disjoint boxes, which is joined by comparisons.
                 Some(Form::Boxes { sides, keys }) => {
-                    let keys = atoms.terms[*keys].as_ref().filter(|_| negated).map(|term| &term.table().tuples);
+                    let keys =
+                        if negated { atoms.terms[*keys].as_ref().map(|term| &term.table().tuples) } else { None };
                     let (boxes, comparisons) = ranges.boxes(sides, keys, exec)?;
                     atoms.terms[id] =
                         Some(Term::Positive(Table { distinct: true, ..Table::bag(boxes, self.ones.clone()) }));
                     atoms.comparisons.extend(comparisons);
                 }
+                // The subquery is left for each branch to widen or to test.
                 _ => {
                     atoms.terms[id] = Some(Term::negated(ranges.rows.clone(), self.ones.clone()));
                     atoms.unwidened.insert(id, ranges);
@@ -75,6 +87,7 @@ impl Assembler<'_> {
         Ok(atoms)
     }
 
+    /// Builds one branch. A subtracted atom is negated in it, joined in it or left out, as the plan says.
     fn branch(&mut self, branch: &faq::Branch, atoms: &Atoms) -> Result<engine::Branch> {
         let query = &self.encoder.compiled.query;
         let in_branch = |(id, term): (AtomId, &Option<Term>)| match query.atoms[id].role {
@@ -101,24 +114,25 @@ impl Assembler<'_> {
 
         // A negation with ranges is a plain negated atom if it was widened, and is otherwise tested like a residual
         // condition.
-        let mut tests = (0..query.residuals.len()).map(|number| self.test(number)).collect_vec();
+        let mut predicates = (0..query.residuals.len()).map(|number| self.residual(number)).collect_vec();
         for (&id, ranges) in &atoms.unwidened {
             match terms[id].take() {
                 Some(wider) if widened.is_some() => {
-                    terms[id] =
-                        Some(Term::negated(ranges.covered(wider.table().tuples.clone(), self.exec)?, self.ones.clone()))
+                    let covered = ranges.covered(wider.table().tuples.clone(), self.exec)?;
+                    terms[id] = Some(Term::negated(covered, self.ones.clone()));
                 }
-                _ => tests.push(ranges.test(true, self.exec)?),
+                _ => predicates.push(ranges.predicate(true, self.exec)?),
             }
         }
-        let Schedule { steps, ranked, enumeration: listing, .. } = widened.unwrap_or(&branch.schedule);
+
+        let Schedule { steps, ranked, enumeration, .. } = widened.unwrap_or(&branch.schedule);
         Ok(engine::Branch {
             terms: terms.into_iter().flatten().collect(),
             comparisons: atoms.comparisons.clone(),
-            predicates: tests,
+            predicates,
             steps: steps.iter().map(|step| self.step(step)).try_collect()?,
             ranked: ranked.clone(),
-            enumeration: listing.clone(),
+            enumeration: enumeration.clone(),
         })
     }
 
@@ -131,6 +145,8 @@ impl Assembler<'_> {
     ) -> Result<Option<&'w Schedule>> {
         let positive = |term: &Term| matches!(term, Term::Positive(_)).then(|| term.table().tuples.clone());
         let positives: Vec<Tuples> = terms.iter().flatten().filter_map(positive).collect();
+
+        // Estimate the size of each widening. None can be better than an empty one.
         let mut candidates = Vec::new();
         for widening in widenings {
             let (mut wideners, mut cost) = (Vec::new(), 0);
@@ -146,6 +162,8 @@ impl Assembler<'_> {
                 break;
             }
         }
+
+        // Try them from the smallest up. The terms change only if every atom of a widening stays within the limit.
         for (_, wideners, schedule) in candidates.into_iter().sorted_by_key(|(cost, ..)| *cost) {
             let run =
                 |(atom, widener): (AtomId, Widener)| Ok(widener.run(self.max_widened_rows)?.map(|table| (atom, table)));
@@ -161,6 +179,7 @@ impl Assembler<'_> {
         Ok(None)
     }
 
+    /// Returns the engine's form of `step`.
     fn step(&self, step: &faq::Step) -> Result<engine::Step> {
         Ok(match step {
             faq::Step::Eliminate(vars) => engine::Step::Eliminate(vars.clone()),
@@ -173,21 +192,21 @@ impl Assembler<'_> {
         })
     }
 
-    /// Returns the residual condition with this `number` as a test on tuples of codes, which decodes them and evaluates
-    /// it.
-    fn test(&self, number: usize) -> Test {
+    /// Returns the residual condition with this `number` as a predicate, which decodes tuples of codes and evaluates the
+    /// condition on their values.
+    fn residual(&self, number: usize) -> Predicate {
         let (encoder, exec) = (Arc::clone(self.encoder), self.exec.clone());
         let vars = encoder.compiled.query.residuals[number].vars.iter().map(|(var, _)| *var).collect();
         let passes = move |tuples: &Tuples| {
-            let ((schema, expr), residual) =
-                (&encoder.compiled.residuals[number], &encoder.compiled.query.residuals[number]);
-            let decode =
-                |(var, data_type): &(_, _)| encoder.dictionary(*var)?.decode(&tuples.column(*var)?.codes, data_type);
-            let batch =
-                batch_of(Arc::clone(schema), residual.vars.iter().map(decode).collect::<Result<_>>()?, tuples.len)?;
-            let passes = truth(&expr.evaluate(&batch)?.into_array(tuples.len)?)?;
+            let mut columns = Vec::new();
+            for (var, data_type) in &encoder.compiled.query.residuals[number].vars {
+                columns.push(encoder.dictionary(*var)?.decode(&tuples.column(*var)?.codes, data_type)?);
+            }
+            let (schema, condition) = &encoder.compiled.residuals[number];
+            let batch = batch_of(Arc::clone(schema), columns, tuples.len)?;
+            let passes = truth(&condition.evaluate(&batch)?.into_array(tuples.len)?)?;
             Ok(live_rows(&passes, &exec)?)
         };
-        Test { vars, passes: Arc::new(passes) }
+        Predicate { vars, passes: Arc::new(passes) }
     }
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, new_empty_array, new_null_array};
-use arrow::datatypes::{Field, Fields, Schema, SchemaRef};
+use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::simplify::SimplifyContext;
@@ -76,36 +77,44 @@ pub fn constant(expr: &Expr, session: &dyn Session) -> Result<ScalarValue> {
 }
 
 impl Compiled {
+    /// Compiles every expression of `block`.
     pub fn new(block: &BlockNode, session: &dyn Session) -> Result<Self> {
         let query = &block.query;
         let compiled = |input: usize, exprs, all_columns| {
             Input::new(block.inputs[input].schema().fields(), exprs, all_columns, session)
         };
+
+        // The keys and filters are evaluated on each batch of an input, as it is read.
         let keys_of = |input| {
             let atoms = query.atoms.iter().filter(|atom| atom.input == input);
             atoms.flat_map(|atom| atom.keys.iter().map(|key| &key.expr).chain(&atom.filter)).collect()
         };
         let inputs =
             (0..block.inputs.len()).map(|input| compiled(input, keys_of(input), true)).collect::<Result<_>>()?;
+
+        // The right side of a LEFT JOIN always has a payload, which holds its row of NULLs.
         let mut payloads = Vec::new();
         for (id, atom) in query.atoms.iter().enumerate() {
             let exprs = query.payload(id);
             let is_needed = !exprs.is_empty() || matches!(atom.role, Role::Optional { .. });
-            payloads.push(is_needed.then(|| compiled(atom.input, exprs, false)).transpose()?);
+            payloads.push(if is_needed { Some(compiled(atom.input, exprs, false)?) } else { None });
         }
-        let mut residuals = Vec::new();
-        for residual in &block.query.residuals {
-            let fields = residual
-                .vars
-                .iter()
-                .enumerate()
-                .map(|(i, (_, data_type))| Field::new(Residual::column(i), data_type.clone(), true));
-            let schema = DFSchema::try_from(Schema::new(fields.collect::<Fields>()))?;
-            residuals.push((Arc::clone(schema.inner()), compile(&residual.expr, &schema, session)?));
-        }
+
+        let residuals =
+            query.residuals.iter().map(|residual| compile_residual(residual, session)).collect::<Result<_>>()?;
         let (query, plan) = (Arc::clone(&block.query), Arc::clone(&block.plan));
         Ok(Self { query, plan, schema: Arc::clone(block.schema.inner()), inputs, payloads, residuals })
     }
+}
+
+/// Compiles a condition across tables. Also returns its schema, which has a column for each variable that it reads.
+fn compile_residual(residual: &Residual, session: &dyn Session) -> Result<(SchemaRef, Arc<dyn PhysicalExpr>)> {
+    let mut fields = Vec::new();
+    for (number, (_, data_type)) in residual.vars.iter().enumerate() {
+        fields.push(Field::new(Residual::column(number), data_type.clone(), true));
+    }
+    let schema = DFSchema::try_from(Schema::new(fields))?;
+    Ok((Arc::clone(schema.inner()), compile(&residual.expr, &schema, session)?))
 }
 
 impl Input {
@@ -150,36 +159,16 @@ impl Input {
         }
     }
 
-    /// Evaluates `expr` on rows that the query may yet exclude, so an error is only noted against its row. A batch that
-    /// fails is halved until the failing rows stand alone.
+    /// Evaluates `expr` on rows that the query may yet exclude, so an error is only noted against its row.
     pub fn attempt(&self, expr: &Expr, batches: &[RecordBatch], exec: &ExecContext) -> Result<Evaluated> {
         let compiled = self.expression(expr)?;
         let data_type = compiled.data_type(&self.schema)?;
-        let attempt_slice = |rows: RecordBatch| -> Result<_> {
-            let (mut parts, mut failed, mut first_error) = (Vec::new(), BooleanBufferBuilder::new(0), None);
-            let mut waiting = vec![rows];
-            while let Some(rows) = waiting.pop() {
-                let len = rows.num_rows();
-                exec.work(len)?;
-                match values_on(&rows, compiled) {
-                    Ok(values) => {
-                        failed.append_n(len, false);
-                        parts.push(values);
-                    }
-                    Err(_) if len > 1 => waiting.extend([rows.slice(len / 2, len - len / 2), rows.slice(0, len / 2)]),
-                    Err(error) => {
-                        first_error.get_or_insert(error);
-                        failed.append_n(len, true);
-                        parts.push(new_null_array(&data_type, len));
-                    }
-                }
-            }
-            Ok((joined_column(&parts, exec)?, failed.finish(), first_error))
-        };
+        let is_cheap = matches!(expr, Expr::Column(_) | Expr::Literal(..));
+        let slices = if is_cheap { batches.to_vec() } else { slices(batches) };
+        let results = parallel::try_map(slices.into_iter(), |rows| isolate_failures(rows, compiled, &data_type, exec))?;
+
         let (mut parts, mut failed, mut first_error) = (Vec::new(), BooleanBufferBuilder::new(0), None);
-        let slices =
-            if matches!(expr, Expr::Column(_) | Expr::Literal(..)) { batches.to_vec() } else { slices(batches) };
-        for (values, rows, error) in parallel::try_map(slices.into_iter(), attempt_slice)? {
+        for (values, rows, error) in results {
             parts.push(values);
             failed.append_buffer(&rows);
             first_error = first_error.or(error);
@@ -187,6 +176,35 @@ impl Input {
         let failure = first_error.map(|error| Failure { rows: failed.finish().into(), error: Arc::new(error) });
         Ok(Evaluated { values: joined_column(&parts, exec)?, failure })
     }
+}
+
+/// Evaluates `expr` on `rows`. A batch that fails is halved until the failing rows stand alone. Returns the values, which
+/// are NULL on those rows, a flag for each row that says whether it failed, and the first error.
+fn isolate_failures(
+    rows: RecordBatch,
+    expr: &Arc<dyn PhysicalExpr>,
+    data_type: &DataType,
+    exec: &ExecContext,
+) -> Result<(ArrayRef, BooleanBuffer, Option<DataFusionError>)> {
+    let (mut parts, mut failed, mut first_error) = (Vec::new(), BooleanBufferBuilder::new(0), None);
+    let mut waiting = vec![rows];
+    while let Some(rows) = waiting.pop() {
+        let len = rows.num_rows();
+        exec.work(len)?;
+        match values_on(&rows, expr) {
+            Ok(values) => {
+                failed.append_n(len, false);
+                parts.push(values);
+            }
+            Err(_) if len > 1 => waiting.extend([rows.slice(len / 2, len - len / 2), rows.slice(0, len / 2)]),
+            Err(error) => {
+                first_error.get_or_insert(error);
+                failed.append_n(len, true);
+                parts.push(new_null_array(data_type, len));
+            }
+        }
+    }
+    Ok((joined_column(&parts, exec)?, failed.finish(), first_error))
 }
 
 fn values_on(rows: &RecordBatch, expr: &Arc<dyn PhysicalExpr>) -> Result<ArrayRef> {

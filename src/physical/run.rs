@@ -57,7 +57,8 @@ impl Run {
         Job::new(&format!("Nonesuch block {}", self.block.number), &self.context)
     }
 
-    /// Preprocesses `inputs`. If memory runs out, it is all free again when this returns.
+    /// Preprocesses `inputs`, and returns the stream of the block's rows. If memory runs out, it has all been freed
+    /// again when this returns.
     pub async fn start(&self, inputs: Vec<Streams>, run_options: RunOptions) -> Result<Batches> {
         let job = self.job()?;
         match self.prepare(inputs, run_options, &job).await {
@@ -123,8 +124,7 @@ struct BatchEnumerator {
 }
 
 impl BatchEnumerator {
-    /// Preprocesses `inputs`, and returns the stream of the block's rows. If memory runs out, it has all been freed
-    /// again when this returns.
+    /// Starts the next round on the job's threads.
     fn start(self, job: &Job) -> BoxFuture<'static, Result<(Vec<RecordBatch>, Option<Self>)>> {
         let max_batches = BATCHES_PER_THREAD * job.threads();
         job.spawn(move |exec| self.next_round(max_batches, exec)).boxed()

@@ -101,7 +101,8 @@ fn advice_on(obstacle: &Obstacle, query: &Query) -> &'static str {
 
 /// Returns a finding for a top-k block that enumerates the rows of a long OFFSET. `why` says why it cannot skip them.
 pub fn of_offset(block: &Block, why: &WhyUnranked) -> Option<Finding> {
-    let RowSelection::TopK { count: count @ LONG_OFFSET.., .. } = block.query.ranking.as_ref()?.selection else {
+    let ranking = block.query.ranking.as_ref().filter(|ranking| ranking.size.is_none())?;
+    let RowSelection::TopK { count: count @ LONG_OFFSET.., .. } = ranking.selection else {
         return None;
     };
     let rows = if count == u64::MAX { "all".into() } else { count.to_string() };

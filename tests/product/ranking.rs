@@ -56,6 +56,104 @@ fn every_place_of_a_sample_is_uniform_over_the_rows() {
 }
 
 #[test]
+fn the_first_two_draws_of_a_sample_follow_its_weights() {
+    let database = database(2, &format!("{TABLES} SET nonesuch.seed = 3;"));
+    // The second weight gives thing 7 so much that the sample soon stops drawing with replacement.
+    for weight in ["t.id + 1", "CASE WHEN t.id = 7 THEN 400 ELSE t.id + 1 END"] {
+        let unseen = format!("{UNSEEN} AND p.id = 1");
+        let parse =
+            |row: &String| row.split_once('|').map(|(id, weight)| (id.to_owned(), weight.parse::<f64>().unwrap()));
+        let weights: Vec<_> =
+            rows(&database, &format!("SELECT t.id, {weight} FROM {unseen}")).iter().filter_map(parse).collect();
+        let total: f64 = weights.iter().map(|(_, weight)| weight).sum();
+
+        // The chance of a row in the second place is summed over the other rows that may have come first.
+        let (mut first, mut second) = (BTreeMap::new(), BTreeMap::new());
+        for (number, (id, own)) in weights.iter().enumerate() {
+            *first.entry(id.clone()).or_default() += own / total;
+            for (_, (_, other)) in weights.iter().enumerate().filter(|(other, _)| *other != number) {
+                *second.entry(id.clone()).or_default() += other / total * own / (total - other);
+            }
+        }
+
+        for key in [format!("-ln(random()) / ({weight})"), format!("pow(random(), 1.0 / ({weight})) DESC")] {
+            for (place, chances) in [(1, &first), (2, &second)] {
+                let sql = format!(
+                    "SELECT t.id FROM range(10000) trial, {unseen}
+                     QUALIFY row_number() OVER (PARTITION BY trial.value ORDER BY {key}) = {place}"
+                );
+                assert!(database.explain(&sql, &[]).unwrap()[0].to_string().contains("weighted by"));
+                assert_distributed_as(&tally(rows(&database, &sql)), chances);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_sample_by_weight_counts_duplicate_rows_and_keeps_its_key() {
+    let database = database(2, &format!("{TABLES} SET nonesuch.seed = 4;"));
+    let total: f64 = rows(&database, &format!("SELECT sum(t.id + 1) FROM {UNSEEN}"))[0].parse().unwrap();
+    // The best of all the keys is distributed as the key of one row that has the total weight.
+    for (key, direction, as_uniform) in [
+        ("-ln(random()) / (t.id + 1)", "ASC", format!("exp(-draw * {total})")),
+        ("ln(random()) / (t.id + 1)", "DESC", format!("exp(draw * {total})")),
+        ("pow(random(), 1.0 / (t.id + 1))", "DESC", format!("pow(draw, {total})")),
+    ] {
+        let sql = format!(
+            "SELECT avg({as_uniform}) FROM (
+               SELECT draw FROM (SELECT trial.value AS trial, {key} AS draw FROM range(20000) trial, {UNSEEN})
+               QUALIFY row_number() OVER (PARTITION BY trial ORDER BY draw {direction}) = 1)"
+        );
+        assert!(database.explain(&sql, &[]).unwrap()[0].to_string().contains("weighted by"));
+        let found: f64 = rows(&database, &sql)[0].parse().unwrap();
+        assert!((found - 0.5).abs() < 0.008, "{key} gives {found}");
+    }
+}
+
+#[test]
+fn shards_keep_the_weights_and_the_sizes() {
+    let database = database(2, "SET nonesuch.shard_rows = 12");
+    let pairs = "range(8) a, range(8) b WHERE b.value <= a.value";
+    let mut drawn = Vec::new();
+    for seed in 0..100 {
+        database.execute(&format!("SET nonesuch.seed = {seed}")).unwrap();
+        drawn.extend(rows(
+            &database,
+            &format!("SELECT a.value / 2 FROM {pairs} ORDER BY -ln(random()) / (9 - a.value) LIMIT 1"),
+        ));
+    }
+    let each_unit_of_weight = format!("SELECT a.value / 2 FROM range(9) unit, {pairs} AND unit.value < 9 - a.value");
+    assert_distributed_as(&tally(drawn), &tally(rows(&database, &each_unit_of_weight)));
+
+    // Only the last pairs have a size, and their ranks count all the others.
+    let size = "CASE WHEN a.value = 7 THEN 99 END";
+    let sql = format!(
+        "SELECT max(place) FROM (SELECT row_number() OVER (ORDER BY a.value, b.value) AS place FROM {pairs} QUALIFY place <= {size})"
+    );
+    assert_eq!(rows(&database, &sql), ["36"]);
+}
+
+#[test]
+fn sizes_and_weights_do_not_enumerate_the_pairs() {
+    // Of the 10^9 pairs, each person asks for none, one or two. The filter removes the weight of zero.
+    let script = "
+        CREATE TABLE people AS SELECT value AS id, value % 3 AS quota FROM range(30000);
+        CREATE TABLE things AS SELECT value AS id FROM range(30000);
+        CREATE TABLE seen AS SELECT value AS person, value AS thing FROM range(30000);
+        SET nonesuch.memory_limit = '60MB';";
+    let database = database(2, script);
+    for key in ["random()", "t.id DESC", "-ln(random()) / t.id"] {
+        let sql = format!(
+            "SELECT count(*) FROM (
+               SELECT p.quota, row_number() OVER (PARTITION BY p.id ORDER BY {key}) AS place FROM {UNSEEN} AND t.id > 0)
+             WHERE place < quota + 1"
+        );
+        assert!(database.explain(&sql, &[]).unwrap()[0].to_string().contains("p.quota + 1"));
+        assert_eq!(rows(&database, &sql), ["30000"]);
+    }
+}
+
+#[test]
 fn a_column_of_random_numbers_keeps_its_distribution() {
     let database = database(2, &format!("{TABLES} SET nonesuch.seed = 2;"));
     let count: f64 = rows(&database, &format!("SELECT count(*) FROM {UNSEEN}"))[0].parse().unwrap();
@@ -88,6 +186,7 @@ fn a_seed_repeats_a_sample_on_any_number_of_threads_and_in_any_order_of_the_rows
                 "SELECT p.id, t.id FROM {UNSEEN} QUALIFY row_number() OVER (PARTITION BY p.id ORDER BY random()) <= 2 ORDER BY 1, 2"
             ),
             format!("SELECT p.id, l.id FROM people p, LATERAL ({lateral}) l ORDER BY 1, 2"),
+            format!("SELECT p.id, t.id FROM {UNSEEN} ORDER BY -ln(random()) / (t.kind + 0.1) LIMIT 9"),
             "SELECT id FROM things ORDER BY random() LIMIT 9".into(),
             "SELECT a.id, b.id FROM people a JOIN people b ON a.id LIKE b.id || '%' ORDER BY random() LIMIT 9".into(),
         ];

@@ -110,7 +110,7 @@ impl Answer {
             branches.iter().map(|(.., evaluator)| Arc::clone(evaluator)).collect()
         };
         let source = match ranking {
-            Some(ranking) => ranking.pick(branches.into_iter().map(|(branch, ..)| branch).collect(), exec)?,
+            Some(ranking) => ranking.pick(branches.into_iter().map(|(branch, ..)| branch).collect(), None, exec)?,
             None => {
                 let enumerate = |(branch, predicates, evaluator): (ReducedBranch, _, _)| -> Result<_> {
                     Ok((branch.enumeration.source(branch.product, predicates, exec)?, evaluator))

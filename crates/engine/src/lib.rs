@@ -131,7 +131,7 @@ pub use error::{Error, Result};
 pub use loops::functional_dependency::SemiJoinFilter;
 pub use loops::widen::Widener;
 pub use precompiled::{BuiltinSemiring, CostWord};
-pub use rank::{Costs, Placement, Ranking, RowNumbering, RowSelection, Ties};
+pub use rank::{Costs, GroupSizes, Placement, Ranking, RowNumbering, RowSelection, Ties};
 pub use terms::predicate::Predicate;
 pub use terms::table::Table;
 pub use terms::term::Term;

@@ -78,7 +78,7 @@ pub fn find_ranked_block(plan: &LogicalPlan, request: &RankingRequest, hazards: 
     lower(plan, Some(request), hazards, &mut OuterJoins::default())
 }
 
-/// Returns the columns that a ranking adds, which are the fields of a [`Mark`](nonesuch_engine::Mark).
+/// Returns the columns that a ranking adds, which are the fields of a [`Placement`](nonesuch_engine::Placement).
 pub fn mark_fields() -> [Field; 2] {
     [Field::new("# place", DataType::UInt64, false), Field::new("# fraction", DataType::Float64, false)]
 }

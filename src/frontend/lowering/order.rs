@@ -3,6 +3,7 @@
 use arrow::compute::SortOptions;
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::{Expr, ExprSchemable, SortExpr};
+use datafusion_common::tree_node::{Transformed, TreeNode};
 use itertools::Itertools;
 
 use super::aggregate::Context;
@@ -10,7 +11,7 @@ use super::atoms::Lowering;
 use super::cases::polynomial;
 use super::equality::{can_be_variable, canonical};
 use super::reasons::WhyUnranked;
-use crate::faq::{Operand, Output, Ranking, Role, RowSelection, SortKey, Ties, Var};
+use crate::faq::{Operand, Output, Ranking, Role, RowSelection, SampleWeight, SortKey, Ties, Var};
 use crate::logical::is_local;
 
 /// Each term of a sum can be the first to be NULL, and the engine lays out each combination of those cases anew.
@@ -22,31 +23,57 @@ pub struct RankingRequest {
     pub partition: Vec<Expr>,
     pub order: Vec<SortExpr>,
     pub selection: RowSelection,
+    /// See [`Ranking::weight`].
+    pub weight: Option<SampleWeight<Expr>>,
+    /// See [`Ranking::size`].
+    pub size: Option<Expr>,
 }
 
 impl RankingRequest {
-    /// Returns the expressions of the partition, and then those of the order.
+    /// Returns a request that has no weight and no size.
+    pub fn new(partition: Vec<Expr>, order: Vec<SortExpr>, selection: RowSelection) -> Self {
+        Self { partition, order, selection, weight: None, size: None }
+    }
+
+    /// Returns the expressions of the partition, the order, the weight and the size, in that order.
     pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
-        self.partition.iter().chain(self.order.iter().map(|key| &key.expr))
+        let keys = self.partition.iter().chain(self.order.iter().map(|key| &key.expr));
+        keys.chain(self.weight.iter().map(|weight| &weight.value)).chain(&self.size)
     }
 
     /// Returns the same request with `exprs` in place of [its own](Self::exprs).
-    pub fn with_exprs(&self, mut exprs: Vec<Expr>) -> Self {
-        let order = self.order.iter().zip(exprs.split_off(self.partition.len())).map(|(key, expr)| key.with_expr(expr));
-        Self { order: order.collect(), partition: exprs, selection: self.selection }
+    pub fn with_exprs(&self, exprs: Vec<Expr>) -> Self {
+        let mut request = self.clone();
+        let keys = request.partition.iter_mut().chain(request.order.iter_mut().map(|key| &mut key.expr));
+        let slots = keys.chain(request.weight.iter_mut().map(|weight| &mut weight.value)).chain(&mut request.size);
+        for (slot, expr) in slots.zip(exprs) {
+            *slot = expr;
+        }
+        request
     }
 
     /// Describes the requested rows for EXPLAIN.
     fn text(&self) -> String {
+        let amount = |count: u64| match &self.size {
+            None => count.to_string(),
+            Some(size) if count == u64::MAX => display_without_casts(size),
+            Some(size) => format!("least({}, {count})", display_without_casts(size)),
+        };
+        let has_size = self.size.is_some();
         let mut text = match self.selection {
-            RowSelection::TopK { count: u64::MAX, .. } => "every row, one after another".into(),
-            RowSelection::TopK { count, ties: Ties::Broken } => format!("the first {count}"),
-            RowSelection::TopK { count, .. } => format!("the first {count} ranks"),
+            RowSelection::TopK { count: u64::MAX, .. } if !has_size => "every row, one after another".into(),
+            RowSelection::TopK { count, ties: Ties::Broken } => format!("the first {}", amount(count)),
+            RowSelection::TopK { count, .. } => format!("the first {} ranks", amount(count)),
             RowSelection::Page { skip, .. } => format!("by direct access the rows after the first {skip}"),
             RowSelection::Quantile { fraction } => format!("the rows at the quantile {fraction}"),
-            RowSelection::Sample { count: u64::MAX, .. } => "every row, shuffled".into(),
-            RowSelection::Sample { count, .. } => format!("a uniform sample of {count}"),
+            RowSelection::Sample { count: u64::MAX, .. } if !has_size => "every row, shuffled".into(),
+            RowSelection::Sample { count, .. } if self.weight.is_some() => format!("a sample of {}", amount(count)),
+            RowSelection::Sample { count, .. } => format!("a uniform sample of {}", amount(count)),
         };
+        if let Some(SampleWeight { value, is_reciprocal }) = &self.weight {
+            let reciprocal = if *is_reciprocal { "the reciprocal of " } else { "" };
+            text += &format!(", weighted by {reciprocal}{}", display_without_casts(value));
+        }
         if !self.order.is_empty() {
             let key = |key: &SortExpr| format!("{}{}", key.expr.human_display(), if key.asc { "" } else { " DESC" });
             text += &format!(" by {}", self.order.iter().map(key).join(", "));
@@ -85,8 +112,14 @@ impl Lowering<'_> {
             }
             RowSelection::Sample { .. } => Vec::new(),
         };
-        let ranking =
-            Ranking { text: request.text(), partition: partition.into_iter().unique().collect(), order, selection };
+        let size = request.size.as_ref().map(|size| self.number_operand(size, group_keys)).transpose()?;
+        let mut weight = None;
+        if let Some(SampleWeight { value, is_reciprocal }) = &request.weight {
+            weight =
+                Some(SampleWeight { value: self.number_operand(value, group_keys)?, is_reciprocal: *is_reciprocal });
+        }
+        let partition = partition.into_iter().unique().collect();
+        let ranking = Ranking { text: request.text(), partition, order, selection, weight, size };
 
         let mut subtracted = self.query.atoms.iter().filter(|atom| atom.role == Role::Subtracted);
         if subtracted.any(|atom| !atom.vars().is_subset(&self.query.free())) {
@@ -110,6 +143,23 @@ impl Lowering<'_> {
             return Err(WhyUnranked::AcrossTables(text()));
         }
         self.variable(expr, true).map_err(|_| WhyUnranked::AcrossTables(text()))
+    }
+
+    /// Lowers a weight or a size. The engine reads those as doubles, so a cast that keeps their value is left out.
+    fn number_operand(&mut self, mut expr: &Expr, group_keys: &[Expr]) -> Result<Operand, WhyUnranked> {
+        if let Expr::Cast(cast) = expr
+            && let Ok(from) = cast.expr.get_type(self.schema())
+            && let to = cast.field.data_type()
+            && (from.is_numeric() && *to == DataType::Float64
+                || from.is_integer() && (to.is_integer() || to.is_decimal()))
+        {
+            expr = &cast.expr;
+        }
+        match self.query.output {
+            Output::Groups { .. } => Ok(Operand::Key(self.ranked_var(expr, group_keys)?)),
+            Output::Rows(_) if is_local(expr) => Ok(Operand::Row(self.factor(expr.clone()))),
+            Output::Rows(_) => Err(WhyUnranked::AcrossTables(display_without_casts(expr))),
+        }
     }
 
     /// Lowers each key of `order` to one variable, as direct access needs.
@@ -166,4 +216,15 @@ impl Lowering<'_> {
 
 fn options_of(key: &SortExpr) -> SortOptions {
     SortOptions::new(!key.asc, key.nulls_first)
+}
+
+/// Shows `expr` much as the user wrote it, before type coercion added casts.
+fn display_without_casts(expr: &Expr) -> String {
+    let uncast = |part: Expr| {
+        Ok(match part {
+            Expr::Cast(cast) => Transformed::yes(*cast.expr),
+            other => Transformed::no(other),
+        })
+    };
+    expr.clone().transform_up(uncast).map_or_else(|_| expr.to_string(), |plain| plain.data.human_display().to_string())
 }

@@ -56,9 +56,9 @@ impl fmt::Display for Caveat {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Enumerated(why) => write!(f, "{why}, so every row of the join must be enumerated"),
-            Self::OuterJoinInput => {
-                f.write_str("an outer join cannot be aggregated in place, so its rows must be enumerated first")
-            }
+            Self::OuterJoinInput => f.write_str(
+                "an outer join cannot be aggregated one table at a time, so its rows must be enumerated first",
+            ),
             Self::NestedSubquery => f.write_str(
                 "a nested subquery ties several outer tables together, so their combinations must be enumerated",
             ),
@@ -87,12 +87,16 @@ impl fmt::Display for WhyUnranked {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Enumerated(why) => why.fmt(f),
-            Self::OrderedByAggregate => f.write_str("every group must be aggregated before it can be ranked by that"),
+            Self::OrderedByAggregate => {
+                f.write_str("the order is by an aggregate, which must first be computed for every group")
+            }
             Self::OverlappingBranches => f.write_str("a group can be in several branches of the difference"),
-            Self::UnlimitedFloatSum => f.write_str("a sum of floats is rounded, and so needs a LIMIT"),
+            Self::UnlimitedFloatSum => f.write_str("an order by a sum of floats can be selected only with a LIMIT"),
             Self::NoGroupKey(expr) => write!(f, "{expr} is not one of the group's keys"),
             Self::AcrossTables(expr) => write!(f, "{expr} reads several tables"),
-            Self::NoSum(expr) => write!(f, "{expr} is not one table's value, or a sum of a few"),
+            Self::NoSum(expr) => {
+                write!(f, "{expr} is neither an expression of one table nor a sum of a few such expressions")
+            }
             Self::Obstacle(obstacle) => f.write_str(&obstacle.reason),
         }
     }

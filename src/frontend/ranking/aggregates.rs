@@ -79,7 +79,7 @@ pub fn rank_aggregate(node: &Aggregate, rank_block: RankBlock) -> Result<Option<
     }
 
     let needed = read_by(node.group_expr.iter().chain(&node.aggr_expr), schema)?;
-    let request = RankingRequest { partition: node.group_expr.clone(), order, selection };
+    let request = RankingRequest::new(node.group_expr.clone(), order, selection);
     let Some(ranked) = select_rows(&node.input, &needed, request, rank_block)? else { return Ok(None) };
 
     // Most aggregates have the same value on the selected rows as on all. A percentile must be interpolated.

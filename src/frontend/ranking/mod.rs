@@ -5,13 +5,17 @@
 //! | `sorted` | ORDER BY, with LIMIT and OFFSET or without; DISTINCT ON |
 //! | `window` | ROW_NUMBER, RANK and DENSE_RANK under a filter, which is also what LATERAL with a LIMIT has become |
 //! | `aggregates` | `first_value` and its kin, MEDIAN and percentiles |
-//! | `rows` | the block under any of those, and `ORDER BY random()` |
+//! | `bounds` | the conditions in such a filter that bound the rank |
+//! | `random_key` | `ORDER BY random()`, and the keys that ask for a sample by weight |
+//! | `rows` | the block under any of those |
 //! | `group_limit` | a LIMIT on groups in the order of their keys, for which the other groups need not be aggregated |
 //!
 //! **Invariant.** Where the block returns more rows than were asked for, the operator that asked stays above it.
 
 mod aggregates;
+mod bounds;
 mod group_limit;
+mod random_key;
 mod rows;
 mod sorted;
 mod window;

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, Projection, Sort, lit};
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, Projection, Sort};
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
+use super::random_key::as_sample;
 use super::{RankBlock, RankedRows};
-use crate::faq::{BlockNode, RowSelection, is_node};
+use crate::faq::{BlockNode, is_node};
 use crate::frontend::lowering::{MAX_INLINED_NODES, RankingRequest, size};
 use crate::logical::{as_call, columns_of, inline, named, node_contains, null_like, project};
 
@@ -57,18 +58,10 @@ pub fn select_rows(
 ) -> Result<Option<RankedRows>> {
     let mut request = request.with_exprs(request.exprs().map(|expr| expr.clone().unalias()).collect());
     request.order.retain(|key| !request.partition.contains(&key.expr));
-    descend(plan, needed, as_sample(&request, false).unwrap_or(request), rank_block)
-}
-
-/// Returns `request` as a request for a sample, if it asks for the first rows by `random()`.
-fn as_sample(request: &RankingRequest, keeps_random: bool) -> Option<RankingRequest> {
-    let Expr::ScalarFunction(call) = &request.order.first()?.expr else { return None };
-    let RowSelection::TopK { count, .. } = request.selection else { return None };
-    if call.name() != "random" || !call.args.is_empty() {
-        return None;
+    if let Some((sample, _)) = as_sample(&request, false) {
+        request = sample;
     }
-    let selection = RowSelection::Sample { count, keeps_random };
-    Some(RankingRequest { partition: request.partition.clone(), order: Vec::new(), selection })
+    descend(plan, needed, request, rank_block)
 }
 
 #[recursive::recursive]
@@ -113,17 +106,16 @@ fn through_projection(
     let mut random_column = None;
     if let Some(key) = request.order.first()
         && let Some(index) = key.expr.try_as_col().and_then(|column| node.schema.maybe_index_of_column(column))
-        && let Some(sample) = as_sample(&below, needed.contains(&index))
+        && let Some((sample, form)) = as_sample(&below, needed.contains(&index))
     {
         below = sample;
-        random_column = Some((index, key.asc));
+        random_column = Some((index, form));
     }
     let Some(ranked) = descend(&node.input, &needed_below, below, rank_block)? else { return Ok(None) };
 
-    // That column gets the numbers that the sampled rows would have been sorted by. They stay below 1, as `random()` does.
-    if let Some((index, ascends)) = random_column {
-        let random = ranked.marks().swap_remove(1);
-        columns[index] = if ascends { random } else { lit(1f64.next_down()) * (lit(1.0) - random) };
+    // That column gets the numbers that the sampled rows would have been sorted by.
+    if let Some((index, form)) = random_column {
+        columns[index] = form.value(ranked.marks().swap_remove(1));
     }
     with_columns(ranked, columns, needed, &node.schema).map(Some)
 }

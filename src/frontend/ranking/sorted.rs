@@ -17,13 +17,17 @@ const MIN_DIRECT_OFFSET: u64 = 32;
 
 /// Returns how many rows `limit` skips and how many it keeps, if those are constants. `u64::MAX` stands for all.
 pub fn bounds(limit: &Limit) -> Option<(u64, u64)> {
-    let bound =
-        |given: &Option<Box<Expr>>, unbounded| match given.as_deref().map(|given| constant(given, &DataType::Int64)) {
-            None | Some(Some(ScalarValue::Int64(None))) => Some(unbounded),
-            Some(Some(ScalarValue::Int64(Some(rows)))) => u64::try_from(rows).ok(),
-            _ => None,
-        };
-    bound(&limit.skip, 0).zip(bound(&limit.fetch, u64::MAX))
+    Some((row_count(limit.skip.as_deref(), 0)?, row_count(limit.fetch.as_deref(), u64::MAX)?))
+}
+
+/// Returns the constant number of rows in a LIMIT or an OFFSET, or `default` if the clause is missing or NULL.
+fn row_count(clause: Option<&Expr>, default: u64) -> Option<u64> {
+    let Some(clause) = clause else { return Some(default) };
+    match constant(clause, &DataType::Int64)? {
+        ScalarValue::Int64(None) => Some(default),
+        ScalarValue::Int64(Some(rows)) => u64::try_from(rows).ok(),
+        _ => None,
+    }
 }
 
 /// Returns the first node from `plan` down that does more than compute and rename columns.
@@ -49,7 +53,7 @@ pub fn replace_under_projections(plan: &LogicalPlan, new: &LogicalPlan) -> Resul
 /// selects its top k, which includes the skipped rows.
 pub fn rank_limit(limit: &Limit, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let Some((skip, count @ 1..)) = bounds(limit) else { return Ok(None) };
-    let over = |rows: &LogicalPlan, skip| {
+    let limit_over = |rows: &LogicalPlan, skip| {
         let input = Arc::new(replace_under_projections(&limit.input, rows)?);
         Ok(Some(LogicalPlan::Limit(Limit { skip, fetch: limit.fetch.clone(), input })))
     };
@@ -58,26 +62,24 @@ pub fn rank_limit(limit: &Limit, rank_block: RankBlock) -> Result<Option<Logical
         LogicalPlan::Sort(_) => return Ok(None),
         rows => (rows, None),
     };
+
+    // Direct access returns just the page, so the LIMIT above it skips nothing.
     let order: Vec<SortExpr> = sort.map_or(Vec::new(), |sort| sort.expr.clone());
-    let page = RankingRequest { partition: Vec::new(), order, selection: RowSelection::Page { skip, count } };
+    let page = RankingRequest::new(Vec::new(), order, RowSelection::Page { skip, count });
     if skip >= MIN_DIRECT_OFFSET
         && let Some(page) = select_rows(rows, &all_columns(rows), page, rank_block)?
     {
-        return over(&page.in_order()?, None);
+        return limit_over(&page.in_order()?, None);
     }
-    match sort.map(|sort| rank_sort(sort, skip.saturating_add(count), rank_block)).transpose()?.flatten() {
-        Some(first) => over(&first, limit.skip.clone()),
-        None => Ok(None),
-    }
+
+    let Some(sort) = sort else { return Ok(None) };
+    let Some(first_rows) = rank_sort(sort, skip.saturating_add(count), rank_block)? else { return Ok(None) };
+    limit_over(&first_rows, limit.skip.clone())
 }
 
 /// Returns a plan with at least the first `count` rows of `sort`, in order.
 pub fn rank_sort(sort: &Sort, count: u64, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
-    let request = RankingRequest {
-        partition: Vec::new(),
-        order: sort.expr.clone(),
-        selection: RowSelection::TopK { count, ties: Ties::Broken },
-    };
+    let request = RankingRequest::new(Vec::new(), sort.expr.clone(), RowSelection::TopK { count, ties: Ties::Broken });
     let Some(ranked) = select_rows(&sort.input, &all_columns(&sort.input), request, rank_block)? else {
         return Ok(None);
     };
@@ -90,7 +92,7 @@ pub fn rank_sort(sort: &Sort, count: u64, rank_block: RankBlock) -> Result<Optio
 /// Returns `plan`, which is the DISTINCT ON `node`, over a block that selects the first row for each of its keys.
 pub fn rank_distinct_on(plan: &LogicalPlan, node: &DistinctOn, rank_block: RankBlock) -> Result<Option<LogicalPlan>> {
     let (partition, order) = (node.on_expr.clone(), node.sort_expr.clone().unwrap_or_default());
-    let request = RankingRequest { partition, order, selection: RowSelection::TopK { count: 1, ties: Ties::Broken } };
+    let request = RankingRequest::new(partition, order, RowSelection::TopK { count: 1, ties: Ties::Broken });
     let needed = read_by(request.exprs().chain(&node.select_expr), node.input.schema())?;
     let Some(ranked) = select_rows(&node.input, &needed, request, rank_block)? else { return Ok(None) };
     let rows = ranked.without_marks()?;

@@ -16,6 +16,7 @@ mod non_finite;
 pub mod numbers;
 pub mod order;
 pub mod ranks;
+mod samples;
 mod statistics;
 mod sums;
 pub mod weight_columns;

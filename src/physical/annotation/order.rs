@@ -23,8 +23,9 @@ use num_bigint::BigInt;
 
 use super::numbers::{Exact, NARROW_BITS, Unit, WIDE_BITS};
 use super::ranks::rank_encoding;
+use super::samples::{group_sizes, operand_values, sample_weights};
 use super::weight_columns::{WeightColumns, live_rows};
-use crate::faq::{Operand, Output, Query, Ranking, ReplanReason, RowSelection, SortKey, Ties, Var};
+use crate::faq::{Output, Query, Ranking, ReplanReason, RowSelection, SortKey, Ties, Var};
 use crate::functions::cast;
 use crate::physical::batch::hashes;
 use crate::physical::encoding::dictionary::NULL_CODE;
@@ -36,16 +37,36 @@ pub fn ranking(
     seed: Option<u64>,
     annotation: &mut WeightColumns,
 ) -> Result<Box<dyn engine::Ranking>> {
-    let selection = ranking.selection;
-    if let RowSelection::TopK { count, ties } = selection {
-        return top_k(query, &ranking.order, ties, count, annotation);
-    }
+    let picker = match ranking.selection {
+        RowSelection::TopK { count, ties } => top_k(query, &ranking.order, ties, count, annotation)?,
+        selection => {
+            let numbering = row_numbering(query, ranking, seed, annotation)?;
+            match &ranking.weight {
+                Some(weight) => {
+                    let weights = sample_weights(query, weight, annotation)?;
+                    numbering.weighted_sample(selection, weights, annotation.exec)?
+                }
+                None => numbering.ranking(selection)?,
+            }
+        }
+    };
+    Ok(match &ranking.size {
+        Some(size) => group_sizes(query, size, annotation)?.limit(picker),
+        None => picker,
+    })
+}
 
-    // The other selections number the rows, in an order that a page or a quantile asks for and a seed must fix.
+/// Returns how to number the rows: in the order that a page or a quantile asks for, or in one that a seed can repeat.
+fn row_numbering(
+    query: &Query,
+    ranking: &Ranking,
+    seed: Option<u64>,
+    annotation: &mut WeightColumns,
+) -> Result<engine::RowNumbering> {
     let (encoder, exec) = (&annotation.loaded.encoder, annotation.exec);
     let (mut orders, mut partition_hashes) = (Vec::new(), Vec::new());
     if seed.is_some() && query.is_sampled() {
-        orders = order_by_values(query, annotation)?;
+        orders = order_by_values(query, ranking, annotation)?;
         for &var in &ranking.partition {
             partition_hashes.push((var, exec.adopt(hashes(&encoder.dictionary(var)?.values()?)?)?));
         }
@@ -53,26 +74,28 @@ pub fn ranking(
     for (var, options) in ranking.numbered_by() {
         orders.push(rank_encoding(var, encoder.dictionary(var)?.values()?, options, exec)?);
     }
+
     let is_wide = match annotation.bits_of_sum(0.0)? {
         ..NARROW_BITS => false,
         ..WIDE_BITS => true,
         _ => return resources_err!("the join may have over 10^38 rows, which is too many to number"),
     };
     let seed = seed.unwrap_or_else(|| fastrand::u64(..));
-    Ok(engine::RowNumbering { orders, is_wide, null: NULL_CODE, seed, hashes: partition_hashes }.ranking(selection)?)
+    Ok(engine::RowNumbering { orders, is_wide, null: NULL_CODE, seed, hashes: partition_hashes })
 }
 
-/// Orders every variable by its values, and every table's rows by the columns that are returned. That order does not
-/// depend on how the tables were read.
-fn order_by_values(query: &Query, annotation: &mut WeightColumns) -> Result<Vec<RankEncoding>> {
+/// Orders every variable by its values, and every table's rows by the values that are returned or ranked by. That order
+/// does not depend on how the tables were read.
+fn order_by_values(query: &Query, ranking: &Ranking, annotation: &mut WeightColumns) -> Result<Vec<RankEncoding>> {
     let (loaded, exec, mut orders) = (annotation.loaded, annotation.exec, Vec::new());
     for var in query.atoms.iter().flat_map(|atom| &atom.keys).map(|key| key.var).unique() {
         orders.push(rank_encoding(var, loaded.encoder.dictionary(var)?.values()?, SortOptions::default(), exec)?);
     }
-    let listed = if let Output::Rows(listed) = &query.output { &listed[..] } else { &[] };
+
+    let returned = if let Output::Rows(columns) = &query.output { &columns[..] } else { &[] };
     for (atom, var) in query.atoms.iter().enumerate().filter_map(|(id, atom)| Some((id, atom.row?))) {
         let mut columns = Vec::new();
-        for factor in listed.iter().filter(|factor| factor.atom == atom) {
+        for factor in returned.iter().chain(ranking.factors()).filter(|factor| factor.atom == atom) {
             let RankEncoding { var, ranks, size } =
                 rank_encoding(columns.len(), annotation.values(factor)?, SortOptions::default(), exec)?;
             columns.push(Column { var, domain: size, codes: ranks });
@@ -107,29 +130,9 @@ fn top_k(
 ) -> Result<Box<dyn engine::Ranking>> {
     let (mut fields, mut slack_bits) = (Vec::new(), None);
     for key in keys {
-        let term = |(negated, operand): &(bool, Operand)| -> Result<_> {
-            let (var, values) = match operand {
-                Operand::Row(factor) => {
-                    (query.atoms[factor.atom].row.unwrap_or_default(), annotation.all_values(factor)?)
-                }
-                Operand::Key(var) => (*var, annotation.loaded.encoder.dictionary(*var)?.values()?),
-            };
-            Ok((var, *negated != key.options.descending, values))
-        };
-        let terms: Vec<_> = key.terms.iter().map(term).try_collect()?;
-        if let [(var, _, values)] = &terms[..] {
-            let ranks = rank_encoding(*var, Arc::clone(values), key.options, annotation.exec)?;
-            fields.push(Field { bits: ranks.size.next_power_of_two().ilog2(), values: Values::Ranks(ranks) });
-            continue;
-        }
-        let exact: Vec<Exact> = terms.iter().map(|(.., values)| Exact::new(values)).try_collect()?;
-        let unit = Unit::common(exact.iter().map(|exact| exact.unit));
-        let largest = exact.iter().map(|exact| exact.bits() + exact.unit.bits_of(unit)).fold(0.0, f64::max);
-        let bits = (largest + (terms.len() as f64).log2()) as u32 + 1;
-        slack_bits = rounding(key, &terms, unit, bits)?;
-        // Room for the sign, and for NULL beyond either end.
-        fields
-            .push(Field { bits: bits + 3, values: Values::Sum { terms, unit, nulls_first: key.options.nulls_first } });
+        let field;
+        (field, slack_bits) = Field::of(query, key, annotation)?;
+        fields.push(field);
 
         // Rows within the slack count as tied and are all returned, so the later keys can be left to the sort above.
         if slack_bits.is_some() {
@@ -137,6 +140,7 @@ fn top_k(
             break;
         }
     }
+
     let top_k = match fields.iter().map(|field| field.bits).sum() {
         ..60u32 => top_k_in::<i64>,
         60..124 => top_k_in::<i128>,
@@ -169,6 +173,7 @@ fn rounding(key: &SortKey, terms: &[(Var, bool, ArrayRef)], unit: Unit, bits: u3
     Ok((unit.tens > 0 || bits > digits).then(|| (bits + terms.len().ilog2() + 4).saturating_sub(digits)))
 }
 
+/// Returns the engine's top-k with costs of the type `W`. Each combination of the fields' cases is one case of it.
 fn top_k_in<W: CostWord>(
     fields: &[Field],
     count: u64,
@@ -191,6 +196,30 @@ fn top_k_in<W: CostWord>(
 }
 
 impl Field {
+    /// Evaluates `key`. Also returns the bits in a bound on its [`rounding`], if it is a sum that is rounded.
+    fn of(query: &Query, key: &SortKey, annotation: &mut WeightColumns) -> Result<(Self, Option<u32>)> {
+        let mut terms = Vec::new();
+        for (negated, operand) in &key.terms {
+            let (var, values) = operand_values(query, operand, annotation)?;
+            terms.push((var, *negated != key.options.descending, values));
+        }
+        if let [(var, _, values)] = &terms[..] {
+            let ranks = rank_encoding(*var, Arc::clone(values), key.options, annotation.exec)?;
+            return Ok((Self { bits: ranks.size.next_power_of_two().ilog2(), values: Values::Ranks(ranks) }, None));
+        }
+
+        // A sum is counted in a unit of which every term is a whole number.
+        let exact: Vec<Exact> = terms.iter().map(|(.., values)| Exact::new(values)).try_collect()?;
+        let unit = Unit::common(exact.iter().map(|exact| exact.unit));
+        let largest = exact.iter().map(|exact| exact.bits() + exact.unit.bits_of(unit)).fold(0.0, f64::max);
+        let bits = (largest + (terms.len() as f64).log2()) as u32 + 1;
+        let slack_bits = rounding(key, &terms, unit, bits)?;
+
+        // Three more bits make room for the sign, and for NULL beyond either end.
+        let values = Values::Sum { terms, unit, nulls_first: key.options.nulls_first };
+        Ok((Self { bits: bits + 3, values }, slack_bits))
+    }
+
     /// Returns disjoint cases that cover all rows, with the costs shifted up by `shift` bits.
     fn cases<W: Word>(&self, shift: u32, exec: &ExecContext) -> Result<Vec<Costs<W>>> {
         let (terms, unit, nulls_first) = match &self.values {
@@ -203,6 +232,8 @@ impl Field {
                 }]);
             }
         };
+
+        // A sum has one case for each term that can be the first to be NULL, and a last case in which none is.
         let signed = |is_negative: bool, bits: u32| W::wrapped(if is_negative { -1 } else { 1 }).shifted(shift + bits);
         let (mut sums, mut present, mut cases) = (Vec::new(), Vec::new(), Vec::new());
         for (var, is_negative, values) in terms {
@@ -210,7 +241,7 @@ impl Field {
             let factor = exact.unit.count_of::<W>(unit).product(&signed(*is_negative, 0));
             let zeros: Arc<Buffer<W>> = Arc::new(exec.filled(values.len(), W::wrapped(0))?);
             let live = values.logical_nulls().map_or(Ok(SelectionMask::All), |nulls| live_rows(nulls.inner(), exec))?;
-            // This term is the first to be NULL.
+            // Where this term is the first to be NULL, the cost lies beyond all sums.
             if !matches!(live, SelectionMask::All) {
                 let terms = present.iter().cloned().chain([(*var, live.not(exec)?, Arc::clone(&zeros))]).collect();
                 cases.push(Costs { constant: signed(nulls_first, self.bits - 2), terms });

@@ -167,7 +167,7 @@ impl Part<'_> {
         }
     }
 
-    /// Returns the last mark, which for a sample is the row's random number.
+    /// Returns the last mark, which for a sample is the row's random sort key.
     fn fraction(&self) -> Expr {
         column(self.types.len() - 1)
     }

@@ -49,7 +49,7 @@ impl Generator<'_> {
             )
         };
         let names: Vec<_> = (0..values.len()).map(|number| format!("v{number}")).collect();
-        match self.random.u8(..16) {
+        match self.random.u8(..19) {
             // A page of all rows.
             0..=4 => {
                 let (order, skip) = (self.order(&names), self.pick(&[0, 0, 3, 32, 32, 41, 90]));
@@ -107,6 +107,35 @@ impl Generator<'_> {
                 format!(
                     "SELECT {group}, {listed} {from} GROUP BY {group} ORDER BY {order} LIMIT 2 OFFSET {}",
                     count / 3
+                )
+            }
+            // Each row has its own bound on its rank. Under ROW_NUMBER that is sorted by too, so that ties do not show.
+            15 | 16 => {
+                let (size, function) =
+                    (self.column(aliases, &["a", "b", "w", "f"]), self.pick(&["row_number", "rank", "dense_rank"]));
+                let order = if function == "row_number" { format!("{order}, {size} NULLS LAST") } else { order };
+                let bound = self.pick(&[
+                    "place <= size",
+                    "place < 2 * size",
+                    "size + 1 = place",
+                    "size * 1.5 >= place",
+                    "place <= size + 2 AND place <= 3",
+                ]);
+                format!("SELECT * FROM {} WHERE {bound}", numbered_rows(function, &order, &format!(", {size} AS size")))
+            }
+            // A sample whose size depends on the group. Its weight may be NULL or negative.
+            17 => {
+                let (weight, least) = (self.column(aliases, &["w", "f"]), self.pick(&["0.37", "100.37", "100.37"]));
+                let weight = format!("(coalesce({weight}, {}) + {least})", self.pick(&["1", "1", "NULL"]));
+                let keys = [
+                    "random()".into(),
+                    format!("-ln(random()) / {weight}"),
+                    format!("pow(random(), abs({weight})) DESC"),
+                ];
+                let key = format!("«{}¦random()»", keys[self.random.usize(..keys.len())]);
+                format!(
+                    "SELECT k, count(*) FROM {} WHERE place <= k + {count} GROUP BY k",
+                    numbered_rows("row_number", &key, "")
                 )
             }
             // A correlated subquery with LIMIT and OFFSET.

@@ -23,9 +23,8 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::range_min::RangeMin;
-use super::{Part, Picked, Placement, Ranking, ReducedBranch, Row, Search, Ties};
+use super::{Group, Part, Placement, Row, Search, Ties};
 use crate::columns::runs::{run, runs_by_morsel};
-use crate::columns::source::Source;
 use crate::linear::chain::{Chain, Segment, Span};
 use crate::linear::eliminate::PositionOrder;
 use crate::parallel::split;
@@ -115,7 +114,7 @@ impl<W: Word + Ord> AnyK<W> {
         if !is_tied {
             state.place = if self.ties == Ties::Dense { state.place + 1 } else { state.returned };
         }
-        if !is_tied || self.ties == Ties::Shared && state.returned <= self.count {
+        if !is_tied || self.ties == Ties::Shared && state.returned <= state.count {
             state.last = Some(cost.clone());
         }
         state.place
@@ -159,6 +158,8 @@ impl<W: Ord> Eq for Entry<W> {}
 /// The progress of the search in one group.
 pub struct State<W> {
     heap: BinaryHeap<Entry<W>>,
+    /// The last place that is kept in this group.
+    count: u64,
     /// The number of rows returned so far.
     returned: u64,
     /// The place of the last of them.
@@ -169,7 +170,7 @@ pub struct State<W> {
 
 impl<W: Ord> Default for State<W> {
     fn default() -> Self {
-        Self { heap: BinaryHeap::new(), returned: 0, place: 0, last: None }
+        Self { heap: BinaryHeap::new(), count: 0, returned: 0, place: 0, last: None }
     }
 }
 
@@ -205,24 +206,25 @@ impl<W: Word + Ord> Search for AnyK<W> {
         }))
     }
 
-    fn searchable(&self, segments: Buffer<W>, exec: &ExecContext) -> Result<RangeMin<W>> {
+    fn searchable(&self, _: &Chain, _: usize, segments: Buffer<W>, exec: &ExecContext) -> Result<RangeMin<W>> {
         RangeMin::new(segments, exec)
     }
 
-    fn start(&self, _: &[Part<Self>], totals: Vec<(usize, W)>, state: &mut State<W>, _: &mut Row) {
+    fn start(&self, _: &[Part<Self>], group: Group<W>, state: &mut State<W>, _: &mut Row) {
+        state.count = self.count.min(group.last_place);
         (state.returned, state.place, state.last) = (0, 0, None);
         let whole_part = |(part, cost)| Entry { cost, part, path: SmallVec::new(), span: None, segment: 0 };
-        state.heap.extend(totals.into_iter().map(whole_part));
+        state.heap.extend(group.totals.into_iter().map(whole_part));
     }
 
     fn next(&self, parts: &[Part<Self>], state: &mut State<W>, row: &mut Row) -> Option<Placement> {
         let Entry { cost, part, mut path, span, segment } = state.heap.pop()?;
         let place = self.place(&cost, state);
-        let is_last = place == self.count && self.ties == Ties::Broken;
-        if place > self.count || is_last {
+        let is_last = place == state.count && self.ties == Ties::Broken;
+        if place > state.count || is_last {
             state.heap.clear();
         }
-        if place > self.count {
+        if place > state.count {
             return None;
         }
 
@@ -266,11 +268,5 @@ impl<W: Word + Ord> Search for AnyK<W> {
 
     fn bytes(state: &State<W>) -> usize {
         state.heap.capacity() * size_of::<Entry<W>>()
-    }
-}
-
-impl<W: Word + Ord> Ranking for AnyK<W> {
-    fn pick(self: Box<Self>, branches: Vec<ReducedBranch>, exec: &ExecContext) -> Result<Box<dyn Source<Picked>>> {
-        super::pick(*self, branches, exec)
     }
 }

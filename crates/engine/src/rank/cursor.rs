@@ -2,14 +2,18 @@
 
 use std::sync::Arc;
 
-use super::{Part, Picked, Row, Search};
+use super::group_sizes::last_places;
+use super::{Group, Part, Picked, Row, Search};
 use crate::columns::source::{Pending, Source, ready};
+use crate::terms::evaluate::Evaluator;
 use crate::{Column, ExecContext, Lease, Result, SelectionMask, Tuples, Var, Weights};
 
 /// The result of preprocessing, which all the cursors of a query share.
 pub(super) struct Prepared<M: Search> {
     pub search: M,
     pub parts: Vec<Part<M>>,
+    /// If each group has its own size, an evaluator of that size for each branch.
+    pub greatest_sizes: Vec<Evaluator>,
     /// The variables of a [`Row`].
     pub vars: Arc<[Var]>,
     /// The number of grouping variables, which come first in `vars`.
@@ -25,6 +29,8 @@ pub(super) struct Cursor<M: Search> {
     groups: Tuples,
     /// For each part, the groups in which it has rows, and its total in each.
     totals: Vec<(SelectionMask, Weights)>,
+    /// For each group, the last place that its own size allows.
+    last_places: Vec<u64>,
     /// The number of `groups` that have been begun.
     started: usize,
     state: M::State,
@@ -37,11 +43,16 @@ impl<M: Search> Cursor<M> {
     pub fn over(groups: Tuples, prepared: &Arc<Prepared<M>>) -> Result<Box<dyn Source<Picked>>> {
         let totals =
             prepared.parts.iter().map(|part| part.totals.at(&groups, &prepared.exec)).collect::<Result<_>>()?;
+        let last_places = last_places(&prepared.greatest_sizes, &groups, &prepared.exec)?;
         let groups = groups.select(&prepared.vars[..prepared.grouped])?;
-        let row =
-            Row { vars: Arc::clone(&prepared.vars), grouped: prepared.grouped, codes: vec![0; prepared.vars.len()] };
+        let row = Row {
+            vars: Arc::clone(&prepared.vars),
+            grouped: prepared.grouped,
+            codes: vec![0; prepared.vars.len()],
+            draws: 0,
+        };
         let (prepared, state, _lease) = (Arc::clone(prepared), Default::default(), Lease::default());
-        Ok(Box::new(Self { prepared, groups, totals, started: 0, state, row, _lease }))
+        Ok(Box::new(Self { prepared, groups, totals, last_places, started: 0, state, row, _lease }))
     }
 }
 
@@ -63,12 +74,15 @@ impl<M: Search> Source<Picked> for Cursor<M> {
                 }
                 let totals = totals.iter().enumerate().filter(|(_, (live, _))| live.get(group));
                 let totals = totals.map(|(part, (_, weights))| (part, weights.get(group).clone())).collect();
-                search.start(parts, totals, &mut self.state, &mut self.row);
+                let group = Group { totals, last_place: self.last_places[group] };
+                search.start(parts, group, &mut self.state, &mut self.row);
                 self.started += 1;
             } else {
                 break;
             }
         }
+
+        exec.work(std::mem::take(&mut self.row.draws))?;
 
         // The old reservation is released first, so that the memory is not counted twice.
         self._lease = Lease::default();

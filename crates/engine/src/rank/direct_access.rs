@@ -19,12 +19,11 @@ use std::ops::Range;
 
 use num_traits::PrimInt;
 
-use super::{Part, Picked, Placement, Ranking, ReducedBranch, Row, Search};
-use crate::columns::source::Source;
-use crate::linear::chain::Segment;
+use super::{Group, Part, Placement, Row, Search};
+use crate::linear::chain::{Chain, Segment};
 use crate::linear::eliminate::PositionOrder;
 use crate::semiring::{IntegerSum, Word};
-use crate::{Buffer, ExecContext, Result, RowNumbering, RowSelection, Term, Var};
+use crate::{Buffer, ExecContext, Result, RowNumbering, RowSelection, Term};
 
 /// The ranking that picks rows by their numbers. The type `W` must hold the count of any group.
 pub struct DirectAccess<W> {
@@ -90,7 +89,11 @@ impl<W: Word + PrimInt> DirectAccess<W> {
                     let total = before(&running[span.segments.len()]);
                     let (each, own) =
                         if count == total { (W::one(), number) } else { (count / total, number / (count / total)) };
-                    let passed = running.partition_point(|sum| before(sum) <= own) - 1;
+                    // Every position of the pivot has a row. If each has just one, as is usual, no search is needed.
+                    let passed = match own.to_usize() {
+                        Some(own) if span.depth == 0 && total.to_usize() == Some(span.segments.len()) => own,
+                        _ => running.partition_point(|sum| before(sum) <= own) - 1,
+                    };
                     let (start, end) = (before(&running[passed]), before(&running[passed + 1]));
                     (segment, number, count) = (segment + passed, number - start * each, (end - start) * each);
                 }
@@ -125,16 +128,6 @@ impl<W: Word + PrimInt> DirectAccess<W> {
             if fraction == 0.5 { (last / 2, (last % 2) as f64 / 2.0) } else { (last.min(at as u128), at.fract()) };
         state.fraction = past;
         first..first + 1 + u128::from(past > 0.0)
-    }
-
-    /// Returns the seed for the sample of the group in `row`, by mixing the query's seed with the group's values.
-    fn group_seed(&self, row: &Row) -> u64 {
-        let hash = |(var, &code): (&Var, &u32)| {
-            let hashes = self.numbering.hashes.iter().find(|(own, _)| own == var);
-            hashes.map_or(code.into(), |(_, hashes)| hashes[code as usize])
-        };
-        let mixed = |seed: u64, hash: u64| fastrand::Rng::with_seed(seed).u64(..) ^ hash;
-        row.vars.iter().zip(&row.codes[..row.grouped]).map(hash).chain([0]).fold(self.numbering.seed, mixed)
     }
 }
 
@@ -183,7 +176,7 @@ impl<W: Word + PrimInt> Search for DirectAccess<W> {
         }
     }
 
-    fn searchable(&self, segments: Buffer<W>, exec: &ExecContext) -> Result<Buffer<W>> {
+    fn searchable(&self, _: &Chain, _: usize, segments: Buffer<W>, exec: &ExecContext) -> Result<Buffer<W>> {
         let (mut running, mut sum) = (segments.into_vec(), W::zero());
         running.reserve_exact(1);
         running.push(W::zero());
@@ -191,19 +184,20 @@ impl<W: Word + PrimInt> Search for DirectAccess<W> {
         exec.adopt(running)
     }
 
-    fn start(&self, parts: &[Part<Self>], totals: Vec<(usize, W)>, state: &mut State, row: &mut Row) {
+    fn start(&self, parts: &[Part<Self>], group: Group<W>, state: &mut State, row: &mut Row) {
         state.counts.clear();
-        state.counts.extend(totals.into_iter().map(|(part, count)| (part, count.to_u128().unwrap_or_default())));
+        state.counts.extend(group.totals.into_iter().map(|(part, count)| (part, count.to_u128().unwrap_or_default())));
         let len: u128 = state.counts.iter().map(|(_, count)| count).sum();
         (state.place, state.fraction) = (0, 0.0);
         state.numbers = match self.selection {
-            RowSelection::TopK { count, .. } => 0..len.min(count.into()),
+            RowSelection::TopK { count, .. } => 0..len.min(count.min(group.last_place).into()),
             RowSelection::Page { skip, count } => skip.into()..len.min(u128::from(skip) + u128::from(count)),
             RowSelection::Quantile { fraction } => self.quantile_rows(parts, len, fraction, state, row),
             RowSelection::Sample { count, .. } => {
                 state.shuffle.moved.clear();
-                (state.shuffle.len, state.shuffle.random) = (len, fastrand::Rng::with_seed(self.group_seed(row)));
-                0..len.min(count.into())
+                (state.shuffle.len, state.shuffle.random) =
+                    (len, fastrand::Rng::with_seed(self.numbering.group_seed(row)));
+                0..len.min(count.min(group.last_place).into())
             }
         };
     }
@@ -227,11 +221,5 @@ impl<W: Word + PrimInt> Search for DirectAccess<W> {
 
     fn bytes(state: &State) -> usize {
         state.shuffle.moved.allocation_size()
-    }
-}
-
-impl<W: Word + PrimInt> Ranking for DirectAccess<W> {
-    fn pick(self: Box<Self>, branches: Vec<ReducedBranch>, exec: &ExecContext) -> Result<Box<dyn Source<Picked>>> {
-        super::pick(*self, branches, exec)
     }
 }

@@ -8,6 +8,7 @@
 //! |---|---|---|
 //! | `any_k` | min-plus | the cheapest segment, which gives the first rows in an order |
 //! | `direct_access` | counting | the segment that has the j-th row, which gives a page, a quantile or a sample |
+//! | `weighted` | sums of floats | a segment at random, in proportion to its weight, which gives a sample by weight |
 //!
 //! **Invariant.** The terms that a chain leaves out have the same value for all the segments of a key, so a search does
 //! not need them.
@@ -17,31 +18,35 @@
 mod any_k;
 mod cursor;
 mod direct_access;
+mod distribution;
+mod group_sizes;
 mod prepare;
 mod range_min;
 mod selection;
 mod stage;
+mod weighted;
 
 use std::sync::Arc;
 
 pub use any_k::{AnyK, Costs};
+pub use group_sizes::GroupSizes;
 pub use selection::{RowNumbering, RowSelection, Ties};
 
-use self::prepare::pick;
 use self::stage::Stage;
 use crate::columns::source::Source;
+use crate::linear::chain::Chain;
 use crate::linear::eliminate::{PositionOrder, Product};
 use crate::semiring::Algebra;
 use crate::terms::evaluate::Evaluator;
-use crate::{Buffer, Enumeration, ExecContext, Result, Term, Tuples, Var};
+use crate::{Buffer, Enumeration, ExecContext, Result, Table, Term, Tuples, Var, WeightColumn, Weights};
 
 /// Says where a picked row stands in its group.
 #[derive(Clone, Copy)]
 pub struct Placement {
     /// The row's place among the picked rows of its group, counted from 1.
     pub place: u64,
-    /// For a sample, the value of `random()` that the row was sorted by. For a quantile, how far the percentile lies
-    /// from the first picked row towards the second.
+    /// For a sample, the value that the row was sorted by, which is `random()` or `-ln(random()) / weight`. For a
+    /// quantile, how far the percentile lies from the first picked row towards the second.
     pub fraction: f64,
 }
 
@@ -62,12 +67,28 @@ type Picked = (Tuples, Vec<Placement>);
 pub trait Ranking {
     /// Preprocesses `branches`, which must be disjoint, and returns the picked rows lazily.
     #[doc(hidden)]
-    fn pick(self: Box<Self>, branches: Vec<ReducedBranch>, exec: &ExecContext) -> Result<Box<dyn Source<Picked>>>;
+    fn pick(
+        self: Box<Self>,
+        branches: Vec<ReducedBranch>,
+        sizes: Option<GroupSizes>,
+        exec: &ExecContext,
+    ) -> Result<Box<dyn Source<Picked>>>;
+}
+
+impl<M: Search> Ranking for M {
+    fn pick(
+        self: Box<Self>,
+        branches: Vec<ReducedBranch>,
+        sizes: Option<GroupSizes>,
+        exec: &ExecContext,
+    ) -> Result<Box<dyn Source<Picked>>> {
+        prepare::pick(*self, branches, sizes, exec)
+    }
 }
 
 type Value<S> = <<S as Search>::Algebra as Algebra>::Value;
 
-/// The parts in which any-k and direct access differ.
+/// The parts in which the rankings differ.
 trait Search: Sized + Send + Sync + 'static {
     type Algebra: Algebra;
     /// The weights of the segments at one depth of a chain, prepared for searching.
@@ -83,11 +104,17 @@ trait Search: Sized + Send + Sync + 'static {
     /// Calls `work` with the order in which this search needs the positions of a chain.
     fn with_order<T>(&self, exec: &ExecContext, work: impl FnOnce(PositionOrder) -> T) -> T;
 
-    /// Prepares the weights of the `segments` at one depth for searching.
-    fn searchable(&self, segments: Buffer<Value<Self>>, exec: &ExecContext) -> Result<Self::Searchable>;
+    /// Prepares the weights of the `segments` at one `depth` of `chain` for searching.
+    fn searchable(
+        &self,
+        chain: &Chain,
+        depth: usize,
+        segments: Buffer<Value<Self>>,
+        exec: &ExecContext,
+    ) -> Result<Self::Searchable>;
 
-    /// Begins the group whose codes are in `row`. `totals` holds each part that has rows in the group, with its total.
-    fn start(&self, parts: &[Part<Self>], totals: Vec<(usize, Value<Self>)>, state: &mut Self::State, row: &mut Row);
+    /// Begins the group whose codes are in `row`.
+    fn start(&self, parts: &[Part<Self>], group: Group<Value<Self>>, state: &mut Self::State, row: &mut Row);
 
     /// Writes the group's next row into `row`. Returns `None` once the group has no more rows to pick.
     fn next(&self, parts: &[Part<Self>], state: &mut Self::State, row: &mut Row) -> Option<Placement>;
@@ -104,6 +131,14 @@ struct Part<M: Search> {
     totals: Arc<Evaluator>,
 }
 
+/// What is known of a group before its search begins.
+struct Group<W> {
+    /// Each part that has rows in the group, with its total.
+    totals: Vec<(usize, W)>,
+    /// The last place that the group's own [size](GroupSizes) allows.
+    last_place: u64,
+}
+
 /// The result row that is being built.
 struct Row {
     /// The variables, starting with the grouping variables.
@@ -112,4 +147,13 @@ struct Row {
     grouped: usize,
     /// The code of each variable.
     codes: Vec<u32>,
+    /// The draws that a sample by weight has made, rejected or not, and that are still to be counted as work.
+    draws: usize,
+}
+
+/// Returns a term that gives each code of `var` its entry of `weights`.
+fn weight_term<A: Algebra>(algebra: &A, var: Var, weights: Arc<Buffer<A::Value>>, exec: &ExecContext) -> Result<Term> {
+    let tuples = Tuples::every_code(var, weights.len(), exec)?;
+    let weights = Weights(vec![WeightColumn::shared(algebra, weights)]);
+    Ok(Term::Positive(Table { distinct: true, ..Table::bag(tuples, weights) }))
 }

@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use super::cursor::{Cursor, Prepared};
 use super::stage::{self, Stage};
-use super::{Part, Picked, ReducedBranch, Search};
+use super::{GroupSizes, Part, Picked, ReducedBranch, Search};
 use crate::columns::source::{Interleaved, Source};
 use crate::compare::dyadic::FIRST_NODE_VAR;
 use crate::linear::chain::Chain;
@@ -27,6 +27,7 @@ type Chains<M> = Vec<(Chain, Vec<<M as Search>::Searchable>)>;
 pub(super) fn pick<M: Search>(
     search: M,
     branches: Vec<ReducedBranch>,
+    sizes: Option<GroupSizes>,
     exec: &ExecContext,
 ) -> Result<Box<dyn Source<Picked>>> {
     // Eliminating the ranked leaves of a part leaves a product over the grouping variables.
@@ -37,6 +38,10 @@ pub(super) fn pick<M: Search>(
         Ok((chains, (branch.enumeration.source(product, Vec::new(), exec)?, totals)))
     })?;
     let (chains, groups): (Vec<_>, Vec<_>) = laid_out.into_iter().unzip();
+    let greatest_sizes = match sizes {
+        Some(sizes) => parallel::try_map(branches.iter(), |branch| sizes.greatest_in(branch, exec))?,
+        None => Vec::new(),
+    };
 
     // A row has the grouping variables first, and then all the others. Tree nodes are not output.
     let mut vars = branches.iter().flat_map(|branch| branch.enumeration.leaves.concat()).sorted().dedup().collect_vec();
@@ -58,7 +63,8 @@ pub(super) fn pick<M: Search>(
     };
     let parts = chains.into_iter().zip(&groups).map(part).collect::<Result<_>>()?;
     let output = output.into_iter().map(|column| (stage::slot(&vars, column.var), column)).collect();
-    let prepared = Arc::new(Prepared { search, parts, vars: vars.into(), grouped, output, exec: exec.clone() });
+    let prepared =
+        Arc::new(Prepared { search, parts, greatest_sizes, vars: vars.into(), grouped, output, exec: exec.clone() });
 
     // The groups are enumerated lazily, and each morsel of them gets a cursor of its own.
     let mut groups = union(groups, exec)?;
@@ -91,7 +97,8 @@ fn lay_out<M: Search>(
             };
             totals.push(Weights(vec![WeightColumn::each(algebra, exec.tabulate_runs(starts, total)?)]));
         }
-        depths.push(segments.into_iter().map(|segments| search.searchable(segments, exec)).collect::<Result<_>>()?);
+        let searchable = |(depth, segments)| search.searchable(chain, depth, segments, exec);
+        depths.push(segments.into_iter().enumerate().map(searchable).collect::<Result<_>>()?);
         Ok(totals)
     };
     for vars in &branch.ranked {

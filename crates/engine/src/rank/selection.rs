@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Ranking;
 use super::direct_access::DirectAccess;
-use crate::{Buffer, Error, RankEncoding, Result, Var};
+use super::weighted::WeightedSample;
+use super::{Ranking, Row};
+use crate::{Buffer, Error, ExecContext, RankEncoding, Result, Var};
 
 /// The rows of each group that a query keeps.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -29,11 +30,11 @@ pub enum RowSelection {
         /// The percentile, from 0 to 1.
         fraction: f64,
     },
-    /// The rows of `ORDER BY random() LIMIT count`.
+    /// The rows of `ORDER BY random() LIMIT count`, or those of a sample by weight.
     Sample {
         /// The number of rows to keep.
         count: u64,
-        /// Whether each row also gets the value of `random()` that would have put it in its place.
+        /// Whether each row also gets the random sort key that would have put it in its place.
         keeps_random: bool,
     },
 }
@@ -80,5 +81,31 @@ impl RowNumbering {
             _ if self.is_wide => Ok(Box::new(DirectAccess::<i128>::new(selection, self))),
             _ => Ok(Box::new(DirectAccess::<i64>::new(selection, self))),
         }
+    }
+
+    /// Returns the ranking that draws a sample by weight, without replacement. `weights` has a variable, and the weight
+    /// of each of its codes. A weight must be positive, and so far from the ends of `f64` that a sum over the join, and
+    /// its reciprocal, are finite.
+    #[inline(never)]
+    pub fn weighted_sample(
+        self,
+        selection: RowSelection,
+        weights: (Var, Buffer<f64>),
+        exec: &ExecContext,
+    ) -> Result<Box<dyn Ranking>> {
+        let RowSelection::Sample { count, keeps_random } = selection else {
+            return Err(Error::Internal("only a sample has weights"));
+        };
+        Ok(Box::new(WeightedSample::new(weights, count, keeps_random, self, exec)?))
+    }
+
+    /// Returns the seed for the sample of the group in `row`, by mixing the query's seed with the group's values.
+    pub(super) fn group_seed(&self, row: &Row) -> u64 {
+        let hash = |(var, &code): (&Var, &u32)| {
+            let hashes = self.hashes.iter().find(|(own, _)| own == var);
+            hashes.map_or(code.into(), |(_, hashes)| hashes[code as usize])
+        };
+        let mixed = |seed: u64, hash: u64| fastrand::Rng::with_seed(seed).u64(..) ^ hash;
+        row.vars.iter().zip(&row.codes[..row.grouped]).map(hash).chain([0]).fold(self.seed, mixed)
     }
 }

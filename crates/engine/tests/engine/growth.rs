@@ -191,3 +191,33 @@ fn widening_joins_a_repeated_row_once() {
     let wider = widener.run(2 * n as usize).unwrap().unwrap();
     assert_eq!(rows_of(&wider.tuples, &[X, Z, Y]), (0..n).map(|y| vec![0, 1, y]).collect::<Vec<_>>());
 }
+
+/// Returns the work of sampling by weight from `X × V` without `seen`, where each `x` asks for its entry of `sizes`.
+/// Checks that the sample has `expected_rows`.
+fn work_of_sample(seen: Vec<[u32; 2]>, weights: Vec<f64>, sizes: Vec<u32>, expected_rows: usize) -> u64 {
+    let (exec, ones, n) = (ExecContext::unlimited(8192), Weights::default(), sizes.len() as u32);
+    let all = |var| Term::Positive(Table::bag(tuples([var], n, (0..n).map(|code| [code])), ones.clone()));
+    let terms = vec![all(X), all(V), Term::negated(tuples([X, V], n, seen), ones.clone())];
+    let branch = Branch { ranked: vec![vec![V]], ..enumerating(terms, &[&[X]]) };
+
+    let selection = RowSelection::Sample { count: u64::MAX, keeps_random: false };
+    let sample = RowNumbering::default().weighted_sample(selection, (V, exec.adopt(weights).unwrap()), &exec).unwrap();
+    let ranking = GroupSizes { var: X, sizes: Arc::new(exec.adopt(sizes).unwrap()) }.limit(sample);
+    let (rows, _) = drain(Answer::new(vec![branch], &ones, Some(ranking), &exec).unwrap(), &[X, V], &exec);
+    assert_eq!(rows.iter().collect::<BTreeSet<_>>().len(), expected_rows);
+    exec.operations()
+}
+
+#[test]
+fn a_sample_by_weight_is_linear_where_rejection_alone_is_not() {
+    // Items 0 and 1 have nearly all the weight. User 0 has seen all but the last three items, and user 1 asks for every
+    // item. The others have seen item 0, and ask for four.
+    let measure = |n: u32| {
+        let seen = (0..n - 3).map(|v| [0, v]).chain((2..n).map(|x| [x, 0])).collect();
+        let weights = (0..n).map(|v| if v < 2 { 1e40 } else { f64::from(v) }).collect();
+        let sizes = (0..n).map(|x| if x < 2 { n } else { 4 }).collect();
+        work_of_sample(seen, weights, sizes, (3 + n + 4 * (n - 2)) as usize)
+    };
+    let (small, large) = (measure(500), measure(8000));
+    assert!(large <= 17 * small, "the work grew from {small} to {large}");
+}

@@ -1,4 +1,4 @@
-//! Compares top-k and direct access with sorting the naive evaluator's answer.
+//! Compares top-k, direct access and samples with the naive evaluator's answer.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -99,6 +99,19 @@ impl Ranked {
         RowNumbering { orders, is_wide: self.seed.is_multiple_of(2), null: NONE, ..RowNumbering::default() }
     }
 
+    /// Returns a random variable of the answer, and its index in a group's codes followed by a row's.
+    fn any_var(&self, random: &mut Rng) -> (Var, usize) {
+        let index = random.usize(..self.query.free.len());
+        (self.query.free[index], index)
+    }
+
+    /// Returns a sample of `count` rows, where each code of `var` has its entry of `weights`.
+    fn weighted_sample(&self, count: u64, var: Var, weights: &[f64], seed: u64) -> Box<dyn Ranking> {
+        let (selection, weights) =
+            (RowSelection::Sample { count, keeps_random: true }, self.exec.adopt(weights.to_vec()).unwrap());
+        RowNumbering { seed, ..RowNumbering::default() }.weighted_sample(selection, (var, weights), &self.exec).unwrap()
+    }
+
     fn describe(&self) -> String {
         format!("seed {}, ranking {:?} in {:?}", self.seed, self.ranked, self.query)
     }
@@ -118,6 +131,11 @@ fn for_each_query(seeds: Range<u64>, max_comparisons: usize, check: impl Fn(&mut
         }
     }
     assert!(checked > 80, "only {checked} queries had rows to rank");
+}
+
+/// Returns the code at `index` among those of `group`, followed by those of `row`.
+fn code_at(group: &[u32], row: &[u32], index: usize) -> usize {
+    *group.iter().chain(row).nth(index).unwrap() as usize
 }
 
 /// Applies `convert` to the rows of each group, and drops the groups that are then empty.
@@ -196,4 +214,68 @@ fn a_sample_has_as_many_distinct_rows_as_it_can() {
         assert_eq!(map_groups(&picked, |rows| vec![rows.len()]), expected, "{}", case.describe());
         assert!(picked.values().all(|rows| rows.is_sorted_by_key(|(_, placement)| placement.fraction)));
     });
+}
+
+#[test]
+fn each_group_ends_at_the_greatest_size_among_its_rows() {
+    for_each_query(90_000..91_000, usize::MAX, |case, random| {
+        let ((var, index), count) = (case.any_var(random), [4, u64::MAX][random.usize(..2)]);
+        let sizes = (0..case.query.domains[var]).map(|_| [0, 0, 1, 2, 3, 7, u32::MAX][random.usize(..7)]).collect_vec();
+        let (kind, ties) = (random.u8(..4), [Ties::Broken, Ties::Shared, Ties::Dense][random.usize(..3)]);
+
+        // Top-k orders the rows by the code of the first ranked variable.
+        let ranking = match kind {
+            0 => RowNumbering::default().ranking(RowSelection::Sample { count, keeps_random: false }).unwrap(),
+            1 => case.weighted_sample(count, var, &vec![2.0; sizes.len()], case.seed),
+            _ => {
+                let costs = case.exec.adopt((0..i64::from(case.query.domains[case.ranked[0]])).collect()).unwrap();
+                let terms = vec![(case.ranked[0], SelectionMask::All, Arc::new(costs))];
+                i64::top_k(vec![Costs { constant: 0, terms }], 1000, count, ties, 0, &case.exec).unwrap()
+            }
+        };
+        let picked =
+            case.run(GroupSizes { var, sizes: Arc::new(case.exec.adopt(sizes.clone()).unwrap()) }.limit(ranking));
+
+        for (group, rows) in &case.rows {
+            let greatest = rows.iter().map(|row| sizes[code_at(group, row, index)]).max().unwrap();
+            let costs = rows.iter().map(|row| row[0]).sorted().collect_vec();
+            let place = |number: usize| match ties {
+                Ties::Shared if kind > 1 => costs.partition_point(|&other| other < costs[number]) as u64 + 1,
+                Ties::Dense if kind > 1 => costs[..=number].iter().dedup().count() as u64,
+                _ => number as u64 + 1,
+            };
+            let expected = (0..rows.len()).map(place).filter(|&place| place <= count.min(greatest.into()));
+            let actual = picked.get(group).into_iter().flatten().map(|(_, placement)| placement.place);
+            assert_eq!(actual.collect_vec(), expected.collect_vec(), "{}", case.describe());
+        }
+    });
+}
+
+/// In a whole sample by weight, each row's time times its weight is an independent exponential number with mean 1.
+/// Weights that are far apart put most rows into the splitting phase, and equal ones leave most to rejection.
+#[test]
+fn a_sample_by_weight_gives_every_row_an_exponential_time() {
+    let counts = std::cell::RefCell::new([0.0f64; 10]);
+    for_each_query(100_000..102_000, usize::MAX, |case, random| {
+        let ((var, index), spread) = (case.any_var(random), [1.0f64, 3.0, 1e30][random.usize(..3)]);
+        let weights = (0..case.query.domains[var]).map(|_| spread.powi(random.i32(-2..=2))).collect_vec();
+        let picked = case.run(case.weighted_sample(u64::MAX, var, &weights, random.u64(..)));
+        let lengths = map_groups(&picked, |rows| vec![rows.len()]);
+        assert_eq!(lengths, map_groups(&case.rows, |rows| vec![rows.len()]), "{}", case.describe());
+
+        for (group, rows) in &picked {
+            assert!(rows.is_sorted_by_key(|(_, placement)| placement.fraction), "{}", case.describe());
+            for (row, placement) in rows {
+                let uniform = (-placement.fraction * weights[code_at(group, row, index)]).exp();
+                assert!(uniform > 1e-12 && uniform < 1.0 - 1e-12, "{}", case.describe());
+                counts.borrow_mut()[(uniform * 10.0) as usize] += 1.0;
+            }
+        }
+    });
+
+    // With nine degrees of freedom, χ² is above 34 once in 10,000 times.
+    let counts = counts.into_inner();
+    let mean = counts.iter().sum::<f64>() / 10.0;
+    let statistic: f64 = counts.iter().map(|count| (count - mean).powi(2) / mean).sum();
+    assert!(mean > 1000.0 && statistic < 34.0, "χ² is {statistic} for {counts:?}");
 }

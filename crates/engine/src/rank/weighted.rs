@@ -1,0 +1,304 @@
+//! Draws a sample by weight and without replacement, as `ORDER BY -ln(random()) / weight LIMIT n` does.
+//!
+//! **Idea.** That key is the time at which a clock first rings, if it rings at random with the row's weight as its rate
+//! (Efraimidis and Spirakis). A set of rows behaves like one clock whose rate is their total weight. A group is sampled
+//! in two phases:
+//!
+//! 1. *Rejection.* Each ring of the group's clock draws a row by weight, with replacement. A row that has been drawn
+//!    before is rejected. That is fast until the drawn rows have most of the weight.
+//! 2. *Splitting.* Once there have been more repeats than rows, the group goes on a heap with a new clock. The set that
+//!    rings first yields a row. As in [any-k](super::any_k), the segments to the left and to the right of that row go
+//!    back on the heap, each range with a clock of its own. This phase meets no row twice.
+//!
+//! **Invariant.** A clock has no memory. So whatever has happened, the next row is distributed by weight among those
+//! that have not been returned.
+//!
+//! **Cost.** `n` rows take `O(n)` draws. A draw takes a logarithm for each level at worst, however much is excluded.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use smallvec::{SmallVec, smallvec};
+
+use super::distribution::{GuideTable, SumTree};
+use super::stage::Stage;
+use super::{Group, Part, Placement, Row, RowNumbering, Search, weight_term};
+use crate::columns::runs::run;
+use crate::linear::chain::{Chain, Segment, Span};
+use crate::linear::eliminate::PositionOrder;
+use crate::semiring::FloatSum;
+use crate::{Buffer, ExecContext, Result, SelectionMask, Term, Var};
+
+/// Splitting begins when the repeats outnumber the returned rows by more than this.
+const SPARE_REPEATS: u64 = 8;
+/// After drawing this many excluded positions in a row, a draw searches the gaps between the exclusions.
+const PIVOT_TRIES: usize = 4;
+
+/// The ranking that draws rows by weight.
+pub struct WeightedSample {
+    /// Gives each row its weight.
+    weights: Term,
+    count: u64,
+    /// Whether each row gets the time at which its clock rang.
+    keeps_time: bool,
+    numbering: RowNumbering,
+}
+
+/// The weights of the segments at one depth of a chain.
+pub struct Depth {
+    sums: SumTree,
+    /// Only the pivot has a guide table, with a run for each key.
+    guide: Option<GuideTable>,
+    /// The keys that exclude some positions, and leave the weights of the others in proportion.
+    only_excludes: SelectionMask,
+}
+
+/// Identifies a row by its part, and then by its position in each stage.
+type Path = SmallVec<[u32; 4]>;
+
+/// A set of rows on the heap: those that begin with `path`, and take a segment of `span` in the next stage.
+struct Entry {
+    /// When the first of these rows rings, counted from the start of the splitting phase.
+    time: f64,
+    /// The total weight of these rows.
+    weight: f64,
+    path: Path,
+    /// This is `None` for the entry that holds all the rows of a part.
+    span: Option<Span>,
+}
+
+/// The order is reversed, so that the max-heap yields the earliest entry.
+impl Ord for Entry {
+    fn cmp(&self, other: &Self) -> Ordering {
+        other.time.total_cmp(&self.time)
+    }
+}
+
+impl PartialOrd for Entry {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Entry {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Entry {}
+
+/// The progress of the search in one group.
+#[derive(Default)]
+pub struct State {
+    /// Each part that has rows in this group, and their total weight.
+    totals: Vec<(usize, f64)>,
+    /// The number of rows that are wanted, and the number returned so far.
+    count: u64,
+    place: u64,
+    random: Rng,
+    /// The rows that the rejection phase has returned, and how often it has drawn one of them again.
+    drawn: hashbrown::HashSet<Path>,
+    repeats: u64,
+    /// The time that has passed in the rejection phase.
+    time: f64,
+    is_splitting: bool,
+    heap: BinaryHeap<Entry>,
+}
+
+/// Returns how long a clock of this `rate` takes to ring, given a `uniform` number below 1.
+fn waiting_time(uniform: f64, rate: f64) -> f64 {
+    -(-uniform).ln_1p() / rate
+}
+
+impl WeightedSample {
+    /// See [`RowNumbering::weighted_sample`].
+    pub fn new(
+        (var, weights): (Var, Buffer<f64>),
+        count: u64,
+        keeps_time: bool,
+        numbering: RowNumbering,
+        exec: &ExecContext,
+    ) -> Result<Self> {
+        Ok(Self { weights: weight_term(&FloatSum, var, Arc::new(weights), exec)?, count, keeps_time, numbering })
+    }
+
+    /// Draws any row of the group by weight, and writes it into `row`.
+    fn draw_with_replacement(&self, parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Path {
+        let total: f64 = state.totals.iter().map(|(_, weight)| weight).sum();
+        // The number is drawn even if no time is kept, so that a seed gives the same rows either way.
+        let uniform = state.random.f64();
+        if self.keeps_time {
+            state.time += waiting_time(uniform, total);
+        }
+
+        let (mut rest, mut passed) = (state.random.f64() * total, 0);
+        while passed + 1 < state.totals.len() && rest >= state.totals[passed].1 {
+            rest -= state.totals[passed].1;
+            passed += 1;
+        }
+        let part = state.totals[passed].0;
+
+        let mut path: Path = smallvec![part as u32];
+        for stage in &parts[part].stages {
+            let span = stage.enter(&row.codes);
+            let position = draw_from_pivot(stage, &span, &mut state.random)
+                .unwrap_or_else(|| draw_from_segments(stage, span, &mut state.random, |_, _, _| {}));
+            stage.write(position, &mut row.codes);
+            path.push(position as u32);
+        }
+        path
+    }
+
+    /// Draws a row from the entry that rings first, writes it into `row`, and puts the entry's other rows back on the
+    /// heap. Returns the row and its time.
+    fn draw_and_split(parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Option<(Path, f64)> {
+        let Entry { time, mut weight, mut path, mut span } = state.heap.pop()?;
+        let (passed, rest) = parts[path[0] as usize].stages.split_at(path.len() - 1);
+        passed.iter().zip(&path[1..]).for_each(|(stage, &position)| stage.write(position as usize, &mut row.codes));
+
+        for stage in rest {
+            // A chain leaves out some terms, so its sums only tell in what proportions `weight` is divided.
+            let split = |span: &Span, segment: usize, random: &mut Rng| {
+                let sums = &stage.depths[span.depth].sums;
+                let scale = weight / sums.sum(span.segments.clone());
+                for segments in [span.segments.start..segment, segment + 1..span.segments.end] {
+                    let weight = scale * sums.sum(segments.clone());
+                    if weight > 0.0 {
+                        let time = time + waiting_time(random.f64(), weight);
+                        let span = Some(Span { segments, ..*span });
+                        state.heap.push(Entry { time, weight, path: path.clone(), span });
+                    }
+                }
+                weight = scale * sums.sum(segment..segment + 1);
+            };
+            let span = span.take().unwrap_or_else(|| stage.enter(&row.codes));
+            let position = draw_from_segments(stage, span, &mut state.random, split);
+            stage.write(position, &mut row.codes);
+            path.push(position as u32);
+        }
+        Some((path, time))
+    }
+}
+
+/// Draws a position of the whole key `span` from the pivot, and rejects it if a level excludes it. Returns `None` if
+/// that happens too often, or if the levels do more than exclude positions.
+#[inline]
+fn draw_from_pivot(stage: &Stage<Depth>, span: &Span, random: &mut Rng) -> Option<usize> {
+    let (levels, mut pivot_key) = (&stage.chain.levels[..span.depth], span.key);
+    for (number, level) in levels.iter().enumerate().rev() {
+        if !stage.depths[number + 1].only_excludes.get(pivot_key) {
+            return None;
+        }
+        pivot_key = level.parent_key[pivot_key] as usize;
+    }
+
+    let is_excluded = |position: usize| {
+        let mut key = span.key;
+        levels.iter().rev().any(|level| {
+            let rows = run(&level.starts, key);
+            key = level.parent_key[key] as usize;
+            let found = level.position[rows.clone()].binary_search(&(position as u32));
+            found.is_ok_and(|offset| !level.inherited.get(rows.start + offset))
+        })
+    };
+    let (guide, positions) = (stage.depths[0].guide.as_ref()?, run(&stage.chain.starts, pivot_key));
+    (0..PIVOT_TRIES).map(|_| guide.find(positions.clone(), random.f64())).find(|&position| !is_excluded(position))
+}
+
+/// Draws a position of `span` by drawing one segment at each depth. `on_choice` is told of each segment that was drawn
+/// from among several.
+fn draw_from_segments(
+    stage: &Stage<Depth>,
+    mut span: Span,
+    random: &mut Rng,
+    mut on_choice: impl FnMut(&Span, usize, &mut Rng),
+) -> usize {
+    loop {
+        let mut segment = span.segments.start;
+        if span.segments.len() > 1 {
+            segment = stage.depths[span.depth].sums.find(span.segments.clone(), random.f64());
+            on_choice(&span, segment, random);
+        }
+        match stage.chain.segment(&span, segment) {
+            Segment::Position(position) => return position,
+            Segment::Gap(gap) => span = gap,
+        }
+    }
+}
+
+impl Search for WeightedSample {
+    type Algebra = FloatSum;
+    type Searchable = Depth;
+    type State = State;
+
+    fn algebra(&self) -> &FloatSum {
+        &FloatSum
+    }
+
+    fn cases(&self) -> Vec<Vec<Term>> {
+        vec![vec![self.weights.clone()]]
+    }
+
+    fn with_order<T>(&self, _: &ExecContext, work: impl FnOnce(PositionOrder) -> T) -> T {
+        work(PositionOrder::TieBreakers(&self.numbering.orders))
+    }
+
+    fn searchable(&self, chain: &Chain, depth: usize, segments: Buffer<f64>, exec: &ExecContext) -> Result<Depth> {
+        let sums = SumTree::new(&segments, exec)?;
+        if depth == 0 {
+            let guide = Some(GuideTable::new(&segments, &chain.starts, exec)?);
+            return Ok(Depth { sums, guide, only_excludes: SelectionMask::All });
+        }
+        let level = &chain.levels[depth - 1];
+        let has_own_weight = |row: usize| level.live.get(row) && !level.inherited.get(row);
+        let only_excludes = |key: usize| level.open.is_none() && !run(&level.starts, key).any(has_own_weight);
+        Ok(Depth { sums, guide: None, only_excludes: SelectionMask::tabulate(level.keys.len, exec, only_excludes)? })
+    }
+
+    fn start(&self, _: &[Part<Self>], group: Group<f64>, state: &mut State, row: &mut Row) {
+        state.count = if group.totals.is_empty() { 0 } else { self.count.min(group.last_place) };
+        state.totals = group.totals;
+        state.random = Rng::with_seed(self.numbering.group_seed(row));
+        (state.place, state.repeats, state.time, state.is_splitting) = (0, 0, 0.0, false);
+        state.drawn.clear();
+        state.heap.clear();
+    }
+
+    fn next(&self, parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Option<Placement> {
+        if state.place == state.count {
+            return None;
+        }
+        let time = loop {
+            row.draws += 1;
+            if state.is_splitting {
+                let (path, time) = Self::draw_and_split(parts, state, row)?;
+                if !state.drawn.contains(&path) {
+                    break state.time + time;
+                }
+                continue;
+            }
+
+            let path = self.draw_with_replacement(parts, state, row);
+            if state.drawn.insert(path) {
+                break state.time;
+            }
+            state.repeats += 1;
+            if state.repeats > state.place + SPARE_REPEATS {
+                state.is_splitting = true;
+                for &(part, weight) in &state.totals {
+                    let time = waiting_time(state.random.f64(), weight);
+                    state.heap.push(Entry { time, weight, path: smallvec![part as u32], span: None });
+                }
+            }
+        };
+        state.place += 1;
+        Some(Placement { place: state.place, fraction: if self.keeps_time { time } else { 0.0 } })
+    }
+
+    fn bytes(state: &State) -> usize {
+        state.drawn.allocation_size() + state.heap.capacity() * size_of::<Entry>()
+    }
+}
