@@ -15,14 +15,16 @@ pub struct Settings {
     pub engine: Engine,
     /// The seed of every sample. Without one, each sample is new.
     pub seed: Option<u64>,
-    /// The limit in bytes. It is `None` in a session that we were installed into, which has its own pool and files.
+    /// The memory limit in bytes. It is `None` in a program's own DataFusion session (see [`crate::install`]). Such a
+    /// session has its own memory pool and reads its own files, so it has neither this setting nor those of `csv`.
     pub memory_limit: Option<usize>,
     /// The most rows in one shard. Without it, only the blocks that do not fit in memory are sharded.
     pub shard_rows: Option<usize>,
+    /// The options for reading CSV files.
     pub csv: ReadOptions,
     /// The address of the scheduler that runs the session's blocks. It is fixed when the database is opened.
     pub cluster: Option<String>,
-    /// The negation of the setting `optional_rewrites`.
+    /// Whether the setting `optional_rewrites` is false.
     pub skips_optional_rewrites: bool,
 }
 

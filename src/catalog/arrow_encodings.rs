@@ -1,7 +1,7 @@
 //! Undoes, as data comes in, the encodings that Arrow's kernels get wrong.
 //!
 //! - A run-end array is decoded, since `take` loses its NULLs.
-//! - A dictionary's keys get at least 32 bits, since joining batches joins their dictionaries.
+//! - A dictionary's keys get at least 32 bits, since concatenating batches also concatenates their dictionaries.
 //! - A key that points at a NULL becomes NULL itself, since casts and counts look only at the keys.
 
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! Reads a file on all threads, and keeps its order.
 //!
-//! One thread at a time reads about a megabyte, and cuts it after its last whole record. That is cheap, needs no
+//! One thread at a time reads about a megabyte, and splits it after its last whole record. That is cheap, needs no
 //! seeking, and so serves compressed files too. Each chunk is then a task for any thread, and the results are taken
 //! in the file's order. Only two chunks for each thread are held, however long the file is.
 
@@ -33,7 +33,7 @@ pub struct Chunk {
     pub is_last: bool,
 }
 
-/// Cuts a stream of text into chunks.
+/// Splits a stream of text into chunks.
 pub struct Chunker {
     /// This is `None` after the end of the text, or an error.
     source: Option<Box<dyn Read + Send>>,

@@ -186,7 +186,8 @@ impl PartitionStream for Scan {
         let mut stream = RecordBatchReceiverStreamBuilder::new(Arc::clone(&self.schema), 2);
         let (sender, scan, batch_size) = (stream.tx(), Arc::new(self.clone()), context.session_config().batch_size());
 
-        // Whole files are shared out if there are enough, since every reader of a file must cut all of it into chunks.
+        // Whole files are shared out if there are enough, since every reader of a file must split all of it into
+        // chunks.
         let (files, share) = (self.table.parts.len(), self.table.share);
         let (of_files, of_chunks) = if files >= share.of { (share, Share::WHOLE) } else { (Share::WHOLE, share) };
         let tasks = of_files.pick(0..files).flat_map(move |part| {

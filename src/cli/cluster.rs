@@ -23,6 +23,7 @@ fn security(setup: &Setup) -> Security {
     }
 }
 
+/// Adds the scheduler of `--cluster` to `options`, if that flag was given.
 pub fn with_cluster(options: Options, setup: &Setup) -> Options {
     match &setup.cluster {
         Some(scheduler) => options.cluster(scheduler, security(setup)),
@@ -42,6 +43,7 @@ pub fn serve(role: Role, Arguments { setup, listen, until_eof, .. }: &Arguments)
         (Role::Executor, None) => return Err(Failure::usage("an executor needs its scheduler's address in --cluster")),
     };
 
+    // Under `--until-eof`, a thread reads standard input and reports when it closes.
     let (sender, input_ended) = tokio::sync::oneshot::channel();
     if *until_eof {
         std::thread::spawn(move || sender.send(io::copy(&mut io::stdin(), &mut io::sink())));

@@ -7,7 +7,7 @@
 //! | `series` | more argument types for `generate_series` and `range` |
 //! | `builtin_semirings` | `min_plus` and the other built-in semirings |
 //! | `custom_semiring`, `value` | a program's [`Semiring`](crate::Semiring) as an aggregate |
-//! | `merged` | merges partial variances and the like |
+//! | `merged` | merges partial variances and similar statistics |
 //!
 //! A function that a program registers takes precedence over all of these but the built-in semirings.
 

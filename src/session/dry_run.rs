@@ -1,4 +1,4 @@
-//! Keeps DataFusion's own UPDATE and DELETE from losing rows, in a session that we were installed into.
+//! Keeps DataFusion's own UPDATE and DELETE from losing rows, in a program's own DataFusion session.
 //!
 //! DataFusion reads their conditions off the optimized plan, from which the optimizer may have removed them. It also
 //! changes a table in memory while it plans, even for EXPLAIN, and one partition at a time. So each change is first

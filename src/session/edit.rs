@@ -69,7 +69,7 @@ pub struct Edit {
     /// Where the table is registered, if it admits NULLs in columns that are NOT NULL so far. A table's schema cannot
     /// change, so the first such NULL replaces the table there.
     pub replace_in: Option<Arc<dyn SchemaProvider>>,
-    /// The edit holds this alone while it takes effect.
+    /// The edit holds this lock exclusively while it takes effect.
     pub commit_lock: Arc<RwLock<()>>,
 }
 

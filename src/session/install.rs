@@ -18,8 +18,8 @@ use crate::settings::Settings;
 /// Adds Nonesuch's engines, semirings and the setting `nonesuch.engine` to a session, which keeps
 /// its tables, functions, rules and memory pool. A second call does nothing.
 ///
-/// The session's parser and binder stay DataFusion's, so what [`Database`](crate::Database) mends
-/// in the text of a statement is not mended here; see `docs/embedding.md`.
+/// The session's parser and binder stay DataFusion's, so the session lacks the workarounds that
+/// [`Database`](crate::Database) applies to the syntax of a statement; see `docs/embedding.md`.
 ///
 /// ```
 /// use nonesuch::datafusion::prelude::SessionContext;
@@ -52,9 +52,9 @@ fn install_with(session: &SessionContext, zones: Zones) {
         if state.config_options().extensions.get::<Settings>().is_none() {
             state.config_mut().options_mut().extensions.insert(Settings::default());
         }
-        // They tell the group keys that were written from those that the binder adds.
+        // Only a group key that the user wrote has a source span, which tells it from one that the binder adds.
         state.config_mut().options_mut().sql_parser.collect_spans = true;
-        // Its physical expressions may be nullable where the logical ones are not, as `x IS TRUE` is.
+        // DataFusion's physical expressions may be nullable where the logical ones are not, as `x IS TRUE` is.
         state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
         let planner = Planner { previous: Arc::new(DryRunPlanner(Arc::clone(state.query_planner()))) };
         let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
@@ -65,7 +65,7 @@ fn install_with(session: &SessionContext, zones: Zones) {
     functions::register(session);
 }
 
-/// `semiring` as an aggregate function, for `SessionContext::register_udaf` after [`install`].
+/// Returns `semiring` as an aggregate function, for `SessionContext::register_udaf` after [`install`].
 pub fn semiring_function<S: Semiring<Weight: SqlValue, Output: SqlValue>>(name: &str, semiring: S) -> AggregateUDF {
     named_semiring(&name.to_ascii_lowercase(), semiring)
 }

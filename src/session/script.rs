@@ -1,10 +1,10 @@
-//! Cuts a script into statements.
+//! Splits a script into statements.
 
 use std::ops::Range;
 
 use crate::dialect::split_script;
 
-/// The statements of a text, cut at the semicolons that are not in a string or a comment.
+/// The statements of a text, split at the semicolons that are not in a string or a comment.
 ///
 /// ```
 /// let text = "SELECT ';'; -- two\nSELECT 2";
@@ -20,7 +20,7 @@ pub struct Script<'a> {
 }
 
 impl<'a> Script<'a> {
-    /// Cuts `text` into statements. This never fails: text that is not SQL becomes a statement that will not run.
+    /// Splits `text` into statements. This never fails: text that is not SQL becomes a statement that will not run.
     pub fn new(text: &'a str) -> Self {
         let (statements, complete) = split_script(text);
         Self { text, statements, complete }

@@ -55,13 +55,14 @@ impl Server {
         Ok(Self { address, _database: database, _shuffled: Some(shuffled) })
     }
 
-    /// Returns the address that it listens on.
+    /// Returns the address that the server listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 }
 
 impl Session {
+    /// Connects to the cluster of `scheduler`, so that its executors run the blocks of this session.
     pub(super) async fn join(&self, scheduler: &str, security: &Security) -> Result<()> {
         let client = Client::connect(scheduler, security, Arc::clone(&self.catalog)).await?;
         let shared = self.context.state_ref();

@@ -1,4 +1,4 @@
-//! Corrects the plans of VALUES and of DEFAULT.
+//! Fills in the DEFAULTs of an INSERT or an UPDATE, and rewrites the VALUES that DataFusion cannot compute.
 
 use std::sync::Arc;
 
@@ -38,7 +38,8 @@ pub fn rewrite_values(plan: LogicalPlan) -> Result<LogicalPlan> {
         LogicalPlan::Values(values) if values.values.iter().flatten().any(has_subquery) => {
             as_union(values).map(Transformed::yes)
         }
-        // The VALUES of an INSERT has the table's NOT NULL. The edit checks that later, with a better message.
+        // The VALUES of an INSERT inherits the table's NOT NULL constraints. Drop them here, because `Edit` checks them
+        // later and gives a better message.
         LogicalPlan::Values(Values { schema, values })
             if is_change && schema.fields().iter().any(|field| !field.is_nullable()) =>
         {
@@ -58,6 +59,8 @@ fn has_subquery(expr: &Expr) -> bool {
     expr.exists(is_subquery).unwrap_or(false)
 }
 
+/// Rewrites `VALUES (a), (b)` as `SELECT a UNION ALL SELECT b`, with the rows in the same order.
+///
 /// DataFusion computes VALUES while it plans, so they cannot hold a subquery. A union of one-row queries can.
 fn as_union(Values { schema, values }: Values) -> Result<LogicalPlan> {
     let mut queries = Vec::new();

@@ -1,8 +1,8 @@
-//! What the cells of one column say of its type.
+//! Collects the evidence from which the type of one CSV column is inferred.
 //!
 //! Each cell rules out the types that it does not fit, and no type is ever ruled in again. So the chunks of a file can
-//! be looked at apart, and their evidence merged in order. After a column's first cells, most others rule out nothing
-//! more, and a fast parser proves it. Only the remaining cells are tried against every type.
+//! be examined separately, and their evidence merged in order. After a column's first cells, most others rule out
+//! nothing more, and a fast parser proves it. Only the remaining cells are tried against every type.
 
 use std::net::Ipv4Addr;
 
@@ -26,7 +26,10 @@ pub struct Witness {
 /// A fact about a column, which is true if it has a witness.
 pub type Fact = Option<Box<Witness>>;
 
-/// Each pair has an entry for each of [`DecimalMark::ALL`], or for each of [`DateOrder::ALL`].
+/// What the cells of one column have shown so far.
+///
+/// `not_integer`, `not_float` and `sums` have an entry for each of [`DecimalMark::ALL`], and `not_date` has one for
+/// each of [`DateOrder::ALL`].
 #[derive(Clone, Default)]
 pub struct Evidence {
     /// The number of cells that are not NULL in any spelling.
@@ -48,11 +51,12 @@ pub struct Evidence {
 
     /// The least and the greatest integer. In a column of floats, only long integers are sure to be counted.
     pub range: Option<(i128, i128)>,
-    /// The sum of the numbers, by which a row of totals is known.
+    /// The sum of the numbers, which is used to recognize a row of totals.
     pub sums: [f64; 2],
     /// The number of values that start with `+`, and the first of them.
     pub plus_signs: (usize, Fact),
-    /// The number of values that are IP addresses, and also numbers with points between their thousands.
+    /// The number of values, such as `10.100.200.250`, that can be read both as an IP address and as a number with
+    /// points between its thousands.
     pub addresses: usize,
 
     /// Whether some time has no zone, and whether some time has one.
@@ -276,7 +280,8 @@ impl Evidence {
         self.values == 0 || self.stored_as_text || self.not_boolean && !self.is_number() && !self.is_date()
     }
 
-    /// Returns the cell that ruled out the last type but text, if at least half of the cells look like numbers or dates.
+    /// Returns the cell that left text as the only possible type, if at least half of the cells look like numbers or
+    /// dates.
     pub fn cell_that_made_text(&self) -> Option<&Witness> {
         if self.words * 2 > self.values {
             return None;
@@ -300,6 +305,7 @@ fn count_while<'a>(cells: impl Iterator<Item = &'a [u8]>, mut passes: impl FnMut
     (values, empty)
 }
 
+/// Whether `cell` does not even start and end as a number or a date does.
 fn is_word(cell: &[u8]) -> bool {
     !matches!(cell, [b'0'..=b'9'] | [b'0'..=b'9' | b'-' | b'+' | b'.', .., b'0'..=b'9'])
 }

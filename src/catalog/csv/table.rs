@@ -1,4 +1,7 @@
-//! Makes one table of the surveys of one or more CSV files, and scans it.
+//! Combines one or more CSV files into a table, and scans it.
+//!
+//! Each file is a *part* of the table. Its [`Survey`] is what a first pass over it found: its layout, and the evidence
+//! for the type of each column.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -24,7 +27,7 @@ use crate::catalog::options::ReadOptions;
 use crate::catalog::streamed::{Contents, FileReader};
 use crate::error::Result;
 
-/// The parts of a table tend to raise the same doubts, so only those of this many are reported.
+/// The files of a table tend to have the same warnings, so warnings are reported for at most this many files.
 const MAX_PARTS_WITH_WARNINGS: usize = 5;
 
 /// One file of the table.
@@ -76,7 +79,7 @@ pub async fn open(inputs: Vec<Input>, options: &ReadOptions) -> Result<Contents>
     table_of(&inputs, each_file(surveys.collect()).await?, options)
 }
 
-/// Makes a table of `inputs`. Each has a survey, unless it is empty, as programs leave a part that has no rows.
+/// Makes a table of `inputs`. An empty file has no survey. Some programs write such a file for a part that has no rows.
 pub fn table_of(inputs: &[Input], surveys: Vec<Option<Survey>>, options: &ReadOptions) -> Result<Contents> {
     let mut notes = file_warnings(&surveys);
     let rows = surveys.iter().flatten().map(|survey| survey.findings.rows).sum();
@@ -133,7 +136,7 @@ fn file_warnings(surveys: &[Option<Survey>]) -> Notes {
     notes
 }
 
-/// Records the doubts about one column and, if it is text but looks like something else, the reason.
+/// Records the warnings about one column and, if it is text but looks like something else, the reason.
 fn note_column(
     notes: &mut Notes,
     inputs: &[Input],

@@ -5,7 +5,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `scanner` | Checks JSON's syntax, and walks through its values. |
-//! | `records` | Cuts a file into chunks of whole records. |
+//! | `records` | Splits a file into chunks of whole records. |
 //! | `shape` | Finds the narrowest type for all the values of a field. |
 //! | `arrays` | Converts values to Arrow. |
 //! | `table` | Makes one table of one or more files. |

@@ -1,4 +1,4 @@
-//! Cuts a JSON file into chunks of whole records.
+//! Splits a JSON file into chunks of whole records.
 //!
 //! The records are the elements of the file's array if it starts with `[`, and otherwise its values, however they are
 //! spread over lines. The array's own brackets are removed, so every chunk is just values, with or without commas
@@ -55,7 +55,7 @@ fn remove_closing_bracket(chunk: &mut Chunk) -> Result<(), Fault> {
 /// Returns how many bytes of `text` are whole records. The text must start between two records.
 fn whole_records(text: &[u8], is_array: bool) -> usize {
     // A string has no raw line break, and inside a value a comma comes between two objects. So a closing brace, a line
-    // break and an opening brace are the border of two records, and JSON Lines can be cut without parsing it.
+    // break and an opening brace are the border of two records, and JSON Lines can be split without parsing it.
     if !is_array
         && let Some(border) = memmem::rfind(text, b"\n{")
         && text[..border].trim_ascii_end().ends_with(b"}")

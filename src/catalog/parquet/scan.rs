@@ -1,6 +1,6 @@
 //! The scan of Parquet files whose footers have already been read.
 //!
-//! DataFusion's listing table would read each footer again and believe it, hand every read to another thread, and cut
+//! DataFusion's listing table would read each footer again and trust it, hand every read to another thread, and split
 //! the files by bytes, which can give one core most of the row groups.
 
 use std::io;

@@ -4,7 +4,7 @@
 //! aggregate without groups, that leaves a row of totals. In an extension node it filters every input, negated ones
 //! too. And a volatile condition that moves is evaluated for other rows.
 //!
-//! The rule also keeps only the strictest of the comparisons of a column with literals. It judges that rightly only
+//! The rule also keeps only the strictest of the comparisons of a column with literals. It judges that correctly only
 //! if each literal is on the right, and is neither NULL, −0.0 nor a nested value.
 //!
 //! Upstream: <https://github.com/apache/datafusion/pull/24763>, <https://github.com/apache/datafusion/pull/25207>
@@ -60,7 +60,7 @@ fn merge(lower: &Filter, predicate: &Expr) -> datafusion_common::Result<LogicalP
     filtered(Arc::clone(&lower.input), deterministic.into_iter().unique().chain(volatile))
 }
 
-/// Puts the comparisons among the conjuncts of `predicate` in a form that the rule judges rightly, or leaves alone.
+/// Puts the comparisons among the conjuncts of `predicate` in a form that the rule judges correctly, or leaves alone.
 #[recursive::recursive]
 fn normalize_conjuncts(predicate: &mut Expr) {
     let binary = match predicate {

@@ -2,7 +2,7 @@
 //!
 //! If `id` is declared a PRIMARY KEY, the binder turns `GROUP BY id` into `GROUP BY id, name, …`, so that the query may
 //! select `name`. Nothing enforces the constraint, so that can split a group. An added key stays only if the query
-//! reads it. We know an added key by its having no span in the text of the statement.
+//! reads it. An added key is recognized because it has no span in the text of the statement.
 //!
 //! Upstream: <https://github.com/apache/datafusion/issues/23820>
 

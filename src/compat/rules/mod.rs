@@ -1,4 +1,5 @@
-//! Lets each of DataFusion's rewrites run only where it is known to be sound, in any session that we are installed in.
+//! Lets each of DataFusion's rewrites run only where it is known to be sound. This holds both for a `Database` and for
+//! a program's own DataFusion session.
 //!
 //! `list` gives a verdict on every rule of DataFusion, and `restrict` enforces it. [`install`] also adds a few passes
 //! of our own, which repair what DataFusion's binder or operators would get wrong. Every other module holds the

@@ -1,9 +1,9 @@
-//! Gives every sort, window and ordered or DISTINCT aggregate keys that DataFusion compares rightly.
+//! Gives every sort, window and ordered or DISTINCT aggregate keys that DataFusion compares correctly.
 //!
 //! Its operators compare in several ways, which disagree. A sort tells 0.0 from −0.0, and a top-k sort, `first_value`
 //! and a window's frame each have their own idea of a NULL inside a list or a struct. Such a key is replaced by its
 //! [`sort_key`]. DataFusion also computes bounds on a key to see whether the input is sorted by it. That fails for
-//! `abs(a - b)` and its like, and it then refuses its own plan. So every computed key becomes a column:
+//! a key such as `abs(a - b)`, and it then refuses its own plan. So every computed key becomes a column:
 //!
 //! ```text
 //! Sort: abs(a - b), tags          Projection: a, b, tags

@@ -72,7 +72,7 @@ pub fn column_name(expr: &Expr) -> Option<&Ident> {
     }
 }
 
-/// The number in `GROUP BY 2` and its like, if `key` is a whole number.
+/// Returns the position that `key` names if it is a whole number, as in `GROUP BY 2`.
 pub fn position(key: &Expr) -> Option<usize> {
     match key {
         Expr::Value(ValueWithSpan { value: Value::Number(digits, _), .. }) => digits.parse().ok(),

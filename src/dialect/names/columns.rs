@@ -33,7 +33,8 @@ impl Resolver<'_> {
             return self.column(expr);
         }
 
-        // It is a field of a struct, a column that only the binder knows, or a mistake that the binder will report.
+        // The name is a field of a struct, a column that only the binder knows, or a mistake that the binder will
+        // report.
         if let Expr::CompoundIdentifier(parts) = expr {
             let names = self.scopes.iter().flat_map(|scope| scope.columns().chain(scope.tables()));
             if !canonicalize(&mut parts[0], names).unwrap_or(true) {

@@ -58,7 +58,7 @@ impl Resolver<'_> {
         self.operand(right, Role::LaterOperand)?;
 
         if !self.ctes[index].is_read {
-            // It is an ordinary query after all, and parentheses make the binder treat it as one.
+            // The CTE never reads itself, so it is an ordinary query. Parentheses make the binder treat it as one.
             *query.body = SetExpr::Query(build::take_body(&mut query.body)?);
         } else if query.limit_clause.is_some() {
             return not_impl_err!("LIMIT in the recursive query {}; limit the query that reads it", cte.alias.name);

@@ -16,7 +16,8 @@ pub const POWER: &str = "**";
 #[derive(Debug, Default)]
 pub struct Grammar {
     /// When a CASE or a NOT fails to parse, sqlparser forgets the error and tries that word as a column. A strict
-    /// grammar keeps the error. It serves only to explain a failure, since a column may be called `case`.
+    /// grammar keeps the error. It is used only to explain why a statement failed to parse, since it would refuse a
+    /// column that is called `case`.
     is_strict: bool,
     /// The keywords such as AND that a strict grammar has met where an expression should start.
     misplaced: RefCell<Vec<TokenWithSpan>>,

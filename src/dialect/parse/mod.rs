@@ -2,7 +2,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `script` | cuts a script into statements |
+//! | `script` | splits a script into statements |
 //! | `limits` | bounds the size and the depth of a statement |
 //! | `tokens` | looks at tokens and edits them |
 //! | `shorthands`, `sample` | rewrite the forms that sqlparser has no grammar for |

@@ -1,4 +1,4 @@
-//! Cuts a script into statements.
+//! Splits a script into statements.
 
 use std::iter::Peekable;
 use std::ops::Range;

@@ -27,7 +27,8 @@ pub struct Extras {
     pub not_null: Vec<bool>,
 }
 
-/// Uncovers the statements that the parser takes for queries: `WITH … INSERT` and its like, and `SELECT … INTO t`.
+/// Uncovers the statements that the parser takes for queries: a change with a leading WITH, such as `WITH … INSERT`,
+/// and `SELECT … INTO t`.
 pub fn uncover_statement(statement: &mut Statement, state: &SessionState) -> Result<()> {
     let Some(statement) = innermost(statement) else { return Ok(()) };
     let ast::Statement::Query(query) = statement else { return Ok(()) };

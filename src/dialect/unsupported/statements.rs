@@ -33,7 +33,7 @@ pub fn check(statement: &Statement) -> Result<()> {
                 (clone.is_some(), "CLONE"),
             ])
         }
-        // It has some twenty options, and each of them would be printed after the name.
+        // CREATE DATABASE has some twenty options, and each of them would be printed after the name.
         Statement::CreateDatabase { db_name, .. } => {
             refuse_any([(!statement.to_string().ends_with(&format!(" {db_name}")), "options in CREATE DATABASE")])
         }

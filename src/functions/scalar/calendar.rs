@@ -91,7 +91,8 @@ pub fn last_day(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     Ok(Arc::new(dates.collect::<Date32Array>()))
 }
 
-/// `epoch_ms(t)` and the like: the time since 1970 in units of `NANOS` nanoseconds, rounded to the nearest.
+/// Implements functions such as `epoch_ms(t)`. Returns the time since 1970 in units of `NANOS` nanoseconds, rounded to
+/// the nearest.
 pub fn epoch<const NANOS: i128>(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     let rounded = |nanos: i128| (nanos + nanos.signum() * (NANOS / 2)) / NANOS;
     let count = |nanos: i128| i64::try_from(rounded(nanos)).map_err(|_| overflow("the time since 1970"));
@@ -129,7 +130,7 @@ pub fn make_timestamp(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     Ok(Arc::new((0..arguments[0].len()).map(row).collect::<Result<TimestampMicrosecondArray>>()?))
 }
 
-/// `to_days(n)` and the like: `n` times an interval of `MONTHS`, `DAYS` and `SECONDS`.
+/// Implements functions such as `to_days(n)`. Returns `n` times an interval of `MONTHS`, `DAYS` and `SECONDS`.
 pub fn to_interval<const MONTHS: i64, const DAYS: i64, const SECONDS: i64>(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     let times = |count: i64| {
         let months = count.checked_mul(MONTHS)?.try_into().ok()?;

@@ -1,8 +1,8 @@
 //! Reads the inputs of a block in parallel.
 //!
-//! The tables in FROM are collected first, because they define the codes. Every other input is encoded a batch at a
-//! time while it is scanned. So a large negated table is never held as Arrow arrays, and its rows that can be in no
-//! answer are dropped at once.
+//! The tables in FROM are collected first, because their values fill the dictionaries that map each value to an integer
+//! code. Every other input is encoded a batch at a time while it is scanned. So a large negated table is never held as
+//! Arrow arrays, and its rows that can be in no answer are dropped at once.
 
 use std::sync::Arc;
 
@@ -34,7 +34,8 @@ const PART_OVERHEAD_BYTES: usize = 512;
 /// All the inputs of a block, encoded.
 pub struct Loaded {
     pub encoder: Arc<Encoder>,
-    /// The rows of each atom. The payload of a LEFT JOIN's right side has one more row, of NULLs.
+    /// The rows of each atom. An atom's payload is the Arrow columns from which weights and output are computed. For
+    /// the right side of a LEFT JOIN, the payload ends with an extra row of NULLs, which stands for a missing match.
     pub atoms: Vec<Encoded>,
     /// The number of rows that were read, including those that were dropped.
     pub input_rows: usize,
@@ -129,6 +130,7 @@ pub async fn collect(
     hold_all(execute_stream_partitioned(Arc::clone(plan), Arc::clone(context))?, exec).await
 }
 
+/// Collects the batches of `streams`, and reserves the memory of each.
 async fn hold_all(streams: Streams, exec: &ExecContext) -> Result<Vec<(RecordBatch, Lease)>> {
     let held = |stream: SendableRecordBatchStream| {
         let (exec, mut footprint) = (exec.clone(), Footprint::default());

@@ -1,8 +1,9 @@
-//! Materializes a volatile CTE, so that it is evaluated once however often it is read.
+//! Materializes a volatile CTE, such as one that calls `random()`, so that it is evaluated once however often it is
+//! read.
 //!
-//! **Idea.** Each reader has its own copy of the CTE's plan. The first to be read runs it, and leaves the rows in the
-//! task's context, where the others find them. [`MaterializedCteScopeExec`], at the root of the plan, adds the place
-//! for them.
+//! **Idea.** Each reader has its own copy of the CTE's plan. The first reader to be polled runs it, and leaves the rows
+//! in the task's context, where the others find them. [`MaterializedCteScopeExec`], at the root of the plan, adds the
+//! place for them.
 //!
 //! **Cost.** The rows are held in memory until the statement ends.
 

@@ -150,7 +150,7 @@ fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) ->
     drop(tuples);
     let rows = if row_bits > 0 { Some(exec.map(&words, move |word| word.bits(0, row_bits))?) } else { None };
 
-    // Cut the sorted words into chunks. Two words are in different groups if they differ above the row number.
+    // Split the sorted words into chunks. Two words are in different groups if they differ above the row number.
     let differ = move |a: W, b: W| (a ^ b) >> row_bits as usize != W::zero();
     let (mut chunks, mut start) = (Vec::new(), 0);
     for (bucket, words) in (0..).zip(split(&mut words, sizes)) {

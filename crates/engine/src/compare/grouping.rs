@@ -1,4 +1,7 @@
-//! Groups the comparisons of a leaf into dimensions.
+//! Groups the comparisons of a signed leaf into dimensions.
+//!
+//! A *dimension* is a set of comparisons that share one side, and so test one point against one interval. For example,
+//! `start <= day AND day < end` is one dimension, and `price <= budget` would be a second.
 //!
 //! The planner uses the grouping to decide whether a leaf can be eliminated, and the engine to eliminate it.
 
@@ -14,7 +17,7 @@ pub struct ComparisonGroup<S> {
 /// Groups `comparisons`, each given by its two sides, into few dimensions.
 ///
 /// The method is greedy: it repeatedly takes the side that most of the remaining comparisons share. On a tie it prefers
-/// a side that `is_inner`, which means that it is being eliminated.
+/// a side for which `is_inner` holds, which means that the side belongs to the leaf that is being eliminated.
 ///
 /// ```
 /// let comparisons = [["start", "day"], ["day", "end"], ["price", "budget"]];

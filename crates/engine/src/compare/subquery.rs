@@ -171,8 +171,8 @@ impl RangeSubquery {
             (Some(all), key_vars) => distinct(all.select(&key_vars)?, exec)?,
         };
 
-        // Cut each key's staircase into vertical strips, one before the first step and one for each step. A strip gives
-        // a box unless that box would be empty.
+        // Split each key's staircase into vertical strips, one before the first step and one for each step. A strip
+        // gives a box unless that box would be empty.
         let (x, y) = (&self.axes[0], &self.axes[self.axes.len() - 1]);
         let (x_size, y_size) = (x.size as u32, y.size as u32);
         let found = Index::new(&staircase.keys, exec)?.find(&keys, exec)?;

@@ -1,4 +1,7 @@
 //! A table as a trie: a tree of sorted lists, with one depth for each variable.
+//!
+//! The worst-case optimal join binds a variable by intersecting such lists. The rows `(1, 4)`, `(1, 7)` and `(3, 4)`
+//! give the list `[1, 3]` at depth 0. At depth 1, the children of 1 are `[4, 7]`, and those of 3 are `[4]`.
 
 use std::ops::Range;
 
@@ -17,8 +20,8 @@ pub struct Trie {
 }
 
 impl Trie {
-    /// Builds the trie of `tuples` with its variables in `order`, which must have at least one of them. The others are
-    /// projected away.
+    /// Builds the trie of `tuples`, with one depth for each of its variables that is in `order`. There must be at least
+    /// one. Its other variables are projected away.
     pub fn new(tuples: &Tuples, order: &[Var], exec: &ExecContext) -> Result<Self> {
         let vars: Vec<Var> = order.iter().copied().filter(|&var| tuples.has(var)).collect();
         let mut nodes = distinct(tuples.select(&vars)?, exec)?;

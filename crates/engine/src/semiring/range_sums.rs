@@ -1,6 +1,6 @@
 //! Sums of ranges of an array, without subtraction.
 //!
-//! **Idea.** Cut the array into blocks, and keep the prefix sums and the suffix sums of each block. A range is then a
+//! **Idea.** Split the array into blocks, and keep the prefix sums and the suffix sums of each block. A range is then a
 //! suffix, some whole blocks and a prefix. The totals of the blocks go into a disjoint sparse table, whose level `k`
 //! holds the sums that run outwards from every odd multiple of `2^k`. Any range of whole blocks is the sum of two
 //! entries of one level.

@@ -1,11 +1,14 @@
 //! The terms whose product is a query.
 //!
+//! A tuple has *support* if it exists in the result, whatever its weight. A row of a table is *live* if it gives its
+//! tuple support, and *dead* if it is stored only to exclude that tuple.
+//!
 //! The paper's `N ⊢ E` means: the weight in the table `N` for a tuple that `N` has, and the value of the product `E`
 //! for any other tuple. It covers three things:
 //!
 //! | Query | `N` | `E` |
 //! |---|---|---|
-//! | `NOT EXISTS (… bought …)` | the rows of `bought`, all dead | one |
+//! | `NOT EXISTS (… bought …)` | the rows of `bought`, all dead | the semiring's one |
 //! | `LEFT JOIN ratings` | the rows of `ratings`, with their weights | the weight of a row of NULLs |
 //! | a negation whose variable has been summed out | the totals of the keys that exclude something | the total with nothing excluded |
 //!

@@ -34,7 +34,7 @@ pub fn protect(expr: &mut Expr, context: &SimplifyContext) -> Result<()> {
     Ok(())
 }
 
-/// Whether the cast keeps the order of values, and DataFusion either drops it rightly or never drops it.
+/// Whether the cast keeps the order of values, and DataFusion either drops it correctly or never drops it.
 fn is_safe(from: &DataType, to: &DataType, is_try_cast: bool) -> bool {
     use DataType::{Date32, Date64, Dictionary, Duration, Null, Time32, Time64, Timestamp};
     let is_bytes = |data_type: &DataType| data_type.is_string() || data_type.is_binary();

@@ -89,7 +89,7 @@ fn item_count(test: &Expr) -> usize {
     }
 }
 
-/// Whether `test` is an OR of equalities and of lists without NOT. Those are rightly joined end to end.
+/// Whether `test` is an OR of equalities and of lists without NOT. It is correct to concatenate those.
 #[recursive::recursive]
 fn is_positive(test: &Expr) -> bool {
     match test {

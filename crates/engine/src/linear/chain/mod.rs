@@ -1,12 +1,15 @@
-//! The data structure from which a leaf is summed out or enumerated.
+//! The data structure from which a signed leaf is summed out or enumerated.
+//!
+//! A *signed leaf*, or leaf for short, is a variable whose atoms nest inside one another. [`Term::Override`] explains
+//! the notation `N ⊢ E`: a tuple takes its weight from the table `N` if it is there, and otherwise from `E`.
 //!
 //! [Refactoring](super::refactor) brings the terms of a leaf into the form `N_k ⊢ μ_k · (… N_1 ⊢ μ_1 · U)`. The pivot
 //! `U` is a positive table. Each `N_i` overrides the terms inside it, usually by excluding tuples, and has all their
 //! variables. The factors `μ_i` do not mention the leaf.
 //!
 //! **Idea.** Sort the pivot by its other variables, which are its *key*. Each key then has a range of *positions*. Sort
-//! each `N_i` by its own key and then by position, which makes it a *level*. The rows of one key cut the positions into
-//! *segments*: the rows themselves, and the *gaps* around them.
+//! each `N_i` by its own key and then by position, which makes it a *level*. The rows of one key divide the positions
+//! into *segments*: the rows themselves, and the *gaps* around them.
 //!
 //! Take `products(p) · ¬banned(region, p) · ¬bought(customer, region, p)`, with the leaf `p` and nine products. A
 //! region bans the products 3 and 5, and one of its customers bought product 4:

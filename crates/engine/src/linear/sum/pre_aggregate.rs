@@ -1,7 +1,10 @@
-//! An optimization for the widest layer of a chain that is only summed. It does not change the totals.
+//! Sums the weights of a [chain](crate::linear::chain)'s top layer before that layer is sorted, so that the sort need
+//! not move them. This optimization does not change the totals.
 //!
-//! The weights of that layer's own rows are only ever added up by key. If that can be done without sorting, it is done
-//! beforehand, and the rows are then sorted without their weights.
+//! The top layer is the widest: it is the table with the most variables. If the chain is summed and not enumerated, the
+//! weights of that table's rows are only ever added up by key. When `p` is summed out of `ratings(customer, p)`, for
+//! example, only each customer's total is needed. A key of at most one column can be summed without sorting, so that is
+//! done first. The sums are added to the chain's totals at the end.
 
 use crate::columns::index::Index;
 use crate::linear::chain::Chain;
@@ -11,8 +14,9 @@ use crate::{ExecContext, Result, SelectionMask, Table, Tuples, Var, Weights};
 pub struct PreAggregate(Table);
 
 impl PreAggregate {
-    /// Sums the weights of `widest` by key, and leaves zeros in their place. `vars` is the leaf. Returns `None`, and
-    /// changes nothing, if there is nothing to gain.
+    /// Sums the weights of `widest` by key, and leaves zeros in their place. The key is every variable but `vars`,
+    /// which are being summed out. Returns `None`, and changes nothing, if the key has several columns or the table has
+    /// no weights.
     pub fn take(widest: &mut Table, vars: &[Var], exec: &ExecContext) -> Result<Option<Self>> {
         let key = widest.tuples.vars_except(vars);
         if key.len() > 1 || widest.is_weightless() {
