@@ -85,12 +85,12 @@ impl TaskExec {
     async fn run(self, partition: usize, context: Arc<TaskContext>, fetch_failed: Arc<AtomicBool>) -> Result<Batches> {
         let (worker, _) = self.codec.executor()?;
         if !self.children.iter().map(|child| child.output_partitioning().partition_count()).all_equal() {
-            return Err(internal_datafusion_err!("the inputs of a shard are not cut alike"));
+            return Err(internal_datafusion_err!("the inputs of a shard have different numbers of partitions"));
         }
 
         let tickets: Vec<_> = self.children[0].execute(partition, Arc::clone(&context))?.try_collect().await?;
         let tickets = tickets.iter().flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values().to_vec());
-        let ticket = tickets.exactly_one().map_err(|_| internal_datafusion_err!("a task has not just one ticket"))?;
+        let ticket = tickets.exactly_one().map_err(|_| internal_datafusion_err!("a task needs exactly one ticket"))?;
 
         let task = decode_with(&self.task.0, Arc::new(functions(&worker.state)))?;
         let shuffled = Shuffled { plans: self.children[1..].to_vec(), partition, context, fetch_failed };

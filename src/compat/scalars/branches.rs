@@ -1,4 +1,4 @@
-//! Expressions whose value is that of one of their operands: CASE, `coalesce`, `least` and their like.
+//! Expressions whose value is that of one of their operands, such as CASE, `coalesce` and `least`.
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::expr::WindowFunction;

@@ -107,7 +107,7 @@ pub fn compare_timestamps(mut operands: Vec<Operand>) -> Result<()> {
     Ok(())
 }
 
-/// Casts the branches of a CASE or its like to one timestamp type, where DataFusion's choice would lose something.
+/// Casts the branches of a CASE or a similar expression to one timestamp type, where DataFusion's choice would lose something.
 /// Returns the type that the whole expression must then be cast to.
 pub fn unify_timestamps(mut values: Vec<&mut Expr>, schema: &DFSchema) -> Result<Option<DataType>> {
     let types = values.iter().map(|value| type_of(value, schema)).collect::<Result<Vec<_>>>()?;

@@ -165,7 +165,7 @@ fn is_null(expr: &Expr) -> bool {
     }
 }
 
-/// Returns `expr` without a cast that only widens it for a sum. AVG and its kin cast integers to floats, and a partial
+/// Returns `expr` without a cast that only widens it for a sum. AVG and the variances cast integers to floats, and a partial
 /// SUM casts to 38 digits. The engine sums the values exactly as they are, which is also faster.
 fn exact_source<'a>(expr: &'a Expr, schema: &DFSchema) -> &'a Expr {
     let Expr::Cast(cast) = expr else { return expr };

@@ -17,7 +17,7 @@ use datafusion_common::ScalarValue;
 use super::body::Table;
 use crate::faq::{BindingsNode, Growth, Var, is_node};
 
-/// A column still looks like a key if its range is this many times its rows.
+/// A column still looks like a key if its range is at most this many times its row count.
 const KEY_SPARSITY: f64 = 4.0;
 
 /// Returns the row count of a stored table before any filter, or an upper bound for another plan, if either is known.

@@ -11,7 +11,7 @@ const ENDS: [&str; 4] = [
 ];
 
 impl Generator<'_> {
-    /// Compares one of the tables `left` with one of `right`, by `<` and its like, by BETWEEN, or as rows.
+    /// Compares one of the tables `left` with one of `right`, by an operator such as `<`, by BETWEEN, or as rows.
     pub(super) fn comparison(&mut self, left: &[String], right: &[String]) -> String {
         let (a, b, op) = (self.pick(left), self.pick(right), self.pick(&["<", "<=", ">", ">="]));
         let [x, y] = [(); 2].map(|()| self.pick(&["w", "w", "w", "f"]));

@@ -1,4 +1,4 @@
-//! Sorts the conditions of a subquery by what they read.
+//! Classifies the conditions of a subquery by the tables that they read.
 
 use datafusion::logical_expr::{Expr, ExprSchemable, lit, try_cast};
 use datafusion_common::{DFSchema, Result};
