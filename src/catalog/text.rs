@@ -114,7 +114,11 @@ fn find_encoding(
     }
 
     let (charset, how) = match guess_encoding(input)? {
-        Charset::Mixed => (Charset::Mixed, "the bytes in the file that are not UTF-8 are read as windows-1252".into()),
+        Charset::Mixed => {
+            // Any bytes are valid Windows-1252, so this only refuses a NUL character.
+            first_invalid_line(input, WINDOWS_1252)?;
+            (Charset::Mixed, "the bytes in the file that are not UTF-8 are read as windows-1252".into())
+        }
         Charset::Single(guess) => {
             // Any bytes are valid Windows-1252.
             let encoding = if first_invalid_line(input, guess)?.is_none() { guess } else { WINDOWS_1252 };

@@ -46,7 +46,7 @@ fn convert_or_fail(call: &Call) -> Result<ArrayRef> {
     if let (DataType::Timestamp(..), Some(moment)) = (call.result, Zone::UTC.parse_timestamp(&value)) {
         moment.checked_ticks(call.result)?;
     }
-    exec_err!("cannot cast '{value}' to {}", sql_type(call.result))
+    exec_err!("cannot cast the {} '{value}' to {}", sql_type(values.data_type()), sql_type(call.result))
 }
 
 /// Converts `values`, with NULL for each that has no value of the type `to`.
