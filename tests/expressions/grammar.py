@@ -157,11 +157,13 @@ TESTS = (
     "{ledger} {operator} 123456789012345678.91",
     "{x} <|NOT> BETWEEN {y} AND {y}",
     "{x} <|NOT> IN ({y}, {y})",
+    "<|NOT> ({int} = ANY (ARRAY[{int}, {int}]))",
     "({x} IS <|NOT> DISTINCT FROM {y})",
     "{text} <|NOT> <LIKE|SIMILAR TO> '<a%|_|%b%|a.c|x!_y|%!%>' ESCAPE '!'",
 )
 FRAMES = "<|ROWS 1 PRECEDING|ROWS BETWEEN 1 PRECEDING AND 1 FOLLOWING|ROWS BETWEEN CURRENT ROW AND 2 FOLLOWING>"
 RANGES = "RANGE INTERVAL '<1 day|36 hours|31 days>' PRECEDING"
+FIRST_OF_EACH = "SELECT DISTINCT ON (b.int1) b.id FROM t b {} ORDER BY b.int1 DESC NULLS LAST, b.id DESC"
 ORDER = "<ASC|DESC> NULLS <FIRST|LAST>"
 STATEMENTS = (
     # Filters and values.
@@ -189,6 +191,13 @@ STATEMENTS = (
     f"SELECT id, <min|max|count>({{x}}) OVER (ORDER BY id <|DESC> {FRAMES}) FROM t",
     f"SELECT id, sum(<{{money}}|{{int}}>) OVER (ORDER BY id {FRAMES}), lag({{x}}) OVER (ORDER BY id DESC) FROM t",
     f"SELECT id, count(*) OVER (ORDER BY <{{date}}|{{stamp}}|{{interval}}|{{elapsed}}> NULLS LAST {RANGES}) FROM t",
+    # Orders that must survive inside a subquery.
+    "SELECT id, (SELECT b.id FROM t b ORDER BY abs({b.int} - {a.int}) NULLS LAST, b.id LIMIT 1) FROM t a",
+    f"SELECT a.id, l.id FROM t a, LATERAL ({FIRST_OF_EACH.format('WHERE b.id {operator} a.id')} LIMIT 2) l",
+    f"SELECT string_agg(CAST(id AS VARCHAR), '_') FROM ({FIRST_OF_EACH.format('')}) s",
+    # Errors that a guard or a join keeps away.
+    "SELECT count(*) FROM t a, t b GROUP BY CASE WHEN a.int1 != 0 THEN 10 % a.int1 ELSE {b.int} END",
+    "SELECT sum({a.money}), count(*) FROM t a, t b WHERE {a.test} OR {a.x} {operator} {b.y}",
     # Changes, each to a copy of the table.
     "{copy}; DELETE FROM c WHERE {test}; SELECT id FROM c",
     "{copy}; UPDATE c SET money1 = {money}, stamp1 = <{stamp}|{date}> WHERE {test}; SELECT id, money1, stamp1 FROM c",
