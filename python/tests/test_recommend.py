@@ -25,11 +25,6 @@ KINDS: dict[str, dict[str, Any]] = {
     "weighted per positive": {"per": "positive", "weight": "popularity"},
 }
 
-# These marks are strict, so each must be removed when the planner can do what it names.
-NEEDS_WEIGHTS = pytest.mark.xfail(reason="the planner cannot yet sample by weight")
-NEEDS_SIZES = pytest.mark.xfail(reason="the planner cannot yet take a sample's size from its group")
-WEIGHTED = [pytest.param(kind, marks=NEEDS_WEIGHTS) for kind in KINDS if "weighted" in kind]
-PLANNED = ["uniform", pytest.param("per positive", marks=NEEDS_SIZES), *WEIGHTED]
 
 
 def sample(seen: list[tuple[Any, Any]], **options: Any) -> list[tuple[Any, ...]]:
@@ -40,7 +35,7 @@ def top(seen: list[tuple[Any, Any]], **options: Any) -> list[tuple[Any, ...]]:
     return sorted(nonesuch.top_unseen(table("u, i", *seen), user="u", item="i", **options).fetchall())
 
 
-@pytest.mark.parametrize("kind", ["uniform", "per positive", *WEIGHTED])
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_sample_is_exact(kind: str) -> None:
     drawn = sample(SEEN, k=2, **KINDS[kind])
     assert len(set(drawn)) == len(drawn)
@@ -50,14 +45,14 @@ def test_a_sample_is_exact(kind: str) -> None:
         assert sizes[u] == min(2 * positives[u] if "per" in KINDS[kind] else 2, len(UNSEEN[u]))
 
 
-@pytest.mark.parametrize("kind", PLANNED)
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_seed_repeats_a_sample_in_any_order_and_on_any_threads(kind: str) -> None:
     drawn = sample(SEEN, k=1, seed=1, threads=1, **KINDS[kind])
     assert sample(SEEN[::-1], k=1, seed=1, threads=3, **KINDS[kind]) == drawn
     assert sample(SEEN, k=1, seed=-2, threads=1, **KINDS[kind]) != drawn
 
 
-@pytest.mark.parametrize("kind", PLANNED)
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_sample_does_not_enumerate_the_pairs(kind: str, monkeypatch: pytest.MonkeyPatch) -> None:
     verdicts = []
     run = nonesuch.Database.sql
@@ -74,7 +69,7 @@ def test_a_sample_does_not_enumerate_the_pairs(kind: str, monkeypatch: pytest.Mo
     assert [verdict.startswith(("Verdict: linear", "Verdict: n log n")) for verdict in verdicts] == [True] * 3, verdicts
 
 
-@pytest.mark.parametrize("weighted", [False, pytest.param(True, marks=NEEDS_WEIGHTS)])
+@pytest.mark.parametrize("weighted", [False, True])
 def test_first_and_second_draws_have_the_right_distribution(weighted: bool) -> None:
     users = 3000
     weights = {1: 1, 2: 2, 3: 3, 4: 6} if weighted else dict.fromkeys([1, 2, 3, 4], 1)
@@ -111,7 +106,6 @@ def test_users_and_items_can_be_given() -> None:
     assert sample(seen, k=0, **given) == []
 
 
-@NEEDS_WEIGHTS
 def test_an_item_without_weight_is_never_drawn() -> None:
     items = table("i, w", (1, 0.0), (2, None), (3, 0.5))
     assert sample([(1, 9)], k=3, items=items, weight="w") == [(1, 3)]

@@ -23,3 +23,7 @@ SELECT x, x = 123456789012345678.92 AS a, x = 123456789012345678.93 AS b FROM le
 SELECT -123456789012345678.91;
 SELECT CAST(feed AS DECIMAL(10, 2)) FROM item;
 SELECT TRY_CAST(feed AS DECIMAL(10, 2)) AS a, CAST('1e2' AS DECIMAL(5, 1)) AS b FROM item ORDER BY price;
+
+-- A rounded decimal keeps its value beside a branch of another scale.
+SELECT price + CASE WHEN quantity > 1 THEN round(price, 0) ELSE price END AS a, round(price, 1) = 2.3 % 5 AS b
+FROM item ORDER BY price;

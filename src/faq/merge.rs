@@ -7,7 +7,7 @@
 //! | COUNT, SUM | the same, in 38 digits unless it adds floats | SUM |
 //! | AVG | SUM and COUNT | the quotient of their sums |
 //! | MIN, MAX, BOOL_OR, BOOL_AND | the same | the same |
-//! | variance and its kin | the count, means and co-moments | [`Moments::merged`] |
+//! | variance and related statistics | the count, means and co-moments | [`Moments::merged`] |
 //!
 //! **Invariant.** Only the merged value must fit the result's type. So a SUM of BIGINT whose parts are 10^19 and −10^19
 //! is 0, and not an overflow.
@@ -26,7 +26,7 @@ use nonesuch_engine::semiring::{Moments, Statistic};
 use super::{Formula, Measure};
 use crate::compat::functions::overflow;
 use crate::functions::{cast, merged_statistic};
-use crate::logical::place_in;
+use crate::logical::index_or_push;
 
 /// The type in which integers are added up.
 pub const WIDE_INTEGER: DataType = Decimal128(38, 0);
@@ -97,7 +97,7 @@ pub type AddPartial<'a> = &'a mut dyn FnMut(Mergeable, DataType) -> Result<Expr>
 impl AggregateMerge {
     /// Adds `aggregate`, unless it is there already, and returns its column.
     pub fn add(&mut self, aggregate: Expr) -> Expr {
-        ident(total_name(place_in(&mut self.0, &aggregate)))
+        ident(total_name(index_or_push(&mut self.0, &aggregate)))
     }
 
     /// Adds what it takes to merge `function`, and returns its value as an expression over the totals. The value has the

@@ -37,7 +37,7 @@ use self::aggregate_macros::{AggregateMacro, ExpandAggregates, aggregate_macros}
 use self::arg_extreme::arg_extremes;
 pub use self::arg_extreme::{ArgExtreme, as_first_value};
 pub use self::builtin_semirings::{BUILTIN_SEMIRINGS, builtin_semirings, expand_semiring};
-pub use self::custom_semiring::{SemiringAggregate as Named, named_semiring};
+pub use self::custom_semiring::{SemiringAggregate, named_semiring};
 use self::holistic::{Holistic, holistic_aggregates};
 use self::macros::MacroBinder;
 pub use self::merged::merged_statistic;

@@ -7,7 +7,6 @@ mod inspect;
 mod rewrite;
 mod volatility;
 
-pub use build::index_or_push as place_in;
 pub use build::{
     columns_of, distinct_names, filter, index_or_push, join, named, named_as, null_like, project, qualified,
 };

@@ -29,7 +29,7 @@ pub use batch::batch_of;
 pub use compile::constant;
 pub use footprint::Footprint;
 pub use operators::{Planner, RemoteExecutors, block_metrics, replan_reasons};
-pub use progress::{Listings, Progress};
+pub use progress::{Enumerations, Progress};
 pub use runtime::{CatalogLock, panic_message, thread_pool};
 
 /// What a cluster shares with the shards of one machine.

@@ -17,7 +17,7 @@ pub struct Progress {
 
 /// The progress of one block. Its total is set once it has been counted.
 #[derive(Debug, Default)]
-pub struct Listing {
+pub struct Enumeration {
     pub done: AtomicU64,
     pub total: OnceLock<u128>,
 }
@@ -25,24 +25,23 @@ pub struct Listing {
 /// The enumerations that are running. Blocks report their progress only if the session's configuration has this
 /// extension.
 #[derive(Debug, Default)]
-pub struct Listings(Mutex<Vec<Weak<Listing>>>);
+pub struct Enumerations(Mutex<Vec<Weak<Enumeration>>>);
 
-impl Listings {
+impl Enumerations {
     /// Registers an enumeration, which counts until the result is dropped.
-    pub fn start(&self) -> Arc<Listing> {
-        let (listing, mut all) = (Arc::default(), self.0.lock());
+    pub fn start(&self) -> Arc<Enumeration> {
+        let (enumeration, mut all) = (Arc::default(), self.0.lock());
         all.retain(|other| other.strong_count() > 0);
-        all.push(Arc::downgrade(&listing));
-        listing
+        all.push(Arc::downgrade(&enumeration));
+        enumeration
     }
 
     /// Adds up the enumerations whose totals are known.
     pub fn progress(&self) -> Option<Progress> {
         let all = self.0.lock();
-        let counted = all
-            .iter()
-            .filter_map(Weak::upgrade)
-            .filter_map(|listing| Some(Progress { done: listing.done.load(Relaxed), total: *listing.total.get()? }));
+        let counted = all.iter().filter_map(Weak::upgrade).filter_map(|enumeration| {
+            Some(Progress { done: enumeration.done.load(Relaxed), total: *enumeration.total.get()? })
+        });
         counted.reduce(|a, b| Progress { done: a.done + b.done, total: a.total.saturating_add(b.total) })
     }
 }

@@ -18,7 +18,7 @@ use nonesuch_engine::parallel;
 use super::assemble::{Prepared, RunOptions, prepare};
 use super::compile::Compiled;
 use super::encoding::load::load;
-use super::progress::{Listing, Listings};
+use super::progress::{Enumeration, Enumerations};
 use super::runtime::{Job, Streams, is_exhausted};
 use crate::faq::BlockNode;
 
@@ -90,9 +90,9 @@ impl Run {
     }
 
     async fn enumerate(self, prepared: Prepared, job: Job) -> Batches {
-        let listings = self.context.session_config().get_extension::<Listings>();
+        let enumerations = self.context.session_config().get_extension::<Enumerations>();
         let enumerator = BatchEnumerator {
-            listing: listings.filter(|_| prepared.uncounted.is_some()).map(|listings| listings.start()),
+            enumeration: enumerations.filter(|_| prepared.uncounted.is_some()).map(|enumerations| enumerations.start()),
             prepared,
             round: 1,
             rows: self.metric().output_rows(0),
@@ -115,7 +115,7 @@ impl Run {
 
 struct BatchEnumerator {
     prepared: Prepared,
-    listing: Option<Arc<Listing>>,
+    enumeration: Option<Arc<Enumeration>>,
     /// The number of batches in the next round.
     round: usize,
     rows: Count,
@@ -153,14 +153,14 @@ impl BatchEnumerator {
 
         // Record the progress and the metrics.
         self.rows.add(batches.iter().map(RecordBatch::num_rows).sum());
-        if let Some(listing) = &self.listing {
-            listing.done.store(self.rows.value() as u64, Relaxed);
+        if let Some(enumeration) = &self.enumeration {
+            enumeration.done.store(self.rows.value() as u64, Relaxed);
             // Progress is not worth failing for, if there is no memory to count in.
             if let Some(uncounted) =
                 self.prepared.uncounted.take_if(|_| self.rows.value() >= COUNTED_AFTER_BATCHES * exec.batch_size)
                 && let Ok(total) = uncounted.count(exec)
             {
-                listing.total.get_or_init(|| total);
+                enumeration.total.get_or_init(|| total);
             }
         }
         self.time.add_elapsed(start);

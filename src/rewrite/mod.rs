@@ -162,7 +162,7 @@ fn bound_windows(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan
     if planner.policy.ranks { push_down_rank_bounds(plan) } else { Ok(plan) }
 }
 
-/// Turns IN, ANY, ALL, EXCEPT and their kin into EXISTS, and every subquery into a call with explicit arguments.
+/// Turns IN, ANY, ALL, EXCEPT and similar forms into EXISTS, and every subquery into a call with explicit arguments.
 fn normalize_subqueries(plan: LogicalPlan, _: &mut Planner) -> Result<LogicalPlan> {
     normalize(plan)
 }

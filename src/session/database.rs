@@ -28,8 +28,8 @@ use crate::catalog::{Catalog, FileProgress, plain_batch, plain_schema};
 use crate::dialect::{MAX_THREADS, extend_binder};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
-use crate::functions::{BUILTIN_SEMIRINGS, Named, SqlValue, implementation, is_taken, register_aggregate};
-use crate::physical::{Listings, Progress, thread_pool};
+use crate::functions::{BUILTIN_SEMIRINGS, SemiringAggregate, SqlValue, implementation, is_taken, register_aggregate};
+use crate::physical::{Enumerations, Progress, thread_pool};
 use crate::semiring::Semiring;
 use crate::settings::Settings;
 
@@ -258,7 +258,7 @@ impl Database {
 
     /// How far the running queries with long results have come, if [`Options::progress`] asked for that.
     pub fn progress(&self) -> Option<Progress> {
-        self.session.context.state_ref().read().config().get_extension::<Listings>()?.progress()
+        self.session.context.state_ref().read().config().get_extension::<Enumerations>()?.progress()
     }
 
     /// How far a text file has been read for its types, while a statement waits for that.
@@ -288,7 +288,7 @@ impl Database {
         let state = self.session.context.state();
         let mut registered = Vec::new();
         for (name, function) in state.aggregate_functions() {
-            let is_semiring = implementation::<Named>(function.inner().as_ref()).is_some();
+            let is_semiring = implementation::<SemiringAggregate>(function.inner().as_ref()).is_some();
             if is_semiring && !BUILTIN_SEMIRINGS.iter().any(|(builtin, _)| builtin == name) {
                 registered.push((name.clone(), String::new()));
             }
@@ -324,7 +324,7 @@ fn new_session(options: &Options, threads: usize) -> Result<Session> {
         .with_option_extension(settings);
     config.options_mut().sql_parser.collect_spans = true;
     if options.progress {
-        config.set_extension(Arc::new(Listings::default()));
+        config.set_extension(Arc::new(Enumerations::default()));
     }
 
     let pool = Arc::new(Pool::default());

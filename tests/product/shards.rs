@@ -88,7 +88,7 @@ fn a_block_that_cannot_be_sharded_says_why() {
     {
         let error = attempt(&database, sql).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Limit);
-        assert_mentions(&error, &["memory limit", "cannot be cut into shards", why]);
+        assert_mentions(&error, &["memory limit", "cannot be split into shards", why]);
     }
 }
 

@@ -138,11 +138,6 @@ pub use terms::term::Term;
 pub use terms::weight_column::WeightColumn;
 pub use terms::weights::Weights;
 
-pub use {
-    Placement as Mark, Predicate as Test, RangeCondition as RangePredicate, RangeSubquery as Ranges,
-    RankComparison as Comparison, RowCounter as Uncounted,
-};
-
 /// The kernels, exported so that the benchmarks can time each on its own.
 #[doc(hidden)]
 pub mod kernels {

@@ -44,15 +44,16 @@ pub fn project_keys(node: LogicalPlan, config: &dyn OptimizerConfig) -> Rewritte
 
     let output = node.schema().clone();
     let mut keys = Keys { names: config.alias_generator(), columns: Vec::new() };
-    let node = match node {
+    let Transformed { data: node, transformed, .. } = match node {
         LogicalPlan::Sort(mut sort) => {
             keys.replace_in_sort(&mut sort)?;
-            LogicalPlan::Sort(sort)
+            Transformed::no(LogicalPlan::Sort(sort))
         }
-        other => rewrite_expressions(other, &mut |expr, schema| keys.replace_in_calls(expr, schema))?.data,
+        other => rewrite_expressions(other, &mut |expr, schema| keys.replace_in_calls(expr, schema))?,
     };
     if keys.columns.is_empty() {
-        return Ok(Transformed::no(node));
+        // Below an extension node, DataFusion drops a change that is not reported, such as the removal of a repeated key.
+        return Ok(Transformed::new_transformed(node, transformed));
     }
 
     let node = map_inputs(node, &mut |input| {

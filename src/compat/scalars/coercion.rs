@@ -9,7 +9,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Schema};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Expr, ExprSchemable, Like, LogicalPlan, Operator, WriteOp, binary_expr, lit};
+use datafusion::logical_expr::{Expr, ExprSchemable, Like, LogicalPlan, Operator, WriteOp, binary_expr, cast, lit};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::{TypeCoercion, TypeCoercionRewriter};
 use datafusion_common::config::ConfigOptions;
@@ -26,7 +26,7 @@ use super::replacements::Replacer;
 use super::timestamps::{avoid_nanoseconds, widen_far_columns};
 use super::types::{is_date, is_timestamp};
 use super::zones::session_zone;
-use crate::logical::{columns_of, named_as, project, rewrite_expressions};
+use crate::logical::{columns_of, constant, named_as, project, rewrite_expressions};
 
 /// Which zone gives the hour and the date of a TIMESTAMPTZ.
 #[derive(Debug, Clone, Copy)]
@@ -136,12 +136,28 @@ fn coerce_expr(mut expr: Expr, schema: &DFSchema, input: Option<&LogicalPlan>) -
                 if let Some(restored) = restored {
                     *value = restored;
                 }
+                return with_stable_scale(expr, schema);
             }
             _ => {}
         },
         _ => {}
     }
     coerce_branches(coerce_comparison(coerce_arithmetic(expr, schema)?, schema)?, schema)
+}
+
+/// Fixes the type of `round(decimal, places)`. DataFusion gives it the scale `places` only once it has folded that to
+/// a literal, when the expressions round the call were coerced for the old scale. A CASE then misreads its digits.
+fn with_stable_scale(expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    if let Expr::ScalarFunction(call) = &expr
+        && let [value, places] = &call.args[..]
+        && value.get_type(schema)?.is_decimal()
+        && let Some(folded) = constant(places, &DataType::Int32)
+    {
+        let final_type = call.func.call(vec![value.clone(), lit(folded)]).get_type(schema)?;
+        let rounded = call.func.call(vec![value.clone(), places.clone().cast_to(&DataType::Int32, schema)?]);
+        return Ok(cast(rounded, final_type));
+    }
+    Ok(expr)
 }
 
 /// DataFusion takes the pattern of SIMILAR TO for a regular expression

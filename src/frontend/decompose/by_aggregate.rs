@@ -11,7 +11,7 @@ use super::merge::{Grain, partial};
 use crate::faq::RowSelection;
 use crate::frontend::lowering::{OuterJoins, distinct_argument, is_distinct};
 use crate::frontend::ranking::rows_needed_by;
-use crate::logical::{columns_of, null_like, place_in, project, qualified};
+use crate::logical::{columns_of, index_or_push, null_like, project, qualified};
 
 /// What an aggregate needs of its block. One block can meet only one such need.
 #[derive(Clone, PartialEq)]
@@ -49,7 +49,7 @@ pub fn by_aggregate(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Parts>> 
     for (aggregate, need) in aggregates.iter().zip(&needs) {
         // The plain aggregates go with the first DISTINCT.
         let need = if *need == Need::Nothing { first_distinct.unwrap_or(need) } else { need };
-        let part = place_in(&mut part_needs, need);
+        let part = index_or_push(&mut part_needs, need);
         part_aggregates.resize(part_needs.len(), Vec::new());
         sources.push((part, key_count + part_aggregates[part].len()));
         part_aggregates[part].push(aggregate.clone());

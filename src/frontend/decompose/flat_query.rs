@@ -7,7 +7,7 @@ use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
 use crate::frontend::lowering::{Body, Reader, Scope, simplify_outer_joins};
-use crate::logical::{columns_of, distinct_names, inline, is_repeatable, node_contains, place_in, project};
+use crate::logical::{columns_of, distinct_names, index_or_push, inline, is_repeatable, node_contains, project};
 
 /// A CUBE of more keys than this has too many sets to list.
 const MAX_CUBE_KEYS: usize = 10;
@@ -43,7 +43,7 @@ impl FlatQuery {
             LogicalPlan::Aggregate(node) => {
                 if let [Expr::GroupingSet(written)] = &node.group_expr[..] {
                     let Some(listed) = grouping_sets(written) else { return Ok(None) };
-                    let places = |set: Vec<&Expr>| set.into_iter().map(|key| place_in(&mut keys, key)).collect();
+                    let places = |set: Vec<&Expr>| set.into_iter().map(|key| index_or_push(&mut keys, key)).collect();
                     sets = Some(listed.into_iter().map(places).collect());
                 } else {
                     keys.extend(node.group_expr.iter().unique().cloned());

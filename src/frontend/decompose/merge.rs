@@ -19,7 +19,7 @@ use itertools::Itertools;
 use super::flat_query::{FlatQuery, Parts, numbered, union};
 use crate::faq::{AggregateMerge, Mergeable};
 use crate::frontend::lowering::{can_fail, distinct_argument, is_distinct};
-use crate::logical::{columns_of, is_local, place_in, project};
+use crate::logical::{columns_of, index_or_push, is_local, project};
 
 /// What the parts are grouped by.
 #[derive(Clone, Copy, PartialEq)]
@@ -78,7 +78,7 @@ pub fn partial(query: &FlatQuery, grain: Grain) -> Result<Option<(FlatQuery, Mer
 impl PartColumns {
     /// Groups the parts by `expr` too, and returns its column.
     fn key(&mut self, expr: &Expr) -> Expr {
-        ident(format!("key {}", place_in(&mut self.keys, expr)))
+        ident(format!("key {}", index_or_push(&mut self.keys, expr)))
     }
 
     /// Groups the parts by the largest subexpressions of `expr` that read one table, and returns `expr` over their
@@ -125,7 +125,7 @@ impl PartColumns {
         let partial =
             AggregateFunction::new_udf(function, arguments, false, call.params.filter.clone(), Vec::new(), None);
         let partial = Expr::AggregateFunction(partial);
-        let column = ident(format!("part {}", place_in(&mut self.aggregates, &partial)));
+        let column = ident(format!("part {}", index_or_push(&mut self.aggregates, &partial)));
         Ok(if partial.get_type(schema)? == data_type { column } else { cast(column, data_type) })
     }
 }

@@ -12,7 +12,7 @@ use nonesuch_engine::semiring::Statistic;
 use super::cases::{Guards, Product, both, cases, is_number, polynomial, when};
 use super::equality::canonical;
 use crate::faq::{Case, Factor, Formula, Measure, Monomial, Shape, Var};
-use crate::functions::{Named, implementation};
+use crate::functions::{SemiringAggregate, implementation};
 use crate::logical::{is_local, tables_of};
 
 /// A statistic multiplies its arguments out, so it needs the square of this many weight columns.
@@ -119,7 +119,7 @@ fn drafts(call: &AggregateFunction, data_type: &DataType, schema: &DFSchema) -> 
         non_null_cases()?.into_iter().map(draft).collect::<Option<Vec<_>>>()
     };
     Some(match (function, args) {
-        _ if implementation::<Named>(call.func.inner().as_ref()).is_some() => {
+        _ if implementation::<SemiringAggregate>(call.func.inner().as_ref()).is_some() => {
             let draft = |(guards, weights): (Guards, Vec<Expr>)| {
                 if weights.iter().all(is_local) { Some(Draft::new(guards, vec![(false, weights)])) } else { None }
             };

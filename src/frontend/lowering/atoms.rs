@@ -17,7 +17,7 @@ use super::inputs::Inputs;
 use super::keys::{Joined, estimated_rows, growth};
 use super::reasons::{Caveat, WhyEnumerated};
 use crate::faq::{Atom, AtomId, Comparison, Factor, Hints, Key, Query, Residual, Role, Var, Variable};
-use crate::logical::{has_call, is_local, place_in, replace, table_of, tables_of};
+use crate::logical::{has_call, index_or_push, is_local, replace, table_of, tables_of};
 
 /// The conditions of a body, sorted by the form that each is lowered to.
 #[derive(Default)]
@@ -269,7 +269,7 @@ impl<'a> Lowering<'a> {
                 return Ok(None);
             }
             let var = (self.variable(part, false)?, part.get_type(&self.scope.schema)?);
-            Ok(Some(Expr::Column(Column::new_unqualified(Residual::column(place_in(&mut vars, &var))))))
+            Ok(Some(Expr::Column(Column::new_unqualified(Residual::column(index_or_push(&mut vars, &var))))))
         })?;
         self.query.residuals.push(Residual { text: condition.human_display().to_string(), expr, vars });
         Ok(())

@@ -6,7 +6,9 @@ use datafusion_common::{DFSchema, Result};
 use super::body::{Body, Reader, Scope};
 use super::equality::{JoinPredicate, canonical, unite};
 use super::outer_join::simplify_outer_joins;
-use crate::logical::{columns_of, distinct_names, filter, is_local, place_in, project, replace, table_of, tables_of};
+use crate::logical::{
+    columns_of, distinct_names, filter, index_or_push, is_local, project, replace, table_of, tables_of,
+};
 
 /// Adds `SELECT DISTINCT * FROM input` to `body` as a join of one DISTINCT for each table, and returns its columns.
 ///
@@ -40,7 +42,7 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
     for table in inner.tables {
         let mut own: Vec<Expr> = Vec::new();
         for expr in shown.iter().filter(|expr| table_of(expr) == Some(&table.alias)) {
-            place_in(&mut own, expr);
+            index_or_push(&mut own, expr);
         }
         let own_filters = local.iter().filter(|condition| tables_of(condition).contains(table.alias.as_str()));
         let filtered = filter(table.plan, own_filters.cloned())?;

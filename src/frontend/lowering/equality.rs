@@ -6,7 +6,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 use datafusion_common::{DFSchema, Result};
 
 use super::body::DataHazards;
-use crate::logical::{place_in, table_of};
+use crate::logical::{index_or_push, table_of};
 
 /// Returns the type in which values of `data_type` are compared with those of related types. All signed integers are
 /// compared as BIGINT, for example.
@@ -103,7 +103,7 @@ pub fn unite(classes: &mut Vec<Class>, equality: JoinPredicate) {
         united.keeps_null &= class.keeps_null;
     }
     for side in &equality.sides {
-        place_in(&mut united.members, side);
+        index_or_push(&mut united.members, side);
     }
     classes.insert(place, united);
 }

@@ -10,7 +10,7 @@ use datafusion_common::{DFSchema, Result, plan_datafusion_err, plan_err};
 use super::normalize_subquery;
 use super::quantified::{Needs, any};
 use crate::compat::functions::{ROW_IN, RowIn};
-use crate::functions::{Named, as_first_value, expand_semiring, implementation};
+use crate::functions::{SemiringAggregate, as_first_value, expand_semiring, implementation};
 use crate::logical::{Kind, call};
 
 /// Returns whether [`normalize_expr`] may have work to do on this one node of an expression.
@@ -91,7 +91,7 @@ fn normalize_aggregate(mut expr: Expr, scope: &DFSchema) -> Result<Transformed<E
         _ => return Ok(Transformed::no(expr)),
     };
 
-    if let Some(named) = implementation::<Named>(function.inner().as_ref()) {
+    if let Some(named) = implementation::<SemiringAggregate>(function.inner().as_ref()) {
         *function = Arc::new(named.for_one_query());
         return Ok(Transformed::yes(expr));
     }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `sorted` | ORDER BY, with LIMIT and OFFSET or without; DISTINCT ON |
 //! | `window` | ROW_NUMBER, RANK and DENSE_RANK under a filter, which is also what LATERAL with a LIMIT has become |
-//! | `aggregates` | `first_value` and its kin, MEDIAN and percentiles |
+//! | `aggregates` | ordered aggregates such as `first_value`, MEDIAN and percentiles |
 //! | `bounds` | the conditions in such a filter that bound the rank |
 //! | `random_key` | `ORDER BY random()`, and the keys that ask for a sample by weight |
 //! | `rows` | the block under any of those |

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use arrow::compute::SortOptions;
 use datafusion_common::Result;
 use itertools::Itertools;
-use nonesuch_engine::{Comparison, RangePredicate, Ranges, RankEncoding};
+use nonesuch_engine::{RangeCondition, RangeSubquery, RankComparison, RankEncoding};
 
 use super::ranks::ranks;
 use super::weight_columns::WeightColumns;
@@ -18,10 +18,10 @@ use crate::functions::cast;
 
 /// A query's comparisons and range predicates, in the form that the engine takes.
 pub struct Compared {
-    pub comparisons: Vec<Comparison>,
+    pub comparisons: Vec<RankComparison>,
     /// The rows and bounds of each atom that has range predicates, including those of the atoms that are merged into
     /// it.
-    pub ranges: BTreeMap<AtomId, Ranges>,
+    pub ranges: BTreeMap<AtomId, RangeSubquery>,
 }
 
 /// Ranks all the values that `query` compares.
@@ -57,7 +57,7 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
             let outer = encodings[&predicate.outer].clone();
             encoded_predicates.insert(
                 place,
-                RangePredicate { inner, outer, inner_is_low: predicate.inner_is_low, strict: predicate.strict },
+                RangeCondition { inner, outer, inner_is_low: predicate.inner_is_low, strict: predicate.strict },
             );
         }
     }
@@ -71,8 +71,8 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
             .or_default()
             .push((loaded.atoms[atom].tuples.clone(), predicates.map(|(_, predicate)| predicate).collect()));
     }
-    let ranges = tables.into_iter().map(|(atom, tables)| Ranges::new(tables, exec).map(|ranges| (atom, ranges)));
-    let comparisons = query.comparisons.iter().map(|comparison| Comparison {
+    let ranges = tables.into_iter().map(|(atom, tables)| RangeSubquery::new(tables, exec).map(|ranges| (atom, ranges)));
+    let comparisons = query.comparisons.iter().map(|comparison| RankComparison {
         low: encodings[&comparison.low].clone(),
         high: encodings[&comparison.high].clone(),
         strict: comparison.strict,

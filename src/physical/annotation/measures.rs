@@ -16,7 +16,7 @@ use super::sums::{count, exact_sum, float_sum, terms};
 use super::weight_columns::{Finish, Mask, Total, WeightColumns};
 use crate::compat::functions::overflow;
 use crate::faq::{Case, Formula, Measure, Monomial, Shape};
-use crate::functions::{Named, cast, implementation};
+use crate::functions::{SemiringAggregate, cast, implementation};
 use crate::physical::compile::Failure;
 
 /// Adds the weight columns of `measure`, and returns the function that computes its result column.
@@ -56,7 +56,7 @@ fn over_cases(measure: &Measure, annotation: &mut WeightColumns) -> Result<Finis
             bool_aggregate(*all, true_masks, false_masks, annotation)
         }
         Formula::Named(function) => {
-            let named = implementation::<Named>(function.inner().as_ref())
+            let named = implementation::<SemiringAggregate>(function.inner().as_ref())
                 .ok_or_else(|| internal_datafusion_err!("{} is no semiring", function.name()))?;
             named_semiring(measure, named, &masks, annotation)
         }
@@ -146,7 +146,7 @@ fn average(measure: &Measure, masks: &[Mask], annotation: &mut WeightColumns) ->
 /// Adds a weight column for each case of an aggregate over a registered semiring.
 fn named_semiring(
     measure: &Measure,
-    named: &Named,
+    named: &SemiringAggregate,
     masks: &[Mask],
     annotation: &mut WeightColumns,
 ) -> Result<Finish<ArrayRef>> {

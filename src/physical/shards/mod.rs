@@ -36,7 +36,7 @@ use self::merge::Merge;
 use self::shard::{BYTES_PER_ROW, Shard};
 use self::spill::Slice;
 use super::assemble::RunOptions;
-use super::progress::Listings;
+use super::progress::Enumerations;
 use super::run::{Batches, Run};
 use super::runtime::{Streams, is_exhausted, joined, memory_limit};
 use crate::faq::ShardScheme;
@@ -62,7 +62,8 @@ pub async fn answer(run: &Run, inputs: &dyn Inputs, is_part: bool) -> Result<Bat
             streams.push(inputs.open(input).await?);
         }
         let can_shrink = inputs.is_repeatable();
-        let options = RunOptions { reports_progress: config.get_extension::<Listings>().is_some(), seed, can_shrink };
+        let options =
+            RunOptions { reports_progress: config.get_extension::<Enumerations>().is_some(), seed, can_shrink };
         match run.start(streams, options).await {
             Err(error) if can_shrink && is_exhausted(&error) => {}
             outcome => return outcome,

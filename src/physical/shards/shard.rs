@@ -128,7 +128,7 @@ impl Shard {
             DataFusionError::ResourcesExhausted(cause) => cause.clone(),
             other => other.to_string(),
         };
-        DataFusionError::ResourcesExhausted(format!("{cause}. It cannot be cut into shards that fit: {why}"))
+        DataFusionError::ResourcesExhausted(format!("{cause}. It cannot be split into shards that fit: {why}"))
     }
 }
 

@@ -39,8 +39,8 @@ fn lines_above_and_below_the_table_are_left_out() {
     let (text, table) = ("month,days,mm\nMay,9,41\nJune,7,38\n", "month|days|mm; May|9|41; June|7|38");
     assert_read(&format!("Rainfall\nby month\n\n{text}"), table);
     assert_read(&format!("{}{text}", "# a remark\n".repeat(500)), table);
-    assert_warns(&format!("Source:,Met Office,\nYear:,2024,\n{text}"), table, &["line 1", "from line 3", "skip => 0"]);
-    assert_warns(&format!("When,,Rain\n{text}"), table, &["from line 2"]);
+    assert_warns(format!("Source:,Met Office,\nYear:,2024,\n{text}"), table, &["line 1", "from line 3", "skip => 0"]);
+    assert_warns(format!("When,,Rain\n{text}"), table, &["from line 2"]);
     for notes in [
         "Source: Met Office,,\n",
         "\nProvisional figures,,\n1) in mm,,\n",
@@ -49,7 +49,7 @@ fn lines_above_and_below_the_table_are_left_out() {
         ",not final,\n",
         "All rights reserved\n",
     ] {
-        assert_warns(&format!("{text}{notes}"), table, &["skipped as notes", "footer_rows => 0"]);
+        assert_warns(format!("{text}{notes}"), table, &["skipped as notes", "footer_rows => 0"]);
     }
     assert_read(&format!("{text}July,,\n"), &format!("{table}; July|NULL|NULL"));
     assert_error(&format!("{text}July"), &["line 4", "1 cells", "null_padding => true"]);

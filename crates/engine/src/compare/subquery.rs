@@ -144,11 +144,6 @@ impl RangeSubquery {
         Ok(Predicate { vars, passes: Arc::new(passes) })
     }
 
-    /// The former name of [`predicate`](Self::predicate).
-    pub fn test(&self, negated: bool, exec: &ExecContext) -> Result<Predicate> {
-        self.predicate(negated, exec)
-    }
-
     /// Returns the subquery as a positive table of disjoint boxes, and the comparisons that put an outer tuple in a
     /// box.
     ///

@@ -15,7 +15,7 @@ use crate::frontend::lowering::distinct::distinct_values;
 use crate::frontend::lowering::equality::{JoinPredicate, Relation, family};
 use crate::frontend::lowering::keys::fan_out;
 use crate::logical::has_call;
-use crate::logical::{columns_of, is_local, is_repeatable, place_in, replace, table_of, tables_of};
+use crate::logical::{columns_of, index_or_push, is_local, is_repeatable, replace, table_of, tables_of};
 
 /// A hash join tests `<>` on every pair within a key, which is cheap up to this many rows for each key.
 const SMALL_FAN_OUT: f64 = 16.0;
@@ -251,7 +251,7 @@ fn component(
     let of_predicates = range_predicates.iter_mut().map(|predicate| &mut predicate.inner);
     let inner_exprs = of_bindings.chain(of_predicates).filter(|expr| expr.any_column_refs()).collect_vec();
     let mut values = Vec::new();
-    let positions = inner_exprs.iter().map(|expr| place_in(&mut values, &**expr)).collect_vec();
+    let positions = inner_exprs.iter().map(|expr| index_or_push(&mut values, &**expr)).collect_vec();
 
     // Replace each by its column of the DISTINCT.
     let table = distinct_table(&part, &values, scope)?;
