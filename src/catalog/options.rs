@@ -143,8 +143,8 @@ impl ReadOptions {
                 return Err(format!("give {one} or {other}, but not both"));
             }
         }
-        let types = self.types_by_position.iter().chain(self.types_by_name.iter().map(|(_, sql)| sql));
-        types.map(|sql| parse_type(sql).map(drop)).collect()
+        let mut types = self.types_by_position.iter().chain(self.types_by_name.iter().map(|(_, sql)| sql));
+        types.try_for_each(|sql| parse_type(sql).map(drop))
     }
 
     fn set_option(&mut self, name: &str, value: &OptionValue) -> Result<(), String> {

@@ -75,6 +75,7 @@ pub struct ShardInput {
 
 /// Rows that an executor can produce by itself.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "a job has only one for each input")]
 pub enum Source {
     Files { table: Version, steps: Vec<Step> },
     Rows(#[serde(with = "foreign")] Rows),

@@ -47,10 +47,11 @@ pub fn make_nameable(factor: &mut TableFactor, tables: &Tables) -> Result<()> {
     match factor {
         // In `(a JOIN b USING (k)) t`, the alias must see `k` only once.
         TableFactor::NestedJoin { table_with_joins, alias: alias @ Some(_) } => {
-            if has_merging_join(table_with_joins) {
-                let all = build::select("*", Some(table_with_joins.as_ref().clone()))?;
-                *factor = build::derived_select(all, alias.take(), false);
+            if !has_merging_join(table_with_joins) {
+                return Ok(());
             }
+            let all = build::select("*", Some(table_with_joins.as_ref().clone()))?;
+            *factor = build::derived_select(all, alias.take(), false);
         }
         // The binder does not find `t.*` in `schema.t`.
         TableFactor::Table { name, alias: alias @ None, .. } if name.0.len() > 1 => {
