@@ -26,7 +26,6 @@ KINDS: dict[str, dict[str, Any]] = {
 }
 
 
-
 def sample(seen: list[tuple[Any, Any]], **options: Any) -> list[tuple[Any, ...]]:
     return sorted(nonesuch.sample_negatives(table("u, i", *seen), user="u", item="i", **options).fetchall())
 
