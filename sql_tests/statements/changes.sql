@@ -39,3 +39,8 @@ SELECT a, b, count(*) > 300 AS about_half FROM coins GROUP BY a, b ORDER BY a;
 
 CREATE VIEW heads AS SELECT * FROM coins WHERE a = 1;
 DELETE FROM heads;
+
+-- If a column is set twice, the last value counts.
+CREATE TABLE set_twice (x INT) AS VALUES (0);
+UPDATE set_twice SET x = 1, x = 2;
+SELECT x FROM set_twice;

@@ -42,3 +42,6 @@ SELECT extract(decade FROM DATE '2024-03-01') AS a, date_trunc('century', TIMEST
 
 -- Times of day compare whatever their units.
 SELECT TIME '10:00' < arrow_cast(TIME '11:00', 'Time64(Microsecond)') AS is_earlier;
+
+-- A difference of dates is a number of days, also where DataFusion derives bounds on it.
+SELECT n, DATE '2025-02-03' - day AS days FROM visit WHERE DATE '2025-02-03' - day < 2 AND day - day = 0 ORDER BY n;

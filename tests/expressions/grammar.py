@@ -154,6 +154,7 @@ PAIRS = [(left, right) for family in FAMILIES for left in family for right in fa
 BRANCHES = ("<coalesce|least|greatest|nullif>({x}, {x})", "CASE WHEN {test} THEN {x} ELSE {x} END")
 TESTS = (
     *["{x} {operator} {y}"] * 6,
+    "({date} - {date}) {operator} <0|30>",
     "{ledger} {operator} 123456789012345678.91",
     "{x} <|NOT> BETWEEN {y} AND {y}",
     "{x} <|NOT> IN ({y}, {y})",

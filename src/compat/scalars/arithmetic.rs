@@ -41,6 +41,11 @@ pub fn coerce_arithmetic(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     if let Some(planned) = temporal_arithmetic([&left, &right], &types, op, schema)? {
         return Ok(planned);
     }
+    // DataFusion takes the bounds on a difference of dates for a duration, and then fails to compare them with a number.
+    if op == Operator::Minus && types.iter().all(is_date) {
+        let day_number = |date: Expr| date.cast_to(&DataType::Date32, schema)?.cast_to(&DataType::Int64, schema);
+        return Ok(day_number(left)? - day_number(right)?);
+    }
     if types.contains(&DataType::Float64) && types.iter().all(DataType::is_numeric) {
         mark_casts(vec![&mut left, &mut right], schema)?;
     }

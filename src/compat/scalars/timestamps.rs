@@ -153,7 +153,10 @@ fn counts_nanoseconds(data_type: &DataType) -> bool {
 }
 
 fn widen_union(mut union: Union) -> Result<LogicalPlan> {
-    for column in 0..union.schema.fields().len() {
+    // The binder can make a union of inputs that differ in width, which coercion goes on to refuse.
+    let width =
+        union.inputs.iter().map(|input| input.schema().fields().len()).fold(union.schema.fields().len(), usize::min);
+    for column in 0..width {
         // The union's own type is the binder's, from before its inputs were coerced.
         let schemas = union.inputs.iter().map(|input| input.schema()).chain([&union.schema]);
         let narrow = schemas.map(|schema| schema.field(column).data_type()).find(|own| counts_nanoseconds(own));

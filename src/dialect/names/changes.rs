@@ -54,18 +54,13 @@ impl Resolver<'_> {
         self.joins(&mut update.table)?;
         let target = self.scope().relations.first().cloned().unwrap_or_default();
 
-        let mut assigned = Vec::new();
         for assignment in &mut update.assignments {
             let AssignmentTarget::ColumnName(name) = &mut assignment.target else { continue };
             let column = assigned_column(name, &target)?;
-            if assigned.contains(&column) {
-                return plan_err!("UPDATE sets {column} twice");
-            }
             if is_default(&assignment.value) && !target.has_column(&Ident::new("default")) {
                 assignment.value = default_of(&column);
             }
             self.walk(&mut assignment.value)?;
-            assigned.push(column);
         }
         self.walk(&mut update.selection)?;
         settle_aliases(std::slice::from_mut(&mut update.table), self.scope());
