@@ -24,37 +24,36 @@ pub fn overflow(what: impl Display, data_type: &DataType) -> DataFusionError {
     .into()
 }
 
-/// `expr`, with every operation that could wrap round replaced by one that fails instead.
+/// Makes `expr` ready to run, once planning is over. Arithmetic on decimals and literals becomes exact, and integer
+/// arithmetic fails on overflow.
 pub fn with_exact_operations(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
-    let is_integer = |expr: &Expr| expr.get_type(schema).is_ok_and(|data_type| data_type.is_integer());
-    let checked = |op, left, right| Ok(Transformed::yes(checked(op).call(vec![left, right])));
     let exact = with_exact_decimals(expr, schema)?;
-    exact.transform_data(|expr| {
-        expr.transform_up(|mut expr| {
-            let changed = match &mut expr {
-                Expr::BinaryExpr(BinaryExpr {
-                    left,
-                    op: op @ (Operator::Plus | Operator::Minus | Operator::Multiply),
-                    right,
-                }) if is_integer(left) && is_integer(right) => {
-                    return checked(*op, std::mem::take(left), std::mem::take(right));
-                }
-                Expr::Negative(inner) if is_integer(inner) => {
-                    return checked(
-                        Operator::Minus,
-                        lit(ScalarValue::new_zero(&inner.get_type(schema)?)?),
-                        std::mem::take(inner),
-                    );
-                }
-                Expr::ScalarFunction(call) => use_own_name(call),
-                _ => false,
-            };
-            Ok(Transformed::new_transformed(expr, changed))
-        })
-    })
+    exact.transform_data(|expr| expr.transform_up(|part| finish_operation(part, schema)))
 }
 
-/// For `+`, `-` or `*`.
+/// Replaces `expr` by a checked function if it is integer arithmetic. A call of one of our kernels gets its own name.
+fn finish_operation(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    let is_integer = |expr: &Expr| expr.get_type(schema).is_ok_and(|data_type| data_type.is_integer());
+    let checked = |op, left, right| Ok(Transformed::yes(checked(op).call(vec![left, right])));
+    match &mut expr {
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: op @ (Operator::Plus | Operator::Minus | Operator::Multiply),
+            right,
+        }) if is_integer(left) && is_integer(right) => checked(*op, std::mem::take(left), std::mem::take(right)),
+        Expr::Negative(inner) if is_integer(inner) => {
+            let zero = lit(ScalarValue::new_zero(&inner.get_type(schema)?)?);
+            checked(Operator::Minus, zero, std::mem::take(inner))
+        }
+        Expr::ScalarFunction(call) => {
+            let is_renamed = use_own_name(call);
+            Ok(Transformed::new_transformed(expr, is_renamed))
+        }
+        _ => Ok(Transformed::no(expr)),
+    }
+}
+
+/// Returns the function that computes `+`, `-` or `*` on integers, and fails on overflow.
 pub fn checked(op: Operator) -> ScalarUDF {
     ScalarUDF::new_from_impl(Checked { op, signature: Signature::any(2, Volatility::Immutable) })
 }

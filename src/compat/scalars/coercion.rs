@@ -7,7 +7,6 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Schema};
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, Like, LogicalPlan, Operator, WriteOp, binary_expr, cast, lit};
 use datafusion::optimizer::AnalyzerRule;
@@ -99,20 +98,13 @@ fn coerce_node(node: LogicalPlan) -> Result<LogicalPlan> {
         LogicalPlan::Filter(filter) => Some(Arc::clone(&filter.input)),
         _ => None,
     };
-    let names = NamePreserver::new(&node);
-    let keeps_names = !matches!(node, LogicalPlan::Sort(_) | LogicalPlan::Values(_));
     let mut rewriter = TypeCoercionRewriter::new(&schema);
-    let mut coerce_whole = |expr: Expr| {
-        let name = keeps_names.then(|| names.save(&expr));
-        let coerced = expr.transform_up(|part| rewriter.f_up(coerce_expr(part, &schema, input.as_deref())?))?.data;
-        Ok(Transformed::yes(if let Some(name) = name { name.restore(coerced) } else { coerced }))
-    };
-    let node = node.map_expressions(|expr| match expr {
-        // A grouping set cannot be aliased as a whole.
-        Expr::GroupingSet(_) => expr.map_children(&mut coerce_whole),
-        _ => coerce_whole(expr),
+    let node = rewrite_expressions(node, &mut |expr, schema| {
+        let coerced = expr.transform_up(|part| rewriter.f_up(coerce_expr(part, schema, input.as_deref())?))?;
+        // `coerce_expr` does not say whether it changed anything, so the expression always counts as changed.
+        Ok(Transformed::yes(coerced.data))
     })?;
-    order_intervals(TypeCoercionRewriter::new(&schema).coerce_plan(node.data)?.recompute_schema()?)
+    order_intervals(rewriter.coerce_plan(node.data)?.recompute_schema()?)
 }
 
 /// Applies our rules to `expr`, whose operands are coerced already. `input` is that of a projection or a filter.
