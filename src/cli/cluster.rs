@@ -3,6 +3,9 @@
 use std::io::{self, BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 
+use tracing_subscriber::filter::{EnvFilter, filter_fn};
+use tracing_subscriber::prelude::*;
+
 use super::Host;
 use super::arguments::{Arguments, Role, Setup};
 use super::failure::Failure;
@@ -33,6 +36,10 @@ pub fn with_cluster(options: Options, setup: &Setup) -> Options {
 
 /// Runs a scheduler or an executor until it is told to stop.
 pub fn serve(role: Role, Arguments { setup, listen, until_eof, .. }: &Arguments) -> Result<(), Failure> {
+    // The servers of `local:N` share the client's stderr, and so are quiet.
+    log_to_stderr(if *until_eof { "off" } else { "nonesuch=info" });
+    allow_many_open_files();
+
     let signals = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let server = match (role, &setup.cluster) {
         (Role::Scheduler, None) => Server::scheduler(listen.as_deref().unwrap_or(DEFAULT_SCHEDULER), security(setup))?,
@@ -62,11 +69,51 @@ pub fn serve(role: Role, Arguments { setup, listen, until_eof, .. }: &Arguments)
     })
 }
 
-/// Returns a future that completes on SIGTERM.
+/// Writes the server's log to stderr, filtered by `RUST_LOG` or else by `default`.
+fn log_to_stderr(default: &str) {
+    let chosen = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(default));
+    // The libraries for HTTP and S3 may log a request or its answer, and with it a secret.
+    let is_ours = |target: &str| target.starts_with("nonesuch") || target.starts_with("ballista");
+    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    let _ = tracing_subscriber::registry()
+        .with(lines)
+        .with(chosen)
+        .with(filter_fn(move |event| is_ours(event.target())))
+        .try_init();
+}
+
+/// Raises the soft limit on open files to the hard one. Each scan task keeps a file open for each shard.
+#[allow(unsafe_code)]
+fn allow_many_open_files() {
+    #[cfg(unix)]
+    // SAFETY: both calls get a pointer to a valid `rlimit`, and do not keep it.
+    unsafe {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
+}
+
+/// Returns a future that completes on SIGTERM, or on SIGHUP unless that is ignored, as it is under `nohup`.
 #[cfg(unix)]
+#[allow(unsafe_code)]
 fn terminated() -> io::Result<impl Future<Output = ()>> {
-    let mut signal = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
-    Ok(async move { signal.recv().await.unwrap_or_default() })
+    use tokio::signal::unix::{SignalKind, signal};
+
+    // SAFETY: zeros are a valid `sigaction`, and a call without a new action only reads the current one into it.
+    let ignores_hangup = unsafe {
+        let mut current: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(libc::SIGHUP, std::ptr::null(), &mut current) == 0 && current.sa_sigaction == libc::SIG_IGN
+    };
+    let mut signals = vec![signal(SignalKind::terminate())?];
+    if !ignores_hangup {
+        signals.push(signal(SignalKind::hangup())?);
+    }
+    Ok(async move {
+        futures::future::select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
+    })
 }
 
 #[cfg(not(unix))]

@@ -15,26 +15,21 @@ use itertools::Itertools;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::job::run_job;
+use super::calls::Census;
+use super::job::{Answer, run_job};
 use super::network::{Network, Scheduler, Security};
 use super::operator::TaskExec;
+use super::sizing;
 use super::task::{Setup, ShardInput, ShardWork, Source, Task, Work, functions};
-use super::wire::{Rows, decode_with, encode};
+use super::wire::{Rows, decode_with, encode, listed};
 use crate::catalog::Catalog;
-use crate::faq::{BlockNode, Formula, PartitionKey, ShardScheme};
-use crate::optimizer;
+use crate::faq::{BlockNode, Formula, PartitionKey, Query, ShardScheme};
 use crate::physical::Footprint;
 use crate::physical::sharding::{Batches, Executors, Inputs, Merge, Run, conformed, is_repeatable};
 use crate::settings::{Settings, format_bytes};
 
 /// The inputs that the client computes and sends may take this much in all. With more, the block runs on the client.
 const MAX_SENT_BYTES: usize = 64 << 20;
-/// An executor gets several shards, so that it holds little at a time and a lost task is little to repeat.
-const MAX_SHARDS_PER_EXECUTOR: usize = 4;
-/// The input rows that one shard aims at.
-const ROWS_PER_SHARD: usize = 1 << 20;
-/// The bytes of files that one scan task aims at.
-const BYTES_PER_SHARE: u64 = 16 << 20;
 
 /// A session's connection to its cluster.
 pub struct Client {
@@ -53,7 +48,7 @@ struct Layout {
 impl Client {
     pub async fn connect(address: &str, security: &Security, catalog: Arc<Catalog>) -> crate::error::Result<Self> {
         let scheduler = Scheduler::at(address, Network::new(security)?)?;
-        scheduler.executors().await?;
+        scheduler.greet().await?;
         Ok(Self { scheduler, catalog })
     }
 
@@ -75,14 +70,14 @@ impl Client {
             return Err("one of its expressions cannot be shipped");
         }
 
+        let files = block.inputs.iter().map(|input| Source::of(input, &self.catalog));
+        let files = files.map(|files| files.filter(|files| round_trips(files, state))).collect_vec();
+        let rows = query.atoms.iter().map(|atom| sizing::rows(atom, files[atom.input].as_ref())).collect_vec();
+
         // Shards that each took a part of one seeded sample would not give the sample that a single machine gives.
         let is_seeded_sample = Settings::of(state.config_options()).seed.is_some() && query.is_sampled();
-        let scheme = query
-            .best_scheme(&query.estimated_rows(), &[])
-            .filter(|&scheme| !is_seeded_sample || query.is_disjoint(scheme));
-        let files =
-            block.inputs.iter().map(|input| Source::of(input, &self.catalog).filter(|files| round_trips(files, state)));
-        Ok(Layout { scheme, files: files.collect() })
+        let scheme = query.best_scheme(&rows, &[]).filter(|&scheme| !is_seeded_sample || query.is_disjoint(scheme));
+        Ok(Layout { scheme, files })
     }
 }
 
@@ -127,18 +122,16 @@ impl Executors for Client {
         Box::pin(async move {
             let (start, query) = (Instant::now(), &run.block.query);
             let Ok(Layout { scheme, files }) = self.layout(&run.block, &run.state) else { return Ok(None) };
-            let executors = self.scheduler.executors().await?;
-            if executors == 0 {
-                return Err(self.scheduler.failure("it has no executors; start one with --serve executor").into());
+            let cluster = self.scheduler.census().await?;
+            if cluster.executors == 0 {
+                let why = match &cluster.faults[..] {
+                    [] => "it has no executors; start one with --serve executor".into(),
+                    faults => format!("none of its executors takes tasks{}", listed(faults)),
+                };
+                return Err(self.scheduler.failure(why).into());
             }
             let Some(sources) = sources(files, run, inputs).await? else { return Ok(None) };
-
-            // Give each executor the same number of shards.
-            let shards_per_executor = query.estimated_rows().iter().sum::<usize>() / ROWS_PER_SHARD / executors;
-            let shards = match scheme {
-                Some(_) => executors * shards_per_executor.clamp(1, MAX_SHARDS_PER_EXECUTOR),
-                None => 1,
-            };
+            let shards = scheme.map_or(1, |scheme| shard_count(query, scheme, &sources, &cluster));
 
             // If a group can occur in several shards, the shards compute partial results, which the client merges.
             let merge = match scheme {
@@ -154,8 +147,8 @@ impl Executors for Client {
             let inputs = keyed_inputs
                 .into_iter()
                 .map(|(input, key)| (Arc::clone(&run.compiled.inputs[input].schema), sources[input].clone(), key));
-            let plan = stages(&block, inputs, shards, merge.is_some(), &Setup::of(&run.state))?;
-            let rows = run_job(plan, block.schema.inner(), &self.scheduler, run).await?;
+            let plan = stages(&block, inputs, shards, &cluster, merge.is_some(), &Setup::of(&run.state))?;
+            let Answer { rows, executors } = run_job(plan, block.schema.inner(), &self.scheduler, run).await?;
 
             for (name, count) in [("cluster_shards", shards), ("executors", executors), ("cluster_rows", rows.rows())] {
                 run.metric().counter(name, 0).add(count);
@@ -192,12 +185,26 @@ async fn sources(files: Vec<Option<Source>>, run: &Run, inputs: &dyn Inputs) -> 
     Ok(Some(sources))
 }
 
+/// Returns the number of shards that `scheme` should make of `query`, whose inputs come from `sources`.
+fn shard_count(query: &Query, scheme: ShardScheme, sources: &[Source], cluster: &Census) -> usize {
+    let (mut partitioned, mut copied) = (0, 0);
+    for (number, atom) in query.atoms.iter().enumerate() {
+        let rows = sizing::rows(atom, Some(&sources[atom.input]));
+        match query.partition_key(scheme, number) {
+            Some(_) => partitioned += rows,
+            None => copied += rows,
+        }
+    }
+    sizing::shards(partitioned, copied, cluster)
+}
+
 /// Returns the plan of a job: a stage that scans and shuffles each partitioned input, and above those a stage that
 /// answers the shards.
 fn stages(
     block: &BlockNode,
     sources: impl Iterator<Item = (SchemaRef, Source, Option<PartitionKey>)>,
     shards: usize,
+    cluster: &Census,
     is_part: bool,
     setup: &Setup,
 ) -> Result<Arc<dyn ExecutionPlan>> {
@@ -211,7 +218,7 @@ fn stages(
 
         // Any other is scanned in shares. The scan appends a column of buckets, by which Ballista shuffles the rows.
         inputs.push(ShardInput { schema: Arc::clone(&schema), source: None });
-        let shares = ((source.bytes_of_files() / BYTES_PER_SHARE) as usize).clamp(1, shards);
+        let shares = sizing::shares(&source, cluster);
         let bucket = schema.fields().len();
         let task = Task { setup: setup.clone(), work: Work::Scan { source, schema, shares, key } };
         let scan = TaskExec::plan(&task, shares, Vec::new())?;
@@ -219,10 +226,6 @@ fn stages(
         shuffled.push(Arc::new(RepartitionExec::try_new(scan, by_bucket)?) as _);
     }
 
-    // The executor plans the query itself. It need only be told whether the nested loop was forced, which shows in a
-    // plan that differs from the usual one.
-    let query = (*block.query).clone();
-    let loop_only = optimizer::plan(&query, false).branches != block.plan.branches;
     // The columns of a block may share a name, so they are numbered.
     let fields = block
         .schema
@@ -231,6 +234,7 @@ fn stages(
         .enumerate()
         .map(|(number, field)| field.as_ref().clone().with_name(number.to_string()));
     let schema = Arc::new(Schema::new(fields.collect_vec()));
-    let work = Work::Shard(ShardWork { number: block.number, query, loop_only, is_part, inputs, schema });
+    let query = (*block.query).clone();
+    let work = Work::Shard(ShardWork { number: block.number, query, is_part, inputs, schema });
     TaskExec::plan(&Task { setup: setup.clone(), work }, shards, shuffled)
 }

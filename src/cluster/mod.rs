@@ -10,23 +10,28 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `client` | partitions a block into tasks |
+//! | `client`, `sizing` | partitions a block into tasks; how many there are |
 //! | `job` | submits a plan, and fetches its rows |
+//! | `scheduler`, `executor` | the two servers |
 //! | `task`, `worker` | what an executor is asked to do, and how it does that |
 //! | `operator` | a task as a node of Ballista's plan |
+//! | `calls` | what we add to Ballista's calls, and the way to answer them in its place |
 //! | `wire` | the wire format |
 //! | `network` | who may connect; connections; the version check |
-//! | `servers` | the scheduler and the executor |
 
+mod calls;
 mod client;
+mod executor;
 mod job;
 mod network;
 mod operator;
-mod servers;
+mod scheduler;
+mod sizing;
 mod task;
 mod wire;
 mod worker;
 
 pub use client::Client;
+pub use executor::start_executor;
 pub use network::Security;
-pub use servers::{start_executor, start_scheduler};
+pub use scheduler::start_scheduler;

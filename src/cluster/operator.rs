@@ -1,16 +1,12 @@
-//! A task as a node of Ballista's plan, and its errors on their way to the client.
+//! A task as a node of Ballista's plan.
 
 use std::fmt;
 use std::future::ready;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
 
 use arrow::array::{AsArray, RecordBatch, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
 use ballista_core::serde::BallistaPhysicalExtensionCodec;
-use ballista_core::serde::protobuf::GetJobStatusParams;
-use ballista_core::serde::protobuf::job_status::Status;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
@@ -20,18 +16,16 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PhysicalExpr, PlanProperties,
 };
 use datafusion_common::tree_node::TreeNodeRecursion;
-use datafusion_common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
+use datafusion_common::{Result, exec_datafusion_err, internal_datafusion_err};
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use tokio::sync::watch;
 
-use super::network::Scheduler;
+use super::calls::Wanted;
 use super::task::{Task, functions};
-use super::wire::{TaskFailure, decode, decode_with, encode, garbled};
-use super::worker::{Shuffled, Worker};
-use crate::error::Error;
-use crate::faq::ReplanReason;
+use super::wire::{decode, decode_with, encode, garbled};
+use super::worker::{Failures, Shuffled, Worker};
 use crate::faq::foreign::{Blob, Foreign};
 use crate::physical::sharding::Batches;
 
@@ -39,9 +33,6 @@ type Plan = Arc<dyn ExecutionPlan>;
 
 /// The bytes that an encoded [`TaskExec`] starts with. They tell it apart from Ballista's own nodes.
 const MAGIC: &[u8] = b"\0nonesuch";
-/// Ballista passes an error on only as text. This mark stands before and after an encoded error of ours in that text.
-const MARK: &str = "@nonesuch@";
-const CANCEL_POLL_INTERVAL: Duration = Duration::from_millis(300);
 
 /// The operator that runs a [`Task`] on an executor, once for each partition.
 ///
@@ -82,8 +73,8 @@ impl TaskExec {
     }
 
     /// Reads the ticket of `partition`, and runs the task for it.
-    async fn run(self, partition: usize, context: Arc<TaskContext>, fetch_failed: Arc<AtomicBool>) -> Result<Batches> {
-        let (worker, _) = self.codec.executor()?;
+    async fn run(self, partition: usize, context: Arc<TaskContext>, failures: Arc<Failures>) -> Result<Batches> {
+        let worker = self.codec.worker()?;
         if !self.children.iter().map(|child| child.output_partitioning().partition_count()).all_equal() {
             return Err(internal_datafusion_err!("the inputs of a shard have different numbers of partitions"));
         }
@@ -93,47 +84,17 @@ impl TaskExec {
         let ticket = tickets.exactly_one().map_err(|_| internal_datafusion_err!("a task needs exactly one ticket"))?;
 
         let task = decode_with(&self.task.0, Arc::new(functions(&worker.state)))?;
-        let shuffled = Shuffled { plans: self.children[1..].to_vec(), partition, context, fetch_failed };
-        worker.run(task, ticket as usize, shuffled).await
+        let shuffled = Shuffled { plans: self.children[1..].to_vec(), partition, context };
+        worker.run(task, ticket as usize, shuffled, failures).await
     }
 }
 
-/// Waits until the job of the task in `context` is over. It must poll, since Ballista does not tell an executor that
-/// pulls its work.
-async fn until_cancelled(mut scheduler: Scheduler, context: Arc<TaskContext>) {
-    // Ballista's id for a task is `TID `, the job's id, a slash, and more.
-    let task = context.task_id().unwrap_or_default();
-    let job_id = task.trim_start_matches("TID ").split('/').next().unwrap_or_default().to_string();
-    loop {
-        tokio::time::sleep(CANCEL_POLL_INTERVAL).await;
-        if let Ok(answer) = scheduler.calls.get_job_status(GetJobStatusParams { job_id: job_id.clone() }).await
-            && !matches!(answer.into_inner().status.and_then(|job| job.status), Some(Status::Running(_)))
-        {
-            return;
-        }
-    }
-}
-
-/// Wraps an error of the statement in text that [`unpacked`] turns back into it.
-fn packed(error: DataFusionError) -> DataFusionError {
-    let failure = match ReplanReason::within(&error) {
-        Some(reason) => TaskFailure::Replan(reason),
-        None => {
-            let error = Error::from(error);
-            TaskFailure::Error { kind: error.kind(), message: error.to_string() }
-        }
-    };
-    let bytes = encode(&failure).unwrap_or_default();
-    exec_datafusion_err!("{MARK}{}{MARK}", percent_encode(&bytes, NON_ALPHANUMERIC))
-}
-
-/// Returns the statement's error in Ballista's message `text`, or `None` if the cluster itself made the job fail.
-pub fn unpacked(text: &str) -> Option<DataFusionError> {
-    let bytes = percent_decode_str(text.split(MARK).nth(1)?).collect_vec();
-    Some(match decode(&bytes).ok()? {
-        TaskFailure::Replan(reason) => reason.into(),
-        TaskFailure::Error { kind, message } => Error::new(kind, message).into(),
-    })
+/// Waits until the task of `context` is no longer `wanted`.
+async fn until_cancelled(mut wanted: watch::Receiver<Wanted>, context: Arc<TaskContext>) {
+    // Ballista's id for a task is `TID `, the task's name, a dot and a number.
+    let id = context.task_id().unwrap_or_default();
+    let name = id.trim_start_matches("TID ").rsplit_once('.').unwrap_or_default().0;
+    let _ = wanted.wait_for(|wanted| !wanted.tasks.contains(name)).await;
 }
 
 impl fmt::Debug for TaskExec {
@@ -177,13 +138,13 @@ impl ExecutionPlan for TaskExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let cancelled = until_cancelled(self.codec.executor()?.1.clone(), Arc::clone(&context));
-        let cancelled = stream::once(cancelled).map(|()| Some(Err(exec_datafusion_err!("the job was cancelled"))));
+        let worker = Arc::clone(self.codec.worker()?);
+        let cancelled = until_cancelled(worker.wanted.clone(), Arc::clone(&context));
+        let cancelled = stream::once(cancelled).map(|()| Some(Err(exec_datafusion_err!("the task was cancelled"))));
 
-        // Ballista must see a failure to fetch shuffled rows as it is, so that it runs their stage again.
-        let fetch_failed = Arc::new(AtomicBool::new(false));
-        let rows = stream::once(self.clone().run(partition, context, Arc::clone(&fetch_failed))).try_flatten();
-        let rows = rows.map_err(move |error| if fetch_failed.load(SeqCst) { error } else { packed(error) });
+        let failures = Arc::new(Failures::default());
+        let rows = stream::once(self.clone().run(partition, context, Arc::clone(&failures))).try_flatten();
+        let rows = rows.map_err(move |error| failures.reported(error, &worker.address));
 
         // The stream ends with the rows, or with the error of a cancelled job, whichever comes first. A `None` marks
         // the end of the rows, at which `scan` stops without waiting for the other stream.
@@ -194,11 +155,11 @@ impl ExecutionPlan for TaskExec {
 
 /// Encodes Ballista's own nodes and [`TaskExec`]. On an executor it also holds what tasks run with.
 #[derive(Clone, Default)]
-pub struct Codec(pub Option<Arc<(Worker, Scheduler)>>);
+pub struct Codec(pub Option<Arc<Worker>>);
 
 impl Codec {
-    fn executor(&self) -> Result<&(Worker, Scheduler)> {
-        self.0.as_deref().ok_or_else(|| internal_datafusion_err!("a task is run off its executor"))
+    fn worker(&self) -> Result<&Arc<Worker>> {
+        self.0.as_ref().ok_or_else(|| internal_datafusion_err!("a task is run off its executor"))
     }
 }
 

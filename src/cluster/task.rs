@@ -56,8 +56,6 @@ pub struct ShardWork {
     /// The number of the block in EXPLAIN.
     pub number: usize,
     pub query: Query,
-    /// Whether the block runs as one nested loop, with no leaf eliminated.
-    pub loop_only: bool,
     /// Whether the client merges the shards' answers, so that they may overlap.
     pub is_part: bool,
     pub inputs: Vec<ShardInput>,
@@ -172,10 +170,6 @@ impl Source {
         }
         steps.reverse();
         Some(Self::Files { table: catalog.version_of(&source_as_provider(&scan.source).ok()?)?, steps })
-    }
-
-    pub fn bytes_of_files(&self) -> u64 {
-        if let Self::Files { table, .. } = self { table.files.iter().map(|(_, stamp)| stamp.bytes).sum() } else { 0 }
     }
 }
 

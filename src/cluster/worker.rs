@@ -10,23 +10,31 @@ use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext
 use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream, execute_stream_partitioned};
-use datafusion_common::{DFSchema, Result};
+use datafusion_common::{DFSchema, DataFusionError, Result};
 use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt};
+use tokio::sync::watch;
 
+use super::calls::Wanted;
 use super::task::{ShardInput, ShardWork, Source, Step, Task, Work};
-use super::wire::garbled;
+use super::wire::{TaskFailure, garbled};
 use crate::catalog::{Catalog, Share};
-use crate::faq::BlockNode;
+use crate::error::{Error, ErrorKind};
+use crate::faq::{BlockNode, Engine, ReplanReason};
 use crate::optimizer;
 use crate::physical::batch_of;
 use crate::physical::sharding::{Batches, Compiled, Inputs, Job, Router, Run, Streams, answer, cast_batch};
+use crate::settings::Settings;
 
 /// The salt with which the cluster partitions rows. An executor that partitions its shard further uses others.
 const SALT: u64 = u64::MAX;
 
 /// An executor's own session: its functions, its memory pool and the tables that it has opened.
 pub struct Worker {
+    /// The address by which the executor is named in errors.
+    pub address: String,
+    /// What the scheduler last wanted of the executor.
+    pub wanted: watch::Receiver<Wanted>,
     pub state: SessionState,
     pub catalog: Arc<Catalog>,
     /// This lock is held while a table is opened, so that two tasks do not both read a file to infer its types.
@@ -38,23 +46,55 @@ pub struct Shuffled {
     pub plans: Vec<Arc<dyn ExecutionPlan>>,
     pub partition: usize,
     pub context: Arc<TaskContext>,
-    /// This flag is set when one of the plans fails.
-    pub fetch_failed: Arc<AtomicBool>,
 }
 
 impl Shuffled {
     fn read(&self, index: usize) -> Result<Batches> {
-        let fetch_failed = Arc::clone(&self.fetch_failed);
-        let note_failure = move |_: &_| fetch_failed.store(true, SeqCst);
         let plan = self.plans.get(index).ok_or_else(garbled)?;
-        let rows = plan.execute(self.partition, Arc::clone(&self.context)).inspect_err(note_failure.clone())?;
-        Ok(rows.inspect_err(note_failure).boxed())
+        Ok(plan.execute(self.partition, Arc::clone(&self.context))?.boxed())
+    }
+}
+
+/// Records which inputs of a task have failed, which tells who is to blame for its error.
+#[derive(Default)]
+pub struct Failures {
+    fetch: AtomicBool,
+    scan: AtomicBool,
+}
+
+impl Failures {
+    /// Returns `rows`, whose failure sets the `flag` of these.
+    fn watching(self: &Arc<Self>, flag: fn(&Self) -> &AtomicBool, rows: Batches) -> Batches {
+        let failures = Arc::clone(self);
+        rows.inspect_err(move |_| flag(&failures).store(true, SeqCst)).boxed()
+    }
+
+    /// Returns the form in which the executor at `address` reports `error` to the scheduler.
+    pub fn reported(&self, error: DataFusionError, address: &str) -> DataFusionError {
+        // Ballista must see a failure to fetch shuffled rows as it is, so that it runs their stage again.
+        if self.fetch.load(SeqCst) {
+            return error;
+        }
+        if let Some(reason) = ReplanReason::within(&error) {
+            return TaskFailure::Replan(reason).packed();
+        }
+        let error = Error::from(error);
+        let kind = error.kind();
+        let message = match kind {
+            ErrorKind::File | ErrorKind::Limit | ErrorKind::Internal => {
+                format!("{error} (on the executor at {address})")
+            }
+            _ => error.to_string(),
+        };
+        // The client has opened the same files. So unless a scan met a bad row, this machine lacks them or cannot spill.
+        let is_executors = kind == ErrorKind::File && !self.scan.load(SeqCst);
+        TaskFailure::Error { kind, message, is_executors }.packed()
     }
 }
 
 impl Worker {
     /// Returns the rows of `task` for the share or shard with the number `ticket`, under the schema [`Work::output`].
-    pub async fn run(&self, task: Task, ticket: usize, shuffled: Shuffled) -> Result<Batches> {
+    pub async fn run(&self, task: Task, ticket: usize, shuffled: Shuffled, failures: Arc<Failures>) -> Result<Batches> {
         let mut state = task.setup.apply(self.state.clone())?;
         let output = task.work.output();
         let with_last_column = move |batch: &RecordBatch, last: ArrayRef| {
@@ -74,10 +114,11 @@ impl Worker {
                     rows_before += batch.num_rows();
                     with_last_column(&batch, Arc::new(UInt16Array::from(buckets)))
                 };
-                Ok(execute_stream(plan, state.task_ctx())?.map(with_buckets).boxed())
+                let rows = execute_stream(plan, state.task_ctx())?.map(with_buckets).boxed();
+                Ok(failures.watching(|failures| &failures.scan, rows))
             }
             Work::Shard(shard) => {
-                let rows = self.answer_shard(shard, state, shuffled).await?;
+                let rows = self.answer_shard(shard, state, shuffled, failures).await?;
                 let padded = move |batch: RecordBatch| {
                     with_last_column(&batch, new_null_array(&DataType::Boolean, batch.num_rows()))
                 };
@@ -86,8 +127,15 @@ impl Worker {
         }
     }
 
-    async fn answer_shard(&self, shard: ShardWork, state: SessionState, shuffled: Shuffled) -> Result<Batches> {
-        let ShardWork { number, query, loop_only, is_part, inputs, schema } = shard;
+    async fn answer_shard(
+        &self,
+        shard: ShardWork,
+        state: SessionState,
+        shuffled: Shuffled,
+        failures: Arc<Failures>,
+    ) -> Result<Batches> {
+        let ShardWork { number, query, is_part, inputs, schema } = shard;
+        let loop_only = Settings::of(state.config_options()).engine == Engine::NestedLoop;
 
         // The block reads its rows through `ShardInputs`, so its input plans are there only for their schemas.
         let mut stand_ins = Vec::new();
@@ -111,7 +159,7 @@ impl Worker {
             state: Arc::new(state),
             metrics: Default::default(),
         };
-        answer(&run, &ShardInputs { worker: self, run: &run, inputs, shuffled }, is_part).await
+        answer(&run, &ShardInputs { worker: self, run: &run, inputs, shuffled, failures }, is_part).await
     }
 
     /// Plans the scan of one `share` of `source`.
@@ -147,6 +195,7 @@ struct ShardInputs<'a> {
     run: &'a Run,
     inputs: Vec<ShardInput>,
     shuffled: Shuffled,
+    failures: Arc<Failures>,
 }
 
 impl Inputs for ShardInputs<'_> {
@@ -158,13 +207,13 @@ impl Inputs for ShardInputs<'_> {
                     let plan = self.worker.plan(source, Share::WHOLE, &self.run.state).await?;
                     execute_stream_partitioned(plan, Arc::clone(&self.run.context))?
                         .into_iter()
-                        .map(StreamExt::boxed)
+                        .map(|rows| self.failures.watching(|failures| &failures.scan, rows.boxed()))
                         .collect()
                 }
                 None => {
                     let shuffled_before =
                         self.inputs[..input].iter().filter(|earlier| earlier.source.is_none()).count();
-                    vec![self.shuffled.read(shuffled_before)?]
+                    vec![self.failures.watching(|failures| &failures.fetch, self.shuffled.read(shuffled_before)?)]
                 }
             };
             // A shuffle adds a column of buckets, and may have decoded dictionaries.

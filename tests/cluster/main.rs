@@ -2,10 +2,13 @@
 //! be on the PATH.
 #![cfg(unix)]
 
+mod connections;
 mod failures;
 mod s3;
 mod security;
+mod spreading;
 
+use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
@@ -18,6 +21,10 @@ const BINARY: &str = env!("CARGO_BIN_EXE_nonesuch");
 const CATALOG: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/catalog");
 const UNSEEN: &str = "FROM customers c, products p
     WHERE NOT EXISTS (SELECT 1 FROM purchases b WHERE b.customer = c.id AND b.product = p.id)";
+/// A statement each of whose shards runs for hours.
+const ENDLESS: &str =
+    "SELECT count(*) FROM range(100000) a, range(100000) b, range(100000) c WHERE a.value + b.value > c.value
+    AND NOT EXISTS (SELECT 1 FROM range(9) n WHERE n.value = a.value AND n.value = b.value)";
 
 fn nonesuch(arguments: &[&str]) -> Command {
     let mut command = Command::new(BINARY);
@@ -51,7 +58,7 @@ fn files_in(folder: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect()
 }
 
-/// A server process, which is killed when this is dropped.
+/// A process, which is killed when this is dropped.
 struct Process {
     child: Child,
     address: String,
@@ -59,13 +66,53 @@ struct Process {
 }
 
 impl Process {
+    /// Starts a server with one thread.
     fn serve(role: &str, more: &[&str]) -> Self {
+        Self::start(nonesuch(&["--serve", role, "--threads", "1"]).args(more))
+    }
+
+    /// Starts the server of `command` on a free port, and waits until it is ready.
+    fn start(command: &mut Command) -> Self {
         let temporary = tempfile::tempdir().unwrap();
-        let mut command = nonesuch(&["--serve", role, "--listen", "127.0.0.1:0", "--threads", "1"]);
-        let (mut child, mut line) =
-            (command.args(more).env("TMPDIR", temporary.path()).spawn().unwrap(), String::new());
-        BufReader::new(child.stdout.take().unwrap()).read_line(&mut line).unwrap();
-        Self { child, address: line.trim().strip_prefix("listening on ").unwrap().into(), temporary }
+        let (files, log) = (temporary.path().join("files"), File::create(temporary.path().join("log")).unwrap());
+        std::fs::create_dir(&files).unwrap();
+        command.args(["--listen", "127.0.0.1:0"]).env("TMPDIR", files).env_remove("RUST_LOG");
+        let child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+
+        let (mut server, mut line) = (Self { child, address: String::new(), temporary }, String::new());
+        BufReader::new(server.child.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        server.address = line.trim().strip_prefix("listening on ").unwrap_or_else(|| panic!("{}", server.log())).into();
+        server
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        files_in(&self.temporary.path().join("files"))
+    }
+
+    fn log(&self) -> String {
+        std::fs::read_to_string(self.temporary.path().join("log")).unwrap()
+    }
+
+    #[track_caller]
+    fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("the log had '{text}'"), || self.log().contains(text));
+    }
+
+    /// Returns the number of tasks that this executor has begun and not ended.
+    fn running_tasks(&self) -> usize {
+        let log = self.log();
+        let begun = log.matches("has begun").count();
+        begun - (log.matches(" task ").count() - begun)
+    }
+
+    fn signal(&self, name: &str) {
+        stdout(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.child.id())]).output());
+    }
+
+    /// Starts a client of this scheduler that runs [`ENDLESS`].
+    fn endless_client(&self) -> Self {
+        let child = nonesuch(&["--cluster", &self.address, "-c", ENDLESS]).spawn().unwrap();
+        Self { child, address: String::new(), temporary: tempfile::tempdir().unwrap() }
     }
 }
 
@@ -88,6 +135,12 @@ fn shop(purchases: usize) -> TempDir {
     );
     Database::new().unwrap().execute(&script).unwrap();
     folder
+}
+
+/// Returns a command that counts and prices what each customer of `shop` has not bought.
+fn unseen_by_customer(shop: &TempDir) -> Command {
+    let sql = format!("SELECT c.id, count(*), sum(p.price) {UNSEEN} GROUP BY 1 ORDER BY 1");
+    nonesuch(&[shop.path().to_str().unwrap(), "--format", "csv", "-c", &sql])
 }
 
 #[test]
@@ -128,7 +181,7 @@ fn explain_says_where_a_block_runs() {
         (format!("SELECT median(p.price) {UNSEEN}"), "one task for the whole block"),
         (format!("SELECT * {UNSEEN} LIMIT 3"), "it runs on the client, since a LIMIT"),
         ("SELECT count(*) FROM customers c, range(3) r WHERE c.id <> r.value".into(), "sent by the client:"),
-        (format!("ANALYZE SELECT count(*) {UNSEEN}"), "2 on 2 executors"),
+        (format!("ANALYZE SELECT count(*) {UNSEEN}"), "tasks:             2 on "),
     ] {
         let plan = stdout(nonesuch(&[CATALOG, "--cluster", "local:2", "-c", &format!("EXPLAIN {sql}")]).output());
         assert!(plan.contains(wanted), "{plan}");
