@@ -3,9 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-pub use nonesuch_engine::Enumeration;
+use nonesuch_engine::Enumeration;
 
-use super::{AtomId, Var};
+use super::{AtomId, Var, VarSet};
 
 /// What a block's shape guarantees.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -87,6 +87,8 @@ pub struct Plan {
     pub compares: bool,
     /// Why the query is outside the linear class, if it is.
     pub obstacle: Option<Obstacle>,
+    /// Whether the plain nested loop does all the work, with no leaves and no bags.
+    pub is_loop_only: bool,
 }
 
 /// What keeps a query out of the linear class.
@@ -130,22 +132,29 @@ pub struct Schedule {
     /// The free variables that are no leaves. The nested loop enumerates them, unless `enumeration` does and they are
     /// tested afterwards.
     pub looped: Vec<Var>,
+    /// The variables of the partition, if a top-k selects among `looped` by storing the join of each bag.
+    pub ranked_by_bags: Option<VarSet>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Step {
     /// Sums out variables that are a signed leaf together, in linear time.
     Eliminate(Vec<Var>),
-    /// Enumerates all the variables that are left, and sums onto `keep`. It takes the nested loop, unless `enumeration`
-    /// has leaves.
-    Loop { over: Vec<Var>, enumeration: Enumeration, keep: Vec<Var> },
+    /// Sums the variables `over`, of which none is a leaf, onto `keep`. It does so bag by bag, unless the plan
+    /// [`is_loop_only`](Plan::is_loop_only). If the join `is_narrowed`, some comparisons can be answered by ranges.
+    Join { over: Vec<Var>, keep: Vec<Var>, is_narrowed: bool },
     /// From here on, the aggregates of this variable's DISTINCT values count each tuple once.
     Recount(Var),
 }
 
 impl Schedule {
     pub fn is_linear(&self) -> bool {
-        self.looped.is_empty() && !self.steps.iter().any(|step| matches!(step, Step::Loop { .. }))
+        self.looped.is_empty() && self.summed_onto().is_none()
+    }
+
+    /// Returns the variables that its [`Step::Join`] keeps, if it has one.
+    pub fn summed_onto(&self) -> Option<&[Var]> {
+        self.steps.iter().find_map(|step| if let Step::Join { keep, .. } = step { Some(&keep[..]) } else { None })
     }
 
     /// Whether the free variables are enumerated by some of the comparisons, and the other conditions tested on each row.
@@ -166,14 +175,34 @@ impl Plan {
 
     /// Whether some comparisons narrow an enumeration, on whose rows the other conditions are then tested.
     pub fn uses_some_comparisons(&self) -> bool {
-        let is_narrowed =
-            |step: &Step| matches!(step, Step::Loop { enumeration, .. } if !enumeration.leaves.is_empty());
+        let is_narrowed = |step: &Step| matches!(step, Step::Join { is_narrowed: true, .. });
         let mut schedules = self.branches.iter().map(|branch| &branch.schedule);
         schedules.any(|schedule| schedule.tests_enumerated_rows() || schedule.steps.iter().any(is_narrowed))
     }
 
+    /// Whether some branch sums out variables that are no leaves.
+    pub fn sums_by_bags(&self) -> bool {
+        self.branches.iter().any(|branch| branch.schedule.summed_onto().is_some())
+    }
+
+    /// Whether some branch stores bags for its ranking.
+    pub fn ranks_by_bags(&self) -> bool {
+        self.branches.iter().any(|branch| branch.schedule.ranked_by_bags.is_some())
+    }
+
+    /// Whether every branch can select the rows of its ranking without enumerating the others.
+    pub fn can_rank(&self) -> bool {
+        self.branches.iter().all(|branch| branch.avoids_loop() || branch.schedule.ranked_by_bags.is_some())
+    }
+
     /// Whether the linear engine runs every branch, after widening if need be.
     pub fn avoids_loop(&self) -> bool {
-        self.branches.iter().all(|branch| branch.schedule.is_linear() || !branch.widenings.is_empty())
+        self.branches.iter().all(Branch::avoids_loop)
+    }
+}
+
+impl Branch {
+    fn avoids_loop(&self) -> bool {
+        self.schedule.is_linear() || !self.widenings.is_empty()
     }
 }

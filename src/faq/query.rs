@@ -263,6 +263,22 @@ impl Query {
         Hypergraph { edges, comparisons: own.chain(of_boxes).collect(), pinned }
     }
 
+    /// Returns the atoms that are negations with comparisons, and that become plain negations only by widening.
+    pub fn atoms_to_widen(&self) -> impl Iterator<Item = (AtomId, &Atom)> {
+        self.atoms.iter().enumerate().filter(|(_, atom)| atom.form() == Some(&Form::Widened))
+    }
+
+    /// Returns the [`hypergraph`](Self::hypergraph) of a branch that is not widened. A negation with comparisons is then
+    /// no edge. It is only a test, which pins the variables that it reads.
+    pub fn unwidened_hypergraph(&self, asserted: &[AtomId], denied: &[AtomId]) -> Hypergraph {
+        let mut graph = self.hypergraph(asserted, denied);
+        for (id, atom) in self.atoms_to_widen() {
+            graph.edges.retain(|edge| edge.atom != id);
+            graph.pinned.extend(atom.vars().into_iter().chain(atom.compared_vars()));
+        }
+        graph
+    }
+
     /// Returns the expressions that `atom` evaluates beside its keys: for aggregates, output columns, the order, WHERE
     /// on the right side of a LEFT JOIN, and range predicates.
     pub fn payload(&self, atom: AtomId) -> Vec<&Expr> {

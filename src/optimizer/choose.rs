@@ -24,7 +24,7 @@ impl Choice {
         match self {
             Self::Nonesuch(_) => None,
             Self::DataFusionFirst => {
-                Some("DataFusion's joins run first. If one of them grows, the linear engine takes over.")
+                Some("DataFusion's joins run first. If one of them grows, our own engine takes over.")
             }
             Self::DataFusion(why) => why,
         }
@@ -62,9 +62,13 @@ pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try_joins: bool) ->
         return if may_try_joins && !would_grow { Choice::DataFusionFirst } else { ours };
     }
 
-    // Outside the class, the nested loop wins where it can skip most of a large join.
-    if hints.may_explode() && (negates || plan.class() == Class::Cyclic || plan.uses_some_comparisons()) {
+    // Outside the class, bags and the nested loop win where they can skip most of a large join.
+    let has_lower_bound = plan.class() == Class::Cyclic || plan.sums_by_bags() && query.residuals.is_empty();
+    if hints.may_explode() && (negates || has_lower_bound || plan.uses_some_comparisons()) {
         return ours;
+    }
+    if has_lower_bound && hints.growth != Growth::None {
+        return if may_try_joins { Choice::DataFusionFirst } else { ours };
     }
     Choice::DataFusion(Some(
         "DataFusion runs it, since no engine is linear on it and hash joins build its rows fastest.",

@@ -16,24 +16,17 @@ mod widen;
 
 pub use choose::{Choice, choose};
 
-use crate::faq::{Branch, Form, Hypergraph, Plan, Query};
+use nonesuch_engine::width::{Goal, worst_case};
+
+use crate::faq::{Branch, Hypergraph, Plan, Query, RowSelection, Sign, VarSet};
 
 /// Returns the plan that eliminates every leaf of `query`. With `loop_only` it eliminates none, and the nested loop
 /// does all the work.
 pub fn plan(query: &Query, loop_only: bool) -> Plan {
-    let mut plan = Plan { branches: Vec::new(), compares: query.compares(), obstacle: None };
+    let mut plan = Plan { branches: Vec::new(), compares: query.compares(), obstacle: None, is_loop_only: loop_only };
     let goal = schedule::Goal::of(query);
-    let unwidened = || query.atoms.iter().enumerate().filter(|(_, atom)| atom.form() == Some(&Form::Widened));
     for (asserted, denied) in difference::branches(query) {
-        let whole = query.hypergraph(&asserted, &denied);
-
-        // Until it is widened, a negation with comparisons is no edge. It is only a test, which pins the variables that
-        // it reads.
-        let mut graph = whole.clone();
-        for (id, atom) in unwidened() {
-            graph.edges.retain(|edge| edge.atom != id);
-            graph.pinned.extend(atom.vars().into_iter().chain(atom.compared_vars()));
-        }
+        let graph = query.unwidened_hypergraph(&asserted, &denied);
 
         // If the leaves run out, the branch is outside the class, and a widening may bring it in.
         let (mut schedule, core) = goal.schedule(graph.clone());
@@ -41,7 +34,11 @@ pub fn plan(query: &Query, loop_only: bool) -> Plan {
         if let Some(core) = core {
             plan.obstacle.get_or_insert_with(|| obstacle::describe(query, &graph, &core));
             if !loop_only {
-                widenings = widen::widenings(&goal, &whole, unwidened().map(|(id, atom)| (id, atom.compared_vars())));
+                let needed = query.atoms_to_widen().map(|(id, atom)| (id, atom.compared_vars()));
+                widenings = widen::widenings(&goal, &query.hypergraph(&asserted, &denied), needed);
+                if widenings.is_empty() && schedule.summed_onto().is_none() {
+                    schedule.ranked_by_bags = groups_to_rank_by_bags(query, &graph, &core);
+                }
             }
         }
         if loop_only {
@@ -50,4 +47,22 @@ pub fn plan(query: &Query, loop_only: bool) -> Plan {
         plan.branches.push(Branch { asserted, denied, widenings, schedule });
     }
     plan
+}
+
+/// Returns the variables of the partition, if `query` is a top-k and storing bags costs less than enumerating its join.
+/// `core` is what is left of `graph` when its leaves run out.
+fn groups_to_rank_by_bags(query: &Query, graph: &Hypergraph, core: &Hypergraph) -> Option<VarSet> {
+    let ranking = query.ranking.as_ref().filter(|ranking| !ranking.is_unlimited())?;
+    let has_tests = !graph.pinned.is_empty() || query.atoms.iter().any(|atom| atom.ranged.is_some());
+    if !matches!(ranking.selection, RowSelection::TopK { .. }) || has_tests {
+        return None;
+    }
+
+    // A table that hangs off the core is never joined with it. Otherwise the bags must be narrower than the core.
+    let goal = Goal { kept: ranking.partition.iter().copied().collect(), ..Goal::default() };
+    let joins = |graph: &Hypergraph| {
+        graph.edges.iter().filter(|edge| edge.sign == Sign::Positive && edge.vars.len() > 1).count()
+    };
+    let case = worst_case(core, &goal, &[])?;
+    if case.exponent < case.loop_exponent || joins(core) < joins(graph) { Some(goal.kept) } else { None }
 }

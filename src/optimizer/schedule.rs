@@ -1,11 +1,8 @@
 //! Classifies a query and orders its variables, by removing signed leaves.
 //!
 //! **Idea.** Remove leaves while there are any: first the variables that are summed out, then the one under
-//! COUNT(DISTINCT …), and then the free ones. What cannot be removed is the *core*, which goes to the nested loop.
-//!
-//! A variable is a *signed leaf* if one positive edge, its *pivot*, contains all its positive edges, and its negative
-//! edges beyond the pivot are nested around it. In `customers(c), products(p), ¬purchases(c, p)`, `p` is a leaf with
-//! the pivot `products`. *Twins* are variables of one pivot that occur in the same edges, and so are removed together.
+//! COUNT(DISTINCT …), and then the free ones. What cannot be removed is the *core*, which is summed bag by bag or
+//! enumerated by the nested loop. [`Hypergraph`] says what a signed leaf is.
 //!
 //! **Invariant.** Removing a leaf keeps a query in the linear class or out of it. So the hypergraph empties exactly
 //! when the query is free-connex signed-acyclic, whichever leaves are picked.
@@ -13,19 +10,9 @@
 //! **Cost.** Each of `n` removals looks at `n` variables and their edges, which is polynomial in the size of the query.
 
 use itertools::Itertools;
+use nonesuch_engine::Purpose;
 
-use crate::faq::{AtomId, Edge, Enumeration, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
-
-/// If not all comparisons can be answered by ranges, this many ways to leave some out are tried.
-const MAX_SUBSETS: usize = 128;
-
-/// What becomes of the leaves that are removed. It decides which leaf is best to remove next.
-#[derive(Clone, Copy)]
-enum Purpose {
-    SumOut,
-    /// They are enumerated, in the reverse of the order in which they are removed.
-    Enumerate,
-}
+use crate::faq::{Edge, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
 
 /// Says which variables must be kept, and for how long.
 #[derive(Default)]
@@ -39,8 +26,8 @@ pub struct Goal {
     /// For each table of boxes, its sides and the variables that pick a box. The sides are kept as long as all those
     /// are.
     boxes: Vec<(Vec<Var>, VarSet)>,
-    /// The estimated number of rows of each atom.
-    rows: Vec<Option<usize>>,
+    /// The estimated number of rows of each atom, or zero if that is unknown.
+    rows: Vec<usize>,
 }
 
 impl Goal {
@@ -55,7 +42,7 @@ impl Goal {
                 ranking.numbered_by().into_iter().map(|(var, _)| var).collect(),
             )
         });
-        let rows = query.atoms.iter().map(|atom| atom.rows).collect();
+        let rows = query.atoms.iter().map(|atom| atom.rows.unwrap_or(0)).collect();
         Self { free: query.free(), distinct_var: query.distinct_var(), ranked, boxes: boxes.collect(), rows }
     }
 
@@ -72,7 +59,7 @@ impl Goal {
         let mut core = None;
         let loop_only = graph.pinned == graph.vars();
         let with_some_comparisons =
-            |graph: &Hypergraph| if loop_only { None } else { self.with_some_comparisons(graph) };
+            |graph: &Hypergraph| if loop_only { None } else { graph.with_some_comparisons(&self.rows) };
 
         // Sum out the bound variables. Each stage says which variables it keeps, and which one it then recounts.
         // COUNT(DISTINCT x) takes two stages: the first keeps `x`, and the second counts the values that are left of
@@ -82,13 +69,13 @@ impl Goal {
             stages.insert(0, (self.with_boxes(self.free.iter().copied().chain([var]).collect()), Some(var)));
         }
         for (keep, recount) in stages {
-            let leaves = self.remove_leaves(&mut graph, &keep, Purpose::SumOut);
+            let leaves = graph.remove_leaves(&keep, Purpose::SumOut, &self.rows);
             schedule.steps.extend(leaves.into_iter().map(Step::Eliminate));
             if !graph.vars().is_subset(&keep) {
-                // The leaves ran out, so a nested loop sums out the rest.
+                // The leaves ran out, so the rest must be joined.
                 let over = Vec::from_iter(graph.vars());
-                let enumeration = with_some_comparisons(&graph).unwrap_or_default();
-                schedule.steps.push(Step::Loop { over, enumeration, keep: Vec::from_iter(keep.clone()) });
+                let is_narrowed = with_some_comparisons(&graph).is_some();
+                schedule.steps.push(Step::Join { over, keep: Vec::from_iter(keep.clone()), is_narrowed });
 
                 // Its result is one table over the kept variables, which takes the place of the whole graph.
                 let pinned = if loop_only && recount.is_some() { keep.clone() } else { VarSet::new() };
@@ -113,50 +100,13 @@ impl Goal {
 
         // Enumerate the free variables that are left.
         let whole = graph.clone();
-        schedule.enumeration.leaves = self.remove_leaves(&mut graph, &VarSet::new(), Purpose::Enumerate);
+        schedule.enumeration.leaves = graph.remove_leaves(&VarSet::new(), Purpose::Enumerate, &self.rows);
         schedule.looped = Vec::from_iter(graph.vars());
         if !schedule.looped.is_empty() {
             schedule.enumeration = with_some_comparisons(&whole).unwrap_or(schedule.enumeration);
             core.get_or_insert(graph);
         }
         (schedule, core)
-    }
-
-    /// Finds a way to enumerate all of `graph` that uses as many comparisons as it can, and leaves the rest to be
-    /// tested on each row.
-    fn with_some_comparisons(&self, graph: &Hypergraph) -> Option<Enumeration> {
-        // A comparison within one positive edge only filters that table, so leaving it out gains nothing.
-        let spans_tables = |sides: &[Var; 2]| {
-            let has_both = |edge: &Edge| sides.iter().all(|side| edge.vars.contains(side));
-            !graph.edges.iter().any(|edge| edge.sign == Sign::Positive && has_both(edge))
-        };
-        let spanning = graph.comparisons.iter().copied().filter(spans_tables).unique().collect_vec();
-
-        // Try the subsets to leave out, the smallest first. At least one comparison must still be used.
-        for tested in spanning.iter().copied().powerset().take(MAX_SUBSETS) {
-            if tested.len() == spanning.len() {
-                continue;
-            }
-            let is_used = |&&[a, b]: &&[Var; 2]| !tested.contains(&[a, b]) && !tested.contains(&[b, a]);
-            let comparisons = graph.comparisons.iter().filter(is_used).copied().collect();
-            let mut rest = Hypergraph { edges: graph.edges.clone(), comparisons, pinned: VarSet::new() };
-            let leaves = self.remove_leaves(&mut rest, &VarSet::new(), Purpose::Enumerate);
-            if rest.vars().is_empty() {
-                return Some(Enumeration { leaves, tested });
-            }
-        }
-        None
-    }
-
-    /// Removes leaves that are not in `keep` until there are none, and returns them in that order, as sets of twins.
-    fn remove_leaves(&self, graph: &mut Hypergraph, keep: &VarSet, purpose: Purpose) -> Vec<Vec<Var>> {
-        let (mut removed, mut last_pivot) = (Vec::new(), None);
-        while let Some((twins, pivot)) = self.next_leaf(graph, keep, purpose, last_pivot) {
-            graph.remove(&twins, &pivot);
-            last_pivot = Some(pivot.atom);
-            removed.push(twins);
-        }
-        removed
     }
 
     /// Returns the variables `ordered` and then `others`, with their pivot, if they can all be removed as one leaf.
@@ -175,38 +125,6 @@ impl Goal {
         }
     }
 
-    /// Returns the best twins to remove next, and their pivot. `last_pivot` is that of the twins before, if any.
-    fn next_leaf(
-        &self,
-        graph: &Hypergraph,
-        keep: &VarSet,
-        purpose: Purpose,
-        last_pivot: Option<AtomId>,
-    ) -> Option<(Vec<Var>, Edge)> {
-        let candidates = graph.vars().difference(keep).copied().collect_vec();
-        let cost = |&(var, pivot): &(Var, &Edge)| {
-            let rows = self.rows.get(pivot.atom).copied().flatten().unwrap_or(0) as i64;
-            match purpose {
-                // Finish one table at a time, and take the largest first. It is then enumerated last, in long runs.
-                Purpose::Enumerate => (usize::from(last_pivot != Some(pivot.atom)), -rows, -(var as i64)),
-                // Sum out the leaf with the shortest chain first, and then the one with the smallest pivot.
-                Purpose::SumOut => (graph.beyond(var, pivot).len(), rows, -(var as i64)),
-            }
-        };
-        let leaves = candidates.iter().filter_map(|&var| Some((var, graph.leaf_pivot(var)?)));
-        for (var, pivot) in leaves.sorted_by_key(cost) {
-            // If the twins have too many comparisons for one leaf, only those without any can go now.
-            let mut twins = graph.twins(var, pivot, &candidates);
-            if !graph.can_compare(&twins, pivot) {
-                twins.retain(|&twin| graph.compared(&[twin], pivot).is_empty());
-            }
-            if twins.contains(&var) {
-                return Some((twins, pivot.clone()));
-            }
-        }
-        None
-    }
-
     /// Removes as many variables outside `groups` as it can, so that those of `order` are enumerated first, in that
     /// order. Enumeration runs in the reverse order of removal, so `order` is removed from its end.
     fn remove_in_order(&self, graph: &mut Hypergraph, groups: &VarSet, mut order: &[Var]) -> Vec<Vec<Var>> {
@@ -217,7 +135,8 @@ impl Goal {
 
             // Prefer the longest tail of `order` that can be removed together with all the other variables.
             let tail = (0..order.len()).find_map(|start| self.as_ordered_leaf(graph, &order[start..], &others));
-            let Some((twins, pivot)) = tail.or_else(|| self.next_leaf(graph, &keep, Purpose::SumOut, None)) else {
+            let Some((twins, pivot)) = tail.or_else(|| graph.next_leaf(&keep, Purpose::SumOut, None, &self.rows))
+            else {
                 return removed;
             };
             graph.remove(&twins, &pivot);
@@ -279,7 +198,7 @@ mod tests {
                 .map(|edge| (Sign::Positive, edge))
                 .chain(negative.iter().map(|edge| (Sign::Negative, edge)));
             let edges = signed.enumerate().map(|(atom, (sign, &edge))| Edge { atom, sign, vars: vars(edge) }).collect();
-            let rows = (0..16).map(|_| Some(random.usize(..9))).collect();
+            let rows = (0..16).map(|_| random.usize(..9)).collect();
             let (schedule, _) = Goal { free: vars(free), rows, ..Goal::default() }.schedule(Hypergraph {
                 edges,
                 comparisons: Vec::new(),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use datafusion_common::{DataFusionError, Result};
 use itertools::Itertools;
+use nonesuch_engine::width::can_subtract;
 use nonesuch_engine::{
     self as engine, ExecContext, Predicate, RangeSubquery, RankComparison, Table, Term, Tuples, Weights, Widener,
 };
@@ -100,7 +101,7 @@ impl Assembler<'_> {
         let mut terms: Vec<Option<Term>> = atoms.terms.iter().enumerate().map(in_branch).collect();
 
         // Widen the branch if its plan offers a way, and that is small enough on this data.
-        let widened = match self.widen(&branch.widenings, &mut terms) {
+        let widened = match self.widen(branch, &mut terms) {
             Err(DataFusionError::ResourcesExhausted(_)) if !self.can_shrink => None,
             widened => widened?,
         };
@@ -125,7 +126,7 @@ impl Assembler<'_> {
             }
         }
 
-        let Schedule { steps, ranked, enumeration, .. } = widened.unwrap_or(&branch.schedule);
+        let Schedule { steps, ranked, enumeration, ranked_by_bags, .. } = widened.unwrap_or(&branch.schedule);
         Ok(engine::Branch {
             terms: terms.into_iter().flatten().collect(),
             comparisons: atoms.comparisons.clone(),
@@ -133,22 +134,19 @@ impl Assembler<'_> {
             steps: steps.iter().map(|step| self.step(step)).try_collect()?,
             ranked: ranked.clone(),
             enumeration: enumeration.clone(),
+            ranked_by_bags: ranked_by_bags.clone(),
         })
     }
 
-    /// Applies the first of `widenings` that stays within the limit, and returns its schedule. Their sizes are
-    /// estimated from a sample, which only decides the order in which they are tried.
-    fn widen<'w>(
-        &mut self,
-        widenings: &'w [faq::Widening],
-        terms: &mut [Option<Term>],
-    ) -> Result<Option<&'w Schedule>> {
+    /// Applies the first widening of `branch` that stays within the limit, and returns its schedule. Their sizes are
+    /// estimated from a sample, which decides the order in which they are tried.
+    fn widen<'w>(&mut self, branch: &'w faq::Branch, terms: &mut [Option<Term>]) -> Result<Option<&'w Schedule>> {
         let positive = |term: &Term| matches!(term, Term::Positive(_)).then(|| term.table().tuples.clone());
         let positives: Vec<Tuples> = terms.iter().flatten().filter_map(positive).collect();
 
         // Estimate the size of each widening. None can be better than an empty one.
         let mut candidates = Vec::new();
-        for widening in widenings {
+        for widening in &branch.widenings {
             let (mut wideners, mut cost) = (Vec::new(), 0);
             for (atom, added) in &widening.additions {
                 if let Some(term) = &mut terms[*atom] {
@@ -161,6 +159,11 @@ impl Assembler<'_> {
             if cost == 0 {
                 break;
             }
+        }
+
+        // Inclusion and exclusion takes the same joins without storing them, so a large widening is not worth trying.
+        if branch.schedule.summed_onto().is_some() && can_subtract(self.ones) {
+            candidates.retain(|(cost, ..)| *cost <= self.max_widened_rows);
         }
 
         // Try them from the smallest up. The terms change only if every atom of a widening stays within the limit.
@@ -183,7 +186,8 @@ impl Assembler<'_> {
     fn step(&self, step: &faq::Step) -> Result<engine::Step> {
         Ok(match step {
             faq::Step::Eliminate(vars) => engine::Step::Eliminate(vars.clone()),
-            faq::Step::Loop { enumeration, keep, .. } => engine::Step::Loop(enumeration.clone(), keep.clone()),
+            faq::Step::Join { keep, .. } if self.encoder.compiled.plan.is_loop_only => engine::Step::Loop(keep.clone()),
+            faq::Step::Join { keep, .. } => engine::Step::Bags(keep.clone()),
             faq::Step::Recount(var) => {
                 let tuples = Tuples::every_code(*var, self.encoder.dictionary(*var)?.domain, self.exec)?;
                 let weights = self.distinct_weights.clone();

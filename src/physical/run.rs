@@ -20,7 +20,7 @@ use super::compile::Compiled;
 use super::encoding::load::load;
 use super::progress::{Enumeration, Enumerations};
 use super::runtime::{Job, Streams, is_exhausted};
-use crate::faq::BlockNode;
+use crate::faq::{BlockNode, ReplanReason};
 
 /// Rows are enumerated in rounds. The first has one batch, so that a LIMIT pays for little more. They then double, up
 /// to this many batches for each thread.
@@ -76,7 +76,13 @@ impl Run {
         let start = Instant::now();
         let loaded = load(&self.compiled, inputs, job).await?;
         let (input_rows, load_time) = (loaded.input_rows, start.elapsed());
-        let prepared = job.spawn(move |exec| prepare(loaded, run_options, exec)).await?;
+        let prepared = match job.spawn(move |exec| prepare(loaded, run_options, exec)).await {
+            // Enumerating the rows and sorting them stores no bags.
+            Err(error) if is_exhausted(&error) && self.compiled.plan.ranks_by_bags() => {
+                return Err(ReplanReason::NoRanking.into());
+            }
+            prepared => prepared?,
+        };
 
         self.metric().counter("input_rows", 0).add(input_rows);
         self.metric().subset_time("load_time", 0).add_duration(load_time);

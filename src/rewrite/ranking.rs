@@ -122,7 +122,7 @@ impl Planner {
         self.linear_ranking(&project(table, columns_of(rows.schema()))?, request, policy)
     }
 
-    /// Returns the block that answers `request` on `rows` without the nested loop, if there is one.
+    /// Returns the block that answers `request` on `rows` without enumerating them, if there is one.
     fn linear_ranking(
         &mut self,
         rows: &LogicalPlan,
@@ -148,7 +148,7 @@ impl Planner {
                 return Ok(None);
             }
         };
-        if !planned.plan.avoids_loop() {
+        if !planned.plan.can_rank() {
             self.why_unranked = planned.plan.obstacle.map(WhyUnranked::Obstacle);
             return Ok(None);
         }

@@ -4,17 +4,19 @@
 //! out the variables that are not in the output. The remaining, *free* variables are then enumerated or ranked. Last,
 //! the weights of each output tuple are looked up in the terms that the steps left.
 
+use std::mem::take;
 use std::sync::Arc;
 
 use super::columns::source::{Pending, Source};
 use super::linear::eliminate::Product;
 use super::linear::union::union;
-use super::loops::partial_sums::sum_onto;
+use super::loops::partial_sums::PartialSums;
 use super::rank::ReducedBranch;
 use super::terms::evaluate::Evaluator;
+use super::width::{sum_by_bags, with_stored_bags};
 use super::{
-    Enumeration, Error, ExecContext, Placement, Predicate, RankComparison, Ranking, Result, SelectionMask, Table, Term,
-    Tuples, Var, WeightColumn, Weights,
+    Enumeration, ExecContext, MAX_ROWS, Placement, Predicate, RankComparison, Ranking, Result, SelectionMask, Table,
+    Term, Tuples, Var, VarSet, WeightColumn, Weights,
 };
 use crate::parallel;
 use crate::semiring::IntegerSum;
@@ -23,9 +25,11 @@ use crate::semiring::IntegerSum;
 pub enum Step {
     /// Sums out these variables, which must together be a leaf. It takes linear time.
     Eliminate(Vec<Var>),
-    /// Enumerates the join of all the remaining terms, and sums it onto these variables. This is the fallback when no
-    /// leaf is left.
-    Loop(Enumeration, Vec<Var>),
+    /// Sums out all but these variables, one bag at a time. This is the fallback when no leaf is left, and its time
+    /// depends on the query's [width](crate::width).
+    Bags(Vec<Var>),
+    /// Gives the same result as [`Step::Bags`], by enumerating the join of all the remaining terms.
+    Loop(Vec<Var>),
     /// Resets these weight columns to one, and then joins the table. From here on, each tuple of the remaining
     /// variables counts once, with its weight in the table. This is how `count(DISTINCT x)` is computed.
     Recount(Vec<usize>, Table),
@@ -38,7 +42,8 @@ pub struct Branch {
     pub terms: Vec<Term>,
     /// The `<` and `<=` conditions between variables.
     pub comparisons: Vec<RankComparison>,
-    /// Any other conditions. They are tested in a [`Step::Loop`] if there is one, and otherwise during the enumeration.
+    /// Any other conditions. They are tested in a [`Step::Bags`] or a [`Step::Loop`] if there is one, and otherwise
+    /// during the enumeration.
     pub predicates: Vec<Predicate>,
     /// The steps that sum out the variables that are not in the output.
     pub steps: Vec<Step>,
@@ -46,6 +51,9 @@ pub struct Branch {
     pub ranked: Vec<Vec<Var>>,
     /// How to enumerate the other free variables. Under a ranking, those are the grouping variables.
     pub enumeration: Enumeration,
+    /// The grouping variables of a top-k whose other variables are not all leaves. The engine then stores the join of
+    /// each bag, and finds `ranked` and `enumeration` itself.
+    pub ranked_by_bags: Option<VarSet>,
 }
 
 /// One batch of an answer.
@@ -76,31 +84,36 @@ impl Rows {
 ///
 /// Each tuple that has support in any branch is returned once, with the sum of its weights in all the branches. Under a
 /// [`Ranking`], only the picked rows are returned.
-pub struct Answer {
-    source: Box<dyn Source<(Tuples, Vec<Placement>)>>,
-    /// The evaluator of each branch. It is empty if the query has no weights.
-    evaluators: Arc<[Arc<Evaluator>]>,
-    exec: ExecContext,
-}
+pub struct Answer(Box<dyn Source<Rows>>);
 
 impl Answer {
     /// Does all the preprocessing of a query. `ones` holds the one of each of the query's semirings. Under a `ranking`,
     /// the branches must be disjoint.
     pub fn new(
-        branches: Vec<Branch>,
+        mut branches: Vec<Branch>,
         ones: &Weights,
         ranking: Option<Box<dyn Ranking>>,
         exec: &ExecContext,
     ) -> Result<Self> {
+        // The last bag is the answer itself, so its tuples need not be enumerated nor its weights looked up.
+        if let ([only], None) = (&mut branches[..], &ranking)
+            && let Some(Step::Bags(kept)) = only.steps.pop_if(|step| matches!(step, Step::Bags(_)))
+        {
+            let Branch { terms, comparisons, mut predicates, steps, .. } = take(only);
+            let product = run_steps(Product { terms, comparisons, ones: ones.clone() }, &mut predicates, steps, exec)?;
+            let table = Arc::new(sum_by_bags(product, &predicates, &kept, exec)?);
+            return Ok(Self(Box::new(Stored { table, next: 0, exec: exec.clone() })));
+        }
+
         // With several branches, an evaluator is also asked about tuples that only other branches have.
         let sees_other_tuples = branches.len() > 1 && (ranking.is_none() || !ones.0.is_empty());
         let reduce = |branch: Branch| -> Result<_> {
-            let Branch { terms, comparisons, mut predicates, steps, ranked, enumeration } = branch;
+            let Branch { terms, comparisons, mut predicates, steps, ranked, enumeration, ranked_by_bags } = branch;
             let product = Product { terms, comparisons, ones: ones.clone() };
-            let product = run_steps(product, &mut predicates, steps, exec)?;
+            let product = run_steps(product, &mut predicates, steps, exec)?.merged(exec)?;
             let evaluator = if sees_other_tuples { Evaluator::new } else { Evaluator::for_supported };
             let evaluator = Arc::new(evaluator(product.terms.clone(), ones, exec)?);
-            Ok((ReducedBranch { product, ranked, enumeration }, predicates, evaluator))
+            Ok((ReducedBranch { product, ranked, enumeration }, predicates, ranked_by_bags, evaluator))
         };
         let branches = parallel::try_map(branches.into_iter(), reduce)?;
 
@@ -110,15 +123,24 @@ impl Answer {
             branches.iter().map(|(.., evaluator)| Arc::clone(evaluator)).collect()
         };
         let source = match ranking {
-            Some(ranking) => ranking.pick(branches.into_iter().map(|(branch, ..)| branch).collect(), None, exec)?,
+            Some(ranking) => {
+                let mut acyclic = Vec::new();
+                for (branch, _, ranked_by_bags, _) in branches {
+                    match ranked_by_bags {
+                        Some(groups) => acyclic.extend(with_stored_bags(branch.product, &groups, exec)?),
+                        None => acyclic.push(branch),
+                    }
+                }
+                ranking.pick(acyclic, None, exec)?
+            }
             None => {
-                let enumerate = |(branch, predicates, evaluator): (ReducedBranch, _, _)| -> Result<_> {
+                let enumerate = |(branch, predicates, _, evaluator): (ReducedBranch, _, _, _)| -> Result<_> {
                     Ok((branch.enumeration.source(branch.product, predicates, exec)?, evaluator))
                 };
                 Box::new(WithoutPlacements(union(parallel::try_map(branches.into_iter(), enumerate)?, exec)?))
             }
         };
-        Ok(Self { source, evaluators, exec: exec.clone() })
+        Ok(Self(Box::new(Evaluated { source, evaluators, exec: exec.clone() })))
     }
 
     /// Starts the next batch, or returns `None` after the last one.
@@ -126,6 +148,20 @@ impl Answer {
     /// This call does only the part of the work that must be sequential. Calling the returned function finishes the
     /// batch, and several batches may be finished in parallel.
     pub fn next_batch(&mut self) -> Result<Option<Pending<Rows>>> {
+        self.0.next()
+    }
+}
+
+/// The tuples of a source, with their weights in all the branches.
+struct Evaluated {
+    source: Box<dyn Source<(Tuples, Vec<Placement>)>>,
+    /// The evaluator of each branch. It is empty if the query has no weights.
+    evaluators: Arc<[Arc<Evaluator>]>,
+    exec: ExecContext,
+}
+
+impl Source<Rows> for Evaluated {
+    fn next(&mut self) -> Result<Option<Pending<Rows>>> {
         let Some(pending) = self.source.next()? else { return Ok(None) };
         let (evaluators, exec) = (Arc::clone(&self.evaluators), self.exec.clone());
         Ok(Some(Box::new(move || {
@@ -140,6 +176,29 @@ impl Answer {
                 });
             }
             Ok(Rows { tuples, weights: total.unwrap_or_default(), live: SelectionMask::All, placements })
+        })))
+    }
+}
+
+/// The rows of a table that is the whole answer.
+struct Stored {
+    table: Arc<Table>,
+    /// The first row of the next batch.
+    next: usize,
+    exec: ExecContext,
+}
+
+impl Source<Rows> for Stored {
+    fn next(&mut self) -> Result<Option<Pending<Rows>>> {
+        let (table, exec) = (Arc::clone(&self.table), self.exec.clone());
+        let rows = self.next as u32..table.tuples.len.min(self.next + exec.batch_size) as u32;
+        if rows.is_empty() {
+            return Ok(None);
+        }
+        self.next = rows.end as usize;
+        Ok(Some(Box::new(move || {
+            let Table { tuples, weights, live, .. } = table.gather(&Vec::from_iter(rows), &exec)?;
+            Ok(Rows { tuples, weights, live, placements: Vec::new() })
         })))
     }
 }
@@ -184,7 +243,7 @@ impl RowCounter {
     }
 }
 
-/// Runs `steps` on `product`. A [`Step::Loop`] tests the `predicates` and takes them out of the vector.
+/// Runs `steps` on `product`. A step that joins all the terms tests the `predicates`, and takes them out of the vector.
 fn run_steps(
     mut product: Product,
     predicates: &mut Vec<Predicate>,
@@ -192,57 +251,22 @@ fn run_steps(
     exec: &ExecContext,
 ) -> Result<Product> {
     for step in steps {
-        product = simplified(product, exec)?;
+        product = product.simplified(exec)?;
+        let ones = product.ones.clone();
+        let only = |sums| Product { terms: vec![Term::Positive(sums)], comparisons: Vec::new(), ones };
         match step {
             Step::Eliminate(vars) => product.sum_out(&vars, exec)?,
-            Step::Loop(enumeration, kept) => {
-                product = sum_by_enumerating(product, std::mem::take(predicates), &enumeration, &kept, exec)?
+            Step::Bags(kept) => product = only(sum_by_bags(product, &take(predicates), &kept, exec)?),
+            Step::Loop(kept) => {
+                let sums = PartialSums::new(product.empty_table(&kept, exec)?, MAX_ROWS);
+                product = only(sums.of_enumeration(product, take(predicates), &Enumeration::default(), exec)?)
             }
             Step::Recount(columns, table) => {
-                product = merged(product, exec)?;
+                product = product.merged(exec)?;
                 product.terms.iter_mut().for_each(|term| term.reset_weights(&columns));
                 product.terms.push(Term::Positive(table));
             }
         }
     }
-    merged(simplified(product, exec)?, exec)
-}
-
-/// Merges the repeated rows of every table.
-fn merged(product: Product, exec: &ExecContext) -> Result<Product> {
-    Ok(Product { terms: parallel::try_map(product.terms.into_iter(), |term| term.merged(exec))?, ..product })
-}
-
-/// Drops what cannot affect the result: empty overriding tables, and in a query without weights, the live rows of
-/// overriding tables.
-fn simplified(product: Product, exec: &ExecContext) -> Result<Product> {
-    if product.ones.0.is_empty() {
-        return product.support(exec);
-    }
-    let unwrapped = |term| match term {
-        Term::Override(table, default) if table.tuples.len == 0 => default,
-        term => vec![term],
-    };
-    Ok(Product { terms: product.terms.into_iter().flat_map(unwrapped).collect(), ..product })
-}
-
-/// Runs a [`Step::Loop`], which leaves one positive table over the variables `kept`.
-fn sum_by_enumerating(
-    product: Product,
-    predicates: Vec<Predicate>,
-    enumeration: &Enumeration,
-    kept: &[Var],
-    exec: &ExecContext,
-) -> Result<Product> {
-    let product = merged(product, exec)?;
-    let empty_column = |&var: &Var| {
-        let column = product.terms.iter().find_map(|term| term.table().tuples.column(var).ok());
-        Ok(column.ok_or(Error::Internal("a free variable is in no table"))?.with_codes(exec.adopt(Vec::new())?))
-    };
-    let columns = kept.iter().map(empty_column).collect::<Result<_>>()?;
-    let empty = Table::bag(Tuples { columns, len: 0 }, product.ones.clone());
-
-    let morsels = enumeration.morsels(product.clone(), predicates, exec)?;
-    let sums = sum_onto(&empty, morsels, &Evaluator::for_supported(product.terms, &product.ones, exec)?, exec)?;
-    Ok(Product { terms: vec![Term::Positive(sums)], comparisons: Vec::new(), ones: product.ones })
+    product.simplified(exec)
 }

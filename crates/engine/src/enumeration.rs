@@ -7,7 +7,8 @@
 use super::columns::source::{Interleaved, Pending, Source, ready};
 use super::linear::eliminate::{PositionOrder, Product};
 use super::linear::enumerate::extend;
-use super::loops::nested_loop::morsels;
+use super::loops::nested_loop::JoinInputs;
+use super::loops::order::variable_order;
 use super::{ExecContext, Predicate, Result, Tuples, Var};
 
 /// The plan by which the variables of a product are enumerated.
@@ -44,7 +45,13 @@ impl Enumeration {
         predicates.extend(product.comparisons.into_iter().map(|comparison| comparison.into_predicate(exec)));
         let is_leaf = |var: &Var| self.leaves.iter().flatten().any(|leaf| leaf == var);
         let last: Vec<Predicate> = predicates.extract_if(.., |predicate| predicate.vars.iter().any(is_leaf)).collect();
-        let core = morsels(product.terms, predicates, exec)?;
+        let core = match JoinInputs::of(product.terms, predicates, exec)? {
+            Some(inputs) => {
+                let order = variable_order(&inputs.tables, exec)?;
+                inputs.in_order(&order, exec)?.into_morsels()?
+            }
+            None => Vec::new(),
+        };
         if chains.is_empty() {
             return Ok(core);
         }

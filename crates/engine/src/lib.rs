@@ -85,6 +85,7 @@
 //! | leaf | The paper's signed leaf: a variable that can be eliminated in linear time, because one positive table contains its other positive tables, and the negated tables that reach outside that one are nested in each other. Variables that always occur together are one leaf. |
 //! | pivot | That widest positive table of a leaf. |
 //! | chain | The pivot of a leaf and the nested tables above it, sorted so that they can be summed or enumerated. |
+//! | bag | A set of variables whose tables are joined at once, as in a tree decomposition. [`Table::bag`] alone uses the word in its other sense, of a multiset. |
 //! | morsel | A range of rows that one thread takes at a time. |
 //!
 //! # Where things are
@@ -94,10 +95,12 @@
 //! | `answer` | Runs a plan's steps on its terms, and returns a lazy answer. Start reading here. |
 //! | `enumeration` | Enumerates the tuples of a product of terms. |
 //! | `terms` | Represents tables, weights and terms, and evaluates terms at given tuples. |
+//! | `hypergraph` | Represents the shape of a query, and finds its leaves. |
 //! | `linear` | Holds the paper's algorithms, from its sections 4, 5 and 7. |
 //! | `compare` | Handles `<` and `<=` between tables, also inside a negation. |
 //! | `rank` | Picks the top k rows, a page, a quantile or a sample of each group. |
-//! | `loops` | Handles queries outside the linear class, by widening or by a nested loop. |
+//! | [`width`] | Sums a query outside the linear class bag by bag, after the paper's appendix F. |
+//! | `loops` | Holds the nested loop, and the widening of negated tables. |
 //! | `columns` | Sorts, groups and indexes columns of codes, and accounts for their memory. |
 //! | [`semiring`] | Defines the semirings behind SQL's aggregates. |
 //! | [`parallel`] | Spreads work over the threads of a pool. |
@@ -112,6 +115,7 @@ mod compare;
 mod datafusion_errors;
 mod enumeration;
 mod error;
+mod hypergraph;
 mod linear;
 mod loops;
 pub mod parallel;
@@ -119,6 +123,7 @@ mod precompiled;
 mod rank;
 pub mod semiring;
 mod terms;
+pub mod width;
 
 pub use answer::{Answer, Branch, RowCounter, Rows, Step};
 pub use columns::context::{ExecContext, MORSEL};
@@ -128,6 +133,7 @@ pub use columns::tuples::{Column, MAX_ROWS, NONE, Tuples, Var};
 pub use compare::{ComparisonGroup, RangeCondition, RangeSubquery, RankComparison, RankEncoding, group_comparisons};
 pub use enumeration::Enumeration;
 pub use error::{Error, Result};
+pub use hypergraph::{Edge, Hypergraph, Purpose, Sign, VarSet};
 pub use loops::functional_dependency::SemiJoinFilter;
 pub use loops::widen::Widener;
 pub use precompiled::{BuiltinSemiring, CostWord};

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use itertools::Itertools;
 
 use super::Report;
-use crate::faq::{Atom, AtomId, Output, Plan, Query, Role, Schedule, Step, Var};
+use crate::faq::{Atom, AtomId, Output, Plan, Query, Role, Schedule, Step, Var, VarSet, Width};
 
 /// Returns the symbol that stands before the name of `atom`.
 pub fn symbol(atom: &Atom) -> &'static str {
@@ -70,7 +70,7 @@ impl fmt::Display for Query {
     }
 }
 
-/// Returns labelled lines for each branch and each widening of `plan`. A plan with neither needs none, since its
+/// Returns labelled lines for each branch, widening and bag of `plan`. A plan without those needs none, since its
 /// numbered steps say all.
 pub fn alternatives(query: &Query, plan: &Plan) -> Vec<(&'static str, String)> {
     let has_branches = plan.branches.len() > 1;
@@ -93,7 +93,24 @@ pub fn alternatives(query: &Query, plan: &Plan) -> Vec<(&'static str, String)> {
         } else if has_branches {
             lines.push(("order", order(query, &branch.schedule)));
         }
+        if let Some(width) = Width::of_branch(query, plan, branch) {
+            lines.extend(width_lines(query, &width));
+        }
     }
+    lines
+}
+
+fn width_lines(query: &Query, width: &Width) -> Vec<(&'static str, String)> {
+    let mut lines = Vec::new();
+    if !width.subtracted.is_empty() {
+        lines.push(("subtract", width.subtracted.iter().sorted().map(|&id| query.atom_text(id)).join(", ")));
+    }
+    if !width.bags.is_empty() {
+        let bag = |vars: &VarSet| format!("{{{}}}", query.names(&vars.iter().copied().collect_vec()));
+        lines.push(("bags", width.bags.iter().map(bag).join(" ")));
+    }
+    let method = if width.splits { ", by splitting heavy values from light ones" } else { "" };
+    lines.push(("bound", format!("{width}{method}")));
     lines
 }
 
@@ -105,12 +122,7 @@ fn order(query: &Query, schedule: &Schedule) -> String {
     for step in &schedule.steps {
         steps.push(match step {
             Step::Eliminate(vars) => format!("aggregate over {}", query.names(vars)),
-            Step::Loop { over, enumeration, .. } if enumeration.leaves.is_empty() => {
-                format!("loop over {}", query.names(over))
-            }
-            Step::Loop { enumeration, .. } => {
-                format!("enumerate {}; test the other conditions", in_reverse(&enumeration.leaves))
-            }
+            Step::Join { over, .. } => format!("join {}", query.names(over)),
             Step::Recount(var) => format!("count each {} once", query.names(&[*var])),
         });
     }

@@ -86,7 +86,7 @@ pub fn steps(query: &Query, plan: &Plan) -> Vec<String> {
     }
 
     match &plan.branches[..] {
-        [only] => steps.extend(branch_steps(query, only)),
+        [only] => steps.extend(branch_steps(query, plan, only)),
         several => steps.push(format!(
             "Split the rows into {} branches by the table that they have no match in, and answer each as listed below.",
             several.len()
@@ -100,35 +100,40 @@ pub fn steps(query: &Query, plan: &Plan) -> Vec<String> {
     steps
 }
 
-fn branch_steps(query: &Query, branch: &Branch) -> Vec<String> {
-    let Some(widening) = branch.widenings.first() else { return schedule_steps(query, &branch.schedule) };
+fn branch_steps(query: &Query, plan: &Plan, branch: &Branch) -> Vec<String> {
+    let Some(widening) = branch.widenings.first() else { return schedule_steps(query, plan, &branch.schedule) };
     let addition = |(id, vars): &(AtomId, Vec<Var>)| format!("{} to {}", columns(query, vars), query.atoms[*id].name);
-    let fallback = if query.ranking.is_some() { "enumerate every row" } else { "run a nested loop" };
+    let fallback = match branch.schedule.summed_onto() {
+        _ if query.ranking.is_some() => "enumerate every row",
+        Some(_) => "join bag by bag",
+        None => "run a nested loop",
+    };
     let mut steps = vec![format!(
         "Add {} by a join with the other tables. If that grows too large, {fallback} instead.",
         in_words(widening.additions.iter().map(addition))
     )];
-    steps.extend(schedule_steps(query, &widening.schedule));
+    steps.extend(schedule_steps(query, plan, &widening.schedule));
     steps
 }
 
-fn schedule_steps(query: &Query, schedule: &Schedule) -> Vec<String> {
+fn schedule_steps(query: &Query, plan: &Plan, schedule: &Schedule) -> Vec<String> {
     let verb = if query.measures().is_empty() { "Project away" } else { "Aggregate over" };
     let mut steps = Vec::new();
     for step in &schedule.steps {
         steps.push(match step {
             Step::Eliminate(vars) => format!("{verb} {}, without building the join.", columns(query, vars)),
-            Step::Loop { over, enumeration, .. } if enumeration.leaves.is_empty() => {
-                format!("Run a nested loop over {}.", columns(query, over))
-            }
-            Step::Loop { over, .. } => {
-                format!("Enumerate {}, and test the other conditions on each combination.", columns(query, over))
+            Step::Join { over, .. } if plan.is_loop_only => format!("Run a nested loop over {}.", columns(query, over)),
+            Step::Join { over, keep, .. } => {
+                let summed = columns(query, over.iter().filter(|var| !keep.contains(var)));
+                format!("{verb} {summed} bag by bag, in the order that the data's degrees favour.")
             }
             Step::Recount(var) => format!("Count each value of {} once.", columns(query, [var])),
         });
     }
     if schedule.tests_enumerated_rows() {
         steps.push("Test the other conditions on each row as it is enumerated.".into());
+    } else if schedule.ranked_by_bags.is_some() {
+        steps.push(format!("Join {} bag by bag, and store the bags.", columns(query, &schedule.looped)));
     } else if !schedule.looped.is_empty() {
         steps.push(format!("Run a nested loop over {}.", columns(query, &schedule.looped)));
     }

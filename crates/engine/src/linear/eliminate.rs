@@ -21,7 +21,8 @@ use crate::compare::sweep::Sweep;
 use crate::compare::{Dimension, OuterTuples, dyadic};
 use crate::terms::term::support;
 use crate::{
-    ExecContext, RankComparison, RankEncoding, Result, SelectionMask, Table, Term, Tuples, Var, WeightColumn, Weights,
+    Column, Error, ExecContext, RankComparison, RankEncoding, Result, SelectionMask, Table, Term, Tuples, Var,
+    WeightColumn, Weights, parallel,
 };
 
 /// A query from which variables are being eliminated: the product of some terms and comparisons.
@@ -55,6 +56,52 @@ struct Leaf {
 }
 
 impl Product {
+    /// Returns every table, however deeply it is nested.
+    pub fn tables(&self) -> impl Iterator<Item = &Table> {
+        self.terms.iter().flat_map(Term::flattened).map(Term::table)
+    }
+
+    /// Returns the number of rows of each of the [`tables`](Self::tables).
+    pub fn rows(&self) -> Vec<usize> {
+        self.tables().map(|table| table.tuples.len).collect()
+    }
+
+    /// Returns some column of `var`.
+    pub fn column(&self, var: Var) -> Result<&Column> {
+        let column = self.tables().find_map(|table| table.tuples.column(var).ok());
+        column.ok_or(Error::Internal("a variable is in no table"))
+    }
+
+    /// Returns a table over `vars` that has no rows.
+    pub fn empty_table(&self, vars: &[Var], exec: &ExecContext) -> Result<Table> {
+        let empty = |&var: &Var| Ok(self.column(var)?.with_codes(exec.adopt(Vec::new())?));
+        let columns = vars.iter().map(empty).collect::<Result<_>>()?;
+        Ok(Table::bag(Tuples { columns, len: 0 }, self.ones.clone()))
+    }
+
+    /// Applies `change` to every table, however deeply it is nested.
+    pub fn map_tables(self, change: &(dyn Fn(Table) -> Result<Table> + Sync)) -> Result<Self> {
+        Ok(Self { terms: parallel::try_map(self.terms.into_iter(), |term| term.map_tables(change))?, ..self })
+    }
+
+    /// Merges the repeated rows of every table.
+    pub fn merged(self, exec: &ExecContext) -> Result<Self> {
+        self.map_tables(&|table| table.merged(exec))
+    }
+
+    /// Drops what cannot affect the result: empty overriding tables, and in a query without weights, the live rows of
+    /// overriding tables.
+    pub fn simplified(self, exec: &ExecContext) -> Result<Self> {
+        if self.ones.0.is_empty() {
+            return self.support(exec);
+        }
+        let unwrapped = |term| match term {
+            Term::Override(table, default) if table.tuples.len == 0 => default,
+            term => vec![term],
+        };
+        Ok(Self { terms: self.terms.into_iter().flat_map(unwrapped).collect(), ..self })
+    }
+
     /// Returns a product with the same support, but with no weights and no nested terms.
     pub fn support(self, exec: &ExecContext) -> Result<Self> {
         Ok(Self { terms: support(self.terms, exec)?, ones: Weights::default(), ..self })

@@ -62,7 +62,7 @@ pub fn refactor(
 
 /// Combines overrides on the same variables, so that they make one level of a chain: `(N ⊢ E) · (N′ ⊢ E′)` becomes
 /// `N ∪ N′ ⊢ E · E′`. Returns the new table and its default.
-fn united(
+pub fn united(
     first: (Table, Vec<Term>),
     mut all: Vec<Term>,
     ones: &Weights,
@@ -83,7 +83,7 @@ fn united(
 }
 
 /// Multiplies each row of `table` by the value of `terms` at that row's tuple.
-fn multiplied(table: Table, mut terms: Vec<Term>, ones: &Weights, exec: &ExecContext) -> Result<Table> {
+pub fn multiplied(table: Table, mut terms: Vec<Term>, ones: &Weights, exec: &ExecContext) -> Result<Table> {
     // A weight that will be multiplied by zero need not be fetched.
     terms.iter_mut().for_each(|term| term.reset_weights(&table.weights.zero_columns()));
     let (live, weights) = Evaluator::new(terms, ones, exec)?.at(&table.tuples, exec)?;

@@ -3,7 +3,7 @@
 
 pub mod functional_dependency;
 pub mod nested_loop;
-mod order;
+pub mod order;
 pub mod partial_sums;
 mod stage;
 mod trie;

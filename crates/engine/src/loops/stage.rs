@@ -1,17 +1,25 @@
 //! One stage of the [nested loop](super::nested_loop), which extends each prefix by one more variable.
+//!
+//! Consecutive prefixes often share their node in some trie, as the edges `(a, b)` of a triangle share the neighbours
+//! of `a`. Once searching that node's children has cost as much as reading them, they are scattered into an array that
+//! is indexed by code. Each further search is then one read.
 
 use std::ops::{BitXor, Range};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::nested_loop::NestedLoop;
 use super::trie::{Trie, seek};
 use crate::columns::source::{Pending, Source, ready};
-use crate::{Column, NONE, Predicate, Result, Tuples, Var};
+use crate::{Buffer, Column, ExecContext, NONE, Predicate, Result, Tuples, Var};
 
 /// The number of steps between two checks for cancellation.
 const STEPS_PER_CHECK: usize = 1 << 18;
 /// The number of prefixes whose trie nodes are prefetched together.
 const PREFETCHED: usize = 64;
+/// One search of a sorted list takes about as long as this many reads or writes of scattered children.
+const READS_PER_SEARCH: usize = 4;
 
 /// The plan of one stage.
 pub struct Stage {
@@ -21,10 +29,69 @@ pub struct Stage {
     pub seeded: bool,
     /// The conditions whose last variable this stage binds.
     pub predicates: Vec<Predicate>,
+    /// The variables that nothing reads from this stage on.
+    pub unneeded: Vec<Var>,
+    /// The arrays that no thread is using. Each is as long as the variable's domain, so they are reused.
+    spare: Mutex<Vec<Scattered>>,
+}
+
+impl Stage {
+    pub fn new(members: Vec<(usize, usize)>, seeded: bool, predicates: Vec<Predicate>) -> Self {
+        Self { members, seeded, predicates, unneeded: Vec::new(), spare: Mutex::default() }
+    }
+
+    /// Returns an array for the children in the first of `members` whose node stays the same longest. There is none if
+    /// the stage intersects no two lists of children.
+    fn scattered(&self, members: &[TrieCursor], prefixes: usize, exec: &ExecContext) -> Result<Option<Scattered>> {
+        if let Some(spare) = self.spare.lock().pop() {
+            return Ok(Some(spare));
+        }
+        let changes = |member: &TrieCursor| member.parents.windows(2).filter(|pair| pair[0] != pair[1]).count();
+        let lists = members.iter().enumerate().filter(|(_, member)| member.depth > 0);
+        let is_intersected = !self.seeded && lists.clone().count() > 1;
+        match lists.filter(|_| is_intersected).map(|(number, member)| (changes(member), number)).min() {
+            Some((changes, member)) if 2 * changes + 1 < prefixes => {
+                let nodes = exec.filled(members[member].trie.levels[members[member].depth].domain, NONE)?;
+                Ok(Some(Scattered { member, nodes, parent: NONE, searches: 0, is_complete: false }))
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+/// The children of one node, by code.
+struct Scattered {
+    /// The member of the stage whose children these are.
+    member: usize,
+    /// The node of each code. An entry is stale unless it lies among the children of `parent`, so none is ever cleared.
+    nodes: Buffer<u32>,
+    parent: u32,
+    /// The number of searches that the children of `parent` have cost.
+    searches: usize,
+    /// Whether all those children are in `nodes`.
+    is_complete: bool,
+}
+
+impl Scattered {
+    /// Notes that the children of `cursor` for `prefix` are to be intersected with a list of `other` codes. Scatters
+    /// them if that now pays, and returns whether they are scattered.
+    #[inline]
+    fn prepare(&mut self, cursor: &TrieCursor, prefix: usize, other: usize) -> bool {
+        if self.parent != cursor.parents[prefix] {
+            (self.parent, self.searches, self.is_complete) = (cursor.parents[prefix], 0, false);
+        }
+        self.searches += other.min(cursor.range.len());
+        if !self.is_complete && READS_PER_SEARCH * self.searches >= cursor.range.len() {
+            let nodes = &mut self.nodes[..];
+            cursor.range.clone().for_each(|node| nodes[cursor.codes[node] as usize] = node as u32);
+            self.is_complete = true;
+        }
+        self.is_complete
+    }
 }
 
 /// Returns the temporary variable that holds a prefix's node in the trie number `trie`.
-fn node_of(trie: usize) -> Var {
+pub fn node_of(trie: usize) -> Var {
     Var::MAX / 2 + trie
 }
 
@@ -37,8 +104,8 @@ pub struct StageCursor {
     prefixes: Tuples,
     /// The row of `prefixes` that is being extended.
     prefix: usize,
-    /// The number of that prefix's candidates that have been tried.
-    tried: usize,
+    /// If that prefix is partly extended, the member that proposes its candidates and the number that have been tried.
+    progress: Option<(usize, usize)>,
 }
 
 /// The extensions that a stage has found for one batch.
@@ -62,7 +129,7 @@ struct TrieCursor<'a> {
     parents: &'a [u32],
     /// The children that the cursor has not yet passed.
     range: Range<usize>,
-    /// The node that each extension has reached, or `None` if the trie ends at this depth.
+    /// The node that each extension has reached, or `None` if nothing needs it.
     nodes: Option<Vec<u32>>,
 }
 
@@ -117,7 +184,7 @@ impl TrieCursor<'_> {
 
 impl StageCursor {
     pub fn new(plan: Arc<NestedLoop>, stage: usize, input: Box<dyn Source>) -> Self {
-        Self { plan, stage, input, prefixes: Tuples { columns: Vec::new(), len: 0 }, prefix: 0, tried: 0 }
+        Self { plan, stage, input, prefixes: Tuples { columns: Vec::new(), len: 0 }, prefix: 0, progress: None }
     }
 
     /// Extends prefixes until a batch is full, the prefixes run out, or it is time to check for cancellation.
@@ -128,7 +195,7 @@ impl StageCursor {
         for &(number, depth) in &stage.members {
             let trie = &tries[number];
             let parents = if depth == 0 { &[][..] } else { &self.prefixes.column(node_of(number))?.codes };
-            let nodes = (depth + 1 < trie.levels.len()).then(Vec::new);
+            let nodes = (depth + 1 < trie.levels.len() || trie.returns_rows).then(Vec::new);
             members.push(TrieCursor {
                 number,
                 trie,
@@ -143,6 +210,7 @@ impl StageCursor {
 
         let mut found = Extensions::default();
         let mut steps = 0;
+        let mut scattered = stage.scattered(&members, self.prefixes.len, exec)?;
         if stage.seeded {
             found.prefixes = look_up(&mut members, &self.prefixes.column(column.var)?.codes);
             (self.prefix, steps) = (self.prefixes.len, self.prefixes.len);
@@ -151,16 +219,19 @@ impl StageCursor {
             if self.prefix.is_multiple_of(PREFETCHED) {
                 members.iter().for_each(|member| member.prefetch(self.prefix..self.prefix + PREFETCHED));
             }
-            let (tried, is_done) = intersect(&mut members, self.prefix, self.tried, exec.batch_size, &mut found);
+            let tried =
+                intersect(&mut members, &mut scattered, self.prefix, &mut self.progress, exec.batch_size, &mut found);
             steps += 1 + tried;
-            (self.prefix, self.tried) = if is_done { (self.prefix + 1, 0) } else { (self.prefix, self.tried + tried) };
+            self.prefix += usize::from(self.progress.is_none());
         }
+        stage.spare.lock().extend(scattered);
         exec.work(steps)?;
 
         // An extension has its prefix's columns, the new variable, and its new node in each trie that goes on.
-        let old_nodes: Vec<Var> = members.iter().map(|member| node_of(member.number)).collect();
-        let mut tuples = self.prefixes.select(&self.prefixes.vars_except(&old_nodes))?.gather(&found.prefixes, exec)?;
-        if !stage.seeded {
+        let mut dropped: Vec<Var> = members.iter().map(|member| node_of(member.number)).collect();
+        dropped.extend(&stage.unneeded);
+        let mut tuples = self.prefixes.select(&self.prefixes.vars_except(&dropped))?.gather(&found.prefixes, exec)?;
+        if !stage.seeded && !dropped.contains(&column.var) {
             tuples.columns.push(column.with_codes(exec.adopt(found.codes)?));
         }
         for member in members {
@@ -191,39 +262,67 @@ fn look_up(members: &mut [TrieCursor], codes: &[u32]) -> Vec<u32> {
     kept
 }
 
-/// Intersects the children of `prefix` in all `members`, and appends the result to `found`.
+/// Intersects the children of `prefix` in all `members`, appends the result to `found`, and returns the number of
+/// candidates that it tried.
 ///
-/// The first `skipped` candidates were tried by an earlier call, and this one stops before `found` could grow past
-/// `batch_size`. Returns the number of candidates tried, and whether those were the last.
+/// It goes on from `progress`, and stops before `found` could grow past `batch_size`. It leaves `progress` empty once
+/// the last candidate has been tried.
 #[inline(always)]
 fn intersect(
     members: &mut [TrieCursor],
+    scattered: &mut Option<Scattered>,
     prefix: usize,
-    skipped: usize,
+    progress: &mut Option<(usize, usize)>,
     batch_size: usize,
     found: &mut Extensions,
-) -> (usize, bool) {
-    let codes = &mut found.codes;
+) -> usize {
     members.iter_mut().for_each(|member| member.enter(prefix));
+    let shortest_but = |skipped: usize| {
+        (0..members.len()).filter(|&i| i != skipped).min_by_key(|&i| members[i].range.len()).unwrap_or_default()
+    };
 
-    // The trie with the fewest children proposes the candidates, and each other trie removes those that it lacks.
-    let shortest =
-        (1..members.len()).fold(0, |best, i| if members[i].range.len() < members[best].range.len() { i } else { best });
-    let driver = &members[shortest];
-    let (start, end, before) = (driver.range.start + skipped, driver.range.end, codes.len());
+    // The trie with the fewest children proposes the candidates. A somewhat longer list is better if it can be probed
+    // in scattered children.
+    let (mut driver, mut probed) = (shortest_but(usize::MAX), None);
+    if let Some(scattered) = scattered {
+        let (own, other) = (&members[scattered.member], shortest_but(scattered.member));
+        let other_len = members[other].range.len();
+        if other_len <= READS_PER_SEARCH * own.range.len() && scattered.prepare(own, prefix, other_len) {
+            (driver, probed) = (other, Some(&*scattered));
+        }
+    }
+    let (driver, skipped) = progress.unwrap_or((driver, 0));
+    let probed = probed.filter(|scattered| scattered.member != driver);
+    let (start, end, before) = (members[driver].range.start + skipped, members[driver].range.end, found.codes.len());
     let stop = end.min(start + batch_size - before);
-    codes.extend_from_slice(&driver.codes[start..stop]);
-    for (_, member) in members.iter().enumerate().filter(|(number, _)| *number != shortest) {
-        let confirmed = member.confirm(&mut codes[before..]);
-        codes.truncate(before + confirmed);
+    *progress = if stop < end { Some((driver, skipped + stop - start)) } else { None };
+
+    // Each other trie removes the candidates that it lacks.
+    let (candidates, codes) = (&members[driver].codes[start..stop], &mut found.codes);
+    let mut is_located = [usize::MAX; 2];
+    match probed {
+        Some(scattered) if members.len() == 2 => {
+            let Ok([driving, own]) = members.get_disjoint_mut([driver, scattered.member]) else { return 0 };
+            probe_and_locate(driving, start..stop, own, &scattered.nodes, codes);
+            is_located = [driver, scattered.member];
+        }
+        Some(scattered) => probe(candidates, &scattered.nodes, members[scattered.member].range.clone(), codes),
+        None => codes.extend_from_slice(candidates),
+    }
+    for (number, member) in members.iter().enumerate() {
+        if number != driver && probed.is_none_or(|scattered| scattered.member != number) {
+            let confirmed = member.confirm(&mut codes[before..]);
+            codes.truncate(before + confirmed);
+        }
     }
     found.prefixes.resize(codes.len(), prefix as u32);
 
     // Record the node of each extension. If every candidate survived, the proposer's nodes need no search.
     for (number, member) in members.iter_mut().enumerate() {
         match &mut member.nodes {
+            Some(_) if is_located.contains(&number) => {}
             None => {}
-            Some(nodes) if number == shortest && codes.len() - before == stop - start => {
+            Some(nodes) if number == driver && codes.len() - before == stop - start => {
                 nodes.extend(start as u32..stop as u32)
             }
             Some(_) => codes[before..].iter().for_each(|&code| {
@@ -232,7 +331,55 @@ fn intersect(
             }),
         }
     }
-    (stop - start, stop == end)
+    stop - start
+}
+
+/// Appends to `kept` the `items` of those `candidates` whose entry in `nodes` is among `children`.
+#[inline(always)]
+fn keep_children(
+    candidates: &[u32],
+    nodes: &[u32],
+    children: Range<usize>,
+    items: impl Iterator<Item = u32>,
+    kept: &mut Vec<u32>,
+) {
+    let (before, first, len) = (kept.len(), children.start as u32, children.len() as u32);
+    kept.resize(before + candidates.len(), 0);
+    // Writing first and advancing after keeps the unpredictable test out of a branch.
+    let (slots, mut next) = (&mut kept[before..], 0);
+    for (&code, item) in candidates.iter().zip(items) {
+        slots[next] = item;
+        next += usize::from(nodes[code as usize].wrapping_sub(first) < len);
+    }
+    kept.truncate(before + next);
+}
+
+/// Appends to `codes` those of `candidates` that are among the scattered `children`.
+#[inline]
+fn probe(candidates: &[u32], nodes: &[u32], children: Range<usize>, codes: &mut Vec<u32>) {
+    keep_children(candidates, nodes, children, candidates.iter().copied(), codes);
+}
+
+/// Works like [`probe`] on the nodes `tried` of `driver`, and records each extension's node in both tries.
+#[inline]
+fn probe_and_locate(
+    driver: &mut TrieCursor,
+    tried: Range<usize>,
+    own: &mut TrieCursor,
+    nodes: &[u32],
+    codes: &mut Vec<u32>,
+) {
+    let (before, candidates) = (codes.len(), &driver.codes[tried.clone()]);
+    match &mut driver.nodes {
+        None => probe(candidates, nodes, own.range.clone(), codes),
+        Some(located) => {
+            keep_children(candidates, nodes, own.range.clone(), tried.start as u32.., located);
+            codes.extend(located[before..].iter().map(|&node| driver.codes[node as usize]));
+        }
+    }
+    if let Some(located) = &mut own.nodes {
+        located.extend(codes[before..].iter().map(|&code| nodes[code as usize]));
+    }
 }
 
 impl Source for StageCursor {

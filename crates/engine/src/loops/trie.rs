@@ -17,6 +17,8 @@ pub struct Trie {
     children: Vec<Buffer<u32>>,
     /// For each code of the first variable, its node at depth 0, or [`NONE`](crate::NONE).
     pub roots: Buffer<u32>,
+    /// Whether the join returns the node at the last depth, which is the number of a distinct row.
+    pub returns_rows: bool,
 }
 
 impl Trie {
@@ -37,7 +39,7 @@ impl Trie {
         levels.reverse();
         children.reverse();
         let roots = inverse(&levels[0].codes, levels[0].domain, exec)?;
-        Ok(Self { levels, children, roots })
+        Ok(Self { levels, children, roots, returns_rows: false })
     }
 
     /// Returns the nodes at `depth` that are children of `parent`. At depth 0, `parent` is ignored.

@@ -81,7 +81,7 @@ struct Join {
 
 impl Join {
     fn new(table: Table, added: &[Var], helpers: &[Tuples], exec: &ExecContext) -> Result<Self> {
-        let join = NestedLoop::new(helpers, Vec::new(), &table.tuples.vars(), added, exec)?;
+        let join = Arc::new(NestedLoop::new(helpers, Vec::new(), &table.tuples.vars(), added, exec)?);
         let mut empty = table.tuples.gather(&[], exec)?;
         for &var in added {
             if let Some(helper) = helpers.iter().find(|helper| helper.has(var)) {

@@ -2,11 +2,13 @@
 //! table.
 
 use crate::columns::index::Index;
-use crate::{ExecContext, NONE, Result, SelectionMask, Table, Term, Tuples, Weights};
+use crate::{ExecContext, NONE, Result, SelectionMask, Table, Term, Tuples, Var, Weights};
 
 /// A product of terms, with an index on each of its tables.
 pub struct Evaluator {
     factors: Vec<Factor>,
+    /// The variables that it looks up.
+    vars: Vec<Var>,
     ones: Weights,
 }
 
@@ -16,7 +18,7 @@ enum Factor {
     Constant(Weights),
     /// The term is looked up in a table. A tuple that the table lacks has the value of `default`, or has no support if
     /// there is no default.
-    Lookup { index: Index, live: SelectionMask, weights: Weights, default: Option<Evaluator> },
+    Lookup { index: Index, live: SelectionMask, weights: Weights, default: Option<Box<Evaluator>> },
 }
 
 impl Evaluator {
@@ -32,7 +34,7 @@ impl Evaluator {
     }
 
     fn build(mut terms: Vec<Term>, ones: &Weights, supported: bool, exec: &ExecContext) -> Result<Self> {
-        let mut factors = Vec::new();
+        let (mut factors, mut vars) = (Vec::new(), Vec::new());
         if supported && ones.0.is_empty() {
             terms.clear();
         }
@@ -46,17 +48,23 @@ impl Evaluator {
                     continue;
                 }
                 // A tuple that has support in the term also has support in its default.
-                Term::Override(table, default) => (table, Some(Self::build(default, ones, supported, exec)?)),
+                Term::Override(table, default) => (table, Some(Box::new(Self::build(default, ones, supported, exec)?))),
                 Term::Positive(table) => (table, None),
             };
             let Table { tuples, live, weights, .. } = table.merged(exec)?;
             factors.push(if supported && default.is_none() && weights.is_uniform() {
                 Factor::Constant(weights)
             } else {
+                vars.extend(tuples.vars());
                 Factor::Lookup { index: Index::new(&tuples, exec)?, live, weights, default }
             });
         }
-        Ok(Self { factors, ones: ones.clone() })
+        Ok(Self { factors, vars, ones: ones.clone() })
+    }
+
+    /// Returns the variables that the tuples to be evaluated must have.
+    pub fn vars(&self) -> &[Var] {
+        &self.vars
     }
 
     /// Returns which of `tuples` have support, and their weights.

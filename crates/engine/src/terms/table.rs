@@ -79,13 +79,15 @@ impl Table {
         self.without_dead(exec)?.project(vars, exec)
     }
 
+    /// Returns the table with one row for each tuple.
+    pub(crate) fn deduplicated(self, exec: &ExecContext) -> Result<Self> {
+        let vars = self.tuples.vars();
+        if self.distinct { Ok(self) } else { self.project(&vars, exec) }
+    }
+
     /// Merges the rows of each tuple where that matters, so that any one row of a tuple gives its support and weight.
     pub(crate) fn merged(self, exec: &ExecContext) -> Result<Self> {
-        if self.distinct || self.is_weightless() {
-            return Ok(self);
-        }
-        let vars = self.tuples.vars();
-        self.project(&vars, exec)
+        if self.is_weightless() { Ok(self) } else { self.deduplicated(exec) }
     }
 
     /// Returns the given rows, in the given order. No row may be given twice, unless the caller then makes the copies

@@ -62,6 +62,14 @@ impl Term {
         }
     }
 
+    /// Returns the term and all the terms that are nested in it, each before its own default.
+    pub(crate) fn flattened(&self) -> Vec<&Self> {
+        match self {
+            Self::Positive(_) => vec![self],
+            Self::Override(_, default) => [self].into_iter().chain(default.iter().flat_map(Self::flattened)).collect(),
+        }
+    }
+
     /// Resets the given weight columns to one, here and in every nested table.
     pub(crate) fn reset_weights(&mut self, columns: &[usize]) {
         match self {
@@ -75,11 +83,16 @@ impl Term {
 
     /// Merges repeated rows, here and in every nested table.
     pub(crate) fn merged(self, exec: &ExecContext) -> Result<Self> {
+        self.map_tables(&|table| table.merged(exec))
+    }
+
+    /// Applies `change` to the term's table and to every nested table.
+    pub(crate) fn map_tables(self, change: &(dyn Fn(Table) -> Result<Table> + Sync)) -> Result<Self> {
         Ok(match self {
-            Self::Positive(table) => Self::Positive(table.merged(exec)?),
+            Self::Positive(table) => Self::Positive(change(table)?),
             Self::Override(table, default) => {
-                let default = default.into_iter().map(|term| term.merged(exec)).collect::<Result<_>>()?;
-                Self::Override(table.merged(exec)?, default)
+                let default = default.into_iter().map(|term| term.map_tables(change)).collect::<Result<_>>()?;
+                Self::Override(change(table)?, default)
             }
         })
     }

@@ -10,6 +10,7 @@ use crate::linear::chain::Chain;
 use crate::linear::sum::WeightedChain;
 use crate::parallel;
 use crate::semiring::Algebra;
+use crate::width::SparseProduct;
 use crate::{Buffer, Error, ExecContext, MORSEL, NONE, Result, SelectionMask};
 
 /// One weight for each row. In most tables every row has the same weight, which is then stored once.
@@ -60,6 +61,11 @@ impl WeightColumn {
         Self(Arc::new(Typed { algebra: algebra.clone(), values: Values::Each(values), known: Known::Neither }))
     }
 
+    /// Returns a column in which every row has minus one, if the semiring has exact subtraction.
+    pub(crate) fn minus_ones(&self) -> Option<Self> {
+        self.0.minus_ones()
+    }
+
     /// Returns the weights. It is an internal error if they are not in the semiring `A`.
     pub fn values<A: Algebra>(&self) -> Result<&Values<A::Value>> {
         let typed = (&*self.0 as &dyn Any).downcast_ref::<Typed<A>>();
@@ -70,6 +76,7 @@ impl WeightColumn {
 /// The kernels of one weight column. The methods of [`Weights`](crate::Weights) say what each does.
 pub(super) trait Operations: Any + Send + Sync {
     fn ones(&self) -> WeightColumn;
+    fn minus_ones(&self) -> Option<WeightColumn>;
     fn known(&self) -> Known;
     fn is_uniform(&self) -> bool;
     fn gather(&self, rows: &[u32], exec: &ExecContext) -> Result<WeightColumn>;
@@ -82,6 +89,7 @@ pub(super) trait Operations: Any + Send + Sync {
     fn concat(&self, parts: &[(&WeightColumn, usize)], exec: &ExecContext) -> Result<WeightColumn>;
     fn sum_chain(&self, chain: &Chain, column: usize, exec: &ExecContext) -> Result<Vec<WeightColumn>>;
     fn sum_sweep(&self, sweep: &Sweep, exec: &ExecContext) -> Result<WeightColumn>;
+    fn sum_products(&self, right: &WeightColumn, product: &SparseProduct, exec: &ExecContext) -> Result<WeightColumn>;
 }
 
 /// A weight column together with its semiring.
@@ -123,6 +131,10 @@ impl<A: Algebra> Typed<A> {
 impl<A: Algebra> Operations for Typed<A> {
     fn ones(&self) -> WeightColumn {
         WeightColumn::ones(&self.algebra)
+    }
+
+    fn minus_ones(&self) -> Option<WeightColumn> {
+        Some(WeightColumn::same(&self.algebra, self.algebra.minus_one()?))
     }
 
     fn known(&self) -> Known {
@@ -232,6 +244,10 @@ impl<A: Algebra> Operations for Typed<A> {
 
     fn sum_sweep(&self, sweep: &Sweep, exec: &ExecContext) -> Result<WeightColumn> {
         Ok(WeightColumn::each(&self.algebra, sweep.sums(&self.algebra, &self.values, exec)?))
+    }
+
+    fn sum_products(&self, right: &WeightColumn, product: &SparseProduct, exec: &ExecContext) -> Result<WeightColumn> {
+        Ok(WeightColumn::each(&self.algebra, product.sums(&self.algebra, &self.values, right.values::<A>()?, exec)?))
     }
 
     fn sum_chain(&self, chain: &Chain, column: usize, exec: &ExecContext) -> Result<Vec<WeightColumn>> {

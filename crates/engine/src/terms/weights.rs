@@ -9,6 +9,7 @@ use super::weight_column::{Known, Operations};
 use crate::columns::group::Grouping;
 use crate::compare::sweep::Sweep;
 use crate::linear::chain::Chain;
+use crate::width::SparseProduct;
 use crate::{Column, ExecContext, Result, SelectionMask, WeightColumn, parallel};
 
 /// The weights of a table's rows in every semiring of the query. A query that needs only support, such as
@@ -95,6 +96,11 @@ impl Weights {
             totals.iter_mut().zip(column.0.sum_chain(chain, i, exec)?).for_each(|(total, sum)| total.0.push(sum));
         }
         Ok(totals)
+    }
+
+    /// Returns the weight of each entry of `product`, given that these are the weights of its left table.
+    pub(crate) fn sum_products(&self, right: &Self, product: &SparseProduct, exec: &ExecContext) -> Result<Self> {
+        self.map(|i, column| column.sum_products(&right.0[i], product, exec))
     }
 
     /// Returns the sum for each probe of `sweep`, given that these are the weights of its rows.

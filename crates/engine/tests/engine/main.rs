@@ -8,3 +8,4 @@ mod planner;
 mod queries;
 mod rankings;
 mod subqueries;
+mod width;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use fastrand::Rng;
 use itertools::Itertools;
-use nonesuch_engine::{Branch, Enumeration, Step, Term, Var, group_comparisons};
+use nonesuch_engine::{Branch, Step, Term, Var, group_comparisons};
 
 type Vars = BTreeSet<Var>;
 
@@ -84,14 +84,13 @@ impl Hypergraph {
         leaves
     }
 
-    /// Plans the steps of `branch` that sum out all the variables except `free`. A loop sums out those that are not
-    /// leaves.
+    /// Plans the steps of `branch` that sum out all the variables except `free`. Those that are not leaves go bag
+    /// by bag.
     pub fn plan_steps(&mut self, branch: &mut Branch, free: &[Var], random: &mut Rng) {
         let bound = self.vars().into_iter().filter(|var| !free.contains(var)).collect_vec();
         branch.steps = self.remove_leaves(&bound, random).into_iter().map(Step::Eliminate).collect();
         if branch.steps.len() < bound.len() {
-            let leaves = self.remove_leaves(free, random);
-            branch.steps.push(Step::Loop(Enumeration { leaves, tested: Vec::new() }, free.to_vec()));
+            branch.steps.push(Step::Bags(free.to_vec()));
             let positive = vec![free.iter().copied().collect()];
             *self = Self { positive, negative: Vec::new(), comparisons: Vec::new(), pinned: Vars::new() };
         }

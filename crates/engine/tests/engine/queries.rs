@@ -82,7 +82,7 @@ fn the_nested_loop_alone_agrees_with_the_naive_evaluator() {
     for seed in 20_000..20_400 {
         let random = &mut Rng::with_seed(seed);
         let (query, exec) = (Query::random(random), context(random));
-        let steps = vec![Step::Loop(Enumeration::default(), query.free.clone())];
+        let steps = vec![Step::Loop(query.free.clone())];
         let branch = Branch { steps, ..query.branch(true, &exec) };
         let expected = query.evaluate_naively().into_iter().collect_vec();
         assert_eq!(aggregate(vec![branch], &query.free, &exec), expected, "seed {seed}: {query:?}");

@@ -10,39 +10,82 @@
 //!     p is no leaf: neither of {c, p} and {r, p} contains the other.
 //! ```
 
+mod leaves;
+
 use std::collections::BTreeSet;
 
-use super::{AtomId, Var};
+pub use leaves::Purpose;
 
+use crate::linear::eliminate::Product;
+use crate::{Predicate, RankComparison, Term, Var, group_comparisons};
+
+/// A set of variables.
 pub type VarSet = BTreeSet<Var>;
 
+/// Says whether an edge is joined or negated.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Sign {
+    /// Every result row matches a row of the table.
     Positive,
+    /// The table is negated or left-joined, so a result row need not match it.
     Negative,
 }
 
+/// The shape of one table.
 #[derive(Debug, Clone)]
 pub struct Edge {
-    pub atom: AtomId,
+    /// The number of the table. No other edge has the same.
+    pub atom: usize,
+    /// Whether the table is joined or negated.
     pub sign: Sign,
+    /// The variables of its columns.
     pub vars: VarSet,
 }
 
+/// The shape of a query.
 #[derive(Debug, Clone)]
 pub struct Hypergraph {
+    /// One edge for each table.
     pub edges: Vec<Edge>,
-    /// The two sides of each `<` or `<=`.
+    /// The low and the high side of each `<` or `<=`.
     pub comparisons: Vec<[Var; 2]>,
     /// The variables that a residual condition reads. They are never leaves.
     pub pinned: VarSet,
 }
 
 impl Hypergraph {
+    /// Returns the shape of `product`. Its edges are numbered in the order of `Product::tables`.
+    pub(crate) fn of(product: &Product, predicates: &[Predicate]) -> Self {
+        let edge = |(atom, term): (usize, &Term)| Edge {
+            atom,
+            sign: if matches!(term, Term::Positive(_)) { Sign::Positive } else { Sign::Negative },
+            vars: term.table().tuples.vars().into_iter().collect(),
+        };
+        Self {
+            edges: product.terms.iter().flat_map(Term::flattened).enumerate().map(edge).collect(),
+            comparisons: product.comparisons.iter().map(RankComparison::vars).collect(),
+            pinned: predicates.iter().flat_map(|predicate| &predicate.vars).copied().collect(),
+        }
+    }
+
+    /// Returns the variables of all the edges.
     pub fn vars(&self) -> VarSet {
         self.edges.iter().flat_map(|edge| &edge.vars).copied().collect()
     }
 
+    /// Returns whether one positive edge has all of `vars`.
+    pub fn covers<'a>(&self, vars: impl IntoIterator<Item = &'a Var> + Copy) -> bool {
+        let has_all = |edge: &Edge| vars.into_iter().all(|var| edge.vars.contains(var));
+        self.edges.iter().any(|edge| edge.sign == Sign::Positive && has_all(edge))
+    }
+
+    /// Returns `var` and every variable that shares an edge or a comparison with it.
+    pub(crate) fn neighbourhood(&self, var: Var) -> VarSet {
+        let joined = self.edges.iter().filter(|edge| edge.vars.contains(&var)).flat_map(|edge| &edge.vars);
+        joined.chain(self.comparisons.iter().filter(|sides| sides.contains(&var)).flatten()).copied().collect()
+    }
+
+    /// Returns the edges of one sign that have `var`.
     pub fn edges_of(&self, var: Var, sign: Sign) -> impl Iterator<Item = &Edge> {
         self.edges.iter().filter(move |edge| edge.sign == sign && edge.vars.contains(&var))
     }
@@ -96,13 +139,15 @@ impl Hypergraph {
     /// edges that lack those sides.
     pub fn can_compare(&self, vars: &[Var], pivot: &Edge) -> bool {
         let compared = self.compared(vars, pivot);
+        if compared.is_empty() {
+            return true;
+        }
         let outer: VarSet = compared.iter().map(|[_, outer]| *outer).collect();
         let below = self.beyond(vars[0], pivot).into_iter().take_while(|edge| !outer.is_subset(&edge.vars));
         let key = below.chain([pivot]).flat_map(|edge| &edge.vars).filter(|var| !vars.contains(var));
         let key: VarSet = key.chain(&outer).copied().collect();
-        let is_guarded = self.edges.iter().any(|edge| edge.sign == Sign::Positive && key.is_subset(&edge.vars));
-        match &nonesuch_engine::group_comparisons(&compared, |var| vars.contains(var))[..] {
-            [] => true,
+        let is_guarded = self.covers(&key);
+        match &group_comparisons(&compared, |var| vars.contains(var))[..] {
             [_] => is_guarded,
             [a, b] => is_guarded && (vars.contains(&a.point) || vars.contains(&b.point)),
             _ => false,
