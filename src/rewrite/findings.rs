@@ -5,9 +5,10 @@ use datafusion_common::DFSchema;
 use itertools::Itertools;
 
 use super::blocks::PlannedBlock;
-use crate::faq::{Class, Cost, Engine, Finding, Growth, Obstacle, Output, Query, RowSelection};
+use crate::faq::{Class, Cost, Engine, Finding, Growth, Obstacle, Output, Query, RowSelection, Width};
 use crate::frontend::{Block, Caveat, WhyUnranked, is_unique_on, join_conditions};
 use crate::logical::conjuncts;
+use crate::optimizer::Choice;
 
 /// An OFFSET that enumerates fewer rows than this is not worth a warning.
 const LONG_OFFSET: u64 = 1 << 16;
@@ -31,7 +32,7 @@ fn finding(cost: Cost, step: String, advice: &'static str) -> Option<Finding> {
 /// `reader` is the operator above that reads every row of the block. If it needs only a few of them, `why_unranked` says
 /// why the block cannot select those.
 pub fn of_block(
-    PlannedBlock { block, plan, .. }: &PlannedBlock,
+    PlannedBlock { block, plan, choice }: &PlannedBlock,
     setting: Engine,
     reader: Option<&str>,
     why_unranked: Option<&WhyUnranked>,
@@ -46,7 +47,10 @@ pub fn of_block(
             return finding(Cost::Quadratic, step, USE_AUTO);
         }
         Some(obstacle) if !plan.avoids_loop() || setting == Engine::DataFusion => {
-            let step = format!("In the join of {join}, {}.", obstacle.reason);
+            let mut step = format!("In the join of {join}, {}.", obstacle.reason);
+            if let Some(width) = Width::of(query, plan).filter(|_| matches!(choice, Choice::Nonesuch(_))) {
+                step += &format!(" Its time grows as {width} at worst.");
+            }
             return finding(Cost::Quadratic, step, advice_on(obstacle, query));
         }
         _ => {}

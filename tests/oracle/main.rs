@@ -57,6 +57,11 @@ fn widening() {
 }
 
 #[test]
+fn cycles() {
+    check(Topic::Cycles, Some(|report| report.to_string().contains("bag by bag")));
+}
+
+#[test]
 fn comparisons() {
     check(Topic::Comparisons, Some(|report| report.class() == Class::Compared && report.engine() == Engine::Linear));
 }

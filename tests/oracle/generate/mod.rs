@@ -7,6 +7,7 @@ mod blocks;
 mod changes;
 mod clauses;
 mod comparisons;
+mod cycles;
 mod decompositions;
 mod expressions;
 mod floats;
@@ -65,6 +66,8 @@ pub enum Topic {
     Differences,
     /// Negations that close a cycle.
     Widening,
+    /// Graph patterns outside the linear class, which are summed bag by bag.
+    Cycles,
     /// Queries that are linear only after they have been decomposed.
     Decompositions,
     /// Grouping sets, DISTINCT aggregates, and statistics such as variance.
@@ -91,7 +94,7 @@ pub enum Topic {
 
 impl Topic {
     /// The topics whose statements change no table.
-    pub const QUERIES: [Self; 16] = [
+    pub const QUERIES: [Self; 17] = [
         Self::Expressions,
         Self::Stacks,
         Self::Windows,
@@ -101,6 +104,7 @@ impl Topic {
         Self::Spellings,
         Self::Differences,
         Self::Widening,
+        Self::Cycles,
         Self::Decompositions,
         Self::Statistics,
         Self::Laterals,
@@ -161,6 +165,7 @@ impl<'a> Generator<'a> {
             Topic::Spellings => self.spelling(),
             Topic::Differences => self.difference(),
             Topic::Widening => self.widening(),
+            Topic::Cycles => self.cycle(),
             Topic::Decompositions => self.decomposable(),
             Topic::Statistics => self.statistics(),
             Topic::Clauses => self.clause(),
