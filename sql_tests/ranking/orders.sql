@@ -24,7 +24,7 @@ SELECT a.value, length(string_agg('x', '')) AS n FROM range(100000) a, range(100
 WHERE a.value <> b.value GROUP BY 1 ORDER BY 1 DESC LIMIT 2;
 
 -- Any other order lists the rows, and the verdict says why.
-EXPLAIN SELECT customer, product FROM unbought ORDER BY customer * price LIMIT 1;
+EXPLAIN SELECT customer, product FROM unbought ORDER BY price % customer LIMIT 1;
 
 -- The sum of two REALs is rounded to a REAL before the DOUBLE is added, so 16777216 + 0.5 + 0 ties with the least row.
 CREATE TABLE large_real (r REAL) AS VALUES (16777216);

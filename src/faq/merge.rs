@@ -88,7 +88,7 @@ impl Mergeable {
 }
 
 /// Collects the aggregates that are to run over the union of the parts' rows.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct AggregateMerge(Vec<Expr>);
 
 /// Asks every part for one more aggregate over the same arguments. Returns an expression of the given type that reads it.

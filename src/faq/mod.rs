@@ -11,6 +11,7 @@
 //! | `foreign` | serde for the types of Arrow and DataFusion in a query |
 
 mod adaptive;
+mod assume;
 mod compared;
 mod explain;
 #[cfg(feature = "cluster")]
@@ -26,6 +27,7 @@ mod verdict;
 mod width;
 
 pub use adaptive::{AdaptiveNode, ReplanReason, ReplanReasons};
+pub use assume::assume;
 pub use compared::{Comparison, Form, RangePredicate, Ranged};
 pub use explain::{Report, graphviz, legend};
 pub use measure::{Case, Factor, Formula, Measure, Monomial, Shape};

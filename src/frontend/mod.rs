@@ -14,11 +14,11 @@ mod normalize;
 mod ranking;
 mod subquery;
 
-pub use decompose::{Parts, canonicalize, decompose_once, hides_parts};
+pub use decompose::{FlatQuery, Parts, Step, canonicalize, hides_parts, steps, with_matched_groups};
 pub use lowering::{
     Above, Block, Caveat, DataHazards, OuterJoins, RankingRequest, WhyUnranked, find_block, find_ranked_block,
     is_unique_on, mark_fields, merges_groups,
 };
 pub use normalize::{join_conditions, normalize};
-pub use ranking::{GroupLimit, RankedRows, push_down_rank_bounds, rank};
+pub use ranking::{GroupLimit, RankedRows, SelectNode, push_down_rank_bounds, rank, select_by_window};
 pub use subquery::Unnesting;

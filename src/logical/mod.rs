@@ -4,6 +4,8 @@ mod build;
 mod call;
 mod conditions;
 mod inspect;
+mod materialized;
+mod over;
 mod rewrite;
 mod volatility;
 
@@ -16,5 +18,7 @@ pub use inspect::{
     any_node, any_node_with_subqueries, constant, contains, is_correlated, is_local, is_outer_reference, is_work_table,
     node_contains, table_of, tables_of,
 };
+pub use materialized::MaterializedCteNode;
+pub use over::Over;
 pub use rewrite::{inline, map_inputs, replace, replace_columns, rewrite_expressions, with_fresh_schema};
-pub use volatility::{is_repeatable, is_volatile, is_volatile_per_row};
+pub use volatility::{is_repeatable, is_volatile, is_volatile_per_row, varies};

@@ -2,11 +2,21 @@
 
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan};
 
-use super::{any_node, as_call, is_correlated, is_work_table, node_contains};
+use super::{MaterializedCteNode, any_node, as_call, is_correlated, is_work_table, node_contains};
 
 /// Returns whether two runs of `plan` are sure to give the same rows, so that a rewrite may copy the plan.
+#[recursive::recursive]
 pub fn is_repeatable(plan: &LogicalPlan) -> bool {
-    let varies = |node: &LogicalPlan| match node {
+    let has_varying_subquery =
+        || node_contains(plan, &|part| as_call(part).is_some_and(|call| !is_repeatable(&call.subquery.plan)));
+    MaterializedCteNode::of(plan).is_some()
+        || !varies(plan) && !has_varying_subquery() && plan.inputs().into_iter().all(is_repeatable)
+}
+
+/// Returns whether the operator `node` may give other rows in a second run on the same input.
+pub fn varies(node: &LogicalPlan) -> bool {
+    match node {
+        LogicalPlan::Limit(limit) if limit.skip.is_none() && limit.fetch.is_none() => false,
         // These may break ties differently each time.
         LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Distinct(Distinct::On(_)) => true,
         LogicalPlan::TableScan(_) => is_work_table(node),
@@ -21,11 +31,8 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
             };
             !aggregate.aggr_expr.iter().all(is_deterministic) || node_contains(node, &Expr::is_volatile_node)
         }
-        _ => node_contains(node, &|part| {
-            part.is_volatile_node() || as_call(part).is_some_and(|call| !is_repeatable(&call.subquery.plan))
-        }),
-    };
-    !any_node(plan, &varies)
+        _ => node_contains(node, &Expr::is_volatile_node),
+    }
 }
 
 /// Returns whether `plan` or one of its subqueries calls a volatile function, such as `random()`.

@@ -5,7 +5,7 @@ use datafusion_common::Result;
 
 use super::policy::Policy;
 use crate::faq::{Engine, Plan};
-use crate::frontend::{Block, OuterJoins, find_block};
+use crate::frontend::{Block, OuterJoins, find_block, hides_parts};
 use crate::optimizer::{self, Choice};
 
 /// A block with its elimination order, and the engine that suits it.
@@ -37,6 +37,14 @@ pub struct Analysis {
     /// The block whose top is that node, if there is one.
     pub planned: Option<PlannedBlock>,
     pub outer_joins: OuterJoins,
+}
+
+impl Analysis {
+    /// Whether `node`, which it is about, has no join that is enumerated at a loss, or that needs the nested loop.
+    pub fn is_linear(&self, node: &LogicalPlan) -> Result<bool> {
+        let is_slow = |planned: &PlannedBlock| planned.block.caveat.is_some() || !planned.plan.avoids_loop();
+        Ok(!self.planned.as_ref().is_some_and(is_slow) && !self.outer_joins.any_is_enumerated && !hides_parts(node)?)
+    }
 }
 
 /// Keeps the analyses of nodes that the walk has not reached yet, such as the parts of a decomposed query.

@@ -8,6 +8,8 @@
 //! | `walk` | the steps that are tried at each node, and the last of them, which assigns an engine |
 //! | `ranking` | the steps that push a top-k, a page, a quantile or a sample into a block |
 //! | `decompose` | the step that splits a block outside the linear class into blocks inside it |
+//! | `search` | looks for such a split |
+//! | `shared` | computes an input once for all the parts |
 //! | `blocks` | lowers and plans a block once, however many steps ask about it |
 //! | `position` | what the operators above a node do with its rows |
 //! | `findings` | the steps that are not linear, for the verdict |
@@ -18,6 +20,8 @@ mod findings;
 mod policy;
 mod position;
 mod ranking;
+mod search;
+mod shared;
 mod walk;
 
 use std::sync::Arc;
@@ -169,7 +173,8 @@ fn normalize_subqueries(plan: LogicalPlan, _: &mut Planner) -> Result<LogicalPla
 
 /// Replaces each block by our node, splits it into simpler blocks, or leaves it for DataFusion to run.
 fn plan_blocks(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
-    planner.visit(plan, Position::default())
+    let plan = planner.visit(plan, Position::default())?;
+    planner.settle_shared_inputs(plan)
 }
 
 /// Makes the arithmetic and the sums that are left to DataFusion fail on overflow, as ours do.

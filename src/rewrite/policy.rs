@@ -33,15 +33,20 @@ impl Policy {
 
         // Only hash joins and nested loops can be monitored. On a cluster they would run on the client.
         let can_try_joins = engine == Engine::Auto && config.optimizer.prefer_hash_join && cluster.is_none();
+        let tries_joins = can_try_joins && may_risk(ReplanReason::JoinGrew);
+        let decomposes = seeks_linear_plan && may_risk(ReplanReason::PartRefused);
         let policy = Self {
             engine,
-            tries_joins: can_try_joins && may_risk(ReplanReason::JoinGrew),
+            tries_joins,
             hazards: DataHazards {
                 has_infinities: !may_risk(ReplanReason::Infinity),
                 comparisons_fail: !may_risk(ReplanReason::ComparisonFailed),
                 early_evaluation_fails: !may_risk(ReplanReason::EarlyEvaluationFailed),
+                // A seed must draw the same sample whichever plan is tried first.
+                joins_grow: !tries_joins || seed.is_some(),
+                keeps_outer_joins: !decomposes,
             },
-            decomposes: seeks_linear_plan && may_risk(ReplanReason::PartRefused),
+            decomposes,
             ranks: seeks_linear_plan && may_risk(ReplanReason::NoRanking),
             uses_direct_access: may_risk(ReplanReason::NoDirectAccess),
             is_seeded: seed.is_some(),
@@ -51,6 +56,6 @@ impl Policy {
 
     /// Assumes nothing about the data. A query over a stream, and a recursion that is under way, cannot start again.
     pub fn without_replanning(self) -> Self {
-        Self { tries_joins: false, hazards: DataHazards::ALL, ranks: false, uses_direct_access: false, ..self }
+        Self { tries_joins: false, hazards: self.hazards.worst(), ranks: false, uses_direct_access: false, ..self }
     }
 }

@@ -17,6 +17,8 @@ pub struct Position {
     pub is_limited: bool,
     /// Whether the node runs once for each round of a recursion.
     pub in_recursion: bool,
+    /// Whether the node belongs to a query that has been decomposed.
+    pub is_in_parts: bool,
     /// If the node above is part of a block that was left to DataFusion, the choice that left it there.
     pub enclosing_block: Option<Choice>,
 }
@@ -30,6 +32,10 @@ impl Position {
     /// Returns the position of an uncorrelated scalar subquery of the node that stands here.
     pub fn scalar_subquery(self) -> Self {
         Self { is_blocked: true, in_recursion: self.in_recursion, ..Self::default() }
+    }
+
+    pub fn in_parts(self) -> Self {
+        Self { is_in_parts: true, ..self }
     }
 
     pub fn outside_block(self) -> Self {

@@ -10,17 +10,30 @@ use super::findings;
 use super::policy::Policy;
 use super::position::Position;
 use super::walk::Planner;
-use crate::faq::{Engine, Growth, ReplanReason, RowSelection};
-use crate::frontend::{GroupLimit, RankedRows, RankingRequest, WhyUnranked, find_ranked_block, mark_fields, rank};
+use crate::faq::{Engine, Growth, ReplanReason, RowSelection, as_node};
+use crate::frontend::{
+    GroupLimit, OuterJoins, RankedRows, RankingRequest, SelectNode, WhyUnranked, find_ranked_block, mark_fields, rank,
+    select_by_window,
+};
 use crate::logical::{columns_of, project};
 
 impl Planner {
-    /// If `node` asks for a few rows of a join, returns `node` over a block that selects them.
+    /// If `node` asks for a few rows of a join, plans it over a block that selects them.
     pub fn push_down_ranking(&mut self, node: &LogicalPlan, position: Position) -> Result<Option<LogicalPlan>> {
         if !self.policy_at(position).ranks {
             return Ok(None);
         }
-        rank(node, &mut |rows, request| self.ranked_rows(rows, request, position))
+        let part = as_node::<SelectNode>(node);
+        let position = if part.is_some() { position.in_parts() } else { position };
+        if let Some(ranked) = rank(node, &mut |rows, request| self.ranked_rows(rows, request, position))? {
+            return self.visit(ranked, position.outside_block()).map(Some);
+        }
+
+        // A part of a decomposed ranking has no operator above it that would select its rows.
+        let Some(SelectNode { input, request, .. }) = part else { return Ok(None) };
+        self.verdict.note_sort();
+        let sorted = Position { reader: Some("A window function"), ..position.block_input() };
+        select_by_window(self.visit(input.clone(), sorted)?, request).map(Some)
     }
 
     /// If `node` is a LIMIT on groups that are sorted by their keys, and aggregating them all would enumerate a large
@@ -68,10 +81,23 @@ impl Planner {
         position: Position,
     ) -> Result<Option<RankedRows>> {
         let policy = self.policy_at(position);
-        let planned = match request.selection {
-            RowSelection::Page { .. } if !policy.uses_direct_access => None,
-            RowSelection::Sample { .. } if policy.is_seeded => self.seeded_sample(rows, request, policy)?,
-            _ => self.linear_ranking(rows, request, policy)?.filter(|planned| self.is_worth_ranking(planned)),
+        if matches!(request.selection, RowSelection::Page { .. }) && !policy.uses_direct_access {
+            return Ok(None);
+        }
+        let (planned, outer_joins) = self.linear_ranking(rows, request, policy)?;
+        // A sample may be a block of one table, which hides what that table is made of.
+        let is_linear = |planned: &PlannedBlock| planned.plan.avoids_loop() && planned.block.query.atoms.len() > 1;
+        if (!planned.as_ref().is_some_and(is_linear) || outer_joins.any_is_enumerated)
+            && let Some(ranked) = self.decompose_ranking(rows, request, &outer_joins, position)?
+        {
+            self.why_unranked = None;
+            return Ok(Some(ranked));
+        }
+
+        let planned = match planned {
+            None if request.is_sample() && policy.is_seeded => self.sample_of_table(rows, request, policy)?,
+            planned if request.is_sample() && policy.is_seeded => planned,
+            planned => planned.filter(|planned| self.is_worth_ranking(planned)),
         };
         let Some(planned) = planned else { return Ok(None) };
 
@@ -107,51 +133,49 @@ impl Planner {
     }
 
     /// Only our engine can repeat a sample. So if it cannot sample the join itself, it samples the finished `rows`.
-    fn seeded_sample(
+    fn sample_of_table(
         &mut self,
         rows: &LogicalPlan,
         request: &RankingRequest,
         policy: Policy,
     ) -> Result<Option<PlannedBlock>> {
-        if let Some(planned) = self.linear_ranking(rows, request, policy)? {
-            return Ok(Some(planned));
-        }
         let input = if let LogicalPlan::Projection(projection) = rows { &projection.input } else { rows };
         // Lowering does not look inside a LIMIT, so this one makes its input a single table.
         let table = LogicalPlan::Limit(Limit { skip: None, fetch: None, input: Arc::new(input.clone()) });
-        self.linear_ranking(&project(table, columns_of(rows.schema()))?, request, policy)
+        Ok(self.linear_ranking(&project(table, columns_of(rows.schema()))?, request, policy)?.0)
     }
 
-    /// Returns the block that answers `request` on `rows` without enumerating them, if there is one.
+    /// Returns the block that answers `request` on `rows` without enumerating them, if there is one, and what became of the
+    /// outer joins.
     fn linear_ranking(
         &mut self,
         rows: &LogicalPlan,
         request: &RankingRequest,
         policy: Policy,
-    ) -> Result<Option<PlannedBlock>> {
-        // A ranking must not hide a block that the engine `linear` refuses.
-        if policy.engine == Engine::Linear {
-            let analysis = self.blocks.take(rows, policy)?;
-            let is_refused = |planned: &PlannedBlock| planned.block.caveat.is_some() || planned.plan.obstacle.is_some();
-            let is_refused = analysis.planned.as_ref().is_some_and(is_refused);
-            self.blocks.keep(rows, policy, analysis);
-            if is_refused {
-                return Ok(None);
+    ) -> Result<(Option<PlannedBlock>, OuterJoins)> {
+        let (block, outer_joins) = find_ranked_block(rows, request, policy.hazards)?;
+        self.note_assumptions(&outer_joins);
+        let planned = match block.map(|block| block.map(|block| PlannedBlock::new(block, policy))) {
+            Ok(Some(planned)) if !planned.plan.can_rank() => {
+                self.why_unranked = planned.plan.obstacle.map(WhyUnranked::Obstacle);
+                None
             }
-        }
-
-        let planned = match find_ranked_block(rows, request, policy.hazards)? {
-            Ok(Some(block)) => PlannedBlock::new(block, policy),
-            Ok(None) => return Ok(None),
+            // A ranking must not hide a block that the engine `linear` refuses.
+            Ok(Some(_)) if policy.engine == Engine::Linear && self.is_refused(rows, policy)? => None,
+            Ok(planned) => planned,
             Err(why) => {
                 self.why_unranked = Some(why);
-                return Ok(None);
+                None
             }
         };
-        if !planned.plan.can_rank() {
-            self.why_unranked = planned.plan.obstacle.map(WhyUnranked::Obstacle);
-            return Ok(None);
-        }
-        Ok(Some(planned))
+        Ok((planned, outer_joins))
+    }
+
+    fn is_refused(&mut self, rows: &LogicalPlan, policy: Policy) -> Result<bool> {
+        let analysis = self.blocks.take(rows, policy)?;
+        let is_refused = |planned: &PlannedBlock| planned.block.caveat.is_some() || planned.plan.obstacle.is_some();
+        let is_refused = analysis.planned.as_ref().is_some_and(is_refused);
+        self.blocks.keep(rows, policy, analysis);
+        Ok(is_refused)
     }
 }

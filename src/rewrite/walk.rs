@@ -7,15 +7,16 @@ use datafusion::logical_expr::{Distinct, LogicalPlan};
 use datafusion_common::Result;
 
 use super::blocks::{BlockCache, PlannedBlock};
-use super::decompose::Budget;
 use super::findings;
 use super::policy::Policy;
 use super::position::Position;
+use super::search::Budget;
+use super::shared::SharedInputs;
 use crate::error::{Error, ErrorKind};
 use crate::faq::{
     AdaptiveNode, BlockNode, Class, Engine, Obstacle, ReplanReason, ReplanReasons, Report, Verdict, is_node,
 };
-use crate::frontend::{Above, Unnesting, WhyUnranked};
+use crate::frontend::{Above, OuterJoins, Unnesting, WhyUnranked};
 use crate::logical::{any_node, as_call, map_inputs, node_contains, with_fresh_schema};
 use crate::optimizer::Choice;
 
@@ -29,6 +30,7 @@ pub struct Planner {
     pub checks: ReplanReasons,
     pub blocks: BlockCache,
     pub budget: Budget,
+    pub shared: SharedInputs,
     /// Why the last ranking could not be pushed into its block. The verdict on that block, which is planned next, says so.
     pub why_unranked: Option<WhyUnranked>,
     /// How many subqueries have been given a name.
@@ -37,7 +39,7 @@ pub struct Planner {
 
 impl Planner {
     pub fn new(query: &LogicalPlan, policy: Policy) -> Self {
-        Self { policy, budget: Budget::for_query(query), ..Self::default() }
+        Self { policy, budget: Budget::for_query(query), shared: SharedInputs::for_query(query), ..Self::default() }
     }
 
     pub fn policy_at(&self, position: Position) -> Policy {
@@ -50,13 +52,19 @@ impl Planner {
         if is_node::<BlockNode>(&node) || is_node::<AdaptiveNode>(&node) {
             return self.revisit(node, position);
         }
+        if let Some(shared) = self.visit_shared(&node, position)? {
+            return Ok(shared);
+        }
 
         // 1. The node asks for a few rows of a join, which a block can select without enumerating the rest.
         if let Some(ranked) = self.push_down_ranking(&node, position)? {
-            return self.visit(ranked, position.outside_block());
+            return Ok(ranked);
         }
-        // 2. The node asks for the first few groups, so the rows of the other groups need not be aggregated.
+        // 2. The node keeps only some groups, so the rows of the other groups need not be aggregated.
         if let Some(limited) = self.push_down_group_limit(&node, position)? {
+            return self.descend(limited, position.outside_block());
+        }
+        if let Some(limited) = self.push_down_having(&node, position)? {
             return self.descend(limited, position.outside_block());
         }
         if position.continues_block(&node) {
@@ -64,15 +72,23 @@ impl Planner {
         }
 
         let position = position.outside_block();
-        let analysis = self.blocks.take(&node, self.policy_at(position))?;
+        let mut analysis = self.blocks.take(&node, self.policy_at(position))?;
+        self.note_assumptions(&analysis.outer_joins);
         // 3. The node is outside the linear class, but is a sum of blocks that are inside.
-        if let Some(decomposed) = self.decompose(&node, &analysis, position)? {
-            return self.visit(decomposed, position);
+        if let Some(decomposed) = self.decompose(&node, &mut analysis, position)? {
+            return self.visit(decomposed, position.in_parts());
         }
         // 4. The node is the top of a block, which gets an engine. Any other node is DataFusion's.
         match analysis.planned {
             Some(planned) => self.assign_engine(node, planned, position),
             None => self.descend(node, position),
+        }
+    }
+
+    /// Has DataFusion's joins monitored, if a LEFT JOIN that was moved down is only assumed to be on a key.
+    pub fn note_assumptions(&mut self, outer_joins: &OuterJoins) {
+        if outer_joins.assumes_keys {
+            self.checks.insert(ReplanReason::JoinGrew);
         }
     }
 
@@ -176,14 +192,21 @@ impl Planner {
         engine: Engine,
         position: Position,
     ) -> Result<(LogicalPlan, Above)> {
-        let PlannedBlock { block, plan, .. } = planned;
+        let PlannedBlock { mut block, plan, .. } = planned;
+        if let Some(ranking) = block.query.ranking.as_mut().filter(|_| position.is_in_parts) {
+            ranking.salt = fastrand::Rng::with_seed(self.reports.len() as u64).u64(..);
+        }
         let (query, plan) = (Arc::new(block.query), Arc::new(plan));
         self.reports.push(Report { query: Arc::clone(&query), plan: Arc::clone(&plan), engine, note: None });
         self.checks.extend(query.replan_reasons());
 
         let number = self.reports.len();
-        let inputs =
-            block.inputs.into_iter().map(|input| self.visit(input, position.block_input())).collect::<Result<_>>()?;
+        let shares_inputs = position.is_in_parts && self.policy_at(position).tries_joins;
+        let mut inputs = Vec::new();
+        for input in block.inputs {
+            let input = if shares_inputs { self.shared.share_if_costly(input)? } else { input };
+            inputs.push(self.visit(input, position.block_input())?);
+        }
         let node = BlockNode { number, query, plan, inputs, schema: block.schema, may_stop_early: position.is_limited };
         Ok((node.into(), block.above))
     }

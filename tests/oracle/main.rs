@@ -77,6 +77,11 @@ fn decompositions() {
 }
 
 #[test]
+fn outer_joins_and_piecewise_expressions() {
+    check(Topic::Splits, Some(|report| report.engine() == Engine::Linear));
+}
+
+#[test]
 fn statistics_and_grouping_sets() {
     check(Topic::Statistics, Some(is_linear));
 }

@@ -10,8 +10,8 @@
 use self::Verdict::{Dropped, Restricted, Sound};
 use super::restrict::{LogicalRestriction, PhysicalRestriction};
 use super::{
-    aggregates, fallible, filters, join_keys, limits, name_collisions, recursion, result_order, simplify, uniqueness,
-    volatile,
+    aggregates, fallible, filters, join_keys, limits, name_collisions, recursion, result_order, simplify, unions,
+    uniqueness, volatile,
 };
 
 /// What we decided about one rule. `R` is the type of its restrictions.
@@ -117,8 +117,8 @@ pub const PHYSICAL: &[Review<PhysicalRestriction>] = &[
     optional("WindowTopN", Dropped),
     // It moves a sort below a LIMIT, where the input may have no end. It drops a sort that only an OFFSET needs, unless
     // `limits::move_onto_sort` has run. It also trusts what is inferred about orders, which `sort_keys`,
-    // `aggregates`, `grouping_sets`, `constraints` and `simplify::casts` keep true.
-    required("EnsureRequirements", Restricted(&[limits::keep_sorts_above_recursion])),
+    // `aggregates`, `grouping_sets`, `constraints` and `simplify::casts` keep true. It may lose the order of a union.
+    required("EnsureRequirements", Restricted(&[limits::keep_sorts_above_recursion, unions::keep_sorts_above])),
     // It merges two adjacent phases of one aggregation.
     optional("CombinePartialFinalAggregate", Sound),
     // It tells `first_value` and `last_value` that their input is already in order.

@@ -4,12 +4,10 @@
 //! as it is bound. The copies of one CTE share one schema in memory, whose address identifies the CTE. When the
 //! statement runs, the first copy that is read keeps its rows for the others; see `physical::operators`.
 
-use std::cmp::Ordering;
-use std::fmt;
 use std::sync::Arc;
 
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
-use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_common::{DFSchemaRef, Result};
 use itertools::Itertools;
@@ -18,30 +16,7 @@ use sqlparser::ast::{Ident, TableFactor};
 use super::recursion::open_work_tables;
 use super::volatile::has_volatile_call;
 use super::walk::{anywhere, each_node, rewrite_up};
-
-/// One reader of a materialized CTE. All the nodes with the same `number` give the same rows of `input`.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct MaterializedCteNode {
-    pub number: usize,
-    /// The schemas whose addresses identify the CTE: its own, and then that of each use of a view that contains it.
-    origin: Vec<DFSchemaRef>,
-    input: LogicalPlan,
-}
-
-impl MaterializedCteNode {
-    fn of(plan: &LogicalPlan) -> Option<&Self> {
-        let LogicalPlan::Extension(extension) = plan else { return None };
-        extension.node.as_any().downcast_ref()
-    }
-
-    fn addresses(&self) -> Vec<usize> {
-        self.origin.iter().map(|schema| Arc::as_ptr(schema).addr()).collect()
-    }
-
-    fn into_plan(self) -> LogicalPlan {
-        LogicalPlan::Extension(Extension { node: Arc::new(self) })
-    }
-}
+pub use crate::logical::MaterializedCteNode;
 
 /// Puts a [`MaterializedCteNode`] on each reference to a volatile CTE, while the statement is bound.
 #[derive(Debug)]
@@ -131,37 +106,4 @@ pub fn number(plan: LogicalPlan) -> Result<LogicalPlan> {
         }))
     });
     Ok(numbered?.data)
-}
-
-impl PartialOrd for MaterializedCteNode {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        (self == other).then_some(Ordering::Equal)
-    }
-}
-
-/// By default no filter, limit or projection passes the node, so every copy gives the whole CTE.
-impl UserDefinedLogicalNodeCore for MaterializedCteNode {
-    fn name(&self) -> &str {
-        "Once"
-    }
-
-    fn inputs(&self) -> Vec<&LogicalPlan> {
-        vec![&self.input]
-    }
-
-    fn schema(&self) -> &DFSchemaRef {
-        self.input.schema()
-    }
-
-    fn expressions(&self) -> Vec<Expr> {
-        Vec::new()
-    }
-
-    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "Once: volatile CTE {}", self.number)
-    }
-
-    fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> Result<Self> {
-        Ok(Self { number: self.number, origin: self.origin.clone(), input: inputs.swap_remove(0) })
-    }
 }

@@ -26,6 +26,7 @@ mod result_order;
 mod run_ends;
 mod simplify;
 mod sort_keys;
+mod unions;
 mod uniqueness;
 mod volatile;
 mod walk;

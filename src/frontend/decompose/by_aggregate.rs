@@ -9,7 +9,7 @@ use itertools::Itertools;
 use super::flat_query::{FlatQuery, Parts, numbered, union};
 use super::merge::{Grain, partial};
 use crate::faq::RowSelection;
-use crate::frontend::lowering::{OuterJoins, distinct_argument, is_distinct};
+use crate::frontend::lowering::{distinct_argument, is_distinct};
 use crate::frontend::ranking::rows_needed_by;
 use crate::logical::{columns_of, index_or_push, null_like, project, qualified};
 
@@ -37,7 +37,7 @@ fn need_of(aggregate: &Expr, schema: &DFSchema) -> Need {
 
 /// Makes a block for each [`Need`] among the aggregates, and joins the blocks on their keys. So
 /// `count(DISTINCT a.x), count(DISTINCT b.y), median(b.z)` takes three.
-pub fn by_aggregate(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Parts>> {
+pub fn by_aggregate(query: &FlatQuery) -> Result<Option<Parts>> {
     let Some(aggregates) = &query.aggregates else { return Ok(None) };
     let key_count = query.keys.len();
     let needs = aggregates.iter().map(|aggregate| need_of(aggregate, &query.schema)).collect_vec();
@@ -83,7 +83,7 @@ fn join_on_keys(plans: Vec<LogicalPlan>, key_count: usize, sources: Vec<(usize, 
 }
 
 /// Makes a block for each grouping set, unless one set has all the keys and the others can be merged from its groups.
-pub fn by_grouping_set(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Parts>> {
+pub fn by_grouping_set(query: &FlatQuery) -> Result<Option<Parts>> {
     let Some(sets) = &query.sets else { return Ok(None) };
     let sets = sets.iter().map(|set| set.iter().copied().sorted().dedup().collect_vec()).collect_vec();
     let key_count = query.keys.len();

@@ -1,13 +1,31 @@
 //! A plan node and the joins under it, taken apart so that a rule can change them and put them together again.
 
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::sync::Arc;
 
-use datafusion::logical_expr::{Aggregate, Distinct, Expr, GroupingSet, LogicalPlan, Union};
+use datafusion::logical_expr::{
+    Aggregate, Distinct, Expr, GroupingSet, LogicalPlan, Union, WindowFunctionDefinition, lit,
+};
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
-use crate::frontend::lowering::{Body, Reader, Scope, simplify_outer_joins};
-use crate::logical::{columns_of, distinct_names, index_or_push, inline, is_repeatable, node_contains, project};
+use super::simplify::simplified;
+use super::split::has_parts;
+use crate::faq::Growth;
+use crate::frontend::lowering::{
+    Body, DataHazards, JoinId, OuterJoins, RankingRequest, Reader, Scope, Table, can_fail, estimated_rows, growth_of,
+    is_plain_test, may_join, move_down_lookups, simplify_outer_joins,
+};
+use crate::frontend::ranking::SelectNode;
+use crate::logical::{
+    Over, columns_of, distinct_names, has_call, index_or_push, inline, is_repeatable, node_contains, project,
+    qualified, replace,
+};
+
+/// DataFusion's joins are not abandoned for a table of this many rows, whatever it is joined on.
+const FEW_ROWS: usize = 8;
 
 /// A CUBE of more keys than this has too many sets to list.
 const MAX_CUBE_KEYS: usize = 10;
@@ -24,6 +42,13 @@ pub struct FlatQuery {
     pub aggregates: Option<Vec<Expr>>,
     /// The grouping sets, if there are any, as indexes into `keys`.
     pub sets: Option<Vec<Vec<usize>>>,
+    /// The rows that are asked of a query without groups, if those are not all.
+    pub ranking: Option<RankingRequest>,
+    /// The LEFT JOINs that lowering could not take into its block.
+    pub opaque: BTreeSet<JoinId>,
+    pub hazards: DataHazards,
+    /// Whether the rule that is being applied [assumes](Self::may_assume) something. All copies of a query share it.
+    pub(super) evaluates_early: Rc<Cell<bool>>,
 }
 
 /// One step of a decomposition.
@@ -37,9 +62,21 @@ pub struct Parts {
 impl FlatQuery {
     /// Flattens `plan`. Returns `None` if it has a volatile function or too many grouping sets.
     pub fn of(plan: &LogicalPlan) -> Result<Option<Self>> {
+        Self::new(plan, None, DataHazards::default(), &OuterJoins::default())
+    }
+
+    /// Flattens `plan` as lowering did when it found these `outer_joins`. With a `request`, `plan` must be a projection,
+    /// whose input that request reads.
+    pub fn new(
+        plan: &LogicalPlan,
+        request: Option<&RankingRequest>,
+        hazards: DataHazards,
+        outer_joins: &OuterJoins,
+    ) -> Result<Option<Self>> {
         let (mut keys, mut sets) = (Vec::new(), None);
         let (input, aggregates) = match plan {
             _ if node_contains(plan, &Expr::is_volatile_node) => return Ok(None),
+            _ if request.is_some() && !matches!(plan, LogicalPlan::Projection(_)) => return Ok(None),
             LogicalPlan::Aggregate(node) => {
                 if let [Expr::GroupingSet(written)] = &node.group_expr[..] {
                     let Some(listed) = grouping_sets(written) else { return Ok(None) };
@@ -71,27 +108,98 @@ impl FlatQuery {
             Some(_) => Reader::Aggregate,
         };
         let mut scope = Scope::new(Default::default());
+        scope.hazards = hazards;
         let (mut body, columns) = scope.flatten(input, reader)?;
-        let exprs = keys.iter().chain(aggregates.into_iter().flatten());
+        let ranked_by = request.into_iter().flat_map(RankingRequest::exprs);
+        let exprs = keys.iter().chain(aggregates.into_iter().flatten()).chain(ranked_by);
         let mut exprs: Vec<Expr> = exprs.map(|expr| inline(expr, input.schema(), &columns)).try_collect()?;
         simplify_outer_joins(&mut body, &mut exprs, &scope)?;
-        let aggregates = aggregates.map(|_| exprs.split_off(keys.len()));
-        Ok(Some(Self { body, schema: Arc::new(scope.schema), keys: exprs, aggregates, sets }))
+        if outer_joins.moves_lookups {
+            move_down_lookups(&mut body, &mut exprs, &mut scope)?;
+        }
+        let query = Self {
+            body,
+            schema: Arc::new(scope.schema),
+            keys,
+            aggregates: aggregates.map(<[Expr]>::to_vec),
+            sets,
+            ranking: request.cloned(),
+            opaque: outer_joins.opaque.clone(),
+            hazards,
+            evaluates_early: Rc::default(),
+        };
+        simplified(query.with_outputs(exprs)).map(Some)
     }
 
-    /// Returns its keys, and then its aggregates.
+    /// Returns its keys, and then its aggregates or the expressions of its ranking.
     pub fn outputs(&self) -> impl Iterator<Item = &Expr> {
-        self.keys.iter().chain(self.aggregates.iter().flatten())
+        let ranked_by = self.ranking.iter().flat_map(RankingRequest::exprs);
+        self.keys.iter().chain(self.aggregates.iter().flatten()).chain(ranked_by)
     }
 
     /// Returns the same query with `outputs` in place of [its own](Self::outputs).
     pub fn with_outputs(mut self, mut outputs: Vec<Expr>) -> Self {
-        let aggregates = outputs.split_off(self.keys.len());
+        let rest = outputs.split_off(self.keys.len());
         self.keys = outputs;
-        if self.aggregates.is_some() {
-            self.aggregates = Some(aggregates);
+        if let Some(ranking) = &mut self.ranking {
+            *ranking = ranking.with_exprs(rest);
+        } else if self.aggregates.is_some() {
+            self.aggregates = Some(rest);
         }
         self
+    }
+
+    /// Whether a rule may make a plan that fails where the query would not. The query is then planned again without it.
+    pub fn may_assume(&self) -> bool {
+        self.evaluates_early.set(!self.hazards.early_evaluation_fails);
+        !self.hazards.early_evaluation_fails
+    }
+
+    /// Whether a rule may evaluate `exprs` on rows on which the query does not. A listing may have returned rows when one
+    /// of them fails, so it cannot be planned again.
+    pub fn may_evaluate_early<'e>(&self, exprs: impl IntoIterator<Item = &'e Expr>) -> bool {
+        let may_fail = |expr: &Expr| {
+            let lookup = |part: &Expr| Ok((has_call(part) && is_plain_test(part, &self.schema)?).then(|| lit(true)));
+            replace(expr.clone(), lookup).map_or(true, |rest| can_fail(&rest, &self.schema))
+        };
+        !exprs.into_iter().any(may_fail) || (self.aggregates.is_some() || self.ranking.is_some()) && self.may_assume()
+    }
+
+    /// Estimates how large its join is.
+    pub fn growth(&self) -> Result<Growth> {
+        if self.body.tables.iter().any(|table| has_parts(&table.source)) {
+            return Ok(Growth::Unknown);
+        }
+        let is_tiny =
+            |table: &Table| table.optional.is_some() && estimated_rows(table).is_some_and(|rows| rows <= FEW_ROWS);
+        let tables = self.body.tables.iter().filter(|table| !is_tiny(table)).cloned().collect();
+        let without_tiny = growth_of(&Body { tables, conditions: self.body.conditions.clone() }, &self.schema)?;
+        Ok(growth_of(&self.body, &self.schema)?.min(without_tiny.max(Growth::Unknown)))
+    }
+
+    /// Whether some table has joins of its own, of which [`Self::growth`] knows nothing.
+    pub fn hides_joins(&self) -> bool {
+        self.body.tables.iter().any(|table| may_join(&table.source, false) || has_parts(&table.source))
+    }
+
+    /// Gives the table at `position` the column `function(argument) OVER (…)`, and returns that column. The window reads the
+    /// rows that pass the conditions on that table alone.
+    pub fn add_window(
+        &mut self,
+        position: usize,
+        over: &Over,
+        function: impl Into<WindowFunctionDefinition>,
+        argument: Expr,
+        name: &str,
+    ) -> Result<Expr> {
+        let table = &self.body.tables[position];
+        let name = format!("{name} {}", table.plan.schema().fields().len());
+        let (rows, _) = over.add_to(self.body.filtered(table)?, function, vec![argument], &name)?;
+        let table = Table::new(rows, table.alias.clone())?;
+        Arc::make_mut(&mut self.schema).merge(table.plan.schema());
+        let column = Expr::Column(qualified(&table.alias, &name));
+        self.body.tables[position] = table;
+        Ok(column)
     }
 
     /// Whether several parts can each read its tables, and are sure to see the same rows.
@@ -99,10 +207,16 @@ impl FlatQuery {
         Ok(is_repeatable(&self.body.to_plan()?))
     }
 
-    /// Builds the plan of the query. It groups by all the keys, and ignores any grouping sets.
+    /// Builds the plan of the query, whose columns are its outputs and then the marks of its ranking. It groups by all the
+    /// keys, and ignores any grouping sets.
     pub fn to_plan(&self) -> Result<LogicalPlan> {
         let named = self.outputs().zip(distinct_names(self.outputs())).map(|(expr, name)| expr.clone().alias(name));
         let (mut keys, input) = (named.collect_vec(), self.body.to_plan()?);
+        if let Some(ranking) = &self.ranking {
+            let rows = project(input, keys)?;
+            let request = ranking.with_exprs(columns_of(rows.schema()).split_off(self.keys.len()));
+            return SelectNode::plan(rows, request);
+        }
         if self.aggregates.is_none() {
             return project(input, keys);
         }

@@ -16,22 +16,25 @@ use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, Result, TableReference, internal_datafusion_err};
 use itertools::Itertools;
 
+use super::extremes::Extreme;
 use super::flat_query::{FlatQuery, Parts, numbered, union};
+use super::simplify::viable;
 use crate::faq::{AggregateMerge, Mergeable};
-use crate::frontend::lowering::{can_fail, distinct_argument, is_distinct};
-use crate::logical::{columns_of, index_or_push, is_local, project};
+use crate::frontend::lowering::{Facts, can_fail, distinct_argument, is_distinct, truth};
+use crate::logical::{columns_of, index_or_push, is_local, null_like, project};
 
 /// What the parts are grouped by.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Grain {
     /// The keys of the whole query.
     Same,
-    /// What those keys read of each table. For the key `a.x + b.y` that is `a.x` and `b.y`.
+    /// What those keys read of each table. For the key `a.x + b.y` that is `a.x` and `b.y`. A MIN or MAX that is
+    /// an [`Extreme`] adds keys too.
     OneTable,
 }
 
 /// Says how the result of a query is computed from its parts.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Merge {
     part: PartColumns,
     /// The query's keys, over the columns of the parts. It is `None` if the query has no groups.
@@ -43,10 +46,25 @@ pub struct Merge {
 }
 
 /// What each part computes. In the union of the parts, these columns are named `key 0`, … and `part 0`, ….
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct PartColumns {
     keys: Vec<Expr>,
     aggregates: Vec<Expr>,
+}
+
+/// Makes one part with finer groups, which are regrouped above it. That serves for a key that reads several tables, for
+/// grouping sets, for aggregates with DISTINCT, and for the MIN or MAX of a quotient.
+pub fn by_finer_groups(query: &FlatQuery) -> Result<Option<Parts>> {
+    let Some(aggregates) = &query.aggregates else { return Ok(None) };
+    let facts = Facts::of(&query.body, &query.schema);
+    let has_extreme = aggregates.iter().any(|aggregate| Extreme::of(aggregate, query, &facts).is_some());
+    let grain = if query.keys.iter().all(is_local) && !has_extreme { Grain::Same } else { Grain::OneTable };
+    let Some((finer, merge)) = partial(query, grain)? else { return Ok(None) };
+    // The part must differ from the query, or decomposition would never end.
+    if grain == Grain::Same && query.sets.is_none() && finer.keys.len() <= query.keys.len() {
+        return Ok(None);
+    }
+    merge.of(vec![finer]).map(Some)
 }
 
 /// Returns the query that each part of `query` must answer on its rows, and their merge. Returns `None` if some
@@ -60,7 +78,15 @@ pub fn partial(query: &FlatQuery, grain: Grain) -> Result<Option<(FlatQuery, Mer
         Grain::OneTable => merge.part.keys_by_table(key.clone(), false, &query.schema),
     };
     merge.keys = Some(query.keys.iter().map(part_key).try_collect()?);
+    let facts = Facts::of(&query.body, &query.schema);
     for aggregate in aggregates {
+        if grain == Grain::OneTable
+            && let Some(extreme) = Extreme::of(aggregate, query, &facts)
+        {
+            let total = extreme.over_groups(&facts, &mut |expr| merge.part.column(&expr))?;
+            merge.results.push(merge.totals.add(total));
+            continue;
+        }
         let Some(result) = merge.result(aggregate, &query.schema)? else { return Ok(None) };
         merge.results.push(result);
     }
@@ -79,6 +105,14 @@ impl PartColumns {
     /// Groups the parts by `expr` too, and returns its column.
     fn key(&mut self, expr: &Expr) -> Expr {
         ident(format!("key {}", index_or_push(&mut self.keys, expr)))
+    }
+
+    /// Has the parts compute the aggregate `expr`, or group by it if it is no aggregate. Returns its column.
+    fn column(&mut self, expr: &Expr) -> Expr {
+        match expr {
+            Expr::AggregateFunction(_) => ident(format!("part {}", index_or_push(&mut self.aggregates, expr))),
+            key => self.key(key),
+        }
     }
 
     /// Groups the parts by the largest subexpressions of `expr` that read one table, and returns `expr` over their
@@ -125,7 +159,7 @@ impl PartColumns {
         let partial =
             AggregateFunction::new_udf(function, arguments, false, call.params.filter.clone(), Vec::new(), None);
         let partial = Expr::AggregateFunction(partial);
-        let column = ident(format!("part {}", index_or_push(&mut self.aggregates, &partial)));
+        let column = self.column(&partial);
         Ok(if partial.get_type(schema)? == data_type { column } else { cast(column, data_type) })
     }
 }
@@ -133,6 +167,27 @@ impl PartColumns {
 fn builtin_aggregate(name: &str) -> Result<Arc<AggregateUDF>> {
     let found = all_default_aggregate_functions().into_iter().find(|function| function.name() == name);
     found.ok_or_else(|| internal_datafusion_err!("DataFusion has no aggregate {name}"))
+}
+
+/// The NULLs that stand in for some columns of a part, each with the index of its column.
+type Padding = Vec<(usize, Expr)>;
+
+/// Removes the aggregates of `part` that read no row, where the merge takes a NULL for that. One aggregate always stays,
+/// since a GROUP BY without any is a DISTINCT.
+fn without_idle_aggregates(mut part: FlatQuery) -> Result<(FlatQuery, Padding)> {
+    let is_idle = |aggregate: &Expr| {
+        matches!(aggregate, Expr::AggregateFunction(call) if matches!(call.func.name(), "count" | "sum" | "min" | "max")
+            && call.params.filter.as_deref().and_then(truth) == Some(false))
+    };
+    let mut padding = Vec::new();
+    if let Some(aggregates) = &mut part.aggregates {
+        for index in (0..aggregates.len()).rev() {
+            if aggregates.len() > 1 && is_idle(&aggregates[index]) {
+                padding.insert(0, (part.keys.len() + index, null_like(&aggregates.remove(index), &part.schema)?));
+            }
+        }
+    }
+    Ok((part, padding))
 }
 
 impl Merge {
@@ -159,8 +214,21 @@ impl Merge {
 
     /// Returns the decomposition into `parts`, each of which is what [`partial`] returned, on some of the rows.
     pub fn of(self, parts: Vec<FlatQuery>) -> Result<Parts> {
-        let plans = parts.iter().map(FlatQuery::to_plan).try_collect()?;
-        Ok(Parts { plans, combine: Box::new(|plans| self.combine(plans)) })
+        let (mut plans, mut paddings) = (Vec::new(), Vec::new());
+        for part in viable(parts)? {
+            let (part, padding) = without_idle_aggregates(part)?;
+            plans.push(part.to_plan()?);
+            paddings.push(padding);
+        }
+        let padded = |(plan, padding): (LogicalPlan, Padding)| {
+            let mut columns = columns_of(plan.schema());
+            for (index, null) in padding {
+                columns.insert(index, null.alias(format!("idle {index}")));
+            }
+            project(plan, columns)
+        };
+        let combine = move |plans: Vec<_>| self.combine(plans.into_iter().zip(paddings).map(padded).try_collect()?);
+        Ok(Parts { plans, combine: Box::new(combine) })
     }
 
     fn combine(self, plans: Vec<LogicalPlan>) -> Result<LogicalPlan> {

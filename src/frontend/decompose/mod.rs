@@ -1,13 +1,22 @@
 //! Rules that split a query outside the linear class into simpler queries.
 //!
-//! **Idea.** Most such queries are a *sum of blocks*. The rows of the join fall into disjoint parts, each part is a
-//! block in the class, and their groups are merged.
+//! **Idea.** Most such queries are a *sum of blocks*. The rows of the join fall into disjoint parts, and each part is a
+//! block in the class.
 //!
 //! ```text
 //! count(*) … WHERE p.price < 200 OR NOT EXISTS (…)
 //!   = count(*) … WHERE p.price < 200
 //!   + count(*) … WHERE (p.price < 200) IS NOT TRUE AND NOT EXISTS (…)
 //! ```
+//!
+//! A rule that splits the rows need not know what reads them:
+//!
+//! | Reader | Over disjoint parts |
+//! |---|---|
+//! | a listing | The parts are concatenated. |
+//! | an aggregate | Each part is aggregated, and their groups are merged. |
+//! | a top-k or a sample | Each part selects its k rows, and the best k of those are kept. |
+//! | a quantile | The rows are counted by their value, which is an aggregate. |
 //!
 //! **Invariant.** Each of the [`RULES`] keeps the query's rows, and makes parts that are a step nearer to the class.
 //! The planner applies them until every part is inside.
@@ -18,64 +27,102 @@
 //! |---|---|
 //! | `canonicalize`, `except_all` | turn other spellings of a negation into NOT EXISTS, before anything is lowered |
 //! | `flat_query` | a plan node as tables, conditions, keys and aggregates |
-//! | `split` | the ways to split the rows of a join into disjoint parts |
-//! | `merge` | what each part must compute, and how the whole follows from that |
+//! | `simplify` | simplifies a part by its conditions, or finds that it has no row |
+//! | `merge`, `rankings` | what each part must compute, and how the whole follows from that |
+//! | `split` | splits unions, ORs and outer joins |
+//! | `piecewise` | splits on the tests inside expressions |
+//! | `monotone`, `extremes` | an order, a MIN or a MAX by a product or a quotient |
 //! | `by_aggregate` | a block for each grouping set, each argument of DISTINCT, or each order that rows are selected in |
+//! | `having` | leaves out the groups that HAVING would drop for having no match |
 
 mod by_aggregate;
 mod canonicalize;
 mod except_all;
+mod extremes;
 mod flat_query;
+mod having;
 mod merge;
+mod monotone;
+mod piecewise;
+mod rankings;
+mod simplify;
 mod split;
 
 pub use canonicalize::canonicalize;
-use datafusion::logical_expr::LogicalPlan;
 use datafusion_common::Result;
-pub use flat_query::Parts;
+pub use flat_query::{FlatQuery, Parts};
+pub use having::with_matched_groups;
 pub use split::hides_parts;
 
-use self::by_aggregate::{by_aggregate, by_grouping_set};
-use self::flat_query::FlatQuery;
 use self::merge::{Grain, partial};
-use super::lowering::OuterJoins;
-use crate::logical::is_local;
 
-/// Returns the parts of a query, or `None` if the rule does not apply to it.
-type Rule = fn(&FlatQuery, &OuterJoins) -> Result<Option<Parts>>;
+/// The rules, in the order in which they are tried. Each returns `None` if its side condition does not hold.
+const RULES: &[Rule] = &[
+    Rule::plans(by_aggregate::by_aggregate).needed(),
+    Rule::plans(by_aggregate::by_grouping_set).needed(),
+    Rule::rows(split::by_table).needed(),
+    Rule::rows(split::by_full_join).needed(),
+    Rule::rows(split::by_condition).needed(),
+    Rule::rows(split::by_outer_join).needed(),
+    Rule::rows(piecewise::by_filter),
+    Rule::rows(piecewise::by_test),
+    Rule::plans(extremes::by_monotone_key),
+    Rule::plans(merge::by_finer_groups),
+    Rule::plans(rankings::by_histogram),
+    Rule::rows(rankings::by_greatest_size),
+    Rule::rows(split::by_any_outer_join),
+];
 
-/// The first rule that applies is taken. A new way to split the rows of a join belongs in [`split`].
-const RULES: [Rule; 4] = [by_aggregate, by_grouping_set, by_rows, by_finer_groups];
-
-/// Applies one rule to `plan`. `outer_joins` are those that lowering could not take into its block.
-pub fn decompose_once(plan: &LogicalPlan, outer_joins: &OuterJoins) -> Result<Option<Parts>> {
-    let Some(query) = FlatQuery::of(plan)? else { return Ok(None) };
-    for rule in RULES {
-        if let Some(parts) = rule(&query, outer_joins)? {
-            return Ok(Some(parts));
-        }
-    }
-    Ok(None)
+struct Rule {
+    apply: Apply,
+    /// Whether no plan is linear without it, so that the later rules need not be tried in its place.
+    is_needed: bool,
 }
 
-/// Splits the rows of the join into disjoint parts.
-fn by_rows(query: &FlatQuery, outer_joins: &OuterJoins) -> Result<Option<Parts>> {
-    let Some((partial, merge)) = partial(query, Grain::Same)? else { return Ok(None) };
-    let Some(parts) = split::split(&partial, outer_joins)? else { return Ok(None) };
-    merge.of(parts).map(Some)
+enum Apply {
+    /// Returns queries that together have each row once. It serves every reader.
+    Rows(fn(&FlatQuery) -> Result<Option<Vec<FlatQuery>>>),
+    /// Returns any plans, and how to combine them.
+    Plans(fn(&FlatQuery) -> Result<Option<Parts>>),
 }
 
-/// Makes one part with finer groups, which are regrouped above it. That serves for a key that reads several tables, for
-/// grouping sets, and for aggregates with DISTINCT.
-fn by_finer_groups(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Parts>> {
-    if query.aggregates.is_none() {
-        return Ok(None);
+impl Rule {
+    const fn rows(rule: fn(&FlatQuery) -> Result<Option<Vec<FlatQuery>>>) -> Self {
+        Self { apply: Apply::Rows(rule), is_needed: false }
     }
-    let grain = if query.keys.iter().all(is_local) { Grain::Same } else { Grain::OneTable };
-    let Some((finer, merge)) = partial(query, grain)? else { return Ok(None) };
-    // The part must differ from the query, or decomposition would never end.
-    if grain == Grain::Same && query.sets.is_none() && finer.keys.len() <= query.keys.len() {
-        return Ok(None);
+
+    const fn plans(rule: fn(&FlatQuery) -> Result<Option<Parts>>) -> Self {
+        Self { apply: Apply::Plans(rule), is_needed: false }
     }
-    merge.of(vec![finer]).map(Some)
+
+    const fn needed(self) -> Self {
+        Self { is_needed: true, ..self }
+    }
+}
+
+/// One way to decompose a query.
+pub struct Step {
+    pub parts: Parts,
+    /// Whether it evaluates something that may fail on rows that SQL would not, or assumes something about them.
+    pub evaluates_early: bool,
+}
+
+/// Returns the ways to decompose `query` by one rule, the most promising first.
+pub fn steps(query: &FlatQuery) -> Result<impl Iterator<Item = Result<Step>>> {
+    // The parts of an aggregate compute what their merge needs.
+    let partial = if query.is_repeatable()? { partial(query, Grain::Same)? } else { None };
+    let apply = move |rule: &Rule| match (&rule.apply, &partial) {
+        (Apply::Plans(apply), _) => apply(query),
+        (Apply::Rows(_), None) => Ok(None),
+        (Apply::Rows(split), Some((partial, merge))) => match split(partial)? {
+            Some(parts) if query.ranking.is_some() => rankings::merge(query, parts),
+            parts => parts.map(|parts| merge.clone().of(parts)).transpose(),
+        },
+    };
+    let applicable = RULES.iter().filter_map(move |rule| {
+        query.evaluates_early.set(false);
+        let step = |parts| Step { parts, evaluates_early: query.evaluates_early.get() };
+        Some((rule, apply(rule).transpose()?.map(step)))
+    });
+    Ok(itertools::Itertools::take_while_inclusive(applicable, |(rule, _)| !rule.is_needed).map(|(_, step)| step))
 }

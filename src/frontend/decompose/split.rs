@@ -3,46 +3,24 @@
 //! | Rule | Obstacle | Parts |
 //! |---|---|---|
 //! | [`by_table`] | a table that is a UNION ALL of joins | one for each side |
+//! | [`by_full_join`] | a FULL JOIN | the LEFT JOIN; the rows of the right side that have no match |
 //! | [`by_condition`] | an OR across tables | where its first side holds; where it does not and another does |
 //! | [`by_outer_join`] | a LEFT JOIN that cannot be an atom | the rows that have a match; those that have none |
-//! | [`by_test`] | an EXISTS or a comparison across tables, inside an expression | where it is true; false; unknown |
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, SubqueryAlias, lit};
-use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion_common::{Result, ScalarValue, TableReference};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, JoinType, LogicalPlan, Operator, lit};
+use datafusion_common::Result;
 use itertools::Itertools;
 
 use super::except_all::{as_copies, weighted};
 use super::flat_query::FlatQuery;
-use crate::frontend::lowering::{JoinPredicate, OuterJoins, Table, hoisted, is_plain_test, keep_unmatched, may_join};
+use crate::frontend::lowering::{JoinKeys, JoinPredicate, Table, hoisted, is_unique_on, keep_unmatched, may_join};
+use crate::frontend::normalize::{exists, join_conditions};
 use crate::logical::{
-    Kind, any_node, as_call, columns_of, conjuncts, disjuncts, is_local, named_as, project, push_not, qualified,
-    replace, tables_of,
+    Kind, any_node, as_call, columns_of, conjuncts, disjuncts, filter, has_call, is_local, join, named_as, null_like,
+    project, push_not, qualified, tables_of,
 };
-
-/// Returns queries that together have each row of the given one once, or `None` if the rule does not apply.
-type Split = fn(&FlatQuery, &OuterJoins) -> Result<Option<Vec<FlatQuery>>>;
-
-/// The rules whose parts each read every table again. The first that applies is taken.
-const SPLITS: [Split; 3] = [by_condition, by_outer_join, by_test];
-
-/// Splits the rows of `query` by the first rule that applies.
-pub fn split(query: &FlatQuery, outer_joins: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
-    if let Some(parts) = by_table(query)? {
-        return Ok(Some(parts));
-    }
-    if !query.is_repeatable()? {
-        return Ok(None);
-    }
-    for rule in SPLITS {
-        if let Some(parts) = rule(query, outer_joins)? {
-            return Ok(Some(parts));
-        }
-    }
-    Ok(None)
-}
 
 /// Returns the sides of `plan`, if it is a union in which some side has a join, or rows that an EXCEPT ALL repeats.
 fn joined_sides(plan: &LogicalPlan) -> Option<&[Arc<LogicalPlan>]> {
@@ -52,72 +30,104 @@ fn joined_sides(plan: &LogicalPlan) -> Option<&[Arc<LogicalPlan>]> {
     if union.inputs.iter().any(may_be_large) { Some(&union.inputs) } else { None }
 }
 
-/// Whether `plan` aggregates a table that would be enumerated, and that [`by_table`] can take apart.
+/// Returns `plan` and its conditions, if it is a FULL JOIN that is not known to be on a key.
+fn as_full_join(plan: &LogicalPlan) -> Option<(&Join, Vec<Expr>)> {
+    let LogicalPlan::Join(join @ Join { join_type: JoinType::Full, .. }) = plan else { return None };
+    let on = join_conditions(join).into_iter().flat_map(conjuncts).collect_vec();
+    let keys = JoinKeys::of(&on, join.right.schema());
+    let is_on_key = is_unique_on(&join.right, &keys.own) || is_unique_on(&join.left, &keys.others);
+    (!is_on_key && !on.iter().any(|condition| has_call(condition) || condition.is_volatile())).then_some((join, on))
+}
+
+/// Whether the table `source` may be far larger than what it reads, and has parts that a rule can take apart.
+pub fn has_parts(source: &LogicalPlan) -> bool {
+    joined_sides(source).is_some() || as_copies(source).is_some() || as_full_join(source).is_some()
+}
+
+/// Whether `plan` pays too much for a table that [has parts](has_parts). An aggregate would enumerate any of them, and a
+/// listing would test every pair of a FULL JOIN that is not on equalities.
 pub fn hides_parts(plan: &LogicalPlan) -> Result<bool> {
-    let has_parts = |source: &LogicalPlan| joined_sides(source).is_some() || as_copies(source).is_some();
-    if !matches!(plan, LogicalPlan::Aggregate(_) | LogicalPlan::Distinct(_)) || !any_node(plan, &has_parts) {
+    let is_grouped = matches!(plan, LogicalPlan::Aggregate(_) | LogicalPlan::Distinct(_));
+    if !is_grouped {
+        return Ok(as_full_join(plan).is_some_and(|(join, on)| JoinKeys::of(&on, join.right.schema()).tests_pairs));
+    }
+    if !any_node(plan, &has_parts) {
         return Ok(false);
     }
     let Some(query) = FlatQuery::of(plan)? else { return Ok(false) };
     let takes_weights = || weighted(&query, &lit(1i64)).is_ok_and(|aggregates| aggregates.is_some());
     let mut required = query.body.tables.iter().filter(|table| table.optional.is_none());
-    Ok(required
-        .any(|table| joined_sides(&table.source).is_some() || as_copies(&table.source).is_some() && takes_weights()))
+    Ok(required.any(|table| has_parts(&table.source) && (as_copies(&table.source).is_none() || takes_weights())))
 }
 
-/// Aggregates each side of a UNION ALL on its own. Rows that an EXCEPT ALL repeats are aggregated once, with a weight.
-fn by_table(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
-    if query.aggregates.is_none() {
+/// Aggregates or ranks each side of a UNION ALL on its own. Rows that an EXCEPT ALL repeats are aggregated once, with a
+/// weight.
+pub fn by_table(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
+    if query.aggregates.is_none() && query.ranking.is_none() {
         return Ok(None);
     }
     for (position, table) in query.body.tables.iter().enumerate().filter(|(_, table)| table.optional.is_none()) {
-        if let Some((rows, copies)) = as_copies(&table.source)
+        if let Some((rows, copies)) = as_copies(&table.source).filter(|_| query.aggregates.is_some())
             && let Some(aggregates) = weighted(query, &Expr::Column(qualified(&table.alias, copies)))?
         {
             let part = with_source(query, position, rows.clone())?;
             return Ok(Some(vec![FlatQuery { aggregates: Some(aggregates), ..part }]));
         }
 
-        let reads_nothing_else = query.body.tables.len() == 1 && query.body.conditions.is_empty();
-        if let Some(sides) = joined_sides(&table.source)
-            && (reads_nothing_else || query.is_repeatable()?)
-        {
-            let mut parts = Vec::new();
-            for side in sides {
-                let renamed =
-                    project(side.as_ref().clone(), named_as(columns_of(side.schema()), table.source.schema()))?;
-                parts.push(with_source(query, position, renamed)?);
-            }
-            return Ok(Some(parts));
+        if let Some(sides) = joined_sides(&table.source) {
+            let part =
+                |side: &Arc<LogicalPlan>| with_rows(query, position, side.as_ref().clone(), columns_of(side.schema()));
+            return sides.iter().map(part).try_collect().map(Some);
         }
     }
     Ok(None)
 }
 
+/// Splits a FULL JOIN into a LEFT JOIN, and a NOT EXISTS with NULLs in place of the left side.
+pub fn by_full_join(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
+    let mut required = query.body.tables.iter().enumerate().filter(|(_, table)| table.optional.is_none());
+    let Some((position, (full, on))) =
+        required.find_map(|(position, table)| Some((position, as_full_join(&table.source)?)))
+    else {
+        return Ok(None);
+    };
+    let (left, right) = (full.left.as_ref(), full.right.as_ref());
+    let kept = join(left.clone(), right.clone(), JoinType::Left, Some(on.iter().cloned().fold(lit(true), Expr::and)))?;
+    let unmatched = filter(right.clone(), [!exists(right.schema(), left.clone(), on)?])?;
+    let mut padded: Vec<_> =
+        columns_of(left.schema()).iter().map(|column| null_like(column, left.schema())).try_collect()?;
+    padded.extend(columns_of(right.schema()));
+    let columns = columns_of(kept.schema());
+    Ok(Some(vec![with_rows(query, position, kept, columns)?, with_rows(query, position, unmatched, padded)?]))
+}
+
 /// Returns `query` with `source` as the rows of its table at `position`.
-fn with_source(query: &FlatQuery, position: usize, source: LogicalPlan) -> Result<FlatQuery> {
+pub fn with_source(query: &FlatQuery, position: usize, source: LogicalPlan) -> Result<FlatQuery> {
     let mut part = query.clone();
     let table = &mut part.body.tables[position];
-    let alias = TableReference::bare(table.alias.as_str());
-    table.plan = LogicalPlan::SubqueryAlias(SubqueryAlias::try_new(Arc::new(source.clone()), alias)?);
-    table.source = source;
+    *table = Table { optional: table.optional.take(), ..Table::new(source, table.alias.clone())? };
     Ok(part)
 }
 
+/// Returns `query` with these `columns` of `rows` in place of the columns of its table at `position`.
+fn with_rows(query: &FlatQuery, position: usize, rows: LogicalPlan, columns: Vec<Expr>) -> Result<FlatQuery> {
+    with_source(query, position, project(rows, named_as(columns, query.body.tables[position].source.schema()))?)
+}
+
 /// Returns `query` on the rows that also pass `conditions`.
-fn only_where(mut query: FlatQuery, conditions: impl IntoIterator<Item = Expr>) -> FlatQuery {
+pub fn only_where(mut query: FlatQuery, conditions: impl IntoIterator<Item = Expr>) -> FlatQuery {
     query.body.conditions.extend(conditions.into_iter().flat_map(conjuncts));
     query
 }
 
 /// Returns the EXISTS in `condition`, if that is an EXISTS or a NOT EXISTS.
-fn as_exists(condition: &Expr) -> Option<&Expr> {
+pub fn as_exists(condition: &Expr) -> Option<&Expr> {
     let inner = if let Expr::Not(inner) = condition { inner } else { condition };
     if as_call(inner)?.subquery.kind == Kind::Exists { Some(inner) } else { None }
 }
 
 /// Splits an OR across tables. It also moves a test across outer tables out of an EXISTS, which may give a new OR.
-fn by_condition(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
+pub fn by_condition(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
     for (position, condition) in query.body.conditions.iter().enumerate().filter(|(_, condition)| !is_local(condition))
     {
         let replaced_by = |conditions: Vec<Expr>| {
@@ -190,61 +200,29 @@ fn not_true(condition: Expr, query: &FlatQuery) -> Result<Expr> {
     })
 }
 
-/// Splits a LEFT JOIN into an inner join, and a NOT EXISTS with NULLs in place of the right side.
-fn by_outer_join(query: &FlatQuery, outer_joins: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
+/// Splits a LEFT JOIN that lowering could not take.
+pub fn by_outer_join(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
     let is_opaque =
-        |table: &Table| table.optional.as_ref().is_some_and(|optional| outer_joins.opaque.contains(&optional.join));
-    let Some(position) = query.body.tables.iter().position(is_opaque) else { return Ok(None) };
+        |table: &Table| table.optional.as_ref().is_some_and(|optional| query.opaque.contains(&optional.join));
+    let position = query.body.tables.iter().position(is_opaque);
+    position.map(|position| Ok(matched_and_unmatched(query, position)?.into())).transpose()
+}
 
+/// Splits a LEFT JOIN that could be an atom, since the other rules may need to read its right side.
+pub fn by_any_outer_join(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
+    let position = query.body.tables.iter().position(|table| table.optional.is_some());
+    position.map(|position| Ok(matched_and_unmatched(query, position)?.into())).transpose()
+}
+
+/// Splits the LEFT JOIN of the table at `position` into an inner join, and a NOT EXISTS with NULLs in place of that table.
+pub fn matched_and_unmatched(query: &FlatQuery, position: usize) -> Result<[FlatQuery; 2]> {
+    // The inner join starts from that table, which may be all that ties the others together.
     let mut matched = query.clone();
     let on = matched.body.tables[position].optional.take().into_iter().flat_map(|optional| optional.on);
+    matched.body.tables[..=position].rotate_right(1);
 
     let mut unmatched = query.clone();
     let mut outputs = query.outputs().cloned().collect_vec();
     keep_unmatched(&mut unmatched.body, position, &mut outputs, &query.schema)?;
-    Ok(Some(vec![only_where(matched, on), unmatched.with_outputs(outputs)]))
-}
-
-/// Splits on a test inside an expression, as in `sum(CASE WHEN a.x < b.y THEN …)`. In each part the test is a
-/// condition, and its known value takes its place in the expression.
-fn by_test(query: &FlatQuery, _: &OuterJoins) -> Result<Option<Vec<FlatQuery>>> {
-    let Some(test) = nested_test(query)? else { return Ok(None) };
-    let mut outcomes = vec![(test.clone(), Some(true)), (push_not(!test.clone()), Some(false))];
-    if let Some(predicate) = JoinPredicate::of(test, &query.schema)?
-        && let Some(is_unknown) = null_tests(&predicate, query)?.into_iter().reduce(Expr::or)
-    {
-        outcomes.push((is_unknown, None));
-    }
-
-    let mut parts = Vec::new();
-    for (condition, value) in outcomes {
-        let with_value =
-            |expr: &Expr| replace(expr.clone(), |part| Ok((part == test).then(|| lit(ScalarValue::Boolean(value)))));
-        let mut part = query.clone().with_outputs(query.outputs().map(with_value).try_collect()?);
-        part.body.conditions = query.body.conditions.iter().map(with_value).try_collect()?;
-        parts.push(only_where(part, [condition]));
-    }
-    Ok(Some(parts))
-}
-
-/// Finds the first test across tables that lies inside a condition, a group key or an aggregate.
-fn nested_test(query: &FlatQuery) -> Result<Option<&Expr>> {
-    let is_test = |part: &Expr| !is_local(part) && is_plain_test(part, &query.schema).unwrap_or(false);
-    let conditions =
-        query.body.conditions.iter().filter(|condition| !is_test(condition) && as_exists(condition).is_none());
-    let mut exprs = conditions.collect_vec();
-    if query.aggregates.is_some() {
-        exprs.extend(query.outputs());
-    }
-
-    let mut found = None;
-    for expr in exprs {
-        expr.apply(|part| {
-            if found.is_none() && is_test(part) && !matches!(part, Expr::Not(_)) {
-                found = Some(part);
-            }
-            Ok(if found.is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-        })?;
-    }
-    Ok(found)
+    Ok([only_where(matched, on), unmatched.with_outputs(outputs)])
 }

@@ -11,6 +11,7 @@ use nonesuch_engine::semiring::Statistic;
 
 use super::cases::{Guards, Product, both, cases, is_number, polynomial, when};
 use super::equality::canonical;
+use super::facts::Facts;
 use crate::faq::{Case, Factor, Formula, Measure, Monomial, Shape, Var};
 use crate::functions::{SemiringAggregate, implementation};
 use crate::logical::{is_local, tables_of};
@@ -92,6 +93,16 @@ pub fn measure(
     let case =
         |Draft { guards, terms, paired }| Case { guards: factors(guards), terms: sum(terms), paired: sum(paired) };
     Some(Measure { name, data_type, formula, distinct: None, cases: drafts.into_iter().map(case).collect() })
+}
+
+/// Whether `aggregate` can be computed one table at a time, on rows of which these `facts` are known.
+pub fn is_measurable(aggregate: &Expr, facts: &Facts) -> bool {
+    let (Ok(Expr::AggregateFunction(call)), Ok(data_type)) =
+        (facts.without_abs(aggregate), aggregate.get_type(facts.schema))
+    else {
+        return false;
+    };
+    is_distinct(&call) || drafts(&call, &data_type, facts.schema).is_some()
 }
 
 /// Returns the formula of `call` and its cases, with its FILTER among their guards.

@@ -1,7 +1,8 @@
 //! Finds the block at the top of a plan, and what must stay above it.
 //!
 //! Lowering first tries to take the plan's GROUP BY or DISTINCT into the block. If it cannot, the block enumerates the
-//! rows of the join, and the aggregate stays above it. An outer join that cannot be an atom becomes an input of the block.
+//! rows of the join, and the aggregate stays above it. An outer join that cannot be an atom is moved down to
+//! the one table that it extends, or else becomes an input of the block.
 
 use std::collections::BTreeSet;
 
@@ -52,13 +53,17 @@ impl Above {
     }
 }
 
-/// The outer joins under an aggregate that lowering could not turn into atoms. Decomposition may split them.
+/// What became of the outer joins that lowering could not turn into atoms.
 #[derive(Default)]
 pub struct OuterJoins {
-    /// Those that were met while the aggregate was still to be part of the block.
+    /// Those that became inputs of the block, and that decomposition may split.
     pub opaque: BTreeSet<JoinId>,
-    /// Whether the aggregate reads every row of some outer join.
+    /// Whether some outer join may cost far more than the rows that the block returns.
     pub any_is_enumerated: bool,
+    /// Whether those that only look values up were to be moved down to their tables.
+    pub moves_lookups: bool,
+    /// Whether one that was moved is only assumed to be on a key.
+    pub assumes_keys: bool,
 }
 
 /// Returns the block whose top node is `plan`, if there is one.
@@ -74,8 +79,13 @@ pub type RankedBlock = Result<Option<Block>, WhyUnranked>;
 
 /// Returns the block that selects the requested rows of `plan`, which is a projection of columns or has groups. Its
 /// [`Above`] gives the columns of `plan`, and then the [`mark_fields`].
-pub fn find_ranked_block(plan: &LogicalPlan, request: &RankingRequest, hazards: DataHazards) -> Result<RankedBlock> {
-    lower(plan, Some(request), hazards, &mut OuterJoins::default())
+pub fn find_ranked_block(
+    plan: &LogicalPlan,
+    request: &RankingRequest,
+    hazards: DataHazards,
+) -> Result<(RankedBlock, OuterJoins)> {
+    let mut outer_joins = OuterJoins::default();
+    Ok((lower(plan, Some(request), hazards, &mut outer_joins)?, outer_joins))
 }
 
 /// Returns the columns that a ranking adds, which are the fields of a [`Placement`](nonesuch_engine::Placement).
@@ -106,26 +116,30 @@ fn lower(
         return Ok(Ok(None));
     }
 
-    // Each round that does not end the loop leaves one more outer join, or the aggregate, out of the block.
+    // One round may start to move lookups down. Each other round that does not end the loop leaves one more outer
+    // join, or the aggregate, out of the block.
     let mut opaque = BTreeSet::new();
     let mut why_enumerated: Option<WhyEnumerated> = None;
     loop {
         let mut scope = Scope::new(opaque.clone());
-        scope.hazards = hazards;
+        (scope.hazards, scope.is_ranked, scope.moves_lookups) = (hazards, request.is_some(), outer_joins.moves_lookups);
         let outcome = match &keys {
             Some(keys) if why_enumerated.is_none() => target.lower_groups(keys, aggregates, &mut scope)?,
             _ => target.lower_rows(why_enumerated.clone(), &mut scope)?,
         };
+        outer_joins.assumes_keys |= scope.assumes_keys;
         match outcome {
             Outcome::Lowered(mut block) => {
                 block.is_enumerated_for_data = why_enumerated.is_some_and(|why| why.is_about_data());
                 return Ok(Ok(Some(*block)));
             }
             Outcome::NoBlock => return Ok(Ok(None)),
+            Outcome::Listed(join) => _ = opaque.insert(join),
+            Outcome::Opaque(_) if !outer_joins.moves_lookups => outer_joins.moves_lookups = true,
             Outcome::Opaque(join) => {
                 opaque.insert(join);
-                outer_joins.any_is_enumerated = keys.is_some();
-                if keys.is_some() && why_enumerated.is_none() {
+                outer_joins.any_is_enumerated = true;
+                if why_enumerated.is_none() {
                     outer_joins.opaque.insert(join);
                 }
             }

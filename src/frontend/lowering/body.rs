@@ -15,7 +15,7 @@ use itertools::Itertools;
 use super::distinct::through_distinct;
 use crate::frontend::normalize::{join_conditions, left_join};
 use crate::logical::{Call, Kind, as_call, has_call};
-use crate::logical::{columns_of, conjuncts, filter, inline, is_correlated, is_repeatable, node_contains};
+use crate::logical::{columns_of, conjuncts, filter, inline, is_correlated, is_repeatable, node_contains, table_of};
 
 /// Stacked projections can double an expression at each level. A projection with a larger expression than this becomes
 /// a table of its own.
@@ -44,6 +44,12 @@ pub struct Optional {
 pub type JoinId = *const LogicalPlan;
 
 impl Table {
+    /// Returns the rows of `source` as a table that is not LEFT JOINed.
+    pub fn new(source: LogicalPlan, alias: String) -> Result<Self> {
+        let plan = SubqueryAlias::try_new(Arc::new(source.clone()), TableReference::bare(alias.as_str()))?;
+        Ok(Self { alias, source, plan: LogicalPlan::SubqueryAlias(plan), optional: None })
+    }
+
     /// Returns the name that EXPLAIN shows, such as `customers c`.
     pub fn label(&self) -> String {
         match &self.source {
@@ -66,6 +72,18 @@ impl Body {
     /// Returns the index of the table with this `alias`.
     pub fn position(&self, alias: &str) -> Option<usize> {
         self.tables.iter().position(|table| table.alias == alias)
+    }
+
+    /// Returns its conditions, and those in the ON of each LEFT JOIN.
+    pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
+        let joins = self.tables.iter_mut().filter_map(|table| table.optional.as_mut());
+        self.conditions.iter_mut().chain(joins.flat_map(|optional| &mut optional.on))
+    }
+
+    /// Returns the rows of its `table` that pass the plain conditions on that table alone.
+    pub fn filtered(&self, table: &Table) -> Result<LogicalPlan> {
+        let is_own = |condition: &&Expr| table_of(condition) == Some(&table.alias) && !has_call(condition);
+        filter(table.plan.clone(), self.conditions.iter().filter(is_own).cloned())
     }
 
     /// Builds a plan that joins the tables in their order, under one filter.
@@ -97,10 +115,17 @@ pub struct DataHazards {
     pub comparisons_fail: bool,
     /// A subquery or a group key fails on some row, so it must not be evaluated before the join.
     pub early_evaluation_fails: bool,
+    /// A join that seems to be on a key is not, so only a proven key counts.
+    pub joins_grow: bool,
+    /// The query is to be taken as it is written, so no LEFT JOIN is moved down to its table.
+    pub keeps_outer_joins: bool,
 }
 
 impl DataHazards {
-    pub const ALL: Self = Self { has_infinities: true, comparisons_fail: true, early_evaluation_fails: true };
+    /// Returns the hazards of data about which nothing may be assumed.
+    pub fn worst(self) -> Self {
+        Self { has_infinities: true, comparisons_fail: true, early_evaluation_fails: true, joins_grow: true, ..self }
+    }
 }
 
 /// The tables of one block and of its subqueries.
@@ -114,6 +139,12 @@ pub struct Scope {
     /// Whether a DISTINCT under a join is kept as one table, even where duplicates could not change the result. Without
     /// it, a hash join above could grow large.
     pub keeps_sets: bool,
+    /// Whether LEFT JOINs are to be [moved down](super::lookups) to their tables.
+    pub moves_lookups: bool,
+    /// Whether one of those is only assumed to be on a key.
+    pub assumes_keys: bool,
+    /// Whether the block is to select a few of its rows.
+    pub is_ranked: bool,
 }
 
 /// What is done with the rows of a plan. That decides which of its operators flattening may see through.
@@ -135,6 +166,9 @@ impl Scope {
             opaque,
             hazards: DataHazards::default(),
             keeps_sets: false,
+            moves_lookups: false,
+            assumes_keys: false,
+            is_ranked: false,
         }
     }
 
@@ -152,12 +186,9 @@ impl Scope {
             .find(|alias| !self.aliases.contains(alias))
             .unwrap_or_default();
         self.aliases.insert(alias.clone());
-        let plan = LogicalPlan::SubqueryAlias(SubqueryAlias::try_new(
-            Arc::new(source.clone()),
-            TableReference::bare(alias.as_str()),
-        )?);
-        self.schema.merge(plan.schema());
-        Ok(Table { alias, source, plan, optional: None })
+        let table = Table::new(source, alias)?;
+        self.schema.merge(table.plan.schema());
+        Ok(table)
     }
 
     /// Returns the body of `plan`, and the columns of `plan` in terms of the body's tables.

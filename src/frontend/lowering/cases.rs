@@ -13,6 +13,9 @@ use crate::logical::{is_local, push_not, replace};
 
 const MAX_CASES: usize = 64;
 
+/// Functions that are NULL exactly when an argument is. The last two add an interval to a time, and subtract one.
+const STRICT_FUNCTIONS: [&str; 6] = ["abs", "date_diff", "date_trunc", "calendar_trunc", "shift_forward", "shift_back"];
+
 /// Conditions on one table each, in the order in which SQL tests them.
 pub type Guards = Vec<Expr>;
 
@@ -36,6 +39,7 @@ pub fn strict_operands(expr: &Expr) -> Vec<&Expr> {
         Expr::Cast(cast) => vec![&cast.expr],
         Expr::Negative(inner) | Expr::Not(inner) => vec![inner],
         Expr::Like(like) => vec![&like.expr, &like.pattern],
+        Expr::ScalarFunction(call) if STRICT_FUNCTIONS.contains(&call.name()) => call.args.iter().collect(),
         _ => Vec::new(),
     }
 }
@@ -108,6 +112,11 @@ pub fn cases(exprs: &[Expr], schema: &DFSchema) -> Option<Vec<(Guards, Vec<Expr>
         }
     }
     Some(found)
+}
+
+/// Returns the first condition of the outermost CASE or COALESCE across tables in `expr`.
+pub fn first_condition(expr: &Expr, schema: &DFSchema) -> Option<Expr> {
+    Some(first_branch(&first_choice(expr)?, schema)?.0)
 }
 
 fn is_coalesce(expr: &Expr) -> bool {

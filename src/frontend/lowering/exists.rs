@@ -6,11 +6,12 @@ use itertools::Itertools;
 
 use super::atoms::Lowering;
 use super::body::{Body, Table};
+use super::fallible::can_fail;
 use super::keys::estimated_rows;
 use super::negation::{Binding, Component, Reduced, open, reduce, reduce_negated};
 use super::reasons::Caveat;
 use crate::faq::{Atom, Key, Role};
-use crate::logical::{Kind, as_call, is_local};
+use crate::logical::{Kind, as_call, disjuncts, has_call, is_local, table_of};
 
 /// Each difference multiplies the branches of a query by its number of components.
 const MAX_BRANCHES: usize = 256;
@@ -27,10 +28,11 @@ impl Lowering<'_> {
     /// Reduces `condition`, if it is an EXISTS that can be lowered beside the `earlier` ones. A NOT EXISTS with a
     /// correlated OR becomes one for each side of the OR.
     pub fn reduce_exists(&mut self, condition: &Expr, earlier: &[Exists]) -> Result<Option<Vec<Exists>>> {
-        let (negated, inner) =
-            if let Expr::Not(inner) = condition { (true, inner.as_ref()) } else { (false, condition) };
+        let (test, exceptions) = self.exceptions(condition).unwrap_or_else(|| (condition.clone(), Vec::new()));
+        let (negated, inner) = if let Expr::Not(inner) = &test { (true, inner.as_ref()) } else { (false, &test) };
         let Some(call) = as_call(inner).filter(|call| call.subquery.kind == Kind::Exists) else { return Ok(None) };
-        let Some(body) = open(call, self.scope)? else { return Ok(None) };
+        let Some(mut body) = open(call, self.scope)? else { return Ok(None) };
+        body.conditions.extend(exceptions.into_iter().map(Expr::is_not_true));
         let alternatives = if negated {
             reduce_negated(body, self.body, self.scope)?
         } else {
@@ -49,6 +51,19 @@ impl Lowering<'_> {
             }
         }
         Ok(Some(alternatives.into_iter().map(|reduced| Exists { negated, reduced }).collect()))
+    }
+
+    /// Splits `p OR NOT EXISTS (…)`, where each such `p` reads one table, into the negation and those tests. It is the
+    /// same as `NOT EXISTS (… AND p IS NOT TRUE)`. That keeps a ranking in one block, where a quantile or a page can be
+    /// found by direct access.
+    fn exceptions(&self, condition: &Expr) -> Option<(Expr, Vec<Expr>)> {
+        if !self.scope.is_ranked || is_local(condition) {
+            return None;
+        }
+        let (subqueries, tests): (Vec<_>, Vec<_>) = disjuncts(condition.clone()).into_iter().partition(has_call);
+        let negation = subqueries.into_iter().exactly_one().ok().filter(|test| matches!(test, Expr::Not(_)))?;
+        let is_flag = |test: &Expr| table_of(test).is_some() && !can_fail(test, &self.scope.schema);
+        tests.iter().all(is_flag).then_some((negation, tests))
     }
 
     /// Adds an atom for each component. The negation of several components is a difference.

@@ -12,10 +12,12 @@ use arrow::compute::{cast, max, min};
 use arrow::datatypes::{DataType, Int64Type};
 use datafusion::datasource::{MemTable, source_as_provider};
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, GroupingSet, LogicalPlan};
-use datafusion_common::ScalarValue;
+use datafusion_common::{DFSchema, Result, ScalarValue};
 
-use super::body::Table;
+use super::body::{Body, Table};
+use super::equality::{JoinPredicate, unite};
 use crate::faq::{BindingsNode, Growth, Var, is_node};
+use crate::logical::{MaterializedCteNode, table_of};
 
 /// A column still looks like a key if its range is at most this many times its row count.
 const KEY_SPARSITY: f64 = 4.0;
@@ -102,6 +104,7 @@ fn has_key_among(plan: &LogicalPlan, columns: &BTreeSet<usize>, per_union_side: 
         LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_) | LogicalPlan::Sort(_) | LogicalPlan::Limit(_) => {
             has_key_among(plan.inputs()[0], columns, per_union_side)
         }
+        _ if let Some(shared) = MaterializedCteNode::of(plan) => has_key_among(&shared.input, columns, per_union_side),
         LogicalPlan::Projection(node) => {
             let below = |&column: &usize| {
                 node.input.schema().maybe_index_of_column(node.expr[column].clone().unalias().try_as_col()?)
@@ -164,6 +167,24 @@ fn spans(tables: &[Joined], start: usize, reaches: impl Fn(&Joined, &BTreeSet<Va
         next = rest.iter().position(|table| reaches(table, &vars));
     }
     rest.is_empty()
+}
+
+/// Classifies the join of the tables of `body` by its equalities, those of its LEFT JOINs included.
+pub fn growth_of(body: &Body, schema: &DFSchema) -> Result<Growth> {
+    let on = body.tables.iter().flat_map(|table| &table.optional).flat_map(|optional| &optional.on);
+    let mut classes = Vec::new();
+    for condition in body.conditions.iter().chain(on) {
+        if let Some(equality) = JoinPredicate::of(condition, schema)?.filter(JoinPredicate::is_equality) {
+            unite(&mut classes, equality);
+        }
+    }
+    let members =
+        || classes.iter().enumerate().flat_map(|(var, class)| class.members.iter().map(move |own| (var, own)));
+    let joined = body.tables.iter().map(|table| Joined {
+        table,
+        keys: members().filter(|(_, member)| table_of(member) == Some(&table.alias)).collect(),
+    });
+    Ok(growth(&Vec::from_iter(joined)))
 }
 
 /// Classifies the join of `tables`, trying the strongest claim first.

@@ -8,8 +8,9 @@ use itertools::Itertools;
 
 use super::aggregate::Context;
 use super::atoms::Lowering;
-use super::cases::polynomial;
+use super::cases::{Product, polynomial};
 use super::equality::{can_be_variable, canonical};
+use super::facts::Facts;
 use super::reasons::WhyUnranked;
 use crate::faq::{Operand, Output, Ranking, Role, RowSelection, SampleWeight, SortKey, Ties, Var};
 use crate::logical::is_local;
@@ -18,7 +19,7 @@ use crate::logical::is_local;
 const MAX_CASES: usize = 64;
 
 /// A [`Ranking`] before it is lowered: the rows that SQL asks for of each partition, in terms of a plan's columns.
-#[derive(Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RankingRequest {
     pub partition: Vec<Expr>,
     pub order: Vec<SortExpr>,
@@ -33,6 +34,18 @@ impl RankingRequest {
     /// Returns a request that has no weight and no size.
     pub fn new(partition: Vec<Expr>, order: Vec<SortExpr>, selection: RowSelection) -> Self {
         Self { partition, order, selection, weight: None, size: None }
+    }
+
+    pub fn is_sample(&self) -> bool {
+        matches!(self.selection, RowSelection::Sample { .. })
+    }
+
+    /// Whether it asks for every row, and so only orders them.
+    pub fn is_unlimited(&self) -> bool {
+        let (RowSelection::TopK { count, .. } | RowSelection::Sample { count, .. }) = self.selection else {
+            return false;
+        };
+        count == u64::MAX && self.size.is_none()
     }
 
     /// Returns the expressions of the partition, the order, the weight and the size, in that order.
@@ -119,7 +132,7 @@ impl Lowering<'_> {
                 Some(SampleWeight { value: self.number_operand(value, group_keys)?, is_reciprocal: *is_reciprocal });
         }
         let partition = partition.into_iter().unique().collect();
-        let ranking = Ranking { text: request.text(), partition, order, selection, weight, size };
+        let ranking = Ranking { text: request.text(), partition, order, selection, weight, size, salt: 0 };
 
         let mut subtracted = self.query.atoms.iter().filter(|atom| atom.role == Role::Subtracted);
         if subtracted.any(|atom| !atom.vars().is_subset(&self.query.free())) {
@@ -191,12 +204,12 @@ impl Lowering<'_> {
             } else if data_type == DataType::Float16 {
                 return Err(no_sum());
             } else {
-                polynomial(&key.expr, false, self.schema()).ok_or_else(no_sum)?
+                sum_of_terms(&key.expr, &Facts::of(self.body, self.schema())).ok_or_else(no_sum)?
             };
             if products.len() > 1 {
                 cases *= products.len() + 1;
             }
-            if cases > MAX_CASES || products.iter().any(|(_, factors)| factors.len() != 1) {
+            if cases > MAX_CASES {
                 return Err(no_sum());
             }
 
@@ -212,6 +225,12 @@ impl Lowering<'_> {
         }
         Ok(keys)
     }
+}
+
+/// Returns the sort key `expr` as a sum whose terms each have one factor, if it is one.
+pub fn sum_of_terms(expr: &Expr, facts: &Facts) -> Option<Vec<Product>> {
+    let terms = polynomial(&facts.without_abs(expr).ok()?, false, facts.schema)?;
+    terms.iter().all(|(_, factors)| factors.len() == 1).then_some(terms)
 }
 
 fn options_of(key: &SortExpr) -> SortOptions {

@@ -32,9 +32,7 @@ pub fn simplify_outer_joins(body: &mut Body, outputs: &mut [Expr], scope: &Scope
 /// Keeps the rows of `body` that have no match in the LEFT JOIN of the table at `position`, whose columns become NULL.
 pub fn keep_unmatched(body: &mut Body, position: usize, outputs: &mut [Expr], schema: &DFSchema) -> Result<()> {
     let Table { plan, optional, .. } = body.tables.remove(position);
-    let later =
-        body.tables.iter_mut().filter_map(|table| table.optional.as_mut()).flat_map(|optional| &mut optional.on);
-    for expr in body.conditions.iter_mut().chain(later).chain(outputs) {
+    for expr in body.expressions_mut().chain(outputs) {
         *expr = replace_columns(std::mem::take(expr), |column| {
             if !plan.schema().has_column(column) {
                 return Ok(None);

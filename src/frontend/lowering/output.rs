@@ -14,10 +14,12 @@ use super::atoms::Lowering;
 use super::block::{Above, Block, mark_fields};
 use super::body::{Body, JoinId, Reader, Scope};
 use super::equality::can_be_variable;
+use super::facts::Facts;
+use super::lookups::{move_down_lookups, suits_hash_joins};
 use super::order::RankingRequest;
 use super::outer_join::simplify_outer_joins;
 use super::reasons::{Caveat, WhyEnumerated, WhyUnranked};
-use crate::faq::{Measure, Output, RowSelection, Var};
+use crate::faq::{Measure, Output, Var};
 use crate::logical::{columns_of, contains, has_call, inline, is_local, named, node_contains};
 
 const MAX_ATOMS: usize = 256;
@@ -28,6 +30,8 @@ pub enum Outcome {
     NoBlock,
     /// This outer join must be left to DataFusion, as one input of the block.
     Opaque(JoinId),
+    /// The same, but that costs no more than the rows that are returned.
+    Listed(JoinId),
     /// The rows must be enumerated, and aggregated above the block.
     MustEnumerate(WhyEnumerated),
     /// The requested rows cannot be selected.
@@ -45,7 +49,7 @@ pub struct Target<'a> {
 impl Target<'_> {
     /// A single table is a block only for a sample, which a seed must be able to repeat.
     pub fn min_atoms(&self) -> usize {
-        if self.request.is_some_and(|request| matches!(request.selection, RowSelection::Sample { .. })) { 1 } else { 2 }
+        if self.request.is_some_and(RankingRequest::is_sample) { 1 } else { 2 }
     }
 
     /// Flattens the joins. Returns their body, and `exprs`, which read their columns, in terms of that body.
@@ -58,6 +62,9 @@ impl Target<'_> {
         let (mut body, columns) = scope.flatten(self.input, reader)?;
         let mut exprs: Vec<_> = exprs.map(|expr| inline(expr, self.input.schema(), &columns)).try_collect()?;
         simplify_outer_joins(&mut body, &mut exprs, scope)?;
+        if scope.moves_lookups {
+            move_down_lookups(&mut body, &mut exprs, scope)?;
+        }
         if body.tables.len() + body.conditions.iter().filter(|condition| has_call(condition)).count() > MAX_ATOMS {
             return resources_err!("a block is over the limit of {MAX_ATOMS} tables and subqueries");
         }
@@ -96,7 +103,9 @@ impl Target<'_> {
             Continue(vars) => vars,
             Break(outcome) => return Ok(outcome),
         };
-        let measures = match lower_aggregates(aggregates, &schema.fields()[keys.len()..], &mut lowering) {
+        let facts = Facts::of(&body, lowering.schema());
+        let aggregates: Vec<_> = aggregates.iter().map(|aggregate| facts.without_abs(aggregate)).try_collect()?;
+        let measures = match lower_aggregates(&aggregates, &schema.fields()[keys.len()..], &mut lowering) {
             Continue(measures) => measures,
             Break(outcome) => return Ok(outcome),
         };
@@ -135,7 +144,8 @@ impl Target<'_> {
         let (body, mut exprs) = self.flatten(as_exprs.iter().chain(ranked_by), Reader::Rows, scope)?;
         let request = self.request.map(|request| request.with_exprs(exprs.split_off(needed.len())));
         if let Some(optional) = body.tables.iter().rev().find_map(|table| table.optional.as_ref()) {
-            return Ok(Outcome::Opaque(optional.join));
+            let is_listed = why.is_none() && request.is_none() && suits_hash_joins(&body);
+            return Ok(if is_listed { Outcome::Listed(optional.join) } else { Outcome::Opaque(optional.join) });
         }
         let mut lowering = match Lowering::new(&body, scope)? {
             Ok(lowering) if lowering.query.atoms.len() >= self.min_atoms() => lowering,

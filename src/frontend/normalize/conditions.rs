@@ -1,4 +1,4 @@
-//! Normalizes the subqueries and the semiring aggregates inside an expression.
+//! Normalizes the subqueries, the null-safe equalities and the semiring aggregates inside an expression.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use super::normalize_subquery;
 use super::quantified::{Needs, any};
 use crate::compat::functions::{ROW_IN, RowIn};
 use crate::functions::{SemiringAggregate, as_first_value, expand_semiring, implementation};
-use crate::logical::{Kind, call};
+use crate::logical::{Kind, call, contains};
 
 /// Returns whether [`normalize_expr`] may have work to do on this one node of an expression.
 pub fn may_need_normalizing(expr: &Expr) -> bool {
@@ -23,6 +23,7 @@ pub fn may_need_normalizing(expr: &Expr) -> bool {
             | Expr::ScalarSubquery(_)
             | Expr::AggregateFunction(_)
             | Expr::WindowFunction(_)
+            | Expr::IsNull(_)
     )
 }
 
@@ -40,6 +41,11 @@ pub fn normalize_expr(expr: Expr, needs: Needs, scope: &DFSchema) -> Result<Tran
     };
 
     match expr {
+        _ if needs == Needs::True
+            && let Some(equality) = as_null_safe_equality(&expr) =>
+        {
+            Ok(Transformed::yes(equality))
+        }
         Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) => operands(expr, needs),
         Expr::Not(_) => operands(expr, needs.flipped()),
         Expr::Exists(exists) => {
@@ -70,6 +76,30 @@ pub fn normalize_expr(expr: Expr, needs: Needs, scope: &DFSchema) -> Result<Tran
         }
         other => operands(other, Needs::Value)?.transform_data(|expr| normalize_aggregate(expr, scope)),
     }
+}
+
+/// Returns `a IS NOT DISTINCT FROM b` for `a = b OR (a IS NULL AND b IS NULL)`, which is true on the same rows.
+fn as_null_safe_equality(expr: &Expr) -> Option<Expr> {
+    let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) = expr else { return None };
+    let (equal, both_null) =
+        [(left, right), (right, left)].into_iter().find_map(|sides| match (&**sides.0, &**sides.1) {
+            (Expr::BinaryExpr(equal), Expr::BinaryExpr(both))
+                if (equal.op, both.op) == (Operator::Eq, Operator::And) =>
+            {
+                Some((equal, both))
+            }
+            _ => None,
+        })?;
+    let (Expr::IsNull(first), Expr::IsNull(second)) = (&*both_null.left, &*both_null.right) else { return None };
+
+    // Coercion may have cast a side of the equality, which does not change whether it is NULL.
+    let is_side =
+        |side: &Expr, tested: &Expr| side == tested || matches!(side, Expr::Cast(cast) if *cast.expr == *tested);
+    let tests_both = |first, second| is_side(&equal.left, first) && is_side(&equal.right, second);
+    let must_run_once =
+        |part: &Expr| part.is_volatile_node() || !matches!(part, Expr::IsNull(_)) && may_need_normalizing(part);
+    ((tests_both(first, second) || tests_both(second, first)) && !contains(expr, &must_run_once))
+        .then(|| Expr::BinaryExpr(BinaryExpr { op: Operator::IsNotDistinctFrom, ..equal.clone() }))
 }
 
 /// Normalizes `expr` if it is an aggregate, whether or not it is over a window.

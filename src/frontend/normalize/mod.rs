@@ -10,6 +10,7 @@
 //! | semi and anti joins, INTERSECT, EXCEPT | a filter with `[NOT] EXISTS` |
 //! | INTERSECT ALL, EXCEPT ALL | the same, after the copies of each row are numbered |
 //! | LATERAL, and an outer join with a subquery in its ON | a join whose only condition is a call that gives rows |
+//! | `a = b OR (a IS NULL AND b IS NULL)`, as a condition | `a IS NOT DISTINCT FROM b` |
 //! | a semiring aggregate, such as `min_plus(a, b)` | the plain aggregate, such as `min(a + b)` |
 //! | ORDER BY in a derived table | a sort at the place that depends on the order, or no sort if nothing does |
 

@@ -7,6 +7,7 @@
 //! | `aggregates` | ordered aggregates such as `first_value`, MEDIAN and percentiles |
 //! | `bounds` | the conditions in such a filter that bound the rank |
 //! | `random_key` | `ORDER BY random()`, and the keys that ask for a sample by weight |
+//! | `select` | the parts of a decomposed ranking |
 //! | `rows` | the block under any of those |
 //! | `group_limit` | a LIMIT on groups in the order of their keys, for which the other groups need not be aggregated |
 //!
@@ -17,6 +18,7 @@ mod bounds;
 mod group_limit;
 mod random_key;
 mod rows;
+mod select;
 mod sorted;
 mod window;
 
@@ -24,6 +26,8 @@ pub use aggregates::rows_needed_by;
 use datafusion::logical_expr::{Distinct, LogicalPlan};
 use datafusion_common::Result;
 pub use group_limit::GroupLimit;
+pub use select::{SelectNode, select_by_window, select_quantile, select_sample};
+pub use sorted::{replace_under_projections, under_projections};
 pub use window::push_down_rank_bounds;
 
 use super::lowering::RankingRequest;
@@ -48,6 +52,7 @@ pub fn rank(plan: &LogicalPlan, rank_block: RankBlock) -> Result<Option<LogicalP
         }
         LogicalPlan::Distinct(Distinct::On(node)) => sorted::rank_distinct_on(plan, node, rank_block),
         LogicalPlan::Aggregate(node) => aggregates::rank_aggregate(node, rank_block),
+        _ if let Some(node) = crate::faq::as_node::<SelectNode>(plan) => node.ranked(rank_block),
         _ => window::rank_filtered_window(plan, rank_block),
     }
 }

@@ -80,7 +80,7 @@ fn row_numbering(
         ..WIDE_BITS => true,
         _ => return resources_err!("the join may have over 10^38 rows, which is too many to number"),
     };
-    let seed = seed.unwrap_or_else(|| fastrand::u64(..));
+    let seed = seed.map_or_else(|| fastrand::u64(..), |seed| seed ^ ranking.salt);
     Ok(engine::RowNumbering { orders, is_wide, null: NULL_CODE, seed, hashes: partition_hashes })
 }
 

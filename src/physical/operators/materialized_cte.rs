@@ -1,5 +1,5 @@
-//! Materializes a volatile CTE, such as one that calls `random()`, so that it is evaluated once however often it is
-//! read.
+//! Materializes a plan, so that it is evaluated once however often it is read. That is a volatile CTE, such as one that
+//! calls `random()`, or an input that the parts of a decomposed query share.
 //!
 //! **Idea.** Each reader has its own copy of the CTE's plan. The first reader to be polled runs it, and leaves the rows
 //! in the task's context, where the others find them. [`MaterializedCteScopeExec`], at the root of the plan, adds the
@@ -43,7 +43,7 @@ pub struct MaterializedCteExec {
 
 impl DisplayAs for MaterializedCteExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "MaterializedCteExec: volatile CTE {}", self.number)
+        write!(f, "MaterializedCteExec: input {}", self.number)
     }
 }
 
@@ -59,13 +59,14 @@ impl ExecutionPlan for MaterializedCteExec {
 impl MaterializedCteExec {
     async fn run(self, context: Arc<TaskContext>) -> Result<impl Stream<Item = Result<RecordBatch>>> {
         let ctes = context.session_config().get_extension::<CteRows>();
-        let ctes = ctes.ok_or_else(|| internal_datafusion_err!("a volatile CTE was read outside its statement"))?;
+        let ctes =
+            ctes.ok_or_else(|| internal_datafusion_err!("a materialized input was read outside its statement"))?;
         let rows = Arc::clone(ctes.0.lock().entry(self.number).or_default());
 
         // The CTE runs as a task of its own, since the other readers wait for it even while this one is not polled.
         let (input, shared) = (Arc::clone(&self.children[0]), Arc::clone(&rows));
         let filling = SpawnedTask::spawn(async move {
-            let fill = || async { collect(&input, &context, &Job::new("volatile CTE", &context)?.exec).await };
+            let fill = || async { collect(&input, &context, &Job::new("materialized input", &context)?.exec).await };
             let rows = shared.get_or_try_init(fill).await?;
             Ok::<Vec<RecordBatch>, DataFusionError>(rows.iter().map(|(batch, _)| batch.clone()).collect())
         });

@@ -15,6 +15,7 @@ mod laterals;
 mod parts;
 mod ranks;
 mod spellings;
+mod splits;
 mod stacks;
 mod statistics;
 mod tables;
@@ -90,11 +91,13 @@ pub enum Topic {
     Comparisons,
     /// The first few rows, pages and quantiles.
     Ranks,
+    /// Outer joins and piecewise expressions, under every reader.
+    Splits,
 }
 
 impl Topic {
     /// The topics whose statements change no table.
-    pub const QUERIES: [Self; 17] = [
+    pub const QUERIES: [Self; 18] = [
         Self::Expressions,
         Self::Stacks,
         Self::Windows,
@@ -112,6 +115,7 @@ impl Topic {
         Self::Types,
         Self::Comparisons,
         Self::Ranks,
+        Self::Splits,
     ];
 
     /// The relative difference up to which two numbers count as the same.
@@ -174,6 +178,7 @@ impl<'a> Generator<'a> {
             Topic::Floats => self.floats(),
             Topic::Comparisons => self.comparisons(),
             Topic::Ranks => self.ranks(),
+            Topic::Splits => self.splits(),
             Topic::Expressions => self.expressions(),
             Topic::Stacks => {
                 let height = self.random.usize(2..=4);

@@ -38,9 +38,14 @@ impl Generator<'_> {
 
     pub(super) fn ranks(&mut self) -> String {
         let block = self.wide_join();
+        let values = self.several(1, 3, |this| this.sort_value(&block.aliases));
+        self.ranks_by(&block, &values)
+    }
+
+    /// Asks in one of many ways for a few rows of `block`, in the order of `values`.
+    pub(super) fn ranks_by(&mut self, block: &Block, values: &[String]) -> String {
         let (aliases, from) = (&block.aliases, block.text());
-        let values = self.several(1, 3, |this| this.sort_value(aliases));
-        let (order, shown, count) = (self.order(&values), named("v", &values).join(", "), self.random.usize(1..=5));
+        let (order, shown, count) = (self.order(values), named("v", values).join(", "), self.random.usize(1..=5));
         let group = self.column(&aliases[..1], &["a", "a", "b"]);
         // A derived table that numbers the rows of each group.
         let numbered_rows = |function: &str, order: &str, more: &str| {
@@ -94,7 +99,7 @@ impl Generator<'_> {
                     "SELECT {group}, «{ours}({value}, {value})¦{theirs}({value})»{filter} AS m, {other} AS n {from} GROUP BY 1"
                 )
             }
-            11 | 12 => self.quantile(&block, &group),
+            11 | 12 => self.quantile(block, &group),
             // A sample, of which only the size is known.
             13 => format!(
                 "SELECT k, count(*) FROM {} WHERE place <= {count} GROUP BY k",

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, binary_expr};
+use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr};
 use datafusion_common::{Column, DFSchema, Result};
 
 use super::sort::{is_outer, sort};
@@ -60,19 +60,13 @@ fn restrict_to_outer_keys(body: &mut Body, paired: &BTreeSet<&str>, outer: &Body
             };
             let equalities: Vec<Expr> = body.conditions.iter().filter(ties_them).cloned().collect();
             if !equalities.is_empty() {
-                let has_key = exists(inner.plan.schema(), with_own_filters(keys, outer)?, equalities)?;
+                let has_key = exists(inner.plan.schema(), outer.filtered(keys)?, equalities)?;
                 inner.plan = filter(inner.plan.clone(), [has_key])?;
                 inner.source = inner.plan.clone();
             }
         }
     }
     Ok(())
-}
-
-/// Returns the rows of the outer `table` that pass the outer query's plain filters on it.
-fn with_own_filters(table: &Table, outer: &Body) -> Result<LogicalPlan> {
-    let is_own = |condition: &&Expr| table_of(condition) == Some(&table.alias) && !has_call(condition);
-    filter(table.plan.clone(), outer.conditions.iter().filter(is_own).cloned())
 }
 
 /// Makes `body` read as few outer tables as it can, by replacing columns with those of one table that the outer query
@@ -118,7 +112,7 @@ fn on_fewest_tables(mut body: Body, open: &[Expr], outer: &Body, schema: &DFSche
 
 /// Makes `body` read a copy of the outer `table`, tied to the original on every column that it uses.
 fn add_copy(body: &mut Body, table: &Table, outer: &Body, scope: &mut Scope) -> Result<()> {
-    let copy = scope.table(with_own_filters(table, outer)?, &format!("{}'", table.alias))?;
+    let copy = scope.table(outer.filtered(table)?, &format!("{}'", table.alias))?;
     let mut used = BTreeSet::new();
     for condition in &mut body.conditions {
         *condition = replace_columns(std::mem::take(condition), |column| {

@@ -5,6 +5,7 @@
 //! | a join whose rows are all read before the statement returns any | It meets no more pairs than a constant times the rows read so far. |
 //! | a join whose rows stream out of the statement | No key occurs more than a few times in its hash table. |
 //! | a block that assumes something about its data | It has returned its first rows, and so has checked that itself. |
+//! | a sort or an aggregate, if something is evaluated early | It has returned its first rows, and so has evaluated all below it. |
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,6 +29,7 @@ use super::check::{Check, CountingFilter, MonitorExec};
 use crate::faq::{ReplanReason, ReplanReasons};
 use crate::physical::operators::apply::ApplyExec;
 use crate::physical::operators::block::BlockExec;
+use crate::physical::operators::materialized_cte::MaterializedCteExec;
 use crate::physical::runtime::is_exhausted;
 
 /// A join may meet this many pairs for each row that the plan has read, and [`SPARE_BATCHES`] more.
@@ -44,13 +46,17 @@ pub struct CardinalityMonitor {
     pairs: AtomicUsize,
     /// For each reason, the number of streams on which a check for it can still fail.
     open_checks: Mutex<BTreeMap<ReplanReason, usize>>,
+    /// The checked plan of each materialized input, while the checks are being added.
+    materialized: Mutex<BTreeMap<usize, Plan>>,
 }
 
 impl CardinalityMonitor {
     /// Returns `plan` with the checks for `reasons`, and their monitor.
     pub fn over(plan: Plan, reasons: ReplanReasons, batch_size: usize) -> Result<(Plan, Arc<Self>)> {
         let monitor = Arc::new(Self { reasons, spare_pairs: SPARE_BATCHES * batch_size, ..Self::default() });
-        Ok((monitor.add_checks(plan, false)?, monitor))
+        let plan = monitor.add_checks(plan, false);
+        monitor.materialized.lock().clear();
+        Ok((plan?, monitor))
     }
 
     /// Returns the reason of a check that can still fail. Of several, it is the one that is cheapest to do without.
@@ -90,6 +96,13 @@ impl CardinalityMonitor {
         if plan.children().is_empty() || plan.is::<RecursiveQueryExec>() {
             return Ok(self.checked(plan, Check::CountRows));
         }
+        // Only one reader of a materialized input runs it. So they all get the same plan, whose checks then close.
+        if let Some(reader) = plan.downcast_ref::<MaterializedCteExec>() {
+            let known = self.materialized.lock().get(&reader.number).cloned();
+            let input = known.map_or_else(|| self.add_checks(Arc::clone(&reader.children[0]), true), Ok)?;
+            self.materialized.lock().insert(reader.number, Arc::clone(&input));
+            return Ok(Arc::new(MaterializedCteExec { children: vec![input], ..reader.clone() }));
+        }
         let mut children = Vec::new();
         for (index, child) in plan.children().into_iter().enumerate() {
             children.push(self.add_checks(Arc::clone(child), is_read_whole || reads_whole_child(&plan, index))?);
@@ -108,8 +121,10 @@ impl CardinalityMonitor {
 
         // No row may be returned before a block has checked its own assumptions.
         let block_reasons = plan.downcast_ref::<BlockExec>().map(|block| block.compiled.query.replan_reasons());
+        let is_blocking = plan.is::<SortExec>() || plan.is::<AggregateExec>();
+        let early = self.reasons.get(&ReplanReason::EarlyEvaluationFailed).copied().filter(|_| is_blocking);
         let mut plan = replace_children_if_necessary(plan, children)?;
-        if let Some(cheapest) = block_reasons.into_iter().flatten().min() {
+        if let Some(cheapest) = block_reasons.into_iter().flatten().chain(early).min() {
             plan = self.checked(plan, Check::AwaitBlock(cheapest));
         }
         Ok(plan)

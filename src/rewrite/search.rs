@@ -1,0 +1,281 @@
+//! Searches for a decomposition of a query into blocks of the linear class.
+//!
+//! **Idea.** Apply one rule, and decompose each part that is still outside the class again. If that fails, try the next
+//! rule.
+//!
+//! **Invariant.** A query is decomposed only if every part ends up in the class, if need be after widening. There is one
+//! exception. Where a negation closes a cycle, so does the part that has the rows with a match. That part is the very join
+//! that widening would compute, and it is left to the nested loop.
+//!
+//! **Cost.** One query has at most [`MAX_PARTS`] parts. Each part repeats the query's inputs, which may be decomposed in
+//! their turn, so nesting multiplies them. A [`Budget`] bounds that for the whole statement.
+
+use datafusion::logical_expr::LogicalPlan;
+use datafusion_common::Result;
+use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
+
+use super::blocks::{Analysis, PlannedBlock};
+use super::policy::Policy;
+use super::position::Position;
+use super::walk::Planner;
+use crate::faq::{Class, Growth, Query, ReplanReason, ReplanReasons, Role, is_node};
+use crate::frontend::{
+    FlatQuery, OuterJoins, Parts, RankedRows, RankingRequest, SelectNode, Step, find_ranked_block, rank, steps,
+};
+use crate::logical::{as_call, columns_of, named_as, project};
+use crate::optimizer;
+
+const MAX_PARTS: usize = 64;
+
+/// How many more plan nodes the parts of one statement may have, including parts that are tried and discarded.
+#[derive(Default)]
+pub struct Budget(usize);
+
+impl Budget {
+    /// Allows for every node of `query` to be repeated in [`MAX_PARTS`] parts, and in as many on the way to those.
+    pub fn for_query(query: &LogicalPlan) -> Self {
+        const FOR_ANY_QUERY: usize = 1024;
+        const MOST: usize = 16_384;
+        Self(MOST.min(FOR_ANY_QUERY + 2 * MAX_PARTS * count_nodes(query)))
+    }
+
+    /// Pays for `parts`, and returns whether there was enough left.
+    fn spend(&mut self, parts: &[LogicalPlan]) -> bool {
+        self.0 = self.0.saturating_sub(parts.iter().map(count_nodes).sum());
+        self.0 > 0
+    }
+}
+
+/// Counts the nodes of `plan` and of its subqueries, whether those are normalized or not. A node with large expressions
+/// counts as several.
+#[recursive::recursive]
+fn count_nodes(plan: &LogicalPlan) -> usize {
+    const EXPRESSIONS_PER_NODE: usize = 16;
+    let (mut nodes, mut expressions) = (0, 0);
+    let visit = plan.apply_with_subqueries(|node| {
+        nodes += 1;
+        node.apply_expressions(|expr| {
+            expr.apply(|part| {
+                expressions += 1;
+                nodes += as_call(part).map_or(0, |call| count_nodes(&call.subquery.plan));
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })
+    });
+    visit.map_or(0, |_| nodes + expressions / EXPRESSIONS_PER_NODE)
+}
+
+/// What is to be decomposed: all the rows of `node`, or those that `request` asks for.
+#[derive(Clone, Copy)]
+pub struct Goal<'a> {
+    pub node: &'a LogicalPlan,
+    pub request: Option<&'a RankingRequest>,
+}
+
+/// A plan for a goal, and what is known of its parts.
+pub struct Found {
+    pub plan: LogicalPlan,
+    pub checks: ReplanReasons,
+    /// Whether some part is so much larger than its tables that it should not be tried on DataFusion's joins.
+    pub may_explode: bool,
+    has_linear_part: bool,
+}
+
+impl Found {
+    /// Returns `plan` as a part that is not decomposed. `planned` is its block, if it has one.
+    fn whole(plan: &LogicalPlan, planned: Option<&PlannedBlock>, outer_joins: &OuterJoins) -> Self {
+        Self {
+            plan: plan.clone(),
+            checks: outer_joins.assumes_keys.then_some(ReplanReason::JoinGrew).into_iter().collect(),
+            may_explode: planned.is_some_and(|planned| planned.is_ours() && planned.block.hints.may_explode()),
+            has_linear_part: planned.is_none_or(|planned| planned.plan.avoids_loop()),
+        }
+    }
+}
+
+/// The state of decomposing one query.
+pub struct Search<'a> {
+    planner: &'a mut Planner,
+    policy: Policy,
+    position: Position,
+    parts_left: usize,
+    /// The parts that are known to have no decomposition.
+    failed: Vec<LogicalPlan>,
+    /// Whether a ranking reads the parts, which must then return few rows.
+    is_ranked: bool,
+    has_met_cycle: bool,
+    accepts_cycles: bool,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(planner: &'a mut Planner, policy: Policy, position: Position) -> Self {
+        let (parts_left, failed) = (MAX_PARTS, Vec::new());
+        Self {
+            planner,
+            policy,
+            position,
+            parts_left,
+            failed,
+            is_ranked: false,
+            has_met_cycle: false,
+            accepts_cycles: false,
+        }
+    }
+
+    /// Returns a plan with the rows and the column names of `goal`, and with the marks of a ranking if it has a request.
+    /// `outer_joins` are those that lowering could not take into its block.
+    pub fn run(mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+        let found = self.decompose(goal, outer_joins)?;
+        if found.is_some() || !self.has_met_cycle {
+            return Ok(found);
+        }
+        (self.accepts_cycles, self.failed) = (true, Vec::new());
+        Ok(self.decompose(goal, outer_joins)?.filter(|found| found.has_linear_part))
+    }
+
+    #[recursive::recursive]
+    fn decompose(&mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+        // A recursion must compute its inputs anew in each round.
+        if !self.position.in_recursion
+            && let Some(node) = self.planner.shared.make_repeatable(goal.node)?
+        {
+            let outer_joins = match goal.request {
+                Some(request) => find_ranked_block(&node, request, self.policy.hazards)?.1,
+                None => self.planner.blocks.take(&node, self.policy)?.outer_joins,
+            };
+            return self.try_rules(Goal { node: &node, ..goal }, &outer_joins);
+        }
+        self.try_rules(goal, outer_joins)
+    }
+
+    fn try_rules(&mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+        let Some(query) = FlatQuery::new(goal.node, goal.request, self.policy.hazards, outer_joins)? else {
+            return Ok(None);
+        };
+        let (parts_left, was_ranked) = (self.parts_left, self.is_ranked);
+        self.is_ranked |= goal.request.is_some();
+        let mut found = None;
+        for step in steps(&query)? {
+            found = self.take_step(step?, goal, outer_joins)?;
+            if found.is_some() {
+                break;
+            }
+            self.parts_left = parts_left;
+        }
+        self.is_ranked = was_ranked;
+        Ok(found)
+    }
+
+    fn take_step(&mut self, step: Step, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+        let Step { parts: Parts { plans, combine }, evaluates_early } = step;
+        // A rule that makes a single part counts too, so that the search ends.
+        let added = plans.len().max(2) - 1;
+        if added > self.parts_left || !self.planner.budget.spend(&plans) {
+            return Ok(None);
+        }
+        self.parts_left -= added;
+
+        // A rule that has no parts has planned all of the query itself.
+        let mut whole = Found::whole(goal.node, None, outer_joins);
+        (whole.may_explode, whole.has_linear_part) = (plans.is_empty(), plans.is_empty());
+        whole.checks.extend(evaluates_early.then_some(ReplanReason::EarlyEvaluationFailed));
+        let mut parts = Vec::new();
+        for part in plans {
+            let Some(found) = self.solve(part)? else { return Ok(None) };
+            parts.push(found.plan);
+            whole.checks.extend(found.checks);
+            whole.may_explode |= found.may_explode;
+            whole.has_linear_part |= found.has_linear_part;
+        }
+
+        let plan = combine(parts)?;
+        let mut columns = columns_of(plan.schema());
+        let marks = if goal.request.is_some() { columns.split_off(columns.len() - 2) } else { Vec::new() };
+        let plan = project(plan, named_as(columns, goal.node.schema()).into_iter().chain(marks))?;
+        Ok(Some(Found { plan, ..whole }))
+    }
+
+    /// Returns `part` if it is linear, and otherwise its decomposition.
+    fn solve(&mut self, part: LogicalPlan) -> Result<Option<Found>> {
+        if self.failed.contains(&part) {
+            return Ok(None);
+        }
+        let found = match self.solve_ranked(&part)? {
+            None if !is_node::<SelectNode>(&part) => self.solve_whole(&part)?,
+            found => found,
+        };
+        if found.is_none() {
+            self.failed.push(part);
+        }
+        Ok(found)
+    }
+
+    fn solve_whole(&mut self, part: &LogicalPlan) -> Result<Option<Found>> {
+        let analysis = self.planner.blocks.take(part, self.policy)?;
+        let planned = analysis.planned.as_ref();
+        let found = if analysis.is_linear(part)? {
+            let is_large =
+                |planned: &PlannedBlock| planned.block.hints.may_explode() && !planned.block.query.has_small_answer();
+            if self.is_ranked && planned.is_some_and(is_large) {
+                return Ok(None);
+            }
+            Found::whole(part, planned, &analysis.outer_joins)
+        } else if let Some(found) = self.decompose(Goal { node: part, request: None }, &analysis.outer_joins)? {
+            return Ok(Some(found));
+        } else if self.accepts_as_cycle(&analysis) {
+            Found::whole(part, planned, &analysis.outer_joins)
+        } else {
+            return Ok(None);
+        };
+        self.planner.blocks.keep(part, self.policy, analysis);
+        Ok(Some(found))
+    }
+
+    /// Solves a part that needs only a few rows of its join, as a ranking or a MEDIAN does.
+    fn solve_ranked(&mut self, part: &LogicalPlan) -> Result<Option<Found>> {
+        if !self.policy.ranks || !(matches!(part, LogicalPlan::Aggregate(_)) || is_node::<SelectNode>(part)) {
+            return Ok(None);
+        }
+        let mut found = None;
+        let decomposed = rank(part, &mut |rows, request| {
+            let (block, outer_joins) = find_ranked_block(rows, request, self.policy.hazards)?;
+            let planned = block.ok().flatten().map(|block| PlannedBlock::new(block, self.policy));
+            if let Some(planned) =
+                planned.filter(|planned| planned.plan.avoids_loop() && !outer_joins.any_is_enumerated)
+            {
+                found = Some(Found::whole(part, Some(&planned), &outer_joins));
+                return Ok(None);
+            }
+
+            // No block ranks the rows. They can still be sorted if they are few.
+            let analysis = self.planner.blocks.take(rows, self.policy)?;
+            let all_rows = Found::whole(part, analysis.planned.as_ref(), &outer_joins);
+            let are_few = FlatQuery::new(rows, None, self.policy.hazards, &outer_joins)?
+                .map_or(Ok(false), |query| query.growth().map(|growth| growth == Growth::None))?;
+            if !are_few
+                && let Some(split) = self.decompose(Goal { node: rows, request: Some(request) }, &outer_joins)?
+            {
+                let plan = found.insert(split).plan.clone();
+                return Ok(Some(RankedRows { plan, is_exact: true }));
+            }
+            found = (are_few || !outer_joins.any_is_enumerated && self.accepts_as_cycle(&analysis)).then_some(all_rows);
+            Ok(None)
+        })?;
+        Ok(found.map(|found| Found { plan: decomposed.unwrap_or_else(|| part.clone()), ..found }))
+    }
+
+    /// Whether the block of `analysis` may stay as it is, because its positive atoms have a cycle that no rule can remove.
+    fn accepts_as_cycle(&mut self, analysis: &Analysis) -> bool {
+        let Some(PlannedBlock { block, .. }) = &analysis.planned else { return false };
+        if block.caveat.is_some() || analysis.outer_joins.any_is_enumerated || !block.query.residuals.is_empty() {
+            return false;
+        }
+        let is_positive =
+            |atom: &&crate::faq::Atom| matches!(atom.role, Role::Bag | Role::Set) && atom.ranged.is_none();
+        let atoms = block.query.atoms.iter().filter(is_positive).cloned().collect();
+        let joins = Query { variables: block.query.variables.clone(), atoms, ..Query::default() };
+        let is_cyclic = optimizer::plan(&joins, false).class() == Class::Cyclic;
+        self.has_met_cycle |= is_cyclic;
+        is_cyclic && self.accepts_cycles
+    }
+}
