@@ -17,3 +17,13 @@ WHERE id = item AND brand = 'a' AND units < (SELECT 0.2 * avg(units) FROM sale W
 
 -- A name means nothing to the planner. The outer aggregate reads every group, though its input is called `parts`.
 EXPLAIN SELECT max(n) FROM (SELECT c.id, p.id AS product, count(*) AS n FROM customers c, products p GROUP BY 1, 2) parts;
+
+-- A step that is linear on keys names them.
+EXPLAIN SELECT sum(b.product % c.id) FROM purchases b JOIN customers c ON c.id = b.customer;
+
+-- The cross product leads, and the join on a key follows it.
+EXPLAIN WITH spent AS (SELECT c.region, sum(b.product % c.id) AS n FROM purchases b JOIN customers c ON c.id = b.customer GROUP BY 1)
+SELECT sum(s.n % p.id) FROM spent s, products p;
+
+-- A sort that returns every row hides no cost, even if it is by an aggregate.
+EXPLAIN SELECT c.id, p.id, count(*) AS n FROM customers c, products p GROUP BY 1, 2 ORDER BY n;

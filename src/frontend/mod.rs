@@ -16,8 +16,8 @@ mod subquery;
 
 pub use decompose::{FlatQuery, Parts, Step, canonicalize, hides_parts, steps, with_matched_groups};
 pub use lowering::{
-    Above, Block, Caveat, DataHazards, OuterJoins, RankingRequest, WhyUnranked, find_block, find_ranked_block,
-    is_unique_on, mark_fields, merges_groups,
+    Above, Block, Caveat, DataHazards, OuterJoins, RankingRequest, WhyEnumerated, WhyUnranked, fan_out_below,
+    find_block, find_ranked_block, is_unique_on, mark_fields, merges_groups,
 };
 pub use normalize::{join_conditions, normalize};
 pub use ranking::{GroupLimit, RankedRows, SelectNode, push_down_rank_bounds, rank, select_by_window};

@@ -13,6 +13,7 @@
 //! | `blocks` | lowers and plans a block once, however many steps ask about it |
 //! | `position` | what the operators above a node do with its rows |
 //! | `findings` | the steps that are not linear, for the verdict |
+//! | `unique` | the columns whose uniqueness would make such a step linear |
 
 mod blocks;
 mod decompose;
@@ -22,6 +23,7 @@ mod position;
 mod ranking;
 mod search;
 mod shared;
+mod unique;
 mod walk;
 
 use std::sync::Arc;
@@ -91,25 +93,22 @@ pub struct Rewritten {
     pub plan: LogicalPlan,
     /// A report on each block, in the order of their numbers.
     pub reports: Vec<Report>,
-    /// The statement's verdict. It is `None` if DataFusion's joins are tried first, since [`verdict`] then depends on
-    /// the plan that would replace this one.
-    pub verdict: Option<Verdict>,
 }
 
 /// Rewrites a statement, making no assumption that a reason in `ruled_out` has proved false.
 pub fn rewrite(statement: LogicalPlan, config: &ConfigOptions, ruled_out: &ReplanReasons) -> Result<Rewritten> {
     let mut planner = Planner::default();
     let plan = rewrite_statement(statement, config, ruled_out, &mut planner)?;
-    let tries_joins = planner.checks.contains(&ReplanReason::JoinGrew);
-    Ok(Rewritten { plan, reports: planner.reports, verdict: if tries_joins { None } else { Some(planner.verdict) } })
+    Ok(Rewritten { plan, reports: planner.reports })
 }
 
 /// Returns what `statement` costs at worst. DataFusion's joins are abandoned after linear work, so that is the cost of
 /// the plan that replaces them.
 pub fn verdict(statement: LogicalPlan, config: &ConfigOptions) -> Result<Verdict> {
     let mut planner = Planner::default();
+    planner.verdict = Some(Verdict::default());
     rewrite_statement(statement, config, &[ReplanReason::JoinGrew].into(), &mut planner)?;
-    Ok(planner.verdict)
+    Ok(planner.verdict.unwrap_or_default())
 }
 
 /// Rewrites the query of `statement`, and leaves the planner that did so in `planner`.
@@ -123,7 +122,9 @@ fn rewrite_statement(
         return map_inputs(statement, &mut |query| rewrite_statement(query, config, ruled_out, planner));
     }
 
+    let verdict = planner.verdict.take().map(|_| Verdict::default());
     *planner = Planner::new(&statement, Policy::new(&statement, config, ruled_out));
+    planner.verdict = verdict;
     match PASSES.iter().try_fold(statement.clone(), |plan, pass| pass(plan, planner)) {
         Ok(plan) if planner.checks.is_empty() => Ok(plan),
         Ok(plan) => Ok(AdaptiveNode::new(plan, Arc::new(statement), planner.checks.clone(), ruled_out.clone()).into()),

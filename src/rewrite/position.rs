@@ -42,6 +42,11 @@ impl Position {
         Self { enclosing_block: None, ..self }
     }
 
+    /// Whether the statement returns about as many rows as the node here does.
+    fn returns_every_row(&self) -> bool {
+        self.reader.is_none() && !self.is_limited
+    }
+
     /// Whether `node`, which stands here, belongs to the enclosing block and so has been planned with it.
     pub fn continues_block(&self, node: &LogicalPlan) -> bool {
         let can_be_inside = match node {
@@ -59,8 +64,10 @@ impl Position {
         let blocked_by = |reader| Self { reader: Some(reader), ..blocked };
         match node {
             _ if is_node::<ApplyNode>(node) => blocked_by("A correlated subquery").outside_block(),
-            // A merge returns about as many rows as it reads, so it hides no cost.
-            LogicalPlan::Aggregate(aggregate) if merges_groups(aggregate) => blocked,
+            // These return about as many rows as they read, so they hide no cost unless a LIMIT drops most of those.
+            LogicalPlan::Aggregate(aggregate) if merges_groups(aggregate) && !self.is_limited => blocked,
+            LogicalPlan::Sort(sort) if sort.fetch.is_none() && self.returns_every_row() => blocked,
+            LogicalPlan::Window(_) if self.returns_every_row() => self,
             LogicalPlan::Aggregate(_) => blocked_by("An aggregate"),
             LogicalPlan::Distinct(_) => blocked_by("DISTINCT"),
             LogicalPlan::Sort(_) => blocked_by("ORDER BY"),

@@ -31,7 +31,7 @@ impl Planner {
 
         // A part of a decomposed ranking has no operator above it that would select its rows.
         let Some(SelectNode { input, request, .. }) = part else { return Ok(None) };
-        self.verdict.note_sort();
+        self.note_sort();
         let sorted = Position { reader: Some("A window function"), ..position.block_input() };
         select_by_window(self.visit(input.clone(), sorted)?, request).map(Some)
     }
@@ -104,8 +104,8 @@ impl Planner {
         self.note_cost(&planned, position, None);
         // If a reason is left here, direct access for OFFSET was refused and we fell back to top-k. Tell the user that
         // the skipped rows are enumerated.
-        if let Some(finding) = self.why_unranked.take().and_then(|why| findings::of_offset(&planned.block, &why)) {
-            self.verdict.note(finding);
+        if let Some(why) = self.why_unranked.take() {
+            self.note(|| findings::of_offset(&planned.block, &why));
         }
 
         let ranking = planned.block.query.ranking.as_ref();

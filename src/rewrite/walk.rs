@@ -14,7 +14,7 @@ use super::search::Budget;
 use super::shared::SharedInputs;
 use crate::error::{Error, ErrorKind};
 use crate::faq::{
-    AdaptiveNode, BlockNode, Class, Engine, Obstacle, ReplanReason, ReplanReasons, Report, Verdict, is_node,
+    AdaptiveNode, BlockNode, Class, Engine, Finding, Obstacle, ReplanReason, ReplanReasons, Report, Verdict, is_node,
 };
 use crate::frontend::{Above, OuterJoins, Unnesting, WhyUnranked};
 use crate::logical::{any_node, as_call, map_inputs, node_contains, with_fresh_schema};
@@ -25,7 +25,8 @@ use crate::optimizer::Choice;
 pub struct Planner {
     pub policy: Policy,
     pub reports: Vec<Report>,
-    pub verdict: Verdict,
+    /// The verdict so far, if one was asked for. Proving its bounds takes time that a plain query need not spend.
+    pub verdict: Option<Verdict>,
     /// The reasons for which the plan may have to be abandoned at run time.
     pub checks: ReplanReasons,
     pub blocks: BlockCache,
@@ -107,13 +108,9 @@ impl Planner {
         let node = self.unnest_subqueries(node, position)?;
         match &node {
             LogicalPlan::Join(join) if position.enclosing_block.is_none() => {
-                if let Some(finding) = findings::of_join(join, position.reader) {
-                    self.verdict.note(finding);
-                }
+                self.note(|| findings::of_join(join, position.reader));
             }
-            LogicalPlan::Sort(_) | LogicalPlan::Window(_) | LogicalPlan::Distinct(Distinct::On(_)) => {
-                self.verdict.note_sort()
-            }
+            LogicalPlan::Sort(_) | LogicalPlan::Window(_) | LogicalPlan::Distinct(Distinct::On(_)) => self.note_sort(),
             _ => {}
         }
 
@@ -178,11 +175,21 @@ impl Planner {
     /// Enters the cost of a block in the verdict.
     pub fn note_cost(&mut self, planned: &PlannedBlock, position: Position, why_unranked: Option<&WhyUnranked>) {
         if planned.block.query.compares() || planned.block.query.ranking.is_some() {
-            self.verdict.note_sort();
+            self.note_sort();
         }
-        if let Some(finding) = findings::of_block(planned, self.policy.engine, position.reader, why_unranked) {
-            self.verdict.note(finding);
+        let engine = self.policy.engine;
+        self.note(|| findings::of_block(planned, engine, position.reader, why_unranked));
+    }
+
+    /// Enters some findings in the verdict, if there is one.
+    pub fn note<I: IntoIterator<Item = Finding>>(&mut self, findings: impl FnOnce() -> I) {
+        if let Some(verdict) = &mut self.verdict {
+            findings().into_iter().for_each(|finding| verdict.note(finding));
         }
+    }
+
+    pub fn note_sort(&mut self) {
+        self.verdict.iter_mut().for_each(Verdict::note_sort);
     }
 
     /// Returns our node for a block that `engine` runs, with its inputs planned, and what must stand above that node.

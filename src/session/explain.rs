@@ -90,12 +90,9 @@ impl Request {
 
     pub async fn run(self, state: &SessionState) -> Result<SendableRecordBatchStream> {
         let (query, config) = (analyzed(state, self.query)?, state.config_options());
-        let Rewritten { plan, mut reports, verdict } = rewrite(query.clone(), config, &ReplanReasons::new())?;
+        let Rewritten { plan, mut reports } = rewrite(query.clone(), config, &ReplanReasons::new())?;
         let plan = state.optimizer().optimize(plan, state, |_, _| {})?;
-        let verdict = match verdict {
-            Some(verdict) => verdict,
-            None => rewrite::verdict(query.clone(), config)?,
-        };
+        let verdict = rewrite::verdict(query.clone(), config)?;
         let text = match self.mode {
             Mode::Graphviz => graphviz(&reports),
             Mode::Text => layout(&verdict, &reports, &cluster_layouts(&plan, state)?, plan.display_indent()),

@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 pub use graphviz::graphviz;
 pub use notation::legend;
+pub use steps::in_words;
 
 use super::{Class, Engine, Plan, Query};
 

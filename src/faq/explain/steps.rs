@@ -5,7 +5,7 @@ use itertools::Itertools;
 use crate::faq::{Atom, AtomId, Branch, Output, Plan, Query, Role, Schedule, Step, Var};
 
 /// Joins `items` as in "a, b and c".
-fn in_words(items: impl IntoIterator<Item = impl ToString>) -> String {
+pub fn in_words(items: impl IntoIterator<Item = impl ToString>) -> String {
     let items = items.into_iter().map(|item| item.to_string()).collect_vec();
     match &items[..] {
         [others @ .., last] if !others.is_empty() => format!("{} and {last}", others.join(", ")),

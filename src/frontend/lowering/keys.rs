@@ -24,7 +24,11 @@ const KEY_SPARSITY: f64 = 4.0;
 
 /// Returns the row count of a stored table before any filter, or an upper bound for another plan, if either is known.
 pub fn estimated_rows(table: &Table) -> Option<usize> {
-    let LogicalPlan::TableScan(scan) = &table.source else { return table.source.max_rows() };
+    rows_of(&table.source)
+}
+
+fn rows_of(source: &LogicalPlan) -> Option<usize> {
+    let LogicalPlan::TableScan(scan) = source else { return source.max_rows() };
     let provider = source_as_provider(&scan.source).ok()?;
     match provider.downcast_ref::<MemTable>() {
         Some(memory) => memory
@@ -37,8 +41,8 @@ pub fn estimated_rows(table: &Table) -> Option<usize> {
 }
 
 /// If `expr` is an integer column of a stored table, returns how many values lie from its least to its greatest.
-fn range(table: &Table, expr: &Expr) -> Option<f64> {
-    let LogicalPlan::TableScan(scan) = &table.source else { return None };
+fn range(source: &LogicalPlan, expr: &Expr) -> Option<f64> {
+    let LogicalPlan::TableScan(scan) = source else { return None };
     let provider = source_as_provider(&scan.source).ok()?;
     let schema = provider.schema();
     let (column, _) =
@@ -68,7 +72,31 @@ fn range(table: &Table, expr: &Expr) -> Option<f64> {
 /// Returns a lower bound on the average number of rows that share a value of `exprs`. It is 10 for a table of 1,000
 /// rows whose column runs from 1 to 100.
 pub fn fan_out(table: &Table, exprs: &[&Expr]) -> Option<f64> {
-    Some(estimated_rows(table)? as f64 / exprs.iter().map(|expr| range(table, expr)).product::<Option<f64>>()?)
+    fan_out_of(&table.source, exprs)
+}
+
+fn fan_out_of(source: &LogicalPlan, exprs: &[&Expr]) -> Option<f64> {
+    Some(rows_of(source)? as f64 / exprs.iter().map(|expr| range(source, expr)).product::<Option<f64>>()?)
+}
+
+/// Returns the [`fan_out`] of `exprs` in the stored table from which `plan` takes them unchanged.
+#[recursive::recursive]
+pub fn fan_out_below(plan: &LogicalPlan, exprs: &[&Expr]) -> Option<f64> {
+    let below = |expr: &&Expr| {
+        let column = plan.schema().maybe_index_of_column(expr.try_as_col()?)?;
+        match plan {
+            LogicalPlan::Projection(node) => Some(node.expr[column].clone().unalias()),
+            _ => Some(Expr::from(plan.inputs()[0].schema().qualified_field(column))),
+        }
+    };
+    match plan {
+        LogicalPlan::TableScan(_) => fan_out_of(plan, exprs),
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
+            let exprs: Vec<Expr> = exprs.iter().map(below).collect::<Option<_>>()?;
+            fan_out_below(plan.inputs()[0], &Vec::from_iter(&exprs))
+        }
+        _ => None,
+    }
 }
 
 /// Whether no two rows of `plan` can agree on all of `exprs`.

@@ -43,9 +43,9 @@ pub use facts::{
     EQUAL, Facts, GREATER, LESS, abs_of_difference, as_comparison, as_date_diff, as_epoch, comparison, truth,
 };
 pub use fallible::can_fail;
-pub use keys::{estimated_rows, growth_of, is_unique_on, merges_groups};
+pub use keys::{estimated_rows, fan_out_below, growth_of, is_unique_on, merges_groups};
 pub use lookups::{JoinKeys, move_down_lookups};
 pub use negation::{hoisted, is_plain_test, open};
 pub use order::{RankingRequest, sum_of_terms};
 pub use outer_join::{keep_unmatched, rejects_null, simplify_outer_joins};
-pub use reasons::{Caveat, WhyUnranked};
+pub use reasons::{Caveat, WhyEnumerated, WhyUnranked};

@@ -21,6 +21,8 @@ use crate::{Edge, Hypergraph, Purpose, Sign, VarSet};
 pub const MAX_SEARCHED: usize = 7;
 /// Inclusion and exclusion is tried for up to this many negations, since each doubles the terms.
 const MAX_NEGATIONS: usize = 6;
+/// Probing a negated table for each row of a bag takes about as long as this many steps of its join.
+const STEPS_PER_PROBE: f64 = 8.0;
 
 /// What a query must keep, and which methods its semirings allow.
 #[derive(Debug, Clone, Default)]
@@ -42,6 +44,8 @@ pub struct Bag {
     pub summed: VarSet,
     /// A bound on the steps of the join.
     pub rows: f64,
+    /// The same, with the probes of its negated tables.
+    cost: f64,
 }
 
 /// A way to sum out a query.
@@ -154,15 +158,15 @@ impl Search<'_> {
         }
 
         let last = self.bag(&graph, vars.clone(), &vars - &self.goal.kept);
-        let mut best = Plan { cost: last.rows, bags: vec![last], subtracted: Vec::new() };
+        let mut best = Plan { cost: last.cost, bags: vec![last], subtracted: Vec::new() };
         for bag in self.candidates(&graph) {
-            if bag.rows >= best.cost {
+            if bag.cost >= best.cost {
                 break;
             }
             let mut rest = graph.clone();
             bag.eliminate_from(&mut rest);
             let mut plan = self.order(rest);
-            plan.cost += bag.rows;
+            plan.cost += bag.cost;
             plan.bags.insert(0, bag);
             if plan.cost < best.cost {
                 best = plan;
@@ -184,7 +188,7 @@ impl Search<'_> {
             let summed = neighbourhoods.iter().filter(|(_, other)| other.is_subset(own)).map(|(var, _)| *var).collect();
             bags.push(self.bag(graph, own.clone(), summed));
         }
-        bags.sort_by(|a, b| a.rows.total_cmp(&b.rows));
+        bags.sort_by(|a, b| a.cost.total_cmp(&b.cost));
         if summable.len() > MAX_SEARCHED {
             bags.truncate(1);
         }
@@ -200,7 +204,9 @@ impl Search<'_> {
             let gone = &self.whole.neighbourhood(var) - &remaining;
             inner.extend(gone.into_iter().filter(|&var| origin.insert(var)));
         }
-        Bag { rows: self.bounds.rows(&vars).min(self.bounds.rows(&origin)), vars, summed }
+        let rows = self.bounds.rows(&vars).min(self.bounds.rows(&origin));
+        let probed = spanning_negations(graph, self.goal).filter(|edge| !edge.vars.is_disjoint(&summed)).count();
+        Bag { rows, cost: rows * (1.0 + STEPS_PER_PROBE * probed as f64), vars, summed }
     }
 }
 

@@ -26,7 +26,8 @@ pub struct WorstCase {
     pub exponent: f64,
     /// The same for one nested loop over all the variables.
     pub loop_exponent: f64,
-    /// The variables of each bag in order, where heavy and light values are not split. Other data may get other bags.
+    /// The variables of each bag in order. Under a split they are those of the light part. Other data may get other
+    /// bags.
     pub bags: Vec<VarSet>,
     /// The negative edges that inclusion and exclusion removes.
     pub subtracted: Vec<usize>,
@@ -53,7 +54,7 @@ pub fn worst_case(graph: &Hypergraph, goal: &Goal, one_to_one: &[usize]) -> Opti
 
     let plan_with = |light: &[Var], heavy| Plan::best(&graph, goal, &constraints(&graph, &one_to_one, light, heavy), N);
     let exponent_of = |rows: f64| (100.0 * rows.max(N).log(N)).round() / 100.0;
-    let plan = plan_with(&[], None);
+    let mut plan = plan_with(&[], None);
     let loop_exponent = exponent_of(Bounds::new(&vars, &constraints(&graph, &[], &[], None), &[]).rows(&vars));
     let mut exponent = exponent_of(plan.widest());
 
@@ -66,7 +67,7 @@ pub fn worst_case(graph: &Hypergraph, goal: &Goal, one_to_one: &[usize]) -> Opti
         let of_part = |i: usize| exponent_of(plan_with(&vars[..i], vars.get(i).copied()).widest());
         let lower = |widest: f64, i| Some(widest.max(of_part(i))).filter(|&widest| widest < exponent);
         if let Some(widest) = (0..=vars.len()).rev().try_fold(1.0, lower) {
-            (exponent, splits) = (widest, true);
+            (exponent, splits, plan) = (widest, true, plan_with(&vars, None));
         }
     }
 

@@ -1,8 +1,11 @@
 //! Groups the tables of a subquery into components, and gives each its conditions.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr};
+use arrow::datatypes::DataType;
+use datafusion::functions_aggregate::expr_fn::{max, min};
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr};
 use datafusion_common::{DFSchema, Result, internal_err};
 use itertools::Itertools;
 
@@ -14,8 +17,9 @@ use crate::frontend::lowering::body::{Body, Scope, Table};
 use crate::frontend::lowering::distinct::distinct_values;
 use crate::frontend::lowering::equality::{JoinPredicate, Relation, family};
 use crate::frontend::lowering::keys::fan_out;
-use crate::logical::has_call;
-use crate::logical::{columns_of, index_or_push, is_local, is_repeatable, replace, table_of, tables_of};
+use crate::logical::{
+    columns_of, distinct_names, has_call, index_or_push, is_local, is_repeatable, project, replace, table_of, tables_of,
+};
 
 /// A hash join tests `<>` on every pair within a key, which is cheap up to this many rows for each key.
 const SMALL_FAN_OUT: f64 = 16.0;
@@ -224,12 +228,30 @@ fn equate(left: &Expr, right: &Expr, keeps_null: bool, schema: &DFSchema) -> Res
 
 /// Returns the DISTINCT `values` of the join `part`, as a table that is named after the tables in it.
 fn distinct_table(part: &Body, values: &[Expr], scope: &mut Scope) -> Result<Table> {
-    let name = format!("{{{}}}", part.tables.iter().map(|table| &table.alias).join(" "));
-    scope.table(distinct_values(part.to_plan()?, values)?, &name)
+    scope.table(distinct_values(part.to_plan()?, values)?, &name_of(part))
+}
+
+fn name_of(part: &Body) -> String {
+    format!("{{{}}}", part.tables.iter().map(|table| &table.alias).join(" "))
+}
+
+/// Whether MIN and MAX order the values of `data_type` as a comparison does.
+fn has_extremes(data_type: &DataType) -> bool {
+    let is_time = data_type.is_temporal() && !matches!(data_type, DataType::Interval(_));
+    data_type.is_numeric() || data_type.is_string() || is_time
+}
+
+/// Returns `SELECT keys, extreme FROM input GROUP BY keys`.
+fn extreme_by(input: LogicalPlan, keys: &[Expr], extreme: &Expr) -> Result<LogicalPlan> {
+    let groups = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(input), keys.to_vec(), vec![extreme.clone()])?);
+    let names = distinct_names(keys.iter().chain([extreme]));
+    let columns = columns_of(groups.schema()).into_iter().zip(names).map(|(column, name)| column.alias(name));
+    project(groups, columns)
 }
 
 /// Makes `part` a component. A join of several tables becomes the DISTINCT of the values that the bindings and the
-/// range predicates read.
+/// range predicates read. Under a single comparison only the least or greatest value of each key matters, and that is
+/// linear even where the pairs of a key and a value are not.
 fn component(
     mut part: Body,
     mut bindings: Vec<Binding>,
@@ -246,18 +268,31 @@ fn component(
         });
     }
 
+    let extreme = match &range_predicates[..] {
+        [only] if only.inner.any_column_refs() && has_extremes(&only.inner.get_type(&scope.schema)?) => {
+            Some(if only.inner_is_low { min(only.inner.clone()) } else { max(only.inner.clone()) })
+        }
+        _ => None,
+    };
+
     // Collect the inner expressions that read the join. A constant needs no column.
     let of_bindings = bindings.iter_mut().map(|binding| &mut binding.inner);
-    let of_predicates = range_predicates.iter_mut().map(|predicate| &mut predicate.inner);
+    let of_predicates = range_predicates.iter_mut().filter(|_| extreme.is_none()).map(|own| &mut own.inner);
     let inner_exprs = of_bindings.chain(of_predicates).filter(|expr| expr.any_column_refs()).collect_vec();
     let mut values = Vec::new();
     let positions = inner_exprs.iter().map(|expr| index_or_push(&mut values, &**expr)).collect_vec();
 
     // Replace each by its column of the DISTINCT.
-    let table = distinct_table(&part, &values, scope)?;
+    let table = match &extreme {
+        Some(extreme) => scope.table(extreme_by(part.to_plan()?, &values, extreme)?, &name_of(&part))?,
+        None => distinct_table(&part, &values, scope)?,
+    };
     let columns = columns_of(table.plan.schema());
     for (expr, position) in inner_exprs.into_iter().zip(positions) {
         *expr = columns[position].clone();
+    }
+    if extreme.is_some() {
+        range_predicates[0].inner = columns[values.len()].clone();
     }
     Ok(Component { table, filters: Vec::new(), own_filters: Vec::new(), bindings, range_predicates })
 }
