@@ -31,6 +31,7 @@
 
 mod async_method;
 mod catalog;
+mod cleanup;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
@@ -51,6 +52,7 @@ mod session;
 mod settings;
 
 pub use catalog::{FileProgress, Warning};
+pub use cleanup::clean_up_before_exit;
 pub use datafusion::{self, arrow, scalar::ScalarValue};
 pub use error::{Error, ErrorKind, Location, Result, sql_type};
 pub use faq::{Class, Cost, Engine, Report, Verdict};

@@ -5,6 +5,8 @@ use std::path::Path;
 
 use flate2::bufread::GzDecoder;
 
+use super::store::store_failure;
+
 /// `zstd --long=31` writes the largest window, of 2 GiB. Only as much of it is used as the file unpacks to.
 const MAX_ZSTD_WINDOW_LOG: u32 = if usize::BITS == 64 { 31 } else { 30 };
 
@@ -81,6 +83,9 @@ struct Decompressor {
 impl Read for Decompressor {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.decoder.read(buffer).map_err(|error| {
+            if store_failure(&error).is_some() {
+                return error;
+            }
             let name = self.compression.name();
             io::Error::new(error.kind(), format!("it is cut short, corrupt or not {name} ({error})"))
         })

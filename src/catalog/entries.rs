@@ -7,9 +7,9 @@ use itertools::Itertools;
 use super::compression::Compression;
 use super::file::{Format, table_name};
 use super::notes::literal;
-use super::source::{parts, visible_paths, why_no_table};
-use super::store::{is_file, is_folder};
-use crate::error::Error;
+use super::source::{files_in, is_bare_part, is_named_as_part, is_parquet_inside, visible_paths, why_no_table};
+use super::store::{Kind, is_absent, is_folder, is_remote, kind};
+use crate::error::{Error, Result};
 
 /// Of the entries that would give one name, in any letter case, only those of the first rank are tables.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,18 +26,33 @@ pub enum Rank {
 
 impl Rank {
     /// Returns `None` if `path` cannot be a table.
-    fn of(path: &Path) -> Option<Self> {
-        if is_folder(path) {
-            let mut parts = parts(path, None).flatten().peekable();
-            parts.peek()?;
-            let has_parquet = parts.any(|part| Format::of(&part) == Some(Format::Parquet));
-            return Some(if has_parquet { Self::Table } else { Self::OtherParts });
+    fn of(path: &Path) -> Result<Option<Self>> {
+        match kind(path) {
+            Ok(Kind::Folder) => return Self::of_folder(path),
+            Err(error) if is_remote(path) => return Err(Error::file(path, error)),
+            _ => {}
         }
-        Some(match Format::of(path)? {
+        Ok(Format::of(path).map(|format| match format {
             Format::Workbook => Self::Workbook,
             _ if Compression::of(path).is_some() => Self::Compressed,
             _ => Self::Table,
-        })
+        }))
+    }
+
+    fn of_folder(folder: &Path) -> Result<Option<Self>> {
+        let (mut has_parts, mut first_bare) = (false, None);
+        for file in files_in(folder) {
+            let file = file?;
+            if Format::of(&file) == Some(Format::Parquet) {
+                return Ok(Some(Self::Table));
+            }
+            has_parts |= is_named_as_part(&file, None);
+            if first_bare.is_none() && is_bare_part(&file) {
+                first_bare = Some(file);
+            }
+        }
+        let is_table = has_parts || first_bare.map_or(Ok(false), |file| is_parquet_inside(&file))?;
+        Ok(is_table.then_some(Self::OtherParts))
     }
 }
 
@@ -52,27 +67,37 @@ pub struct Entry {
 pub struct Listing(Vec<PathBuf>);
 
 impl Listing {
-    /// `root` is a folder, or the one file of a catalog.
-    pub fn of(root: Option<&Path>) -> Self {
-        Self(match root {
-            Some(root) if is_file(root) => vec![root.into()],
-            Some(root) => visible_paths(root).unwrap_or_default(),
-            None => Vec::new(),
-        })
+    pub fn of_files(files: Vec<PathBuf>) -> Self {
+        Self(files)
     }
 
-    /// Returns the entries that are tables: all of them, or those called `name`. `names_in_memory` gives the names of
-    /// the tables that SQL has made, which have the first rank.
-    pub fn tables(self, name: Option<&str>, names_in_memory: impl FnOnce() -> Vec<String>) -> Vec<Entry> {
-        let folded = name.map(str::to_lowercase);
-        let entry = |path: PathBuf| {
-            let name = table_name(&path)?;
-            if folded.as_ref().is_some_and(|folded| name.to_lowercase() != *folded) {
-                return None;
+    /// A folder that has been removed has no tables.
+    pub fn of_folder(folder: &Path) -> Result<Self> {
+        match visible_paths(folder) {
+            Err(error) if is_absent(&error) => Ok(Self(Vec::new())),
+            listed => listed.map(Self).map_err(|error| Error::file(folder, error)),
+        }
+    }
+
+    /// Returns the entries that are tables: all of them, or those whose names in lower case are among `folded`.
+    /// `names_in_memory` gives the names of the tables that SQL has made, which have the first rank.
+    ///
+    /// A folder that cannot be listed is an error, since it may hide another entry of its name. Only where all tables are
+    /// asked for, a local one such as `lost+found` is left out.
+    pub fn tables(
+        self,
+        folded: Option<&[String]>,
+        names_in_memory: impl FnOnce() -> Vec<String>,
+    ) -> Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        for path in self.0 {
+            let is_wanted = |name: &String| folded.is_none_or(|folded| folded.contains(&name.to_lowercase()));
+            let Some(name) = table_name(&path).filter(is_wanted) else { continue };
+            match Rank::of(&path) {
+                Err(_) if folded.is_none() && !is_remote(&path) => {}
+                rank => entries.extend(rank?.map(|rank| Entry { name, path, rank })),
             }
-            Some(Entry { name, rank: Rank::of(&path)?, path })
-        };
-        let mut entries = self.0.into_iter().filter_map(entry).collect_vec();
+        }
 
         if entries.iter().any(|entry| entry.rank != Rank::Table) {
             let in_memory = names_in_memory().into_iter().map(|name| (name.to_lowercase(), Rank::Table));
@@ -80,13 +105,12 @@ impl Listing {
             let first_ranks = ranks.into_grouping_map().min();
             entries.retain(|entry| entry.rank == first_ranks[&entry.name.to_lowercase()]);
         }
-        entries.retain(|entry| name.is_none_or(|name| entry.name == name));
-        entries
+        Ok(entries)
     }
 
     /// Whether some entry of any rank would be the table `name`.
     pub fn has_candidate(&self, name: &str) -> bool {
-        self.0.iter().any(|path| table_name(path).as_deref() == Some(name) && Rank::of(path).is_some())
+        self.0.iter().any(|path| table_name(path).as_deref() == Some(name) && !matches!(Rank::of(path), Ok(None)))
     }
 
     /// If there is a file or folder that the user may mean by the missing table `name`, says why it is not that table.
@@ -94,12 +118,16 @@ impl Listing {
         let name = name.to_lowercase();
         self.0.iter().find_map(|path| {
             let file_name = path.file_name()?.to_string_lossy().to_lowercase();
+            if file_name != name && !file_name.starts_with(&format!("{name}.")) {
+                return None;
+            }
             let cause = match Rank::of(path) {
-                Some(_) if file_name == name && !is_folder(path) => {
+                Ok(Some(_)) if file_name == name && !is_folder(path) => {
                     format!("this file is the table {}, or in single quotes {}", table_name(path)?, literal(path))
                 }
-                None if file_name == name || file_name.starts_with(&format!("{name}.")) => why_no_table(path),
-                _ => return None,
+                Ok(Some(_)) => return None,
+                Ok(None) => why_no_table(path),
+                Err(error) => return Some(error),
             };
             Some(Error::file(path, cause))
         })

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::compression::{Compression, decompressed};
-use super::store::{Handle, Kind, Stamp, kind, store};
+use super::store::{Handle, Kind, Stamp, kind, store, store_failure};
 use crate::error::{Error, Result};
 
 /// The value in a `key=value` folder's name that stands for NULL, as in Hive.
@@ -42,7 +42,7 @@ impl Format {
     pub fn from_contents(path: &Path) -> Result<Self> {
         const START_BYTES: u64 = 256;
         let mut start = Vec::new();
-        let file = decompressed(path, BufReader::new(open_file(path)?.0));
+        let file = decompressed(path, BufReader::new(open_file(path, stamp(path)?)?));
         file.and_then(|file| file.take(START_BYTES).read_to_end(&mut start))
             .map_err(|error| Error::file(path, error))?;
 
@@ -156,10 +156,9 @@ impl Share {
 }
 
 /// Returns `path` as a URL. DataFusion takes a plain path for a pattern if it has `*` or `[` in it, but not a URL.
-pub fn file_url(path: &Path, is_folder: bool) -> Result<Url> {
+pub fn file_url(path: &Path) -> Result<Url> {
     let absolute = resolved(path).map_err(|error| Error::file(path, error))?;
-    let url = if is_folder { Url::from_directory_path(absolute) } else { Url::from_file_path(absolute) };
-    url.map_err(|()| Error::file(path, "the path cannot be made a URL"))
+    Url::from_file_path(absolute).map_err(|()| Error::file(path, "the path cannot be made a URL"))
 }
 
 /// Makes `path` absolute and removes any `..`, which DataFusion refuses. Links are followed to see where `..` leads.
@@ -174,12 +173,15 @@ fn resolved(path: &Path) -> std::io::Result<PathBuf> {
     Ok(resolved)
 }
 
-pub fn open_file(path: &Path) -> Result<(Box<dyn Handle>, Stamp)> {
-    store(path).and_then(|store| store.open(path)).map_err(|error| Error::file(path, error))
+/// Opens `path`, unless the file has changed since it had `stamp`.
+pub fn open_file(path: &Path, stamp: Stamp) -> Result<Box<dyn Handle>> {
+    store(path).and_then(|store| store.open(path, stamp)).map_err(|error| Error::file(path, error))
 }
 
-/// Opens `path`, and fails if the file has changed since it had `stamp`.
-pub fn open_unchanged(path: &Path, stamp: Stamp) -> Result<Box<dyn Handle>> {
-    let (file, now) = open_file(path)?;
-    if now == stamp { Ok(file) } else { Err(Error::file(path, "it changed while it was being read")) }
+/// Returns the error for a file whose decoding failed. It says that the file `is_bad`, unless its store is at fault.
+pub fn undecodable(path: &Path, is_bad: &str, error: impl std::error::Error + 'static) -> Error {
+    match store_failure(&error) {
+        Some(failure) => Error::file(path, failure),
+        None => Error::file(path, format!("{is_bad} ({error})")),
+    }
 }

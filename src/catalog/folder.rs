@@ -1,7 +1,6 @@
 //! The catalog, which opens the files of a table when a statement first names it, and again when they change.
 
 use std::collections::{BTreeMap, HashMap};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
@@ -13,14 +12,14 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::chunks::blocking;
+use super::chunks::{blocking, max_record_bytes};
 use super::entries::{Entry, Listing, Rank};
 use super::file::{Format, stamp};
 use super::input::{FileProgress, Opening};
 use super::options::{OptionValue, ReadOptions};
 use super::parquet::{self, ParquetTable};
 use super::source::{Source, find_files};
-use super::store::{Kind, Spool, Stamp, absolute, is_file, kind, store};
+use super::store::{Kind, Spool, Stamp, absolute, kind, store};
 use super::streamed::StreamedTable;
 use super::{csv, ipc, json, workbook};
 use crate::error::{Error, ErrorKind, Result};
@@ -31,6 +30,7 @@ type Table = Arc<dyn TableProvider>;
 pub struct Catalog {
     /// A folder, or one file.
     root: Option<PathBuf>,
+    is_one_file: bool,
     state: Mutex<State>,
 }
 
@@ -38,13 +38,15 @@ pub struct Catalog {
 struct State {
     /// The tables made by SQL or by the program. `None` hides a file whose table was dropped.
     in_memory: BTreeMap<String, Option<Table>>,
-    /// Each table that has been opened, or its error, by its name or call. It has columns and statistics, but no rows.
-    opened: HashMap<String, (Version, Result<Table>)>,
+    /// Each table that has been opened, by its name or call. It has columns and statistics, but no rows. An error is not
+    /// kept, since its cause may pass.
+    opened: HashMap<String, (Version, Table)>,
     openings: Vec<Weak<Opening>>,
     /// The copies of the pipes that have been read, which stand in for them from then on.
     pipes: Vec<Arc<Spool>>,
     /// The `csv_` settings.
     csv: ReadOptions,
+    memory_limit: Option<usize>,
 }
 
 /// All that an opened table depends on. The table is opened again when this changes.
@@ -59,21 +61,24 @@ pub struct Version {
 
 impl Catalog {
     pub fn open(root: Option<&Path>) -> Result<Self> {
-        let checked = |root: &Path| {
-            let unreadable = |error| Error::file(root, format!("cannot open the catalog: {error}"));
-            if !is_file(root) {
-                store(root).and_then(|store| store.list(root)).map_err(unreadable)?;
-            } else if Format::of(root).is_none() {
-                let cause = "a catalog is a folder, or one CSV, TSV, Parquet, JSON, Arrow or Excel file";
-                return Err(Error::file(root, cause));
-            }
-            absolute(root).map_err(unreadable)
-        };
-        Ok(Self { root: root.map(checked).transpose()?, state: Mutex::default() })
+        let Some(root) = root else { return Ok(Self { root: None, is_one_file: false, state: Mutex::default() }) };
+        let unreadable = |error| Error::file(root, format!("cannot open the catalog: {error}"));
+        let is_one_file = matches!(kind(root).map_err(unreadable)?, Kind::File(_));
+        if !is_one_file {
+            store(root).and_then(|store| store.list(root)).map_err(unreadable)?;
+        } else if Format::of(root).is_none() {
+            return Err(Error::file(
+                root,
+                "a catalog is a folder, or one CSV, TSV, Parquet, JSON, Arrow or Excel file",
+            ));
+        }
+        Ok(Self { root: Some(absolute(root).map_err(unreadable)?), is_one_file, state: Mutex::default() })
     }
 
-    pub fn set_csv_options(&self, options: ReadOptions) {
-        self.state.lock().csv = options;
+    /// Takes the settings that bear on the reading of files.
+    pub fn configure(&self, csv: ReadOptions, memory_limit: usize) {
+        let mut state = self.state.lock();
+        (state.csv, state.memory_limit) = (csv, Some(memory_limit));
     }
 
     /// Returns the options for files of `format` where a statement gives none.
@@ -86,18 +91,45 @@ impl Catalog {
         self.state.lock().openings.iter().find_map(Weak::upgrade).map(|opening| opening.progress())
     }
 
-    fn listing(&self) -> Listing {
-        Listing::of(self.root.as_deref())
+    fn listing(&self) -> Result<Listing> {
+        match &self.root {
+            Some(folder) if !self.is_one_file => Listing::of_folder(folder),
+            file => Ok(Listing::of_files(file.iter().cloned().collect())),
+        }
     }
 
-    /// Returns the files and folders that are tables now: all of them, or those called `name`.
-    fn entries(&self, name: Option<&str>) -> Vec<Entry> {
-        self.listing().tables(name, || self.state.lock().in_memory.keys().cloned().collect())
+    /// Returns the files and folders that are tables now: all of them, or those whose names in lower case are `folded`.
+    fn entries(&self, folded: Option<&[String]>) -> Result<Vec<Entry>> {
+        self.listing()?.tables(folded, || self.state.lock().in_memory.keys().cloned().collect())
+    }
+
+    fn entries_called(&self, name: &str) -> Result<Vec<Entry>> {
+        Ok(self.entries(Some(&[name.to_lowercase()]))?.into_iter().filter(|entry| entry.name == name).collect())
+    }
+
+    /// Returns the names of `entries` and of the tables in memory, in order and without those that were dropped.
+    fn names_with(&self, entries: Vec<Entry>) -> Vec<String> {
+        let mut exists: BTreeMap<_, _> = entries.into_iter().map(|entry| (entry.name, true)).collect();
+        exists.extend(self.state.lock().in_memory.iter().map(|(name, table)| (name.clone(), table.is_some())));
+        exists.retain(|_, exists| *exists);
+        exists.into_keys().collect()
+    }
+
+    /// Returns the names of the tables that in lower case are among `folded`. No other table's folder is listed.
+    pub fn names_like(&self, folded: &[String]) -> Result<Vec<String>> {
+        let mut names = self.names_with(if folded.is_empty() { Vec::new() } else { self.entries(Some(folded))? });
+        names.retain(|name| folded.contains(&name.to_lowercase()));
+        Ok(names)
+    }
+
+    /// Fails if the tables cannot be listed, which [`SchemaProvider::table_names`] has no way to say.
+    pub fn check_listing(&self) -> Result<()> {
+        self.entries(None).map(drop)
     }
 
     /// If there is a file or folder that the user may mean by the missing table `name`, says why it is not that table.
     pub fn why_missing(&self, name: &str) -> Option<Error> {
-        self.listing().why_missing(name)
+        self.listing().map_or_else(Some, |listing| listing.why_missing(name))
     }
 
     /// Opens the files that `patterns` name as one table. `call` is how the statement asked for them, and `options` are
@@ -109,7 +141,7 @@ impl Catalog {
         format: Option<Format>,
         options: &[(String, OptionValue)],
     ) -> Result<Table> {
-        let folder = self.root.as_deref().and_then(|root| if is_file(root) { root.parent() } else { Some(root) });
+        let folder = self.root.as_deref().and_then(|root| if self.is_one_file { root.parent() } else { Some(root) });
         let (path, files) = find_files(patterns, format, folder)?;
         self.copy_pipes(&files).await?;
         let source = Source::new(path, files, format)?;
@@ -141,20 +173,23 @@ impl Catalog {
     async fn open_table(&self, name: &str, source: Source, options: ReadOptions) -> Result<Table> {
         let Source { path, format, files } = source;
         let files = files.into_iter().map(|file| stamp(&file).map(|stamp| (file, stamp))).try_collect()?;
-        let version = Version { path, format, files, options };
+        self.open_version(name, Version { path, format, files, options }).await
+    }
+
+    async fn open_version(&self, name: &str, version: Version) -> Result<Table> {
         if let Some((known, table)) = self.state.lock().opened.get(name)
             && *known == version
         {
-            return table.clone();
+            return Ok(Arc::clone(table));
         }
-        let table = self.read(&version).await;
-        self.state.lock().opened.insert(name.into(), (version, table.clone()));
-        table
+        let table = self.read(&version).await?;
+        self.state.lock().opened.insert(name.into(), (version, Arc::clone(&table)));
+        Ok(table)
     }
 
     async fn read(&self, Version { path, format, files, options }: &Version) -> Result<Table> {
-        let paths = files.iter().map(|(file, _)| file.clone()).collect_vec();
-        let (opening, inputs) = Opening::start(path, *format, files);
+        let memory_limit = self.state.lock().memory_limit.unwrap_or(usize::MAX);
+        let (opening, inputs) = Opening::start(path, *format, files, max_record_bytes(memory_limit));
         if matches!(format, Format::Csv | Format::Json) {
             let openings = &mut self.state.lock().openings;
             openings.retain(|other| other.strong_count() > 0);
@@ -164,16 +199,8 @@ impl Catalog {
             Format::Csv => csv::open(inputs, options).await?,
             Format::Json => json::open(inputs, options).await?,
             Format::Workbook => workbook::open(inputs, options).await?,
-            Format::Arrow => blocking(path, move || ipc::open(paths)).await?,
-            // One footer is read sooner than a thread is started.
-            Format::Parquet if paths.len() == 1 && paths[0] == *path => {
-                let table = catch_unwind(AssertUnwindSafe(|| parquet::open(path, paths)));
-                return table.unwrap_or_else(|_| Err(Error::file(path, "the file is corrupt")));
-            }
-            Format::Parquet => {
-                let folder = path.clone();
-                return blocking(path, move || parquet::open(&folder, paths)).await;
-            }
+            Format::Arrow => ipc::open(files).await?,
+            Format::Parquet => return parquet::open(path, files).await,
         };
         Ok(Arc::new(StreamedTable::new(path, files, contents)))
     }
@@ -185,25 +212,22 @@ impl Catalog {
     /// Returns `None` unless `table` is one of this catalog's, and has only files that another machine can read.
     pub fn version_of(&self, table: &Table) -> Option<Version> {
         let state = self.state.lock();
-        let (version, _) =
-            state.opened.values().find(|(_, other)| other.as_ref().is_ok_and(|other| Arc::ptr_eq(other, table)))?;
+        let (version, _) = state.opened.values().find(|(_, other)| Arc::ptr_eq(other, table))?;
         let has_pipe = version.files.iter().any(|(file, _)| Spool::of_pipe(file).is_some());
         if has_pipe { None } else { Some(version.clone()) }
     }
 
     /// Opens a `share` of the table that another machine has opened.
     pub async fn reopen(&self, version: &Version, share: super::Share) -> Result<Table> {
-        super::refresh();
-        for (file, theirs) in &version.files {
+        // A remote file is compared with its stamp as it is read, which takes no further request.
+        for (file, theirs) in version.files.iter().filter(|(file, _)| !super::is_remote(file)) {
             if stamp(file)? != *theirs {
                 let cause = "its size or time is not what the client saw; all must read the same files";
                 return Err(Error::file(file, cause));
             }
         }
-        let Version { path, format, files, options } = version.clone();
-        let name = format!("{path:?} {options:?} {}", files.len());
-        let files = files.into_iter().map(|(file, _)| file).collect();
-        let table = self.open_table(&name, Source { path, format, files }, options).await?;
+        let name = format!("{:?} {:?} {}", version.path, version.options, version.files.len());
+        let table = self.open_version(&name, version.clone()).await?;
 
         if let Some(mut own) = table.downcast_ref::<StreamedTable>().cloned() {
             own.share = share;
@@ -227,17 +251,14 @@ pub fn refuse_if_file(table: &dyn TableProvider) -> Result<()> {
 #[async_trait]
 impl SchemaProvider for Catalog {
     fn table_names(&self) -> Vec<String> {
-        let mut exists: BTreeMap<_, _> = self.entries(None).into_iter().map(|entry| (entry.name, true)).collect();
-        exists.extend(self.state.lock().in_memory.iter().map(|(name, table)| (name.clone(), table.is_some())));
-        exists.retain(|_, exists| *exists);
-        exists.into_keys().collect()
+        self.names_with(self.entries(None).unwrap_or_default())
     }
 
     async fn table(&self, name: &str) -> DataFusionResult<Option<Table>> {
         if let Some(table) = self.state.lock().in_memory.get(name) {
             return Ok(table.clone());
         }
-        match &self.entries(Some(name))[..] {
+        match &self.entries_called(name)?[..] {
             [] => Ok(None),
             [only] => Ok(Some(self.open_entry(only).await?)),
             [first, second, ..] => {
@@ -251,7 +272,7 @@ impl SchemaProvider for Catalog {
         if let Some(table) = self.state.lock().in_memory.get(name) {
             return Ok(table.as_ref().map(|table| table.table_type()));
         }
-        Ok(self.entries(Some(name)).first().map(|_| TableType::Base))
+        Ok(self.entries_called(name)?.first().map(|_| TableType::Base))
     }
 
     fn register_table(&self, name: String, table: Table) -> DataFusionResult<Option<Table>> {
@@ -259,7 +280,7 @@ impl SchemaProvider for Catalog {
     }
 
     fn deregister_table(&self, name: &str) -> DataFusionResult<Option<Table>> {
-        let has_file = self.listing().has_candidate(name);
+        let has_file = self.listing()?.has_candidate(name);
         let in_memory = &mut self.state.lock().in_memory;
         let previous = if has_file { in_memory.insert(name.into(), None) } else { in_memory.remove(name) };
         Ok(previous.flatten())
@@ -269,6 +290,6 @@ impl SchemaProvider for Catalog {
         if let Some(table) = self.state.lock().in_memory.get(name) {
             return table.is_some();
         }
-        self.entries(Some(name)).iter().any(|entry| entry.rank == Rank::Table)
+        self.entries_called(name).is_ok_and(|entries| entries.iter().any(|entry| entry.rank == Rank::Table))
     }
 }

@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use super::compression::decompressed;
 use super::file::Format;
 use super::notes::{Doubt, Fault, Origin, Warning};
-use super::store::{Handle, Spool, Stamp, store};
+use super::store::{Handle, REQUESTS_AT_ONCE, Spool, Stamp, read_ahead, store};
 use crate::error::Error;
 
 const BUFFER_BYTES: usize = 1 << 15;
@@ -29,6 +29,7 @@ pub struct FileProgress {
 #[derive(Debug)]
 pub struct Opening {
     path: PathBuf,
+    files: Vec<(PathBuf, Stamp)>,
     total: u64,
     /// The number of bytes read from each file.
     positions: Vec<AtomicU64>,
@@ -36,13 +37,20 @@ pub struct Opening {
 
 impl Opening {
     /// Returns the opening of the table at `path`, and an input for each of its files that reports to it.
-    pub fn start(path: &Path, format: Format, files: &[(PathBuf, Stamp)]) -> (Arc<Self>, Vec<Input>) {
+    pub fn start(
+        path: &Path,
+        format: Format,
+        files: &[(PathBuf, Stamp)],
+        max_record_bytes: usize,
+    ) -> (Arc<Self>, Vec<Input>) {
         let total = files.iter().map(|(_, stamp)| stamp.bytes).sum();
         let positions = files.iter().map(|_| AtomicU64::new(0)).collect();
-        let opening = Arc::new(Self { path: path.into(), total, positions });
-        let inputs = files.iter().enumerate().map(|(part, (file, _))| Input {
+        let opening = Arc::new(Self { path: path.into(), files: files.to_vec(), total, positions });
+        let inputs = files.iter().enumerate().map(|(part, (file, stamp))| Input {
             path: file.clone(),
+            stamp: *stamp,
             part,
+            max_record_bytes,
             format,
             substitute: None,
             opening: Some(Arc::downgrade(&opening)),
@@ -61,8 +69,10 @@ impl Opening {
 #[derive(Clone)]
 pub struct Input {
     pub path: PathBuf,
+    stamp: Stamp,
     /// The file's index among the table's files.
     pub part: usize,
+    pub max_record_bytes: usize,
     format: Format,
     /// The bytes to read in place of the file's own. A workbook's sheet is read from a copy as CSV.
     substitute: Option<Arc<Spool>>,
@@ -84,7 +94,10 @@ impl Input {
         if let Some(substitute) = &self.substitute {
             return Ok(Arc::clone(substitute).open());
         }
-        let file = store(&self.path)?.open(&self.path)?.0;
+        if let Some(opening) = self.opening.as_ref().and_then(Weak::upgrade) {
+            read_ahead(opening.files[self.part..].iter().map(|(file, stamp)| (&**file, *stamp)), REQUESTS_AT_ONCE);
+        }
+        let file = store(&self.path)?.open(&self.path, self.stamp)?;
         let tracked = TrackedFile { file, position: 0, part: self.part, opening: self.opening.clone() };
         decompressed(&self.path, BufReader::with_capacity(BUFFER_BYTES, tracked))
     }

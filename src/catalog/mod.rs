@@ -8,7 +8,7 @@
 //! | `compression`, `file` | Tell a file's compression, format, partition keys and URL. |
 //! | `names`, `types`, `options` | Hold the rules for column names and types, and the options of a reading. |
 //! | `notes` | Describes what is wrong or doubtful in a file, and which option settles it. |
-//! | `source` | Finds the files of one table. |
+//! | `pattern`, `source` | Find the files of one table. |
 //! | `input`, `text`, `chunks` | Read a text file's bytes, decode them, and share them among threads. |
 //! | `arrow_encodings` | Undoes the Arrow encodings that are not safe to compute with. |
 //! | `streamed` | Scans the tables whose files are read from start to end. |
@@ -29,6 +29,7 @@ mod names;
 mod notes;
 mod options;
 mod parquet;
+mod pattern;
 mod source;
 mod store;
 mod streamed;
@@ -38,13 +39,13 @@ mod workbook;
 
 pub use self::arrow_encodings::{plain_batch, plain_schema};
 pub use self::compression::Compression;
-pub use self::file::{Format, NULL_KEY, file_url, table_name, usual_delimiter};
+pub use self::file::{Format, NULL_KEY, table_name, usual_delimiter};
 pub use self::folder::{Catalog, refuse_if_file};
 pub use self::input::FileProgress;
 pub use self::notes::{TypeConflict, Warning, explain_type_conflicts};
 pub use self::options::{OptionValue, ReadOptions};
 pub use self::parquet::{find_corrupt, parquet_files};
-pub use self::store::{Store, is_folder, is_remote, refresh, store};
+pub use self::store::{is_remote, may_be_folder, refresh, store};
 pub use self::streamed::{type_conflicts, warnings};
 #[cfg(feature = "cluster")]
 pub use self::{file::Share, folder::Version};

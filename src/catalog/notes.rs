@@ -8,6 +8,7 @@ use std::{fmt, io};
 
 use itertools::Itertools;
 
+use super::store::store_failure;
 use crate::error::Error;
 
 const MAX_CONFLICTS_SHOWN: usize = 3;
@@ -110,6 +111,8 @@ pub enum FaultKind {
     UnclosedQuote,
     /// The text does not split into rows of equal width, which other rules for quotes may change.
     Malformed,
+    /// The file's store failed, which says nothing about the file.
+    Unavailable,
     Other,
 }
 
@@ -142,7 +145,8 @@ impl Fault {
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
-        Self::new(error)
+        let kind = if store_failure(&error).is_some() { FaultKind::Unavailable } else { FaultKind::Other };
+        Self::new(error).of_kind(kind)
     }
 }
 

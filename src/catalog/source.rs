@@ -1,18 +1,15 @@
 //! Finds the files of one table: a file, the parts in a folder, or those that match a pattern.
 
 use std::collections::HashSet;
-use std::io::ErrorKind::NotFound;
 use std::path::{Path, PathBuf};
 
-use glob::{MatchOptions, Pattern};
 use itertools::Itertools;
 
 use super::file::{Format, uncompressed_name};
 use super::notes::literal;
-use super::store::{Kind, Stamp, is_folder, is_remote, kind, store};
+use super::pattern::{WILDCARDS, matching_files};
+use super::store::{Kind, Stamp, is_absent, is_cycle, is_folder, is_remote, kind, store};
 use crate::error::{Error, Result};
-
-const WILDCARDS: [char; 3] = ['*', '?', '['];
 
 /// The files of one table.
 pub struct Source {
@@ -26,15 +23,19 @@ pub struct Source {
 impl Source {
     /// Returns the source for a file or a folder, whose extensions give the format.
     pub fn at(path: &Path) -> Result<Self> {
-        Self::new(path.into(), files_at(path, None)?, None)
+        let found = kind(path).map_err(|error| Error::file(path, error))?;
+        Self::new(path.into(), files_at(path, found, None)?, None)
     }
 
     /// Checks that `files` can be one table. Without a `format`, their extensions give it, or else the first bytes of
-    /// a file that was named on its own.
+    /// a file that was named on its own or of Parquet parts that have none.
     pub fn new(path: PathBuf, mut files: Vec<PathBuf>, mut format: Option<Format>) -> Result<Self> {
         let Some(first) = files.first().cloned() else { return Err(Error::file(&path, why_no_table(&path))) };
         if format.is_none() && first == path && Format::of(&path).is_none() && why_unsupported(&path).is_none() {
             format = Some(Format::from_contents(&path)?);
+        } else if format.is_none() && files.iter().all(|file| file.extension().is_none()) && is_parquet_inside(&first)?
+        {
+            format = Some(Format::Parquet);
         }
         let format_of = |file: &Path| format.or(Format::of(file)).ok_or_else(|| Error::file(file, why_no_table(file)));
         let format = format_of(&first)?;
@@ -84,13 +85,22 @@ pub fn find_files(
     Ok((common.unwrap_or_default(), files.into_iter().unique().collect()))
 }
 
-/// Returns the file `path`, or the parts of the folder `path`. A folder with Parquet parts is those alone, since other
-/// programs keep their notes beside them.
-fn files_at(path: &Path, format: Option<Format>) -> Result<Vec<PathBuf>> {
-    if !is_folder(path) {
+/// Returns the file `path`, or the parts of the folder `path`. `found` says which it is.
+///
+/// A folder with Parquet parts is those alone, since other programs keep their notes beside them. Files without an
+/// extension, as Hive and Trino write them, are the parts of a folder that has no others.
+fn files_at(path: &Path, found: Kind, format: Option<Format>) -> Result<Vec<PathBuf>> {
+    if found != Kind::Folder {
         return Ok(vec![path.into()]);
     }
-    let mut files: Vec<_> = parts(path, format).try_collect()?;
+    let (mut files, mut others): (Vec<_>, Vec<_>) =
+        files_in(path).process_results(|all| all.partition(|file| is_named_as_part(file, format)))?;
+    if files.is_empty() {
+        others.retain(|file| is_bare_part(file));
+        if format.is_some() || others.first().map(|first| is_parquet_inside(first)).transpose()? == Some(true) {
+            files = others;
+        }
+    }
     if let Some(format) = format
         && files.is_empty()
     {
@@ -103,24 +113,41 @@ fn files_at(path: &Path, format: Option<Format>) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
+/// Whether the extension of `file` names `format`. Without one it may name any but a workbook's, since workbooks often lie
+/// beside the files that were saved from them.
+pub fn is_named_as_part(file: &Path, format: Option<Format>) -> bool {
+    Format::of(file).is_some_and(|own| format.map_or(own != Format::Workbook, |format| own == format))
+}
+
+/// Whether `file` has bytes but no extension, and is not a marker.
+pub fn is_bare_part(file: &Path) -> bool {
+    file.extension().is_none()
+        && !is_marker(file)
+        && kind(file).map_or(is_remote(file), |found| matches!(found, Kind::File(Stamp { bytes: 1.., .. })))
+}
+
+pub fn is_parquet_inside(file: &Path) -> Result<bool> {
+    Ok(Format::from_contents(file)? == Format::Parquet)
+}
+
+/// A marker is a file such as `_SUCCESS`, which says that a folder is complete.
+fn is_marker(file: &Path) -> bool {
+    name_starts_with(file, "_") && file.extension().is_none()
+}
+
 /// Like [`find_files`], for one pattern in the folder `base`. Returns `None` if it names nothing there.
 fn find_in(base: &Path, pattern: &str, format: Option<Format>) -> Result<Option<(PathBuf, Vec<PathBuf>)>> {
-    let path = if is_remote(pattern.as_ref()) { pattern.into() } else { base.join(pattern) };
+    let base = if is_remote(pattern.as_ref()) { Path::new("") } else { base };
+    let path = base.join(pattern);
     match kind(&path) {
-        Ok(_) if !pattern.is_empty() => return Ok(Some((path.clone(), files_at(&path, format)?))),
-        Err(error) if is_remote(&path) && error.kind() != NotFound => return Err(Error::file(&path, error)),
-        _ if is_remote(&path) || !pattern.contains(WILDCARDS) => return Ok(None),
+        Ok(found) if !pattern.is_empty() => return Ok(Some((path.clone(), files_at(&path, found, format)?))),
+        Err(error) if is_remote(&path) && !is_absent(&error) => return Err(Error::file(&path, error)),
+        _ if !pattern.contains(WILDCARDS) => return Ok(None),
         _ => {}
     }
 
-    let full_pattern = Path::new(&Pattern::escape(&base.to_string_lossy())).join(pattern);
-    let options = MatchOptions { require_literal_leading_dot: true, ..MatchOptions::new() };
-    let matches = glob::glob_with(&full_pattern.to_string_lossy(), options)
-        .map_err(|error| Error::file(Path::new(pattern), format!("it is not a file, nor a pattern: {}", error.msg)))?;
-    let mut files: Vec<_> = matches.try_collect().map_err(|error| Error::file(error.path(), error.error()))?;
-    // A marker is a file such as `_SUCCESS`, which says that a folder is complete.
-    let is_marker = |file: &Path| name_starts_with(file, "_") && file.extension().is_none();
-    files.retain(|file| !file.is_dir() && !name_starts_with(file, "~$") && !is_marker(file));
+    let mut files = matching_files(base, pattern)?;
+    files.retain(|file| !name_starts_with(file, "~$") && !is_marker(file));
     if files.is_empty() {
         return Ok(None);
     }
@@ -134,9 +161,9 @@ fn find_in(base: &Path, pattern: &str, format: Option<Format>) -> Result<Option<
 
 fn why_missing(pattern: &str) -> &'static str {
     match pattern {
-        _ if is_remote(pattern.as_ref()) => "there is no such object or prefix, and patterns are not matched on S3",
-        _ if pattern.contains("://") => "only local files and s3:// can be read",
+        _ if pattern.contains("://") && !is_remote(pattern.as_ref()) => "only local files and s3:// can be read",
         _ if pattern.contains(WILDCARDS) => "no file matches this pattern",
+        _ if is_remote(pattern.as_ref()) => "there is no such object or prefix",
         _ => "there is no such file",
     }
 }
@@ -174,30 +201,32 @@ fn name_starts_with(path: &Path, start: &str) -> bool {
 }
 
 /// Returns what is in `folder`, in order, without hidden files and the lock files of office programs.
-pub fn visible_paths(folder: &Path) -> Result<Vec<PathBuf>> {
-    let mut paths = store(folder).and_then(|store| store.list(folder)).map_err(|error| Error::file(folder, error))?;
+pub fn visible_paths(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
+    let mut paths = store(folder)?.list(folder)?;
     paths.retain(|path| !name_starts_with(path, ".") && !name_starts_with(path, "~$"));
     paths.sort();
     Ok(paths)
 }
 
-/// Returns the files of `format` in `folder` and in its `key=value` folders, however deep. Without a format, it returns
-/// those of any format but workbooks, which often lie beside the files that were saved from them.
-pub fn parts(folder: &Path, format: Option<Format>) -> Box<dyn Iterator<Item = Result<PathBuf>>> {
-    let is_part = move |own: Format| format.map_or(own != Format::Workbook, |format| own == format);
+/// Returns the files in `folder` and in its `key=value` folders, however deep. A folder is listed when it is reached.
+pub fn files_in(folder: &Path) -> Box<dyn Iterator<Item = Result<PathBuf>>> {
+    let failed = |path: &Path, error| Box::new(std::iter::once(Err(Error::file(path, error))));
     let is_key = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().contains(&b'='));
-    let is_cycle = |link: &Path| {
-        link.is_symlink() && link.ancestors().skip(1).any(|above| above.canonicalize().ok() == link.canonicalize().ok())
-    };
-    let parts_at = move |path: PathBuf| match kind(&path) {
-        Ok(Kind::Folder) if is_key(&path) && !is_cycle(&path) => parts(&path, format),
+    let (parent, mut key_folders) = (folder.to_path_buf(), 0);
+    let files_at = move |path: PathBuf| match kind(&path) {
+        Ok(Kind::Folder) if is_key(&path) && !is_cycle(&path) => {
+            // A caller that has not found enough in the first of these folders will go through them all.
+            key_folders += 1;
+            let listed =
+                if key_folders == 2 { store(&parent).and_then(|store| store.list_ahead(&parent)) } else { Ok(()) };
+            listed.map_or_else(|error| failed(&parent, error) as _, |()| files_in(&path))
+        }
         Ok(Kind::Folder) => Box::new(std::iter::empty()),
-        Err(error) if is_remote(&path) => Box::new(std::iter::once(Err(Error::file(&path, error)))),
-        _ if Format::of(&path).is_some_and(is_part) => Box::new(std::iter::once(Ok(path))),
-        _ => Box::new(std::iter::empty()),
+        Err(error) if is_remote(&path) => failed(&path, error),
+        _ => Box::new(std::iter::once(Ok(path))),
     };
     match visible_paths(folder) {
-        Ok(paths) => Box::new(paths.into_iter().flat_map(parts_at)),
-        Err(error) => Box::new(std::iter::once(Err(error))),
+        Ok(paths) => Box::new(paths.into_iter().flat_map(files_at)),
+        Err(error) => failed(folder, error),
     }
 }

@@ -10,21 +10,23 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::listing::helpers::{expr_applicable_for_cols, filter_partitioned_file};
 use datafusion::datasource::source_as_provider;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion_common::{ColumnStatistics, Result as DataFusionResult, ScalarValue, Statistics};
+use datafusion_common::{ColumnStatistics, DFSchema, Result as DataFusionResult, ScalarValue, Statistics};
 use futures::TryStreamExt;
 use itertools::Itertools;
 
 use super::chunks::{Task, Tasks, in_order};
-use super::file::{PartitionKeys, Share, open_unchanged, partition_keys};
+use super::file::{PartitionKeys, Share, partition_keys};
 use super::notes::{Notes, TypeConflict, Warning};
-use super::store::Stamp;
+use super::store::{REQUESTS_AT_ONCE, Stamp, read_ahead};
 use crate::async_method::async_method;
 use crate::error::Result;
 
@@ -47,6 +49,12 @@ struct Part {
     stamp: Stamp,
     keys: PartitionKeys,
     read: FileReader,
+}
+
+impl Part {
+    fn key(&self, name: &str) -> ScalarValue {
+        ScalarValue::Utf8(self.keys.iter().rfind(|(key, _)| key == name).and_then(|(_, value)| value.clone()))
+    }
 }
 
 #[derive(Clone)]
@@ -95,16 +103,35 @@ impl StreamedTable {
         }
     }
 
+    /// Whether `filter` reads only partition keys, so that it keeps or drops whole files.
+    fn is_about_keys(&self, filter: &Expr) -> bool {
+        let keys = self.schema.fields()[self.stored_columns..].iter().map(|key| key.name().as_str()).collect_vec();
+        !keys.is_empty() && expr_applicable_for_cols(&keys, filter)
+    }
+
+    /// Returns the indices of the files that `filters` on their keys do not rule out. A filter that fails rules out
+    /// nothing, since it is tested again on the rows.
+    fn parts_passing(&self, filters: &[Expr]) -> DataFusionResult<Vec<usize>> {
+        let keys = DFSchema::try_from(Schema::new(&self.schema.fields()[self.stored_columns..]))?;
+        let passes = |part: &Part| {
+            let values = keys.fields().iter().map(|key| part.key(key.name())).collect();
+            let file = PartitionedFile::new("", 0).with_partition_values(values);
+            !matches!(filter_partitioned_file(file, filters, &keys), Ok(None))
+        };
+        Ok(self.parts.iter().positions(|part| filters.is_empty() || passes(part)).collect())
+    }
+
     async fn plan_scan(
         &self,
         _: &dyn Session,
         projection: Option<&Vec<usize>>,
-        _: &[Expr],
+        filters: &[Expr],
         limit: Option<usize>,
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
         let columns = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
         let schema = Arc::new(self.schema.project(&columns)?);
-        let scan = Scan { table: self.clone(), columns, schema: Arc::clone(&schema) };
+        let scan =
+            Scan { table: self.clone(), parts: self.parts_passing(filters)?, columns, schema: Arc::clone(&schema) };
         Ok(Arc::new(StreamingTableExec::try_new(schema, vec![Arc::new(scan)], None, [], false, limit)?))
     }
 }
@@ -128,6 +155,11 @@ impl TableProvider for StreamedTable {
         self.statistics.clone()
     }
 
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
+        use TableProviderFilterPushDown::{Inexact, Unsupported};
+        Ok(filters.iter().map(|filter| if self.is_about_keys(filter) { Inexact } else { Unsupported }).collect())
+    }
+
     async_method! {
         fn scan<'a, 'b, 'c>(
             state: &'a dyn Session,
@@ -142,6 +174,8 @@ impl TableProvider for StreamedTable {
 #[derive(Debug, Clone)]
 struct Scan {
     table: StreamedTable,
+    /// The indices of the files to read.
+    parts: Vec<usize>,
     columns: Vec<usize>,
     schema: SchemaRef,
 }
@@ -150,7 +184,6 @@ impl Scan {
     /// Returns the tasks that read the file with the index `number`.
     fn tasks(self: Arc<Self>, number: usize, batch_size: usize) -> Result<Tasks<Vec<RecordBatch>>> {
         let part = &self.table.parts[number];
-        open_unchanged(&part.path, part.stamp)?;
         let stored = self.columns.iter().copied().filter(|&column| column < self.table.stored_columns).collect_vec();
         let tasks = (part.read)(&stored, &Arc::new(self.table.schema.project(&stored)?), batch_size)?;
         if stored.len() == self.columns.len() {
@@ -166,10 +199,7 @@ impl Scan {
     fn with_keys(&self, batch: &RecordBatch, part: &Part) -> Result<RecordBatch> {
         let column = |name: &String| match batch.column_by_name(name) {
             Some(stored) => Ok(Arc::clone(stored)),
-            None => {
-                let value = part.keys.iter().rfind(|(key, _)| key == name).and_then(|(_, value)| value.clone());
-                ScalarValue::Utf8(value).to_array_of_size(batch.num_rows())
-            }
+            None => part.key(name).to_array_of_size(batch.num_rows()),
         };
         let columns = self.schema.fields().iter().map(|field| column(field.name())).try_collect()?;
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
@@ -188,11 +218,14 @@ impl PartitionStream for Scan {
 
         // Whole files are shared out if there are enough, since every reader of a file must split all of it into
         // chunks.
-        let (files, share) = (self.table.parts.len(), self.table.share);
+        let (files, share) = (self.parts.len(), self.table.share);
         let (of_files, of_chunks) = if files >= share.of { (share, Share::WHOLE) } else { (Share::WHOLE, share) };
-        let tasks = of_files.pick(0..files).flat_map(move |part| {
+        let own = of_files.pick(self.parts.iter().copied()).collect_vec();
+        let tasks = (0..own.len()).flat_map(move |index| {
+            let coming = own[index..].iter().map(|&part| &scan.table.parts[part]);
+            read_ahead(coming.map(|part| (&*part.path, part.stamp)), REQUESTS_AT_ONCE);
             let failed = |error| Box::new(std::iter::once(Box::new(move || Err(error)) as Task<_>)) as Tasks<_>;
-            Arc::clone(&scan).tasks(part, batch_size).map_or_else(failed, |tasks| Box::new(of_chunks.pick(tasks)))
+            Arc::clone(&scan).tasks(own[index], batch_size).map_or_else(failed, |tasks| Box::new(of_chunks.pick(tasks)))
         });
         let (path, tasks): (_, Tasks<Vec<RecordBatch>>) = (self.table.path.clone(), Box::new(tasks));
 

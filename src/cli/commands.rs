@@ -37,7 +37,7 @@ pub fn run<W: Write>(shell: &mut Shell<W>, line: &str) -> Result<(), Failure> {
     match (name, argument) {
         (".help", _) => help(shell)?,
         (".tables", "") => {
-            for table in shell.database.tables() {
+            for table in tables(shell)? {
                 writeln!(shell.out, "{}", escaped(&table))?;
             }
         }
@@ -110,9 +110,17 @@ fn help<W: Write>(shell: &mut Shell<W>) -> Result<(), Failure> {
     Ok(())
 }
 
+/// Returns the names of all tables. `Database::tables` cannot fail, so SHOW TABLES is asked if the catalog can be listed.
+fn tables<W>(shell: &Shell<W>) -> Result<Vec<String>, Failure> {
+    match shell.database.query("SHOW TABLES", &[]) {
+        Err(error) if error.kind() == crate::ErrorKind::File => Err(error.into()),
+        _ => Ok(shell.database.tables()),
+    }
+}
+
 /// Prints the columns of every table. A table that cannot be read shows its error, and does not stop the rest.
 fn all_schemas<W: Write>(shell: &mut Shell<W>) -> Result<(), Failure> {
-    for table in shell.database.tables() {
+    for table in tables(shell)? {
         match print_schema(shell, &table) {
             Err(failure @ Failure::Message(_)) => writeln!(shell.out, "{}\n  {failure}", escaped(&table))?,
             outcome => outcome?,

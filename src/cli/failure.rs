@@ -15,7 +15,7 @@ const CONTEXT: usize = 60;
 
 pub enum Failure {
     Message(String),
-    /// The user pressed Ctrl-C.
+    /// The user pressed Ctrl-C, or the process was told to end.
     Interrupted,
     /// The reader of our output has closed it, as `head` does.
     ClosedPipe,

@@ -11,7 +11,8 @@
 //! | `shell`, `commands` | run statements, and commands such as `.tables` |
 //! | `output` | prints rows in each format |
 //! | `failure` | shows an error with its place in the statement |
-//! | `progress` | shows progress while a statement runs, and handles Ctrl-C |
+//! | `progress` | shows progress while a statement runs |
+//! | `signals` | handles Ctrl-C, SIGTERM and SIGHUP |
 //! | `repl`, `editor` | the interactive loop, with completion and highlighting |
 //! | `snapshots` | `nonesuch test` |
 //! | `cluster` | `--serve` and `--cluster` |
@@ -27,6 +28,7 @@ mod output;
 mod progress;
 mod repl;
 mod shell;
+mod signals;
 mod snapshots;
 
 use std::ffi::OsString;
@@ -51,9 +53,10 @@ pub struct Host {
 
 /// Runs the command line with `arguments`, which do not include the program's name, and returns its exit code.
 ///
-/// It replaces the process's handler of Ctrl-C and wraps its panic hook, so the process should exit afterwards.
+/// It catches signals, wraps the panic hook and removes all temporary files, so the process should exit afterwards.
 pub fn run(arguments: impl IntoIterator<Item = impl Into<OsString>>, host: &Host) -> u8 {
     let code = exit_code(arguments.into_iter().map(Into::into).collect(), host);
+    crate::clean_up_before_exit();
     // A host that is not written in Rust does not flush Rust's standard output when it exits.
     let _ = io::stdout().flush();
     code
@@ -73,7 +76,7 @@ fn exit_code(arguments: Vec<OsString>, host: &Host) -> u8 {
         Ok(()) | Err(Failure::Quit | Failure::ClosedPipe) => 0,
         Err(failure) => {
             failure.report();
-            if matches!(failure, Failure::Interrupted) { progress::exit_code_after_interrupt() } else { 1 }
+            if matches!(failure, Failure::Interrupted) { signals::exit_code() } else { 1 }
         }
     }
 }
@@ -90,6 +93,10 @@ fn silence_panics_on_other_threads() {
 }
 
 fn execute(arguments: Arguments, sources: Vec<Source>, host: &Host) -> Result<(), Failure> {
+    // A server has its own handlers.
+    if arguments.serve.is_none() {
+        signals::catch();
+    }
     if let Some(Command::Test(test)) = arguments.command {
         return snapshots::run(&test);
     }
@@ -108,7 +115,6 @@ fn execute(arguments: Arguments, sources: Vec<Source>, host: &Host) -> Result<()
     shell.style.format = arguments.format;
     shell.style.on_terminal = io::stdout().is_terminal();
     shell.timing = arguments.timing;
-    progress::catch_interrupts();
 
     if sources.is_empty() && io::stdin().is_terminal() {
         return repl::run(&mut shell, host);

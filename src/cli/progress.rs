@@ -1,51 +1,21 @@
-//! Waits for a statement, while showing its progress and watching for Ctrl-C.
+//! Waits for a statement, while showing its progress and watching for signals.
 
 use std::io::{self, IsTerminal, Write};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
 
 use super::failure::Failure;
 use super::output::escaped;
+use super::signals::{self, STATEMENT_RUNNING};
 use crate::Database;
 
-/// How often a wait stops to check for Ctrl-C and to redraw the progress line.
+/// How often a wait stops to check for a signal and to redraw the progress line.
 const TICK: Duration = Duration::from_millis(100);
 /// A statement shows no progress until it has run for this long.
 const PROGRESS_DELAY: Duration = Duration::from_millis(500);
-/// By convention, this is 128 plus the number of SIGINT.
-const INTERRUPTED_EXIT_CODE: u8 = 130;
 const ERASE_LINE: &str = "\r\x1b[K";
-
-static STATEMENT_RUNNING: AtomicBool = AtomicBool::new(false);
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
-/// In the REPL, Ctrl-C between two statements must not end the program.
-pub static INTERACTIVE: AtomicBool = AtomicBool::new(false);
-
-/// Makes Ctrl-C stop the running statement. Outside the REPL, it ends the process if no statement is running or if it
-/// is pressed twice.
-pub fn catch_interrupts() {
-    // Where signals cannot be caught, Ctrl-C still ends the process.
-    let _ = ctrlc::set_handler(|| {
-        let pressed_twice = INTERRUPTED.swap(true, SeqCst);
-        if !INTERACTIVE.load(SeqCst) && (pressed_twice || !STATEMENT_RUNNING.load(SeqCst)) {
-            std::process::exit(INTERRUPTED_EXIT_CODE.into());
-        }
-    });
-}
-
-/// Forgets an earlier Ctrl-C, so that the next statement can run.
-pub fn clear_interrupt() {
-    INTERRUPTED.store(false, SeqCst);
-}
-
-/// Gives an interrupted statement time to clean up, and returns the exit code.
-pub fn exit_code_after_interrupt() -> u8 {
-    // A stopped COPY removes its temporary file on another thread.
-    std::thread::sleep(3 * TICK);
-    INTERRUPTED_EXIT_CODE
-}
 
 /// Tracks one running statement, and draws its progress line on standard error if that is a terminal.
 pub struct Monitor<'a> {
@@ -66,9 +36,9 @@ impl<'a> Monitor<'a> {
         Self { timers, database, start: Instant::now(), rows: 0, last_drawn: None, has_terminal }
     }
 
-    /// Waits for `future` for at most one tick, and returns `None` if it is not ready by then. Fails after Ctrl-C.
+    /// Waits for `future` for at most one tick, and returns `None` if it is not ready by then. Fails after a signal.
     pub fn wait<T>(&mut self, future: impl Future<Output = T>) -> Result<Option<T>, Failure> {
-        if INTERRUPTED.load(SeqCst) {
+        if signals::is_caught() {
             return Err(Failure::Interrupted);
         }
         let is_due = self.last_drawn.is_none_or(|drawn| drawn.elapsed() >= TICK);

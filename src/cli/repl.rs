@@ -12,8 +12,8 @@ use super::Host;
 use super::editor::SqlHelper;
 use super::failure::Failure;
 use super::input::ends_with_quit;
-use super::progress::{INTERACTIVE, clear_interrupt};
 use super::shell::Shell;
+use super::signals::{INTERACTIVE, clear_interrupt, ends_process};
 
 const HISTORY_LINES: usize = 10_000;
 
@@ -65,6 +65,7 @@ pub fn run<W: Write>(shell: &mut Shell<W>, host: &Host) -> Result<(), Failure> {
         match shell.run_input(text.as_bytes(), None) {
             Ok(()) => {}
             Err(end @ (Failure::Quit | Failure::ClosedPipe)) => return Err(end),
+            Err(Failure::Interrupted) if ends_process() => return Err(Failure::Interrupted),
             Err(failure) => failure.report(),
         }
     }

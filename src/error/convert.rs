@@ -71,7 +71,7 @@ fn syntax_error(error: &ParserError) -> Error {
     {
         (message, location) = (start, Some(Location { line, column }));
     }
-    Error { kind: ErrorKind::Syntax, message: format!("syntax error: {message}"), location }
+    Error { location, ..Error::verbatim(ErrorKind::Syntax, format!("syntax error: {message}")) }
 }
 
 fn schema_error(error: &SchemaError) -> Error {
@@ -85,7 +85,7 @@ fn schema_error(error: &SchemaError) -> Error {
     };
     let name = field.flat_name();
     let hint = suggestion(&name, valid_fields.iter().map(shown).collect(), "columns");
-    Error { kind: ErrorKind::Invalid, message: format!("there is no column {name}{hint}"), location: None }
+    Error::verbatim(ErrorKind::Invalid, format!("there is no column {name}{hint}"))
 }
 
 fn arrow_error(error: &ArrowError) -> (ErrorKind, String) {

@@ -71,6 +71,8 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     location: Option<Location>,
+    /// Whether the message starts with the path of the file at fault.
+    names_file: bool,
 }
 
 impl Error {
@@ -81,22 +83,25 @@ impl Error {
             ErrorKind::File | ErrorKind::Syntax => message.into(),
             _ => in_sql_terms(&message.into()),
         };
-        Self { kind, message, location: None }
+        Self::verbatim(kind, message)
+    }
+
+    fn verbatim(kind: ErrorKind, message: String) -> Self {
+        Self { kind, message, location: None, names_file: false }
     }
 
     pub(crate) fn file(path: &std::path::Path, cause: impl fmt::Display) -> Self {
-        Self::new(ErrorKind::File, format!("{}: {cause}", path.display()))
+        Self { names_file: true, ..Self::verbatim(ErrorKind::File, format!("{}: {cause}", path.display())) }
     }
 
     /// Makes the error for an unknown table, in the form that [`missing_table`](Self::missing_table) recognizes.
     pub(crate) fn no_table(name: &str) -> Self {
-        Self { kind: ErrorKind::Invalid, message: format!("table '{name}' not found"), location: None }
+        Self::verbatim(ErrorKind::Invalid, format!("table '{name}' not found"))
     }
 
     /// Returns the error of this crate that `error` wraps, if there is one.
     pub(crate) fn within(error: &DataFusionError) -> Option<&Self> {
-        std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source())
-            .find_map(|cause| cause.downcast_ref())
+        causes(error).find_map(|cause| cause.downcast_ref())
     }
 
     /// The broad cause of the error.
@@ -116,7 +121,8 @@ impl Error {
 
     /// Whether the Parquet reader may have raised the error. Its errors and panics do not name their file.
     pub(crate) fn may_be_from_parquet(&self) -> bool {
-        matches!(self.kind, ErrorKind::File | ErrorKind::Internal) || self.message.contains("Parquet")
+        !self.names_file
+            && (matches!(self.kind, ErrorKind::File | ErrorKind::Internal) || self.message.contains("Parquet"))
     }
 
     /// Whether the statement may have failed because it found text where it needed another type.
@@ -140,6 +146,16 @@ impl Error {
         }
         self
     }
+}
+
+/// Returns `error` and all that it wraps. An `io::Error` does not give the error inside it as its source.
+pub(crate) fn causes<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error), |cause| match cause.downcast_ref::<std::io::Error>() {
+        Some(outer) => outer.get_ref().map(|inner| inner as _),
+        None => cause.source(),
+    })
 }
 
 impl fmt::Display for Error {

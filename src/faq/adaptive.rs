@@ -23,6 +23,9 @@ pub enum ReplanReason {
     /// The next plan runs every block of the linear class on our engine.
     #[error("one of DataFusion's joins met far more pairs than it had read rows, or ran out of memory")]
     JoinGrew,
+    /// The next plan does so too, and has operators that spill in place of the rest of DataFusion's.
+    #[error("an operator that cannot spill ran out of memory")]
+    OutOfMemory,
     /// The next plan enumerates the rows that an OFFSET skips.
     #[error("its rows cannot be numbered in that order without a large join")]
     NoDirectAccess,
@@ -65,6 +68,7 @@ impl ReplanReason {
     fn condition(self) -> &'static str {
         match self {
             Self::JoinGrew => "a join grows",
+            Self::OutOfMemory => "memory runs out",
             Self::NoDirectAccess | Self::NoRanking => "the rows cannot be ranked",
             Self::EarlyEvaluationFailed => "an expression fails before the join",
             Self::ComparisonFailed => "a compared expression fails",

@@ -28,7 +28,7 @@ mod shards;
 pub use batch::batch_of;
 pub use compile::constant;
 pub use footprint::Footprint;
-pub use operators::{Planner, RemoteExecutors, block_metrics, replan_reasons};
+pub use operators::{MemoryRule, Planner, RemoteExecutors, block_metrics, replan_reasons, within_memory_limit};
 pub use progress::{Enumerations, Progress};
 pub use runtime::{CatalogLock, panic_message, thread_pool};
 

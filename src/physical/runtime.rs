@@ -8,6 +8,7 @@ use std::sync::{Arc, LazyLock};
 use datafusion::catalog::Session;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::prelude::SessionConfig;
@@ -33,6 +34,15 @@ pub fn memory_limit(context: &TaskContext) -> usize {
 
 /// Returns a copy of `context` with another configuration.
 pub fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskContext> {
+    with_environment(context, config, context.runtime_env())
+}
+
+/// Returns a copy of `context` with another configuration and another runtime environment.
+pub fn with_environment(
+    context: &TaskContext,
+    config: SessionConfig,
+    environment: Arc<RuntimeEnv>,
+) -> Arc<TaskContext> {
     Arc::new(TaskContext::new(
         context.task_id(),
         context.session_id(),
@@ -41,7 +51,7 @@ pub fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskCont
         context.higher_order_functions().clone(),
         context.aggregate_functions().clone(),
         context.window_functions().clone(),
-        context.runtime_env(),
+        environment,
     ))
 }
 

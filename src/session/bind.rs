@@ -100,8 +100,12 @@ impl<'a> Binder<'a> {
         let mut tables = HashMap::new();
         let mut missing = Vec::new();
         let mut unreadable = None;
+        let mut is_listed = false;
         for reference in state.resolve_table_references(&statement)? {
             let name = resolve(reference, &state);
+            if &*name.schema == "information_schema" && !std::mem::replace(&mut is_listed, true) {
+                self.catalog.check_listing()?;
+            }
             match self.table_for(source, &name).await {
                 Ok(Some(table)) => _ = tables.insert(name, table),
                 Ok(None) => missing.push(name),
@@ -187,7 +191,7 @@ impl<'a> Binder<'a> {
         // DataFusion's list leaves out the names that CTEs hide. To bind such a view could find a false cycle.
         let read = state.resolve_table_references(statement)?;
         let read: BTreeSet<_> = read.iter().map(|reference| reference.table().to_lowercase()).collect();
-        let names = source.local_tables.names_over(self.catalog);
+        let catalog = self.catalog;
         let mut columns_of = async |name: &ResolvedTableReference| {
             if read.contains(&name.table.to_lowercase())
                 && let Ok(Some(table)) = self.table_for(source, name).await
@@ -208,7 +212,8 @@ impl<'a> Binder<'a> {
                 tables.elsewhere.insert(written, columns_of(&name).await);
             }
         }
-        for table in names {
+        let names = catalog.names_like(&in_catalog.keys().cloned().collect_vec())?;
+        for table in source.local_tables.names_over(names) {
             let Some(written) = in_catalog.get(&table.to_lowercase()) else { continue };
             let name = ResolvedTableReference { table: table.as_str().into(), ..written.clone() };
             tables.in_catalog.insert(table, columns_of(&name).await);

@@ -4,23 +4,30 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrow::datatypes::DataType;
+use datafusion::execution::SessionState;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::dml::CopyTo;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast, lit, when};
 use datafusion::sql::parser::CopyToStatement;
 use datafusion_common::config::ConfigOptions;
 use datafusion_common::{Result, ScalarValue, plan_err};
 use sqlparser::ast::Value;
-use tempfile::TempDir;
 
-use crate::catalog::{Compression, Format, NULL_KEY, Store, file_url, is_folder, is_remote, store, usual_delimiter};
+use super::draft::Draft;
+use crate::catalog::{Compression, Format, NULL_KEY, is_remote, may_be_folder, store, usual_delimiter};
+use crate::cleanup::Cleanup;
 use crate::error::Error;
 
 /// DataFusion writes a NULL partition key as 0 or ''. So in a draft each key `k` is written as two nested folders,
 /// `nonesuch-null-k=false/nonesuch-value-k=7`, which become the one folder `k=7` when the draft is moved into place.
 const NULL_MARK: &str = "nonesuch-null-";
 const VALUE_MARK: &str = "nonesuch-value-";
+/// The name of the output, a file or a folder, in its draft.
+const OUTPUT: &str = "output";
 const KEEP_KEYS: &str = "execution.keep_partition_by_columns";
 
 /// Takes the format, delimiter and compression from the target's extensions, where the statement does not give them. So
@@ -52,14 +59,18 @@ pub fn choose_format(statement: &mut CopyToStatement) {
 
 /// A hidden folder with the unfinished output. Dropping it leaves the target as it was.
 pub struct Staged {
-    folder: TempDir,
-    draft: PathBuf,
+    draft: Draft,
     target: PathBuf,
+    /// The URL under which `environment` knows the draft.
+    url: ObjectStoreUrl,
+    environment: Arc<RuntimeEnv>,
+    _cleanup: Cleanup,
 }
 
 impl Staged {
     /// Points `statement` at a draft, unless its target is another store's URL.
-    pub fn redirect(statement: &mut CopyTo, options: &ConfigOptions) -> Result<Option<Self>> {
+    pub fn redirect(statement: &mut CopyTo, state: &SessionState) -> Result<Option<Self>> {
+        static DRAFTS: AtomicU64 = AtomicU64::new(0);
         let given = match url::Url::parse(&statement.output_url) {
             Ok(url)
                 if url.scheme() == "file"
@@ -71,23 +82,28 @@ impl Staged {
             _ => PathBuf::from(&statement.output_url),
         };
 
-        let (folder, target) = Self::make_draft_folder(&given).map_err(|error| Error::file(&given, error))?;
-        let is_folder = statement.output_url.ends_with('/') || is_folder(&target) || !statement.partition_by.is_empty();
-        let draft = folder.path().join("draft");
-        statement.output_url = file_url(&draft, is_folder)?.into();
+        let unwritable = |error| Error::file(&given, error);
+        let (parent, target) = Self::prepare_target(&given).map_err(unwritable)?;
+        let is_folder = statement.output_url.ends_with('/')
+            || !statement.partition_by.is_empty()
+            || may_be_folder(&target).map_err(unwritable)?;
+        let url = ObjectStoreUrl::parse(format!("draft://{}", DRAFTS.fetch_add(1, Relaxed)))?;
+        statement.output_url = format!("{url}{OUTPUT}{}", if is_folder { "/" } else { "" });
         statement.options.insert("single_file_output".into(), (!is_folder).to_string());
         if !statement.partition_by.is_empty() {
-            mark_null_keys(statement, options)?;
+            mark_null_keys(statement, state.config_options())?;
         }
-        Ok(Some(Self { folder, draft, target }))
+
+        let (draft, _cleanup) = Draft::new(&parent).map_err(unwritable)?;
+        let environment = Arc::clone(state.runtime_env());
+        environment.register_object_store(url.as_ref(), Arc::new(draft.clone()));
+        Ok(Some(Self { draft, target, url, environment, _cleanup }))
     }
 
-    /// Makes a hidden folder for the draft. Also returns the target `given` as an absolute path.
-    fn make_draft_folder(given: &Path) -> io::Result<(TempDir, PathBuf)> {
-        let mut folder = tempfile::Builder::new();
-        folder.prefix(".nonesuch-");
+    /// Checks that the target `given` can be written. Returns the folder for its draft, and its absolute path.
+    fn prepare_target(given: &Path) -> io::Result<(PathBuf, PathBuf)> {
         if is_remote(given) {
-            return store(given).and_then(|_| Ok((folder.tempdir()?, given.into())));
+            return store(given).map(|_| (std::env::temp_dir(), given.into()));
         }
         let target = fs::canonicalize(given).or_else(|_| std::path::absolute(given))?;
         if target.exists() && !target.is_file() && !target.is_dir() {
@@ -98,29 +114,50 @@ impl Staged {
         }
         let parent = target.parent().unwrap_or(&target);
         fs::create_dir_all(parent)?;
-        Ok((folder.tempdir_in(parent)?, target))
+        Ok((parent.into(), target))
     }
 
-    /// Moves the finished draft to the target.
-    pub fn commit(self) -> Result<()> {
-        let outcome = if is_remote(&self.target) {
-            let whole = self.folder.path().join("whole");
-            move_into_place(&self.draft, &whole, false)
-                .and_then(|()| upload(&whole, &self.target, store(&self.target)?))
-        } else {
-            move_into_place(&self.draft, &self.target, false)
-        };
-        Ok(outcome.map_err(|error| Error::file(&self.target, error))?)
+    /// Takes the `outcome` of the statement, and moves the draft to the target if all went well.
+    pub async fn finish<T>(self, outcome: Result<T>) -> Result<T> {
+        if let Some(cause) = self.draft.failure() {
+            let place = if is_remote(&self.target) { " under TMPDIR, before its upload" } else { "" };
+            return Err(Error::file(&self.target, format!("it cannot be written{place}: {cause}")).into());
+        }
+        let outcome = outcome?;
+        self.commit().await.map_err(|error| Error::file(&self.target, error))?;
+        Ok(outcome)
+    }
+
+    async fn commit(&self) -> io::Result<()> {
+        if !is_remote(&self.target) {
+            return self.draft.with_folder(|folder| move_into_place(&folder.join(OUTPUT), &self.target, false));
+        }
+        let files = self.draft.with_folder(|folder| {
+            let whole = folder.join("whole");
+            move_into_place(&folder.join(OUTPUT), &whole, false)?;
+            files_with_targets(whole, self.target.clone())
+        })?;
+        store(&self.target)?.upload(files).await
     }
 }
 
-/// Uploads a file, or a folder and all that is in it.
-fn upload(local: &Path, target: &Path, store: &dyn Store) -> io::Result<()> {
-    if local.is_file() {
-        return store.upload(local, target);
+impl Drop for Staged {
+    fn drop(&mut self) {
+        let _ = self.environment.deregister_object_store(self.url.as_ref());
     }
-    fs::read_dir(local)?
-        .try_for_each(|entry| entry.and_then(|entry| upload(&entry.path(), &target.join(entry.file_name()), store)))
+}
+
+/// Pairs the file `local`, or each file in that folder, with its place under `target`.
+fn files_with_targets(local: PathBuf, target: PathBuf) -> io::Result<Vec<(PathBuf, PathBuf)>> {
+    if local.is_file() {
+        return Ok(vec![(local, target)]);
+    }
+    let mut files = Vec::new();
+    for entry in fs::read_dir(local)? {
+        let entry = entry?;
+        files.extend(files_with_targets(entry.path(), target.join(entry.file_name()))?);
+    }
+    Ok(files)
 }
 
 /// Replaces each partition key by two: whether it is NULL, and its value if it is not. See [`NULL_MARK`].

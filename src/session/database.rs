@@ -10,6 +10,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::datasource::MemTable;
+use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::scalar::ScalarValue;
 use futures::FutureExt;
@@ -29,7 +30,7 @@ use crate::dialect::{MAX_THREADS, extend_binder};
 use crate::error::{Error, ErrorKind, Result};
 use crate::faq::{Report, Verdict};
 use crate::functions::{BUILTIN_SEMIRINGS, SemiringAggregate, SqlValue, implementation, is_taken, register_aggregate};
-use crate::physical::{Enumerations, Progress, thread_pool};
+use crate::physical::{Enumerations, MemoryRule, Progress, thread_pool};
 use crate::semiring::Semiring;
 use crate::settings::Settings;
 
@@ -266,9 +267,11 @@ impl Database {
         self.session.catalog.progress()
     }
 
-    /// The names of all tables and views, in order. No file is read.
+    /// The names of all tables and views, in order. No table is opened.
+    ///
+    /// If the catalog cannot be listed, its files are missing here. `SHOW TABLES` then fails with the cause.
     pub fn tables(&self) -> Vec<String> {
-        self.local_tables.names_over(&self.session.catalog)
+        self.local_tables.names_over(self.session.catalog.table_names())
     }
 
     /// The columns of the table or view that [`tables`](Self::tables) calls `name`.
@@ -323,12 +326,20 @@ fn new_session(options: &Options, threads: usize) -> Result<Session> {
         .with_information_schema(true)
         .with_option_extension(settings);
     config.options_mut().sql_parser.collect_spans = true;
+    // A repartitioning that spills can wait for ever on a file that one thread keeps open, while its batch is in another
+    // thread's file. So each file is finished after one batch.
+    config = config.set_usize("datafusion.execution.max_spill_file_size_bytes", 1);
     if options.progress {
         config.set_extension(Arc::new(Enumerations::default()));
     }
 
     let pool = Arc::new(Pool::default());
-    let context = SessionContext::new_with_config_rt(config, environment(&pool)?);
+    let state = SessionStateBuilder::new()
+        .with_config(config)
+        .with_runtime_env(environment(&pool)?)
+        .with_default_features()
+        .with_physical_optimizer_rule(Arc::new(MemoryRule::FAIL_AT_LIMIT));
+    let context = SessionContext::new_with_state(state.build());
     install_for_database(&context);
     extend_binder(&context)?;
     if let Some(default) = context.catalog("datafusion") {

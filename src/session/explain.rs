@@ -18,7 +18,7 @@ use datafusion_common::tree_node::TreeNodeRecursion;
 
 use super::statement::drain;
 use crate::faq::{BlockNode, ReplanReasons, Report, Verdict, as_node, graphviz, legend};
-use crate::physical::{RemoteExecutors, block_metrics, replan_reasons};
+use crate::physical::{RemoteExecutors, block_metrics, replan_reasons, within_memory_limit};
 use crate::rewrite::{self, Rewrite, Rewritten, rewrite};
 
 /// An EXPLAIN that we answer ourselves.
@@ -98,6 +98,7 @@ impl Request {
             Mode::Text => layout(&verdict, &reports, &cluster_layouts(&plan, state)?, plan.display_indent()),
             Mode::Analyze => {
                 let physical = state.query_planner().create_physical_plan(&plan, state).await?;
+                let physical = within_memory_limit(&query, physical, state)?;
                 drain(execute_stream(Arc::clone(&physical), state.task_ctx())?).await?;
                 // Show the blocks of the plan that returned the rows.
                 let ruled_out = replan_reasons(&physical);

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use datafusion::catalog::{SchemaProvider, TableProvider};
+use datafusion::catalog::TableProvider;
 use datafusion::sql::parser::Statement;
 
 use crate::catalog::{Catalog, Format, table_name};
@@ -14,7 +14,8 @@ use crate::error::Result;
 pub fn file_calls(statement: &mut Statement, catalog: &Catalog) -> Result<Vec<FileCall>> {
     let is_path = |text: &str| {
         let looks_like_path = text.contains(['.', '/', '\\', '*', '?']) || Path::new(text).exists();
-        looks_like_path && !catalog.table_names().iter().any(|name| name == text)
+        looks_like_path
+            && !catalog.names_like(&[text.to_lowercase()]).is_ok_and(|names| names.iter().any(|name| name == text))
     };
     Ok(take_file_calls(statement, FileNames { is_path: &is_path, alias: &default_alias })?)
 }

@@ -1,6 +1,8 @@
 //! The memory pool behind `nonesuch.memory_limit`.
 
 use std::fmt;
+use std::fs;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -13,6 +15,7 @@ use datafusion_common::{Result, resources_err};
 use futures::TryStreamExt;
 use sysinfo::{MemoryRefreshKind, System};
 
+use super::spill_files::SpillFiles;
 use crate::physical::Footprint;
 use crate::settings::format_bytes;
 
@@ -55,7 +58,7 @@ impl Pool {
 pub fn environment(pool: &Arc<Pool>) -> Result<Arc<RuntimeEnv>> {
     let disk = DiskManagerBuilder::default()
         .with_max_spill_merge_fan_in(MAX_MERGED_RUNS)
-        .with_max_temp_directory_size(u64::MAX);
+        .with_temp_file_factory(Arc::new(SpillFiles));
     RuntimeEnvBuilder::new().with_memory_pool(Arc::clone(pool) as _).with_disk_manager_builder(disk).build_arc()
 }
 
@@ -89,18 +92,34 @@ pub async fn collect_reserved(
     Ok((batches, reservation))
 }
 
-/// Two thirds of the machine's memory, or of its container's. The rest is left for allocations that are not reserved.
+/// Two thirds of the memory that the process may take. The rest is left for allocations that are not reserved.
 pub fn default_limit() -> usize {
     let Ok(mut system) = System::new() else { return usize::MAX };
     system.refresh_memory_specifics(MemoryRefreshKind::nothing().with_ram());
-    let mut total = system.total_memory();
-    if total == 0 {
-        return usize::MAX;
+    let machine = Some(system.total_memory()).filter(|&bytes| bytes > 0);
+    let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let total = machine.into_iter().chain(cgroup_limit(&cgroups, Path::new("/sys/fs/cgroup"))).min();
+    total.and_then(|bytes| usize::try_from(bytes / 3 * 2).ok()).unwrap_or(usize::MAX)
+}
+
+/// Returns the least memory limit of the cgroups that `memberships` lists, and of their ancestors. The list has the form
+/// of `/proc/self/cgroup`. A container may see only the top of that path, which is then mounted as the root.
+fn cgroup_limit(memberships: &str, mount: &Path) -> Option<u64> {
+    let mut limits = Vec::new();
+    for line in memberships.lines() {
+        let (root, files, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", group] => (mount.to_path_buf(), &["memory.max", "memory.high"][..], group),
+            [_, controllers, group] if controllers.split(',').any(|name| name == "memory") => {
+                (mount.join("memory"), &["memory.limit_in_bytes"][..], group)
+            }
+            _ => continue,
+        };
+        for ancestor in Path::new(group.trim_start_matches('/')).ancestors() {
+            let read = |file| fs::read_to_string(root.join(ancestor).join(file)).ok()?.trim().parse::<u64>().ok();
+            limits.extend(files.iter().filter_map(read));
+        }
     }
-    if let Some(container) = system.cgroup_limits() {
-        total = total.min(container.total_memory);
-    }
-    usize::try_from(total / 3 * 2).unwrap_or(usize::MAX)
+    limits.into_iter().min()
 }
 
 impl fmt::Display for Pool {
@@ -149,5 +168,31 @@ impl MemoryPool for Pool {
 
     fn memory_limit(&self) -> MemoryLimit {
         MemoryLimit::Finite(self.limit.load(Relaxed))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limit_is_the_least_from_the_own_cgroup_up() {
+        let mount = tempfile::tempdir().unwrap();
+        for (file, text) in [
+            ("memory.max", "9000\n"),
+            ("jobs/memory.max", "5000\n"),
+            ("jobs/one/memory.max", "max\n"),
+            ("jobs/two/memory.high", "300\n"),
+            ("memory/slurm/job/memory.limit_in_bytes", "700\n"),
+        ] {
+            let path = mount.path().join(file);
+            fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(&path, text)).unwrap();
+        }
+        let limit = |memberships| cgroup_limit(memberships, mount.path());
+        assert_eq!(limit("0::/jobs/one\n"), Some(5000));
+        assert_eq!(limit("0::/jobs/two\n"), Some(300));
+        assert_eq!(limit("0::/not/mounted\n"), Some(9000));
+        assert_eq!(limit("5:cpu:/jobs/two\n4:memory:/slurm/job/step\n"), Some(700));
+        assert_eq!(limit(""), None);
     }
 }

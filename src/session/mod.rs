@@ -6,7 +6,7 @@
 //! | `statement`, `running` | run one statement, and explain its errors |
 //! | `bind`, `view`, `files`, `values` | turn its text into a logical plan |
 //! | `create`, `change`, `edit`, `copy`, `explain` | CREATE; INSERT, UPDATE and DELETE; COPY; EXPLAIN |
-//! | `memory` | the memory pool |
+//! | `memory`, `spill_files`, `draft` | the memory pool, and the temporary files of operators and of COPY |
 //! | `install`, `dry_run` | add Nonesuch to a DataFusion session |
 
 mod bind;
@@ -14,6 +14,7 @@ mod change;
 mod copy;
 mod create;
 mod database;
+mod draft;
 mod dry_run;
 mod edit;
 mod explain;
@@ -26,6 +27,7 @@ mod running;
 mod script;
 #[cfg(feature = "cluster")]
 mod server;
+mod spill_files;
 mod statement;
 mod values;
 mod view;

@@ -29,7 +29,7 @@ use super::view::{LocalTables, Source};
 use crate::catalog::{Catalog, TypeConflict, explain_type_conflicts, parquet_files, refresh, warnings};
 use crate::dialect::Extras;
 use crate::error::{Error, Result};
-use crate::physical::{CatalogLock, constant};
+use crate::physical::{CatalogLock, constant, within_memory_limit};
 use crate::settings::Settings;
 
 /// What all clones of a `Database` share.
@@ -138,7 +138,7 @@ impl Session {
         let limit = settings.memory_limit.unwrap_or(usize::MAX);
         self.pool.limit.store(limit, Relaxed);
         fit_sorts(&mut state, limit);
-        self.catalog.set_csv_options(settings.csv);
+        self.catalog.configure(settings.csv, limit);
         refresh();
         state
     }
@@ -247,17 +247,18 @@ impl Session {
         mut plan: LogicalPlan,
     ) -> DataFusionResult<SendableRecordBatchStream> {
         let staged = match explained(&mut plan) {
-            LogicalPlan::Copy(statement) => Staged::redirect(statement, state.config_options())?,
+            LogicalPlan::Copy(statement) => Staged::redirect(statement, state)?,
             _ => None,
         };
         self.plan_edit(state, &mut plan).await?;
 
         let report = self.stream(state, &plan).await?;
         let schema = report.schema();
-        let batches = report.try_collect().await?;
-        if let Some(staged) = staged {
-            staged.commit()?;
-        }
+        let batches = report.try_collect().await;
+        let batches = match staged {
+            Some(staged) => staged.finish(batches).await?,
+            None => batches?,
+        };
         Ok(Box::pin(MemoryStream::try_new(batches, schema, None)?))
     }
 
@@ -270,11 +271,11 @@ impl Session {
         if let Some(request) = explain::Request::of(plan) {
             return request.run(state).await;
         }
-        let plan = state.optimize(plan)?;
+        let optimized = state.optimize(plan)?;
         let no_commits = self.commit_lock.read().await;
-        let operators = state.query_planner().create_physical_plan(&plan, state).await?;
+        let operators = state.query_planner().create_physical_plan(&optimized, state).await?;
         drop(no_commits);
-        execute_stream(operators, state.task_ctx())
+        execute_stream(within_memory_limit(plan, operators, state)?, state.task_ctx())
     }
 }
 

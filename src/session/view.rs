@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use datafusion::catalog::{SchemaProvider, Session, TableProvider};
+use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::ViewTable;
 use datafusion::logical_expr::{CreateView, Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
@@ -13,7 +13,6 @@ use datafusion_common::config::ConfigOptions;
 use datafusion_common::{DFSchema, ResolvedTableReference, Result, ScalarValue};
 
 use crate::async_method::async_method;
-use crate::catalog::Catalog;
 use crate::compat::rules::prepare_for_coercion;
 use crate::compat::scalars::coerce;
 
@@ -34,9 +33,8 @@ impl LocalTables {
         self.0.is_empty()
     }
 
-    /// The names of these tables, and of those in `catalog` that they do not hide in any letter case, in order.
-    pub fn names_over(&self, catalog: &Catalog) -> Vec<String> {
-        let mut names = catalog.table_names();
+    /// The names of these tables, and those of the catalog's `names` that they do not hide in any letter case, in order.
+    pub fn names_over(&self, mut names: Vec<String>) -> Vec<String> {
         names.retain(|name| self.0.keys().all(|local| local.to_lowercase() != name.to_lowercase()));
         names.extend(self.0.keys().cloned());
         names.sort();

@@ -1,7 +1,15 @@
+mod faults;
+mod mock;
+mod reading;
+
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
 
+use nonesuch::Database;
+use tempfile::TempDir;
+
+use self::mock::Mock;
 use crate::{Process, UNSEEN, assert_fails, nonesuch, shop, stdout, wait_until};
 
 const SECRET: &str = "dummy-secret-for-tests";
@@ -16,7 +24,20 @@ fn on_s3(endpoint: &str, arguments: &[&str]) -> Command {
     command
 }
 
-/// Starts a mock of S3 that has a bucket named `shop`.
+/// Returns the command that runs `script` over the bucket of `mock`, and prints CSV.
+fn ask(mock: &Mock, script: &str) -> Command {
+    on_s3(&mock.address, &["s3://b", "--format", "csv", "-c", script])
+}
+
+/// Runs `script`, in which `@` stands for a new folder. Returns a bucket with the files that it writes, and the folder.
+fn bucket(script: &str) -> (Mock, TempDir) {
+    let (mock, folder) = (Mock::start(), tempfile::tempdir().unwrap());
+    Database::new().unwrap().execute(&script.replace('@', folder.path().to_str().unwrap())).unwrap();
+    mock.put_all(folder.path());
+    (mock, folder)
+}
+
+/// Starts a full imitation of S3 that has a bucket named `shop`.
 fn moto() -> Process {
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let mut command = Command::new("moto_server");

@@ -1,5 +1,8 @@
 //! The program with flags, scripts and pipes.
 
+#[cfg(unix)]
+mod stopping;
+
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};

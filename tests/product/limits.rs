@@ -1,5 +1,7 @@
 //! Tests of the limits on memory, threads and the size of a statement, and of the work that planning may take.
 
+mod spilling;
+
 use std::time::Duration;
 
 use nonesuch::arrow::array::AsArray;

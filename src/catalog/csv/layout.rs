@@ -65,7 +65,8 @@ impl Layout {
     /// Returns `None` if the file has no rows at all.
     pub fn detect(input: &Input, assumed: Assumptions, options: &ReadOptions) -> Result<Option<Self>, Fault> {
         let newline = assumed.is_sheet.then_some(b'\r');
-        let (mut start, newline) = FileStart::read(assumed.charset.open(input)?, options.skip.unwrap_or(0), newline)?;
+        let (mut start, newline) =
+            FileStart::read(assumed.charset.open(input)?, options.skip.unwrap_or(0), newline, input.max_record_bytes)?;
         let (sample, doubt) = sample(&mut start, newline, input, assumed, options);
         if sample.rows.is_empty() {
             return Ok(None);

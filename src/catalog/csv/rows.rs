@@ -32,7 +32,7 @@ pub fn data_chunks(
 ) -> Result<impl Iterator<Item = Result<DataChunk, Fault>> + use<>, Fault> {
     let mut text = layout.charset.open(input)?;
     io::copy(&mut text.by_ref().take(layout.data_start.byte as u64), &mut io::sink())?;
-    let mut chunker = Chunker::new(text, layout.data_start.line, layout.dialect.newline);
+    let mut chunker = Chunker::new(text, layout.data_start.line, layout.dialect.newline, input.max_record_bytes);
     Ok(std::iter::from_fn(move || next_chunk(&mut chunker, &layout).transpose()))
 }
 

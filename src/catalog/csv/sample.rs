@@ -12,7 +12,6 @@ use memchr::memchr_iter;
 
 use super::cell::{CellKind, is_comment};
 use super::dialect::{BadQuote, Delimiter, Dialect, Position, Record};
-use crate::catalog::chunks::MAX_RECORD_BYTES;
 use crate::catalog::notes::Doubt;
 
 const DELIMITERS: [&str; 5] = [",", ";", "\t", "|", "::"];
@@ -34,8 +33,8 @@ pub struct FileStart {
 
 impl FileStart {
     /// Reads enough of `source` to sample the rows below its first `skip` lines. Also returns the byte that ends its
-    /// lines, which is `newline` if that is given.
-    pub fn read(mut source: impl Read, skip: u64, newline: Option<u8>) -> io::Result<(Self, u8)> {
+    /// lines, which is `newline` if that is given. It stops once it has `max_bytes`.
+    pub fn read(mut source: impl Read, skip: u64, newline: Option<u8>, max_bytes: usize) -> io::Result<(Self, u8)> {
         let mut text = Vec::new();
         loop {
             let more = text.len().max(FIRST_READ_BYTES);
@@ -49,7 +48,7 @@ impl FileStart {
             let rows = lines.filter(|line| !line.starts_with(b"#")).take(2 * SAMPLE_ROWS).count();
 
             let is_enough = rows == 2 * SAMPLE_ROWS || rows > 3 && text.len() >= USUAL_MAX_BYTES;
-            if is_enough || !is_cut || text.len() >= MAX_RECORD_BYTES {
+            if is_enough || !is_cut || text.len() >= max_bytes {
                 let first = Position { byte: mark_len + skipped_len, line: skip.saturating_add(1) };
                 return Ok((Self { text, is_cut, first }, newline));
             }

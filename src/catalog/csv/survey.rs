@@ -227,18 +227,21 @@ impl Survey {
 
 /// Reads the whole file under one set of assumptions.
 async fn survey_once(input: &Input, assumed: Assumptions, options: &ReadOptions) -> Result<Outcome> {
+    // A failure of the store must not pass for a reason to prefer another dialect.
+    let failed =
+        |fault: Fault| if fault.kind == FaultKind::Unavailable { Err(input.error(fault)) } else { Ok(Err(fault)) };
     let (file, own_options) = (input.clone(), options.clone());
     let (layout, tasks) = match blocking(&input.path, move || Ok(start_survey(&file, assumed, own_options))).await? {
         Ok(Some(started)) => started,
         Ok(None) => return Ok(Ok(None)),
-        Err(fault) => return Ok(Err(fault)),
+        Err(fault) => return failed(fault),
     };
 
     let (mut findings, mut chunks) = (Findings::new(&layout), in_order(&input.path, tasks));
     while let Some(outcome) = chunks.try_next().await? {
         match outcome {
             Ok(later) => findings.merge(later),
-            Err(fault) => return Ok(Err(fault)),
+            Err(fault) => return failed(fault),
         }
     }
 

@@ -31,7 +31,7 @@ pub fn record_chunks(
     let is_array = text.fill_buf()?.starts_with(b"[");
     text.consume(usize::from(is_array));
 
-    let mut chunker = Chunker::new(text, line, b'\n');
+    let mut chunker = Chunker::new(text, line, b'\n', input.max_record_bytes);
     let mut next = move || {
         let Some(mut chunk) = chunker.next(|text| whole_records(text, is_array))? else { return Ok(None) };
         if is_array && chunk.is_last {

@@ -12,7 +12,7 @@ use datafusion::parquet::arrow::parquet_to_arrow_schema;
 use datafusion::parquet::basic::Type as PhysicalType;
 use datafusion::parquet::column::reader::ColumnReaderImpl;
 use datafusion::parquet::data_type::Int96Type;
-use datafusion::parquet::errors::Result as ParquetResult;
+use datafusion::parquet::errors::{ParquetError, Result as ParquetResult};
 use datafusion::parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use datafusion::parquet::file::reader::{ChunkReader, Length};
 use datafusion::parquet::file::serialized_reader::SerializedPageReader;
@@ -21,12 +21,14 @@ use parking_lot::Mutex;
 use super::footer::{with_column_names, with_counted_rows};
 use super::statistics::with_trusted_statistics;
 use crate::catalog::arrow_encodings::plain_schema;
-use crate::catalog::file::{PartitionKeys, open_file, partition_keys};
+use crate::catalog::file::{PartitionKeys, open_file, partition_keys, stamp, undecodable};
 use crate::catalog::names::with_names;
-use crate::catalog::store::{Handle, Stamp};
+use crate::catalog::store::{Handle, Stamp, store};
 use crate::error::{Error, Result};
 
 const SECONDS_IN_NANOSECOND_RANGE: u64 = i64::MAX as u64 / 1_000_000_000;
+/// So much is read from the end of a file, in the hope that it holds the whole footer.
+const TAIL_BYTES: u64 = 64 << 10;
 const VALUES_AT_ONCE: usize = 1 << 13;
 
 #[derive(Debug)]
@@ -45,12 +47,10 @@ pub struct Part {
 
 impl Part {
     /// `path` is `table` itself, or a file in that folder.
-    pub fn open(table: &Path, path: PathBuf) -> Result<Self> {
-        let unreadable = |error| Error::file(&path, format!("it is truncated, corrupt or not Parquet ({error})"));
-        let file = ParquetFile::open(&path)?;
-        let stamp = file.stamp;
-        let footer = ParquetMetaDataReader::new()
-            .parse_and_finish(&file)
+    pub fn open(table: &Path, path: &Path, stamp: Stamp) -> Result<Self> {
+        let unreadable = |error| undecodable(path, "it is truncated, corrupt or not Parquet", error);
+        let footer = ParquetFile::open(path, stamp)?
+            .footer()
             .map(with_counted_rows)
             .and_then(with_trusted_statistics)
             .map_err(unreadable)?;
@@ -63,8 +63,8 @@ impl Part {
         let fields = fields.map(|(plain, own)| plain.as_ref().clone().with_nullable(own.is_nullable()));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
 
-        let (keys, is_read_as_written) = (partition_keys(table, &path), schema.fields() == written.fields());
-        Ok(Self { path, stamp, footer: Arc::new(footer), schema, is_read_as_written, keys })
+        let (keys, is_read_as_written) = (partition_keys(table, path), schema.fields() == written.fields());
+        Ok(Self { path: path.into(), stamp, footer: Arc::new(footer), schema, is_read_as_written, keys })
     }
 
     /// Returns the value of the partition key `name`, or `None` if it is NULL or the part has no such key.
@@ -87,7 +87,7 @@ impl Part {
         let columns = self.footer.file_metadata().schema_descr().columns();
         for (leaf, column) in columns.iter().enumerate() {
             if column.physical_type() == PhysicalType::INT96 {
-                let file = Arc::new(ParquetFile::open(&self.path)?);
+                let file = Arc::new(ParquetFile::open(&self.path, self.stamp)?);
                 if self.column_has_distant_times(&file, leaf).map_err(|error| corrupt(&self.path, error))? {
                     return Ok(true);
                 }
@@ -133,8 +133,19 @@ struct ParquetFile {
 }
 
 impl ParquetFile {
-    fn open(path: &Path) -> Result<Self> {
-        open_file(path).map(|(file, stamp)| Self { file: Mutex::new(file), path: path.into(), stamp })
+    fn open(path: &Path, stamp: Stamp) -> Result<Self> {
+        open_file(path, stamp).map(|file| Self { file: Mutex::new(file), path: path.into(), stamp })
+    }
+
+    /// Reads the footer, with a second read only if it is long.
+    fn footer(&self) -> ParquetResult<ParquetMetaData> {
+        let (len, mut reader) = (self.stamp.bytes, ParquetMetaDataReader::new());
+        let mut parse = |tail: u64| reader.try_parse_sized(&self.get_bytes(len - tail, tail as usize)?, len);
+        match parse(len.min(TAIL_BYTES)) {
+            Err(ParquetError::NeedMoreData(needed)) if needed as u64 <= len => parse(needed as u64)?,
+            outcome => outcome?,
+        }
+        reader.finish()
     }
 }
 
@@ -148,7 +159,7 @@ impl ChunkReader for ParquetFile {
     type T = BufReader<Box<dyn Handle>>;
 
     fn get_read(&self, start: u64) -> ParquetResult<Self::T> {
-        let mut file = open_file(&self.path).map_err(io::Error::other)?.0;
+        let mut file = store(&self.path)?.open(&self.path, self.stamp)?;
         file.seek(SeekFrom::Start(start))?;
         Ok(BufReader::new(file))
     }
@@ -160,19 +171,21 @@ impl ChunkReader for ParquetFile {
     }
 }
 
-fn corrupt(path: &Path, cause: impl std::fmt::Display) -> Error {
-    Error::file(path, format!("it is corrupt ({cause})"))
+fn corrupt(path: &Path, cause: impl std::error::Error + 'static) -> Error {
+    undecodable(path, "it is corrupt", cause)
 }
 
 /// Reads `files` in full, and returns the error of the first that is corrupt.
 pub fn find_corrupt(files: &[PathBuf]) -> Option<Error> {
     files.iter().find_map(|file| {
         let read = || {
-            ParquetRecordBatchReaderBuilder::try_new(ParquetFile::open(file)?)
+            ParquetRecordBatchReaderBuilder::try_new(ParquetFile::open(file, stamp(file)?)?)
                 .and_then(ParquetRecordBatchReaderBuilder::build)
                 .map_err(|error| corrupt(file, error))?
                 .try_for_each(|batch| batch.map(drop).map_err(|error| corrupt(file, error)))
         };
-        std::panic::catch_unwind(read).unwrap_or_else(|_| Err(corrupt(file, "its pages cannot be decoded"))).err()
+        std::panic::catch_unwind(read)
+            .unwrap_or_else(|_| Err(Error::file(file, "it is corrupt (its pages cannot be decoded)")))
+            .err()
     })
 }

@@ -3,8 +3,10 @@
 //! DataFusion's listing table would read each footer again and trust it, hand every read to another thread, and split
 //! the files by bytes, which can give one core most of the row groups.
 
+use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -13,16 +15,17 @@ use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileGroup, ParquetFileReaderFactory};
 use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
-use datafusion::parquet::errors::Result as ParquetResult;
+use datafusion::parquet::errors::{ParquetError, Result as ParquetResult};
 use datafusion::parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder};
 use datafusion_common::{Result, internal_datafusion_err};
-use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
+use futures::{FutureExt, TryFutureExt};
 
 use super::part::Part;
-use crate::catalog::file::{Share, open_unchanged};
-use crate::catalog::store::Handle;
+use crate::catalog::file::{Share, open_file};
+use crate::catalog::store::{Handle, REQUESTS_AT_ONCE, Stamp, is_remote, read_ahead};
+use crate::error::Error;
 
 fn part_of(file: &PartitionedFile) -> Result<&Part> {
     file.extension().ok_or_else(|| internal_datafusion_err!("{} has no footer", file.path()))
@@ -71,7 +74,27 @@ fn first_page_offset(group: &RowGroupMetaData) -> i64 {
 
 /// Opens a file for DataFusion's scan, with the footer of the [`Part`] that is attached to it.
 #[derive(Debug)]
-pub struct ReaderFactory;
+pub struct ReaderFactory {
+    /// The remote files of the scan in their order, and the index of each among them.
+    remote_files: Vec<(PathBuf, Stamp)>,
+    indices: HashMap<PathBuf, usize>,
+    /// How many files each thread asks for ahead of its reading.
+    files_ahead: usize,
+}
+
+impl ReaderFactory {
+    pub fn new(groups: &[FileGroup]) -> Result<Self> {
+        let (mut remote_files, mut indices) = (Vec::new(), HashMap::new());
+        for file in groups.iter().flat_map(FileGroup::iter) {
+            let Part { path, stamp, .. } = part_of(file)?;
+            if is_remote(path) {
+                indices.insert(path.clone(), remote_files.len());
+                remote_files.push((path.clone(), *stamp));
+            }
+        }
+        Ok(Self { remote_files, indices, files_ahead: REQUESTS_AT_ONCE / groups.len().max(1) })
+    }
+}
 
 impl ParquetFileReaderFactory for ReaderFactory {
     fn create_reader(
@@ -82,33 +105,41 @@ impl ParquetFileReaderFactory for ReaderFactory {
         metrics: &ExecutionPlanMetricsSet,
     ) -> Result<Box<dyn AsyncFileReader + Send>> {
         let part = part_of(&file)?;
-        let file = open_unchanged(&part.path, part.stamp)?;
+        if let Some(&index) = self.indices.get(&part.path) {
+            read_ahead(self.remote_files[index..].iter().map(|(path, stamp)| (&**path, *stamp)), self.files_ahead);
+        }
+        let file = open_file(&part.path, part.stamp)?;
         let scanned = MetricBuilder::new(metrics).counter("bytes_scanned", partition);
-        Ok(Box::new(Reader { file, bytes: part.stamp.bytes, footer: Arc::clone(&part.footer), scanned }))
+        Ok(Box::new(Reader {
+            file,
+            path: part.path.clone(),
+            bytes: part.stamp.bytes,
+            footer: Arc::clone(&part.footer),
+            scanned,
+        }))
     }
 }
 
-/// Reads on the thread that decodes, which is one of the database's own.
+/// Reads a local file on the thread that decodes, which is one of the database's own.
 struct Reader {
     file: Box<dyn Handle>,
+    path: PathBuf,
     bytes: u64,
     footer: Arc<ParquetMetaData>,
     scanned: Count,
 }
 
-impl Reader {
-    fn read(&mut self, range: Range<u64>) -> io::Result<Bytes> {
-        if range.start > range.end || range.end > self.bytes {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        self.scanned.add((range.end - range.start) as usize);
-        self.file.range(range)
-    }
-}
-
 impl AsyncFileReader for Reader {
     fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, ParquetResult<Bytes>> {
-        ready(self.read(range).map_err(Into::into)).boxed()
+        self.get_byte_ranges(vec![range]).map_ok(|mut only| only.remove(0)).boxed()
+    }
+
+    fn get_byte_ranges(&mut self, ranges: Vec<Range<u64>>) -> BoxFuture<'_, ParquetResult<Vec<Bytes>>> {
+        if ranges.iter().any(|range| range.start > range.end || range.end > self.bytes) {
+            return ready(Err(io::Error::from(io::ErrorKind::UnexpectedEof).into())).boxed();
+        }
+        self.scanned.add(ranges.iter().map(|range| (range.end - range.start) as usize).sum());
+        self.file.ranges(ranges).map_err(|error| ParquetError::External(Error::file(&self.path, error).into())).boxed()
     }
 
     fn get_metadata<'a>(

@@ -26,7 +26,9 @@ use super::part::Part;
 use super::scan::{ReaderFactory, partitions};
 use super::statistics::file_statistics;
 use crate::async_method::async_method;
+use crate::catalog::chunks::{each_blocking, or_corrupt};
 use crate::catalog::file::{Share, file_url};
+use crate::catalog::store::Stamp;
 use crate::error::{Error, Result, sql_type};
 
 #[derive(Debug, Clone)]
@@ -41,10 +43,27 @@ pub struct ParquetTable {
 }
 
 /// Opens `files` as one table. They are `path` itself, or the parts in that folder.
-pub fn open(path: &Path, files: Vec<PathBuf>) -> Result<Arc<dyn TableProvider>> {
-    let mut parts: Vec<_> = files.into_iter().map(|file| Part::open(path, file)).try_collect()?;
+///
+/// Every footer is read, whatever the statement's filters, since any part may add a column or widen its type.
+pub async fn open(path: &Path, files: &[(PathBuf, Stamp)]) -> Result<Arc<dyn TableProvider>> {
+    let folder: Arc<Path> = path.into();
+    let open_part = move |file: &Path, stamp| {
+        let part = Part::open(&folder, file, stamp)?;
+        part.has_distant_times().map(|has_distant_times| (part, has_distant_times))
+    };
+    let opened = match files {
+        // One footer is read sooner than a thread is started.
+        [(only, stamp)] => vec![or_corrupt(only, || open_part(only, *stamp))?],
+        _ => each_blocking(files, open_part).await?,
+    };
+    or_corrupt(path, || table_of(path, opened))
+}
+
+/// Makes a table of the parts, each of which comes with whether it has distant times.
+fn table_of(path: &Path, opened: Vec<(Part, bool)>) -> Result<Arc<dyn TableProvider>> {
+    let (mut parts, have_distant_times): (Vec<_>, Vec<_>) = opened.into_iter().unzip();
     align_names(&mut parts)?;
-    if parts.iter().map(Part::has_distant_times).process_results(|mut each| each.contains(&true))? {
+    if have_distant_times.contains(&true) {
         parts.iter_mut().for_each(Part::read_times_as_microseconds);
     }
 
@@ -71,7 +90,7 @@ fn partitioned_file(part: Part, schema: &TableSchema) -> Result<PartitionedFile>
 
     let keys = schema.table_partition_cols().iter().map(|key| ScalarValue::from(part.key(key.name())));
     let mut file = PartitionedFile::new("", part.stamp.bytes).with_partition_values(keys.collect());
-    file.object_meta.location = ListingTableUrl::try_new(file_url(&part.path, false)?, None)?.prefix().clone();
+    file.object_meta.location = ListingTableUrl::try_new(file_url(&part.path)?, None)?.prefix().clone();
     if !part.is_read_as_written {
         file.arrow_schema = Some(Arc::clone(&part.schema));
     }
@@ -113,7 +132,8 @@ impl ParquetTable {
         } else {
             merged_statistics(&files, &self.schema())
         };
-        let source = ParquetSource::new(self.schema.clone()).with_parquet_file_reader_factory(Arc::new(ReaderFactory));
+        let source = ParquetSource::new(self.schema.clone())
+            .with_parquet_file_reader_factory(Arc::new(ReaderFactory::new(&groups)?));
         let scan = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source))
             .with_file_groups(groups)
             .with_statistics(if self.share.of == 1 { statistics } else { statistics.to_inexact() })

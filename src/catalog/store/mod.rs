@@ -11,8 +11,16 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::{BoxFuture, ready};
 use serde::{Deserialize, Serialize};
 pub use spool::Spool;
+
+use crate::error::causes;
+
+const CHANGED: &str = "it changed while it was being read";
+/// So many remote files are asked for at once, since a request spends most of its time waiting.
+pub const REQUESTS_AT_ONCE: usize = 16;
 
 /// A file's size and version. The file has changed if its stamp has.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -43,18 +51,30 @@ pub trait Handle: Read + Seek + Send + Sync {
         }
         Ok(bytes.into())
     }
+
+    /// Reads several ranges, which must be within the file. A remote store does so without blocking.
+    fn ranges(&mut self, ranges: Vec<Range<u64>>) -> BoxFuture<'static, io::Result<Vec<Bytes>>> {
+        ready(ranges.into_iter().map(|range| self.range(range)).collect()).boxed()
+    }
 }
 
 /// A place where files are kept.
 pub trait Store: Sync {
     fn kind(&self, path: &Path) -> io::Result<Kind>;
     fn list(&self, folder: &Path) -> io::Result<Vec<PathBuf>>;
-    fn open(&self, file: &Path) -> io::Result<(Box<dyn Handle>, Stamp)>;
-    /// Copies a file of this machine to a remote store.
-    fn upload(&self, _local: &Path, _to: &Path) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
+    /// Opens `file`. If it no longer has `stamp`, this fails or its reading does.
+    fn open(&self, file: &Path, stamp: Stamp) -> io::Result<Box<dyn Handle>>;
+    /// Tells a remote store that the folders below `folder` will be listed, which it can do in one request.
+    fn list_ahead(&self, _folder: &Path) -> io::Result<()> {
+        Ok(())
     }
-    /// Forgets any listings that the store has cached.
+    /// Tells a remote store that `file` will be read soon.
+    fn read_ahead(&self, _file: &Path, _stamp: Stamp) {}
+    /// Copies each file of this machine to its path in a remote store. Dropping the future stops that.
+    fn upload(&self, _files: Vec<(PathBuf, PathBuf)>) -> BoxFuture<'static, io::Result<()>> {
+        ready(Err(io::ErrorKind::Unsupported.into())).boxed()
+    }
+    /// Forgets all that the store has cached.
     fn refresh(&self) {}
 }
 
@@ -86,8 +106,47 @@ pub fn is_folder(path: &Path) -> bool {
     matches!(kind(path), Ok(Kind::Folder))
 }
 
-pub fn is_file(path: &Path) -> bool {
-    matches!(kind(path), Ok(Kind::File(_)))
+/// Whether the target of a COPY is a folder. A user may be allowed to write where they may not look.
+pub fn may_be_folder(path: &Path) -> io::Result<bool> {
+    match kind(path) {
+        Err(error) if is_absent(&error) || error.kind() == io::ErrorKind::PermissionDenied => Ok(false),
+        found => Ok(found? == Kind::Folder),
+    }
+}
+
+/// Whether `error` says that nothing is at a path. Any other error says nothing about that.
+pub fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
+
+/// Whether `path` is a link to one of the folders above it.
+pub fn is_cycle(path: &Path) -> bool {
+    !is_remote(path)
+        && path.is_symlink()
+        && path.ancestors().skip(1).any(|above| above.canonicalize().ok() == path.canonicalize().ok())
+}
+
+/// Announces that `files` will be read in this order. Only the first `count` are fetched, and only if they are remote.
+pub fn read_ahead<'a>(files: impl IntoIterator<Item = (&'a Path, Stamp)>, count: usize) {
+    for (file, stamp) in files.into_iter().take(count).take_while(|(file, _)| is_remote(file)) {
+        REMOTE.into_iter().for_each(|store| store.read_ahead(file, stamp));
+    }
+}
+
+/// A remote store's failure to answer, inside an `io::Error`.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+#[cfg_attr(not(feature = "cluster"), allow(dead_code))]
+struct RequestFailed(String);
+
+/// If `error` comes from a store that could not deliver a file's bytes, and not from what the bytes are, returns the
+/// store's error.
+pub fn store_failure<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a io::Error> {
+    causes(error).filter_map(|cause| cause.downcast_ref::<io::Error>()).find(|error| {
+        // A corrupt offset makes a seek invalid.
+        error.raw_os_error().is_some() && error.kind() != io::ErrorKind::InvalidInput
+            || error.get_ref().is_some_and(|inner| inner.is::<RequestFailed>())
+    })
 }
 
 pub fn absolute(path: &Path) -> io::Result<PathBuf> {
@@ -116,14 +175,12 @@ impl Store for Local {
         fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect()
     }
 
-    fn open(&self, file: &Path) -> io::Result<(Box<dyn Handle>, Stamp)> {
+    fn open(&self, file: &Path, stamp: Stamp) -> io::Result<Box<dyn Handle>> {
         if let Some(copy) = Spool::of_pipe(file) {
-            let stamp = copy.stamp;
-            return Ok((copy.open(), stamp));
+            return Ok(copy.open());
         }
         let file = fs::File::open(file)?;
-        let stamp = file.metadata()?.into();
-        Ok((Box::new(file), stamp))
+        if Stamp::from(file.metadata()?) == stamp { Ok(Box::new(file)) } else { Err(io::Error::other(CHANGED)) }
     }
 }
 

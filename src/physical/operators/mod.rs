@@ -5,19 +5,20 @@
 //! | `planner` | turns the nodes into operators |
 //! | `block` | a block, here or on a cluster, and its metrics |
 //! | `adaptive` | a plan with checks on its assumptions, and its replanning |
+//! | `spilling` | keeps DataFusion's operators within the memory limit |
 //! | `apply` | a correlated subquery, once for each distinct outer value |
 //! | `materialized_cte` | a volatile CTE, evaluated once for all its readers |
-
-//! | `once` | a volatile CTE, evaluated once for all its readers |
 
 mod adaptive;
 mod apply;
 mod block;
 mod materialized_cte;
 mod planner;
+mod spilling;
 
-pub use adaptive::replan_reasons;
+pub use adaptive::{replan_reasons, within_memory_limit};
 #[cfg(feature = "cluster")]
 pub use block::{Executors, is_repeatable};
 pub use block::{RemoteExecutors, block_metrics};
 pub use planner::Planner;
+pub use spilling::MemoryRule;

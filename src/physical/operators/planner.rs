@@ -77,8 +77,7 @@ impl Planner {
                 adaptive.input
             } else {
                 let first = self.create_physical_plan(&adaptive.input, session).await?;
-                let operator =
-                    AdaptiveExec::new(&adaptive, first, properties(Arc::clone(node.schema().inner())), session)?;
+                let operator = AdaptiveExec::new(&adaptive, first, session)?;
                 let scan = TableScanBuilder::new("adaptive", provider_as_source(Arc::new(operator)));
                 LogicalPlan::TableScan(TableScan { projected_schema: Arc::clone(node.schema()), ..scan.build()? })
             };
@@ -171,7 +170,7 @@ impl Operators {
 }
 
 /// Returns the properties of an operator of ours, which has one partition and reads all its input first.
-fn properties(schema: SchemaRef) -> Arc<PlanProperties> {
+pub fn properties(schema: SchemaRef) -> Arc<PlanProperties> {
     let equivalences = EquivalenceProperties::new(schema);
     Arc::new(PlanProperties::new(
         equivalences,

@@ -22,9 +22,10 @@ mod shard;
 pub mod spill;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::execution::TaskContext;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion_common::{DataFusionError, Result};
 use futures::future::BoxFuture;
@@ -87,12 +88,18 @@ pub async fn answer(run: &Run, inputs: &dyn Inputs, is_part: bool) -> Result<Bat
     Ok(shards.rows())
 }
 
-/// Returns the lock under which a shard is preprocessed. Each shard takes all cores and much of the memory, so those of two
-/// blocks must not run at once. A forked child has its own lock, since a thread of its parent may have held the other.
-fn preprocessing_lock() -> Arc<tokio::sync::Mutex<()>> {
-    static BY_PROCESS: parking_lot::Mutex<BTreeMap<u32, Arc<tokio::sync::Mutex<()>>>> =
-        parking_lot::Mutex::new(BTreeMap::new());
-    Arc::clone(BY_PROCESS.lock().entry(std::process::id()).or_default())
+/// Returns the lock under which a shard is preprocessed. Each shard takes much of its memory pool, so those of two blocks
+/// must not run at once in one pool. A forked child has its own locks, since a thread of its parent may have held one.
+fn preprocessing_lock(context: &TaskContext) -> Arc<tokio::sync::Mutex<()>> {
+    type Locks = BTreeMap<(u32, usize), Weak<tokio::sync::Mutex<()>>>;
+    static IN_USE: parking_lot::Mutex<Locks> = parking_lot::Mutex::new(BTreeMap::new());
+
+    let mut locks = IN_USE.lock();
+    locks.retain(|_, lock| lock.strong_count() > 0);
+    let known = locks.entry((std::process::id(), Arc::as_ptr(context.memory_pool()).addr())).or_default();
+    let lock = known.upgrade().unwrap_or_default();
+    *known = Arc::downgrade(&lock);
+    lock
 }
 
 enum Work {
@@ -168,7 +175,7 @@ impl Shards {
         let (run, options) = (self.run.clone(), RunOptions { reports_progress: false, seed: self.seed, can_shrink });
         // It runs as a task of its own, since others wait for the lock even while this stream is not polled.
         joined(SpawnedTask::spawn(async move {
-            let _lock = preprocessing_lock().lock_owned().await;
+            let _lock = preprocessing_lock(&run.context).lock_owned().await;
             run.start(inputs, options).await
         }))
         .await

@@ -5,7 +5,6 @@
 //!
 //! **Cost.** One file for each thread, and an offset in memory for each bucket of each run.
 
-use std::fmt::Display;
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
@@ -20,17 +19,17 @@ use arrow_select::dictionary::garbage_collect_any_dictionary;
 use datafusion::execution::spill_file::SpillFile;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion_common::{DataFusionError, Result};
+use datafusion_common::Result;
 use futures::{TryStreamExt, stream};
 use itertools::Itertools;
 use nonesuch_engine::ExecContext;
 
-use super::router::Router;
+use super::router::{Route, Router};
 use crate::error::{Error, ErrorKind};
 use crate::physical::batch::{conformed, is_pinned_by_take, with_columns};
 use crate::physical::footprint::Footprint;
 use crate::physical::run::Run;
-use crate::physical::runtime::{Streams, memory_limit, scan};
+use crate::physical::runtime::{Job, Streams, memory_limit, scan};
 
 const BUCKETS: usize = 64;
 /// Within these bounds, the runs that are being gathered take a sixteenth of the memory limit.
@@ -56,15 +55,27 @@ pub struct Slice {
 impl Slice {
     /// Writes all the rows of `streams` to disk, under `schema`. Without a `router` they all go into one bucket.
     pub async fn write(streams: Streams, schema: &SchemaRef, router: Option<Router>, run: &Run) -> Result<Self> {
-        let (job, router) = (run.job()?, router.map(Arc::new));
-        let run_bytes = (memory_limit(&run.context) / 16 / streams.len().max(1)).clamp(RUN_BYTES.start, RUN_BYTES.end);
-        let write = |stream| {
-            let (schema, context) = (Arc::clone(schema), Arc::clone(&run.context));
-            Writer { schema, router: router.clone(), run_bytes, context, exec: job.exec.clone() }.write(stream)
-        };
-        let this = Self { schema: Arc::clone(schema), files: scan(streams, write).await?.into(), buckets: 0..BUCKETS };
+        let route =
+            router.map(|router| -> Route { Arc::new(move |batch, before, exec| router.buckets(batch, before, exec)) });
+        let this = Self::write_routed(streams, schema, route, &run.job()?, &run.context).await?;
         run.metric().counter("shard_bytes", 0).add(this.bytes());
         Ok(this)
+    }
+
+    /// Does what [`write`](Self::write) does, for rows that belong to no block.
+    pub async fn write_routed(
+        streams: Streams,
+        schema: &SchemaRef,
+        route: Option<Route>,
+        job: &Job,
+        context: &Arc<TaskContext>,
+    ) -> Result<Self> {
+        let run_bytes = (memory_limit(context) / 16 / streams.len().max(1)).clamp(RUN_BYTES.start, RUN_BYTES.end);
+        let write = |stream| {
+            let (schema, context) = (Arc::clone(schema), Arc::clone(context));
+            Writer { schema, route: route.clone(), run_bytes, context, exec: job.exec.clone() }.write(stream)
+        };
+        Ok(Self { schema: Arc::clone(schema), files: scan(streams, write).await?.into(), buckets: 0..BUCKETS })
     }
 
     pub fn schema(&self) -> &SchemaRef {
@@ -94,19 +105,26 @@ impl Slice {
         [self.buckets.start..middle, middle..self.buckets.end].map(|buckets| Self { buckets, ..self.clone() })
     }
 
+    pub fn bucket(&self, bucket: usize) -> Self {
+        Self { buckets: bucket..bucket + 1, ..self.clone() }
+    }
+
     /// Reads its rows as `threads` streams, which take the runs in turn.
     pub fn read(&self, threads: usize) -> Streams {
-        let runs = self
-            .files
-            .iter()
-            .enumerate()
-            .flat_map(|(file, written)| (0..written.runs.len()).map(move |run| (file, run)));
-        let share = |thread| {
-            let (this, runs) = (self.clone(), runs.clone().skip(thread).step_by(threads).collect_vec());
-            let batches = runs.into_iter().map(move |(file, run)| this.read_run(&this.files[file], run)).flatten_ok();
-            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), stream::iter(batches))) as _
-        };
-        (0..threads).map(share).collect()
+        (0..threads).map(|thread| self.stream(thread, threads)).collect()
+    }
+
+    /// Returns one of the streams of [`read`](Self::read).
+    pub fn stream(&self, thread: usize, threads: usize) -> SendableRecordBatchStream {
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), stream::iter(self.batches(thread, threads))))
+    }
+
+    /// Returns the batches of that stream.
+    pub fn batches(&self, thread: usize, threads: usize) -> impl Iterator<Item = Result<RecordBatch>> + Send + use<> {
+        let files = self.files.iter().enumerate();
+        let runs = files.flat_map(|(file, written)| (0..written.runs.len()).map(move |run| (file, run)));
+        let (this, runs) = (self.clone(), runs.skip(thread).step_by(threads).collect_vec());
+        runs.into_iter().map(move |(file, run)| this.read_run(&this.files[file], run)).flatten_ok()
     }
 
     fn read_run(&self, written: &Written, run: usize) -> Result<Vec<RecordBatch>> {
@@ -131,7 +149,7 @@ impl Slice {
 /// Writes one stream of a table to its own file.
 struct Writer {
     schema: SchemaRef,
-    router: Option<Arc<Router>>,
+    route: Option<Route>,
     run_bytes: usize,
     context: Arc<TaskContext>,
     exec: ExecContext,
@@ -169,8 +187,7 @@ impl Writer {
 
             // Append the run. The file is created for the first.
             if written.is_empty() {
-                let file = self.context.runtime_env().disk_manager.create_tmp_file("writing shards");
-                let file = file.map_err(|error| self.failed(error))?;
+                let file = self.context.runtime_env().disk_manager.create_tmp_file("writing shards")?;
                 written.push(Written { file, runs: Vec::new(), rows: [0; BUCKETS] });
             }
             self.append(&batches, &mut written[0], &mut scratch)?;
@@ -182,18 +199,18 @@ impl Writer {
     fn append(&self, batches: &[RecordBatch], written: &mut Written, bytes: &mut Vec<u8>) -> Result<()> {
         // Every bucket starts out empty, at the end of the last run. Writing one moves the starts of all later ones.
         let mut starts = [written.runs.last().map_or(0, |run| run[BUCKETS]); BUCKETS + 1];
-        let mut file = written.file.open_writer().map_err(|error| self.failed(error))?;
-        let mut append = |bucket: usize, batches: &[RecordBatch]| {
+        let mut file = written.file.open_writer()?;
+        let mut append = |bucket: usize, batches: &[RecordBatch]| -> Result<()> {
             bytes.clear();
             write_stream(batches, &self.schema, bytes)?;
             starts[bucket + 1..].iter_mut().for_each(|start| *start += bytes.len() as u64);
-            file.write_all(bytes).map_err(|error| self.failed(error))
+            Ok(file.write_all(bytes)?)
         };
 
-        if let Some(router) = &self.router {
+        if let Some(route) = &self.route {
             // The top bits of a row's hash pick its bucket.
             let all = concat_batches(&self.schema, batches)?;
-            let hashes = router.buckets(&all, written.rows.iter().sum(), &self.exec)?;
+            let hashes = route(&all, written.rows.iter().sum(), &self.exec)?;
             let mut buckets = vec![Vec::new(); BUCKETS];
             for (hash, row) in hashes.into_iter().zip(0..) {
                 buckets[(usize::from(hash) * BUCKETS) >> u16::BITS].push(row);
@@ -210,15 +227,7 @@ impl Writer {
             written.rows[0] += batches.iter().map(RecordBatch::num_rows).sum::<usize>();
         }
         written.runs.push(starts);
-        file.finish().map_err(|error| self.failed(error))
-    }
-
-    /// Returns the error for a spill file that could not be created or written.
-    fn failed(&self, cause: impl Display) -> DataFusionError {
-        let folder = self.context.runtime_env().disk_manager.temp_dir_paths().pop().unwrap_or_else(std::env::temp_dir);
-        let advice = "Free some room, set TMPDIR to another folder, or raise the memory limit";
-        Error::file(&folder, format!("rows that are past the memory limit cannot be written here ({cause}). {advice}"))
-            .into()
+        file.finish()
     }
 }
 

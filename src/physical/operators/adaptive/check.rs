@@ -32,8 +32,10 @@ pub enum Check {
     CountPairs(PairBudget),
     /// Limits how often a key occurs on the build side of a join.
     KeyRepeats(Vec<Arc<dyn PhysicalExpr>>),
-    /// Waits for the first rows of a block, which may fail for this reason until then.
-    AwaitBlock(ReplanReason),
+    /// Waits for the first rows of an operator, which may fail for this reason until then.
+    AwaitRows(ReplanReason),
+    /// Waits until a join asks for the rows of its probe side, which shows that its build side fits in memory.
+    AwaitBuild,
     /// Waits for the last rows of a join that has a [`CountingFilter`].
     AwaitJoin,
 }
@@ -44,7 +46,8 @@ impl Check {
         match self {
             Self::CountRows => None,
             Self::CountPairs(_) | Self::KeyRepeats(_) | Self::AwaitJoin => Some(ReplanReason::JoinGrew),
-            Self::AwaitBlock(reason) => Some(*reason),
+            Self::AwaitRows(reason) => Some(*reason),
+            Self::AwaitBuild => Some(ReplanReason::OutOfMemory),
         }
     }
 }
@@ -70,7 +73,8 @@ impl DisplayAs for MonitorExec {
             Check::CountRows => "MonitorExec: counts the rows read",
             Check::CountPairs(_) | Check::AwaitJoin => "MonitorExec: limits the pairs met",
             Check::KeyRepeats(_) => "MonitorExec: limits the repeats of a key",
-            Check::AwaitBlock(_) => "MonitorExec: waits for a block that may ask for a replan",
+            Check::AwaitRows(_) => "MonitorExec: waits for an operator that may ask for a replan",
+            Check::AwaitBuild => "MonitorExec: waits for the build side",
         })
     }
 }
@@ -86,7 +90,12 @@ impl ExecutionPlan for MonitorExec {
             open: self.check.reason(),
             repeats: Default::default(),
         };
-        let batches = stream::poll_fn(move |context| rows.poll_next_unpin(context).map(|next| check.inspect(next)));
+        let batches = stream::poll_fn(move |context| {
+            if matches!(check.check, Check::AwaitBuild) && check.open.is_some() {
+                check.close();
+            }
+            rows.poll_next_unpin(context).map(|next| check.inspect(next))
+        });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 }
@@ -108,8 +117,8 @@ impl RunningCheck {
         match next {
             // A check that failed never closes, so that no row is returned before its error arrives.
             Some(Err(_)) => self.open = None,
-            // A block has passed with its first batch. Any other check stays open until its stream ends.
-            Some(Ok(_)) if !matches!(self.check, Check::AwaitBlock(_)) => {}
+            // The other checks that are still open stay so until their stream ends.
+            Some(Ok(_)) if !matches!(self.check, Check::AwaitRows(_)) => {}
             _ => self.close(),
         }
         next
@@ -131,7 +140,7 @@ impl RunningCheck {
                     *repeats += 1;
                 }
             }
-            Check::AwaitBlock(_) | Check::AwaitJoin => {}
+            Check::AwaitRows(_) | Check::AwaitBuild | Check::AwaitJoin => {}
         }
         Ok(())
     }

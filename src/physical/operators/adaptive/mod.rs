@@ -17,13 +17,18 @@ mod monitor;
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::datasource::sink::DataSinkExec;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
+use datafusion::physical_plan::analyze::AnalyzeExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
@@ -36,18 +41,24 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use self::monitor::CardinalityMonitor;
+use super::planner::properties;
+use super::spilling::{could_spill, with_few_open_files, with_spilling};
 use crate::async_method::async_method;
-use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons};
+use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons, is_read_once};
+use crate::logical::any_node_with_subqueries;
 use crate::physical::batch::conformed;
 use crate::physical::footprint::Footprint;
-use crate::physical::runtime::{CatalogLock, state_of};
+use crate::physical::runtime::{CatalogLock, memory_limit, state_of, with_config};
 use crate::rewrite::replan;
 
 type Plan = Arc<dyn ExecutionPlan>;
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
-/// The operator for an [`AdaptiveNode`]. It shows no child until it has run, so that DataFusion's optimizer leaves the
-/// monitored plan alone.
+/// Other queries may keep the pool full, so the wait for an abandoned plan's memory has an end.
+const MAX_WAIT_FOR_MEMORY: Duration = Duration::from_secs(1);
+
+/// The operator for an [`AdaptiveNode`], or for a query that assumes only that it fits in memory. It shows no child until
+/// it has run, so that DataFusion's optimizer leaves the monitored plan alone.
 #[derive(Clone)]
 pub struct AdaptiveExec(Arc<AdaptiveRun>);
 
@@ -65,20 +76,30 @@ struct AdaptiveRun {
 
 impl AdaptiveExec {
     /// `first` is the optimized physical plan for the input of `node`.
-    pub fn new(
-        node: &AdaptiveNode,
+    pub fn new(node: &AdaptiveNode, first: Plan, session: &dyn Session) -> Result<Self> {
+        let (schema, state) = (Arc::clone(node.input.schema().inner()), state_of(session)?);
+        Self::over(first, schema, node.checks.clone(), Arc::clone(&node.original), node.ruled_out.clone(), state)
+    }
+
+    fn over(
         first: Plan,
-        properties: Arc<PlanProperties>,
-        session: &dyn Session,
+        schema: SchemaRef,
+        mut checks: ReplanReasons,
+        original: Arc<LogicalPlan>,
+        ruled_out: ReplanReasons,
+        state: SessionState,
     ) -> Result<Self> {
-        let monitored = CardinalityMonitor::over(first, node.checks.clone(), session.config().batch_size())?;
+        if may_run_out_of_memory(&first, &original, &ruled_out) {
+            checks.insert(ReplanReason::OutOfMemory);
+        }
+        let monitored = CardinalityMonitor::over(first, checks, state.config().batch_size())?;
         Ok(Self(Arc::new(AdaptiveRun {
             first: Mutex::new(Some(monitored)),
             outcome: OnceLock::new(),
-            original: Arc::clone(&node.original),
-            ruled_out: node.ruled_out.clone(),
-            state: state_of(session)?,
-            properties,
+            original,
+            ruled_out,
+            state,
+            properties: properties(schema),
             metrics: ExecutionPlanMetricsSet::new(),
         })))
     }
@@ -94,17 +115,54 @@ impl AdaptiveExec {
     }
 }
 
+/// Takes the `plan` of a `statement`, and returns one that spills where it would otherwise exceed the memory limit.
+pub fn within_memory_limit(statement: &LogicalPlan, plan: Plan, state: &SessionState) -> Result<Plan> {
+    if !has_effects(&plan) {
+        return restartable(plan, statement, ReplanReasons::new(), state);
+    }
+    let below = if let LogicalPlan::Analyze(analyze) = statement { &analyze.input } else { statement };
+    let query = within_memory_limit(below, Arc::clone(plan.children()[0]), state)?;
+    let plan = replace_children_if_necessary(plan, vec![query])?;
+    if let LogicalPlan::Copy(copy) = statement { with_few_open_files(plan, &copy.partition_by) } else { Ok(plan) }
+}
+
+/// Whether `plan` does something with the rows of the query below it that must not happen twice.
+fn has_effects(plan: &Plan) -> bool {
+    plan.is::<DataSinkExec>() || plan.is::<AnalyzeExec>()
+}
+
+/// Returns `plan` under an operator that plans `original` again if memory runs out, where that could help.
+fn restartable(plan: Plan, original: &LogicalPlan, ruled_out: ReplanReasons, state: &SessionState) -> Result<Plan> {
+    if !may_run_out_of_memory(&plan, original, &ruled_out) {
+        return Ok(plan);
+    }
+    let (schema, original) = (plan.schema(), Arc::new(original.clone()));
+    Ok(Arc::new(AdaptiveExec::over(plan, schema, ReplanReasons::new(), original, ruled_out, state.clone())?))
+}
+
+/// Whether `plan` has an operator that could spill if its query, `original`, were planned again.
+fn may_run_out_of_memory(plan: &Plan, original: &LogicalPlan, ruled_out: &ReplanReasons) -> bool {
+    !ruled_out.contains(&ReplanReason::OutOfMemory)
+        && could_spill(plan)
+        && !any_node_with_subqueries(original, &is_read_once)
+}
+
 /// Returns the reasons for which `plan`, which has run, was planned again.
 pub fn replan_reasons(plan: &Plan) -> ReplanReasons {
     let own = plan.downcast_ref::<AdaptiveExec>().and_then(AdaptiveExec::replan_reason);
-    own.into_iter().chain(plan.children().into_iter().flat_map(replan_reasons)).collect()
+    own.into_iter().flat_map(ruled_out_by).chain(plan.children().into_iter().flat_map(replan_reasons)).collect()
+}
+
+/// Returns the reasons that the next plan may not be abandoned for. A join that spills cannot be monitored for growth.
+fn ruled_out_by(reason: ReplanReason) -> ReplanReasons {
+    if reason == ReplanReason::OutOfMemory { [reason, ReplanReason::JoinGrew].into() } else { [reason].into() }
 }
 
 impl AdaptiveRun {
-    async fn run(self: Arc<Self>, context: Arc<TaskContext>) -> Result<Batches> {
+    async fn run(self: Arc<Self>, mut context: Arc<TaskContext>) -> Result<Batches> {
         // An operator that is executed a second time has no first plan left, and plans its query as it did before.
         let first = self.first.lock().take();
-        let mut reason = None;
+        let (mut reason, reserved) = (None, context.memory_pool().reserved());
         if let Some((plan, monitor)) = first {
             match run_until_checked(&plan, &monitor, &context).await {
                 Ok(rows) => {
@@ -118,16 +176,39 @@ impl AdaptiveRun {
         }
 
         // Plan the query again, without the assumption that failed.
-        let ruled_out = self.ruled_out.iter().copied().chain(reason).collect();
+        let ruled_out = &self.ruled_out | &reason.map(ruled_out_by).unwrap_or_default();
+        let is_out_of_memory = reason == Some(ReplanReason::OutOfMemory);
+        let spilling = is_out_of_memory.then(|| with_spilling(&self.state, memory_limit(&context)));
+        let state = spilling.as_ref().unwrap_or(&self.state);
         let planning = async {
-            let logical = replan(&self.original, &self.state, &ruled_out)?;
-            self.state.query_planner().create_physical_plan(&logical, &self.state).await
+            let logical = replan(&self.original, state, &ruled_out)?;
+            state.query_planner().create_physical_plan(&logical, state).await
         };
-        let plan = CatalogLock::during(&self.state, planning).await?;
+        let mut plan = CatalogLock::during(state, planning).await?;
+        while has_effects(&plan) {
+            plan = Arc::clone(plan.children()[0]);
+        }
+        let plan = restartable(plan, &self.original, ruled_out, state)?;
+        if is_out_of_memory {
+            let threads = state.config().target_partitions();
+            context = with_config(&context, context.session_config().clone().with_target_partitions(threads));
+            wait_for_memory(Arc::clone(context.memory_pool()), reserved).await;
+        }
         let _ = self.outcome.set((Arc::clone(&plan), reason));
         let schema = Arc::clone(self.properties.eq_properties.schema());
         Ok(execute_stream(plan, context)?.map(move |batch| conformed(&batch?, &schema)).boxed())
     }
+}
+
+/// Waits until `pool` is no fuller than `reserved`. The tasks of an abandoned plan free their memory as they stop.
+async fn wait_for_memory(pool: Arc<dyn MemoryPool>, reserved: usize) {
+    let start = Instant::now();
+    let waiting = SpawnedTask::spawn_blocking(move || {
+        while pool.reserved() > reserved && start.elapsed() < MAX_WAIT_FOR_MEMORY {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    });
+    let _ = waiting.join().await;
 }
 
 /// Runs `plan` until no check on it can fail any more, and returns all its rows.

@@ -6,6 +6,7 @@
 //! | a join whose rows stream out of the statement | No key occurs more than a few times in its hash table. |
 //! | a block that assumes something about its data | It has returned its first rows, and so has checked that itself. |
 //! | a sort or an aggregate, if something is evaluated early | It has returned its first rows, and so has evaluated all below it. |
+//! | an operator that could be replaced by one that spills | It has taken all the memory that it needs. |
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,6 +31,7 @@ use crate::faq::{ReplanReason, ReplanReasons};
 use crate::physical::operators::apply::ApplyExec;
 use crate::physical::operators::block::BlockExec;
 use crate::physical::operators::materialized_cte::MaterializedCteExec;
+use crate::physical::operators::spilling::{could_spill, fills_memory_before_first_row, is_join};
 use crate::physical::runtime::is_exhausted;
 
 /// A join may meet this many pairs for each row that the plan has read, and [`SPARE_BATCHES`] more.
@@ -52,11 +54,17 @@ pub struct CardinalityMonitor {
 
 impl CardinalityMonitor {
     /// Returns `plan` with the checks for `reasons`, and their monitor.
-    pub fn over(plan: Plan, reasons: ReplanReasons, batch_size: usize) -> Result<(Plan, Arc<Self>)> {
+    pub fn over(mut plan: Plan, reasons: ReplanReasons, batch_size: usize) -> Result<(Plan, Arc<Self>)> {
         let monitor = Arc::new(Self { reasons, spare_pairs: SPARE_BATCHES * batch_size, ..Self::default() });
-        let plan = monitor.add_checks(plan, false);
-        monitor.materialized.lock().clear();
-        Ok((plan?, monitor))
+        if monitor.reasons.iter().any(|reason| *reason != ReplanReason::OutOfMemory) {
+            let checked = monitor.add_checks(plan, false);
+            monitor.materialized.lock().clear();
+            plan = checked?;
+        }
+        if monitor.reasons.contains(&ReplanReason::OutOfMemory) {
+            plan = monitor.add_memory_checks(plan)?;
+        }
+        Ok((plan, monitor))
     }
 
     /// Returns the reason of a check that can still fail. Of several, it is the one that is cheapest to do without.
@@ -76,8 +84,12 @@ impl CardinalityMonitor {
         }
         // DataFusion's hash joins do not spill, and our blocks do. Any other error may come from a row that SQL would
         // not have evaluated. If it does not, the next plan raises it again.
-        let suspected = if is_exhausted(error) { ReplanReason::JoinGrew } else { ReplanReason::EarlyEvaluationFailed };
-        self.reasons.get(&suspected).copied()
+        let suspects: &[_] = if is_exhausted(error) {
+            &[ReplanReason::JoinGrew, ReplanReason::OutOfMemory]
+        } else {
+            &[ReplanReason::EarlyEvaluationFailed]
+        };
+        suspects.iter().copied().find(|suspect| self.reasons.contains(suspect))
     }
 
     pub fn count_rows(&self, rows: usize) {
@@ -125,9 +137,30 @@ impl CardinalityMonitor {
         let early = self.reasons.get(&ReplanReason::EarlyEvaluationFailed).copied().filter(|_| is_blocking);
         let mut plan = replace_children_if_necessary(plan, children)?;
         if let Some(cheapest) = block_reasons.into_iter().flatten().chain(early).min() {
-            plan = self.checked(plan, Check::AwaitBlock(cheapest));
+            plan = self.checked(plan, Check::AwaitRows(cheapest));
         }
         Ok(plan)
+    }
+
+    /// Adds the checks that stay open while an operator of `plan` may yet run out of memory where another would spill.
+    #[recursive::recursive]
+    fn add_memory_checks(self: &Arc<Self>, plan: Plan) -> Result<Plan> {
+        let first_rows = Check::AwaitRows(ReplanReason::OutOfMemory);
+        // These may run an input many times or never, so no check can be placed on it.
+        if plan.is::<BlockExec>()
+            || plan.is::<ApplyExec>()
+            || plan.is::<MaterializedCteExec>()
+            || plan.is::<RecursiveQueryExec>()
+        {
+            return Ok(if could_spill(&plan) { self.checked(plan, first_rows) } else { plan });
+        }
+        let children = plan.children().into_iter().map(|child| self.add_memory_checks(Arc::clone(child)));
+        let mut children = children.collect::<Result<Vec<_>>>()?;
+        if is_join(&plan) {
+            children[1] = self.checked(Arc::clone(&children[1]), Check::AwaitBuild);
+        }
+        let plan = replace_children_if_necessary(plan, children)?;
+        Ok(if fills_memory_before_first_row(&plan) { self.checked(plan, first_rows) } else { plan })
     }
 
     /// Limits the pairs of rows that `join` examines. A plain inner or outer join returns them all, so its output is
