@@ -10,6 +10,7 @@
 //! **Cost.** Each of `n` removals looks at `n` variables and their edges, which is polynomial in the size of the query.
 
 use itertools::Itertools;
+use nonesuch_engine::Enumeration;
 use nonesuch_engine::Purpose;
 
 use crate::faq::{Edge, Hypergraph, Query, Schedule, Sign, Step, Var, VarSet};
@@ -103,10 +104,22 @@ impl Goal {
         schedule.enumeration.leaves = graph.remove_leaves(&VarSet::new(), Purpose::Enumerate, &self.rows);
         schedule.looped = Vec::from_iter(graph.vars());
         if !schedule.looped.is_empty() {
-            schedule.enumeration = with_some_comparisons(&whole).unwrap_or(schedule.enumeration);
+            let narrowed = with_some_comparisons(&whole).or_else(|| self.with_comparison_tested(whole));
+            schedule.enumeration = narrowed.unwrap_or(schedule.enumeration);
             core.get_or_insert(graph);
         }
         (schedule, core)
+    }
+
+    /// Finds a way to enumerate all of `graph` as leaves, if only its one comparison keeps it from that. The engine can
+    /// often apply that comparison to whole runs of rows.
+    fn with_comparison_tested(&self, mut graph: Hypergraph) -> Option<Enumeration> {
+        if graph.comparisons.len() != 1 || self.ranked.is_some() {
+            return None;
+        }
+        let tested = std::mem::take(&mut graph.comparisons);
+        let leaves = graph.remove_leaves(&VarSet::new(), Purpose::Enumerate, &self.rows);
+        graph.vars().is_empty().then_some(Enumeration { leaves, tested })
     }
 
     /// Returns the variables `ordered` and then `others`, with their pivot, if they can all be removed as one leaf.

@@ -3,8 +3,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt32Array, UInt64Array};
-use arrow::compute::take;
+use arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt64Array};
 use arrow::datatypes::SchemaRef;
 use datafusion_common::{DataFusionError, Result};
 use nonesuch_engine::semiring::Boolean;
@@ -18,6 +17,7 @@ use super::annotation::order::ranking;
 use super::annotation::weight_columns::{Finish, WeightColumns, live_rows, truth};
 use super::batch::batch_of;
 use super::branches::Assembler;
+use super::encoding::copy::ListedColumn;
 use super::encoding::encode::{Encoded, Encoder};
 use super::encoding::load::Loaded;
 use crate::faq::{self, Atom, AtomId, Factor, Output, Role};
@@ -53,7 +53,11 @@ pub struct RunOptions {
 }
 
 /// Does all the work on the `loaded` atoms of a block that comes before its first row.
-pub fn prepare(
+pub fn prepare(loaded: Loaded, options: RunOptions, exec: &ExecContext) -> Result<Prepared> {
+    exec.reusing_buffers(|exec| preprocess(loaded, options, exec))
+}
+
+fn preprocess(
     loaded: Loaded,
     RunOptions { reports_progress, seed, can_shrink }: RunOptions,
     exec: &ExecContext,
@@ -102,7 +106,10 @@ pub fn prepare(
         [only] if reports_progress && may_be_long => RowCounter::of(only),
         _ => None,
     };
-    let answer = Answer::new(branches, &ones, ranking, exec)?;
+    let answer = match (&query.output, ranking) {
+        (Output::Rows(_), None) if ones.0.is_empty() => Answer::in_runs(branches, exec)?,
+        (_, ranking) => Answer::new(branches, &ones, ranking, exec)?,
+    };
 
     let decode = decoder(Arc::clone(&encoder.compiled.schema), columns, deferred_errors);
     let finish: Finish<RecordBatch> = Box::new(move |rows, exec| {
@@ -148,9 +155,8 @@ fn output_columns(encoder: &Encoder, annotation: &mut WeightColumns) -> Result<V
         Output::Rows(returned) => {
             for factor in returned {
                 let (values, row) = (annotation.values(factor)?, query.atoms[factor.atom].row.unwrap_or_default());
-                columns.push(Box::new(move |rows, _| {
-                    Ok(take(&values, &UInt32Array::from(rows.tuples.column(row)?.codes.to_vec()), None)?)
-                }));
+                let column = ListedColumn::new(values, row);
+                columns.push(Box::new(move |rows, exec| column.at(rows, exec)));
             }
         }
         Output::Groups { keys, measures, .. } => {

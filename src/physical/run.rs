@@ -19,19 +19,31 @@ use super::assemble::{Prepared, RunOptions, prepare};
 use super::compile::Compiled;
 use super::encoding::load::load;
 use super::progress::{Enumeration, Enumerations};
-use super::runtime::{Job, Streams, is_exhausted};
-use crate::faq::{BlockNode, ReplanReason};
+use super::runtime::{Job, Streams, is_exhausted, memory_limit};
+use crate::faq::{BlockNode, Output, ReplanReason};
 
 /// Rows are enumerated in rounds. The first has one batch, so that a LIMIT pays for little more. They then double, up
-/// to this many batches for each thread.
+/// to this many batches for each thread, or fewer if they would have more than that many rows.
 const BATCHES_PER_THREAD: usize = 16;
+const ROWS_PER_THREAD: usize = 1 << 17;
 /// If rows are rare, a round hands over what it has after this long.
 const ROUND_TIME: Duration = Duration::from_millis(20);
 
-/// The total for the progress bar is counted only once an enumeration has returned this many batches.
+/// The total for the progress bar is counted only once an enumeration has returned this many of the session's batches.
 const COUNTED_AFTER_BATCHES: usize = 1024;
 
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// Returns the size of the batches in which a block reads its inputs and lists its rows. Each batch wakes other threads,
+/// which takes longer than copying a usual batch. The size stays as it is if the user has set it, or if memory is short.
+pub fn long_batch_size(context: &TaskContext) -> usize {
+    const USUAL_ROWS: usize = 1 << 13;
+    const AMPLE_BYTES: usize = 1 << 30;
+    match context.session_config().batch_size() {
+        USUAL_ROWS if memory_limit(context) >= AMPLE_BYTES => 4 * USUAL_ROWS,
+        rows => rows,
+    }
+}
 
 /// A block, and everything that it needs to run but its inputs.
 #[derive(Clone)]
@@ -54,7 +66,11 @@ impl Run {
     }
 
     pub fn job(&self) -> Result<Job> {
-        Job::new(&format!("Nonesuch block {}", self.block.number), &self.context)
+        let mut job = Job::new(&format!("Nonesuch block {}", self.block.number), &self.context)?;
+        if let Output::Rows(_) = self.block.query.output {
+            job.exec.batch_size = long_batch_size(&self.context);
+        }
+        Ok(job)
     }
 
     /// Preprocesses `inputs`, and returns the stream of the block's rows. If memory runs out, it has all been freed
@@ -101,6 +117,7 @@ impl Run {
             enumeration: enumerations.filter(|_| prepared.uncounted.is_some()).map(|enumerations| enumerations.start()),
             prepared,
             round: 1,
+            counted_after_rows: COUNTED_AFTER_BATCHES * self.context.session_config().batch_size(),
             rows: self.metric().output_rows(0),
             steps: self.metric().counter("enumeration_steps", 0),
             time: self.metric().subset_time("enumeration_time", 0),
@@ -124,6 +141,7 @@ struct BatchEnumerator {
     enumeration: Option<Arc<Enumeration>>,
     /// The number of batches in the next round.
     round: usize,
+    counted_after_rows: usize,
     rows: Count,
     time: Time,
     steps: Count,
@@ -132,7 +150,7 @@ struct BatchEnumerator {
 impl BatchEnumerator {
     /// Starts the next round on the job's threads.
     fn start(self, job: &Job) -> BoxFuture<'static, Result<(Vec<RecordBatch>, Option<Self>)>> {
-        let max_batches = BATCHES_PER_THREAD * job.threads();
+        let max_batches = (ROWS_PER_THREAD / job.exec.batch_size).clamp(1, BATCHES_PER_THREAD) * job.threads();
         job.spawn(move |exec| self.next_round(max_batches, exec)).boxed()
     }
 
@@ -155,15 +173,15 @@ impl BatchEnumerator {
         {
             pending.push(Box::new(|| Ok(rows)));
         }
-        let batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, exec))?;
+        let mut batches: Vec<RecordBatch> = parallel::try_map(pending.into_iter(), |rows| finish(&rows()?, exec))?;
+        batches.retain(|batch| batch.num_rows() > 0);
 
         // Record the progress and the metrics.
         self.rows.add(batches.iter().map(RecordBatch::num_rows).sum());
         if let Some(enumeration) = &self.enumeration {
             enumeration.done.store(self.rows.value() as u64, Relaxed);
             // Progress is not worth failing for, if there is no memory to count in.
-            if let Some(uncounted) =
-                self.prepared.uncounted.take_if(|_| self.rows.value() >= COUNTED_AFTER_BATCHES * exec.batch_size)
+            if let Some(uncounted) = self.prepared.uncounted.take_if(|_| self.rows.value() >= self.counted_after_rows)
                 && let Ok(total) = uncounted.count(exec)
             {
                 enumeration.total.get_or_init(|| total);

@@ -10,13 +10,14 @@ use std::sync::Arc;
 use super::columns::source::{Pending, Source};
 use super::linear::eliminate::Product;
 use super::linear::union::union;
+use super::listing::listing;
 use super::loops::partial_sums::PartialSums;
 use super::rank::ReducedBranch;
 use super::terms::evaluate::Evaluator;
 use super::width::{sum_by_bags, with_stored_bags};
 use super::{
-    Enumeration, ExecContext, MAX_ROWS, Placement, Predicate, RankComparison, Ranking, Result, SelectionMask, Table,
-    Term, Tuples, Var, VarSet, WeightColumn, Weights,
+    Enumeration, ExecContext, MAX_ROWS, Placement, Predicate, RankComparison, Ranking, Result, Runs, SelectionMask,
+    Table, Term, Tuples, Var, VarSet, WeightColumn, Weights,
 };
 use crate::parallel;
 use crate::semiring::IntegerSum;
@@ -66,17 +67,20 @@ pub struct Rows {
     pub live: SelectionMask,
     /// If the query has a [`Ranking`], the place of each row in its group. Otherwise this is empty.
     pub placements: Vec<Placement>,
+    /// In an answer [in runs](Answer::in_runs), this may hold the tuples. `tuples` then has only their number.
+    pub runs: Option<Runs>,
 }
 
 impl Rows {
+    /// Returns a batch of `tuples` that has no weights.
+    pub(crate) fn of(tuples: Tuples) -> Self {
+        Self { tuples, weights: Weights::default(), live: SelectionMask::All, placements: Vec::new(), runs: None }
+    }
+
     /// Returns the one row that an aggregate without GROUP BY gives for an empty input.
     pub fn empty_sum(ones: &Weights, exec: &ExecContext) -> Result<Self> {
-        Ok(Self {
-            tuples: Tuples::UNIT,
-            weights: ones.masked(&SelectionMask::None, 1, exec)?,
-            live: SelectionMask::None,
-            placements: Vec::new(),
-        })
+        let weights = ones.masked(&SelectionMask::None, 1, exec)?;
+        Ok(Self { weights, live: SelectionMask::None, ..Self::of(Tuples::UNIT) })
     }
 }
 
@@ -143,6 +147,20 @@ impl Answer {
         Ok(Self(Box::new(Evaluated { source, evaluators, exec: exec.clone() })))
     }
 
+    /// Works like [`new`](Self::new) for a query with no weights and no ranking, but its batches may be [`Runs`], and may
+    /// be empty.
+    pub fn in_runs(mut branches: Vec<Branch>, exec: &ExecContext) -> Result<Self> {
+        let ones = Weights::default();
+        match &mut branches[..] {
+            [only] if only.steps.is_empty() => {
+                let Branch { terms, comparisons, predicates, enumeration, .. } = take(only);
+                let laid_out = enumeration.lay_out(Product { terms, comparisons, ones }, predicates, exec)?;
+                listing(laid_out, exec).map(Self)
+            }
+            _ => Self::new(branches, &ones, None, exec),
+        }
+    }
+
     /// Starts the next batch, or returns `None` after the last one.
     ///
     /// This call does only the part of the work that must be sequential. Calling the returned function finishes the
@@ -175,7 +193,7 @@ impl Source<Rows> for Evaluated {
                     None => weights,
                 });
             }
-            Ok(Rows { tuples, weights: total.unwrap_or_default(), live: SelectionMask::All, placements })
+            Ok(Rows { weights: total.unwrap_or_default(), placements, ..Rows::of(tuples) })
         })))
     }
 }
@@ -198,7 +216,7 @@ impl Source<Rows> for Stored {
         self.next = rows.end as usize;
         Ok(Some(Box::new(move || {
             let Table { tuples, weights, live, .. } = table.gather(&Vec::from_iter(rows), &exec)?;
-            Ok(Rows { tuples, weights, live, placements: Vec::new() })
+            Ok(Rows { weights, live, ..Rows::of(tuples) })
         })))
     }
 }

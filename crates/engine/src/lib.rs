@@ -94,6 +94,7 @@
 //! |---|---|
 //! | `answer` | Runs a plan's steps on its terms, and returns a lazy answer. Start reading here. |
 //! | `enumeration` | Enumerates the tuples of a product of terms. |
+//! | `listing` | Enumerates them as runs, which are quicker to copy. |
 //! | `terms` | Represents tables, weights and terms, and evaluates terms at given tuples. |
 //! | `hypergraph` | Represents the shape of a query, and finds its leaves. |
 //! | `linear` | Holds the paper's algorithms, from its sections 4, 5 and 7. |
@@ -104,6 +105,7 @@
 //! | `columns` | Sorts, groups and indexes columns of codes, and accounts for their memory. |
 //! | [`semiring`] | Defines the semirings behind SQL's aggregates. |
 //! | [`parallel`] | Spreads work over the threads of a pool. |
+//! | [`vector`] | Picks the vector instructions of a loop at run time. |
 
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
@@ -117,23 +119,27 @@ mod enumeration;
 mod error;
 mod hypergraph;
 mod linear;
+mod listing;
 mod loops;
 pub mod parallel;
 mod precompiled;
 mod rank;
 pub mod semiring;
 mod terms;
+pub mod vector;
 pub mod width;
 
 pub use answer::{Answer, Branch, RowCounter, Rows, Step};
 pub use columns::context::{ExecContext, MORSEL};
 pub use columns::mask::SelectionMask;
 pub use columns::memory::{Budget, Buffer, Lease};
+pub use columns::runs::{Run, copy_runs, repeat_runs};
 pub use columns::tuples::{Column, MAX_ROWS, NONE, Tuples, Var};
 pub use compare::{ComparisonGroup, RangeCondition, RangeSubquery, RankComparison, RankEncoding, group_comparisons};
 pub use enumeration::Enumeration;
 pub use error::{Error, Result};
 pub use hypergraph::{Edge, Hypergraph, Purpose, Sign, VarSet};
+pub use linear::enumerate::Runs;
 pub use loops::functional_dependency::SemiJoinFilter;
 pub use loops::widen::Widener;
 pub use precompiled::{BuiltinSemiring, CostWord};
@@ -149,5 +155,6 @@ pub use terms::weights::Weights;
 pub mod kernels {
     pub use crate::columns::group::{distinct, group};
     pub use crate::columns::index::Index;
+    pub use crate::rank::Survivors;
     pub use crate::semiring::range_sums::RangeSums;
 }

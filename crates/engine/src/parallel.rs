@@ -86,17 +86,20 @@ pub fn ranges(len: usize, size: usize) -> impl ExactSizeIterator<Item = Range<us
     (0..len).step_by(size.max(1)).map(move |start| start..len.min(start + size.max(1)))
 }
 
-/// Builds a vector from consecutive chunks of the given lengths, in parallel. `chunk(n)` yields the items of chunk `n`.
+/// Builds a vector from consecutive chunks of the given lengths, in parallel and in the memory of `items`. `chunk(n)`
+/// yields the items of chunk `n`.
 ///
 /// Calls `go_on` before each chunk, and returns `None` if it ever returns false.
 #[allow(unsafe_code)]
 pub(crate) fn tabulate<T: Send, I: ExactSizeIterator<Item = T>>(
+    mut items: Vec<T>,
     lengths: &[usize],
     go_on: &(dyn Fn() -> bool + Sync),
     chunk: impl Fn(usize) -> I + Sync,
 ) -> Option<Vec<T>> {
     let (len, is_complete) = (lengths.iter().sum(), AtomicBool::new(true));
-    let mut items = Vec::with_capacity(len);
+    items.clear();
+    items.reserve_exact(len);
     let chunks = split(&mut items.spare_capacity_mut()[..len], lengths.iter().copied());
     for_each(chunks.into_iter().enumerate(), |(number, slots)| {
         if go_on() { fill(slots, chunk(number)) } else { is_complete.store(false, Relaxed) }

@@ -163,7 +163,11 @@ impl Exact {
     }
 
     /// Converts each number to the integer type `W`, and applies `lift` to it.
-    pub fn map<W: Word, T: Send>(&self, exec: &ExecContext, lift: impl Fn(W) -> T + Sync) -> Result<Buffer<T>> {
+    pub fn map<W: Word, T: Send + 'static>(
+        &self,
+        exec: &ExecContext,
+        lift: impl Fn(W) -> T + Sync,
+    ) -> Result<Buffer<T>> {
         let float = |&value: &f64| match odd_parts(value) {
             Some((odd, twos)) => W::wrapped(odd).shifted(twos.abs_diff(self.unit.twos)),
             None => W::wrapped(0),

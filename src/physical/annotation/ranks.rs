@@ -8,8 +8,8 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, DynComparator, Int64Array, PrimitiveArray, make_comparator};
-use arrow::compute::{SortOptions, concat, max, min};
-use arrow::datatypes::{ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int32Type, Int64Type};
+use arrow::compute::{SortOptions, concat};
+use arrow::datatypes::{ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int64Type};
 use datafusion_common::Result;
 use datafusion_common::utils::normalize_float_zero;
 use itertools::Itertools;
@@ -18,6 +18,7 @@ use nonesuch_engine::{Buffer, Column, ExecContext, MORSEL, RankEncoding, Tuples,
 
 use super::numbers::is_ordinal;
 use crate::functions::cast;
+use crate::physical::encoding::offsets::{NO_BOUNDS, bounds_of, hull, narrow_integers};
 
 /// Maps the bits of floats to integers in the same order, and back.
 pub fn ordered(bits: i64) -> i64 {
@@ -27,10 +28,9 @@ pub fn ordered(bits: i64) -> i64 {
 /// Returns the rank of each value of `parts`, which all have one type, and a number above all the ranks. The first rank
 /// and the last are kept for NULL.
 pub fn ranks(parts: &[ArrayRef], options: SortOptions, exec: &ExecContext) -> Result<(Vec<Buffer<u32>>, usize)> {
-    let is_narrow = |part: &ArrayRef| matches!(part.data_type(), DataType::Date32 | DataType::Int32);
-    let (mut ranks, count) = if parts.iter().all(is_narrow) {
-        let narrow = |part| cast(part, &DataType::Int32).map(|part| part.as_primitive::<Int32Type>().clone());
-        of_integers(&parts.iter().map(AsRef::as_ref).map(narrow).collect::<Result<Vec<_>>>()?, exec)?
+    let narrow = parts.iter().map(|part| narrow_integers(part)).collect::<Result<Option<Vec<_>>>>()?;
+    let (mut ranks, count) = if let Some(narrow) = narrow {
+        of_integers(&narrow, exec)?
     } else if let Some(integers) = parts.iter().map(as_integers).collect::<Result<Option<Vec<_>>>>()? {
         of_integers(&integers, exec)?
     } else {
@@ -72,13 +72,13 @@ fn as_integers(values: &ArrayRef) -> Result<Option<Int64Array>> {
 }
 
 /// Returns ranks from 1, and the greatest of them. The rank of a NULL is arbitrary.
-fn of_integers<T: ArrowPrimitiveType<Native: Into<i64>>>(
+fn of_integers<T: ArrowPrimitiveType<Native: Ord + Into<i64>>>(
     parts: &[PrimitiveArray<T>],
     exec: &ExecContext,
 ) -> Result<(Vec<Buffer<u32>>, usize)> {
     const DIGIT_BITS: u32 = 22;
-    let ends = parts.iter().flat_map(|part| [min(part), max(part)]).flatten();
-    let (least, most): (i64, i64) = ends.map(Into::into).minmax().into_option().unwrap_or((0, 0));
+    let bounds = parts.iter().map(bounds_of).fold(NO_BOUNDS, hull);
+    let (least, most) = if bounds == NO_BOUNDS { (0, 0) } else { bounds };
     let (span, len) = (most.abs_diff(least), parts.iter().map(Array::len).sum::<usize>());
     if span < len.max(MORSEL) as u64 {
         let rank = move |&value: &T::Native| (i64::wrapping_sub(value.into(), least) as u32).wrapping_add(1);

@@ -19,7 +19,7 @@ use nonesuch_engine::parallel::{self, split};
 use nonesuch_engine::{Buffer, ExecContext, Lease, NONE};
 
 use super::interner::{Interner, Keys};
-use super::offsets::{Offsets, integers};
+use super::offsets::{Offsets, integers, narrow_integers};
 use super::sparse::Sparse;
 use crate::functions::cast;
 use crate::physical::annotation::numbers::is_ordinal;
@@ -114,7 +114,10 @@ impl Dictionary {
     fn encode_part(&self, values: &ArrayRef, codes: &mut [u32]) -> Result<()> {
         let values = normalize_float_zero(&cast(values, &self.data_type)?);
         match &self.kind {
-            Kind::Offsets(offsets) => offsets.find(integers(&values)?.values(), codes),
+            Kind::Offsets(offsets) => match narrow_integers(&values)? {
+                Some(narrow) => offsets.find(narrow.values(), codes),
+                None => offsets.find(integers(&values)?.values(), codes),
+            },
             Kind::Integers { codes: sparse, .. } => sparse.find(integers(&values)?.values(), codes),
             Kind::Hashed { table, converter, .. } => table.find(&Keys::new(&values, converter.as_ref())?, codes),
         }

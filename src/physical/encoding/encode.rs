@@ -64,13 +64,13 @@ struct DefiningColumn<'a> {
 }
 
 /// Chooses a defining column for each variable, from the smallest table in FROM that has the variable. `rows` holds the
-/// size of each input.
+/// size of each input that has been read.
 ///
 /// Returns the distinct columns, and for each variable the index of its column.
-fn defining_columns<'a>(query: &'a Query, rows: &[usize]) -> (Vec<DefiningColumn<'a>>, Vec<Option<usize>>) {
+fn defining_columns<'a>(query: &'a Query, rows: &[Option<usize>]) -> (Vec<DefiningColumn<'a>>, Vec<Option<usize>>) {
     let (mut sources, mut source_of) = (Vec::<DefiningColumn>::new(), Vec::new());
     for var in 0..query.variables.len() {
-        let bags = query.atoms.iter().filter(|atom| atom.role == Role::Bag);
+        let bags = query.atoms.iter().filter(|atom| atom.role == Role::Bag && rows[atom.input].is_some());
         let columns = bags.filter_map(|atom| Some((atom.input, atom.keys.iter().find(|key| key.var == var)?)));
         let Some((input, key)) = columns.clone().min_by_key(|&(input, _)| rows[input]) else {
             source_of.push(None);
@@ -96,11 +96,18 @@ fn defining_columns<'a>(query: &'a Query, rows: &[usize]) -> (Vec<DefiningColumn
 }
 
 impl Encoder {
-    /// Builds the dictionaries. `batches` has at least one batch for each input, and all the rows of each input that is
-    /// in FROM.
-    pub fn new(compiled: Arc<Compiled>, batches: &[Vec<RecordBatch>], exec: &ExecContext) -> Result<Self> {
+    /// Builds the dictionaries. `batches` has at least one batch for each input, and all the rows of each input that
+    /// `is_collected`.
+    pub fn new(
+        compiled: Arc<Compiled>,
+        batches: &[Vec<RecordBatch>],
+        is_collected: &[bool],
+        exec: &ExecContext,
+    ) -> Result<Self> {
         let query = &compiled.query;
-        let rows = batches.iter().map(row_count).collect::<Result<Vec<_>>>()?;
+        let rows =
+            batches.iter().zip(is_collected).map(|(batches, known)| known.then(|| row_count(batches)).transpose());
+        let rows = rows.collect::<Result<Vec<_>>>()?;
         let (sources, source_of) = defining_columns(query, &rows);
         let build = |DefiningColumn { input, key, related }: &DefiningColumn| -> Result<_> {
             let values = |key: &Key| Ok(key_values(&compiled.inputs[*input], key, &batches[*input], exec)?.0);

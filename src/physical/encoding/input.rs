@@ -10,7 +10,7 @@ use nonesuch_engine::parallel;
 use nonesuch_engine::{ExecContext, Lease, SemiJoinFilter};
 
 use super::encode::{Encoded, Encoder};
-use crate::faq::{AtomId, Role};
+use crate::faq::{Atom, AtomId, Role};
 use crate::physical::batch::row_count;
 use crate::physical::compile::Compiled;
 
@@ -30,7 +30,7 @@ pub struct InputEncoder {
 }
 
 impl InputEncoder {
-    /// Builds the dictionaries from the `collected` inputs, which are those in FROM. Also returns one chunk for every
+    /// Builds the dictionaries from the `collected` inputs, which are tables in FROM. Also returns one chunk for every
     /// input: all the rows of a collected input, and no rows of any other. An empty chunk still gives its atoms their
     /// columns.
     pub fn new(
@@ -40,7 +40,9 @@ impl InputEncoder {
     ) -> Result<(Self, Vec<EncodedChunk>)> {
         let (mut batches, mut leases): (Vec<_>, Vec<_>) =
             compiled.inputs.iter().map(|_| (Vec::new(), Vec::new())).unzip();
+        let mut is_collected = vec![false; compiled.inputs.len()];
         for (input, parts) in collected {
+            is_collected[input] = true;
             for (batch, lease) in parts {
                 batches[input].push(compiled.inputs[input].conformed(&batch)?);
                 leases[input].push(lease);
@@ -50,13 +52,14 @@ impl InputEncoder {
             batches.push(RecordBatch::new_empty(Arc::clone(&input.schema)));
         }
 
-        let mut this = Self { encoder: Arc::new(Encoder::new(compiled, &batches, exec)?), filters: Vec::new() };
+        let encoder = Arc::new(Encoder::new(compiled, &batches, &is_collected, exec)?);
+        let mut this = Self { encoder, filters: Vec::new() };
         let whole =
             |(input, (batches, _leases)): (usize, (Vec<RecordBatch>, Vec<Lease>))| this.encode(input, &batches, exec);
         let chunks = parallel::try_map(batches.into_iter().zip(leases).enumerate(), whole)?;
 
         // The filters only save work, so the query goes on without them if they do not fit in memory.
-        match semi_join_filters(&this.encoder.compiled, &chunks, exec) {
+        match semi_join_filters(&this.encoder.compiled, &chunks, &is_collected, exec) {
             Ok(filters) => this.filters = filters,
             Err(DataFusionError::ResourcesExhausted(_)) => {}
             Err(error) => return Err(error),
@@ -80,10 +83,12 @@ impl InputEncoder {
 fn semi_join_filters(
     compiled: &Compiled,
     chunks: &[EncodedChunk],
+    is_collected: &[bool],
     exec: &ExecContext,
 ) -> Result<Vec<(AtomId, SemiJoinFilter)>> {
     let parts = || chunks.iter().flat_map(|chunk| &chunk.atoms);
-    let bags = parts().filter(|(atom, _)| compiled.query.atoms[*atom].role == Role::Bag);
+    let is_whole_bag = |atom: &Atom| atom.role == Role::Bag && is_collected[atom.input];
+    let bags = parts().filter(|(atom, _)| is_whole_bag(&compiled.query.atoms[*atom]));
     let bags: Vec<_> = bags.map(|(_, part)| part.tuples.clone()).collect();
     let additions =
         compiled.plan.branches.iter().flat_map(|branch| &branch.widenings).flat_map(|widening| &widening.additions);

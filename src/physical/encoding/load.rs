@@ -1,8 +1,9 @@
 //! Reads the inputs of a block in parallel.
 //!
 //! The tables in FROM are collected first, because their values fill the dictionaries that map each value to an integer
-//! code. Every other input is encoded a batch at a time while it is scanned. So a large negated table is never held as
-//! Arrow arrays, and its rows that can be in no answer are dropped at once.
+//! code. Every other input is encoded a batch at a time while it is scanned, and so is a table in FROM whose variables
+//! are all in smaller ones. So a large negated table or fact table is never held as Arrow arrays, and its rows that can
+//! be in no answer are dropped at once.
 
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ use tokio::sync::watch::Receiver;
 
 use super::encode::{Encoded, Encoder};
 use super::input::{EncodedChunk, InputEncoder};
-use crate::faq::{Atom, Role};
+use crate::faq::{Atom, Key, Query, Role};
 use crate::physical::batch::{concatenated, with_columns};
 use crate::physical::compile::Compiled;
 use crate::physical::footprint::Footprint;
@@ -43,8 +44,8 @@ pub struct Loaded {
 
 /// Reads and encodes the `inputs` of a block.
 pub async fn load(compiled: &Arc<Compiled>, inputs: Vec<Streams>, job: &Job) -> Result<Loaded> {
-    let is_in_from = |input| compiled.query.atoms.iter().any(|atom| atom.input == input && atom.role == Role::Bag);
-    let (in_from, others): (Vec<_>, Vec<_>) = inputs.into_iter().enumerate().partition(|(input, _)| is_in_from(*input));
+    let (in_from, others): (Vec<_>, Vec<_>) =
+        inputs.into_iter().enumerate().partition(|(input, _)| must_collect(&compiled.query, *input));
     let (in_from, tables): (Vec<usize>, Vec<Streams>) = in_from.into_iter().unzip();
 
     // All the scans run at once. Those of the other inputs wait on this channel for the dictionaries.
@@ -76,6 +77,20 @@ pub async fn load(compiled: &Arc<Compiled>, inputs: Vec<Streams>, job: &Job) -> 
         Ok(Loaded { encoder, atoms, input_rows })
     })
     .await
+}
+
+/// Returns whether `input` must be read whole before it is encoded. That holds for a table in FROM that numbers its
+/// rows, or has a variable that no smaller table in FROM can define.
+fn must_collect(query: &Query, input: usize) -> bool {
+    let bags = || query.atoms.iter().filter(|atom| atom.role == Role::Bag);
+    let is_defined_elsewhere = |own: &Atom, key: &Key| {
+        let is_smaller = |other: &&Atom| other.input != input && other.rows.is_some() && other.rows < own.rows;
+        !key.deferred && bags().filter(is_smaller).any(|other| other.keys.iter().any(|theirs| theirs.var == key.var))
+    };
+    // Only the largest table is left out, so that those which define its variables are sure to be collected.
+    let is_largest = bags().max_by_key(|atom| atom.rows).is_some_and(|largest| largest.input == input);
+    let can_stream = |atom: &Atom| atom.row.is_none() && atom.keys.iter().all(|key| is_defined_elsewhere(atom, key));
+    bags().any(|atom| atom.input == input && !(is_largest && can_stream(atom)))
 }
 
 /// Encodes one partition of `input` as it is scanned. Until the encoder is `ready`, it reads only a few batches ahead.

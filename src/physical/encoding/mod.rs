@@ -10,12 +10,14 @@
 //! | `sparse` | Codes integers that lie far apart. |
 //! | `interner` | Codes any other values, as byte strings. |
 //! | `probing` | Has the linear probing that `sparse` and `interner` share. |
+//! | `copy` | Goes the other way, from the row numbers of a listing to the values of a column. |
 
+pub mod copy;
 pub mod dictionary;
 pub mod encode;
 mod input;
 mod interner;
 pub mod load;
-mod offsets;
+pub mod offsets;
 mod probing;
 mod sparse;

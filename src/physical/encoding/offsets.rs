@@ -7,11 +7,12 @@
 //!
 //! **Cost.** One pass finds the range, and one vectorized pass encodes.
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
-use arrow::datatypes::DataType;
+use arrow::array::{Array, ArrayRef, AsArray, Int32Array, Int64Array, PrimitiveArray};
+use arrow::datatypes::{ArrowPrimitiveType, DataType};
 use datafusion_common::Result;
 use nonesuch_engine::parallel;
-use nonesuch_engine::{Buffer, ExecContext, NONE};
+use nonesuch_engine::vector::vectorized;
+use nonesuch_engine::{Buffer, ExecContext, MORSEL, NONE};
 
 use crate::functions::cast;
 
@@ -24,11 +25,12 @@ pub struct Offsets {
 }
 
 /// The least and the greatest of some integers. If there are no integers, the first is greater than the second.
-type Bounds = (i64, i64);
-const NO_BOUNDS: Bounds = (i64::MAX, i64::MIN);
+pub type Bounds = (i64, i64);
+pub const NO_BOUNDS: Bounds = (i64::MAX, i64::MIN);
 
 /// Returns the smallest range that covers both.
-fn hull(a: Bounds, b: Bounds) -> Bounds {
+#[inline]
+pub fn hull(a: Bounds, b: Bounds) -> Bounds {
     (a.0.min(b.0), a.1.max(b.1))
 }
 
@@ -41,14 +43,37 @@ pub fn integers(values: &dyn Array) -> Result<Int64Array> {
     Ok(cast(values, &DataType::Int64)?.as_primitive().clone())
 }
 
+/// Returns `values` as integers of 32 bits, if they are stored so and need not be widened.
+pub fn narrow_integers(values: &dyn Array) -> Result<Option<Int32Array>> {
+    if !matches!(values.data_type(), DataType::Int32 | DataType::Date32) {
+        return Ok(None);
+    }
+    Ok(Some(cast(values, &DataType::Int32)?.as_primitive().clone()))
+}
+
+/// Returns the least and the greatest of `integers`.
+pub fn bounds_of<T: ArrowPrimitiveType<Native: Ord + Into<i64>>>(integers: &PrimitiveArray<T>) -> Bounds {
+    if integers.null_count() > 0 {
+        return integers.iter().flatten().fold(NO_BOUNDS, |bounds, value| hull(bounds, (value.into(), value.into())));
+    }
+    let of_chunk = |chunk: &[T::Native]| {
+        let (least, greatest) = vectorized(
+            #[inline(always)]
+            || chunk.iter().fold((chunk[0], chunk[0]), |ends, &value| (value.min(ends.0), value.max(ends.1))),
+        );
+        (least.into(), greatest.into())
+    };
+    parallel::map(integers.values().chunks(MORSEL), of_chunk).into_iter().fold(NO_BOUNDS, hull)
+}
+
 /// Returns the least and the greatest value in `parts`.
 fn bounds(parts: &[ArrayRef], data_type: &DataType, exec: &ExecContext) -> Result<Bounds> {
     let of_part = |part: &ArrayRef| -> Result<_> {
         exec.work(part.len())?;
-        let (part, widened) = (integers(&cast(part, data_type)?)?, |bounds, value| hull(bounds, (value, value)));
-        Ok(match part.null_count() {
-            0 => part.values().iter().copied().fold(NO_BOUNDS, widened),
-            _ => part.iter().flatten().fold(NO_BOUNDS, widened),
+        let part = cast(part, data_type)?;
+        Ok(match narrow_integers(&part)? {
+            Some(narrow) => bounds_of(&narrow),
+            None => bounds_of(&integers(&part)?),
         })
     };
     Ok(parallel::try_map(parts.iter(), of_part)?.into_iter().fold(NO_BOUNDS, hull))
@@ -92,14 +117,19 @@ impl Offsets {
     }
 
     /// Writes the code of each of `integers` into `codes`, or [`NONE`] if it has no code.
-    pub fn find(&self, integers: &[i64], codes: &mut [u32]) {
+    pub fn find<T: Copy + Into<i64>>(&self, integers: &[T], codes: &mut [u32]) {
         let (least, span) = (self.least as u64, u64::from(self.span));
-        for (code, &integer) in codes.iter_mut().zip(integers) {
-            // This computes `offset < span` with operations that every processor has for vectors.
-            let offset = (integer as u64).wrapping_sub(least);
-            let inside = (offset.wrapping_sub(span) & !offset) >> 63;
-            *code = (offset.wrapping_add(1) | inside.wrapping_sub(1)) as u32;
-        }
+        vectorized(
+            #[inline(always)]
+            || {
+                for (code, &integer) in codes.iter_mut().zip(integers) {
+                    // This computes `offset < span` with operations that every processor has for vectors.
+                    let offset = (integer.into() as u64).wrapping_sub(least);
+                    let inside = (offset.wrapping_sub(span) & !offset) >> 63;
+                    *code = (offset.wrapping_add(1) | inside.wrapping_sub(1)) as u32;
+                }
+            },
+        );
         if let Some(present) = self.present.as_deref() {
             // Code 0 is never present, so a value that is out of range can look it up.
             for code in codes {
@@ -119,13 +149,23 @@ impl Offsets {
 mod tests {
     use std::sync::Arc;
 
+    use nonesuch_engine::vector::Level;
+
     use super::*;
 
     fn codes(column: &[i64], related: &[i64], probes: &[i64]) -> Vec<u32> {
         let parts = |integers: &[i64]| [Arc::new(Int64Array::from(integers.to_vec())) as ArrayRef];
         let offsets = Offsets::new(&parts(column), &parts(related), &DataType::Int64, &ExecContext::unlimited(1));
-        let mut codes = vec![0; probes.len()];
-        offsets.unwrap().unwrap().find(probes, &mut codes);
+        let offsets = offsets.unwrap().unwrap();
+
+        // The probes are repeated to fill whole vectors, and every level must give the same codes.
+        let (many, mut codes) = (probes.repeat(50), vec![0; probes.len()]);
+        offsets.find(probes, &mut codes);
+        for level in Level::supported() {
+            let mut found = vec![0; many.len()];
+            level.limiting(|| offsets.find(&many, &mut found));
+            assert_eq!(found, codes.repeat(50), "{level:?}");
+        }
         codes
     }
 

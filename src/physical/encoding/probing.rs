@@ -14,7 +14,7 @@ pub fn probe<T: Copy>(slots: &[T], hash: usize, stops: impl Fn(T) -> bool) -> us
 }
 
 /// Rehashes the entries of `slots` into a table twice as large.
-pub fn doubled<T: Copy + PartialEq + Send + Sync>(
+pub fn doubled<T: Copy + PartialEq + Send + Sync + 'static>(
     slots: &[T],
     empty: T,
     hash: impl Fn(T) -> usize,

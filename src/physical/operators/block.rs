@@ -22,8 +22,8 @@ use parking_lot::Mutex;
 
 use crate::faq::{BlockNode, is_read_once};
 use crate::physical::compile::Compiled;
-use crate::physical::run::{Batches, Run};
-use crate::physical::runtime::{CatalogLock, Streams, memory_limit, operator, with_config};
+use crate::physical::run::{Batches, Run, long_batch_size};
+use crate::physical::runtime::{CatalogLock, Streams, operator, with_config};
 use crate::physical::shards::{Inputs, answer};
 use crate::settings::format_bytes;
 
@@ -78,7 +78,8 @@ impl ExecutionPlan for BlockExec {
 impl BlockExec {
     async fn run(self, context: Arc<TaskContext>) -> Result<Batches> {
         let Self { block, compiled, planner, state, children, metrics, .. } = self;
-        let reading = for_reading(&context);
+        let reading =
+            with_config(&context, context.session_config().clone().with_batch_size(long_batch_size(&context)));
         let run = Run { block, compiled, state, context, metrics };
         let inputs =
             Children { run: &run, planner, reading, unread: Mutex::new(children.into_iter().map(Some).collect()) };
@@ -89,18 +90,6 @@ impl BlockExec {
         }
         answer(&run, &inputs, false).await
     }
-}
-
-/// Returns the context in which a block reads its inputs. It reads them to their end, which is quicker in long batches.
-/// The batch size stays as it is if the user has set it, or if memory is short.
-fn for_reading(context: &Arc<TaskContext>) -> Arc<TaskContext> {
-    const USUAL_ROWS: usize = 1 << 13;
-    const AMPLE_BYTES: usize = 1 << 30;
-    let config = context.session_config();
-    if config.batch_size() != USUAL_ROWS || memory_limit(context) < AMPLE_BYTES {
-        return Arc::clone(context);
-    }
-    with_config(context, config.clone().with_batch_size(4 * USUAL_ROWS))
 }
 
 /// The inputs of a block. An input that is read a second time is planned again, since an operator that has run keeps

@@ -4,25 +4,29 @@
 //! work and spread it over the threads.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
-use super::memory::{Budget, Buffer, Lease};
+use super::memory::{Boxer, Budget, Buffer, Lease, Spares};
 use super::runs::runs_by_morsel;
 use crate::{Error, MAX_ROWS, Result, parallel};
 
 /// The greatest number of rows that a thread takes at a time.
 pub const MORSEL: usize = 1 << 16;
 /// The least number of rows for which it pays to wake another thread.
-const SMALLEST_MORSEL: usize = 1 << 13;
+const SMALLEST_MORSEL: usize = 1 << 15;
 /// A buffer smaller than this belongs to one batch, and is not worth a call to the shared budget.
 const MIN_RESERVED_BYTES: usize = 1 << 16;
+/// Allocators reuse the memory of buffers that are smaller than this by themselves.
+const MIN_SPARE_BYTES: usize = 1 << 22;
 
 /// Holds one query's memory budget, cancellation flag and count of operations. Clones share all three.
 #[derive(Clone)]
 pub struct ExecContext {
     budget: Arc<dyn Budget>,
     progress: Arc<Progress>,
+    /// This is alive during [`reusing_buffers`](Self::reusing_buffers).
+    spares: Weak<Spares>,
     /// The greatest number of tuples in one batch of an answer.
     pub batch_size: usize,
 }
@@ -38,7 +42,7 @@ struct Progress {
 impl ExecContext {
     /// Returns a context for a new query.
     pub fn new(budget: Arc<dyn Budget>, batch_size: usize) -> Self {
-        Self { budget, progress: Arc::default(), batch_size }
+        Self { budget, progress: Arc::default(), spares: Weak::new(), batch_size }
     }
 
     /// Returns a context with no memory limit, for tests and benchmarks.
@@ -51,6 +55,13 @@ impl ExecContext {
             fn shrink(&self, _: usize) {}
         }
         Self::new(Arc::new(Unlimited), batch_size)
+    }
+
+    /// Runs `work` with a context that keeps the memory of large buffers for the next ones. That memory is freed when
+    /// `work` returns, or when the budget runs out.
+    pub fn reusing_buffers<T>(&self, work: impl FnOnce(&Self) -> T) -> T {
+        let spares = Arc::default();
+        work(&Self { spares: Arc::downgrade(&spares), ..self.clone() })
     }
 
     /// Makes the query stop soon: its next counted operation fails with [`Error::Cancelled`].
@@ -94,7 +105,10 @@ impl ExecContext {
 
     /// Reserves `bytes`, however few they are. Use it for small allocations that accumulate, such as buffered batches.
     pub fn hold(&self, bytes: usize) -> Result<Lease> {
-        self.budget.grow(bytes)?;
+        self.budget.grow(bytes).or_else(|error| {
+            self.spares.upgrade().ok_or(error)?.clear();
+            self.budget.grow(bytes)
+        })?;
         Ok(Lease(Some((Arc::clone(&self.budget), bytes))))
     }
 
@@ -115,34 +129,44 @@ impl ExecContext {
 
     /// Turns `items` into a buffer, reserving the memory that they already take.
     pub fn adopt<T>(&self, items: Vec<T>) -> Result<Buffer<T>> {
-        Ok(Buffer { lease: self.reserve_items::<T>(items.len())?, items })
+        Ok(Buffer { lease: self.reserve_items::<T>(items.len())?, items, spares: None })
     }
 
     /// Builds a buffer from consecutive chunks of the given lengths, in parallel. `chunk(n)` yields the items of chunk
     /// `n`.
-    pub(crate) fn tabulate_chunks<I: ExactSizeIterator<Item: Send>>(
+    pub(crate) fn tabulate_chunks<I: ExactSizeIterator<Item: Send + 'static>>(
         &self,
         lengths: &[usize],
         chunk: impl Fn(usize) -> I + Sync,
     ) -> Result<Buffer<I::Item>> {
-        let lease = self.reserve_items::<I::Item>(lengths.iter().sum())?;
-        let items = parallel::tabulate(lengths, &|| self.is_running(), chunk);
-        Ok(Buffer { items: items.ok_or(Error::Cancelled)?, lease })
+        let len = lengths.iter().sum();
+        let spares = if len * size_of::<I::Item>() < MIN_SPARE_BYTES { None } else { self.spares.upgrade() };
+        let (items, lease) = match spares.as_ref().and_then(|spares| spares.take(len)) {
+            Some(spare) => self.work(len).map(|()| spare)?,
+            None => (Vec::new(), self.reserve_items::<I::Item>(len)?),
+        };
+        let items = parallel::tabulate(items, lengths, &|| self.is_running(), chunk).ok_or(Error::Cancelled)?;
+        let boxed: Boxer<I::Item> = |items| Box::new(items);
+        Ok(Buffer { items, lease, spares: spares.map(|spares| (Arc::downgrade(&spares), boxed)) })
     }
 
     /// Returns `[item(0), item(1), …, item(len - 1)]`, computed in parallel.
-    pub fn tabulate<T: Send>(&self, len: usize, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
+    pub fn tabulate<T: Send + 'static>(&self, len: usize, item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
         self.in_ranges(morsels(len).collect(), |rows| rows.map(&item))
     }
 
     /// Computes one item for each run of rows, given where the runs start. The threads get about equally many rows,
     /// however long the runs are.
-    pub(crate) fn tabulate_runs<T: Send>(&self, starts: &[u32], item: impl Fn(usize) -> T + Sync) -> Result<Buffer<T>> {
+    pub(crate) fn tabulate_runs<T: Send + 'static>(
+        &self,
+        starts: &[u32],
+        item: impl Fn(usize) -> T + Sync,
+    ) -> Result<Buffer<T>> {
         self.in_ranges(runs_by_morsel(starts), |runs| runs.map(&item))
     }
 
     /// Concatenates the `items` of each range in `tasks`, computing the ranges in parallel.
-    fn in_ranges<I: ExactSizeIterator<Item: Send>>(
+    fn in_ranges<I: ExactSizeIterator<Item: Send + 'static>>(
         &self,
         tasks: Vec<Range<usize>>,
         items: impl Fn(Range<usize>) -> I + Sync,
@@ -151,18 +175,22 @@ impl ExecContext {
     }
 
     /// Returns `len` copies of `value`.
-    pub fn filled<T: Clone + Send + Sync>(&self, len: usize, value: T) -> Result<Buffer<T>> {
+    pub fn filled<T: Clone + Send + Sync + 'static>(&self, len: usize, value: T) -> Result<Buffer<T>> {
         self.tabulate(len, |_| value.clone())
     }
 
     /// Converts each of `items`. Unlike [`tabulate`](Self::tabulate), it has no bounds checks, and so can be
     /// vectorized.
-    pub fn map<T: Sync, U: Send>(&self, items: &[T], convert: impl Fn(&T) -> U + Copy + Sync) -> Result<Buffer<U>> {
+    pub fn map<T: Sync, U: Send + 'static>(
+        &self,
+        items: &[T],
+        convert: impl Fn(&T) -> U + Copy + Sync,
+    ) -> Result<Buffer<U>> {
         self.concat_with(&[items], convert)
     }
 
     /// Combines each item of `a` with the item of `b` at the same index. `b` must be at least as long as `a`.
-    pub fn zip<A: Sync, B: Sync, U: Send>(
+    pub fn zip<A: Sync, B: Sync, U: Send + 'static>(
         &self,
         a: &[A],
         b: &[B],
@@ -174,17 +202,17 @@ impl ExecContext {
     }
 
     /// Returns `[values[rows[0]], values[rows[1]], …]`.
-    pub fn gather<T: Copy + Send + Sync>(&self, values: &[T], rows: &[u32]) -> Result<Buffer<T>> {
+    pub fn gather<T: Copy + Send + Sync + 'static>(&self, values: &[T], rows: &[u32]) -> Result<Buffer<T>> {
         self.map(rows, move |&row| values[row as usize])
     }
 
     /// Concatenates `parts`, copying them in parallel.
-    pub fn concat<T: Copy + Send + Sync>(&self, parts: &[&[T]]) -> Result<Buffer<T>> {
+    pub fn concat<T: Copy + Send + Sync + 'static>(&self, parts: &[&[T]]) -> Result<Buffer<T>> {
         self.concat_with(parts, |&item| item)
     }
 
     /// Concatenates `parts`, converting each item on the way.
-    pub fn concat_with<T: Sync, U: Send>(
+    pub fn concat_with<T: Sync, U: Send + 'static>(
         &self,
         parts: &[&[T]],
         convert: impl Fn(&T) -> U + Copy + Sync,
@@ -197,7 +225,7 @@ impl ExecContext {
 
     /// Sums `value(row)` by label: item `i` of the result is the sum over the rows for which `labels[row]` is `i`.
     /// Every label must be below `len`.
-    pub(crate) fn histogram<'a, T: Clone + Send + Sync + 'a>(
+    pub(crate) fn histogram<'a, T: Clone + Send + Sync + 'static>(
         &self,
         labels: &[u32],
         len: usize,

@@ -1,8 +1,8 @@
 //! Groups equal tuples, as GROUP BY and DISTINCT do.
 //!
-//! **Idea.** Codes are dense, so one column is grouped by marking its codes in an array. Several columns are packed
-//! into one word, and the words are radix sorted. Tuples that are too wide for a word are first grouped by a prefix,
-//! which is then replaced by its group number.
+//! **Idea.** Codes are dense, so one column is grouped by marking its codes in an array, and so are columns that have
+//! few combinations. Otherwise the columns are packed into one word, and the words are radix sorted. Tuples that are
+//! too wide for a word are first grouped by a prefix, which is then replaced by its group number.
 //!
 //! **Invariant.** The distinct tuples come out in lexicographic order of their columns.
 //!
@@ -73,10 +73,32 @@ pub fn distinct(tuples: Tuples, exec: &ExecContext) -> Result<Tuples> {
 
 /// Returns the row numbers in the order of their tuples. Equal tuples keep their order.
 pub fn sorted_rows(mut tuples: Tuples, exec: &ExecContext) -> Result<Arc<Buffer<u32>>> {
+    let packing = Packing::new(&tuples, true);
+    if packing.word_bits < u64::BITS {
+        let ((words, _), row_bits) = (packing.sorted::<u64>(&tuples, exec)?, packing.row_bits);
+        return exec.map(&words, move |word| word.bits(0, row_bits)).map(Arc::new);
+    }
     // With its row number as one more column, every tuple is distinct.
     const ROW: Var = Var::MAX - 1;
     tuples.columns.extend(Tuples::every_code(ROW, tuples.len, exec)?.columns);
     Ok(Arc::clone(&distinct(tuples, exec)?.column(ROW)?.codes))
+}
+
+/// Sorts the rows by their first `keys` columns, into new buffers. Equal rows are all kept.
+pub fn sorted(tuples: Tuples, keys: usize, exec: &ExecContext) -> Result<Tuples> {
+    fn with<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) -> Result<Tuples> {
+        let (mut words, sizes) = packing.sorted::<W>(&tuples, exec)?;
+        let shapes = shapes(tuples);
+        let chunks = chunks(&mut words, sizes, |_, _| true);
+        unpacked(&chunks, &chunks.iter().map(|chunk| chunk.words.len()).collect::<Vec<_>>(), shapes, packing, exec)
+    }
+
+    let packing = Packing::by_first(&tuples, keys, 0);
+    match packing.word_bits {
+        ..u32::BITS => with::<u32>(tuples, &packing, exec),
+        u32::BITS..u64::BITS => with::<u64>(tuples, &packing, exec),
+        _ => tuples.gather(&sorted_rows(tuples.select(&tuples.vars()[..keys])?, exec)?, exec),
+    }
 }
 
 /// Returns the distinct tuples in order, and which of them each row has.
@@ -93,6 +115,7 @@ fn group_with(tuples: Tuples, keep_rows: bool, exec: &ExecContext) -> Result<(Tu
     match tuples.columns.as_slice() {
         [] => Ok((Tuples::UNIT, Grouping::Single)),
         [column] if column.domain <= 8 * tuples.len => by_marking(column, keep_rows, exec),
+        [_, _, ..] if tuples.combinations() <= tuples.len.min(MORSEL) => by_numbering(&tuples, keep_rows, exec),
         _ if packing.word_bits < u32::BITS => by_sorting::<u32>(tuples, &packing, exec),
         _ if packing.word_bits < u64::BITS => by_sorting::<u64>(tuples, &packing, exec),
         _ if packing.word_bits < u128::BITS => by_sorting::<u128>(tuples, &packing, exec),
@@ -132,6 +155,25 @@ fn by_marking(column: &Column, keep_rows: bool, exec: &ExecContext) -> Result<(T
     Ok((Tuples { len: keys.codes.len(), columns: vec![keys] }, grouping))
 }
 
+/// Groups by several columns that have few combinations, by marking the number of each row's combination.
+fn by_numbering(tuples: &Tuples, keep_rows: bool, exec: &ExecContext) -> Result<(Tuples, Grouping)> {
+    let append = |numbers: Column, next: &Column| -> Result<_> {
+        let domain = next.domain as u32;
+        let codes = exec.zip(&numbers.codes, &next.codes, move |number, code| number * domain + code)?;
+        Ok(Column::new(numbers.var, numbers.domain * next.domain, codes))
+    };
+    let numbers = tuples.columns[1..].iter().try_fold(tuples.columns[0].clone(), append)?;
+    let (keys, grouping) = by_marking(&numbers, keep_rows, exec)?;
+
+    let mut place = numbers.domain as u32;
+    let digits = |column: &Column| {
+        let domain = column.domain as u32;
+        place /= domain;
+        Ok(column.with_codes(exec.map(&keys.columns[0].codes, move |number| number / place % domain)?))
+    };
+    Ok((Tuples { columns: tuples.columns.iter().map(digits).collect::<Result<_>>()?, len: keys.len }, grouping))
+}
+
 /// Some consecutive sorted words of one bucket, which one thread processes.
 struct Chunk<'a, W> {
     bucket: u32,
@@ -142,18 +184,10 @@ struct Chunk<'a, W> {
     words: &'a mut [W],
 }
 
-/// Groups by packing each tuple into a word of type `W`, and sorting the words.
-fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) -> Result<(Tuples, Grouping)> {
-    let (mut words, sizes) = packing.sorted::<W>(&tuples, exec)?;
-    let (len, row_bits) = (tuples.len, packing.row_bits);
-    let shapes: Vec<_> = tuples.columns.iter().map(|column| (column.var, column.domain)).collect();
-    drop(tuples);
-    let rows = if row_bits > 0 { Some(exec.map(&words, move |word| word.bits(0, row_bits))?) } else { None };
-
-    // Split the sorted words into chunks. Two words are in different groups if they differ above the row number.
-    let differ = move |a: W, b: W| (a ^ b) >> row_bits as usize != W::zero();
+/// Splits `words`, whose buckets have the given `sizes`, into chunks. `differ` tells words of different groups apart.
+fn chunks<W: Word>(words: &mut [W], sizes: Vec<usize>, differ: impl Fn(W, W) -> bool) -> Vec<Chunk<'_, W>> {
     let (mut chunks, mut start) = (Vec::new(), 0);
-    for (bucket, words) in (0..).zip(split(&mut words, sizes)) {
+    for (bucket, words) in (0..).zip(split(words, sizes)) {
         let mut last = None;
         for words in words.chunks_mut(MORSEL) {
             let continues = last.replace(words[words.len() - 1]).is_some_and(|last| !differ(last, words[0]));
@@ -161,6 +195,43 @@ fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) ->
             chunks.push(Chunk { bucket, start: start - words.len(), continues, words });
         }
     }
+    chunks
+}
+
+/// Returns the variable and the domain of each column, and frees the codes.
+fn shapes(tuples: Tuples) -> Vec<(Var, usize)> {
+    tuples.columns.into_iter().map(|column| (column.var, column.domain)).collect()
+}
+
+/// Unpacks the first words of each of `chunks`, as many as `counts` says, into columns of the given `shapes`.
+fn unpacked<W: Word>(
+    chunks: &[Chunk<W>],
+    counts: &[usize],
+    shapes: Vec<(Var, usize)>,
+    packing: &Packing,
+    exec: &ExecContext,
+) -> Result<Tuples> {
+    let unpack = |((var, domain), field): (_, &Field)| {
+        let codes = exec.tabulate_chunks(counts, |number| {
+            let (words, read) = (&*chunks[number].words, field.reader(chunks[number].bucket));
+            words[..counts[number]].iter().map(move |&word| read(word))
+        });
+        Ok(Column::new(var, domain, codes?))
+    };
+    let columns = shapes.into_iter().zip(&packing.fields).map(unpack).collect::<Result<_>>()?;
+    Ok(Tuples { columns, len: counts.iter().sum() })
+}
+
+/// Groups by packing each tuple into a word of type `W`, and sorting the words.
+fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) -> Result<(Tuples, Grouping)> {
+    let (mut words, sizes) = packing.sorted::<W>(&tuples, exec)?;
+    let (len, row_bits) = (tuples.len, packing.row_bits);
+    let shapes = shapes(tuples);
+    let rows = if row_bits > 0 { Some(exec.map(&words, move |word| word.bits(0, row_bits))?) } else { None };
+
+    // Split the sorted words into chunks. Two words are in different groups if they differ above the row number.
+    let differ = move |a: W, b: W| (a ^ b) >> row_bits as usize != W::zero();
+    let mut chunks = chunks(&mut words, sizes, differ);
 
     // Count the groups that begin in each chunk.
     exec.work(len)?;
@@ -168,7 +239,7 @@ fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) ->
         let changes: u32 = words.iter().zip(&words[1..]).map(|(&a, &b)| u32::from(differ(a, b))).sum();
         changes as usize + usize::from(!continues)
     });
-    let groups = counts.iter().sum();
+    let groups: usize = counts.iter().sum();
 
     // Record where each group begins among the sorted rows.
     let grouping = match rows {
@@ -195,17 +266,7 @@ fn by_sorting<W: Word>(tuples: Tuples, packing: &Packing, exec: &ExecContext) ->
             }
         }
     })?;
-
-    // Unpack those words into columns.
-    let unpack = |((var, domain), field): (_, &Field)| {
-        let codes = exec.tabulate_chunks(&counts, |number| {
-            let (words, read) = (&*chunks[number].words, field.reader(chunks[number].bucket));
-            words[..counts[number]].iter().map(move |&word| read(word))
-        });
-        Ok(Column::new(var, domain, codes?))
-    };
-    let columns = shapes.into_iter().zip(&packing.fields).map(unpack).collect::<Result<_>>()?;
-    Ok((Tuples { columns, len: groups }, grouping))
+    Ok((unpacked(&chunks, &counts, shapes, packing, exec)?, grouping))
 }
 
 /// Groups tuples that are too wide for any word, by replacing their first three columns with a group number until they

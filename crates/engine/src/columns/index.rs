@@ -14,6 +14,7 @@ use super::context::MORSEL;
 use super::group::{inverse, strictly_ascends};
 use super::hash_table::HashTable;
 use super::runs::run;
+use super::search::last_at_most;
 use crate::{Buffer, ExecContext, NONE, Result, SelectionMask, Tuples, Var};
 
 const LONGEST_SEARCHED_RUN: usize = 1 << 12;
@@ -113,16 +114,10 @@ impl Index {
         match &self.kind {
             Kind::NoColumns => exec.filled(probes.len, if self.table.len == 0 { NONE } else { 0 }),
             Kind::Array { column, rows } => {
-                // The unique column proposes a row. Each other column turns it into NONE, which is all ones, on a
-                // mismatch.
+                // The unique column proposes a row, and the others confirm it.
                 let mut found = exec.gather(rows, probed[*column])?;
-                for (_, (probed, stored)) in probed.iter().zip(&stored).enumerate().filter(|(other, _)| other != column)
-                {
-                    exec.for_each(found.chunks_mut(MORSEL).zip(probed.chunks(MORSEL)), |(rows, codes)| {
-                        for (row, &code) in rows.iter_mut().zip(codes) {
-                            *row |= u32::from(stored.get(*row as usize) == Some(&code)).wrapping_sub(1);
-                        }
-                    })?;
+                for other in (0..stored.len()).filter(|other| other != column) {
+                    confirm(&mut found, stored[other], probed[other], exec)?;
                 }
                 Ok(found)
             }
@@ -133,16 +128,27 @@ impl Index {
             Kind::Sorted { runs, starts } => {
                 let (runs, starts, last) = (&runs[..], &starts[..], stored.len() - 1);
                 let (firsts, lasts, stored_lasts) = (probed[0], probed[last], stored[last]);
-                exec.tabulate(probes.len, |probe| {
+                let search = |probe: usize| {
                     let number = runs[firsts[probe] as usize];
                     let all = if number == NONE { 0..0 } else { run(starts, number as usize) };
-                    let rows = (1..last).fold(all, |rows, i| narrowed(rows, stored[i], probed[i][probe]));
-                    stored_lasts[rows.clone()].binary_search(&lasts[probe]).map_or(NONE, |at| (rows.start + at) as u32)
-                })
+                    ((1..last).fold(all, |rows, i| narrowed(rows, stored[i], probed[i][probe])), lasts[probe])
+                };
+                let mut found = last_at_most(stored_lasts, probes.len, search, exec)?;
+                confirm(&mut found, stored_lasts, lasts, exec)?;
+                Ok(found)
             }
             Kind::Hashed(hashed) => hashed.find(&probed, &stored, exec),
         }
     }
+}
+
+/// Replaces each of `rows` by [`NONE`], which is all ones, unless `stored` has the `probed` code in that row.
+fn confirm(rows: &mut [u32], stored: &[u32], probed: &[u32], exec: &ExecContext) -> Result<()> {
+    exec.for_each(rows.chunks_mut(MORSEL).zip(probed.chunks(MORSEL)), |(rows, codes)| {
+        for (row, &code) in rows.iter_mut().zip(codes) {
+            *row |= u32::from(stored.get(*row as usize) == Some(&code)).wrapping_sub(1);
+        }
+    })
 }
 
 /// Returns the part of `rows` that has `code`. `codes` must ascend over `rows`.

@@ -1,11 +1,13 @@
 //! A Boolean for each row, which takes no memory if all the rows agree.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::context::{MORSEL, morsels};
 use super::runs::flagged_rows;
 use crate::parallel;
+use crate::vector::vectorized;
 use crate::{Buffer, ExecContext, NONE, Result};
 
 /// Selects some rows of a table: usually those that pass a filter, or those that have support.
@@ -47,7 +49,12 @@ impl SelectionMask {
 
     /// Selects the rows whose code passes `test`. It is fastest when all of them do, which is the usual case.
     pub fn passing(codes: &[u32], exec: &ExecContext, test: impl Fn(u32) -> bool + Copy + Sync) -> Result<Self> {
-        let has_failure = |codes: &[u32]| codes.iter().fold(false, |any, &code| any | !test(code));
+        let has_failure = |codes: &[u32]| {
+            vectorized(
+                #[inline(always)]
+                || codes.iter().fold(false, |any, &code| any | !test(code)),
+            )
+        };
         if parallel::map(codes.chunks(MORSEL), has_failure).contains(&true) {
             exec.map(codes, move |&code| test(code)).map(Self::of)
         } else {
@@ -62,6 +69,16 @@ impl SelectionMask {
             Self::All => true,
             Self::None => false,
             Self::Some(flags) => flags[row],
+        }
+    }
+
+    /// Returns how many of `rows` are selected.
+    #[inline]
+    pub(crate) fn count(&self, rows: Range<usize>) -> u32 {
+        match self {
+            Self::All => rows.len() as u32,
+            Self::None => 0,
+            Self::Some(flags) => flags[rows].iter().map(|&flag| u32::from(flag)).sum(),
         }
     }
 

@@ -7,6 +7,7 @@ pub mod index;
 pub mod mask;
 pub mod memory;
 pub mod runs;
+pub mod search;
 mod sort;
 pub mod source;
 #[cfg(test)]

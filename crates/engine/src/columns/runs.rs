@@ -6,8 +6,9 @@
 
 use std::ops::Range;
 
-use super::context::{MORSEL, morsel, morsels};
+use super::context::{morsel, morsels};
 use crate::parallel::{self, split};
+use crate::vector::vectorized;
 use crate::{Buffer, ExecContext, Result};
 
 /// Returns the flagged numbers below `len`, in order.
@@ -22,24 +23,35 @@ pub fn flagged_rows(len: usize, exec: &ExecContext, flag: &(dyn Fn(usize, &mut [
     exec.work(len)?;
     let words_per_morsel = morsel(len) / 64;
     let counts = parallel::map(morsels(len).zip(bits.chunks_mut(words_per_morsel)), |(numbers, words)| {
-        for (start, words) in numbers.step_by(BLOCK).zip(words.chunks_mut(BLOCK / 64)) {
+        let count_block = |(start, words): (usize, &mut [u64])| {
             let mut flags = [false; BLOCK];
             flag(start, &mut flags[..BLOCK.min(len - start)]);
-            words.iter_mut().zip(flags.as_chunks().0).for_each(|(word, flags)| *word = packed(flags));
-        }
-        words.iter().map(|word| word.count_ones() as usize).sum::<usize>()
+            vectorized(
+                #[inline(always)]
+                || {
+                    words.iter_mut().zip(flags.as_chunks().0).for_each(|(word, flags)| *word = packed(flags));
+                    words.iter().map(|word| word.count_ones() as usize).sum::<usize>()
+                },
+            )
+        };
+        numbers.step_by(BLOCK).zip(words.chunks_mut(BLOCK / 64)).map(count_block).sum::<usize>()
     });
 
     // The counts tell each morsel where to write the numbers of its set bits.
     let mut found = exec.filled(counts.iter().sum(), 0)?;
     let tasks = morsels(len).zip(bits.chunks(words_per_morsel)).zip(split(&mut found, counts));
     exec.for_each(tasks, |((numbers, words), mut slots)| {
-        for (start, mut word) in numbers.step_by(64).zip(words.iter().copied()) {
-            for slot in slots.split_off_mut(..word.count_ones() as usize).into_iter().flatten() {
-                *slot = start as u32 + word.trailing_zeros();
-                word &= word - 1;
-            }
-        }
+        vectorized(
+            #[inline(always)]
+            || {
+                for (start, mut word) in numbers.step_by(64).zip(words.iter().copied()) {
+                    for slot in slots.split_off_mut(..word.count_ones() as usize).unwrap_or_default() {
+                        *slot = start as u32 + word.trailing_zeros();
+                        word &= word - 1;
+                    }
+                }
+            },
+        )
     })?;
     Ok(found)
 }
@@ -73,7 +85,7 @@ pub fn run(starts: &[u32], run: usize) -> Range<usize> {
 /// Splits the runs into ranges with about equally many rows, one range for each task. The tasks are smaller than plain
 /// morsels, because a row in a run takes more work.
 pub fn runs_by_morsel(starts: &[u32]) -> Vec<Range<usize>> {
-    let rows = morsel(starts[starts.len() - 1] as usize).min(MORSEL / 4);
+    let rows = morsel(starts[starts.len() - 1] as usize) / 4;
     let (runs, mut start, mut tasks) = (starts.len() - 1, 0, Vec::new());
     while start < runs {
         let len = starts[start..runs.min(start + rows)].partition_point(|&row| ((row - starts[start]) as usize) < rows);
@@ -98,6 +110,58 @@ pub fn run_of_each_row(starts: &[u32], exec: &ExecContext) -> Result<Buffer<u32>
     Ok(runs)
 }
 
+/// Some consecutive rows of a join: one prefix, joined with each position of a range.
+#[derive(Debug, Clone, Copy)]
+pub struct Run {
+    /// The row number of the prefix.
+    pub prefix: u32,
+    /// The first position.
+    pub start: u32,
+    /// The number of positions.
+    pub len: u32,
+}
+
+/// Runs are written in whole strides of this many items, and the next run overwrites the excess. A short run then takes
+/// a few vector stores, and no branch that depends on its length.
+const STRIDE: usize = 32;
+
+/// Repeats `item(prefix)` for the length of each of `runs`. The lengths must add up to `len`.
+pub fn repeat_runs<T: Copy>(runs: &[Run], len: usize, item: impl Fn(usize) -> T) -> Vec<T> {
+    vectorized(
+        #[inline(always)]
+        || {
+            let mut items = Vec::with_capacity(len + STRIDE);
+            for run in runs {
+                let (end, item) = (items.len() + run.len as usize, item(run.prefix as usize));
+                while items.len() < end {
+                    items.extend_from_slice(&[item; STRIDE]);
+                }
+                items.truncate(end);
+            }
+            items
+        },
+    )
+}
+
+/// Concatenates the range of `values` that each of `runs` has. The lengths must add up to `len`.
+pub fn copy_runs<T: Copy>(runs: &[Run], len: usize, values: &[T]) -> Vec<T> {
+    vectorized(
+        #[inline(always)]
+        || {
+            let mut items = Vec::with_capacity(len + STRIDE);
+            for run in runs {
+                let (end, rest) = (items.len() + run.len as usize, &values[run.start as usize..]);
+                match rest.first_chunk::<STRIDE>() {
+                    Some(stride) if run.len as usize <= STRIDE => items.extend_from_slice(stride),
+                    _ => items.extend_from_slice(&rest[..run.len as usize]),
+                }
+                items.truncate(end);
+            }
+            items
+        },
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -106,7 +170,7 @@ mod tests {
     #[test]
     fn picked_rows_and_run_starts_hold_across_words_blocks_and_morsels() {
         let (mut random, exec) = (fastrand::Rng::with_seed(7), ExecContext::unlimited(1));
-        for len in [0, 1, 63, 64, 65, 4095, 4096, 4097, 8191, 8192, 8193, 30_000] {
+        for len in [0, 1, 63, 64, 65, 4095, 4096, 4097, 32_767, 32_768, 32_769, 70_000] {
             let [a, b] = [2, 9].map(|odds| (0..len).map(|_| u32::from(random.u32(..odds) == 0)).collect::<Vec<_>>());
             let picked = SelectionMask::passing(&a, &exec, |code| code == 1).unwrap().rows(len, &exec).unwrap();
             let picked = picked.map_or_else(|| (0..len as u32).collect(), Buffer::into_vec);

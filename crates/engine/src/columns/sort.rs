@@ -47,6 +47,8 @@ impl Word for u128 {}
 pub struct Packing {
     pub fields: Vec<Field>,
     pub row_bits: u32,
+    /// The number of low bits that are carried along and not sorted by. They include the row number.
+    unsorted_bits: u32,
     /// The number of bits below those that choose the bucket. The word's type must be wider than this.
     pub word_bits: u32,
     bucket_bits: u32,
@@ -79,13 +81,19 @@ impl Packing {
     /// Chooses a packing for `tuples`, with room for their row numbers if `keep_rows` is set.
     pub fn new(tuples: &Tuples, keep_rows: bool) -> Self {
         let row_bits = if keep_rows { tuples.len.next_power_of_two().ilog2() } else { 0 };
-        let key_bits: u32 = tuples.columns.iter().map(Column::bits).sum();
-        let (total, usual) = (key_bits + row_bits, bucket_bits(tuples.len, key_bits));
+        Self::by_first(tuples, tuples.columns.len(), row_bits)
+    }
+
+    /// Chooses a packing that sorts `tuples` by their first `keys` columns only.
+    pub fn by_first(tuples: &Tuples, keys: usize, row_bits: u32) -> Self {
+        let [key_bits, other_bits] =
+            [&tuples.columns[..keys], &tuples.columns[keys..]].map(|columns| columns.iter().map(Column::bits).sum());
+        let (total, usual) = (key_bits + other_bits + row_bits, bucket_bits(tuples.len, key_bits));
         // A few more buckets are cheaper than a word twice as wide, as long as the cache holds a line for each bucket.
         // So this stops short of MAX_BUCKET_BITS, which only tens of millions of rows repay.
         let narrows = |&bits: &u32| usual > 0 && matches!(total - bits, 31 | 63);
         let bucket_bits = (usual..=MAX_DIGIT_BITS.min(key_bits).min(usual + 4)).find(narrows).unwrap_or(usual);
-        Self::with_buckets(tuples, row_bits, bucket_bits)
+        Self { unsorted_bits: other_bits + row_bits, ..Self::with_buckets(tuples, row_bits, bucket_bits) }
     }
 
     fn with_buckets(tuples: &Tuples, row_bits: u32, bucket_bits: u32) -> Self {
@@ -95,7 +103,8 @@ impl Packing {
             shift -= column.bits();
             Field { shift, bits: column.bits(), word_bits }
         };
-        Self { fields: tuples.columns.iter().map(field).collect(), row_bits, word_bits, bucket_bits }
+        let fields = tuples.columns.iter().map(field).collect();
+        Self { fields, row_bits, unsorted_bits: row_bits, word_bits, bucket_bits }
     }
 
     /// Packs and sorts `tuples`. Returns the words in order, and the size of each bucket.
@@ -121,7 +130,7 @@ impl Packing {
             }
         };
 
-        let (mut words, bits) = (exec.filled(tuples.len, W::zero())?, self.row_bits..self.word_bits);
+        let (mut words, bits) = (exec.filled(tuples.len, W::zero())?, self.unsorted_bits..self.word_bits);
         if self.bucket_bits == 0 {
             words_at(0, &mut words);
             sort_bucket(&mut words, bits, &mut Vec::new(), exec)?;

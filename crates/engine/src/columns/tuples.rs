@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::runs::flagged_rows;
+use crate::vector::vectorized;
 use crate::{Buffer, Error, ExecContext, Result, SelectionMask};
 
 /// The number of a variable, which is a set of columns that the query equates.
@@ -105,6 +106,11 @@ impl Tuples {
         found.ok_or(Error::Internal("a term lacks a variable that the schedule needs"))
     }
 
+    /// Returns the number of different tuples that the domains allow, or `usize::MAX` if that is more.
+    pub(crate) fn combinations(&self) -> usize {
+        self.columns.iter().fold(1, |product, column| product.saturating_mul(column.domain))
+    }
+
     /// Returns the codes of each column.
     pub(crate) fn slices(&self) -> Vec<&[u32]> {
         self.columns.iter().map(|column| &column.codes[..]).collect()
@@ -168,7 +174,11 @@ impl Tuples {
             if !inner.is_empty() {
                 for codes in &columns {
                     let pairs = codes[inner.start - 1..].iter().zip(&codes[inner.clone()]);
-                    flags[inner.start - start..].iter_mut().zip(pairs).for_each(|(flag, (a, b))| *flag |= a != b);
+                    let rows = flags[inner.start - start..].iter_mut().zip(pairs);
+                    vectorized(
+                        #[inline(always)]
+                        || rows.for_each(|(flag, (a, b))| *flag |= a != b),
+                    );
                 }
             }
             flags[0] |= start == 0;

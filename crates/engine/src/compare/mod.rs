@@ -15,6 +15,7 @@
 mod dimension;
 pub mod dyadic;
 mod grouping;
+mod prefix_sums;
 pub mod restriction;
 mod staircase;
 mod subquery;

@@ -122,8 +122,8 @@ fn recount_survivors(chain: &mut Chain, exec: &ExecContext) -> Result<()> {
     }
     let level = &chain.levels[depth - 1];
     let count = |key| {
-        let gaps = chain.gaps(depth - 1, key).map(|gap| survivors(gap, below.as_deref()));
-        gaps.chain(run(&level.starts, key).map(|row| u32::from(level.live.get(row)))).sum()
+        let in_gaps: u32 = chain.open_gaps(depth - 1, key).map(|gap| survivors(gap, below.as_deref())).sum();
+        in_gaps + level.live.count(run(&level.starts, key))
     };
     let counts = exec.tabulate_runs(&level.starts, |key| if level.survivors[key] == 0 { 0 } else { count(key) })?;
     chain.levels[depth - 1].survivors = counts;

@@ -21,14 +21,21 @@
 //! **Cost.** Two axes take one sort of the inner rows, and a logarithm for each probe. One axis takes only a minimum
 //! for each key.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::staircase::{Staircase, THRESHOLDS};
+use super::staircase::{Staircase, Strips, THRESHOLDS};
 use crate::columns::group::distinct;
 use crate::columns::index::Index;
-use crate::{Buffer, Column, ExecContext, Predicate, RankComparison, RankEncoding, Result, SelectionMask, Tuples, Var};
+use crate::columns::search::last_at_most;
+use crate::{
+    Buffer, Column, ExecContext, Predicate, RankComparison, RankEncoding, Result, SelectionMask, Tuples, Var, parallel,
+};
+
+/// The number of keys whose boxes one thread finds at a time.
+const KEYS_PER_MORSEL: usize = 128;
 
 /// A comparison of each row of a subquery with a variable of the outer query.
 pub struct RangeCondition {
@@ -122,24 +129,27 @@ impl RangeSubquery {
 
     /// Returns the subquery as a condition on outer tuples: EXISTS, or NOT EXISTS if `negated` is set.
     pub fn predicate(&self, negated: bool, exec: &ExecContext) -> Result<Predicate> {
-        let (staircase, axes, exec) = (Staircase::new(&self.rows, &self.axes, exec)?, self.axes.clone(), exec.clone());
+        let (staircase, axes, exec) = (Staircase::new(&self.rows, exec)?, self.axes.clone(), exec.clone());
         let vars = staircase.keys.vars().into_iter().chain(axes.iter().map(|axis| axis.var)).collect();
         let index = Index::new(&staircase.keys, &exec)?;
         let passes = move |tuples: &Tuples| {
             let (keys, [x, y]) = (index.find(tuples, &exec)?, [&axes[0], &axes[axes.len() - 1]]);
             let (xs, ys) = (&tuples.column(x.var)?.codes, &tuples.column(y.var)?.codes);
             if axes.len() == 1 {
-                let (steps, ranks) = (&staircase.steps[..], &x.ranks[..]);
-                let is_matched = move |key: u32, x: u32| steps.get(key as usize).is_some_and(|step| step.0 <= x);
+                let (thresholds, ranks) = (&staircase.xs[..], &x.ranks[..]);
+                let is_matched = move |key: u32, x: u32| thresholds.get(key as usize).is_some_and(|&least| least <= x);
                 return exec
                     .zip(&keys, xs, move |&key, &x| is_matched(key, ranks[x as usize]) != negated)
                     .map(SelectionMask::of);
             }
-            // The last step that `x` reaches has the lowest threshold for `y`.
-            SelectionMask::tabulate(tuples.len, &exec, |row| {
-                let (steps, x, y) = (staircase.steps(keys[row]), x.ranks[xs[row] as usize], y.ranks[ys[row] as usize]);
-                steps[..steps.partition_point(|step| step.0 <= x)].last().is_some_and(|step| y >= step.1) != negated
-            })
+            // The last row that `x` reaches has the lowest threshold for `y`.
+            let (keys, xs, x_ranks, y_ranks, thresholds) =
+                (&keys[..], &xs[..], &x.ranks[..], &y.ranks[..], &staircase.ys[..]);
+            let search = |probe: usize| (staircase.rows(keys[probe]), x_ranks[xs[probe] as usize]);
+            let reached = last_at_most(&staircase.xs, tuples.len, search, &exec)?;
+            let is_matched = move |row: u32, y: u32| thresholds.get(row as usize).is_some_and(|&least| least <= y);
+            exec.zip(&reached, ys, move |&row, &y| is_matched(row, y_ranks[y as usize]) != negated)
+                .map(SelectionMask::of)
         };
         Ok(Predicate { vars, passes: Arc::new(passes) })
     }
@@ -159,50 +169,46 @@ impl RangeSubquery {
         all_keys: Option<&Tuples>,
         exec: &ExecContext,
     ) -> Result<(Tuples, Vec<RankComparison>)> {
-        let (staircase, negated) = (Staircase::new(&self.rows, &self.axes, exec)?, all_keys.is_some());
+        let (staircase, negated) = (Staircase::new(&self.rows, exec)?, all_keys.is_some());
         let keys = match (all_keys, staircase.keys.vars()) {
             (None, _) => staircase.keys.clone(),
             (Some(_), key_vars) if key_vars.is_empty() => Tuples::UNIT,
             (Some(all), key_vars) => distinct(all.select(&key_vars)?, exec)?,
         };
 
-        // Split each key's staircase into vertical strips, one before the first step and one for each step. A strip
-        // gives a box unless that box would be empty.
+        // The keys are split into morsels, and each gives a part of the table.
         let (x, y) = (&self.axes[0], &self.axes[self.axes.len() - 1]);
-        let (x_size, y_size) = (x.size as u32, y.size as u32);
+        let axis_of = |side: usize| if side == 2 { y } else { x };
+        let strips = Strips { sides: vars.len(), negated, x_size: x.size as u32, y_size: y.size as u32 };
         let found = Index::new(&staircase.keys, exec)?.find(&keys, exec)?;
-        let _lease = exec.reserve((staircase.steps.len() + keys.len) * (1 + vars.len()) * size_of::<u32>())?;
-        let (mut owners, mut sides) = (Vec::new(), vec![Vec::new(); vars.len()]);
-        for (key, steps) in (0..).zip(found.iter().map(|&found| staircase.steps(found))) {
-            let corners = std::iter::once((0, y_size)).chain(steps.iter().copied()).chain([(x_size, 0)]);
-            for ((start, threshold), (end, _)) in corners.tuple_windows() {
-                // If both axes are one variable, the second is the first reversed, so its threshold is also a point on
-                // the first.
-                let edge = if threshold == y_size { 0 } else { (x_size + 1).saturating_sub(threshold) };
-                // A threshold of `y_size` matches nothing, which is so in the strip before the first step.
-                let own = match (vars.len(), negated) {
-                    (1, true) if threshold == y_size => [end, 0, 0],
-                    (1, false) if threshold < y_size => [start, 0, 0],
-                    (2, true) if start.max(edge) < end => [start.max(edge), end, 0],
-                    (2, false) if start < end.min(edge) => [start, end.min(edge), 0],
-                    (3, _) if start < end && (negated || threshold < y_size) => [start, end, threshold],
-                    _ => continue,
-                };
-                owners.push(key);
-                sides.iter_mut().zip(own).for_each(|(side, value)| side.push(value));
+        let _lease =
+            exec.reserve((staircase.xs.len() + keys.len) * (keys.columns.len() + vars.len()) * size_of::<u32>())?;
+        let part = |numbers: Range<usize>| -> Result<_> {
+            let boxes = strips.boxes(&staircase, &found, numbers);
+            let mut part = keys.gather(&exec.map(&boxes, |(key, _)| *key)?, exec)?;
+            for (side, &var) in vars.iter().enumerate() {
+                part.columns.push(Column::new(
+                    var,
+                    axis_of(side).size + 1,
+                    exec.map(&boxes, move |(_, sides)| sides[side])?,
+                ));
             }
-        }
+            Ok(part)
+        };
+        let parts = parallel::try_map(parallel::ranges(keys.len, KEYS_PER_MORSEL), part)?;
+        let none = part(0..0)?;
+        drop(staircase);
+        let boxes = none.chain(parts, exec)?;
 
-        // Each side becomes a column whose codes are their own ranks. A start is inclusive, and an end is exclusive.
-        let (mut boxes, mut comparisons) = (keys.gather(&owners, exec)?, Vec::new());
-        for (number, (&var, codes)) in vars.iter().zip(sides).enumerate() {
-            let axis = if number == 2 { y } else { x }.clone();
+        // The codes of a side are their own ranks. A start is inclusive, and an end is exclusive.
+        let mut comparisons = Vec::new();
+        for (number, &var) in vars.iter().enumerate() {
+            let axis = axis_of(number).clone();
             let side = RankEncoding {
                 var,
                 ranks: Arc::new(exec.tabulate(axis.size + 1, |rank| rank as u32)?),
                 size: axis.size + 1,
             };
-            boxes.columns.push(Column::new(var, side.size, exec.adopt(codes)?));
             let is_end = number == 1 || negated && (number == 2 || vars.len() == 1);
             let (low, high) = if is_end { (axis, side) } else { (side, axis) };
             comparisons.push(RankComparison { low, high, strict: is_end });

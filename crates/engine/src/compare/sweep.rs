@@ -10,16 +10,20 @@
 //!                      probes a                      4           9       give 7 and 11
 //! ```
 //!
-//! **Invariant.** Nothing is ever taken out of a sum, so the sweep works in any semiring.
+//! Where subtraction is exact, [prefix sums](PrefixSums) take the place of the segment tree, and are several times as
+//! fast. An interval is then the difference of two prefixes.
+//!
+//! **Invariant.** No row is ever taken out of a sum, so the sweep works in any semiring.
 //!
 //! **Cost.** Each side is sorted once. Each row and each probe then takes a logarithm.
 
 use super::Dimension;
 use super::dyadic::Ranks;
-use crate::columns::group::sorted_rows;
+use super::prefix_sums::PrefixSums;
+use crate::columns::group::{sorted, sorted_rows};
 use crate::columns::index::Index;
 use crate::columns::runs::run;
-use crate::semiring::{Algebra, Boolean};
+use crate::semiring::{Algebra, IntegerSum};
 use crate::terms::weight_column::Values;
 use crate::{Buffer, Column, ExecContext, MORSEL, Result, SelectionMask, Table, Tuples, Var, WeightColumn};
 
@@ -55,12 +59,11 @@ impl Sweep {
         let swept = dimensions.iter().position(|dimension| dimension.bounds.len() == 1).map(|i| dimensions.remove(i));
         let (key, tree) = (pivot.tuples.vars_except(vars), dimensions.pop());
 
-        // Group and sort the rows by key and time.
+        // Sort the rows by key and time.
         let (row_times, probe_times) = times(swept.as_ref(), &pivot.tuples, &outer, exec)?;
         pivot.tuples.columns.push(row_times);
         let tree_vars = tree.as_ref().map_or(Vec::new(), |dimension| dimension.vars(true));
-        let Table { tuples: rows, mut weights, .. } =
-            pivot.project_live(&[&key[..], &[TIME], &tree_vars].concat(), exec)?;
+        let Table { tuples: rows, mut weights, .. } = in_order(pivot, &[&key[..], &[TIME]].concat(), &tree_vars, exec)?;
         let starts = rows.select(&key)?.run_starts(exec)?;
         let keys = rows.select(&key)?.gather(&starts[..starts.len() - 1], exec)?;
 
@@ -81,12 +84,12 @@ impl Sweep {
             Ok((dimension.point.size, rows, probes))
         };
 
-        // One more column, in the Boolean semiring, tells which probes match any row.
-        weights.0.push(WeightColumn::ones(&Boolean));
+        // One more column counts the rows, which tells which probes match any.
+        weights.0.push(WeightColumn::ones(&IntegerSum::<i64>::NEW));
         let mut weights = weights.sum_sweep(&Self { ready, tree: tree.as_ref().map(tree_ranks).transpose()? }, exec)?;
         let support = weights.0.split_off(weights.0.len() - 1);
-        let support = support[0].values::<Boolean>()?;
-        let live = SelectionMask::tabulate(probes.len, exec, |probe| *support.get(probe))?;
+        let support = support[0].values::<IntegerSum<i64>>()?;
+        let live = SelectionMask::tabulate(probes.len, exec, |probe| *support.get(probe) > 0)?;
         Table { tuples: probes.select(&probes.vars_except(&[KEY, TIME]))?, live, weights, distinct: true }
             .without_dead(exec)
     }
@@ -98,24 +101,82 @@ impl Sweep {
         weights: &Values<A::Value>,
         exec: &ExecContext,
     ) -> Result<Buffer<A::Value>> {
-        let mut tree = exec.filled(self.tree.as_ref().map_or(1, |(size, ..)| 2 * size), algebra.zero())?;
-        let (mut sums, mut added) = (exec.filled(self.ready.len(), algebra.zero())?, 0..0);
-        for (probe, (sum, &(start, end))) in sums.iter_mut().zip(self.ready.iter()).enumerate() {
-            // At a new key, clear only the nodes that the last key touched.
+        let zero = |sum: &mut A::Value| *sum = algebra.zero();
+        let (Some(minus_one), Some((size, rows, probes))) = (algebra.minus_one(), &self.tree) else {
+            return self.sweep(
+                exec.filled(self.tree.as_ref().map_or(1, |(size, ..)| 2 * size), algebra.zero())?,
+                |tree, row| self.nodes(row, true, |node| tree[node] = algebra.add(&tree[node], weights.get(row))),
+                |tree, row| self.nodes(row, true, |node| zero(&mut tree[node])),
+                |tree, probe| {
+                    let mut sum = algebra.zero();
+                    self.nodes(probe, false, |node| sum = algebra.add(&sum, &tree[node]));
+                    sum
+                },
+                exec,
+            );
+        };
+
+        let negated = |value: &A::Value| algebra.multiply(&minus_one, value);
+        let add = |sums: &mut PrefixSums<A>, rank: u32, weight: &A::Value| {
+            sums.update(rank as usize, |sum| *sum = algebra.add(sum, weight));
+        };
+        self.sweep(
+            PrefixSums::new(algebra, *size, exec)?,
+            |sums, row| match rows {
+                Ranks::Points(points) => add(sums, points[row], weights.get(row)),
+                Ranks::Intervals(intervals) => {
+                    add(sums, intervals[row].0, weights.get(row));
+                    add(sums, intervals[row].1, &negated(weights.get(row)));
+                }
+            },
+            |sums, row| match rows {
+                Ranks::Points(points) => sums.update(points[row] as usize, zero),
+                Ranks::Intervals(intervals) => {
+                    sums.update(intervals[row].0 as usize, zero);
+                    sums.update(intervals[row].1 as usize, zero);
+                }
+            },
+            |sums, probe| match probes {
+                Ranks::Points(points) => sums.before(points[probe] as usize + 1),
+                Ranks::Intervals(intervals) => {
+                    let (start, end) = intervals[probe];
+                    algebra.add(&sums.before(end as usize), &negated(&sums.before(start as usize)))
+                }
+            },
+            exec,
+        )
+    }
+
+    /// Runs the sweep on an empty `tree`. `add` adds a row to it, `clear` zeroes all that adding a row changed, and
+    /// `sum` answers a probe.
+    #[inline]
+    fn sweep<T, V>(
+        &self,
+        mut tree: T,
+        add: impl Fn(&mut T, usize),
+        clear: impl Fn(&mut T, usize),
+        sum: impl Fn(&T, usize) -> V,
+        exec: &ExecContext,
+    ) -> Result<Buffer<V>> {
+        let lease = exec.reserve(self.ready.len() * size_of::<V>())?;
+        let (mut sums, mut added) = (Vec::with_capacity(self.ready.len()), 0..0);
+        for (probe, &(start, end)) in self.ready.iter().enumerate() {
+            // At a new key, clear only what the last key touched.
             if start != added.start {
-                added.for_each(|row| self.nodes(row as usize, true, |node| tree[node] = algebra.zero()));
+                added.for_each(|row| clear(&mut tree, row as usize));
                 added = start..start;
             }
             for row in added.end as usize..end as usize {
                 if row.is_multiple_of(MORSEL) {
                     exec.work(0)?;
                 }
-                self.nodes(row, true, |node| tree[node] = algebra.add(&tree[node], weights.get(row)));
+                add(&mut tree, row);
             }
             added.end = end;
-            self.nodes(probe, false, |node| *sum = algebra.add(sum, &tree[node]));
+            sums.push(sum(&tree, probe));
         }
-        Ok(sums)
+        drop(lease);
+        exec.adopt(sums)
     }
 
     /// Visits the nodes of a row, or of a probe. Without a tree there is a single node.
@@ -125,6 +186,24 @@ impl Sweep {
             Some((size, rows, probes)) => if is_row { rows } else { probes }.nodes(number, *size, visit),
             None => visit(0),
         }
+    }
+}
+
+/// Returns the live rows of `table` with the variables `order` and `others`, sorted by `order`. Equal rows are merged
+/// only if there must be many, since the sweep adds them up anyway.
+fn in_order(mut table: Table, order: &[Var], others: &[Var], exec: &ExecContext) -> Result<Table> {
+    let vars = [order, others].concat();
+    table.tuples = table.tuples.select(&vars)?;
+    if table.tuples.combinations() <= table.tuples.len / 2 {
+        return table.project_live(&vars, exec);
+    }
+    let table = table.without_dead(exec)?;
+    if table.tuples.select(order)?.combinations() == 1 {
+        Ok(table)
+    } else if table.weights.is_uniform() {
+        Ok(Table { tuples: sorted(table.tuples, order.len(), exec)?, ..table })
+    } else {
+        table.gather(&sorted_rows(table.tuples.select(order)?, exec)?, exec)
     }
 }
 

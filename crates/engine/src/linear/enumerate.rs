@@ -21,32 +21,76 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::chain::{Chain, Segment, Span};
+use super::lookup::Lookup;
 use crate::columns::index::Index;
+use crate::columns::runs::{Run, copy_runs, repeat_runs};
 use crate::columns::source::{Pending, Source};
-use crate::{Buffer, ExecContext, NONE, Result, Tuples};
+use crate::{Buffer, Column, ExecContext, NONE, RankEncoding, Result, Tuples, Var};
 
 /// Extends each tuple of `input` by every value that `chain` allows for it.
 pub fn extend(input: Box<dyn Source>, chain: Chain, exec: &ExecContext) -> Result<Box<dyn Source>> {
-    let linked = Arc::new(LinkedChain::new(chain, exec)?);
-    Ok(if linked.chain.keys.len == linked.values.len {
-        Box::new(SingleExtension { input, linked })
+    Ok(if chain.is_determined() {
+        Box::new(SingleExtension { input, lookup: Arc::new(Lookup::new(&chain, exec)?), exec: exec.clone() })
     } else {
-        Box::new(Expander {
-            input,
-            linked,
-            prefixes: Arc::new(Tuples::UNIT),
-            entries: Vec::new(),
-            entered: 0,
-            stack: Vec::new(),
-        })
+        Box::new(Expander::new(input, chain, None, exec)?)
     })
+}
+
+/// One batch of tuples, in factorized form.
+pub struct Runs {
+    /// The prefixes that the runs refer to.
+    pub prefixes: Arc<Tuples>,
+    /// The other variables at each position. They are the same for all the batches of an answer.
+    pub values: Arc<Tuples>,
+    /// The runs, none of which is empty.
+    pub runs: Vec<Run>,
+    /// The number of tuples.
+    pub len: usize,
+}
+
+impl Runs {
+    /// Returns the codes of `var` in each tuple.
+    pub fn codes(&self, var: Var) -> Result<Vec<u32>> {
+        Ok(match self.prefixes.column(var) {
+            Ok(column) => repeat_runs(&self.runs, self.len, |prefix| column.codes[prefix]),
+            Err(_) => copy_runs(&self.runs, self.len, &self.values.column(var)?.codes),
+        })
+    }
+
+    pub(crate) fn into_tuples(self, exec: &ExecContext) -> Result<Tuples> {
+        let flat = |column: &Column| Ok(column.with_codes(exec.adopt(self.codes(column.var)?)?));
+        let columns = self.prefixes.columns.iter().chain(&self.values.columns).map(flat);
+        Ok(Tuples { columns: columns.collect::<Result<_>>()?, len: self.len })
+    }
+}
+
+/// A comparison of the prefix with the leaf of a chain that has no levels, and whose positions are sorted by it.
+pub struct Clip {
+    /// The leaf's rank at each position.
+    pub ranks: Buffer<u32>,
+    pub outer: RankEncoding,
+    pub inner_is_low: bool,
+    pub strict: bool,
+}
+
+impl Clip {
+    /// Shortens the `entries` of `prefixes` to the positions that pass.
+    fn apply(&self, prefixes: &Tuples, entries: &mut [Span], exec: &ExecContext) -> Result<()> {
+        let counts_ties = u32::from(self.inner_is_low != self.strict);
+        for (Span { segments, .. }, &bound) in entries.iter_mut().zip(self.outer.of(prefixes, exec)?.iter()) {
+            let lower = self.ranks[segments.clone()].partition_point(|&rank| rank < bound + counts_ties);
+            let border = segments.start + lower;
+            *segments = if self.inner_is_low { segments.start..border } else { border..segments.end };
+        }
+        Ok(())
+    }
 }
 
 /// A chain with the indexes and skip links that enumeration needs.
 struct LinkedChain {
     chain: Chain,
     /// The codes of the leaf's variables at each position.
-    values: Tuples,
+    values: Arc<Tuples>,
     pivot_keys: Index,
     levels: Vec<Links>,
     exec: ExecContext,
@@ -87,7 +131,7 @@ impl LinkedChain {
             levels.push(Links { keys: Index::new(&level.keys, exec)?, skip });
         }
         let (values, pivot_keys) = (chain.pivot.tuples.select(&chain.vars)?, Index::new(&chain.keys, exec)?);
-        Ok(Self { chain, values, pivot_keys, levels, exec: exec.clone() })
+        Ok(Self { chain, values: Arc::new(values), pivot_keys, levels, exec: exec.clone() })
     }
 
     /// Returns where the walk starts for each of `prefixes`: at the widest level that has the prefix as a key.
@@ -103,86 +147,93 @@ impl LinkedChain {
         }
         Ok(entries)
     }
-
-    /// Extends each of `prefixes` by the values at the corresponding one of `positions`.
-    fn joined(&self, mut prefixes: Tuples, positions: &[u32]) -> Result<Tuples> {
-        prefixes.columns.extend(self.values.gather(positions, &self.exec)?.columns);
-        Ok(prefixes)
-    }
 }
 
-/// Extends prefixes when every key has exactly one position, as when a row number follows a unique key. No walk is
-/// needed then.
+/// Extends prefixes when every key has exactly one position. No walk is needed then.
 struct SingleExtension {
     input: Box<dyn Source>,
-    linked: Arc<LinkedChain>,
+    lookup: Arc<Lookup>,
+    exec: ExecContext,
 }
 
 impl Source for SingleExtension {
     fn next(&mut self) -> Result<Option<Pending<Tuples>>> {
         let Some(pending) = self.input.next()? else { return Ok(None) };
-        let linked = Arc::clone(&self.linked);
-        Ok(Some(Box::new(move || {
-            let prefixes = pending()?;
-            let positions = linked.pivot_keys.find(&prefixes, &linked.exec)?;
-            linked.joined(prefixes, &positions)
-        })))
+        let (lookup, exec) = (Arc::clone(&self.lookup), self.exec.clone());
+        Ok(Some(Box::new(move || lookup.extend(pending()?, &exec))))
     }
 }
 
 /// Extends prefixes by a depth-first walk of the chain, which pauses after each batch.
-struct Expander {
+pub struct Expander {
     input: Box<dyn Source>,
-    linked: Arc<LinkedChain>,
+    linked: Box<LinkedChain>,
+    clip: Option<Clip>,
     /// The current batch of the input.
     prefixes: Arc<Tuples>,
-    /// For each of `prefixes`, the span at which its walk starts.
+    /// For each of `prefixes`, the segments at the top of its walk that are still to be visited.
     entries: Vec<Span>,
-    /// The number of `prefixes` whose walk has begun. The stack belongs to the last of them.
+    /// The number of `prefixes` whose walk is over. The stack belongs to the next one.
     entered: usize,
-    /// The segments that are still to be visited at each depth of the walk.
+    /// The segments that are still to be visited at each lower depth of the walk.
     stack: Vec<Span>,
 }
 
 impl Expander {
-    /// Walks on until it has a batch of positions, or `prefixes` is used up. Returns the positions as ranges, each with
-    /// the row number of its prefix.
-    fn runs(&mut self) -> Result<Vec<(u32, Range<u32>)>> {
+    pub fn new(input: Box<dyn Source>, chain: Chain, clip: Option<Clip>, exec: &ExecContext) -> Result<Self> {
+        let (linked, prefixes) = (Box::new(LinkedChain::new(chain, exec)?), Arc::new(Tuples::UNIT));
+        Ok(Self { input, linked, clip, prefixes, entries: Vec::new(), entered: 0, stack: Vec::new() })
+    }
+
+    /// Returns the next batch, or `None` after the last.
+    pub fn next_runs(&mut self) -> Result<Option<Runs>> {
+        let mut runs = self.walk()?;
+        while runs.is_empty() {
+            let Some(prefixes) = self.input.next_now()? else { return Ok(None) };
+            (self.entries, self.entered) = (self.linked.entries(&prefixes)?, 0);
+            if let Some(clip) = &self.clip {
+                clip.apply(&prefixes, &mut self.entries, &self.linked.exec)?;
+            }
+            self.prefixes = Arc::new(prefixes);
+            runs = self.walk()?;
+        }
+        let len = runs.iter().map(|run| run.len as usize).sum();
+        Ok(Some(Runs { prefixes: Arc::clone(&self.prefixes), values: Arc::clone(&self.linked.values), runs, len }))
+    }
+
+    /// Walks on until it has a batch of positions, or `prefixes` is used up.
+    fn walk(&mut self) -> Result<Vec<Run>> {
         let LinkedChain { chain, levels, exec, .. } = &*self.linked;
         let (mut runs, mut room, mut steps) = (Vec::new(), exec.batch_size, 0);
         while room > 0 {
             steps += 1;
-            let Some(walk) = self.stack.last_mut() else {
-                let Some(entry) = self.entries.get(self.entered) else { break };
-                self.stack.push(entry.clone());
-                self.entered += 1;
-                continue;
-            };
-            let prefix = self.entered as u32 - 1;
+            let is_entry = self.stack.is_empty();
+            let Some(walk) = self.stack.last_mut().or(self.entries.get_mut(self.entered)) else { break };
+            let prefix = self.entered as u32;
 
             // In the pivot every position survives, so a whole range is taken at once.
-            if walk.depth == 0 {
-                let (start, taken) = (walk.segments.start, room.min(walk.segments.len()));
-                runs.push((prefix, start as u32..(start + taken) as u32));
-                (walk.segments.start, room) = (start + taken, room - taken);
-                if walk.segments.is_empty() {
-                    self.stack.pop();
-                }
-                continue;
+            if walk.depth == 0 && !walk.segments.is_empty() {
+                let (start, len) = (walk.segments.start, room.min(walk.segments.len()));
+                runs.push(Run { prefix, start: start as u32, len: len as u32 });
+                (walk.segments.start, room) = (start + len, room - len);
             }
 
             // In a level, skip to the next segment with a survivor, and descend into it.
-            let segment = levels[walk.depth - 1].skip[walk.segments.start] as usize;
-            if segment >= walk.segments.end {
-                self.stack.pop();
-                continue;
-            }
-            walk.segments.start = segment + 1;
-            let inside = match chain.segment(walk, segment) {
-                Segment::Position(position) => Span { depth: 0, key: 0, segments: position..position + 1 },
-                Segment::Gap(span) => span,
+            let segment = match walk.depth {
+                0 => walk.segments.start,
+                depth => levels[depth - 1].skip[walk.segments.start] as usize,
             };
-            self.stack.push(inside);
+            if segment >= walk.segments.end {
+                self.entered += usize::from(is_entry);
+                self.stack.pop();
+            } else if walk.depth > 0 {
+                walk.segments.start = segment + 1;
+                let inside = match chain.segment(walk, segment) {
+                    Segment::Position(position) => Span { depth: 0, key: 0, segments: position..position + 1 },
+                    Segment::Gap(span) => span,
+                };
+                self.stack.push(inside);
+            }
         }
         exec.work(steps)?;
         Ok(runs)
@@ -190,33 +241,10 @@ impl Expander {
 }
 
 impl Source for Expander {
+    /// Only the walk is sequential. Any thread can copy the codes of the runs.
     fn next(&mut self) -> Result<Option<Pending<Tuples>>> {
-        let mut runs = self.runs()?;
-        while runs.is_empty() {
-            let Some(prefixes) = self.input.next_now()? else { return Ok(None) };
-            (self.entries, self.entered) = (self.linked.entries(&prefixes)?, 0);
-            self.prefixes = Arc::new(prefixes);
-            runs = self.runs()?;
-        }
-
-        // Only the walk is sequential. Any thread can copy the codes of the runs.
-        let (linked, prefixes) = (Arc::clone(&self.linked), Arc::clone(&self.prefixes));
-        Ok(Some(Box::new(move || {
-            let len = runs.iter().map(|(_, positions)| positions.len()).sum();
-            let fill = |column: &crate::Column, is_prefix: bool| {
-                let mut codes = Vec::with_capacity(len);
-                for (prefix, positions) in &runs {
-                    if is_prefix {
-                        codes.resize(codes.len() + positions.len(), column.codes[*prefix as usize]);
-                    } else {
-                        codes.extend_from_slice(&column.codes[positions.start as usize..positions.end as usize]);
-                    }
-                }
-                Ok(column.with_codes(linked.exec.adopt(codes)?))
-            };
-            let repeated = prefixes.columns.iter().map(|column| fill(column, true));
-            let sliced = linked.values.columns.iter().map(|column| fill(column, false));
-            Ok(Tuples { columns: repeated.chain(sliced).collect::<Result<_>>()?, len })
-        })))
+        let Some(runs) = self.next_runs()? else { return Ok(None) };
+        let exec = self.linked.exec.clone();
+        Ok(Some(Box::new(move || runs.into_tuples(&exec))))
     }
 }

@@ -14,6 +14,7 @@
 pub mod chain;
 pub mod eliminate;
 pub mod enumerate;
+pub mod lookup;
 pub mod refactor;
 pub mod sum;
 pub mod union;

@@ -23,7 +23,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::range_min::RangeMin;
-use super::{Group, Part, Placement, Row, Search, Ties};
+use super::{Group, List, Part, Picks, Placement, Row, Search, Ties};
 use crate::columns::runs::{run, runs_by_morsel};
 use crate::linear::chain::{Chain, Segment, Span};
 use crate::linear::eliminate::PositionOrder;
@@ -107,6 +107,7 @@ impl<W: Word + Ord> AnyK<W> {
     }
 
     /// Returns the place in its group of the next row, which costs `cost`.
+    #[inline]
     fn place(&self, cost: &W, state: &mut State<W>) -> u64 {
         state.returned += 1;
         let is_tied =
@@ -179,6 +180,8 @@ impl<W: Word + Ord> Search for AnyK<W> {
     type Searchable = RangeMin<W>;
     type State = State<W>;
 
+    const BYTES_PER_SEGMENT: usize = size_of::<W>() + size_of::<W>().div_ceil(7);
+
     fn algebra(&self) -> &Cheapest<W> {
         &self.algebra
     }
@@ -190,31 +193,54 @@ impl<W: Word + Ord> Search for AnyK<W> {
     /// Sorts each key's positions by cost. Nothing is then passed over to the left, which keeps the heap small.
     fn with_order<T>(&self, exec: &ExecContext, work: impl FnOnce(PositionOrder) -> T) -> T {
         work(PositionOrder::Preferred(&|chain: &mut Chain| {
-            if chain.keys.len == chain.pivot.tuples.len {
+            if chain.is_determined() {
                 return Ok(());
             }
             let (starts, costs) = (&chain.starts, chain.pivot.weights.0[0].values::<Cheapest<W>>()?);
-            let (mut rows, tasks) = (exec.tabulate(chain.pivot.tuples.len, |row| row as u32)?, runs_by_morsel(starts));
+            let mut rows = exec.tabulate(chain.pivot.tuples.len, |row| (costs.get(row).clone(), row as u32))?;
+            let tasks = runs_by_morsel(starts);
             let shares = split(&mut rows, tasks.iter().map(|keys| (starts[keys.end] - starts[keys.start]) as usize));
             exec.for_each(tasks.into_iter().zip(shares), |(keys, rows)| {
                 for rows in split(rows, keys.map(|key| run(starts, key).len())) {
-                    rows.sort_unstable_by_key(|&row| costs.get(row as usize));
+                    rows.sort_unstable_by(|a, b| a.0.cmp(&b.0));
                 }
             })?;
-            chain.pivot = chain.pivot.gather(&rows, exec)?;
+            chain.pivot = chain.pivot.gather(&exec.map(&rows, |(_, row)| *row)?, exec)?;
             Ok(())
         }))
     }
 
-    fn searchable(&self, _: &Chain, _: usize, segments: Buffer<W>, exec: &ExecContext) -> Result<RangeMin<W>> {
-        RangeMin::new(segments, exec)
+    fn searchable(segments: &[W], _: Option<&[u32]>) -> RangeMin<W> {
+        RangeMin::new(segments.to_vec())
     }
 
     fn start(&self, _: &[Part<Self>], group: Group<W>, state: &mut State<W>, _: &mut Row) {
         state.count = self.count.min(group.last_place);
         (state.returned, state.place, state.last) = (0, 0, None);
         let whole_part = |(part, cost)| Entry { cost, part, path: SmallVec::new(), span: None, segment: 0 };
-        state.heap.extend(group.totals.into_iter().map(whole_part));
+        state.heap.extend(group.totals.iter().cloned().map(whole_part));
+    }
+
+    /// The positions are sorted by cost unless a comparison has sorted them, so the survivors need no heap.
+    fn next_of_list(&self, List { stage, survivors, .. }: &List<Self>, state: &mut State<W>, picks: &mut Picks) {
+        if stage.chain.is_restricted() {
+            return;
+        }
+        state.heap.clear();
+        while picks.has_room() && state.returned < survivors.len() as u64 {
+            // One row more than the count tells whether the next is tied.
+            let wanted = state.count.saturating_sub(state.returned).saturating_add(1);
+            let (first, most) = (picks.positions.len(), wanted.min((picks.room - picks.positions.len()) as u64));
+            picks.positions.extend(state.returned as u32..(state.returned + most).min(survivors.len() as u64) as u32);
+            survivors.to_positions(&mut picks.positions[first..]);
+            for index in first..picks.positions.len() {
+                let place = self.place(stage.pivot().value(picks.positions[index] as usize), state);
+                if place > state.count {
+                    return picks.positions.truncate(index);
+                }
+                picks.placements.push(Placement { place, fraction: 0.0 });
+            }
+        }
     }
 
     fn next(&self, parts: &[Part<Self>], state: &mut State<W>, row: &mut Row) -> Option<Placement> {
@@ -233,19 +259,23 @@ impl<W: Word + Ord> Search for AnyK<W> {
         passed.iter().zip(&path).for_each(|(stage, &position)| stage.write(position as usize, &mut row.codes));
         let mut resumed = span.map(|span| (span, segment));
         for stage in rest {
-            let cheapest = |span: Span| (stage.depths[span.depth].least(span.segments.clone()), span);
+            let cheapest = |span: Span| {
+                let (costs, first) = stage.weights(&span);
+                (first + costs.least(span.segments.start - first..span.segments.end - first), span)
+            };
             let (mut segment, mut span) =
                 resumed.take().map_or_else(|| cheapest(stage.enter(&row.codes)), |(span, segment)| (segment, span));
             let position = loop {
                 // The segments on either side of the chosen one become new entries.
-                let costs = &stage.depths[span.depth];
+                let (costs, first) = stage.weights(&span);
+                let cost_of = |segment: usize| costs.value(segment - first);
                 for segments in [span.segments.start..segment, segment + 1..span.segments.end] {
                     if !is_last
                         && !segments.is_empty()
                         && let (other, span) = cheapest(Span { segments, ..span })
-                        && *costs.value(other) != self.algebra.0
+                        && *cost_of(other) != self.algebra.0
                     {
-                        let cost = cost.plus(costs.value(other)).plus(&costs.value(segment).product(&W::wrapped(-1)));
+                        let cost = cost.plus(cost_of(other)).plus(&cost_of(segment).product(&W::wrapped(-1)));
                         state.heap.push(Entry {
                             cost,
                             part,

@@ -19,11 +19,13 @@ use std::ops::Range;
 
 use num_traits::PrimInt;
 
-use super::{Group, Part, Placement, Row, Search};
-use crate::linear::chain::{Chain, Segment};
+use super::shuffle::Shuffle;
+use super::stage::Stage;
+use super::{Group, List, Part, Picks, Placement, Row, Search};
+use crate::linear::chain::{Segment, Span};
 use crate::linear::eliminate::PositionOrder;
 use crate::semiring::{IntegerSum, Word};
-use crate::{Buffer, ExecContext, Result, RowNumbering, RowSelection, Term};
+use crate::{ExecContext, RowNumbering, RowSelection, Term, Var};
 
 /// The ranking that picks rows by their numbers. The type `W` must hold the count of any group.
 pub struct DirectAccess<W> {
@@ -34,9 +36,11 @@ pub struct DirectAccess<W> {
 
 /// The progress of the search in one group.
 #[derive(Default)]
-pub struct State {
+pub struct State<W> {
     /// Each part that has rows in this group, and how many it has.
     counts: Vec<(usize, u128)>,
+    /// The number of rows in this group.
+    len: u128,
     /// The numbers of the rows that are still to come. For a sample, they are steps of the shuffle.
     numbers: Range<u128>,
     /// The number of rows returned so far.
@@ -44,30 +48,11 @@ pub struct State {
     /// For a quantile, the [`Placement::fraction`] of its rows. For a sample, the logarithm of one minus the last value
     /// of `random()`.
     fraction: f64,
-    shuffle: Shuffle,
-}
-
-/// A lazy Fisher–Yates shuffle of the numbers below `len`, which stores only the numbers that it has moved.
-#[derive(Default)]
-struct Shuffle {
-    len: u128,
-    moved: hashbrown::HashMap<u128, u128>,
+    shuffle: Shuffle<W>,
     random: fastrand::Rng,
 }
 
-impl Shuffle {
-    /// Returns the shuffled number at the index `number`. The indexes must be asked for in order.
-    fn step(&mut self, number: u128) -> u128 {
-        let other = match u64::try_from(self.len) {
-            Ok(len) => self.random.u64(number as u64..len).into(),
-            Err(_) => self.random.u128(number..self.len),
-        };
-        let own = self.moved.get(&number).copied().unwrap_or(number);
-        self.moved.insert(other, own).unwrap_or(other)
-    }
-}
-
-impl<W: Word + PrimInt> DirectAccess<W> {
+impl<W: Word + PrimInt + Default> DirectAccess<W> {
     pub fn new(selection: RowSelection, numbering: RowNumbering) -> Self {
         Self { algebra: IntegerSum::NEW, selection, numbering }
     }
@@ -79,31 +64,67 @@ impl<W: Word + PrimInt> DirectAccess<W> {
         // From here on, the row is the one with `number` among the `count` rows of the current span.
         let (mut number, mut count) = (W::wrapped(number as i128), W::wrapped(count as i128));
         for stage in &parts[part].stages {
-            let mut span = stage.enter(&row.codes);
-            let position = loop {
-                let mut segment = span.segments.start;
-                if span.segments.len() > 1 {
-                    let running = &stage.depths[span.depth][span.segments.start..=span.segments.end];
-                    let before = |sum: &W| sum.plus(&running[0].product(&W::wrapped(-1)));
-                    // The chain leaves out some terms, so each row that it counts stands for `each` rows of the result.
-                    let total = before(&running[span.segments.len()]);
-                    let (each, own) =
-                        if count == total { (W::one(), number) } else { (count / total, number / (count / total)) };
-                    // Every position of the pivot has a row. If each has just one, as is usual, no search is needed.
-                    let passed = match own.to_usize() {
-                        Some(own) if span.depth == 0 && total.to_usize() == Some(span.segments.len()) => own,
-                        _ => running.partition_point(|sum| before(sum) <= own) - 1,
-                    };
-                    let (start, end) = (before(&running[passed]), before(&running[passed + 1]));
-                    (segment, number, count) = (segment + passed, number - start * each, (end - start) * each);
+            let span = stage.enter(&row.codes);
+            let position = match stage.survivors(&span) {
+                // Every survivor has a row. If each has just one, as is usual, no weights are needed.
+                Some(survivors) if count.to_usize() == Some(survivors.len()) => {
+                    count = W::one();
+                    survivors.position(std::mem::take(&mut number).to_usize().unwrap_or_default())
                 }
-                match stage.chain.segment(&span, segment) {
-                    Segment::Position(position) => break position,
-                    Segment::Gap(gap) => span = gap,
-                }
+                _ => Self::descend(stage, span, &mut number, &mut count),
             };
             stage.write(position, &mut row.codes);
         }
+    }
+
+    /// Returns the position that has the row `number` among the `count` rows of `span`, and narrows those two down to
+    /// the rows of that position.
+    fn descend(stage: &Stage<Self>, mut span: Span, number: &mut W, count: &mut W) -> usize {
+        loop {
+            let mut segment = span.segments.start;
+            if span.segments.len() > 1 {
+                let (running, first) = stage.weights(&span);
+                let running = &running[span.segments.start - first..=span.segments.end - first];
+                let before = |sum: &W| sum.plus(&running[0].product(&W::wrapped(-1)));
+                // The chain leaves out some terms, so each row that it counts stands for `each` rows of the result.
+                let total = before(&running[span.segments.len()]);
+                let (each, own) =
+                    if *count == total { (W::one(), *number) } else { (*count / total, *number / (*count / total)) };
+                let passed = match own.to_usize() {
+                    Some(own) if span.depth == 0 && total.to_usize() == Some(span.segments.len()) => own,
+                    _ => running.partition_point(|sum| before(sum) <= own) - 1,
+                };
+                let (start, end) = (before(&running[passed]), before(&running[passed + 1]));
+                (segment, *number, *count) = (segment + passed, *number - start * each, (end - start) * each);
+            }
+            match stage.chain.segment(&span, segment) {
+                Segment::Position(position) => return position,
+                Segment::Gap(gap) => span = gap,
+            }
+        }
+    }
+
+    /// Returns the number and the placement of the group's next row.
+    #[inline(always)]
+    fn next_number(&self, state: &mut State<W>) -> Option<(u128, Placement)> {
+        let (mut number, mut fraction) = (state.numbers.next()?, state.fraction);
+        if let RowSelection::Sample { keeps_random, .. } = self.selection {
+            // This generates sorted uniform numbers one at a time. The distance from the least of n uniform numbers to
+            // 1 is distributed as the n-th root of one uniform number.
+            let uniform = 1.0 - state.random.f64();
+            if keeps_random {
+                state.fraction += uniform.ln() / (state.len - number) as f64;
+                fraction = (-state.fraction.exp_m1()).clamp(f64::MIN_POSITIVE, 1f64.next_down());
+            }
+            let other = match u64::try_from(state.len) {
+                Ok(len) => state.random.u64(number as u64..len).into(),
+                Err(_) => state.random.u128(number..state.len),
+            };
+            let shuffled = state.shuffle.swap(W::wrapped(number as i128), W::wrapped(other as i128));
+            number = shuffled.to_u128().unwrap_or_default();
+        }
+        state.place += 1;
+        Some((number, Placement { place: state.place, fraction }))
     }
 
     /// Returns the numbers of the one or two rows around the percentile `fraction` in a group of `len` rows, and
@@ -113,7 +134,7 @@ impl<W: Word + PrimInt> DirectAccess<W> {
         parts: &[Part<Self>],
         len: u128,
         fraction: f64,
-        state: &mut State,
+        state: &mut State<W>,
         row: &mut Row,
     ) -> Range<u128> {
         let (var, null) = (self.numbering.orders[0].var, self.numbering.null);
@@ -154,12 +175,14 @@ fn first_passing(len: u128, mut test: impl FnMut(u128) -> bool) -> u128 {
     start
 }
 
-impl<W: Word + PrimInt> Search for DirectAccess<W> {
+impl<W: Word + PrimInt + Default> Search for DirectAccess<W> {
     type Algebra = IntegerSum<W>;
     /// The number of rows before each segment, and after the last. The sum may wrap around, but its differences within
     /// one key are exact.
-    type Searchable = Buffer<W>;
-    type State = State;
+    type Searchable = Vec<W>;
+    type State = State<W>;
+
+    const BYTES_PER_SEGMENT: usize = size_of::<W>();
 
     fn algebra(&self) -> &IntegerSum<W> {
         &self.algebra
@@ -176,50 +199,57 @@ impl<W: Word + PrimInt> Search for DirectAccess<W> {
         }
     }
 
-    fn searchable(&self, _: &Chain, _: usize, segments: Buffer<W>, exec: &ExecContext) -> Result<Buffer<W>> {
-        let (mut running, mut sum) = (segments.into_vec(), W::zero());
-        running.reserve_exact(1);
-        running.push(W::zero());
-        running.iter_mut().for_each(|own| (*own, sum) = (sum, sum.plus(own)));
-        exec.adopt(running)
+    fn read_var(&self) -> Option<Var> {
+        matches!(self.selection, RowSelection::Quantile { .. }).then(|| self.numbering.orders[0].var)
     }
 
-    fn start(&self, parts: &[Part<Self>], group: Group<W>, state: &mut State, row: &mut Row) {
+    fn searchable(segments: &[W], _: Option<&[u32]>) -> Vec<W> {
+        let (mut sum, zero) = (W::zero(), W::zero());
+        let before = |own: &W| {
+            let after = sum.plus(own);
+            std::mem::replace(&mut sum, after)
+        };
+        segments.iter().chain([&zero]).map(before).collect()
+    }
+
+    fn start(&self, parts: &[Part<Self>], group: Group<W>, state: &mut State<W>, row: &mut Row) {
         state.counts.clear();
-        state.counts.extend(group.totals.into_iter().map(|(part, count)| (part, count.to_u128().unwrap_or_default())));
+        state.counts.extend(group.totals.iter().map(|&(part, count)| (part, count.to_u128().unwrap_or_default())));
         let len: u128 = state.counts.iter().map(|(_, count)| count).sum();
-        (state.place, state.fraction) = (0, 0.0);
+        (state.len, state.place, state.fraction) = (len, 0, 0.0);
         state.numbers = match self.selection {
             RowSelection::TopK { count, .. } => 0..len.min(count.min(group.last_place).into()),
             RowSelection::Page { skip, count } => skip.into()..len.min(u128::from(skip) + u128::from(count)),
             RowSelection::Quantile { fraction } => self.quantile_rows(parts, len, fraction, state, row),
             RowSelection::Sample { count, .. } => {
-                state.shuffle.moved.clear();
-                (state.shuffle.len, state.shuffle.random) =
-                    (len, fastrand::Rng::with_seed(self.numbering.group_seed(row)));
-                0..len.min(count.min(group.last_place).into())
+                let count = len.min(count.min(group.last_place).into());
+                state.shuffle.reset(count);
+                state.random = fastrand::Rng::with_seed(self.numbering.group_seed(row));
+                0..count
             }
         };
     }
 
-    fn next(&self, parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Option<Placement> {
-        let (mut number, mut fraction) = (state.numbers.next()?, state.fraction);
-        if let RowSelection::Sample { keeps_random, .. } = self.selection {
-            // This generates sorted uniform numbers one at a time. The distance from the least of n uniform numbers to
-            // 1 is distributed as the n-th root of one uniform number.
-            let uniform = 1.0 - state.shuffle.random.f64();
-            if keeps_random {
-                state.fraction += uniform.ln() / (state.shuffle.len - number) as f64;
-                fraction = (-state.fraction.exp_m1()).clamp(f64::MIN_POSITIVE, 1f64.next_down());
-            }
-            number = state.shuffle.step(number);
+    fn next_of_list(&self, List { survivors, .. }: &List<Self>, state: &mut State<W>, picks: &mut Picks) {
+        // A survivor may stand for several rows, and is then found by its weight.
+        if state.len != survivors.len() as u128 {
+            return;
         }
-        Self::find(parts, &state.counts, number, row);
-        state.place += 1;
-        Some(Placement { place: state.place, fraction })
+        while picks.has_room()
+            && let Some((number, placement)) = self.next_number(state)
+        {
+            picks.push(number as usize, placement);
+        }
+        survivors.to_positions(&mut picks.positions);
     }
 
-    fn bytes(state: &State) -> usize {
-        state.shuffle.moved.allocation_size()
+    fn next(&self, parts: &[Part<Self>], state: &mut State<W>, row: &mut Row) -> Option<Placement> {
+        let (number, placement) = self.next_number(state)?;
+        Self::find(parts, &state.counts, number, row);
+        Some(placement)
+    }
+
+    fn bytes(state: &State<W>) -> usize {
+        state.shuffle.bytes()
     }
 }

@@ -15,20 +15,18 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::{Buffer, ExecContext, Result};
-
 /// Chen and Asau's guide table, for each of some consecutive runs of an array.
 pub struct GuideTable {
     /// For each index, the fraction of its run's weight that lies at or before it.
-    cumulative: Buffer<f64>,
+    cumulative: Vec<f64>,
     /// For the `j`-th of the `n` entries of a run, the index that lies at the fraction `j / n`.
-    guides: Buffer<u32>,
+    guides: Vec<u32>,
 }
 
 impl GuideTable {
     /// `starts` holds the first index of each run, and then the number of `weights`. Every weight must be positive.
-    pub fn new(weights: &[f64], starts: &[u32], exec: &ExecContext) -> Result<Self> {
-        let (mut cumulative, mut guides) = (exec.filled(weights.len(), 0.0)?, exec.filled(weights.len(), 0)?);
+    pub fn new(weights: &[f64], starts: &[u32]) -> Self {
+        let (mut cumulative, mut guides) = (vec![0.0; weights.len()], vec![0; weights.len()]);
         for ends in starts.windows(2) {
             let run = ends[0] as usize..ends[1] as usize;
             let (total, mut sum) = (weights[run.clone()].iter().sum::<f64>(), 0.0);
@@ -45,7 +43,7 @@ impl GuideTable {
                 guides[run.start + entry] = index as u32;
             }
         }
-        Ok(Self { cumulative, guides })
+        Self { cumulative, guides }
     }
 
     /// Returns the index that lies at `fraction` of the weight of `run`, which must be a whole run.
@@ -53,6 +51,8 @@ impl GuideTable {
     pub fn find(&self, run: Range<usize>, fraction: f64) -> usize {
         let entry = (run.start + (fraction * run.len() as f64) as usize).min(run.end - 1);
         let mut index = self.guides[entry] as usize;
+        // The first step is as likely as not, so it is taken without a branch.
+        index += usize::from((index + 1 < run.end) & (self.cumulative[index] <= fraction));
         while index + 1 < run.end && self.cumulative[index] <= fraction {
             index += 1;
         }
@@ -61,16 +61,16 @@ impl GuideTable {
 }
 
 /// A segment tree of sums. The weights are the second half of its nodes, and node `i` is the sum of `2i` and `2i + 1`.
-pub struct SumTree(Buffer<f64>);
+pub struct SumTree(Vec<f64>);
 
 impl SumTree {
-    pub fn new(weights: &[f64], exec: &ExecContext) -> Result<Self> {
-        let mut nodes = exec.filled(2 * weights.len(), 0.0)?;
+    pub fn new(weights: &[f64]) -> Self {
+        let mut nodes = vec![0.0; 2 * weights.len()];
         nodes[weights.len()..].copy_from_slice(weights);
         for node in (1..weights.len()).rev() {
             nodes[node] = nodes[2 * node] + nodes[2 * node + 1];
         }
-        Ok(Self(nodes))
+        Self(nodes)
     }
 
     /// Returns the nodes that make up `range` and have some weight, from left to right.

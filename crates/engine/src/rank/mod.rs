@@ -10,6 +10,9 @@
 //! | `direct_access` | counting | the segment that has the j-th row, which gives a page, a quantile or a sample |
 //! | `weighted` | sums of floats | a segment at random, in proportion to its weight, which gives a sample by weight |
 //!
+//! Often a group is just one sorted list less the rows that it excludes, as "the products that this customer has not
+//! bought" are. Its rows are then picked in bulk, by the arithmetic of `survivors`.
+//!
 //! **Invariant.** The terms that a chain leaves out have the same value for all the segments of a key, so a search does
 //! not need them.
 //!
@@ -23,7 +26,9 @@ mod group_sizes;
 mod prepare;
 mod range_min;
 mod selection;
+mod shuffle;
 mod stage;
+mod survivors;
 mod weighted;
 
 use std::sync::Arc;
@@ -31,10 +36,11 @@ use std::sync::Arc;
 pub use any_k::{AnyK, Costs};
 pub use group_sizes::GroupSizes;
 pub use selection::{RowNumbering, RowSelection, Ties};
+pub use survivors::Survivors;
 
 use self::stage::Stage;
 use crate::columns::source::Source;
-use crate::linear::chain::Chain;
+use crate::linear::chain::Span;
 use crate::linear::eliminate::{PositionOrder, Product};
 use crate::semiring::Algebra;
 use crate::terms::evaluate::Evaluator;
@@ -96,6 +102,9 @@ trait Search: Sized + Send + Sync + 'static {
     /// The progress of the search in one group.
     type State: Default + Send;
 
+    /// The memory that a [`Searchable`](Self::Searchable) takes for each segment.
+    const BYTES_PER_SEGMENT: usize;
+
     fn algebra(&self) -> &Self::Algebra;
 
     /// Splits the rows into disjoint cases. Each case is given as the terms that select its rows and set their weights.
@@ -104,17 +113,20 @@ trait Search: Sized + Send + Sync + 'static {
     /// Calls `work` with the order in which this search needs the positions of a chain.
     fn with_order<T>(&self, exec: &ExecContext, work: impl FnOnce(PositionOrder) -> T) -> T;
 
-    /// Prepares the weights of the `segments` at one `depth` of `chain` for searching.
-    fn searchable(
-        &self,
-        chain: &Chain,
-        depth: usize,
-        segments: Buffer<Value<Self>>,
-        exec: &ExecContext,
-    ) -> Result<Self::Searchable>;
+    /// Returns the variable whose code the search reads from a [`Row`], if there is one beside the grouping variables.
+    fn read_var(&self) -> Option<Var> {
+        None
+    }
+
+    /// Prepares the weights of some `segments` for searching. For the pivot, `starts` holds the first of each key.
+    fn searchable(segments: &[Value<Self>], starts: Option<&[u32]>) -> Self::Searchable;
 
     /// Begins the group whose codes are in `row`.
     fn start(&self, parts: &[Part<Self>], group: Group<Value<Self>>, state: &mut Self::State, row: &mut Row);
+
+    /// Picks the next rows of a group that is one `list`, as [`next`](Self::next) would. If it leaves room in `picks`,
+    /// it is not called again for this group, and `next` goes on from there.
+    fn next_of_list(&self, list: &List<Self>, state: &mut Self::State, picks: &mut Picks);
 
     /// Writes the group's next row into `row`. Returns `None` once the group has no more rows to pick.
     fn next(&self, parts: &[Part<Self>], state: &mut Self::State, row: &mut Row) -> Option<Placement>;
@@ -126,17 +138,49 @@ trait Search: Sized + Send + Sync + 'static {
 /// One case of one branch. The parts of a query are disjoint.
 struct Part<M: Search> {
     /// The chains, in the order in which a row is built from them.
-    stages: Vec<Stage<M::Searchable>>,
+    stages: Vec<Stage<M>>,
     /// Gives the part's total for each group.
     totals: Arc<Evaluator>,
 }
 
 /// What is known of a group before its search begins.
-struct Group<W> {
+struct Group<'a, W> {
     /// Each part that has rows in the group, with its total.
-    totals: Vec<(usize, W)>,
+    totals: &'a [(usize, W)],
     /// The last place that the group's own [size](GroupSizes) allows.
     last_place: u64,
+}
+
+/// A group whose rows are the survivors of one key, in a part that has only one stage.
+struct List<'a, M: Search> {
+    stage: &'a Stage<M>,
+    span: Span,
+    survivors: Survivors<'a>,
+}
+
+/// The rows that are being picked from a [`List`].
+#[derive(Default)]
+struct Picks {
+    positions: Vec<u32>,
+    /// The placements of the whole batch, which end with those of `positions`.
+    placements: Vec<Placement>,
+    /// The number of positions that fill the batch.
+    room: usize,
+    /// See [`Row::draws`].
+    draws: usize,
+}
+
+impl Picks {
+    #[inline]
+    fn has_room(&self) -> bool {
+        self.positions.len() < self.room
+    }
+
+    #[inline]
+    fn push(&mut self, position: usize, placement: Placement) {
+        self.positions.push(position as u32);
+        self.placements.push(placement);
+    }
 }
 
 /// The result row that is being built.

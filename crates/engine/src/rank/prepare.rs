@@ -5,23 +5,22 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::cursor::{Cursor, Prepared};
-use super::stage::{self, Stage};
+use super::stage::{Searchables, Stage, slot};
 use super::{GroupSizes, Part, Picked, ReducedBranch, Search};
 use crate::columns::source::{Interleaved, Source};
-use crate::compare::dyadic::FIRST_NODE_VAR;
 use crate::linear::chain::Chain;
 use crate::linear::eliminate::Product;
+use crate::linear::lookup::Lookup;
 use crate::linear::sum::WeightedChain;
 use crate::linear::union::union;
-use crate::semiring::Algebra;
 use crate::terms::evaluate::Evaluator;
-use crate::{Column, ExecContext, Result, Term, WeightColumn, Weights, parallel};
+use crate::{ExecContext, Result, Term, Var, WeightColumn, Weights, parallel};
 
-/// The number of groups that one thread takes at a time.
-const GROUPS_PER_MORSEL: usize = 512;
+/// The least and the greatest number of groups that one thread takes at a time.
+const GROUPS_PER_MORSEL: (usize, usize) = (256, 4096);
 
-/// The chains of a part in the order of elimination, each with the weights of its segments at every depth.
-type Chains<M> = Vec<(Chain, Vec<<M as Search>::Searchable>)>;
+/// The chains of a part in the order of elimination, each with the weights of its segments.
+type Chains<M> = Vec<(Chain, Searchables<M>)>;
 
 /// Builds the chains of `branches`, and returns the rows that `search` picks from each group.
 pub(super) fn pick<M: Search>(
@@ -37,43 +36,66 @@ pub(super) fn pick<M: Search>(
         let totals = Arc::new(Evaluator::new(product.terms.clone(), &product.ones, exec)?);
         Ok((chains, (branch.enumeration.source(product, Vec::new(), exec)?, totals)))
     })?;
-    let (chains, groups): (Vec<_>, Vec<_>) = laid_out.into_iter().unzip();
+    let (mut chains, groups): (Vec<_>, Vec<_>) = laid_out.into_iter().unzip();
     let greatest_sizes = match sizes {
         Some(sizes) => parallel::try_map(branches.iter(), |branch| sizes.greatest_in(branch, exec))?,
         None => Vec::new(),
     };
 
-    // A row has the grouping variables first, and then all the others. Tree nodes are not output.
+    // With one part, the leaves that are functions of other variables are left out of the search.
+    let (before, after) = match &mut chains[..] {
+        [only] => take_determined(only, search.read_var()),
+        _ => Default::default(),
+    };
+    let looked_up = after.iter().flat_map(|chain| &chain.vars).copied().collect_vec();
+
+    // A row has the grouping variables first, and then all the others.
     let mut vars = branches.iter().flat_map(|branch| branch.enumeration.leaves.concat()).sorted().dedup().collect_vec();
-    let (grouped, mut output) = (vars.len(), Vec::<Column>::new());
-    let columns = chains.iter().flatten().flat_map(|(chain, _)| &chain.pivot.tuples.columns);
+    let (grouped, mut columns) = (vars.len(), Vec::new());
+    let all_chains = chains.iter().flatten().map(|(chain, _)| chain).chain(&before).chain(&after);
     let own = branches.iter().flat_map(|branch| &branch.product.terms).flat_map(|term| &term.table().tuples.columns);
-    for column in columns.chain(own).unique_by(|column| column.var) {
+    let all_columns = all_chains.flat_map(|chain| &chain.pivot.tuples.columns).chain(own);
+    for column in all_columns.unique_by(|column| column.var).filter(|column| !looked_up.contains(&column.var)) {
         if !vars.contains(&column.var) {
             vars.push(column.var);
         }
-        if column.var < FIRST_NODE_VAR {
-            output.push(column.with_codes(exec.adopt(Vec::new())?));
-        }
+        columns.push((slot(&vars, column.var), column.with_codes(exec.adopt(Vec::new())?)));
     }
 
     let part = |(chains, (_, totals)): (Vec<_>, &(_, Arc<Evaluator>))| {
-        let stages = chains.into_iter().rev().map(|(chain, depths)| Stage::new(chain, depths, &vars, exec));
+        let stages = chains.into_iter().rev().map(|(chain, weights)| Stage::new(chain, weights, &vars, exec));
         Ok(Part { stages: stages.collect::<Result<_>>()?, totals: Arc::clone(totals) })
     };
     let parts = chains.into_iter().zip(&groups).map(part).collect::<Result<_>>()?;
-    let output = output.into_iter().map(|column| (stage::slot(&vars, column.var), column)).collect();
-    let prepared =
-        Arc::new(Prepared { search, parts, greatest_sizes, vars: vars.into(), grouped, output, exec: exec.clone() });
+    let lookups = |chains: Vec<Chain>| chains.iter().rev().map(|chain| Lookup::new(chain, exec)).try_collect();
+    let (before, after, vars, exec) = (lookups(before)?, lookups(after)?, vars.into(), exec.clone());
+    let mut groups = union(groups, &exec)?;
+    let prepared = Arc::new(Prepared { search, parts, before, after, greatest_sizes, vars, grouped, columns, exec });
 
     // The groups are enumerated lazily, and each morsel of them gets a cursor of its own.
-    let mut groups = union(groups, exec)?;
     let morsels = std::iter::from_fn(move || groups.next_now().transpose()).map_ok(move |batch| {
+        let size = (batch.len / (4 * parallel::threads())).clamp(GROUPS_PER_MORSEL.0, GROUPS_PER_MORSEL.1);
         let prepared = Arc::clone(&prepared);
-        parallel::ranges(batch.len, GROUPS_PER_MORSEL)
-            .map(move |rows| Cursor::over(batch.slice(rows, &prepared.exec)?, &prepared))
+        parallel::ranges(batch.len, size).map(move |rows| Cursor::over(batch.slice(rows, &prepared.exec)?, &prepared))
     });
     Ok(Box::new(Interleaved::new(morsels.flatten_ok().map(Result::flatten))))
+}
+
+/// Takes the [determined](Chain::is_determined) chains that need no search out of `chains`. Returns those that can be
+/// looked up before the search of a group, and those that can wait until after it, since neither another chain nor the
+/// search itself, which may `read` a variable, needs their leaves. All three lists are in the order of elimination.
+fn take_determined<M: Search>(chains: &mut Chains<M>, read: Option<Var>) -> (Vec<Chain>, Vec<Chain>) {
+    let mut needed = Vec::from_iter(read);
+    let can_wait = |(chain, _): &mut (Chain, _)| {
+        let can_wait = chain.is_determined() && !chain.vars.iter().any(|var| needed.contains(var));
+        if !can_wait {
+            needed.extend(chain.levels.last().map_or(&chain.keys, |level| &level.keys).vars());
+        }
+        can_wait
+    };
+    let after = chains.extract_if(.., can_wait).map(|(chain, _)| chain).collect();
+    let searched = chains.iter().rposition(|(chain, _)| !chain.is_determined()).map_or(0, |last| last + 1);
+    (chains.drain(searched..).map(|(chain, _)| chain).collect(), after)
 }
 
 /// Eliminates the ranked leaves from one `case` of `branch`. Returns their chains, and the product that is left.
@@ -83,26 +105,17 @@ fn lay_out<M: Search>(
     case: Vec<Term>,
     exec: &ExecContext,
 ) -> Result<(Chains<M>, Product)> {
-    let (algebra, mut chains, mut depths) = (search.algebra(), Vec::new(), Vec::new());
+    let (algebra, mut chains, mut weights) = (search.algebra(), Vec::new(), Vec::new());
     let mut product = branch.product.clone().with_unit_weights(WeightColumn::ones(algebra), exec)?;
     product.terms.extend(case);
 
-    // Summing a chain computes the weights of its segments, which are kept for the search.
     let mut totals = |chain: &Chain| {
-        let (segments, mut totals) = (WeightedChain::new(algebra, chain, 0, exec)?.segment_weights()?, Vec::new());
-        for (depth, segments) in segments.iter().enumerate() {
-            let starts = if depth == 0 { &chain.starts } else { &chain.levels[depth - 1].starts };
-            let total = |key| {
-                segments[chain.whole_span(depth, key).segments].iter().fold(algebra.zero(), |a, b| algebra.add(&a, b))
-            };
-            totals.push(Weights(vec![WeightColumn::each(algebra, exec.tabulate_runs(starts, total)?)]));
-        }
-        let searchable = |(depth, segments)| search.searchable(chain, depth, segments, exec);
-        depths.push(segments.into_iter().enumerate().map(searchable).collect::<Result<_>>()?);
-        Ok(totals)
+        let weighted = WeightedChain::new(algebra, chain, 0, exec)?;
+        weights.push(Searchables::new(chain, &weighted, exec)?);
+        Ok(weighted.totals()?.into_iter().map(|totals| Weights(vec![WeightColumn::each(algebra, totals)])).collect())
     };
     for vars in &branch.ranked {
         chains.extend(search.with_order(exec, |order| product.lay_out(vars, order, &mut totals, exec))?);
     }
-    Ok((chains.into_iter().zip(depths).collect(), product))
+    Ok((chains.into_iter().zip(weights).collect(), product))
 }

@@ -7,30 +7,27 @@
 
 use std::ops::Range;
 
-use crate::{Buffer, ExecContext, Result};
-
 const BLOCK: usize = 8;
 
 /// An array that is prepared for range minimum queries.
 pub struct RangeMin<T> {
     /// First the values. Each later array holds the minimum of each whole block of the array before it.
-    heights: Vec<Buffer<T>>,
+    heights: Vec<Vec<T>>,
     /// Whether the values ascend, as those of a pivot with one key often do. No minima are needed then.
     ascends: bool,
 }
 
-impl<T: Ord + Clone + Send + Sync> RangeMin<T> {
-    pub fn new(values: Buffer<T>, exec: &ExecContext) -> Result<Self> {
+impl<T: Ord + Clone> RangeMin<T> {
+    pub fn new(values: Vec<T>) -> Self {
         let (ascends, mut heights) = (values.is_sorted(), vec![values]);
         while !ascends
             && let Some(below) = heights.last()
             && below.len() >= BLOCK
         {
-            let minima =
-                exec.map(below.as_chunks::<BLOCK>().0, |block| block.iter().fold(&block[0], Ord::min).clone())?;
-            heights.push(minima);
+            let blocks = below.as_chunks::<BLOCK>().0.iter();
+            heights.push(blocks.map(|block| block.iter().fold(&block[0], Ord::min).clone()).collect());
         }
-        Ok(Self { heights, ascends })
+        Self { heights, ascends }
     }
 
     #[inline]
@@ -62,7 +59,7 @@ impl<T: Ord + Clone + Send + Sync> RangeMin<T> {
         }
 
         // Going down, follow the minimum to the value that it came from.
-        let descend = |index: usize, values: &Buffer<T>| {
+        let descend = |index: usize, values: &Vec<T>| {
             index * BLOCK + values[index * BLOCK..].iter().take_while(|value| *value != least).count()
         };
         self.heights[..height].iter().rev().fold(index, descend)
@@ -75,10 +72,10 @@ mod tests {
 
     #[test]
     fn every_range_finds_its_minimum() {
-        let (mut random, exec) = (fastrand::Rng::with_seed(4), ExecContext::unlimited(1));
+        let mut random = fastrand::Rng::with_seed(4);
         for len in [1, 7, 8, 9, 64, 65, 200] {
             let values: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
-            let minima = RangeMin::new(exec.concat(&[&values]).unwrap(), &exec).unwrap();
+            let minima = RangeMin::new(values.clone());
             for (start, end) in (0..len).flat_map(|start| (start + 1..=len).map(move |end| (start, end))) {
                 let index = minima.least(start..end);
                 assert!((start..end).contains(&index) && Some(&values[index]) == values[start..end].iter().min());

@@ -17,6 +17,7 @@
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -24,17 +25,22 @@ use smallvec::{SmallVec, smallvec};
 
 use super::distribution::{GuideTable, SumTree};
 use super::stage::Stage;
-use super::{Group, Part, Placement, Row, RowNumbering, Search, weight_term};
+use super::survivors::Survivors;
+use super::{Group, List, Part, Picks, Placement, Row, RowNumbering, Search, weight_term};
 use crate::columns::runs::run;
-use crate::linear::chain::{Chain, Segment, Span};
+use crate::linear::chain::{Segment, Span};
 use crate::linear::eliminate::PositionOrder;
 use crate::semiring::FloatSum;
-use crate::{Buffer, ExecContext, Result, SelectionMask, Term, Var};
+use crate::{Buffer, ExecContext, Result, Term, Var};
 
 /// Splitting begins when the repeats outnumber the returned rows by more than this.
 const SPARE_REPEATS: u64 = 8;
 /// After drawing this many excluded positions in a row, a draw searches the gaps between the exclusions.
 const PIVOT_TRIES: usize = 4;
+/// A list's exclusions are marked in an array, and not searched, if it has no more positions than this, and no more
+/// exclusions than that for each row that is wanted.
+const MAX_MARKS: usize = 1 << 20;
+const MARKS_PER_ROW: u64 = 16;
 
 /// The ranking that draws rows by weight.
 pub struct WeightedSample {
@@ -51,8 +57,6 @@ pub struct Depth {
     sums: SumTree,
     /// Only the pivot has a guide table, with a run for each key.
     guide: Option<GuideTable>,
-    /// The keys that exclude some positions, and leave the weights of the others in proportion.
-    only_excludes: SelectionMask,
 }
 
 /// Identifies a row by its part, and then by its position in each stage.
@@ -90,6 +94,14 @@ impl PartialEq for Entry {
 
 impl Eq for Entry {}
 
+/// What the rejection phase knows of a position of a [`List`].
+#[derive(Clone, Copy, PartialEq)]
+enum Mark {
+    Free,
+    Excluded,
+    Drawn,
+}
+
 /// The progress of the search in one group.
 #[derive(Default)]
 pub struct State {
@@ -102,6 +114,9 @@ pub struct State {
     /// The rows that the rejection phase has returned, and how often it has drawn one of them again.
     drawn: hashbrown::HashSet<Path>,
     repeats: u64,
+    /// In a [`List`], these take the place of `drawn` until the splitting phase. Between groups, all the marks are free.
+    drawn_positions: Vec<u32>,
+    marks: Vec<Mark>,
     /// The time that has passed in the rejection phase.
     time: f64,
     is_splitting: bool,
@@ -125,8 +140,9 @@ impl WeightedSample {
         Ok(Self { weights: weight_term(&FloatSum, var, Arc::new(weights), exec)?, count, keeps_time, numbering })
     }
 
-    /// Draws any row of the group by weight, and writes it into `row`.
-    fn draw_with_replacement(&self, parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Path {
+    /// Lets the group's clock ring, and draws the part whose row it rang for.
+    #[inline(always)]
+    fn draw_part(&self, state: &mut State) -> usize {
         let total: f64 = state.totals.iter().map(|(_, weight)| weight).sum();
         // The number is drawn even if no time is kept, so that a seed gives the same rows either way.
         let uniform = state.random.f64();
@@ -139,17 +155,42 @@ impl WeightedSample {
             rest -= state.totals[passed].1;
             passed += 1;
         }
-        let part = state.totals[passed].0;
+        state.totals[passed].0
+    }
 
+    /// Draws any row of the group by weight, and writes it into `row`.
+    fn draw_with_replacement(&self, parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Path {
+        let part = self.draw_part(state);
         let mut path: Path = smallvec![part as u32];
         for stage in &parts[part].stages {
             let span = stage.enter(&row.codes);
-            let position = draw_from_pivot(stage, &span, &mut state.random)
-                .unwrap_or_else(|| draw_from_segments(stage, span, &mut state.random, |_, _, _| {}));
+            let (key, only_excludes) = stage.pivot_key(&span);
+            let (positions, tries) = (run(&stage.chain.starts, key), if only_excludes { PIVOT_TRIES } else { 0 });
+            let is_excluded = |position| is_excluded(stage, &span, position);
+            let position = draw_position(stage, &span, positions, tries, is_excluded, &mut state.random);
             stage.write(position, &mut row.codes);
             path.push(position as u32);
         }
         path
+    }
+
+    /// Counts a row that was drawn again, and begins the splitting phase if there have been too many.
+    fn count_repeat(state: &mut State) {
+        state.repeats += 1;
+        if state.repeats > state.place + SPARE_REPEATS {
+            state.is_splitting = true;
+            for &(part, weight) in &state.totals {
+                let time = waiting_time(state.random.f64(), weight);
+                state.heap.push(Entry { time, weight, path: smallvec![part as u32], span: None });
+            }
+        }
+    }
+
+    /// Returns the placement of the group's next row, whose clock rang at `time`.
+    #[inline]
+    fn place(&self, state: &mut State, time: f64) -> Placement {
+        state.place += 1;
+        Placement { place: state.place, fraction: if self.keeps_time { time } else { 0.0 } }
     }
 
     /// Draws a row from the entry that rings first, writes it into `row`, and puts the entry's other rows back on the
@@ -162,17 +203,18 @@ impl WeightedSample {
         for stage in rest {
             // A chain leaves out some terms, so its sums only tell in what proportions `weight` is divided.
             let split = |span: &Span, segment: usize, random: &mut Rng| {
-                let sums = &stage.depths[span.depth].sums;
-                let scale = weight / sums.sum(span.segments.clone());
+                let (depth, first) = stage.weights(span);
+                let sum = |segments: &Range<usize>| depth.sums.sum(segments.start - first..segments.end - first);
+                let scale = weight / sum(&span.segments);
                 for segments in [span.segments.start..segment, segment + 1..span.segments.end] {
-                    let weight = scale * sums.sum(segments.clone());
+                    let weight = scale * sum(&segments);
                     if weight > 0.0 {
                         let time = time + waiting_time(random.f64(), weight);
                         let span = Some(Span { segments, ..*span });
                         state.heap.push(Entry { time, weight, path: path.clone(), span });
                     }
                 }
-                weight = scale * sums.sum(segment..segment + 1);
+                weight = scale * sum(&(segment..segment + 1));
             };
             let span = span.take().unwrap_or_else(|| stage.enter(&row.codes));
             let position = draw_from_segments(stage, span, &mut state.random, split);
@@ -183,43 +225,54 @@ impl WeightedSample {
     }
 }
 
-/// Draws a position of the whole key `span` from the pivot, and rejects it if a level excludes it. Returns `None` if
-/// that happens too often, or if the levels do more than exclude positions.
-#[inline]
-fn draw_from_pivot(stage: &Stage<Depth>, span: &Span, random: &mut Rng) -> Option<usize> {
-    let (levels, mut pivot_key) = (&stage.chain.levels[..span.depth], span.key);
-    for (number, level) in levels.iter().enumerate().rev() {
-        if !stage.depths[number + 1].only_excludes.get(pivot_key) {
-            return None;
-        }
-        pivot_key = level.parent_key[pivot_key] as usize;
-    }
+/// Draws a position of the whole key `span`, which lies over these `positions` of the pivot. It first draws from the
+/// pivot for up to `tries` times, and rejects what a level excludes.
+#[inline(always)]
+fn draw_position(
+    stage: &Stage<WeightedSample>,
+    span: &Span,
+    positions: Range<usize>,
+    tries: usize,
+    is_excluded: impl Fn(usize) -> bool,
+    random: &mut Rng,
+) -> usize {
+    let guide = stage.pivot().guide.as_ref().filter(|_| positions.len() > 1);
+    let from_pivot = guide.and_then(|guide| {
+        (0..tries).map(|_| guide.find(positions.clone(), random.f64())).find(|&position| !is_excluded(position))
+    });
+    from_pivot.unwrap_or_else(|| draw_from_segments(stage, span.clone(), random, |_, _, _| {}))
+}
 
-    let is_excluded = |position: usize| {
-        let mut key = span.key;
-        levels.iter().rev().any(|level| {
-            let rows = run(&level.starts, key);
-            key = level.parent_key[key] as usize;
-            let found = level.position[rows.clone()].binary_search(&(position as u32));
-            found.is_ok_and(|offset| !level.inherited.get(rows.start + offset))
-        })
-    };
-    let (guide, positions) = (stage.depths[0].guide.as_ref()?, run(&stage.chain.starts, pivot_key));
-    (0..PIVOT_TRIES).map(|_| guide.find(positions.clone(), random.f64())).find(|&position| !is_excluded(position))
+/// Returns whether some level under the whole key `span` excludes `position`.
+#[inline]
+fn is_excluded(stage: &Stage<WeightedSample>, span: &Span, position: usize) -> bool {
+    let mut key = span.key;
+    stage.chain.levels[..span.depth].iter().rev().any(|level| {
+        let rows = run(&level.starts, key);
+        key = level.parent_key[key] as usize;
+        let found = level.position[rows.clone()].binary_search(&(position as u32));
+        found.is_ok_and(|offset| !level.inherited.get(rows.start + offset))
+    })
 }
 
 /// Draws a position of `span` by drawing one segment at each depth. `on_choice` is told of each segment that was drawn
 /// from among several.
 fn draw_from_segments(
-    stage: &Stage<Depth>,
+    stage: &Stage<WeightedSample>,
     mut span: Span,
     random: &mut Rng,
     mut on_choice: impl FnMut(&Span, usize, &mut Rng),
 ) -> usize {
+    // A key with one position takes no random number, so a seed gives the same rows if its stage is not searched.
+    let positions = run(&stage.chain.starts, stage.pivot_key(&span).0);
+    if positions.len() == 1 {
+        return positions.start;
+    }
     loop {
         let mut segment = span.segments.start;
         if span.segments.len() > 1 {
-            segment = stage.depths[span.depth].sums.find(span.segments.clone(), random.f64());
+            let (depth, first) = stage.weights(&span);
+            segment = first + depth.sums.find(span.segments.start - first..span.segments.end - first, random.f64());
             on_choice(&span, segment, random);
         }
         match stage.chain.segment(&span, segment) {
@@ -234,6 +287,8 @@ impl Search for WeightedSample {
     type Searchable = Depth;
     type State = State;
 
+    const BYTES_PER_SEGMENT: usize = 2 * size_of::<f64>();
+
     fn algebra(&self) -> &FloatSum {
         &FloatSum
     }
@@ -246,25 +301,53 @@ impl Search for WeightedSample {
         work(PositionOrder::TieBreakers(&self.numbering.orders))
     }
 
-    fn searchable(&self, chain: &Chain, depth: usize, segments: Buffer<f64>, exec: &ExecContext) -> Result<Depth> {
-        let sums = SumTree::new(&segments, exec)?;
-        if depth == 0 {
-            let guide = Some(GuideTable::new(&segments, &chain.starts, exec)?);
-            return Ok(Depth { sums, guide, only_excludes: SelectionMask::All });
-        }
-        let level = &chain.levels[depth - 1];
-        let has_own_weight = |row: usize| level.live.get(row) && !level.inherited.get(row);
-        let only_excludes = |key: usize| level.open.is_none() && !run(&level.starts, key).any(has_own_weight);
-        Ok(Depth { sums, guide: None, only_excludes: SelectionMask::tabulate(level.keys.len, exec, only_excludes)? })
+    fn searchable(segments: &[f64], starts: Option<&[u32]>) -> Depth {
+        Depth { sums: SumTree::new(segments), guide: starts.map(|starts| GuideTable::new(segments, starts)) }
     }
 
     fn start(&self, _: &[Part<Self>], group: Group<f64>, state: &mut State, row: &mut Row) {
         state.count = if group.totals.is_empty() { 0 } else { self.count.min(group.last_place) };
-        state.totals = group.totals;
+        group.totals.clone_into(&mut state.totals);
         state.random = Rng::with_seed(self.numbering.group_seed(row));
         (state.place, state.repeats, state.time, state.is_splitting) = (0, 0, 0.0, false);
         state.drawn.clear();
         state.heap.clear();
+    }
+
+    fn next_of_list(&self, List { stage, span, survivors }: &List<Self>, state: &mut State, picks: &mut Picks) {
+        let Survivors { positions, excluded } = survivors;
+        if positions.len() > MAX_MARKS || excluded.len() as u64 / MARKS_PER_ROW > state.count {
+            return;
+        }
+        let mut marks = std::mem::take(&mut state.marks);
+        marks.resize(marks.len().max(positions.len()), Mark::Free);
+        let at = |position: u32| position as usize - positions.start;
+        if state.place == 0 {
+            excluded.iter().for_each(|&position| marks[at(position)] = Mark::Excluded);
+        }
+
+        while picks.has_room() && state.place < state.count && !state.is_splitting {
+            picks.draws += 1;
+            self.draw_part(state);
+            let is_excluded = |position: usize| marks[at(position as u32)] == Mark::Excluded;
+            let position = draw_position(stage, span, positions.clone(), PIVOT_TRIES, is_excluded, &mut state.random);
+            if std::mem::replace(&mut marks[at(position as u32)], Mark::Drawn) == Mark::Drawn {
+                Self::count_repeat(state);
+            } else {
+                state.drawn_positions.push(position as u32);
+                picks.push(position, self.place(state, state.time));
+            }
+        }
+
+        // Unless the batch is full, this is the last call for the group.
+        if picks.has_room() {
+            excluded.iter().chain(&state.drawn_positions).for_each(|&position| marks[at(position)] = Mark::Free);
+            let (part, drawn) = (state.totals[0].0 as u32, state.drawn_positions.drain(..));
+            if state.is_splitting {
+                state.drawn.extend(drawn.map(|position| smallvec![part, position]));
+            }
+        }
+        state.marks = marks;
     }
 
     fn next(&self, parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Option<Placement> {
@@ -285,20 +368,13 @@ impl Search for WeightedSample {
             if state.drawn.insert(path) {
                 break state.time;
             }
-            state.repeats += 1;
-            if state.repeats > state.place + SPARE_REPEATS {
-                state.is_splitting = true;
-                for &(part, weight) in &state.totals {
-                    let time = waiting_time(state.random.f64(), weight);
-                    state.heap.push(Entry { time, weight, path: smallvec![part as u32], span: None });
-                }
-            }
+            Self::count_repeat(state);
         };
-        state.place += 1;
-        Some(Placement { place: state.place, fraction: if self.keeps_time { time } else { 0.0 } })
+        Some(self.place(state, time))
     }
 
     fn bytes(state: &State) -> usize {
-        state.drawn.allocation_size() + state.heap.capacity() * size_of::<Entry>()
+        let drawn = state.drawn.allocation_size() + size_of_val(&state.drawn_positions[..]) + state.marks.len();
+        drawn + state.heap.capacity() * size_of::<Entry>()
     }
 }

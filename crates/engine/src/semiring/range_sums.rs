@@ -11,15 +11,17 @@
 //! **Cost.** An array has fewer than 2³² elements, so the table has at most 28 levels of `n / 16` entries. Building it
 //! takes under `4n` space and additions. A query takes 3 additions, or at most 16 within one block.
 
+use std::ops::Range;
+
 use super::Algebra;
 use crate::parallel;
 
 const BLOCK: usize = 16;
 
 /// An array that is prepared for sums over its ranges.
-pub struct RangeSums<'a, A: Algebra> {
-    algebra: &'a A,
-    values: &'a [A::Value],
+pub struct RangeSums<A: Algebra> {
+    pub(crate) algebra: A,
+    values: Vec<A::Value>,
     /// The prefix sums within each block, or over the whole array if subtraction is exact. It is empty if every range
     /// sums to its first value.
     prefixes: Vec<A::Value>,
@@ -29,15 +31,15 @@ pub struct RangeSums<'a, A: Algebra> {
     levels: Vec<Vec<A::Value>>,
 }
 
-impl<'a, A: Algebra> RangeSums<'a, A> {
-    /// Returns an upper bound on the memory that [`new`](Self::new) takes for `len` values.
+impl<A: Algebra> RangeSums<A> {
+    /// Returns an upper bound on the memory of the range sums of `len` values, including those values.
     pub fn bytes(len: usize) -> usize {
-        4 * len * size_of::<A::Value>()
+        5 * len * size_of::<A::Value>()
     }
 
     /// Prepares `values` in linear time. Returns `None` if `go_on`, which is called now and then, returns false.
-    pub fn new(algebra: &'a A, values: &'a [A::Value], go_on: &(dyn Fn() -> bool + Sync)) -> Option<Self> {
-        if algebra.ranges_sum_to_first(values) {
+    pub fn new(algebra: A, values: Vec<A::Value>, go_on: &(dyn Fn() -> bool + Sync)) -> Option<Self> {
+        if algebra.ranges_sum_to_first(&values) {
             return Some(Self { algebra, values, prefixes: Vec::new(), suffixes: Vec::new(), levels: Vec::new() });
         }
         if algebra.minus_one().is_some() {
@@ -54,7 +56,7 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
         let scanned = |values: &[A::Value], width: usize, forwards: &(dyn Fn(usize) -> bool + Sync)| {
             let task = width.max(1 << 14);
             let lengths: Vec<_> = values.chunks(task).map(<[_]>::len).collect();
-            let mut sums = parallel::tabulate(&lengths, go_on, |number| {
+            let mut sums = parallel::tabulate(Vec::new(), &lengths, go_on, |number| {
                 values[number * task..][..lengths[number]].iter().cloned()
             })?;
             parallel::for_each(sums.chunks_mut(task).enumerate(), |(task_number, sums)| {
@@ -71,15 +73,27 @@ impl<'a, A: Algebra> RangeSums<'a, A> {
             });
             if go_on() { Some(sums) } else { None }
         };
-        let prefixes = scanned(values, BLOCK, &|_| true)?;
-        let suffixes = scanned(values, BLOCK, &|_| false)?;
+        let prefixes = scanned(&values, BLOCK, &|_| true)?;
+        let suffixes = scanned(&values, BLOCK, &|_| false)?;
         let totals: Vec<_> = suffixes.iter().step_by(BLOCK).cloned().collect();
         let levels = (0..=totals.len().max(1).ilog2()).map(|level| scanned(&totals, 1 << level, &|half| half % 2 == 1));
-        Some(Self { algebra, values, prefixes, suffixes, levels: levels.collect::<Option<_>>()? })
+        let levels = levels.collect::<Option<_>>()?;
+        Some(Self { algebra, values, prefixes, suffixes, levels })
+    }
+
+    /// Returns the sum of the values in `ranges`, which must ascend.
+    #[inline]
+    pub(crate) fn sum(&self, mut ranges: impl Iterator<Item = Range<usize>>) -> A::Value {
+        let add = |sum, range: Range<usize>| self.add_range(sum, range.start, range.end);
+        // If every range sums to its first value, so do all of them together.
+        if self.prefixes.is_empty() {
+            return ranges.find(|range| !range.is_empty()).into_iter().fold(self.algebra.zero(), add);
+        }
+        ranges.fold(self.algebra.zero(), add)
     }
 
     /// Returns `total` plus the sum of `values[start..end]`.
-    #[inline]
+    #[inline(always)]
     pub fn add_range(&self, total: A::Value, start: usize, end: usize) -> A::Value {
         if start >= end {
             return total;
@@ -119,7 +133,7 @@ mod tests {
     fn check<A: Algebra<Value: PartialEq + std::fmt::Debug>>(algebra: &A, mut random_value: impl FnMut() -> A::Value) {
         for len in [0, 1, 16, 17, 33, 64, 150, 257] {
             let values: Vec<_> = (0..len).map(|_| random_value()).collect();
-            let sums = RangeSums::new(algebra, &values, &|| true).unwrap();
+            let sums = RangeSums::new(algebra.clone(), values.clone(), &|| true).unwrap();
             for start in 0..=len {
                 for end in start..=len {
                     let plain = values[start..end].iter().fold(algebra.zero(), |sum, value| algebra.add(&sum, value));

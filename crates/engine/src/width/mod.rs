@@ -7,6 +7,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `sum` | runs the steps below until only the kept variables are left |
+//! | `lookups` | takes one pass instead, if the largest table determines all the other variables |
 //! | `statistics`, `bounds`, `edge_cover` | measure the degrees of the tables, and bound the size of any join of them |
 //! | `search` | finds the order of bags with the least bound |
 //! | `bag`, `sparse_product` | join one bag and sum its variables out |
@@ -26,6 +27,7 @@ mod bag;
 mod bounds;
 mod carry;
 mod edge_cover;
+mod lookups;
 mod ranked;
 mod search;
 mod sparse_product;

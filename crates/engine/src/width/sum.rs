@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use super::bag::{BagJoin, take_bag};
 use super::bounds::{Bounds, MAX_VARS};
 use super::carry::Carry;
+use super::lookups::sum_by_lookups;
 use super::search::{Bag, Goal, Plan};
 use super::split::{heavy_and_light, restricted};
 use super::statistics::Statistics;
@@ -36,6 +37,11 @@ pub fn max_bag_rows(product: &Product) -> usize {
 /// Returns the sum of the tuples of `product` that pass `predicates`, grouped by `kept`. The result is distinct, and has
 /// those variables in any order.
 pub fn sum_by_bags(product: Product, predicates: &[Predicate], kept: &[Var], exec: &ExecContext) -> Result<Table> {
+    match sum_by_lookups(&product, predicates, kept, exec) {
+        Ok(None) | Err(Error::TooManyRows | Error::Caller(_)) => {}
+        Ok(Some(sums)) => return Ok(sums),
+        Err(error) => return Err(error),
+    }
     let (carried, may_split, is_in_rings) = (&Mutex::new(None), true, false);
     Sum { kept, predicates, carried, may_split, is_in_rings, exec }.within_memory(product, 0)
 }

@@ -56,6 +56,36 @@ fn aggregates_agree_with_the_naive_evaluator() {
     assert!(linear.min(compared).min(looped) > 150, "too few answers of one kind: {linear}, {compared}, {looped}");
 }
 
+/// Half of the queries leave all their comparisons to be tested, which shortens the runs or filters them.
+#[test]
+fn listings_in_runs_agree_with_the_naive_evaluator() {
+    let (mut in_runs, mut tested_in_runs) = (0, 0);
+    for seed in 200_000..203_000 {
+        let random = &mut Rng::with_seed(seed);
+        let (mut query, exec) = (Query::random(random), context(random));
+        query.free = (0..query.domains.len()).collect();
+        let mut branch = query.branch(false, &exec);
+        let tested = if random.bool() { std::mem::take(&mut branch.comparisons) } else { Vec::new() };
+        plan(&mut branch, &query.free, random);
+        branch.enumeration.tested = tested.iter().map(|own| [own.low.var, own.high.var]).collect();
+        branch.comparisons.extend(tested.iter().cloned());
+
+        let mut rows = Vec::new();
+        for Rows { tuples, runs, .. } in batches(Answer::in_runs(vec![branch], &exec).unwrap()) {
+            let codes = |&var: &Var| match &runs {
+                Some(runs) => runs.codes(var).unwrap(),
+                None => tuples.column(var).unwrap().codes.to_vec(),
+            };
+            let columns = query.free.iter().map(codes).collect_vec();
+            rows.extend((0..tuples.len).map(|row| columns.iter().map(|codes| codes[row]).collect_vec()));
+            *if tested.is_empty() { &mut in_runs } else { &mut tested_in_runs } += usize::from(runs.is_some());
+        }
+        rows.sort();
+        assert_eq!(rows, query.evaluate_naively().into_keys().collect_vec(), "seed {seed}: {query:?}");
+    }
+    assert!(in_runs.min(tested_in_runs) > 20, "too few batches of runs: {in_runs}, {tested_in_runs}");
+}
+
 #[test]
 fn enumerations_and_their_counts_agree_with_the_naive_evaluator() {
     let mut counted = 0;

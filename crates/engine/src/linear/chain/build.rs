@@ -3,7 +3,6 @@
 //! The layers are sorted from the widest down, because each needs the rows of the one above as break points. They are
 //! then turned into levels from the narrowest up, because each needs the support of the one below.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use itertools::Itertools;
@@ -44,7 +43,7 @@ impl Chain {
     /// Sorts the positions of each key by `orders`. The chain must have no levels yet.
     pub fn sort_by(&mut self, orders: &[&RankEncoding], exec: &ExecContext) -> Result<()> {
         let len = self.pivot.tuples.len;
-        if orders.is_empty() || self.keys.len == len {
+        if orders.is_empty() || self.is_determined() {
             return Ok(());
         }
         let mut columns = vec![Column::new(0, self.keys.len, run_of_each_row(&self.starts, exec)?)];
@@ -163,11 +162,7 @@ impl Chain {
         let survivors = exec.tabulate_runs(&starts, |key| {
             let (rows, parent) = (run(&starts, key), parent_key[key] as usize);
             let before = below.map_or_else(|| run(&self.starts, parent).len() as u32, |below| below.survivors[parent]);
-            if factor_live.get(key) {
-                before - count_live(&parent_live, rows.clone()) + count_live(&live, rows)
-            } else {
-                0
-            }
+            if factor_live.get(key) { before - parent_live.count(rows.clone()) + live.count(rows) } else { 0 }
         })?;
         Ok(Level {
             keys,
@@ -183,15 +178,6 @@ impl Chain {
             own_weights,
             open: None,
         })
-    }
-}
-
-#[inline]
-fn count_live(live: &SelectionMask, rows: Range<usize>) -> u32 {
-    match live {
-        SelectionMask::All => rows.len() as u32,
-        SelectionMask::None => 0,
-        SelectionMask::Some(flags) => flags[rows].iter().map(|&flag| u32::from(flag)).sum(),
     }
 }
 

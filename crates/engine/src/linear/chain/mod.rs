@@ -153,15 +153,21 @@ impl Chain {
         self.levels.iter().any(|level| level.open.is_some())
     }
 
+    /// Returns whether each key has exactly one position, as when a row number follows a unique key. The leaf is then a
+    /// function of the key.
+    pub fn is_determined(&self) -> bool {
+        self.keys.len == self.pivot.tuples.len
+    }
+
     /// Returns all the segments of `key` at `depth`.
-    #[inline]
+    #[inline(always)]
     pub fn whole_span(&self, depth: usize, key: usize) -> Span {
         let segments = if depth == 0 { run(&self.starts, key) } else { self.levels[depth - 1].segments(key) };
         Span { depth, key, segments }
     }
 
     /// Returns the contents of `segment`, which must be in `span`.
-    #[inline]
+    #[inline(always)]
     pub fn segment(&self, span: &Span, segment: usize) -> Segment {
         let Some(number) = span.depth.checked_sub(1) else { return Segment::Position(segment) };
         let (level, row) = (&self.levels[number], (segment - span.key) / 2);
@@ -188,13 +194,21 @@ impl Chain {
         start..if row == rows.end { whole.end } else { segment(this.parent_row[row]) }
     }
 
-    /// Returns every [`gap`](Self::gap) of `key`, in order.
+    /// Returns the [gaps](Self::gap) of `key` that no comparison has closed, in order.
     #[inline]
-    pub fn gaps(&self, level: usize, key: usize) -> impl Iterator<Item = Range<usize>> {
+    pub fn open_gaps(&self, level: usize, key: usize) -> impl Iterator<Item = Range<usize>> {
         let (this, (whole, segment)) = (&self.levels[level], self.parent_segments(level, key));
-        let ends = this.parent_row[run(&this.starts, key)].iter().map(move |&row| segment(row)).chain([whole.end]);
-        let gaps = ends.scan(whole.start, |start, end| Some(std::mem::replace(start, end + 1)..end));
-        gaps.zip(this.starts[key] as usize..).map(move |(gap, row)| if this.is_open(key, row) { gap } else { 0..0 })
+        let rows = run(&this.starts, key);
+        let (first, last) = match &this.open {
+            Some(open) => (open[key].0 as usize - rows.start, open[key].1 as usize - rows.start),
+            None => (0, rows.len()),
+        };
+        let parent_rows = &this.parent_row[rows];
+        let mut start = first.checked_sub(1).map_or(whole.start, |row| segment(parent_rows[row]) + 1);
+        (first..last + 1).map(move |row| {
+            let end = parent_rows.get(row).map_or(whole.end, |&row| segment(row));
+            std::mem::replace(&mut start, end + 1)..end
+        })
     }
 
     /// Returns the segments of the parent of `key`, and a function from a parent row to its segment number.

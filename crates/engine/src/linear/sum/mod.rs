@@ -19,6 +19,7 @@ mod subtracting;
 
 use std::sync::Arc;
 
+pub use by_gaps::SegmentWeights;
 pub use pre_aggregate::PreAggregate;
 
 use super::chain::{Chain, Level};
