@@ -1,11 +1,20 @@
 //! Chooses between our engines and DataFusion's operators, under `nonesuch.engine = 'auto'`.
 //!
-//! **Idea.** On keys a hash join is hard to beat: it streams the largest table, and prunes its scan. But no statistic
-//! proves that a column is a key. So DataFusion only *tries* a block of the linear class, and is monitored as it runs.
+//! **Idea.** Our engine indexes arrays where a hash join probes a table, and builds no joined row for an aggregate, so
+//! it is usually the faster. But a hash join holds no part of its largest table, and a filter on one side prunes the scan
+//! of the other. That wins on keys, if the tables are large. No statistic proves that a column is a key. So DataFusion
+//! only *tries* a block of the linear class, and is monitored as it runs.
 //!
 //! **Invariant.** A block in the class is linear on all data. An estimate only decides which engine goes first.
 
 use crate::faq::{Class, Engine, Growth, Hints, Output, Plan, Query, Role};
+
+/// If the largest table has fewer rows than this, the engines take equally long.
+const SMALL_ROWS: usize = 1 << 12;
+/// A table with this many rows has enough row groups for a pruned scan to skip most of them.
+const PRUNED_ROWS: usize = 1 << 20;
+/// A table with this many rows is better streamed than encoded in memory.
+const STREAMED_ROWS: usize = 1 << 25;
 
 /// What runs a block.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -48,6 +57,9 @@ pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try_joins: bool) ->
     if is_one_join && hints.growth == Growth::None {
         return Choice::DataFusion(Some("DataFusion runs it, since one side of the join cannot repeat its keys."));
     }
+    if plan.avoids_loop() && suits_our_engine(query, hints) && (reduces_rows || hints.may_explode()) {
+        return ours;
+    }
     if is_one_join && !reduces_rows {
         return Choice::DataFusion(Some("DataFusion runs it, since one join builds just the rows that it returns."));
     }
@@ -62,6 +74,11 @@ pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try_joins: bool) ->
         return if may_try_joins && !would_grow { Choice::DataFusionFirst } else { ours };
     }
 
+    // An aggregate over joins on keys takes one pass over its largest table, whatever its shape.
+    if reduces_rows && hints.growth == Growth::Unlikely && suits_our_engine(query, hints) {
+        return ours;
+    }
+
     // Outside the class, bags and the nested loop win where they can skip most of a large join.
     let has_lower_bound = plan.class() == Class::Cyclic || plan.sums_by_bags() && query.residuals.is_empty();
     if hints.may_explode() && (negates || has_lower_bound || plan.uses_some_comparisons()) {
@@ -73,4 +90,11 @@ pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try_joins: bool) ->
     Choice::DataFusion(Some(
         "DataFusion runs it, since no engine is linear on it and hash joins build its rows fastest.",
     ))
+}
+
+/// Returns whether the tables of `query` are known to have sizes at which hash joins have no advantage.
+fn suits_our_engine(query: &Query, hints: &Hints) -> bool {
+    let sizes = query.atoms.iter().map(|atom| atom.rows).collect::<Option<Vec<_>>>();
+    let largest = sizes.and_then(|sizes| sizes.into_iter().max());
+    largest.is_some_and(|rows| (SMALL_ROWS..if hints.filtered { PRUNED_ROWS } else { STREAMED_ROWS }).contains(&rows))
 }
