@@ -28,10 +28,11 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef};
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::DataType;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::AggregateUDF;
 use datafusion::prelude::SessionContext;
 use datafusion_common::Result;
+use itertools::Itertools;
 
 use self::aggregate_macros::{AggregateMacro, ExpandAggregates, aggregate_macros};
 use self::arg_extreme::arg_extremes;
@@ -43,29 +44,32 @@ use self::macros::MacroBinder;
 pub use self::merged::merged_statistic;
 pub use self::value::SqlValue;
 
-/// Adds our functions to `session`, with the planner and the analyzer rule that expand the macros among them.
-pub fn register(session: &SessionContext) {
-    let shared = session.state_ref();
-    let mut state = shared.write();
-    let binder = MacroBinder::new(&state);
-    let mut builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-
-    let scalars = scalar::functions(&binder).filter(|function| !is_registered(&state, function.name()));
-    builder.scalar_functions().get_or_insert_default().extend(scalars);
-
-    let aggregates = aggregate_macros(&binder).chain(holistic_aggregates()).chain(arg_extremes());
-    let aggregates = aggregates.filter(|function| !is_registered(&state, function.name())).chain(builtin_semirings());
-    builder.aggregate_functions().get_or_insert_default().extend(aggregates.map(Arc::new));
-
+/// Adds the analyzer rule that expands our macros to `builder`, and more argument types to its table functions.
+pub fn install(builder: &mut SessionStateBuilder) {
     for function in builder.table_functions().iter_mut().flat_map(|functions| functions.values_mut()) {
         if let Some(coercing) = series::with_coercion(function) {
             *function = Arc::new(coercing);
         }
     }
-
-    builder.expr_planners().get_or_insert_default().push(Arc::new(ExpandAggregates));
     builder.analyzer().get_or_insert_default().rules.insert(0, Arc::new(scalar::InlineMacros));
-    *state = builder.build();
+}
+
+/// Adds our functions to `state`, which was built after [`install`], with the planner that expands the aggregates among
+/// them.
+pub fn register(state: &mut SessionState) {
+    let binder = MacroBinder::new(state);
+    let scalars = scalar::functions(&binder).filter(|function| !is_registered(state, function.name())).collect_vec();
+    let aggregates = aggregate_macros(&binder).chain(holistic_aggregates()).chain(arg_extremes());
+    let aggregates = aggregates.filter(|function| !is_registered(state, function.name())).collect_vec();
+
+    // A session's own registry never refuses a function or a planner.
+    for function in scalars {
+        let _ = state.register_udf(function);
+    }
+    for function in aggregates.into_iter().chain(builtin_semirings()) {
+        let _ = state.register_udaf(Arc::new(function));
+    }
+    let _ = state.register_expr_planner(Arc::new(ExpandAggregates));
 }
 
 fn is_registered(state: &SessionState, name: &str) -> bool {

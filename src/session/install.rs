@@ -43,26 +43,25 @@ pub(super) fn install_for_database(session: &SessionContext) {
 }
 
 fn install_with(session: &SessionContext, zones: Zones) {
-    {
-        let shared = session.state_ref();
-        let mut state = shared.write();
-        if state.analyzer().rules.iter().any(|rule| rule.name() == Rewrite::NAME) {
-            return;
-        }
-        if state.config_options().extensions.get::<Settings>().is_none() {
-            state.config_mut().options_mut().extensions.insert(Settings::default());
-        }
-        // Only a group key that the user wrote has a source span, which tells it from one that the binder adds.
-        state.config_mut().options_mut().sql_parser.collect_spans = true;
-        // DataFusion's physical expressions may be nullable where the logical ones are not, as `x IS TRUE` is.
-        state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
-        let planner = Planner { previous: Arc::new(DryRunPlanner(Arc::clone(state.query_planner()))) };
-        let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-        let mut builder = rules::install(&state, builder);
-        scalars::install(&mut builder, zones);
-        *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
+    let shared = session.state_ref();
+    let mut state = shared.write();
+    if state.analyzer().rules.iter().any(|rule| rule.name() == Rewrite::NAME) {
+        return;
     }
-    functions::register(session);
+    if state.config_options().extensions.get::<Settings>().is_none() {
+        state.config_mut().options_mut().extensions.insert(Settings::default());
+    }
+    // Only a group key that the user wrote has a source span, which tells it from one that the binder adds.
+    state.config_mut().options_mut().sql_parser.collect_spans = true;
+    // DataFusion's physical expressions may be nullable where the logical ones are not, as `x IS TRUE` is.
+    state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
+    let planner = Planner { previous: Arc::new(DryRunPlanner(Arc::clone(state.query_planner()))) };
+    let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
+    let mut builder = rules::install(&state, builder);
+    scalars::install(&mut builder, zones);
+    functions::install(&mut builder);
+    *state = builder.with_analyzer_rule(Arc::new(Rewrite)).with_query_planner(Arc::new(planner)).build();
+    functions::register(&mut state);
 }
 
 /// Returns `semiring` as an aggregate function, for `SessionContext::register_udaf` after [`install`].
