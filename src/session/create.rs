@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
+use arrow::compute::BatchCoalescer;
 use arrow::datatypes::Schema;
 use datafusion::datasource::MemTable;
 use datafusion::execution::SessionState;
@@ -18,6 +20,11 @@ use super::memory::collect_reserved;
 use super::statement::Session;
 use super::view::Source;
 use crate::dialect::Extras;
+
+/// A batch with fewer rows than this costs each operator more than its rows do.
+pub(super) const SMALL_BATCH_ROWS: usize = 1 << 10;
+/// Small batches are merged until they have this many rows.
+const MERGED_ROWS: usize = 1 << 13;
 
 /// The name in a CREATE, and what is to happen if that name is taken.
 struct NewName {
@@ -55,7 +62,7 @@ impl Session {
             batches = batches.iter().map(|batch| conform(batch, &schema, &new.name)).try_collect()?;
         }
 
-        let table = MemTable::try_new(schema, vec![batches])?
+        let table = MemTable::try_new(schema, vec![merge_small_batches(batches)])?
             .with_constraints(constraints)
             .with_column_defaults(column_defaults.into_iter().collect());
         let table: Table = Arc::new(table);
@@ -102,5 +109,54 @@ impl Session {
             replace_table(state.schema_for_ref(new.name.clone())?.as_ref(), new.name.table(), table)?;
         }
         Ok(())
+    }
+}
+
+/// Merges each sequence of small batches of a table into a few large ones. The rows keep their order.
+pub(super) fn merge_small_batches(batches: Vec<RecordBatch>) -> Vec<RecordBatch> {
+    let is_small = |batch: &RecordBatch| batch.num_rows() < SMALL_BATCH_ROWS;
+    let (mut batches, mut merged) = (batches.into_iter().peekable(), Vec::new());
+    while let Some(first) = batches.next() {
+        let (mut rows, mut parts) = (first.num_rows(), vec![first]);
+        while let Some(next) = batches.next_if(|next| is_small(&parts[0]) && is_small(next) && rows < MERGED_ROWS) {
+            rows += next.num_rows();
+            parts.push(next);
+        }
+        merged.extend(concatenated(&parts, rows).map_or(parts, |whole| vec![whole]));
+    }
+    merged
+}
+
+/// Returns several `parts` as one batch of `rows`, unless they do not fit in one, as gigabytes of text may not.
+fn concatenated(parts: &[RecordBatch], rows: usize) -> Option<RecordBatch> {
+    let [first, _, ..] = parts else { return None };
+    let is_alike = |part: &RecordBatch| part.schema_ref() == first.schema_ref();
+    if rows == 0 || first.num_columns() == 0 || !parts.iter().all(is_alike) {
+        return None;
+    }
+    let mut coalescer = BatchCoalescer::new(first.schema(), rows);
+    parts.iter().try_for_each(|part| coalescer.push_batch(part.clone())).ok()?;
+    coalescer.next_completed_batch()
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, Int32Array};
+    use arrow::compute::concat_batches;
+
+    use super::*;
+
+    #[test]
+    fn small_batches_are_merged_in_order_and_large_ones_are_kept() {
+        let mut numbers = 0..;
+        let batch = |len| {
+            let column: ArrayRef = Arc::new(Int32Array::from_iter_values(numbers.by_ref().take(len).collect_vec()));
+            RecordBatch::try_from_iter([("n", column)]).unwrap()
+        };
+        let batches = [vec![2; 5000], vec![2000, 7, 3000, 0, 1]].concat().into_iter().map(batch).collect_vec();
+        let merged = merge_small_batches(batches.clone());
+        assert_eq!(merged.iter().map(RecordBatch::num_rows).collect_vec(), [8192, 1808, 2000, 7, 3000, 1]);
+        let whole = |parts: &[RecordBatch]| concat_batches(batches[0].schema_ref(), parts).unwrap();
+        assert_eq!(whole(&merged), whole(&batches));
     }
 }

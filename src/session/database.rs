@@ -18,6 +18,7 @@ use futures::future::BoxFuture;
 use tokio::runtime::{Builder, Runtime};
 
 use super::bind::Table;
+use super::create::merge_small_batches;
 use super::install::install_for_database;
 use super::memory::{Pool, default_limit, environment};
 use super::rows::wait;
@@ -109,8 +110,8 @@ impl Database {
 
     /// Makes `batches` a table, in place of any table of that name.
     ///
-    /// The batches are not copied, with two exceptions: a run-end encoded column is decoded, and a dictionary's keys
-    /// of 8 or 16 bits are widened to 32.
+    /// The batches are not copied, with three exceptions: a run-end encoded column is decoded, a dictionary's keys of
+    /// 8 or 16 bits are widened to 32, and consecutive batches of under 1,024 rows are merged.
     pub fn register_batches(&self, name: &str, schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<()> {
         self.session.catalog.register_table(name.into(), self.memory_table(name, &schema, &batches)?)?;
         Ok(())
@@ -143,6 +144,7 @@ impl Database {
         }
         let schema = plain_schema(schema);
         let batches = batches.iter().map(|batch| plain_batch(batch, &schema)).collect::<Result<Vec<_>>>()?;
+        let batches = merge_small_batches(batches);
 
         let threads = self.session.context.copied_config().target_partitions();
         let mut partitions: Vec<_> =

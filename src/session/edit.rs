@@ -20,6 +20,7 @@ use itertools::Itertools;
 use tokio::sync::RwLock;
 
 use super::bind::Table;
+use super::create::{SMALL_BATCH_ROWS, merge_small_batches};
 use super::memory::collect_reserved;
 use crate::async_method::async_method;
 use crate::catalog::Catalog;
@@ -109,10 +110,10 @@ impl Edit {
             let count = new_values.iter().map(|batch| batch.num_rows() as u64).sum();
             if keeps_schema && let Some(last) = table.batches.last() {
                 let _committing = self.commit_lock.write().await;
-                last.write().await.extend(new_values);
+                append(&mut *last.write().await, new_values);
             } else {
                 let mut partitions = self.edited_partitions(table, &schema, &[], &[]).await?;
-                partitions.push(new_values);
+                partitions.push(merge_small_batches(new_values));
                 self.commit_as_new_table(schema, partitions).await?;
             }
             return Ok(count);
@@ -168,7 +169,7 @@ impl Edit {
                 first_number = end;
                 changes = later;
             }
-            partitions.push(batches);
+            partitions.push(merge_small_batches(batches));
         }
         Ok(partitions)
     }
@@ -332,5 +333,17 @@ impl Edit {
         _: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(DataSinkExec::new(rows, Arc::new(self.clone()), None)))
+    }
+}
+
+/// Appends `batches` to a partition. The small batches at its end are merged only once there are many, so that a series
+/// of one-row inserts does not copy the last batch for each.
+fn append(partition: &mut Vec<RecordBatch>, batches: Vec<RecordBatch>) {
+    const MAX_SMALL_BATCHES: usize = 32;
+    partition.extend(merge_small_batches(batches));
+    let small = partition.iter().rev().take_while(|batch| batch.num_rows() < SMALL_BATCH_ROWS).count();
+    if small > MAX_SMALL_BATCHES {
+        let last = partition.split_off(partition.len() - small);
+        partition.extend(merge_small_batches(last));
     }
 }

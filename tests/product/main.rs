@@ -19,6 +19,7 @@ mod manual;
 mod parquet;
 mod pieces;
 mod ranking;
+mod scans;
 mod shards;
 #[cfg(unix)]
 mod terminal;

@@ -8,12 +8,14 @@
 //! | `spilling` | keeps DataFusion's operators within the memory limit |
 //! | `apply` | a correlated subquery, once for each distinct outer value |
 //! | `materialized_cte` | a volatile CTE, evaluated once for all its readers |
+//! | `shared_scan` | a scan of one table for all the blocks that read it |
 
 mod adaptive;
 mod apply;
 mod block;
 mod materialized_cte;
 mod planner;
+mod shared_scan;
 mod spilling;
 
 pub use adaptive::{replan_reasons, within_memory_limit};

@@ -21,6 +21,7 @@ use super::adaptive::AdaptiveExec;
 use super::apply::{ApplyExec, BindingsExec};
 use super::block::BlockExec;
 use super::materialized_cte::{MaterializedCteExec, MaterializedCteScopeExec};
+use super::shared_scan::with_shared_scans;
 use crate::async_method::async_method;
 use crate::compat::rules::{MaterializedCteNode, check_scalar_subqueries};
 use crate::faq::{AdaptiveNode, ApplyNode, BindingsNode, BlockNode, as_node, is_node};
@@ -55,6 +56,7 @@ impl Planner {
         if !has_our_nodes && !has_ctes {
             return self.previous.create_physical_plan(plan, session).await;
         }
+        let plan = &with_shared_scans(plan.clone(), session)?;
         let root = Operators::planner().create_physical_plan(plan, session).await?;
         if !has_ctes {
             return Ok(root);
