@@ -42,6 +42,7 @@ pub use self::custom_semiring::{SemiringAggregate, named_semiring};
 use self::holistic::{Holistic, holistic_aggregates};
 use self::macros::MacroBinder;
 pub use self::merged::merged_statistic;
+pub use self::scalar::additive_unit;
 pub use self::value::SqlValue;
 
 /// Adds the analyzer rule that expands our macros to `builder`, and more argument types to its table functions.

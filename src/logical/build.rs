@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, JoinType, LogicalPlan, Projection};
+use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, JoinType, Limit, LogicalPlan, Projection};
 use datafusion_common::{Column, DFSchema, JoinConstraint, NullEquality, Result, ScalarValue, TableReference};
 
 /// Returns the rows of `input` that pass all `conditions`. With no conditions, that is `input` itself.
@@ -24,6 +24,12 @@ pub fn join(left: LogicalPlan, right: LogicalPlan, join_type: JoinType, on: Opti
     let (constraint, nulls) = (JoinConstraint::On, NullEquality::NullEqualsNothing);
     Join::try_new(Arc::new(left), Arc::new(right), Vec::new(), on, join_type, constraint, nulls, false)
         .map(LogicalPlan::Join)
+}
+
+/// Returns the rows of `input` as a plan that a block above reads as one table, whatever joins it holds. It is a LIMIT
+/// without a bound, which is removed when planning is over.
+pub fn fence(input: LogicalPlan) -> LogicalPlan {
+    LogicalPlan::Limit(Limit { skip: None, fetch: None, input: Arc::new(input) })
 }
 
 /// Returns the column `table.name`. Neither name is parsed, so both may have dots or capitals.

@@ -10,7 +10,7 @@ mod rewrite;
 mod volatility;
 
 pub use build::{
-    columns_of, distinct_names, filter, index_or_push, join, named, named_as, null_like, project, qualified,
+    columns_of, distinct_names, fence, filter, index_or_push, join, named, named_as, null_like, project, qualified,
 };
 pub use call::{Call, Kind, as_call, call, has_call, parameter};
 pub use conditions::{conjuncts, disjuncts, push_not};

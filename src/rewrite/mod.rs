@@ -10,6 +10,7 @@
 //! | `decompose` | the step that splits a block outside the linear class into blocks inside it |
 //! | `search` | looks for such a split |
 //! | `shared` | computes an input once for all the parts |
+//! | `windows` | the pass that replaces an aggregate over whole partitions by a GROUP BY |
 //! | `blocks` | lowers and plans a block once, however many steps ask about it |
 //! | `position` | what the operators above a node do with its rows |
 //! | `findings` | the steps that are not linear, for the verdict |
@@ -25,14 +26,16 @@ mod search;
 mod shared;
 mod unique;
 mod walk;
+mod windows;
 
 use std::sync::Arc;
 
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{LogicalPlan, WriteOp};
+use datafusion::logical_expr::{Limit, LogicalPlan, WriteOp};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_common::Result;
 use datafusion_common::config::ConfigOptions;
+use datafusion_common::tree_node::Transformed;
 
 use self::policy::Policy;
 use self::position::Position;
@@ -40,7 +43,7 @@ use self::walk::Planner;
 use crate::compat::functions::with_exact_operations;
 use crate::error::{Error, ErrorKind};
 use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons, Report, Verdict};
-use crate::frontend::{canonicalize, normalize, push_down_rank_bounds};
+use crate::frontend::{canonicalize, normalize, note_slices, push_down_rank_bounds, without_note};
 use crate::logical::{map_inputs, rewrite_expressions};
 
 /// Our analyzer rule. It runs after type coercion, and before DataFusion would decorrelate anything.
@@ -154,22 +157,28 @@ fn is_outside_class(error: &datafusion_common::DataFusionError) -> bool {
 type Pass = fn(LogicalPlan, &mut Planner) -> Result<LogicalPlan>;
 
 /// Each pass rewrites the whole query.
-const PASSES: [Pass; 5] =
-    [canonicalize_negations, bound_windows, normalize_subqueries, plan_blocks, use_exact_operations];
+const PASSES: [Pass; 6] =
+    [canonicalize_negations, bound_rows, normalize_subqueries, join_back_partitions, plan_blocks, use_exact_operations];
 
 /// Turns other spellings of a negation, such as `(SELECT count(*) …) = 0`, into NOT EXISTS.
 fn canonicalize_negations(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
     if planner.policy.decomposes { canonicalize(plan) } else { Ok(plan) }
 }
 
-/// Copies each filter such as `rank <= 3` down to its window function, where [`plan_blocks`] looks for it.
-fn bound_windows(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
-    if planner.policy.ranks { push_down_rank_bounds(plan) } else { Ok(plan) }
+/// Copies each filter such as `rank <= 3` down to its window function, and each slice such as `[1:3]` down to its
+/// `array_agg`, where [`plan_blocks`] looks for them.
+fn bound_rows(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
+    if planner.policy.ranks { note_slices(push_down_rank_bounds(plan)?) } else { Ok(plan) }
 }
 
 /// Turns IN, ANY, ALL, EXCEPT and similar forms into EXISTS, and every subquery into a call with explicit arguments.
 fn normalize_subqueries(plan: LogicalPlan, _: &mut Planner) -> Result<LogicalPlan> {
     normalize(plan)
+}
+
+/// Replaces a window such as `count(*) OVER (PARTITION BY k)` on a large join by a GROUP BY, which is joined back.
+fn join_back_partitions(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
+    planner.join_back_partitions(plan)
 }
 
 /// Replaces each block by our node, splits it into simpler blocks, or leaves it for DataFusion to run.
@@ -178,7 +187,15 @@ fn plan_blocks(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> 
     planner.settle_shared_inputs(plan)
 }
 
-/// Makes the arithmetic and the sums that are left to DataFusion fail on overflow, as ours do.
+/// Makes the arithmetic and the sums that are left to DataFusion fail on overflow, as ours do. It also removes what only
+/// the planner needs, which is the notes on sliced arrays and the fences.
 fn use_exact_operations(plan: LogicalPlan, _: &mut Planner) -> Result<LogicalPlan> {
-    Ok(plan.transform_up_with_subqueries(|node| rewrite_expressions(node, &mut with_exact_operations))?.data)
+    let finish = &mut |expr, schema: &_| without_note(expr)?.transform_data(|expr| with_exact_operations(expr, schema));
+    let finished = plan.transform_up_with_subqueries(|node| match node {
+        LogicalPlan::Limit(Limit { skip: None, fetch: None, input }) => {
+            Ok(Transformed::yes(Arc::unwrap_or_clone(input)))
+        }
+        other => rewrite_expressions(other, finish),
+    });
+    Ok(finished?.data)
 }

@@ -136,6 +136,37 @@ fn comparisons() {
 }
 
 #[test]
+fn bands_and_prefixes() {
+    check(&[
+        "SELECT r.x, count(s.w) FROM r LEFT JOIN s ON abs(r.y - s.y) <= 500 GROUP BY r.x",
+        "SELECT count(*) FROM r WHERE NOT EXISTS (SELECT 1 FROM n WHERE n.x = r.x AND n.y > r.y AND n.y - r.y <= 2)",
+        "SELECT count(*) FROM (SELECT sqrt(r.x) - sqrt(s.x) AS gap FROM r, s) WHERE abs(gap) / 60 < 1",
+        "SELECT count(*) FROM r WHERE NOT EXISTS (SELECT 1 FROM n WHERE CAST(r.x AS TEXT) LIKE CAST(n.x AS TEXT) || '%')",
+    ]);
+}
+
+#[test]
+fn groups_across_a_comparison() {
+    check(&[
+        "SELECT r.x, count(DISTINCT s.y), sum(s.w) FROM r LEFT JOIN s ON s.x BETWEEN r.x - 999 AND r.x GROUP BY r.x",
+        "SELECT r.w, count(DISTINCT r.y), count(DISTINCT s.y) FROM r JOIN s ON s.x <= r.x GROUP BY r.w",
+        "SELECT r.x, s.w % 3, sum(s.w) FROM r JOIN s ON s.x <= r.x GROUP BY 1, 2",
+        "SELECT r.x, s.w % 3, count(*) FROM r, s WHERE NOT EXISTS (SELECT 1 FROM n WHERE n.x = s.x AND n.y > r.x) GROUP BY 1, 2",
+    ]);
+}
+
+#[test]
+fn windows_and_slices() {
+    check(&[
+        "SELECT * FROM (SELECT row_number() OVER (PARTITION BY r.x ORDER BY s.w) - 1 AS n FROM r, s WHERE UNSEEN) WHERE n < 3",
+        "SELECT r.x, (array_agg(s.y ORDER BY s.w))[1:3], count(*) FROM r, s WHERE UNSEEN GROUP BY r.x",
+        "SELECT sum(w / n) FROM (SELECT r.w, count(*) OVER (PARTITION BY r.x) AS n FROM r JOIN s ON s.y <= r.y)",
+        // An ASOF JOIN is planned as this.
+        "SELECT count(l.w) FROM r LEFT JOIN LATERAL (SELECT w FROM s WHERE s.x = r.x AND s.y <= r.y ORDER BY s.y DESC LIMIT 1) l ON true",
+    ]);
+}
+
+#[test]
 fn a_distinct_that_keeps_a_join_small_is_not_lost_inside_a_subquery() {
     let database = nonesuch::Database::new().unwrap();
     database.execute("CREATE TABLE t AS SELECT value AS i, value % 7 AS k FROM range(20000)").unwrap();

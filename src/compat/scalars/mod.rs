@@ -16,7 +16,7 @@ mod coercion;
 mod comparisons;
 mod exact;
 mod interval_keys;
-mod kernels;
+pub mod kernels;
 mod replacements;
 mod timestamps;
 mod types;

@@ -60,12 +60,17 @@ pub fn by_aggregate(query: &FlatQuery) -> Result<Option<Parts>> {
 
     let with_only = |aggregates| FlatQuery { aggregates: Some(aggregates), ..query.clone() }.to_plan();
     let plans = part_aggregates.into_iter().map(with_only).try_collect()?;
-    Ok(Some(Parts { plans, combine: Box::new(move |plans| join_on_keys(plans, key_count, sources)) }))
+    Ok(Some(Parts { plans, combine: Box::new(move |plans| join_on_keys(plans, key_count, &sources, JoinType::Inner)) }))
 }
 
 /// Joins `plans` on their first `key_count` columns. Returns the columns `sources`, each given by its plan and its
 /// index.
-fn join_on_keys(plans: Vec<LogicalPlan>, key_count: usize, sources: Vec<(usize, usize)>) -> Result<LogicalPlan> {
+pub fn join_on_keys(
+    plans: Vec<LogicalPlan>,
+    key_count: usize,
+    sources: &[(usize, usize)],
+    join_type: JoinType,
+) -> Result<LogicalPlan> {
     let column =
         |(part, index): (usize, usize)| Expr::Column(qualified(&format!("part {part}"), &format!("column {index}")));
     let aliased = |(part, plan): (usize, LogicalPlan)| {
@@ -77,9 +82,9 @@ fn join_on_keys(plans: Vec<LogicalPlan>, key_count: usize, sources: Vec<(usize, 
     let mut joined = sides.remove(0);
     for (side, part) in sides.into_iter().zip(1..) {
         let same_key = |key| binary_expr(column((0, key)), Operator::IsNotDistinctFrom, column((part, key)));
-        joined = joined.join_on(side.build()?, JoinType::Inner, (0..key_count).map(same_key).chain([lit(true)]))?;
+        joined = joined.join_on(side.build()?, join_type, (0..key_count).map(same_key).chain([lit(true)]))?;
     }
-    project(joined.build()?, sources.into_iter().map(column))
+    project(joined.build()?, sources.iter().copied().map(column))
 }
 
 /// Makes a block for each grouping set, unless one set has all the keys and the others can be merged from its groups.

@@ -59,6 +59,18 @@ pub struct Parts {
     pub combine: Box<dyn FnOnce(Vec<LogicalPlan>) -> Result<LogicalPlan>>,
 }
 
+impl Parts {
+    /// Returns the step to one plan, which has the query's rows.
+    pub fn one(plan: LogicalPlan) -> Self {
+        Self { plans: vec![plan], combine: Box::new(|mut plans| Ok(plans.remove(0))) }
+    }
+
+    /// Returns the step to a plan that is better than the query, even if its blocks are not linear.
+    pub fn finished(plan: LogicalPlan) -> Self {
+        Self { plans: Vec::new(), combine: Box::new(|_| Ok(plan)) }
+    }
+}
+
 impl FlatQuery {
     /// Flattens `plan`. Returns `None` if it has a volatile function or too many grouping sets.
     pub fn of(plan: &LogicalPlan) -> Result<Option<Self>> {

@@ -33,9 +33,15 @@
 //! | `piecewise` | splits on the tests inside expressions |
 //! | `monotone`, `extremes` | an order, a MIN or a MAX by a product or a quotient |
 //! | `by_aggregate` | a block for each grouping set, each argument of DISTINCT, or each order that rows are selected in |
+//! | `by_range` | solves bands, and splits a LIKE by its wildcards |
+//! | `by_distinct`, `by_key_pairs`, `sides` | DISTINCT aggregates, and group keys, on both sides of a comparison |
+//! | `windows` | an aggregate over whole partitions, as a GROUP BY that is joined back |
 //! | `having` | leaves out the groups that HAVING would drop for having no match |
 
 mod by_aggregate;
+mod by_distinct;
+mod by_key_pairs;
+mod by_range;
 mod canonicalize;
 mod except_all;
 mod extremes;
@@ -45,19 +51,26 @@ mod merge;
 mod monotone;
 mod piecewise;
 mod rankings;
+mod sides;
 mod simplify;
 mod split;
+mod windows;
 
 pub use canonicalize::canonicalize;
 use datafusion_common::Result;
 pub use flat_query::{FlatQuery, Parts};
 pub use having::with_matched_groups;
 pub use split::hides_parts;
+pub use windows::WholePartitions;
 
 use self::merge::{Grain, partial};
 
 /// The rules, in the order in which they are tried. Each returns `None` if its side condition does not hold.
 const RULES: &[Rule] = &[
+    Rule::same(by_range::by_solving),
+    Rule::plans(by_range::by_solving_alone).needed(),
+    Rule::plans(by_distinct::by_distinct_range),
+    Rule::plans(by_distinct::by_distinct_values),
     Rule::plans(by_aggregate::by_aggregate).needed(),
     Rule::plans(by_aggregate::by_grouping_set).needed(),
     Rule::rows(split::by_table).needed(),
@@ -66,11 +79,14 @@ const RULES: &[Rule] = &[
     Rule::rows(split::by_outer_join).needed(),
     Rule::rows(piecewise::by_filter),
     Rule::rows(piecewise::by_test),
+    Rule::rows(by_range::by_pattern),
+    Rule::same(by_key_pairs::by_key_pairs),
     Rule::plans(extremes::by_monotone_key),
     Rule::plans(merge::by_finer_groups),
     Rule::plans(rankings::by_histogram),
     Rule::rows(rankings::by_greatest_size),
     Rule::rows(split::by_any_outer_join),
+    Rule::plans(by_range::by_pattern_alone),
 ];
 
 struct Rule {
@@ -82,6 +98,8 @@ struct Rule {
 enum Apply {
     /// Returns queries that together have each row once. It serves every reader.
     Rows(fn(&FlatQuery) -> Result<Option<Vec<FlatQuery>>>),
+    /// Returns one equivalent query, which needs no merge. It too serves every reader.
+    Same(fn(&FlatQuery) -> Result<Option<FlatQuery>>),
     /// Returns any plans, and how to combine them.
     Plans(fn(&FlatQuery) -> Result<Option<Parts>>),
 }
@@ -89,6 +107,10 @@ enum Apply {
 impl Rule {
     const fn rows(rule: fn(&FlatQuery) -> Result<Option<Vec<FlatQuery>>>) -> Self {
         Self { apply: Apply::Rows(rule), is_needed: false }
+    }
+
+    const fn same(rule: fn(&FlatQuery) -> Result<Option<FlatQuery>>) -> Self {
+        Self { apply: Apply::Same(rule), is_needed: false }
     }
 
     const fn plans(rule: fn(&FlatQuery) -> Result<Option<Parts>>) -> Self {
@@ -113,6 +135,12 @@ pub fn steps(query: &FlatQuery) -> Result<impl Iterator<Item = Result<Step>>> {
     let partial = if query.is_repeatable()? { partial(query, Grain::Same)? } else { None };
     let apply = move |rule: &Rule| match (&rule.apply, &partial) {
         (Apply::Plans(apply), _) => apply(query),
+        // The plan of a query has no grouping sets, so a later rule must remove those first.
+        (Apply::Same(_), _) if query.sets.is_some() => Ok(None),
+        (Apply::Same(rewrite), _) => match rewrite(query)? {
+            Some(same) if query.ranking.is_some() => rankings::merge(query, vec![same]),
+            same => same.map(|same| Ok(Parts::one(same.to_plan()?))).transpose(),
+        },
         (Apply::Rows(_), None) => Ok(None),
         (Apply::Rows(split), Some((partial, merge))) => match split(partial)? {
             Some(parts) if query.ranking.is_some() => rankings::merge(query, parts),

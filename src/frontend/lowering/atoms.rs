@@ -16,6 +16,7 @@ use super::fallible::has_correlated_scalar;
 use super::inputs::Inputs;
 use super::keys::{Joined, estimated_rows, growth};
 use super::reasons::{Caveat, WhyEnumerated};
+use crate::compat::scalars::kernels::display_bounds;
 use crate::faq::{Atom, AtomId, Comparison, Factor, Hints, Key, Query, Residual, Role, Var, Variable};
 use crate::logical::{has_call, index_or_push, is_local, replace, table_of, tables_of};
 
@@ -201,7 +202,7 @@ impl<'a> Lowering<'a> {
         }
         let var = self.query.variables.len();
         let data_type = family(&expr.get_type(&self.scope.schema)?);
-        self.query.variables.push(Variable { name: expr.human_display().to_string(), data_type });
+        self.query.variables.push(Variable { name: display_bounds(&expr), data_type });
         self.add_key(&expr, var, deferred);
         Ok(var)
     }
@@ -257,7 +258,7 @@ impl<'a> Lowering<'a> {
         let (low, high) = (self.variable(&sides[0], true)?, self.variable(&sides[1], true)?);
         sides.iter().for_each(|side| self.drop_nulls(side));
         let strict = relation == Relation::Less { strict: true };
-        self.query.comparisons.push(Comparison { text: written.human_display().to_string(), low, high, strict });
+        self.query.comparisons.push(Comparison { text: display_bounds(written), low, high, strict });
         Ok(())
     }
 

@@ -13,6 +13,7 @@ use itertools::Itertools;
 
 use super::RankBlock;
 use super::rows::{read_by, select_rows};
+use super::slices::items_read;
 use crate::faq::{RowSelection, Ties};
 use crate::frontend::lowering::RankingRequest;
 use crate::logical::{columns_of, conjuncts, constant, named_as, project};
@@ -27,6 +28,12 @@ pub fn rows_needed_by(aggregate: &Expr, schema: &DFSchema) -> Option<(Vec<SortEx
     let fraction = match (func.name(), &params.args[..]) {
         ("first_value", [_]) => return Some((first_value_order(&params, SortExpr::clone), first_row)),
         ("last_value", [_]) => return Some((first_value_order(&params, SortExpr::reverse), first_row)),
+        _ if let Some(count) = items_read(&func, &params) => {
+            return Some((
+                first_value_order(&params, SortExpr::clone),
+                RowSelection::TopK { count, ties: Ties::Broken },
+            ));
+        }
         _ if params.distinct => return None,
         ("median", [_]) => 0.5,
         ("percentile_cont", [_, fraction]) => {

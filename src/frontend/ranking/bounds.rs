@@ -1,26 +1,59 @@
-//! Finds the conditions that bound a rank from above, such as `rank <= 3` or `rank <= 4 * u.positives`.
+//! Finds the conditions that bound a rank from above, such as `rank - 1 < 3` or `rank <= 4 * u.positives`.
 
 use arrow::datatypes::DataType;
-use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator, cast, lit};
 use datafusion_common::{Column, DFSchema, Result, ScalarValue};
 
 use crate::frontend::lowering::{MAX_INLINED_NODES, size};
 use crate::logical::{constant, contains, has_call, inline, is_outer_reference};
 
-/// Returns the column that `expr` is, perhaps under casts that keep the order and the size of a rank.
-fn as_column(mut expr: &Expr) -> Option<&Column> {
-    while let Expr::Cast(cast) = expr
-        && cast.field.data_type().is_numeric()
-        && *cast.field.data_type() != DataType::Float16
-    {
-        expr = &cast.expr;
+/// Given that `value`, rounded down, is at most `limit`, returns the column that `value` is computed from and such a limit
+/// for that column. So `rank - 1` and 2 give `rank` and `2 + 1`.
+fn solve_for_column(mut value: &Expr, mut limit: Expr) -> Option<(&Column, Expr)> {
+    let whole = |expr: &Expr| {
+        let number = f64::try_from(constant(expr, &DataType::Float64)?).ok()?;
+        if number.fract() == 0.0 && number.abs() < 1e9 { Some(number) } else { None }
+    };
+    loop {
+        let (operand, op, number) = match value {
+            Expr::Column(column) => return Some((column, limit)),
+            Expr::Cast(cast) if keeps_rank(cast.field.data_type()) => {
+                value = &cast.expr;
+                continue;
+            }
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if !right.any_column_refs() => (left, op, whole(right)?),
+            Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Plus | Operator::Multiply), right }) => {
+                (right, op, whole(left)?)
+            }
+            _ => return None,
+        };
+        let old = cast(limit, DataType::Float64);
+        value = operand;
+        limit = match op {
+            Operator::Plus => old - lit(number),
+            Operator::Minus => old + lit(number),
+            Operator::Multiply if number > 0.0 => old / lit(number),
+            Operator::Divide if number > 0.0 => old * lit(number) + lit(number - 1.0),
+            _ => return None,
+        };
     }
-    expr.try_as_col()
+}
+
+/// Whether a cast to `data_type` keeps the order and the size of a rank.
+fn keeps_rank(data_type: &DataType) -> bool {
+    data_type.is_numeric() && !matches!(data_type, DataType::Float16 | DataType::Float32)
+}
+
+/// Does what [`solve_for_column`] does, for a constant limit.
+pub fn solve_for_constant(value: &Expr, limit: f64) -> Option<(&Column, f64)> {
+    let (column, limit) = solve_for_column(value, lit(limit))?;
+    let ScalarValue::Float64(Some(limit @ ..1e15)) = constant(&limit, &DataType::Float64)? else { return None };
+    Some((column, limit.floor()))
 }
 
 /// If `condition` is false wherever some column is above a whole number, returns that column and the number. For
-/// example, `rank < 4` and `rank IN (1, 3)` both give 3.
-pub fn constant_bound(condition: &Expr) -> Option<(&Column, u64)> {
+/// example, `rank < 4`, `rank - 1 < 3` and `rank IN (1, 3)` all give 3.
+pub fn constant_bound(condition: &Expr) -> Option<(&Column, f64)> {
     let (value, limits, is_strict) = match condition {
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
             Operator::Lt | Operator::LtEq | Operator::Eq if left.any_column_refs() => {
@@ -34,12 +67,12 @@ pub fn constant_bound(condition: &Expr) -> Option<(&Column, u64)> {
         _ => return None,
     };
 
-    let (column, mut max_rank) = (as_column(value)?, 0);
+    let mut greatest = f64::NEG_INFINITY;
     for limit in limits {
         let ScalarValue::Float64(Some(limit @ ..1e15)) = constant(limit, &DataType::Float64)? else { return None };
-        max_rank = max_rank.max(if is_strict { limit.ceil() - 1.0 } else { limit } as u64);
+        greatest = greatest.max(if is_strict { limit.ceil() - 1.0 } else { limit.floor() });
     }
-    Some((column, max_rank))
+    solve_for_constant(value, greatest)
 }
 
 /// Says that a row is dropped if its `column` is above `limit`, which is computed from the same row.
@@ -70,7 +103,7 @@ impl RowBound {
         if !is_plain || !limit.any_column_refs() || size(&limit) > MAX_INLINED_NODES {
             return None;
         }
-        Some(Self { column: as_column(value)?.clone(), limit })
+        solve_for_column(value, limit).map(|(column, limit)| Self { column: column.clone(), limit })
     }
 
     /// Returns this bound, which reads `schema`, in terms of the expressions behind that schema's `columns`. Returns

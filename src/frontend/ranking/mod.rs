@@ -5,7 +5,8 @@
 //! | `sorted` | ORDER BY, with LIMIT and OFFSET or without; DISTINCT ON |
 //! | `window` | ROW_NUMBER, RANK and DENSE_RANK under a filter, which is also what LATERAL with a LIMIT has become |
 //! | `aggregates` | ordered aggregates such as `first_value`, MEDIAN and percentiles |
-//! | `bounds` | the conditions in such a filter that bound the rank |
+//! | `slices` | an `array_agg` of which only the first few items are read |
+//! | `bounds` | the conditions in a filter that bound the rank |
 //! | `random_key` | `ORDER BY random()`, and the keys that ask for a sample by weight |
 //! | `select` | the parts of a decomposed ranking |
 //! | `rows` | the block under any of those |
@@ -19,6 +20,7 @@ mod group_limit;
 mod random_key;
 mod rows;
 mod select;
+mod slices;
 mod sorted;
 mod window;
 
@@ -27,6 +29,7 @@ use datafusion::logical_expr::{Distinct, LogicalPlan};
 use datafusion_common::Result;
 pub use group_limit::GroupLimit;
 pub use select::{SelectNode, select_by_window, select_quantile, select_sample};
+pub use slices::{note_slices, without_note};
 pub use sorted::{replace_under_projections, under_projections};
 pub use window::push_down_rank_bounds;
 

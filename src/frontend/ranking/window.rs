@@ -10,7 +10,7 @@ use datafusion_common::tree_node::Transformed;
 use datafusion_common::{Column, Result};
 
 use super::RankBlock;
-use super::bounds::{RowBound, constant_bound};
+use super::bounds::{RowBound, constant_bound, solve_for_constant};
 use super::rows::{ColumnSet, all_columns, read_by, select_rows};
 use crate::faq::{RowSelection, Ties};
 use crate::frontend::lowering::RankingRequest;
@@ -75,15 +75,20 @@ fn condition_of(node: &LogicalPlan) -> Option<(Expr, Range<usize>)> {
 /// Returns `plan`, whose rows are needed only where `column` is at most `max_rank`, with that filter above the window
 /// that computes the column.
 #[recursive::recursive]
-fn push_bound(plan: LogicalPlan, column: &Column, max_rank: u64) -> Result<LogicalPlan> {
+fn push_bound(plan: LogicalPlan, column: &Column, mut max_rank: f64) -> Result<LogicalPlan> {
     let Some(index) = plan.schema().maybe_index_of_column(column) else { return Ok(plan) };
     let below = match &plan {
         LogicalPlan::Window(window)
             if ranking_function(window).is_some() && index == window.input.schema().fields().len() =>
         {
-            return filter(plan, [Expr::Column(column.clone()).lt_eq(lit(max_rank))]);
+            return filter(plan, [Expr::Column(column.clone()).lt_eq(lit(max_rank as u64))]);
         }
-        LogicalPlan::Projection(node) => node.expr[index].clone().unalias_nested().data.try_as_col().cloned(),
+        LogicalPlan::Projection(node) => {
+            let value = node.expr[index].clone().unalias_nested().data;
+            let Some((operand, limit)) = solve_for_constant(&value, max_rank) else { return Ok(plan) };
+            max_rank = limit;
+            Some(operand.clone())
+        }
         LogicalPlan::SubqueryAlias(node) => Some(node.input.schema().qualified_field(index).into()),
         LogicalPlan::Filter(_) => Some(column.clone()),
         LogicalPlan::Sort(sort) if sort.fetch.is_none() => Some(column.clone()),
@@ -158,7 +163,7 @@ fn rank_bounded_window(
 ) -> Result<Option<LogicalPlan>> {
     let Some(rank) = window.schema.columns().pop() else { return Ok(None) };
     let constants = conditions.iter().filter_map(constant_bound).filter(|(column, _)| **column == rank);
-    let count = constants.map(|(_, max_rank)| max_rank).min();
+    let count = constants.map(|(_, max_rank)| max_rank as u64).min();
     let size = bounds.into_iter().find(|bound| bound.column == rank && !bound.limit.column_refs().contains(&rank));
 
     // If the block cannot evaluate the size, a constant bound may still serve alone.

@@ -209,6 +209,17 @@ pub fn date_diff(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     })
 }
 
+/// Returns a unit and a divisor such that `date_diff(name, a, b)` is `(n(b) - n(a)) / divisor`, where `n` is the
+/// `date_diff` in that unit from any fixed time. Hours and minutes have none in a time zone, whose offset may change by
+/// a part of them.
+pub fn additive_unit(name: &str, has_zone: bool) -> Option<(&str, i64)> {
+    match Unit::named(name).ok()? {
+        Unit::Days(days) => Some(("day", days as i64)),
+        Unit::Nanos(nanos) if has_zone && nanos > SECOND => None,
+        Unit::Months(_) | Unit::Nanos(_) => Some((name, 1)),
+    }
+}
+
 /// `date_sub(unit, start, end)`: how many whole units lie between the two.
 pub fn date_sub(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     count_units(arguments, |unit, start, end| match unit {

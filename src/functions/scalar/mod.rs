@@ -35,6 +35,7 @@ use datafusion::physical_expr::create_physical_expr;
 use datafusion_common::{DFSchema, Result, ScalarValue, plan_err};
 use itertools::Itertools;
 
+pub use self::calendar::additive_unit;
 use self::definitions::OVERLOADS;
 pub use self::inline::InlineMacros;
 use self::parameter::{Parameter, coerce_arguments};

@@ -1,6 +1,7 @@
-//! Comparisons between tables: in a join, in a negation, and in a scalar subquery.
+//! Comparisons between tables: in a join, in a negation, in a scalar subquery, and between the keys of a GROUP BY.
 
-use super::{Block, Generator};
+use super::tables::Floats;
+use super::{Block, Generator, grouped};
 
 /// Expressions that map the column `#` to the ends of a type's range. SQLite gets other values in the same order.
 const ENDS: [&str; 4] = [
@@ -10,12 +11,129 @@ const ENDS: [&str; 4] = [
     "«CAST(CAST(# AS DECIMAL(38, 0)) * 9000000000000000000 AS DECIMAL(38, 0))¦#»",
 ];
 
+/// Conditions that mix the tables `A` and `B` in one expression. `?` is a comparison operator, and `#` a small number.
+const BANDS: [&str; 34] = [
+    "A.w - B.w ? #",
+    "abs(A.w - B.w) ? #",
+    "NOT abs(B.w - A.w) ? A.w",
+    "A.w - B.w BETWEEN -1 AND #",
+    "# ? 3 * (A.w + B.w) - A.w",
+    "-(A.w - 2 * B.w) ? B.w + #",
+    "(A.w - B.w) / 2 ? #",
+    "abs((A.w - B.w) / 2) ? #",
+    "abs(A.w - B.w) ? A.f",
+    "abs(A.w - B.w) * 0.5 ? #",
+    "abs(A.w - B.w) + abs(A.w * A.w - B.w) ? 3 + #",
+    // A bound would overflow here, though the difference does not.
+    "(A.w + 9223372036854775800) - (B.w + 9223372036854775800) ? 5 * #",
+    "(A.w - 9223372036854775800) - (B.w - 9223372036854775800) ? 5 * #",
+    "«CAST(A.f AS DECIMAL(15, 2))¦A.f» - «CAST(B.w AS DECIMAL(5, 1))¦B.w» ? #",
+    "«abs(CAST(A.w AS DECIMAL(9, 0)) * 0.1 - B.w * 0.3) ? # * 0.1¦abs(A.w - B.w * 3) ? #»",
+    // These differences are rounded.
+    "A.f / 10 - B.f / 10 ? # / 10.0",
+    "abs(A.f / 10 - B.f / 10) ? B.f / 10",
+    "A.f / 10 + B.f / 10 ? A.f / 5",
+    "(A.f / 10 - B.f / 10) * 10 ? #",
+    "«CAST(A.w AS REAL) - CAST(B.w AS REAL)¦A.w - B.w» ? #",
+    "«(DATE '2024-01-30' + A.w) - (DATE '2024-01-30' + B.w)¦A.w - B.w» ? #",
+    "«date_diff('week', DATE '2024-01-30' + 3 * B.w, DATE '2024-01-30' + 3 * A.w)¦3 * (A.w - B.w) / 7» ? #",
+    "«date_diff('hour', TIME_B, TIME_A)¦(A.w + 6) / 2 - (B.w + 6) / 2» ? #",
+    "«TIME_A - TIME_B ? # * INTERVAL '20 minutes'¦3 * (A.w - B.w) ? 2 * #»",
+    "«extract(epoch FROM TIME_A - TIME_B) / 3600¦(A.w - B.w) / 2.0» ? #",
+    "«starts_with(A.s, PREFIX)¦instr(A.s, PREFIX) = 1»",
+    "substr(A.s, 1, length(PREFIX)) = PREFIX",
+    "A.s LIKE PREFIX || '%'",
+    "A.s LIKE '%' || PREFIX",
+    // These must not be solved.
+    "A.w * B.w ? #",
+    "(A.w - B.w) % 3 ? #",
+    "(A.w - B.w) / -2 ? #",
+    "A.f - B.f - A.f / 10 ? #",
+    "A.s NOT LIKE PREFIX || '%'",
+];
+
+/// Texts of the table `B`, some of which have wildcards.
+const PREFIX: &str =
+    "CASE B.w WHEN 0 THEN '' WHEN 1 THEN '_' WHEN 2 THEN 'a%t' WHEN 3 THEN 't' ELSE substr(B.s, 1, 3) END";
+
 impl Generator<'_> {
+    /// A condition that must be solved for one of the tables `a` and `b` before it is a comparison, or a near miss.
+    fn band(&mut self, a: &str, b: &str) -> String {
+        let time = |table: &str| format!("(TIMESTAMP '2024-01-30 12:00:00' + {table}.w * INTERVAL '30 minutes')");
+        let (op, number) =
+            (self.pick(&["<", "<", "<=", "<=", ">", ">=", "=", "<>"]), self.pick(&["-1", "0", "1", "2"]));
+        let band =
+            self.pick(&BANDS).replace("PREFIX", PREFIX).replace("TIME_A", &time("A")).replace("TIME_B", &time("B"));
+        band.replace("A.", &format!("{a}.")).replace("B.", &format!("{b}.")).replace('?', op).replace('#', number)
+    }
+
+    /// Aggregates by keys of one side of a comparison or of both, often with DISTINCT.
+    fn groups_across(&mut self) -> String {
+        let ((near_table, near), (far_table, far)) = (self.table(), self.table());
+        let (near, far) = ([near], [far]);
+        let mut on = self.several(1, 2, |this| this.comparison(&near, &far));
+        if self.chance(30) {
+            on.push(self.equality(&near, &far));
+        }
+        let mut block =
+            Block { from: near_table, aliases: [near.clone(), far.clone()].concat(), conditions: Vec::new() };
+        match self.random.u8(..8) {
+            0 | 1 => block.from += &format!(" LEFT JOIN {far_table} ON {}", on.join(" AND ")),
+            // The comparison is in a subquery.
+            2 | 3 => {
+                let mut inner = self.correlated_table(&far, 1);
+                let comparisons = self.several(1, 2, |this| this.comparison(&inner.aliases, &near));
+                inner.conditions.extend(comparisons);
+                block.from += &format!(", {far_table}");
+                block.conditions.push(format!(
+                    "{}EXISTS (SELECT 1 {})",
+                    self.pick(&["NOT ", "NOT ", ""]),
+                    inner.text()
+                ));
+            }
+            _ => block.from += &format!(" JOIN {far_table} ON {}", on.join(" AND ")),
+        }
+        if self.chance(15) {
+            block.conditions.push(self.plain_negation(&block.aliases));
+        }
+        let mut beyond = far.to_vec();
+        if self.chance(25) {
+            let (table, alias) = self.table();
+            block.from += &format!(" JOIN {table} ON {}", self.equality(&far, std::slice::from_ref(&alias)));
+            beyond.push(alias.clone());
+            block.aliases.push(alias);
+        }
+
+        let mut keys = self.several(1, 2, |this| this.column(&near, &["w", "w", "f", "a"]));
+        let is_distinct = self.chance(55);
+        if !is_distinct || self.chance(30) {
+            keys.push(self.column(&beyond, &["a", "b", "s"]));
+        }
+        let measures = self.several(1, 3, |this| {
+            if !is_distinct || this.chance(25) {
+                return this.aggregate(&block.aliases);
+            }
+            let (function, value) = match this.random.u8(..4) {
+                0 => (this.pick(&["sum", "avg"]), this.column(&beyond, &["w"])),
+                _ => ("count", this.column(&beyond, &["b", "w", "s"])),
+            };
+            let test = if this.chance(50) { this.comparison(&near, &far) } else { format!("{}.w > 0", far[0]) };
+            match this.random.u8(..8) {
+                0 => format!("{function}(DISTINCT {value}) FILTER (WHERE {test})"),
+                1 => format!("{function}(DISTINCT CASE WHEN {test} THEN {value} END)"),
+                2 => format!("count(DISTINCT coalesce({}.w, 0))", far[0]),
+                _ => format!("{function}(DISTINCT {value})"),
+            }
+        });
+        grouped(&keys, &measures, &block.text())
+    }
+
     /// Compares one of the tables `left` with one of `right`, by an operator such as `<`, by BETWEEN, or as rows.
     pub(super) fn comparison(&mut self, left: &[String], right: &[String]) -> String {
         let (a, b, op) = (self.pick(left), self.pick(right), self.pick(&["<", "<=", ">", ">="]));
         let [x, y] = [(); 2].map(|()| self.pick(&["w", "w", "w", "f"]));
-        match self.random.u8(..16) {
+        match self.random.u8(..22) {
+            16.. if self.shape.floats == Floats::Near(0.0) => self.band(&a, &b),
             0 => format!("{a}.s {op} {b}.s"),
             1 | 2 if self.shape.key_type.is_plain() => format!("{} {op} {}", self.key(&[a]), self.key(&[b])),
             3 => format!("{a}.{x} {}BETWEEN {b}.{y} - 1 AND {b}.{y} + 2", self.pick(&["", "", "", "NOT "])),
@@ -54,6 +172,9 @@ impl Generator<'_> {
 
     /// A join by comparisons, or a subquery that is correlated by them.
     pub(super) fn comparisons(&mut self) -> String {
+        if self.chance(30) {
+            return self.groups_across();
+        }
         if self.chance(40) {
             let block = self.compared_join();
             return self.select_any(&block);

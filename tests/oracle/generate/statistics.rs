@@ -1,4 +1,4 @@
-//! Grouping sets, DISTINCT aggregates, and and statistics such as variance.
+//! Grouping sets, DISTINCT aggregates, and statistics such as variance.
 
 use super::{Block, Generator, grouped, named};
 

@@ -4,6 +4,7 @@
 //! last argument is a constant that is never read, and only gives the type of the result.
 
 mod arithmetic;
+mod bounds;
 mod calendar;
 mod convert;
 mod decimals;
@@ -25,14 +26,18 @@ use datafusion_common::{Result, ScalarValue, internal_datafusion_err};
 use itertools::Itertools;
 
 pub use arithmetic::{AT_TIME_ZONE, DIVIDE_INTERVAL, MULTIPLY_INTERVAL, SHIFT_BACK, SHIFT_FORWARD};
-pub use calendar::{Moment, is_utc, moment_of};
+pub use bounds::{
+    EXACT_BOUND, FLOAT_BOUND, FLOAT_PLACES, INTEGER_BOUND, display_bounds, float_at, float_place, is_upper_bound,
+    of_ticks, search_bound, tick_range, to_ticks,
+};
+pub use calendar::{Moment, NANOS_PER_SECOND, is_utc, moment_of, ticks_per_second};
 pub use convert::{CONVERT, LONG_LITERAL, SATURATE, TRY_CONVERT};
 pub use decimals::Decimal;
 pub use intervals::{
     INTERVAL_KEY, KEY_TYPE, PACK_INTERVAL, PACKED_TYPE, UNPACK_INTERVAL, interval_key, parse_interval,
 };
 pub use parts::{DATE_PART, DATE_TRUNC};
-pub use patterns::{LIKE_PATTERN, SIMILAR_PATTERN};
+pub use patterns::{LIKE_PATTERN, LITERAL_PREFIX, PREFIX_END, SIMILAR_PATTERN};
 pub use templates::{TO_CHAR, TO_DATE, TO_TIMESTAMP};
 
 use super::types::value_type;
@@ -44,7 +49,8 @@ pub fn functions() -> Vec<ScalarUDF> {
     let arithmetic = [&AT_TIME_ZONE, &DIVIDE_INTERVAL, &MULTIPLY_INTERVAL, &SHIFT_BACK, &SHIFT_FORWARD];
     let casts = [&CONVERT, &LONG_LITERAL, &SATURATE, &TRY_CONVERT, &INTERVAL_KEY, &PACK_INTERVAL, &UNPACK_INTERVAL];
     let functions = [&DATE_PART, &DATE_TRUNC, &LIKE_PATTERN, &SIMILAR_PATTERN, &TO_CHAR, &TO_DATE, &TO_TIMESTAMP];
-    arithmetic.into_iter().chain(casts).chain(functions).map(|kernel| kernel.function(false)).collect()
+    let bounds = [&EXACT_BOUND, &FLOAT_BOUND, &INTEGER_BOUND, &LITERAL_PREFIX, &PREFIX_END];
+    arithmetic.into_iter().chain(casts).chain(functions).chain(bounds).map(|kernel| kernel.function(false)).collect()
 }
 
 /// A scalar function that is NULL wherever one of its arguments is.
@@ -64,6 +70,8 @@ enum Replaces {
     TryCast,
     Operator(&'static str),
     Function(&'static str),
+    /// Nothing, since only the planner calls the kernel. It may give NULL for a value.
+    Nothing,
 }
 
 impl Kernel {
@@ -129,6 +137,7 @@ impl ScalarUDFImpl for Function {
         let mut names = args[..args.len() - 1].iter().map(Expr::schema_name);
         Ok(match self.kernel.replaces {
             _ if !self.keeps_written_name => format!("{}({})", self.name(), args.iter().join(",")),
+            Replaces::Nothing => format!("{}({})", self.name(), names.join(",")),
             Replaces::Cast | Replaces::TryCast => args[0].schema_name().to_string(),
             Replaces::Operator(symbol) => names.join(&format!(" {symbol} ")),
             Replaces::Function(name) => format!("{name}({})", names.join(",")),
@@ -146,8 +155,8 @@ impl ScalarUDFImpl for Function {
 
     fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
         let fields = args.arg_fields;
-        let nullable =
-            matches!(self.kernel.replaces, Replaces::TryCast) || fields.iter().any(|field| field.is_nullable());
+        let nullable = matches!(self.kernel.replaces, Replaces::TryCast | Replaces::Nothing)
+            || fields.iter().any(|field| field.is_nullable());
         Ok(Field::new(self.name(), fields[fields.len() - 1].data_type().clone(), nullable).into())
     }
 

@@ -1,22 +1,41 @@
-//! Translates the patterns of SIMILAR TO and LIKE … ESCAPE into those that Arrow matches.
-//!
-//! Each kernel takes a pattern and its escape character, as text.
+//! Translates the patterns of SIMILAR TO and LIKE … ESCAPE into those that Arrow matches, and finds the range of the
+//! texts that have a prefix.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, StringArray};
+use arrow::array::{ArrayRef, AsArray, BinaryViewArray, StringArray, StringViewArray};
 use arrow::datatypes::DataType;
 use datafusion_common::{Result, exec_err};
 
 use super::{Call, Kernel, Replaces};
 
-/// Gives the regular expression for a pattern of SIMILAR TO.
+/// Gives the regular expression for a pattern of SIMILAR TO and its escape character.
 pub static SIMILAR_PATTERN: Kernel =
     Kernel { name: "similar_pattern", replaces: Replaces::Cast, evaluate: |call| translate(call, similar_to_regex) };
 
-/// Gives the same pattern of LIKE with a backslash as its escape character.
+/// Takes a pattern of LIKE and its escape character, and gives the same pattern with a backslash as that character.
 pub static LIKE_PATTERN: Kernel =
     Kernel { name: "like_pattern", replaces: Replaces::Cast, evaluate: |call| translate(call, with_backslashes) };
+
+/// Gives what comes before the first wildcard or backslash in a pattern of LIKE. Every match starts with that.
+pub static LITERAL_PREFIX: Kernel =
+    Kernel { name: "literal_prefix", replaces: Replaces::Nothing, evaluate: literal_prefix };
+
+/// Gives bytes that sort after every text which starts with the argument, and before every later text.
+pub static PREFIX_END: Kernel = Kernel { name: "prefix_end", replaces: Replaces::Nothing, evaluate: prefix_end };
+
+fn literal_prefix(call: &Call) -> Result<ArrayRef> {
+    let patterns = call.array_as(0, &DataType::Utf8View)?;
+    let prefixes = patterns.as_string_view().iter().map(|pattern| pattern?.split(['%', '_', '\\']).next());
+    Ok(Arc::new(prefixes.collect::<StringViewArray>()))
+}
+
+fn prefix_end(call: &Call) -> Result<ArrayRef> {
+    let prefixes = call.array_as(0, &DataType::Utf8View)?;
+    // UTF-8 never has the byte 0xFF.
+    let ends = prefixes.as_string_view().iter().map(|prefix| Some([prefix?.as_bytes(), &[0xFF]].concat()));
+    Ok(Arc::new(ends.collect::<BinaryViewArray>()))
+}
 
 /// A character of a pattern.
 #[derive(Clone, Copy)]

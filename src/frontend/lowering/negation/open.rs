@@ -2,11 +2,13 @@
 
 use datafusion::logical_expr::{BinaryExpr, Expr, FetchType, LogicalPlan, Operator, SkipType};
 use datafusion_common::{DFSchema, Result};
+use itertools::Itertools;
 
 use super::sort::{is_outer, on_outer_values};
 use crate::frontend::lowering::body::{Body, JoinId, Reader, Scope};
 use crate::frontend::lowering::outer_join::simplify_outer_joins;
 use crate::frontend::normalize::exists;
+use crate::frontend::ranges::Solver;
 use crate::logical::Call;
 use crate::logical::{conjuncts, disjuncts, is_correlated, is_local, tables_of};
 
@@ -34,6 +36,11 @@ pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
         }
         body.conditions = body.conditions.into_iter().flat_map(conjuncts).collect();
         simplify_outer_joins(&mut body, &mut [], scope)?;
+
+        // Boxes are fewest over a plain outer value. One outer table needs none, and searches the inner values.
+        let needs_boxes = call.arguments.iter().flat_map(tables_of).unique().count() > 1;
+        let prefers = |alias: &str| body.position(alias).is_none() == needs_boxes;
+        body.conditions = Solver::new(&scope.schema, &body.conditions, &prefers).solve_all(&body.conditions)?;
 
         // A LEFT JOIN that is read must be kept whole, as one table. That takes another flattening.
         let Some(join) = drop_unread_outer_joins(&mut body) else { return Ok(Some(body)) };

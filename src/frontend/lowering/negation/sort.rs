@@ -4,6 +4,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, lit, try_cast};
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
+use crate::compat::scalars::kernels::display_bounds;
 use crate::faq::RangePredicate;
 use crate::frontend::lowering::body::{Body, Scope};
 use crate::frontend::lowering::equality::{Class, JoinPredicate, Relation, canonical, unite};
@@ -92,7 +93,7 @@ fn range_predicate(condition: &Expr, body: &Body, schema: &DFSchema) -> Result<O
     if !is_inner(&inner, body) || !is_outer(&outer, body) {
         return Ok(None);
     }
-    Ok(Some(RangePredicate { text: condition.human_display().to_string(), inner, outer, inner_is_low, strict }))
+    Ok(Some(RangePredicate { text: display_bounds(condition), inner, outer, inner_is_low, strict }))
 }
 
 /// Returns the `open` conditions of `body` as range predicates, if they all are such. Together they may bound at most
