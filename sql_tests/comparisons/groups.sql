@@ -25,3 +25,8 @@ SELECT count(*), sum(absent) FROM (
 CREATE TABLE stock(day INT, size INT) AS VALUES (1, 2), (2, 3), (2, 3), (99, 0);
 SELECT last, 6 / size AS share, count(*) FROM periods JOIN stock ON day <= last GROUP BY 1, 2 ORDER BY 1, 2;
 SELECT last, count(DISTINCT 6 / size) FROM periods JOIN stock ON day <= last GROUP BY 1 ORDER BY 1;
+
+-- A range may be open at one end, and a FILTER may narrow it.
+CREATE TABLE plans(id INT, first INT, last INT) AS VALUES (1, 0, 3), (1, 2, NULL), (2, 4, 5), (3, NULL, NULL);
+SELECT d.day, count(DISTINCT p.id) AS active, count(DISTINCT p.id) FILTER (WHERE p.first <= d.day - 2) AS settled
+FROM days d LEFT JOIN plans p ON p.first <= d.day AND (p.last IS NULL OR p.last > d.day) WHERE d.day < 6 GROUP BY 1 ORDER BY 1;

@@ -168,7 +168,7 @@ impl Ranges {
         if !tests.is_empty() || query.sets.is_some() {
             return None;
         }
-        Cut::all(&query.body).into_iter().find_map(|cut| {
+        Cut::all(query).into_iter().find_map(|cut| {
             let (near_keys, mut far_keys) = cut.split_keys(&query.keys)?;
             far_keys.push(argument.clone());
             let is_across = reads(&argument, &cut.far) && !reads(&argument, &cut.near) && !near_keys.is_empty();

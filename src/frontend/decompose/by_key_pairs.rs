@@ -29,7 +29,7 @@ pub fn by_key_pairs(query: &FlatQuery) -> Result<Option<FlatQuery>> {
     if query.aggregates.is_none() || !query.is_repeatable()? {
         return Ok(None);
     }
-    let costed = Cut::all(&query.body).into_iter().filter_map(|cut| Some((cost(&cut, query)?, cut)));
+    let costed = Cut::all(query).into_iter().filter_map(|cut| Some((cost(&cut, query)?, cut)));
     for (_, cut) in costed.sorted_by_key(|(cost, _)| *cost) {
         if let Some(paired) = with_pairs(query, &cut)? {
             return Ok(Some(paired));

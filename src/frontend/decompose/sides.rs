@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit, when};
 use datafusion_common::{DFSchema, Result, TableReference};
 use itertools::Itertools;
 
 use super::flat_query::FlatQuery;
 use crate::frontend::lowering::{Body, Scope, Table, distinct_values, is_unique_on};
 use crate::frontend::normalize::exists;
+use crate::frontend::ranges::close_open_end;
 use crate::logical::{columns_of, distinct_names, fence, has_call, project, replace, tables_of};
 
 /// A condition between the two sides, as `near op far`.
@@ -36,6 +37,18 @@ impl Link {
         } else {
             None
         }
+    }
+
+    /// Makes this link as strict as `other` too, if both bound the same far value in the same way.
+    fn absorb(&mut self, other: &Self) -> Result<bool> {
+        if self.is_equality() || self.op != other.op || self.far != other.far {
+            return Ok(false);
+        }
+        // If `own op theirs`, then whatever passes theirs passes our own. A NULL in either lets nothing pass.
+        let (own, theirs) = (self.near.clone(), other.near.clone());
+        let is_looser = binary_expr(own.clone(), self.op, theirs.clone());
+        self.near = when(is_looser.clone(), theirs).when(!is_looser, own).end()?;
+        Ok(true)
     }
 
     /// Returns the condition between two tables that hold its ends.
@@ -66,11 +79,13 @@ pub fn reads(expr: &Expr, side: &Body) -> bool {
 }
 
 impl Cut {
-    /// Returns each way to cut `body`, with either side as the near one.
-    pub fn all(body: &Body) -> Vec<Self> {
+    /// Returns each way to cut the join of a query, with either side as the near one.
+    pub fn all(FlatQuery { body, schema, .. }: &FlatQuery) -> Vec<Self> {
         if body.tables.iter().any(|table| table.optional.is_some()) {
             return Vec::new();
         }
+        let closed = |condition: &Expr| close_open_end(condition, schema).unwrap_or_else(|| condition.clone());
+        let body = &Body { tables: body.tables.clone(), conditions: body.conditions.iter().map(closed).collect() };
         let pairs = body.conditions.iter().filter(|condition| can_cut(condition)).map(tables_of).unique();
         let pairs = pairs.filter_map(|tables| tables.into_iter().collect_tuple());
         pairs.flat_map(|(a, b)| [(a, b), (b, a)]).filter_map(|(near, far)| Self::between(body, near, far)).collect()
@@ -104,7 +119,9 @@ impl Cut {
             } else if !reads(&condition, &cut.near) {
                 cut.far.conditions.push(condition);
             } else if let Some(link) = Link::of(&condition, &cut.near) {
-                cut.links.push(link);
+                if !cut.links.iter_mut().any(|known| known.absorb(&link).unwrap_or(false)) {
+                    cut.links.push(link);
+                }
             } else {
                 cut.others.push(condition);
             }

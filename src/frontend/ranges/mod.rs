@@ -17,16 +17,19 @@
 //! | `exact` | sums of integers, decimals, dates and timestamps |
 //! | `floats` | one sum or difference of floats |
 //! | `monotone` | an increasing function of those, compared with a constant, as in `extract(epoch FROM b.t - a.t) / 60 < 5` |
+//! | `open_ends` | a range whose end may be NULL, as in `s.stop IS NULL OR s.stop > d.day` |
 //! | `prefixes` | tests for a prefix or a suffix |
 
 mod exact;
 mod floats;
 mod monotone;
+mod open_ends;
 mod prefixes;
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, lit};
 use datafusion_common::{DFSchema, Result, ScalarValue};
+pub use open_ends::close_open_end;
 pub use prefixes::Pattern;
 
 use crate::compat::scalars::kernels::is_upper_bound;

@@ -72,6 +72,12 @@ impl Generator<'_> {
         let ((near_table, near), (far_table, far)) = (self.table(), self.table());
         let (near, far) = ([near], [far]);
         let mut on = self.several(1, 2, |this| this.comparison(&near, &far));
+        // A range may be open at one end, or be bounded twice at the same end.
+        if self.chance(25) && self.shape.key_type.is_plain() {
+            let forms = ["(B.w IS NULL OR B.w ? A.w)", "(A.w ? B.b OR A.w IS NULL)", "B.w ? A.w AND B.w ? A.c"];
+            let form = self.pick(&forms).replace('?', self.pick(&["<", "<=", ">", ">="]));
+            on[0] = form.replace("A.", &format!("{}.", near[0])).replace("B.", &format!("{}.", far[0]));
+        }
         if self.chance(30) {
             on.push(self.equality(&near, &far));
         }
