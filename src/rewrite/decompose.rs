@@ -10,8 +10,9 @@ use super::policy::Policy;
 use super::position::Position;
 use super::search::{Goal, Search};
 use super::walk::Planner;
-use crate::faq::{Growth, ReplanReason};
+use crate::faq::{Growth, ReplanReason, is_read_once};
 use crate::frontend::{FlatQuery, OuterJoins, RankedRows, RankingRequest, steps, with_matched_groups};
+use crate::logical::any_node;
 use crate::optimizer::Choice;
 
 impl Planner {
@@ -24,6 +25,10 @@ impl Planner {
     ) -> Result<Option<LogicalPlan>> {
         let policy = self.policy_at(position);
         if !policy.decomposes || analysis.is_linear(node)? {
+            return Ok(None);
+        }
+        // The parts of a listing would have to hold all of a stream before they returned a row.
+        if !matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Distinct(_)) && any_node(node, &is_read_once) {
             return Ok(None);
         }
         let goal = Goal { node, request: None };
@@ -63,6 +68,9 @@ impl Planner {
         policy: Policy,
         position: Position,
     ) -> Result<Option<LogicalPlan>> {
+        if self.budget.is_spent() {
+            return Ok(None);
+        }
         let Some(query) = FlatQuery::new(goal.node, goal.request, policy.hazards, outer_joins)? else {
             return Ok(None);
         };
@@ -76,7 +84,7 @@ impl Planner {
         let may_be_needed = if policy.tries_joins && !is_hard && growth < Growth::Likely && !query.hides_joins() {
             !query.is_repeatable()? || steps(&query)?.next().is_some()
         } else {
-            match Search::new(self, policy, position).run(goal, outer_joins)? {
+            match Search::new(self, policy, position, growth).run(goal, outer_joins)? {
                 Some(found) if !policy.tries_joins || is_hard || found.may_explode => {
                     self.checks.extend(found.checks);
                     return Ok(Some(found.plan));

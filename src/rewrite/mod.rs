@@ -8,7 +8,7 @@
 //! | `walk` | the steps that are tried at each node, and the last of them, which assigns an engine |
 //! | `ranking` | the steps that push a top-k, a page, a quantile or a sample into a block |
 //! | `decompose` | the step that splits a block outside the linear class into blocks inside it |
-//! | `search` | looks for such a split |
+//! | `search`, `budget` | look for such a split, with bounded work |
 //! | `shared` | computes an input once for all the parts |
 //! | `windows` | the pass that replaces an aggregate over whole partitions by a GROUP BY |
 //! | `blocks` | lowers and plans a block once, however many steps ask about it |
@@ -17,6 +17,7 @@
 //! | `unique` | the columns whose uniqueness would make such a step linear |
 
 mod blocks;
+mod budget;
 mod decompose;
 mod findings;
 mod policy;

@@ -81,17 +81,22 @@ impl Planner {
         position: Position,
     ) -> Result<Option<RankedRows>> {
         let policy = self.policy_at(position);
-        if matches!(request.selection, RowSelection::Page { .. }) && !policy.uses_direct_access {
+        let is_page = matches!(request.selection, RowSelection::Page { .. });
+        if is_page && !policy.uses_direct_access {
             return Ok(None);
         }
+        let why_no_page = self.why_unranked.clone();
         let (planned, outer_joins) = self.linear_ranking(rows, request, policy)?;
         // A sample may be a block of one table, which hides what that table is made of.
         let is_linear = |planned: &PlannedBlock| planned.plan.avoids_loop() && planned.block.query.atoms.len() > 1;
         if (!planned.as_ref().is_some_and(is_linear) || outer_joins.any_is_enumerated)
             && let Some(ranked) = self.decompose_ranking(rows, request, &outer_joins, position)?
         {
-            self.why_unranked = None;
+            self.why_unranked = why_no_page;
             return Ok(Some(ranked));
+        }
+        if is_page && outer_joins.any_is_enumerated {
+            self.why_unranked.get_or_insert(WhyUnranked::OuterJoin);
         }
 
         let planned = match planned {

@@ -3,67 +3,28 @@
 //! **Idea.** Apply one rule, and decompose each part that is still outside the class again. If that fails, try the next
 //! rule.
 //!
-//! **Invariant.** A query is decomposed only if every part ends up in the class, if need be after widening. There is one
-//! exception. Where a negation closes a cycle, so does the part that has the rows with a match. That part is the very join
-//! that widening would compute, and it is left to the nested loop.
+//! **Invariant.** Every part ends up in the class, if need be after widening. If that cannot be had, at least one part
+//! does, and each other is a join that has been narrowed to its matches. For example, where a negation closes a cycle, the
+//! rows that have a match are the very join that widening would compute.
 //!
 //! **Cost.** One query has at most [`MAX_PARTS`] parts. Each part repeats the query's inputs, which may be decomposed in
-//! their turn, so nesting multiplies them. A [`Budget`] bounds that for the whole statement.
+//! their turn, so nesting multiplies them. A [`Budget`](super::budget::Budget) bounds that for the whole statement.
 
 use datafusion::logical_expr::LogicalPlan;
 use datafusion_common::Result;
-use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 
 use super::blocks::{Analysis, PlannedBlock};
 use super::policy::Policy;
 use super::position::Position;
 use super::walk::Planner;
-use crate::faq::{Class, Growth, Query, ReplanReason, ReplanReasons, Role, is_node};
+use crate::faq::{Atom, Class, Growth, Query, ReplanReason, ReplanReasons, Role, is_node};
 use crate::frontend::{
     FlatQuery, OuterJoins, Parts, RankedRows, RankingRequest, SelectNode, Step, find_ranked_block, rank, steps,
 };
-use crate::logical::{as_call, columns_of, named_as, project};
+use crate::logical::{columns_of, named_as, project};
 use crate::optimizer;
 
-const MAX_PARTS: usize = 64;
-
-/// How many more plan nodes the parts of one statement may have, including parts that are tried and discarded.
-#[derive(Default)]
-pub struct Budget(usize);
-
-impl Budget {
-    /// Allows for every node of `query` to be repeated in [`MAX_PARTS`] parts, and in as many on the way to those.
-    pub fn for_query(query: &LogicalPlan) -> Self {
-        const FOR_ANY_QUERY: usize = 1024;
-        const MOST: usize = 16_384;
-        Self(MOST.min(FOR_ANY_QUERY + 2 * MAX_PARTS * count_nodes(query)))
-    }
-
-    /// Pays for `parts`, and returns whether there was enough left.
-    fn spend(&mut self, parts: &[LogicalPlan]) -> bool {
-        self.0 = self.0.saturating_sub(parts.iter().map(count_nodes).sum());
-        self.0 > 0
-    }
-}
-
-/// Counts the nodes of `plan` and of its subqueries, whether those are normalized or not. A node with large expressions
-/// counts as several.
-#[recursive::recursive]
-fn count_nodes(plan: &LogicalPlan) -> usize {
-    const EXPRESSIONS_PER_NODE: usize = 16;
-    let (mut nodes, mut expressions) = (0, 0);
-    let visit = plan.apply_with_subqueries(|node| {
-        nodes += 1;
-        node.apply_expressions(|expr| {
-            expr.apply(|part| {
-                expressions += 1;
-                nodes += as_call(part).map_or(0, |call| count_nodes(&call.subquery.plan));
-                Ok(TreeNodeRecursion::Continue)
-            })
-        })
-    });
-    visit.map_or(0, |_| nodes + expressions / EXPRESSIONS_PER_NODE)
-}
+pub const MAX_PARTS: usize = 64;
 
 /// What is to be decomposed: all the rows of `node`, or those that `request` asks for.
 #[derive(Clone, Copy)]
@@ -103,12 +64,15 @@ pub struct Search<'a> {
     failed: Vec<LogicalPlan>,
     /// Whether a ranking reads the parts, which must then return few rows.
     is_ranked: bool,
-    has_met_cycle: bool,
-    accepts_cycles: bool,
+    /// How large the join of the whole query is.
+    growth: Growth,
+    /// Whether a part [of matches](Self::accepts_matches) has been met, and whether it may stay outside the class.
+    has_met_matches: bool,
+    is_lenient: bool,
 }
 
 impl<'a> Search<'a> {
-    pub fn new(planner: &'a mut Planner, policy: Policy, position: Position) -> Self {
+    pub fn new(planner: &'a mut Planner, policy: Policy, position: Position, growth: Growth) -> Self {
         let (parts_left, failed) = (MAX_PARTS, Vec::new());
         Self {
             planner,
@@ -117,8 +81,9 @@ impl<'a> Search<'a> {
             parts_left,
             failed,
             is_ranked: false,
-            has_met_cycle: false,
-            accepts_cycles: false,
+            growth,
+            has_met_matches: false,
+            is_lenient: false,
         }
     }
 
@@ -126,15 +91,18 @@ impl<'a> Search<'a> {
     /// `outer_joins` are those that lowering could not take into its block.
     pub fn run(mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
         let found = self.decompose(goal, outer_joins)?;
-        if found.is_some() || !self.has_met_cycle {
+        if found.is_some() || !self.has_met_matches {
             return Ok(found);
         }
-        (self.accepts_cycles, self.failed) = (true, Vec::new());
+        (self.is_lenient, self.failed) = (true, Vec::new());
         Ok(self.decompose(goal, outer_joins)?.filter(|found| found.has_linear_part))
     }
 
     #[recursive::recursive]
     fn decompose(&mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+        if self.planner.budget.is_spent() {
+            return Ok(None);
+        }
         // A recursion must compute its inputs anew in each round.
         if !self.position.in_recursion
             && let Some(node) = self.planner.shared.make_repeatable(goal.node)?
@@ -157,7 +125,7 @@ impl<'a> Search<'a> {
         let mut found = None;
         for step in steps(&query)? {
             found = self.take_step(step?, goal, outer_joins)?;
-            if found.is_some() {
+            if found.is_some() || self.planner.budget.is_spent() {
                 break;
             }
             self.parts_left = parts_left;
@@ -213,6 +181,7 @@ impl<'a> Search<'a> {
     fn solve_whole(&mut self, part: &LogicalPlan) -> Result<Option<Found>> {
         let analysis = self.planner.blocks.take(part, self.policy)?;
         let planned = analysis.planned.as_ref();
+        self.planner.budget.spend_on_block(planned);
         let found = if analysis.is_linear(part)? {
             let is_large =
                 |planned: &PlannedBlock| planned.block.hints.may_explode() && !planned.block.query.has_small_answer();
@@ -222,7 +191,7 @@ impl<'a> Search<'a> {
             Found::whole(part, planned, &analysis.outer_joins)
         } else if let Some(found) = self.decompose(Goal { node: part, request: None }, &analysis.outer_joins)? {
             return Ok(Some(found));
-        } else if self.accepts_as_cycle(&analysis) {
+        } else if self.accepts_matches(&analysis) {
             Found::whole(part, planned, &analysis.outer_joins)
         } else {
             return Ok(None);
@@ -240,6 +209,7 @@ impl<'a> Search<'a> {
         let decomposed = rank(part, &mut |rows, request| {
             let (block, outer_joins) = find_ranked_block(rows, request, self.policy.hazards)?;
             let planned = block.ok().flatten().map(|block| PlannedBlock::new(block, self.policy));
+            self.planner.budget.spend_on_block(planned.as_ref());
             if let Some(planned) =
                 planned.filter(|planned| planned.plan.avoids_loop() && !outer_joins.any_is_enumerated)
             {
@@ -258,24 +228,28 @@ impl<'a> Search<'a> {
                 let plan = found.insert(split).plan.clone();
                 return Ok(Some(RankedRows { plan, is_exact: true }));
             }
-            found = (are_few || !outer_joins.any_is_enumerated && self.accepts_as_cycle(&analysis)).then_some(all_rows);
+            found = (are_few || !outer_joins.any_is_enumerated && self.accepts_matches(&analysis)).then_some(all_rows);
             Ok(None)
         })?;
         Ok(found.map(|found| Found { plan: decomposed.unwrap_or_else(|| part.clone()), ..found }))
     }
 
-    /// Whether the block of `analysis` may stay as it is, because its positive atoms have a cycle that no rule can remove.
-    fn accepts_as_cycle(&mut self, analysis: &Analysis) -> bool {
+    /// Whether the block of `analysis` may stay outside the class. It may if it seems to be joined on keys while the whole
+    /// query is not, or if its positive atoms have a cycle, which no rule removes.
+    fn accepts_matches(&mut self, analysis: &Analysis) -> bool {
         let Some(PlannedBlock { block, .. }) = &analysis.planned else { return false };
-        if block.caveat.is_some() || analysis.outer_joins.any_is_enumerated || !block.query.residuals.is_empty() {
-            return false;
-        }
-        let is_positive =
-            |atom: &&crate::faq::Atom| matches!(atom.role, Role::Bag | Role::Set) && atom.ranged.is_none();
-        let atoms = block.query.atoms.iter().filter(is_positive).cloned().collect();
-        let joins = Query { variables: block.query.variables.clone(), atoms, ..Query::default() };
-        let is_cyclic = optimizer::plan(&joins, false).class() == Class::Cyclic;
-        self.has_met_cycle |= is_cyclic;
-        is_cyclic && self.accepts_cycles
+        let is_narrowed = self.growth >= Growth::Likely && !block.hints.may_explode();
+        let is_plain = block.caveat.is_none() && block.query.residuals.is_empty();
+        let has_matches =
+            !analysis.outer_joins.any_is_enumerated && (is_narrowed || is_plain && has_positive_cycle(&block.query));
+        self.has_met_matches |= has_matches;
+        has_matches && self.is_lenient
     }
+}
+
+fn has_positive_cycle(query: &Query) -> bool {
+    let is_positive = |atom: &&Atom| matches!(atom.role, Role::Bag | Role::Set) && atom.ranged.is_none();
+    let atoms = query.atoms.iter().filter(is_positive).cloned().collect();
+    let joins = Query { variables: query.variables.clone(), atoms, ..Query::default() };
+    optimizer::plan(&joins, false).class() == Class::Cyclic
 }

@@ -7,10 +7,10 @@ use datafusion::logical_expr::{Distinct, LogicalPlan};
 use datafusion_common::Result;
 
 use super::blocks::{BlockCache, PlannedBlock};
+use super::budget::Budget;
 use super::findings;
 use super::policy::Policy;
 use super::position::Position;
-use super::search::Budget;
 use super::shared::SharedInputs;
 use crate::error::{Error, ErrorKind};
 use crate::faq::{

@@ -58,7 +58,7 @@ fn is_linear(small: usize, large: usize) -> bool {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn check(queries: &[&str]) {
+pub async fn check(queries: &[&str]) {
     let mut random = Rng::with_seed(setting("NONESUCH_SEED", 0));
     for sql in queries.iter().cycle().take(setting("NONESUCH_QUERIES", 2 * queries.len() as u64) as usize) {
         let (sql, columns) = (sql.replace("UNSEEN", UNSEEN), [(); 8].map(|()| COLUMNS[random.usize(..COLUMNS.len())]));

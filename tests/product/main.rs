@@ -21,6 +21,7 @@ mod pieces;
 mod ranking;
 mod scans;
 mod shards;
+mod splits;
 #[cfg(unix)]
 mod terminal;
 

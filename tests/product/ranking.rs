@@ -22,7 +22,7 @@ fn database(threads: usize, script: &str) -> Database {
 }
 
 /// Counts how often each row occurs.
-fn tally(rows: impl IntoIterator<Item = String>) -> BTreeMap<String, f64> {
+pub fn tally(rows: impl IntoIterator<Item = String>) -> BTreeMap<String, f64> {
     let mut counts = BTreeMap::new();
     rows.into_iter().for_each(|row| *counts.entry(row).or_default() += 1.0);
     counts
@@ -31,7 +31,7 @@ fn tally(rows: impl IntoIterator<Item = String>) -> BTreeMap<String, f64> {
 /// Fails if a row was `drawn` that is not in the `whole`, or if Pearson's statistic is more than five standard
 /// deviations above its mean.
 #[track_caller]
-fn assert_distributed_as(drawn: &BTreeMap<String, f64>, whole: &BTreeMap<String, f64>) {
+pub fn assert_distributed_as(drawn: &BTreeMap<String, f64>, whole: &BTreeMap<String, f64>) {
     assert!(drawn.keys().all(|row| whole.contains_key(row)), "{drawn:?}");
     let (share, freedom) = (drawn.values().sum::<f64>() / whole.values().sum::<f64>(), whole.len() as f64 - 1.0);
     let deviation =

@@ -44,9 +44,13 @@ pub struct FlatQuery {
     pub sets: Option<Vec<Vec<usize>>>,
     /// The rows that are asked of a query without groups, if those are not all.
     pub ranking: Option<RankingRequest>,
+    /// Whether that ranking is of its distinct rows.
+    pub is_distinct: bool,
     /// The LEFT JOINs that lowering could not take into its block.
     pub opaque: BTreeSet<JoinId>,
     pub hazards: DataHazards,
+    /// Whether it is simpler than the plan that it was made from.
+    pub(super) is_simplified: bool,
     /// Whether the rule that is being applied [assumes](Self::may_assume) something. All copies of a query share it.
     pub(super) evaluates_early: Rc<Cell<bool>>,
 }
@@ -77,8 +81,8 @@ impl FlatQuery {
         Self::new(plan, None, DataHazards::default(), &OuterJoins::default())
     }
 
-    /// Flattens `plan` as lowering did when it found these `outer_joins`. With a `request`, `plan` must be a projection,
-    /// whose input that request reads.
+    /// Flattens `plan` as lowering did when it found these `outer_joins`. With a `request`, `plan` must be a projection
+    /// or a DISTINCT, whose input that request reads.
     pub fn new(
         plan: &LogicalPlan,
         request: Option<&RankingRequest>,
@@ -88,7 +92,9 @@ impl FlatQuery {
         let (mut keys, mut sets) = (Vec::new(), None);
         let (input, aggregates) = match plan {
             _ if node_contains(plan, &Expr::is_volatile_node) => return Ok(None),
-            _ if request.is_some() && !matches!(plan, LogicalPlan::Projection(_)) => return Ok(None),
+            _ if request.is_some() && !matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Distinct(_)) => {
+                return Ok(None);
+            }
             LogicalPlan::Aggregate(node) => {
                 if let [Expr::GroupingSet(written)] = &node.group_expr[..] {
                     let Some(listed) = grouping_sets(written) else { return Ok(None) };
@@ -133,14 +139,21 @@ impl FlatQuery {
             body,
             schema: Arc::new(scope.schema),
             keys,
-            aggregates: aggregates.map(<[Expr]>::to_vec),
+            aggregates: aggregates.filter(|_| request.is_none()).map(<[Expr]>::to_vec),
             sets,
             ranking: request.cloned(),
+            is_distinct: request.is_some() && aggregates.is_some(),
             opaque: outer_joins.opaque.clone(),
             hazards,
+            is_simplified: false,
             evaluates_early: Rc::default(),
         };
-        simplified(query.with_outputs(exprs)).map(Some)
+        let written = query.with_outputs(exprs);
+        let query = simplified(written.clone())?;
+        let is_simplified = query.body.conditions != written.body.conditions
+            || query.body.tables.len() < written.body.tables.len()
+            || !query.outputs().eq(written.outputs());
+        Ok(Some(Self { is_simplified, ..query }))
     }
 
     /// Returns its keys, and then its aggregates or the expressions of its ranking.
@@ -184,9 +197,12 @@ impl FlatQuery {
         }
         let is_tiny =
             |table: &Table| table.optional.is_some() && estimated_rows(table).is_some_and(|rows| rows <= FEW_ROWS);
+        let growth = growth_of(&self.body, &self.schema)?;
+        if growth < Growth::Likely || !self.body.tables.iter().any(is_tiny) {
+            return Ok(growth);
+        }
         let tables = self.body.tables.iter().filter(|table| !is_tiny(table)).cloned().collect();
-        let without_tiny = growth_of(&Body { tables, conditions: self.body.conditions.clone() }, &self.schema)?;
-        Ok(growth_of(&self.body, &self.schema)?.min(without_tiny.max(Growth::Unknown)))
+        Ok(growth_of(&Body { tables, conditions: self.body.conditions.clone() }, &self.schema)?.max(Growth::Unknown))
     }
 
     /// Whether some table has joins of its own, of which [`Self::growth`] knows nothing.
@@ -227,6 +243,7 @@ impl FlatQuery {
         if let Some(ranking) = &self.ranking {
             let rows = project(input, keys)?;
             let request = ranking.with_exprs(columns_of(rows.schema()).split_off(self.keys.len()));
+            let rows = if self.is_distinct { LogicalPlan::Distinct(Distinct::All(rows.into())) } else { rows };
             return SelectNode::plan(rows, request);
         }
         if self.aggregates.is_none() {

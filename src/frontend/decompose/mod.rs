@@ -85,6 +85,7 @@ const RULES: &[Rule] = &[
     Rule::plans(merge::by_finer_groups),
     Rule::plans(rankings::by_histogram),
     Rule::rows(rankings::by_greatest_size),
+    Rule::rows(simplify::by_simplifying),
     Rule::rows(split::by_any_outer_join),
     Rule::plans(by_range::by_pattern_alone),
 ];
@@ -142,7 +143,8 @@ pub fn steps(query: &FlatQuery) -> Result<impl Iterator<Item = Result<Step>>> {
             same => same.map(|same| Ok(Parts::one(same.to_plan()?))).transpose(),
         },
         (Apply::Rows(_), None) => Ok(None),
-        (Apply::Rows(split), Some((partial, merge))) => match split(partial)? {
+        (Apply::Rows(split), Some((partial, merge))) => match split(partial)?.map(simplify::viable).transpose()? {
+            Some(parts) if simplify::adds_failing_constant(partial, &parts) => Ok(None),
             Some(parts) if query.ranking.is_some() => rankings::merge(query, parts),
             parts => parts.map(|parts| merge.clone().of(parts)).transpose(),
         },

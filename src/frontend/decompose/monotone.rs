@@ -9,7 +9,7 @@ use datafusion::functions::math::expr_fn::abs;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, cast, lit, when};
 use datafusion_common::{Result, ScalarValue};
 
-use crate::frontend::lowering::{Facts, as_date_diff, as_epoch, is_widening};
+use crate::frontend::lowering::{Distance, Facts, as_date_diff, as_epoch, is_widening};
 use crate::logical::{constant, has_call, is_local, null_like, replace, tables_of};
 
 /// Functions that never fall as their first argument rises.
@@ -108,9 +108,9 @@ impl Monotone {
                 }
                 &cast.expr
             }
-            _ if let Some((difference, is_negative)) = facts.resolve_abs(expr) => {
-                self.falls ^= is_negative;
-                difference
+            _ if let Some(distance) = Distance::of(expr, facts.schema) => {
+                self.falls ^= facts.is_negative(&distance)?;
+                distance.difference
             }
             _ if let Some(span) = as_epoch(expr) => span,
             _ if let Some((unit, start, end)) = as_date_diff(expr, facts.schema) => {

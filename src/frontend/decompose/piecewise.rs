@@ -18,8 +18,8 @@ use super::flat_query::FlatQuery;
 use super::simplify::map_outer_choices;
 use super::split::{as_exists, only_where};
 use crate::frontend::lowering::{
-    EQUAL, Facts, GREATER, JoinPredicate, LESS, Relation, abs_of_difference, as_comparison, comparison,
-    first_condition, is_measurable, strict_operands,
+    Distance, EQUAL, Facts, GREATER, JoinPredicate, LESS, Relation, as_comparison, comparison, first_condition,
+    is_measurable, strict_operands,
 };
 use crate::logical::{constant, index_or_push, is_local, null_like, push_not, replace, tables_of};
 
@@ -175,23 +175,25 @@ impl<'a> Tests<'a> {
 
     /// Like [`Self::inside`], but prefers a test of one table on which a CASE or COALESCE across tables depends. An
     /// aggregate needs no split for that.
-    fn choice_or_inside(&self, expr: &Expr, resolves_abs: bool) -> Option<Expr> {
+    fn choice_or_inside(&self, expr: &Expr, splits_distances: bool) -> Option<Expr> {
         let choice = first_condition(expr, self.facts.schema).filter(|test| is_local(test) && self.can_decide(test));
-        choice.or_else(|| self.inside(expr, resolves_abs))
+        choice.or_else(|| self.inside(expr, splits_distances))
     }
 
-    /// Returns the first test across tables that the value of `expr` depends on. The sign under an `abs` counts only where
-    /// lowering `resolves_abs`.
-    fn inside(&self, expr: &Expr, resolves_abs: bool) -> Option<Expr> {
+    /// Returns the first test across tables that the value of `expr` depends on. The sign in a [`Distance`] counts only
+    /// if it `splits_distances`, since that helps only an aggregate or an order.
+    fn inside(&self, expr: &Expr, splits_distances: bool) -> Option<Expr> {
         let test_of = |part: &Expr| match part {
             Expr::Not(_) => None,
             _ if self.is_test(part) => Some(part.clone()),
             Expr::ScalarFunction(call) if matches!(call.name(), "least" | "greatest") => {
+                // In `greatest(a.x - b.y, 0)` the test is a band, which another rule turns into a comparison.
                 let pairs = call.args.iter().array_combinations().map(|[left, right]| comparison(left, LESS, right));
-                pairs.into_iter().find(|test| self.is_test(test))
+                pairs.filter(|test| tables_of(test).len() == 2).min_by_key(|test| !self.is_test(test))
             }
-            _ if resolves_abs && self.facts.resolve_abs(part).is_none() => {
-                abs_of_difference(part, self.facts.schema).map(|(_, left, right)| comparison(&left, LESS, &right))
+            _ if splits_distances && let Some(distance) = Distance::of(part, self.facts.schema) => {
+                let test = comparison(&distance.sides.0, LESS, &distance.sides.1);
+                self.facts.is_negative(&distance).is_none().then_some(test)
             }
             _ => None,
         };

@@ -8,14 +8,14 @@
 
 use datafusion::functions_aggregate::count::count;
 use datafusion::functions_aggregate::min_max::max_udaf;
-use datafusion::logical_expr::{Expr, LogicalPlan, WindowFrame, ident, lit};
-use datafusion_common::Result;
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, WindowFrame, ident, lit};
+use datafusion_common::{Column, Result, ScalarValue};
 use itertools::Itertools;
 
 use super::flat_query::{FlatQuery, Parts, numbered, union};
 use super::simplify::viable;
-use crate::faq::RowSelection;
-use crate::frontend::lowering::RankingRequest;
+use crate::faq::{RowSelection, Ties};
+use crate::frontend::lowering::{RankingRequest, mark_fields};
 use crate::frontend::ranking::{select_by_window, select_quantile, select_sample};
 use crate::logical::{Over, columns_of, project, table_of};
 
@@ -27,13 +27,40 @@ pub fn merge(query: &FlatQuery, parts: Vec<FlatQuery>) -> Result<Option<Parts>> 
         let combine = Box::new(move |mut plans: Vec<_>| keys_and_marks(plans.remove(0), width));
         return Ok(Some(Parts { plans: vec![only.to_plan()?], combine }));
     }
-    rank_again(query, parts)
+    match query.ranking.as_ref().map(|request| request.selection) {
+        Some(RowSelection::Quantile { .. }) if !query.is_distinct => quantile_of_one_part(parts, width),
+        _ => rank_again(query, parts),
+    }
+}
+
+/// A quantile ignores NULL. So if only one part has values, as of a LEFT JOIN's right side, the quantile is that part's.
+/// The other parts return one row of each group, so that no group is lost.
+fn quantile_of_one_part(mut parts: Vec<FlatQuery>, width: usize) -> Result<Option<Parts>> {
+    let mut with_values = 0;
+    for request in parts.iter_mut().flat_map(|part| &mut part.ranking) {
+        if request.order.first().and_then(|key| key.expr.as_literal()).is_some_and(ScalarValue::is_null) {
+            request.selection = RowSelection::TopK { count: 1, ties: Ties::Broken };
+        } else {
+            with_values += 1;
+        }
+    }
+    if with_values > 1 {
+        return Ok(None);
+    }
+    let combine = move |plans: Vec<LogicalPlan>| {
+        let names = [numbered("column", width), mark_fields().map(|mark| mark.name().clone()).into()].concat();
+        union(plans.into_iter().map(|plan| keys_and_marks(plan, width)).try_collect()?, &names)
+    };
+    Ok(Some(Parts { plans: parts.iter().map(FlatQuery::to_plan).try_collect()?, combine: Box::new(combine) }))
 }
 
 /// Returns the decomposition that ranks the union of `parts` as `query` asks. The first columns of each part must be
 /// the outputs of `query`.
 pub fn rank_again(query: &FlatQuery, mut parts: Vec<FlatQuery>) -> Result<Option<Parts>> {
-    let Some(request) = query.ranking.as_ref().filter(|request| can_merge(request)) else { return Ok(None) };
+    let is_distinct = query.is_distinct;
+    let Some(request) = query.ranking.as_ref().filter(|request| can_merge(request, is_distinct)) else {
+        return Ok(None);
+    };
     for part in parts.iter_mut().flat_map(|part| &mut part.ranking) {
         if let RowSelection::Sample { keeps_random, .. } = &mut part.selection {
             *keeps_random = true;
@@ -50,6 +77,10 @@ pub fn rank_again(query: &FlatQuery, mut parts: Vec<FlatQuery>) -> Result<Option
                 let keys = names[..width].iter().map(ident).collect();
                 select_sample(rows, keys, &request, ident(&names[output_count + 1]))?
             }
+            _ if is_distinct => {
+                let outputs = project(rows, names[..output_count].iter().map(ident))?;
+                select_by_window(LogicalPlan::Distinct(Distinct::All(outputs.into())), &request)?
+            }
             _ => select_by_window(rows, &request)?,
         };
         keys_and_marks(selected, width)
@@ -57,13 +88,15 @@ pub fn rank_again(query: &FlatQuery, mut parts: Vec<FlatQuery>) -> Result<Option
     Ok(Some(Parts { plans: parts.iter().map(FlatQuery::to_plan).try_collect()?, combine: Box::new(combine) }))
 }
 
-fn can_merge(request: &RankingRequest) -> bool {
-    matches!(request.selection, RowSelection::TopK { .. } | RowSelection::Sample { .. }) && !has_own_sizes(request)
+/// Under DISTINCT a row may be in several parts, and would then be drawn too often by a sample.
+fn can_merge(request: &RankingRequest, is_distinct: bool) -> bool {
+    let is_top_k = matches!(request.selection, RowSelection::TopK { .. });
+    (is_top_k || request.is_sample() && !is_distinct) && !has_own_sizes(request)
 }
 
 /// Whether the rows of one group may differ in their size. A part would then not know how many rows the others need.
 fn has_own_sizes(request: &RankingRequest) -> bool {
-    let is_key = |column: &&datafusion_common::Column| request.partition.contains(&Expr::Column((*column).clone()));
+    let is_key = |column: &&Column| request.partition.contains(&Expr::Column((*column).clone()));
     request.size.as_ref().is_some_and(|size| !size.column_refs().iter().all(is_key))
 }
 
@@ -98,6 +131,9 @@ pub fn by_histogram(query: &FlatQuery) -> Result<Option<Parts>> {
     else {
         return Ok(None);
     };
+    if query.is_distinct {
+        return Ok(None);
+    }
     let (keys, width) = (query.outputs().cloned().collect_vec(), query.keys.len());
     let names = numbered("column", keys.len() + 1);
     let request = request.with_exprs(names[width..].iter().map(ident).collect());

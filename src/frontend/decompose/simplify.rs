@@ -6,11 +6,30 @@ use itertools::Itertools;
 
 use super::flat_query::FlatQuery;
 use super::split::as_exists;
-use crate::frontend::lowering::{Facts, JoinKeys, Scope, is_unique_on, open, simplify_outer_joins, truth};
+use crate::frontend::lowering::{Facts, JoinKeys, Scope, can_fail, is_unique_on, open, simplify_outer_joins, truth};
 use crate::frontend::normalize::exists;
 use crate::logical::{
-    any_node, as_call, conjuncts, contains, is_local, is_outer_reference, node_contains, replace, tables_of,
+    any_node, as_call, conjuncts, contains, has_call, is_local, is_outer_reference, node_contains, replace, tables_of,
 };
+
+/// Returns `query` itself, if simplifying it has changed it. That alone may have brought it into the class.
+pub fn by_simplifying(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
+    Ok(query.is_simplified.then(|| vec![query.clone()]))
+}
+
+/// Whether one of `parts` has a constant that fails, and that `query` does not have. The NULLs of an outer join make one of
+/// `CAST(coalesce(b.x, 'none') AS INT)`, which DataFusion would evaluate even if the part had no row.
+pub fn adds_failing_constant(query: &FlatQuery, parts: &[FlatQuery]) -> bool {
+    let any_in = |query: &FlatQuery, test: &dyn Fn(&Expr) -> bool| {
+        query.outputs().chain(&query.body.conditions).any(|expr| contains(expr, test))
+    };
+    let is_new_failure = |part: &Expr| {
+        let is_operation = matches!(part, Expr::Cast(_) | Expr::BinaryExpr(_) | Expr::ScalarFunction(_));
+        let is_constant = is_operation && !part.any_column_refs() && !has_call(part);
+        is_constant && can_fail(part, &query.schema) && !any_in(query, &|written| written == part)
+    };
+    parts.iter().any(|part| any_in(part, &is_new_failure))
+}
 
 /// Simplifies `parts`, and drops those whose conditions contradict each other. It always keeps one.
 pub fn viable(parts: Vec<FlatQuery>) -> Result<Vec<FlatQuery>> {

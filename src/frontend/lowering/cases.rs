@@ -9,6 +9,7 @@ use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_common::{DFSchema, ScalarValue};
 use itertools::iproduct;
 
+use super::differences::{as_square, date_diff_as_difference};
 use crate::logical::{is_local, push_not, replace};
 
 const MAX_CASES: usize = 64;
@@ -190,6 +191,8 @@ pub fn polynomial(expr: &Expr, reciprocals: bool, schema: &DFSchema) -> Option<V
     let expand = |expr: &Expr| polynomial(expr, reciprocals, schema);
     match expr {
         Expr::Negative(inner) => expand(inner).map(negated),
+        Expr::ScalarFunction(_) if let Some(base) = as_square(expr) => times(expand(base)?, expand(base)?),
+        Expr::ScalarFunction(_) => expand(&date_diff_as_difference(expr, schema)?),
         Expr::Cast(cast) if is_widening(&cast.expr.get_type(schema).ok()?, &data_type) => expand(&cast.expr),
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
             Operator::Plus => Some([expand(left)?, expand(right)?].concat()),

@@ -14,8 +14,9 @@ use datafusion_common::{DFSchema, Result, ScalarValue};
 use itertools::Itertools;
 
 use super::body::Body;
-use super::cases::{is_widening, strict_operands};
-use super::equality::{JoinPredicate, canonical};
+use super::cases::strict_operands;
+use super::differences::Distance;
+use super::equality::canonical;
 use crate::logical::{constant, is_local, null_like, push_not, replace, tables_of};
 
 /// A set of the ways in which two values that are not NULL may compare. Each way is one bit.
@@ -191,6 +192,9 @@ impl<'a> Facts<'a> {
             Expr::ScalarFunction(call) => self.fold_choice(call),
             _ => {
                 let (left, right, orders) = as_comparison(expr)?;
+                if is_number_literal(left) && is_number_literal(right) {
+                    return constant(expr, &DataType::Boolean).map(lit);
+                }
                 let possible = self.orders(left, right);
                 (possible & orders == possible || possible & orders == 0).then(|| lit(possible & orders != 0))
             }
@@ -247,79 +251,28 @@ impl<'a> Facts<'a> {
         })
     }
 
-    /// If `expr` is `abs(x)` for a difference `x` whose sign is known, returns `x` and whether it is negative.
-    pub fn resolve_abs<'e>(&self, expr: &'e Expr) -> Option<(&'e Expr, bool)> {
-        let (difference, left, right) = abs_of_difference(expr, self.schema)?;
-        let orders = self.orders(&left, &right);
-        (orders & LESS == 0 || orders & GREATER == 0).then_some((difference, orders & LESS != 0))
+    /// Whether the difference in `distance` is negative, if its sign is known.
+    pub fn is_negative(&self, distance: &Distance) -> Option<bool> {
+        let orders = self.orders(&distance.sides.0, &distance.sides.1);
+        (orders & LESS == 0 || orders & GREATER == 0).then_some(orders & LESS != 0)
     }
 
     /// Replaces `abs(a.x - b.y)` by `a.x - b.y` or its negative, if the sign is known. That may change the sign of a NaN
     /// or a zero. So it is not part of [`Self::simplify`], and serves only the engine's aggregates and sort keys.
     pub fn without_abs(&self, expr: &Expr) -> Result<Expr> {
-        let signed = |(difference, is_negative): (&Expr, bool)| {
-            if is_negative { -difference.clone() } else { difference.clone() }
+        let signed = |part: &Expr| {
+            let distance = Distance::of(part, self.schema).filter(|distance| !distance.is_squared)?;
+            Some(if self.is_negative(&distance)? { -distance.difference.clone() } else { distance.difference.clone() })
         };
-        replace(expr.clone(), |part| Ok(self.resolve_abs(part).map(signed)))
+        replace(expr.clone(), |part| Ok(signed(part)))
     }
 }
 
-/// If `expr` is `abs(x)`, and the sign of `x` is that of comparing a value of one table with a value of another, returns
-/// `x` and those two values.
-pub fn abs_of_difference<'e>(expr: &'e Expr, schema: &DFSchema) -> Option<(&'e Expr, Expr, Expr)> {
-    let Expr::ScalarFunction(call) = expr else { return None };
-    let ("abs", [difference]) = (call.name(), &call.args[..]) else { return None };
-    let (left, right) = compared_by(difference, schema)?;
-    JoinPredicate::of(&comparison(&left, LESS, &right), schema).ok()??;
-    Some((difference, left, right))
-}
-
-/// Returns two values such that `expr` is not negative where the first is greater, not positive where it is less, and
-/// zero where they are equal.
-#[recursive::recursive]
-fn compared_by(expr: &Expr, schema: &DFSchema) -> Option<(Expr, Expr)> {
-    let data_type = expr.get_type(schema).ok()?;
-    let is_positive = |value: &Expr| constant(value, &DataType::Float64).is_some_and(|value| value > 0f64.into());
+fn is_number_literal(expr: &Expr) -> bool {
     match expr {
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Minus, right }) if data_type.is_decimal() => {
-            let common = |side: &Expr| side.clone().cast_to(&data_type, schema).ok();
-            let has_one_type = left.get_type(schema).ok() == right.get_type(schema).ok();
-            if has_one_type { Some((*left.clone(), *right.clone())) } else { common(left).zip(common(right)) }
-        }
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Minus, right }) if !data_type.is_unsigned_integer() => {
-            Some((*left.clone(), *right.clone()))
-        }
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Multiply | Operator::Divide, right })
-            if is_positive(right) =>
-        {
-            compared_by(left, schema)
-        }
-        Expr::Cast(cast) if is_widening(&cast.expr.get_type(schema).ok()?, &data_type) => {
-            compared_by(&cast.expr, schema)
-        }
-        _ => match (as_epoch(expr), as_date_diff(expr, schema)) {
-            (Some(span), _) => compared_by(span, schema),
-            (_, Some((_, start, end))) => Some((end.clone(), start.clone())),
-            _ => None,
-        },
+        Expr::Cast(cast) => cast.field.data_type().is_numeric() && is_number_literal(&cast.expr),
+        _ => expr.as_literal().is_some_and(|value| value.data_type().is_numeric()),
     }
-}
-
-/// Returns `x`, if `expr` is `date_part('epoch', x)`.
-pub fn as_epoch(expr: &Expr) -> Option<&Expr> {
-    let Expr::ScalarFunction(call) = expr else { return None };
-    let ("date_part" | "calendar_part", [part, value, ..]) = (call.name(), &call.args[..]) else { return None };
-    constant(part, &DataType::Utf8)?.try_as_str()??.eq_ignore_ascii_case("epoch").then_some(value)
-}
-
-/// Returns the unit, the start and the end, if `expr` is a `date_diff` of times that have no zone. A zone's clock can
-/// run backwards.
-pub fn as_date_diff<'e>(expr: &'e Expr, schema: &DFSchema) -> Option<(String, &'e Expr, &'e Expr)> {
-    let Expr::ScalarFunction(call) = expr else { return None };
-    let ("date_diff" | "datediff", [unit, start, end]) = (call.name(), &call.args[..]) else { return None };
-    let has_no_zone = |time: &Expr| matches!(time.get_type(schema), Ok(DataType::Timestamp(_, None)));
-    let unit = constant(unit, &DataType::Utf8)?.try_as_str()??.to_lowercase();
-    (has_no_zone(start) && has_no_zone(end)).then_some((unit, start, end))
 }
 
 fn is_null(expr: &Expr) -> bool {

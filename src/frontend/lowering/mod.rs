@@ -9,7 +9,7 @@
 //! | `aggregate`, `cases` | turn each aggregate into a semiring term |
 //! | `order` | turns a partition, an order and a count into a ranking |
 //! | `keys` | says what is known, and what is guessed, about the size of the join |
-//! | `facts` | simplifies expressions by what the conditions say |
+//! | `facts`, `differences` | simplify expressions by what the conditions say |
 //! | `fallible` | says which expressions can raise an error |
 //! | `reasons` | says why a block cannot do all that was asked of it |
 
@@ -18,6 +18,7 @@ mod atoms;
 mod block;
 mod body;
 mod cases;
+mod differences;
 mod distinct;
 mod equality;
 mod exists;
@@ -37,11 +38,10 @@ pub use aggregate::{distinct_argument, is_distinct, is_measurable};
 pub use block::{Above, Block, OuterJoins, find_block, find_ranked_block, mark_fields, may_join};
 pub use body::{Body, DataHazards, JoinId, MAX_INLINED_NODES, Reader, Scope, Table, lateral_call, size};
 pub use cases::{first_condition, is_widening, strict_operands};
+pub use differences::{Distance, as_date_diff, as_epoch};
 pub use distinct::distinct_values;
 pub use equality::{JoinPredicate, Relation};
-pub use facts::{
-    EQUAL, Facts, GREATER, LESS, abs_of_difference, as_comparison, as_date_diff, as_epoch, comparison, truth,
-};
+pub use facts::{EQUAL, Facts, GREATER, LESS, as_comparison, comparison, truth};
 pub use fallible::can_fail;
 pub use keys::{estimated_rows, fan_out_below, growth_of, is_unique_on, merges_groups};
 pub use lookups::{JoinKeys, move_down_lookups};

@@ -73,6 +73,8 @@ pub enum WhyUnranked {
     OrderedByAggregate,
     OverlappingBranches,
     UnlimitedFloatSum,
+    /// An outer join must be split, and direct access cannot number the rows of several parts.
+    OuterJoin,
     /// Groups are ordered by this expression, which is none of their keys.
     NoGroupKey(String),
     /// This expression must be one table's value, and is not.
@@ -92,6 +94,7 @@ impl fmt::Display for WhyUnranked {
             }
             Self::OverlappingBranches => f.write_str("a group can be in several branches of the difference"),
             Self::UnlimitedFloatSum => f.write_str("an order by a sum of floats can be selected only with a LIMIT"),
+            Self::OuterJoin => f.write_str("the rows of an outer join are found in several parts"),
             Self::NoGroupKey(expr) => write!(f, "{expr} is not one of the group's keys"),
             Self::AcrossTables(expr) => write!(f, "{expr} reads several tables"),
             Self::NoSum(expr) => {

@@ -125,7 +125,7 @@ fn interpolated(call: &AggregateFunction, marks: &[Expr], add: &mut dyn FnMut(Ex
             false,
             call.params.filter.clone(),
             by_place,
-            None,
+            Some(NullTreatment::IgnoreNulls),
         )))
     };
     let (low, high) = (end(first_value_udaf()), end(last_value_udaf()));

@@ -118,6 +118,8 @@ impl Generator<'_> {
             "abs(X - Y)",
             "abs(X - Y) * 2 - Y",
             "abs(X + Y)",
+            "(X - Y) * (X - Y)",
+            "«greatest(X - Y, 0)¦max(coalesce(X - Y, 0), 0)»",
             LEAST,
             GREATEST,
             "coalesce(X, Y)",
