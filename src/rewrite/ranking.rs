@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{Limit, LogicalPlan, Sort, ident};
+use datafusion::logical_expr::{LogicalPlan, Sort, ident};
 use datafusion_common::Result;
 
 use super::blocks::PlannedBlock;
@@ -15,7 +15,7 @@ use crate::frontend::{
     GroupLimit, OuterJoins, RankedRows, RankingRequest, SelectNode, WhyUnranked, find_ranked_block, mark_fields, rank,
     select_by_window,
 };
-use crate::logical::{columns_of, project};
+use crate::logical::{columns_of, fence, project};
 
 impl Planner {
     /// If `node` asks for a few rows of a join, plans it over a block that selects them.
@@ -145,9 +145,7 @@ impl Planner {
         policy: Policy,
     ) -> Result<Option<PlannedBlock>> {
         let input = if let LogicalPlan::Projection(projection) = rows { &projection.input } else { rows };
-        // Lowering does not look inside a LIMIT, so this one makes its input a single table.
-        let table = LogicalPlan::Limit(Limit { skip: None, fetch: None, input: Arc::new(input.clone()) });
-        Ok(self.linear_ranking(&project(table, columns_of(rows.schema()))?, request, policy)?.0)
+        Ok(self.linear_ranking(&project(fence(input.clone()), columns_of(rows.schema()))?, request, policy)?.0)
     }
 
     /// Returns the block that answers `request` on `rows` without enumerating them, if there is one, and what became of the

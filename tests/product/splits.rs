@@ -11,12 +11,14 @@ fn outer_joins_grow_linearly() {
     check(&[
         "SELECT r.x, s.y FROM r LEFT JOIN (SELECT DISTINCT x, x AS y FROM s) s ON r.y BETWEEN s.x AND s.y + 2 AND r.w = 3",
         "SELECT r.y, count(s.x), median(s.y) FROM r LEFT JOIN s ON s.y < r.y GROUP BY r.y",
+        "SELECT r.x, d.name, count(s.x) FROM r JOIN (SELECT x, max(w) AS name FROM t GROUP BY x) d ON d.x = r.y
+         LEFT JOIN s ON s.y < r.x OR s.y IS NULL GROUP BY 1, 2",
         "SELECT count(*), count(r.x) FROM r FULL JOIN s ON r.y < s.y",
         "SELECT r.x, s.w FROM r LEFT JOIN s ON s.x = r.y AND s.y < r.x QUALIFY row_number() OVER (PARTITION BY r.x ORDER BY s.y) = 1",
         "SELECT r.x, s.x FROM r CROSS JOIN s LEFT JOIN t ON t.x = s.y WHERE UNSEEN
          QUALIFY row_number() OVER (PARTITION BY r.x ORDER BY coalesce(t.w, 0) DESC, s.x) <= 2",
         "SELECT count(*) FROM r FULL JOIN s ON r.x = s.x OR r.x IS NULL AND s.x IS NULL",
-        "SELECT coalesce(n.w, 0), count(*) FROM r CROSS JOIN s LEFT JOIN (FROM n LIMIT 100000) n ON n.x = r.x AND n.y = s.x GROUP BY 1",
+        "SELECT coalesce(n.w, 0), count(*) FROM r CROSS JOIN s LEFT JOIN (SELECT * FROM n LIMIT 100000) n ON n.x = r.x AND n.y = s.x GROUP BY 1",
         "SELECT r.x, s.x FROM r CROSS JOIN s LEFT JOIN n ON n.x = r.x AND n.y = s.x GROUP BY 1, 2 HAVING count(n.w) = count(*)",
     ]);
 }

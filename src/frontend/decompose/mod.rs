@@ -30,6 +30,7 @@
 //! | `simplify` | simplifies a part by its conditions, or finds that it has no row |
 //! | `merge`, `rankings` | what each part must compute, and how the whole follows from that |
 //! | `split` | splits unions, ORs and outer joins |
+//! | `key_tables` | joins a table with its lookup table first, where both have group keys |
 //! | `piecewise` | splits on the tests inside expressions |
 //! | `monotone`, `extremes` | an order, a MIN or a MAX by a product or a quotient |
 //! | `by_aggregate` | a block for each grouping set, each argument of DISTINCT, or each order that rows are selected in |
@@ -47,6 +48,7 @@ mod except_all;
 mod extremes;
 mod flat_query;
 mod having;
+mod key_tables;
 mod merge;
 mod monotone;
 mod piecewise;
@@ -75,6 +77,7 @@ const RULES: &[Rule] = &[
     Rule::plans(by_aggregate::by_grouping_set).needed(),
     Rule::rows(split::by_table).needed(),
     Rule::rows(split::by_full_join).needed(),
+    Rule::same(key_tables::by_key_tables),
     Rule::rows(split::by_condition).needed(),
     Rule::rows(split::by_outer_join).needed(),
     Rule::rows(piecewise::by_filter),

@@ -23,9 +23,15 @@ use crate::frontend::lowering::{
 };
 use crate::logical::{constant, index_or_push, is_local, null_like, push_not, replace, tables_of};
 
+/// A block with more comparisons than this is seldom linear, and takes long to plan.
+const MAX_COMPARISONS: usize = 5;
+
 /// Splits on the first test inside a condition, a group key, an aggregate or a sort key.
 pub fn by_test(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
     let tests = Tests::of(query);
+    if tests.comparisons() >= MAX_COMPARISONS {
+        return Ok(None);
+    }
     let Some(test) = tests.first()?.filter(|test| query.may_evaluate_early([test])) else { return Ok(None) };
     Ok(Some(tests.outcomes(&test)?.into_iter().map(|outcome| only_where(query.clone(), outcome)).collect()))
 }
@@ -133,6 +139,17 @@ impl<'a> Tests<'a> {
         Self { query, facts: Facts::of(&query.body, &query.schema) }
     }
 
+    /// Counts the conditions that put two tables in an order.
+    fn comparisons(&self) -> usize {
+        let is_ordered = |condition: &&Expr| {
+            matches!(
+                JoinPredicate::of(condition, self.facts.schema),
+                Ok(Some(JoinPredicate { relation: Relation::Less { .. }, .. }))
+            )
+        };
+        self.query.body.conditions.iter().filter(is_ordered).count()
+    }
+
     fn first(&self) -> Result<Option<Expr>> {
         let query = self.query;
         for condition in query.body.conditions.iter().filter(|condition| !self.is_test(condition)) {
@@ -217,13 +234,7 @@ impl<'a> Tests<'a> {
         };
 
         // A `<>` is a negated atom, which would have to be widened by any compared column. `<` and `>` need no widening.
-        let is_ordered = |condition: &Expr| {
-            matches!(
-                JoinPredicate::of(condition, self.facts.schema),
-                Ok(Some(JoinPredicate { relation: Relation::Less { .. }, .. }))
-            )
-        };
-        let compares = self.query.body.conditions.iter().any(is_ordered);
+        let compares = self.comparisons() > 0;
         let possible = self.facts.orders(left, right);
         let cases = match [possible & orders, possible & !orders] {
             cases if compares && cases.contains(&(LESS | GREATER)) => vec![LESS, EQUAL, GREATER],

@@ -6,14 +6,14 @@
 //!
 //! The block then reads `p` and `s` as one table, which DataFusion joins. That takes linear time if the join is on a key.
 
-use datafusion::logical_expr::{Expr, JoinType, Limit, LogicalPlan, Operator, lit};
+use datafusion::logical_expr::{Expr, JoinType, Operator, lit};
 use datafusion_common::{DFSchema, Result};
 use itertools::Itertools;
 
 use super::body::{Body, Scope, Table};
 use super::keys::{growth_of, is_unique_on};
 use crate::faq::Growth;
-use crate::logical::{columns_of, has_call, join, project, qualified, replace_columns, table_of, tables_of};
+use crate::logical::{columns_of, fence, has_call, join, project, qualified, replace_columns, table_of, tables_of};
 
 /// The conditions of a join between one side and the rest.
 #[derive(Default)]
@@ -126,8 +126,4 @@ fn move_down(body: &mut Body, position: usize, host: usize, outputs: &mut [Expr]
         })?;
     }
     Ok(())
-}
-
-fn fence(input: LogicalPlan) -> LogicalPlan {
-    LogicalPlan::Limit(Limit { skip: None, fetch: None, input: input.into() })
 }

@@ -16,7 +16,7 @@ impl Generator<'_> {
             }
             3..=9 => {
                 let keys = self
-                    .several(0, 1, |this| if this.chance(15) { this.piecewise(&aliases) } else { this.key(&aliases) });
+                    .several(0, 2, |this| if this.chance(15) { this.piecewise(&aliases) } else { this.key(&aliases) });
                 let measures = self.several(1, 3, |this| this.piecewise_aggregate(&aliases));
                 grouped(&keys, &measures, &block.text())
             }
@@ -65,7 +65,7 @@ impl Generator<'_> {
         block
     }
 
-    /// The right side is mostly any table, and sometimes has a key, or may give other rows in a second run.
+    /// A few of these joins are inner ones. The right side is mostly any table, and sometimes has a key, or may give other rows in a second run.
     fn add_left_join(&mut self, block: &mut Block) {
         let (mut table, alias) = self.table();
         let mut on = self.join_condition(&block.aliases, &alias);
@@ -79,7 +79,7 @@ impl Generator<'_> {
             2 => table = format!("(SELECT * FROM {source} LIMIT 100) {alias}"),
             _ => {}
         }
-        block.from += &format!(" LEFT JOIN {table} ON {on}");
+        block.from += &format!(" {} {table} ON {on}", if self.chance(15) { "JOIN" } else { "LEFT JOIN" });
         block.aliases.push(alias);
     }
 
