@@ -20,3 +20,7 @@ SELECT count(*) FROM (
 
 -- An ASOF JOIN is the first row under a comparison, also within a tolerance.
 SELECT count(*), count(b.id), sum(a.id * 2 - b.score) FROM a ASOF LEFT JOIN b ON a.id * 2 >= b.score AND a.id * 2 - b.score < 100;
+
+-- Of several bounds on one rank, the least counts.
+SELECT count(*) FROM (
+  SELECT row_number() OVER (PARTITION BY a.id ORDER BY b.score) AS n FROM a, b QUALIFY n <= 2) WHERE n <= 20000 AND n < 25000;

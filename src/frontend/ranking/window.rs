@@ -77,11 +77,16 @@ fn condition_of(node: &LogicalPlan) -> Option<(Expr, Range<usize>)> {
 #[recursive::recursive]
 fn push_bound(plan: LogicalPlan, column: &Column, mut max_rank: f64) -> Result<LogicalPlan> {
     let Some(index) = plan.schema().maybe_index_of_column(column) else { return Ok(plan) };
+    let is_ranked = |node: &LogicalPlan| {
+        matches!(node, LogicalPlan::Window(window)
+            if ranking_function(window).is_some() && index == window.input.schema().fields().len())
+    };
+    let bound = Expr::Column(column.clone()).lt_eq(lit(max_rank as u64));
     let below = match &plan {
-        LogicalPlan::Window(window)
-            if ranking_function(window).is_some() && index == window.input.schema().fields().len() =>
-        {
-            return filter(plan, [Expr::Column(column.clone()).lt_eq(lit(max_rank as u64))]);
+        _ if is_ranked(&plan) => return filter(plan, [bound]),
+        // A second filter under this one would have this one's bounds pushed down again, without end.
+        LogicalPlan::Filter(node) if is_ranked(&node.input) => {
+            return filter(node.input.as_ref().clone(), [node.predicate.clone(), bound]);
         }
         LogicalPlan::Projection(node) => {
             let value = node.expr[index].clone().unalias_nested().data;
