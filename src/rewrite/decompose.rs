@@ -95,6 +95,7 @@ impl Planner {
         if may_be_needed {
             self.checks.insert(ReplanReason::JoinGrew);
             // Only DataFusion's joins are monitored.
+            self.awaits_growth = true;
             if let Some(planned) = planned.filter(|planned| planned.is_ours()) {
                 planned.choice = Choice::DataFusionFirst;
             }

@@ -14,7 +14,8 @@ use super::position::Position;
 use super::shared::SharedInputs;
 use crate::error::{Error, ErrorKind};
 use crate::faq::{
-    AdaptiveNode, BlockNode, Class, Engine, Finding, Obstacle, ReplanReason, ReplanReasons, Report, Verdict, is_node,
+    AdaptiveNode, BlockNode, Class, Engine, Finding, Obstacle, Output, ReplanReason, ReplanReasons, Report, Verdict,
+    is_node,
 };
 use crate::frontend::{Above, OuterJoins, Unnesting, WhyUnranked};
 use crate::logical::{any_node, as_call, map_inputs, node_contains, with_fresh_schema};
@@ -29,6 +30,8 @@ pub struct Planner {
     pub verdict: Option<Verdict>,
     /// The reasons for which the plan may have to be abandoned at run time.
     pub checks: ReplanReasons,
+    /// Whether a decomposition has been put off until one of DataFusion's joins grows.
+    pub awaits_growth: bool,
     pub blocks: BlockCache,
     pub budget: Budget,
     pub shared: SharedInputs,
@@ -154,6 +157,13 @@ impl Planner {
         }
         if self.policy.engine == Engine::Linear {
             check_is_linear(&planned)?;
+        }
+
+        // Our engine would list a large join to its end, and nothing would notice that the decomposition is needed.
+        let is_listed = position.reader.is_some() && matches!(planned.block.query.output, Output::Rows(_));
+        let may_try_joins = self.awaits_growth && self.policy_at(position).tries_joins;
+        if may_try_joins && is_listed && planned.is_ours() && !planned.block.hints.hard_subquery {
+            planned.choice = Choice::DataFusionFirst;
         }
 
         let inside = Position { enclosing_block: Some(planned.choice), ..position };
