@@ -98,17 +98,11 @@ fn allow_many_open_files() {
 
 /// Returns a future that completes on SIGTERM, or on SIGHUP unless that is ignored, as it is under `nohup`.
 #[cfg(unix)]
-#[allow(unsafe_code)]
 fn terminated() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
 
-    // SAFETY: zeros are a valid `sigaction`, and a call without a new action only reads the current one into it.
-    let ignores_hangup = unsafe {
-        let mut current: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(libc::SIGHUP, std::ptr::null(), &mut current) == 0 && current.sa_sigaction == libc::SIG_IGN
-    };
     let mut signals = vec![signal(SignalKind::terminate())?];
-    if !ignores_hangup {
+    if !super::signals::is_ignored(libc::SIGHUP) {
         signals.push(signal(SignalKind::hangup())?);
     }
     Ok(async move {

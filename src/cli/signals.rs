@@ -40,7 +40,7 @@ fn listen() -> io::Result<()> {
 
 #[cfg(unix)]
 #[allow(unsafe_code)]
-fn is_ignored(signal: libc::c_int) -> bool {
+pub fn is_ignored(signal: libc::c_int) -> bool {
     // SAFETY: zeros are a valid `sigaction`. Without a new action, the call only writes the present one to it.
     unsafe {
         let mut action = std::mem::zeroed::<libc::sigaction>();
