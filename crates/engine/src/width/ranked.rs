@@ -30,12 +30,13 @@ pub fn with_stored_bags(product: Product, groups: &VarSet, exec: &ExecContext) -
     };
     let mut statistics = Statistics::default();
     let product = statistics.semi_join(product.support(exec)?, exec)?;
-    if core(&product).vars().len() > MAX_VARS {
+    let graph = core(&product);
+    if graph.vars().len() > MAX_VARS {
         return Err(Error::TooManyRows);
     }
 
-    statistics.measure(&product, false, exec)?;
-    let plan = Plan::best(&core(&product), &goal, &statistics.constraints, product.rows().iter().sum::<usize>() as f64);
+    statistics.measure(&product, &graph.vars(), false, exec)?;
+    let plan = Plan::best(&graph, &goal, &statistics.constraints, product.rows().iter().sum::<usize>() as f64);
     let parts = heavy_and_light(&product, &plan, &goal, &core, &mut statistics, exec)?.unwrap_or(vec![product]);
 
     let branch = |mut product: Product| {
@@ -64,7 +65,7 @@ fn remove_all_but(
         if graph.vars().is_subset(&goal.kept) {
             return Ok(leaves);
         }
-        statistics.measure(product, false, exec)?;
+        statistics.measure(product, &graph.vars(), false, exec)?;
         let plan = Plan::best(graph, &goal, &statistics.constraints, 0.0);
         let vars = &plan.bags.first().ok_or(Error::Internal("a cyclic query has no bag"))?.vars;
 

@@ -39,8 +39,9 @@ pub fn heavy_and_light(
     let (mut parts, mut light, mut cost) = (Vec::new(), product.clone(), 0.0);
     let mut is_still_cheaper = |part: &Product, statistics: &Statistics| -> Result<bool> {
         let mut own = statistics.clone();
-        own.measure(part, goal.subtracts, exec)?;
-        cost += Plan::best(&shape(part), goal, &own.constraints, input_rows).cost;
+        let graph = shape(part);
+        own.measure(part, &graph.vars(), goal.subtracts, exec)?;
+        cost += Plan::best(&graph, goal, &own.constraints, input_rows).cost;
         Ok(LEAST_GAIN * cost <= plan.cost)
     };
     for var in shape(product).vars() {

@@ -90,7 +90,14 @@ impl Statistics {
     }
 
     /// Adds the constraints on the positive tables of `product`, and on the negative ones if `with_negations` is set.
-    pub fn measure(&mut self, product: &Product, with_negations: bool, exec: &ExecContext) -> Result<()> {
+    /// They are for planning the variables `vars`.
+    pub fn measure(
+        &mut self,
+        product: &Product,
+        vars: &VarSet,
+        with_negations: bool,
+        exec: &ExecContext,
+    ) -> Result<()> {
         let graph = Hypergraph::of(product, &[]);
         let is_measured = |(edge, _): &(&Edge, &Table)| with_negations || edge.sign == Sign::Positive;
         let (edges, tables): (Vec<_>, Vec<_>) = graph.edges.iter().zip(product.tables()).filter(is_measured).unzip();
@@ -109,8 +116,8 @@ impl Statistics {
 
             // The joined columns often determine the rest, as the ends of an edge determine its timestamp.
             let is_joined = |&var: &Var| graph.edges_of(var, Sign::Positive).any(|other| other.atom != edge.atom);
-            let joined = edge.vars.iter().copied().filter(is_joined).collect_vec();
-            if (2..edge.vars.len()).contains(&joined.len()) {
+            let (joined, rest): (Vec<Var>, Vec<Var>) = edge.vars.intersection(vars).copied().partition(is_joined);
+            if joined.len() > 1 && !rest.is_empty() {
                 let (keys, grouping) = group(table.tuples.select(&joined)?, exec)?;
                 let rows = Column::new(0, keys.len, grouping.into_labels(table.tuples.len, exec)?).counts(exec)?;
                 let greatest = rows.iter().copied().max().unwrap_or(0).into();

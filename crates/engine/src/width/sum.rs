@@ -110,7 +110,7 @@ impl Sum<'_> {
             if goal.subtracts {
                 product = unite_negations(product, exec)?;
             }
-            statistics.measure(&product, goal.subtracts, exec)?;
+            statistics.measure(&product, &vars, goal.subtracts, exec)?;
             let graph = shape(&product);
             let plan = Plan::best(&graph, &goal, &statistics.constraints, product.rows().iter().sum::<usize>() as f64);
 
