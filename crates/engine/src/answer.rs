@@ -14,7 +14,7 @@ use super::listing::listing;
 use super::loops::partial_sums::PartialSums;
 use super::rank::ReducedBranch;
 use super::terms::evaluate::Evaluator;
-use super::width::{sum_by_bags, with_stored_bags};
+use super::width::{Groups, sum_by_bags, with_stored_bags};
 use super::{
     Enumeration, ExecContext, MAX_ROWS, Placement, Predicate, RankComparison, Ranking, Result, Runs, SelectionMask,
     Table, Term, Tuples, Var, VarSet, WeightColumn, Weights,
@@ -105,8 +105,7 @@ impl Answer {
         {
             let Branch { terms, comparisons, mut predicates, steps, .. } = take(only);
             let product = run_steps(Product { terms, comparisons, ones: ones.clone() }, &mut predicates, steps, exec)?;
-            let table = Arc::new(sum_by_bags(product, &predicates, &kept, exec)?);
-            return Ok(Self(Box::new(Stored { table, next: 0, exec: exec.clone() })));
+            return Ok(Self(Box::new(Groups::new(product, predicates, kept, exec)?)));
         }
 
         // With several branches, an evaluator is also asked about tuples that only other branches have.
@@ -194,29 +193,6 @@ impl Source<Rows> for Evaluated {
                 });
             }
             Ok(Rows { weights: total.unwrap_or_default(), placements, ..Rows::of(tuples) })
-        })))
-    }
-}
-
-/// The rows of a table that is the whole answer.
-struct Stored {
-    table: Arc<Table>,
-    /// The first row of the next batch.
-    next: usize,
-    exec: ExecContext,
-}
-
-impl Source<Rows> for Stored {
-    fn next(&mut self) -> Result<Option<Pending<Rows>>> {
-        let (table, exec) = (Arc::clone(&self.table), self.exec.clone());
-        let rows = self.next as u32..table.tuples.len.min(self.next + exec.batch_size) as u32;
-        if rows.is_empty() {
-            return Ok(None);
-        }
-        self.next = rows.end as usize;
-        Ok(Some(Box::new(move || {
-            let Table { tuples, weights, live, .. } = table.gather(&Vec::from_iter(rows), &exec)?;
-            Ok(Rows { weights, live, ..Rows::of(tuples) })
         })))
     }
 }

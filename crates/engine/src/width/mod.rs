@@ -6,6 +6,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `pieces` | divides a query whose bags do not fit in memory |
 //! | `sum` | runs the steps below until only the kept variables are left |
 //! | `lookups` | takes one pass instead, if the largest table determines all the other variables |
 //! | `statistics`, `bounds`, `edge_cover` | measure the degrees of the tables, and bound the size of any join of them |
@@ -28,6 +29,7 @@ mod bounds;
 mod carry;
 mod edge_cover;
 mod lookups;
+mod pieces;
 mod ranked;
 mod search;
 mod sparse_product;
@@ -37,9 +39,9 @@ mod subtract;
 mod sum;
 mod worst_case;
 
+pub(crate) use pieces::{Groups, sum_by_bags};
 pub(crate) use ranked::with_stored_bags;
 pub use search::Goal;
 pub(crate) use sparse_product::SparseProduct;
 pub use subtract::can_subtract;
-pub(crate) use sum::sum_by_bags;
 pub use worst_case::{WorstCase, worst_case};

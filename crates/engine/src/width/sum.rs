@@ -3,8 +3,7 @@
 //! **Idea.** Remove the leaves, measure what is left, plan it, and take only the plan's first step. The next plan then
 //! knows the real size of that step's result.
 //!
-//! **Invariant.** The product that was given is kept until the end. If memory runs out, it is summed again in pieces,
-//! and last by the plain nested loop, which stores nothing but its inputs and its result.
+//! **Invariant.** The product keeps its sum at every step.
 //!
 //! **Cost.** See the [parent module](super).
 
@@ -16,17 +15,11 @@ use super::bounds::{Bounds, MAX_VARS};
 use super::carry::Carry;
 use super::lookups::sum_by_lookups;
 use super::search::{Bag, Goal, Plan};
-use super::split::{heavy_and_light, restricted};
+use super::split::heavy_and_light;
 use super::statistics::Statistics;
 use super::subtract::{can_subtract, in_rings, unite_negations, without_negation};
 use crate::linear::eliminate::Product;
-use crate::loops::partial_sums::PartialSums;
 use crate::{Error, ExecContext, Hypergraph, MAX_ROWS, Predicate, Purpose, Result, Table, Term, Var, parallel};
-
-/// A query whose bag does not fit is divided into `2^PIECE_BITS` pieces.
-const PIECE_BITS: u32 = 3;
-/// A piece that still does not fit is divided again, up to this many times in all.
-const MAX_DIVISIONS: u32 = 3;
 
 /// Returns the most rows that the result of a bag may have, if `product` has more to do after it. Pieces are faster
 /// than a larger table, even where memory would allow one.
@@ -34,16 +27,39 @@ pub fn max_bag_rows(product: &Product) -> usize {
     (4 * product.rows().iter().sum::<usize>()).clamp(1 << 25, MAX_ROWS)
 }
 
-/// Returns the sum of the tuples of `product` that pass `predicates`, grouped by `kept`. The result is distinct, and has
-/// those variables in any order.
-pub fn sum_by_bags(product: Product, predicates: &[Predicate], kept: &[Var], exec: &ExecContext) -> Result<Table> {
-    match sum_by_lookups(&product, predicates, kept, exec) {
-        Ok(None) | Err(Error::TooManyRows | Error::Caller(_)) => {}
-        Ok(Some(sums)) => return Ok(sums),
-        Err(error) => return Err(error),
+/// The outcome of summing a product all at once.
+pub enum Attempt {
+    Summed(Table),
+    /// Something did not fit. If that was the result of a bag, this is a variable whose division makes it smaller.
+    TooLarge(Option<Var>),
+}
+
+/// Sums the tuples of `product` that pass `predicates`, grouped by `kept`, if that fits in memory.
+pub fn attempt(product: &Product, predicates: &[Predicate], kept: &[Var], exec: &ExecContext) -> Result<Attempt> {
+    let carried = Mutex::new(None);
+    let sum = Sum { kept, predicates, carried: &carried, may_split: true, is_in_rings: false, exec };
+    let sums = match sum_by_lookups(product, predicates, kept, exec) {
+        Ok(Some(sums)) => Ok(sums),
+        Ok(None) | Err(Error::TooManyRows | Error::Caller(_)) => match Hypergraph::of(product, &[]).vars().len() {
+            ..=MAX_VARS => sum.run(product.clone()),
+            _ => Err(Error::TooManyRows),
+        },
+        Err(error) => Err(error),
+    };
+    match sums {
+        // An error of a predicate looks like one of the budget. The plain loop raises it again, if it matters.
+        Err(Error::TooManyRows | Error::Caller(_)) => Ok(Attempt::TooLarge(carried.into_inner())),
+        sums => sums.map(Attempt::Summed),
     }
-    let (carried, may_split, is_in_rings) = (&Mutex::new(None), true, false);
-    Sum { kept, predicates, carried, may_split, is_in_rings, exec }.within_memory(product, 0)
+}
+
+/// Adds up `sums`, of which there must be at least one.
+pub fn total(mut sums: Vec<Table>, exec: &ExecContext) -> Result<Table> {
+    sums.sort_by_key(|table| std::cmp::Reverse(table.tuples.len));
+    match &sums[..] {
+        [_, second, ..] if second.tuples.len > 0 => Table::concat(&sums, exec)?.deduplicated(exec),
+        _ => Ok(sums.swap_remove(0)),
+    }
 }
 
 /// The state of one sum, which its parts and terms inherit.
@@ -51,7 +67,7 @@ pub fn sum_by_bags(product: Product, predicates: &[Predicate], kept: &[Var], exe
 struct Sum<'a> {
     kept: &'a [Var],
     predicates: &'a [Predicate],
-    /// A variable in the result of the latest bag that was not the last. Dividing its values makes that result smaller.
+    /// A variable in the result of the latest bag. Dividing its values makes that result smaller.
     carried: &'a Mutex<Option<Var>>,
     /// Whether heavy values may still be split from light ones.
     may_split: bool,
@@ -61,32 +77,6 @@ struct Sum<'a> {
 }
 
 impl Sum<'_> {
-    /// Sums `product`, which is a piece that has been divided `divisions` times.
-    fn within_memory(self, product: Product, divisions: u32) -> Result<Table> {
-        let (exec, graph) = (self.exec, Hypergraph::of(&product, &[]));
-        if graph.vars().len() <= MAX_VARS {
-            match self.run(product.clone()) {
-                // An error of a predicate looks like one of the budget. It comes up again below, if it matters.
-                Err(Error::TooManyRows | Error::Caller(_)) => {}
-                result => return result,
-            }
-        }
-
-        let carried = self.carried.lock().take();
-        if let Some(var) = carried.filter(|_| divisions < MAX_DIVISIONS) {
-            let mut sums = Vec::new();
-            for piece in 0..1 << PIECE_BITS {
-                let is_in_piece = |code: u32| (code >> (PIECE_BITS * divisions)) % (1 << PIECE_BITS) == piece;
-                sums.push(self.within_memory(restricted(product.clone(), var, &is_in_piece, exec)?, divisions + 1)?);
-                sums = vec![self.total(sums)?];
-            }
-            return self.total(sums);
-        }
-        let enumeration = graph.with_some_comparisons(&product.rows()).unwrap_or_default();
-        let sums = PartialSums::new(product.empty_table(self.kept, exec)?, MAX_ROWS);
-        sums.of_enumeration(product, self.predicates.to_vec(), &enumeration, exec)
-    }
-
     fn run(mut self, mut product: Product) -> Result<Table> {
         let (exec, mut statistics) = (self.exec, Statistics::default());
         let goal = Goal {
@@ -118,14 +108,14 @@ impl Sum<'_> {
                 && let Some(parts) = heavy_and_light(&product, &plan, &goal, &shape, &mut statistics, exec)?
             {
                 drop(product);
-                return self.total(parts.into_iter().map(|part| self.run(part)).try_collect()?);
+                return total(parts.into_iter().map(|part| self.run(part)).try_collect()?, exec);
             }
             let bounds = Bounds::new(&vars, &statistics.constraints, &[]);
             if let Some(&negation) = plan.subtracted.first() {
                 let subtract = |product| {
                     let terms = without_negation(product, &graph.edges[negation].vars, self.kept, exec)?;
                     let term = Self { is_in_rings: true, ..self };
-                    self.total(parallel::try_map(terms.into_iter(), |product| term.run(product))?)
+                    total(parallel::try_map(terms.into_iter(), |product| term.run(product))?, exec)
                 };
                 return match self.is_in_rings {
                     true => subtract(product),
@@ -163,26 +153,25 @@ impl Sum<'_> {
         let own = take_bag(product, &bag.vars, &bag.summed, self.exec)?;
         if product.terms.is_empty() && product.comparisons.is_empty() {
             max_rows = MAX_ROWS;
-        } else if kept.len() > 1 {
-            // A variable of the answer is best, since it stays in the later bags too.
-            let domain = |var| own.column(var).map_or(0, |column| column.domain);
-            *self.carried.lock() = kept.iter().copied().max_by_key(|&var| (self.kept.contains(&var), domain(var)));
         }
+        self.note_result(&own, &kept);
         let sums = BagJoin { kept: &kept, predicates: &[], max_rows, bounds }.run(own, self.exec)?;
         product.terms.push(Term::Positive(sums));
         Ok(())
     }
 
     fn join_all(self, product: Product, bounds: &Bounds) -> Result<Table> {
+        self.note_result(&product, self.kept);
         BagJoin { kept: self.kept, predicates: self.predicates, max_rows: MAX_ROWS, bounds }.run(product, self.exec)
     }
 
-    /// Adds up `sums`, of which there must be at least one.
-    fn total(self, mut sums: Vec<Table>) -> Result<Table> {
-        sums.sort_by_key(|table| std::cmp::Reverse(table.tuples.len));
-        match &sums[..] {
-            [_, second, ..] if second.tuples.len > 0 => Table::concat(&sums, self.exec)?.deduplicated(self.exec),
-            _ => Ok(sums.swap_remove(0)),
+    /// Notes that a table over the variables `vars` of `product` is about to be built. With only one of those, it is no
+    /// larger than the input.
+    fn note_result(self, product: &Product, vars: &[Var]) {
+        if vars.len() > 1 {
+            // A variable of the answer is best, since it stays in the later bags too.
+            let domain = |var| product.column(var).map_or(0, |column| column.domain);
+            *self.carried.lock() = vars.iter().copied().max_by_key(|&var| (self.kept.contains(&var), domain(var)));
         }
     }
 }

@@ -221,6 +221,15 @@ fn a_bag_that_does_not_fit_is_taken_in_pieces() {
     assert!(budget.refusals.load(Relaxed) > 0);
 }
 
+#[test]
+fn groups_that_do_not_fit_are_returned_piece_by_piece() {
+    // All 90,000 pairs of the star's points are two steps apart, and they need 2 MB.
+    let query = query_over(3, 301, cycle(&[0, 1, 2], &star(301))[..2].to_vec(), &[0, 2]);
+    let budget = Arc::new(Limited { left: AtomicUsize::new(200_000), refusals: AtomicUsize::new(0) });
+    let (limited, looped) = (ExecContext::new(budget, 1000), ExecContext::unlimited(8192));
+    assert_eq!(run(&query, Step::Bags, Semirings::Any, &limited), run(&query, Step::Loop, Semirings::Any, &looped));
+}
+
 /// Returns the exponent by which the operations of `query(size)` grow with its rows, between two sizes.
 fn exponent(query: impl Fn(u32) -> Query, semirings: Semirings, sizes: [u32; 2]) -> f64 {
     let [(small_rows, small), (large_rows, large)] = sizes.map(|size| {
