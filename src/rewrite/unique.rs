@@ -60,8 +60,12 @@ pub fn names(assumptions: impl IntoIterator<Item = Assumption>) -> Vec<String> {
 /// Assumes that the variables `known` pick at most one row of `atom`.
 fn keyed_by(block: &Block, atom: &Atom, known: &VarSet) -> Option<Assumption> {
     let exprs = atom.keys.iter().filter(|key| known.contains(&key.var)).map(|key| &key.expr).collect_vec();
-    // An atom is named like `customers c`, or just `customers`.
-    let (table, alias) = atom.name.rsplit_once(' ').unwrap_or((&atom.name, &atom.name));
+    // An atom is named like `customers c`, `customers`, or `{a b}` if it is a join of several tables.
+    let (table, alias) = match atom.name.rsplit_once(' ') {
+        _ if atom.name.ends_with('}') => (&atom.name[..], ""),
+        Some(both) => both,
+        None => (&atom.name[..], &atom.name[..]),
+    };
     let is_twin = |other: &&Atom| {
         other.is_in_from()
             && other.name.rsplit_once(' ').is_some_and(|(other, _)| other == table)
