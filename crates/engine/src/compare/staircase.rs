@@ -6,12 +6,21 @@ use std::sync::Arc;
 
 use crate::columns::group::sorted;
 use crate::columns::runs::{run, runs_by_morsel};
-use crate::parallel::split;
+use crate::columns::search::last_at_most;
+use crate::parallel::{self, split};
 use crate::semiring::Bottleneck;
-use crate::{Buffer, Error, ExecContext, NONE, Result, Table, Tuples, Var, WeightColumn, Weights};
+use crate::{
+    Buffer, Column, Error, ExecContext, NONE, Result, SelectionMask, Table, Tuples, Var, WeightColumn, Weights,
+};
 
 /// Temporary variables that hold an inner row's threshold on each axis.
 pub const THRESHOLDS: [Var; 2] = [Var::MAX - 5, Var::MAX - 6];
+
+/// Temporary variables that hold the number of a probe, and one more than that of its key.
+const PROBE: Var = 0;
+const KEY: Var = 1;
+/// The number of probes that are sorted at a time. It bounds the memory that sorting them takes.
+const PROBES_PER_SORT: usize = 1 << 21;
 
 /// For each key, its rows in the order of their first thresholds, each with the least second threshold so far.
 ///
@@ -60,6 +69,35 @@ impl Staircase {
             }
         })?;
         Ok(Self { keys, starts, xs, ys })
+    }
+
+    /// Selects the probes that reach some row on both axes. `keys` holds the number of each probe's key, or [`NONE`], and
+    /// `ranks(probe)` gives its point.
+    pub fn reached(
+        &self,
+        keys: &[u32],
+        ranks: impl Fn(usize) -> (u32, u32) + Sync,
+        exec: &ExecContext,
+    ) -> Result<SelectionMask> {
+        let mut flags = exec.filled(keys.len(), false)?;
+        for (slab, flags) in parallel::ranges(keys.len(), PROBES_PER_SORT).zip(flags.chunks_mut(PROBES_PER_SORT)) {
+            // Probes in the order of their keys read the staircases from front to back, and not at random.
+            let points = exec.tabulate(slab.len(), |probe| ranks(slab.start + probe))?;
+            let codes = exec.map(&keys[slab], |key| key.wrapping_add(1))?;
+            let mut probes = Tuples::every_code(PROBE, codes.len(), exec)?;
+            probes.columns.insert(0, Column::new(KEY, self.keys.len + 1, codes));
+            let probes = sorted(probes, 1, exec)?;
+            let (codes, numbers) = (&probes.columns[0].codes[..], &probes.columns[1].codes[..]);
+            let points = &exec.gather(&points, numbers)?[..];
+
+            // The last row that a point reaches on the first axis has the lowest threshold on the second.
+            let search = |probe: usize| (self.rows(codes[probe].wrapping_sub(1)), points[probe].0);
+            let (rows, ys) = (last_at_most(&self.xs, probes.len, search, exec)?, &self.ys[..]);
+            let reached =
+                exec.zip(&rows, points, move |&row, point| ys.get(row as usize).is_some_and(|&y| y <= point.1))?;
+            numbers.iter().zip(reached.iter()).for_each(|(&probe, &flag)| flags[probe as usize] = flag);
+        }
+        Ok(SelectionMask::of(flags))
     }
 
     /// Returns the rows of the key number `key`, or no rows for [`NONE`].

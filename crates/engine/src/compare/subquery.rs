@@ -29,7 +29,6 @@ use itertools::Itertools;
 use super::staircase::{Staircase, Strips, THRESHOLDS};
 use crate::columns::group::distinct;
 use crate::columns::index::Index;
-use crate::columns::search::last_at_most;
 use crate::{
     Buffer, Column, ExecContext, Predicate, RankComparison, RankEncoding, Result, SelectionMask, Tuples, Var, parallel,
 };
@@ -142,14 +141,9 @@ impl RangeSubquery {
                     .zip(&keys, xs, move |&key, &x| is_matched(key, ranks[x as usize]) != negated)
                     .map(SelectionMask::of);
             }
-            // The last row that `x` reaches has the lowest threshold for `y`.
-            let (keys, xs, x_ranks, y_ranks, thresholds) =
-                (&keys[..], &xs[..], &x.ranks[..], &y.ranks[..], &staircase.ys[..]);
-            let search = |probe: usize| (staircase.rows(keys[probe]), x_ranks[xs[probe] as usize]);
-            let reached = last_at_most(&staircase.xs, tuples.len, search, &exec)?;
-            let is_matched = move |row: u32, y: u32| thresholds.get(row as usize).is_some_and(|&least| least <= y);
-            exec.zip(&reached, ys, move |&row, &y| is_matched(row, y_ranks[y as usize]) != negated)
-                .map(SelectionMask::of)
+            let ranks = |row: usize| (x.ranks[xs[row] as usize], y.ranks[ys[row] as usize]);
+            let matched = staircase.reached(&keys, ranks, &exec)?;
+            if negated { matched.not(&exec) } else { Ok(matched) }
         };
         Ok(Predicate { vars, passes: Arc::new(passes) })
     }
