@@ -11,6 +11,9 @@ use crate::faq::{Class, Engine, Growth, Hints, Output, Plan, Query, Role};
 
 /// If the largest table has fewer rows than this, the engines take equally long.
 const SMALL_ROWS: usize = 1 << 12;
+/// From this many rows on, hash joins on keys gain more from a filter than we do, since they drop each row at its first
+/// probe.
+const PROBED_ROWS: usize = 1 << 18;
 /// A table with this many rows has enough row groups for a pruned scan to skip most of them.
 const PRUNED_ROWS: usize = 1 << 20;
 /// A table with this many rows is better streamed than encoded in memory.
@@ -96,5 +99,10 @@ pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try_joins: bool) ->
 fn suits_our_engine(query: &Query, hints: &Hints) -> bool {
     let sizes = query.atoms.iter().map(|atom| atom.rows).collect::<Option<Vec<_>>>();
     let largest = sizes.and_then(|sizes| sizes.into_iter().max());
-    largest.is_some_and(|rows| (SMALL_ROWS..if hints.filtered { PRUNED_ROWS } else { STREAMED_ROWS }).contains(&rows))
+    let too_many = match hints.growth {
+        _ if !hints.filtered => STREAMED_ROWS,
+        Growth::None | Growth::Unlikely => PROBED_ROWS,
+        _ => PRUNED_ROWS,
+    };
+    largest.is_some_and(|rows| (SMALL_ROWS..too_many).contains(&rows))
 }
