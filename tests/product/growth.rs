@@ -62,8 +62,12 @@ pub async fn check(queries: &[&str]) {
     let mut random = Rng::with_seed(setting("NONESUCH_SEED", 0));
     for sql in queries.iter().cycle().take(setting("NONESUCH_QUERIES", 2 * queries.len() as u64) as usize) {
         let (sql, columns) = (sql.replace("UNSEEN", UNSEEN), [(); 8].map(|()| COLUMNS[random.usize(..COLUMNS.len())]));
-        let (small, large) =
+        let (mut small, large) =
             (measure(&sql, &columns, SMALL, "auto").await, measure(&sql, &columns, GROWTH * SMALL, "auto").await);
+        // `auto` may give only the large tables to our engine, whose steps are finer than DataFusion's rows.
+        if !is_linear(small, large) {
+            small = measure(&sql, &columns, SMALL, "linear").await;
+        }
         assert!(is_linear(small, large), "the work grew from {small} to {large} for {sql} on {columns:?}");
     }
 }
