@@ -26,15 +26,15 @@ pub struct Assumption {
 }
 
 impl Assumption {
-    /// Assumes that `exprs` are a key of `plan`, unless that is refuted. A self-join suggests a graph, so there it takes
-    /// evidence. `qualifier` is written before a column that has none.
-    pub fn of(plan: &LogicalPlan, exprs: &[&Expr], qualifier: &str, is_self_join: bool) -> Option<Self> {
+    /// Assumes that `exprs` are a key of `plan`, unless that is refuted. With `needs_evidence`, statistics must show
+    /// it. `qualifier` is written before a column that has none.
+    pub fn of(plan: &LogicalPlan, exprs: &[&Expr], qualifier: &str, needs_evidence: bool) -> Option<Self> {
         let evidence = match fan_out_below(plan, exprs) {
             _ if is_unique_on(plan, exprs) => Evidence::Proved,
             _ if exprs.is_empty() => return None,
-            Some(fan_out) if fan_out > 1.0 || is_self_join && fan_out < 1.0 => return None,
+            Some(fan_out) if fan_out > 1.0 || needs_evidence && fan_out < 1.0 => return None,
             Some(_) => Evidence::Likely,
-            None if is_self_join => return None,
+            None if needs_evidence => return None,
             None => Evidence::Unknown,
         };
         let name = |expr: &&Expr| match expr.try_as_col() {
@@ -72,7 +72,8 @@ fn keyed_by(block: &Block, atom: &Atom, known: &VarSet) -> Option<Assumption> {
             && !other.vars().is_disjoint(&atom.vars())
     };
     let is_self_join = block.query.atoms.iter().filter(is_twin).count() > 1;
-    Assumption::of(&block.inputs[atom.input], &exprs, alias, is_self_join)
+    // A self-join suggests a graph, and a table that the planner has made is nothing that the user could know to have a key.
+    Assumption::of(&block.inputs[atom.input], &exprs, alias, is_self_join || alias.is_empty())
 }
 
 /// Returns columns that, if unique, give the join of `block` no more rows than one of its tables has. With
