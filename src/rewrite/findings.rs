@@ -76,7 +76,7 @@ fn of_joining(planned: &PlannedBlock, setting: Engine, tables: &str) -> Option<F
         return Some(finding.bounded_by(1.0));
     }
     let widened = plan.branches.iter().filter(|branch| !branch.widenings.is_empty());
-    let keys = widened.map(|branch| branch.widenings.iter().find_map(|own| unique::bounding_widening(block, own)));
+    let keys = widened.map(|branch| unique::bounding_widening(block, &branch.widenings));
     Some(finding.linear_if_unique(keys.collect::<Option<Vec<_>>>().map(|keys| keys.concat())))
 }
 

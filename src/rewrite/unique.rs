@@ -102,8 +102,14 @@ pub fn bounding_join(block: &Block, in_written_order: bool) -> Option<Vec<String
     Some(names(roots.filter_map(from_root).min_by_key(|(rank, _)| *rank)?.1))
 }
 
-/// Returns columns that, if unique, let `widening` add its variables by lookups.
-pub fn bounding_widening(block: &Block, widening: &Widening) -> Option<Vec<String>> {
+/// Returns the likeliest columns that, if unique, let one of `widenings` add its variables by lookups.
+pub fn bounding_widening(block: &Block, widenings: &[Widening]) -> Option<Vec<String>> {
+    let weakest = |assumptions: &Vec<Assumption>| assumptions.iter().map(|assumption| assumption.evidence).max();
+    widenings.iter().filter_map(|widening| lookups_of(block, widening)).min_by_key(weakest).map(names)
+}
+
+/// Returns the keys by which `widening` could look up each variable that it adds.
+fn lookups_of(block: &Block, widening: &Widening) -> Option<Vec<Assumption>> {
     let mut assumptions = Vec::new();
     for (atom, added) in &widening.additions {
         let mut known = block.query.atoms[*atom].vars();
@@ -114,5 +120,5 @@ pub fn bounding_widening(block: &Block, widening: &Widening) -> Option<Vec<Strin
             known.insert(var);
         }
     }
-    Some(names(assumptions))
+    Some(assumptions)
 }

@@ -224,7 +224,7 @@ async fn it_installs_into_a_session_and_rewrites_only_once() {
     for (sql, node, wanted) in [
         (format!("SELECT count(*), min_plus(c.id, p.id), words(c.region) {UNBOUGHT}"), "Nonesuch", "34|4|[city, coast, north]"),
         ("SELECT sum((SELECT count(*) FROM purchases WHERE customer < c.id)) FROM customers c".into(), "Apply", "49"),
-        ("SELECT count(product) FROM customers c, LATERAL (SELECT product FROM purchases WHERE customer + c.id > c.id LIMIT 2)".into(), "row_number", "12"),
+        ("SELECT count(product) FROM customers c, LATERAL (SELECT product FROM purchases WHERE customer % (c.id + 100) > 0 LIMIT 2)".into(), "row_number", "12"),
         ("SELECT count(*) FROM (SELECT customer FROM purchases EXCEPT ALL SELECT id FROM customers)".into(), "Anti", "10"),
         ("SELECT count(*) FROM (SELECT customer FROM purchases b WHERE EXISTS (SELECT 1 FROM customers WHERE id IS NOT DISTINCT FROM b.customer))".into(), "Semi", "15"),
     ] {
