@@ -43,7 +43,8 @@ pub enum ReplanReason {
         "its order or its bound failed on some row, a weight was not a positive number, a sum met an infinity, or ranking took a large join"
     )]
     NoRanking,
-    /// The next plan takes the query as it is written. This reason is found by the planner, and never at run time.
+    /// The next plan takes the query as it is written. This reason is found by the planner, or when the parts run out of
+    /// memory, and is never raised as an error.
     #[error("the linear engine refused a part of the decomposed query")]
     PartRefused,
 }

@@ -57,6 +57,7 @@ fn every_kind_of_join_spills() {
 #[test]
 fn a_statement_that_starts_again_has_no_row_or_effect_twice() {
     let (database, folder) = (limited(1 << 20, 2), tempfile::tempdir().unwrap());
+    database.execute("SET nonesuch.engine = 'datafusion'").unwrap();
     // The first branch has its rows long before the join runs out of memory.
     let query = "SELECT 1000 AS id UNION ALL SELECT a.id FROM a LEFT JOIN b ON a.id = b.id AND a.text < b.text";
     assert_mentions(&plan_that_ran(&database, query), &["SpillingJoinExec"]);
@@ -84,6 +85,8 @@ fn a_join_spills_on_several_threads() {
     );
     let database = limited(16 << 20, 2);
     assert_eq!(rows(&database, &sql), ["4000|4498500|4498500"]);
+    // The default engine may split the join into blocks of its own.
+    database.execute("SET nonesuch.engine = 'datafusion'").unwrap();
     assert_mentions(&plan_that_ran(&database, &sql), &["SpillingJoinExec"]);
 }
 

@@ -48,7 +48,7 @@ use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons, is_read_once};
 use crate::logical::any_node_with_subqueries;
 use crate::physical::batch::conformed;
 use crate::physical::footprint::Footprint;
-use crate::physical::runtime::{CatalogLock, memory_limit, state_of, with_config};
+use crate::physical::runtime::{CatalogLock, is_exhausted, memory_limit, state_of, with_config};
 use crate::rewrite::replan;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -159,7 +159,7 @@ fn ruled_out_by(reason: ReplanReason) -> ReplanReasons {
 }
 
 impl AdaptiveRun {
-    async fn run(self: Arc<Self>, mut context: Arc<TaskContext>) -> Result<Batches> {
+    async fn run(self: Arc<Self>, context: Arc<TaskContext>) -> Result<Batches> {
         // An operator that is executed a second time has no first plan left, and plans its query as it did before.
         let first = self.first.lock().take();
         let (mut reason, reserved) = (None, context.memory_pool().reserved());
@@ -177,9 +177,30 @@ impl AdaptiveRun {
 
         // Plan the query again, without the assumption that failed.
         let ruled_out = &self.ruled_out | &reason.map(ruled_out_by).unwrap_or_default();
-        let is_out_of_memory = reason == Some(ReplanReason::OutOfMemory);
-        let spilling = is_out_of_memory.then(|| with_spilling(&self.state, memory_limit(&context)));
-        let state = spilling.as_ref().unwrap_or(&self.state);
+        let second = if reason == Some(ReplanReason::OutOfMemory) {
+            self.start_spilling(ruled_out.clone(), &context, reserved).await
+        } else {
+            start(self.plan_again(&self.state, ruled_out.clone()).await?, Arc::clone(&context)).await
+        };
+
+        // The parts of a decomposed query run at the same time, and may leave each other too little memory. The query
+        // as it is written has only joins that can spill.
+        let (plan, rows) = match second {
+            Err(error)
+                if is_exhausted(&error) && reason.is_some() && !ruled_out.contains(&ReplanReason::PartRefused) =>
+            {
+                let mut ruled_out = &ruled_out | &ruled_out_by(ReplanReason::OutOfMemory);
+                ruled_out.insert(ReplanReason::PartRefused);
+                self.start_spilling(ruled_out, &context, reserved).await.map_err(|_| error)?
+            }
+            second => second?,
+        };
+        let _ = self.outcome.set((plan, reason));
+        let schema = Arc::clone(self.properties.eq_properties.schema());
+        Ok(rows.map(move |batch| conformed(&batch?, &schema)).boxed())
+    }
+
+    async fn plan_again(&self, state: &SessionState, ruled_out: ReplanReasons) -> Result<Plan> {
         let planning = async {
             let logical = replan(&self.original, state, &ruled_out)?;
             state.query_planner().create_physical_plan(&logical, state).await
@@ -188,16 +209,33 @@ impl AdaptiveRun {
         while has_effects(&plan) {
             plan = Arc::clone(plan.children()[0]);
         }
-        let plan = restartable(plan, &self.original, ruled_out, state)?;
-        if is_out_of_memory {
-            let threads = state.config().target_partitions();
-            context = with_config(&context, context.session_config().clone().with_target_partitions(threads));
-            wait_for_memory(Arc::clone(context.memory_pool()), reserved).await;
-        }
-        let _ = self.outcome.set((Arc::clone(&plan), reason));
-        let schema = Arc::clone(self.properties.eq_properties.schema());
-        Ok(execute_stream(plan, context)?.map(move |batch| conformed(&batch?, &schema)).boxed())
+        restartable(plan, &self.original, ruled_out, state)
     }
+
+    /// Starts a plan whose operators spill, once the memory pool is down to `reserved` again.
+    async fn start_spilling(
+        &self,
+        ruled_out: ReplanReasons,
+        context: &Arc<TaskContext>,
+        reserved: usize,
+    ) -> Result<(Plan, Batches)> {
+        let state = with_spilling(&self.state, memory_limit(context));
+        let threads = state.config().target_partitions();
+        let context = with_config(context, context.session_config().clone().with_target_partitions(threads));
+        let plan = self.plan_again(&state, ruled_out).await?;
+        wait_for_memory(Arc::clone(context.memory_pool()), reserved).await;
+        start(plan, context).await
+    }
+}
+
+/// Runs `plan` up to its first batch, and returns it with all its rows.
+async fn start(plan: Plan, context: Arc<TaskContext>) -> Result<(Plan, Batches)> {
+    let mut rows = execute_stream(Arc::clone(&plan), context)?;
+    let rows = match rows.try_next().await? {
+        Some(first) => stream::iter([Ok(first)]).chain(rows).boxed(),
+        None => stream::empty().boxed(),
+    };
+    Ok((plan, rows))
 }
 
 /// Waits until `pool` is no fuller than `reserved`. The tasks of an abandoned plan free their memory as they stop.
