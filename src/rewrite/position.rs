@@ -15,6 +15,8 @@ pub struct Position {
     pub is_blocked: bool,
     /// Whether a LIMIT can be reached before all the rows are read.
     pub is_limited: bool,
+    /// Whether a filter stands above the node, with no aggregate, sort or block of ours between them.
+    pub may_be_filtered: bool,
     /// Whether the node runs once for each round of a recursion.
     pub in_recursion: bool,
     /// Whether the node belongs to a query that has been decomposed.
@@ -26,7 +28,14 @@ pub struct Position {
 impl Position {
     /// Returns the position of the inputs of a block that our engines run here.
     pub fn block_input(self) -> Self {
-        Self { reader: Some("An outer block"), is_blocked: true, is_limited: false, enclosing_block: None, ..self }
+        Self {
+            reader: Some("An outer block"),
+            is_blocked: true,
+            is_limited: false,
+            may_be_filtered: false,
+            enclosing_block: None,
+            ..self
+        }
     }
 
     /// Returns the position of an uncorrelated scalar subquery of the node that stands here.
@@ -60,7 +69,7 @@ impl Position {
     /// Returns the position of the input number `input` of `node`, which stands here.
     pub fn below(self, node: &LogicalPlan, input: usize) -> Self {
         let streamed_to = |reader| Self { reader: Some(reader), ..self };
-        let blocked = Self { is_blocked: true, is_limited: false, ..self };
+        let blocked = Self { is_blocked: true, is_limited: false, may_be_filtered: false, ..self };
         let blocked_by = |reader| Self { reader: Some(reader), ..blocked };
         match node {
             _ if is_node::<ApplyNode>(node) => blocked_by("A correlated subquery").outside_block(),
@@ -72,7 +81,7 @@ impl Position {
             LogicalPlan::Distinct(_) => blocked_by("DISTINCT"),
             LogicalPlan::Sort(_) => blocked_by("ORDER BY"),
             LogicalPlan::Window(_) => streamed_to("A window function"),
-            LogicalPlan::Filter(_) => streamed_to("A filter"),
+            LogicalPlan::Filter(_) => Self { may_be_filtered: true, ..streamed_to("A filter") },
             LogicalPlan::Join(join) => match (join.join_type, input) {
                 // Every row of the side that an outer join preserves is in its result.
                 (JoinType::Left, 0) | (JoinType::Right, 1) => self,

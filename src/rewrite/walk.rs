@@ -14,8 +14,8 @@ use super::position::Position;
 use super::shared::SharedInputs;
 use crate::error::{Error, ErrorKind};
 use crate::faq::{
-    AdaptiveNode, BlockNode, Class, Engine, Finding, Obstacle, Output, ReplanReason, ReplanReasons, Report, Verdict,
-    is_node,
+    AdaptiveNode, BlockNode, Class, Engine, Finding, Growth, Obstacle, Output, ReplanReason, ReplanReasons, Report,
+    Verdict, is_node,
 };
 use crate::frontend::{Above, OuterJoins, Unnesting, WhyUnranked};
 use crate::logical::{any_node, as_call, map_inputs, node_contains, with_fresh_schema};
@@ -150,6 +150,14 @@ impl Planner {
         mut planned: PlannedBlock,
         position: Position,
     ) -> Result<LogicalPlan> {
+        // DataFusion can push a filter on group keys into its own joins, but not into our node. On keys, that gains more
+        // than our engine would.
+        let hints = &planned.block.hints;
+        let suits_hash_joins = hints.growth == Growth::Unlikely && !hints.hard_subquery;
+        if planned.is_ours() && suits_hash_joins && position.may_be_filtered && self.policy_at(position).tries_joins {
+            planned.choice = Choice::DataFusionFirst;
+        }
+
         let why_unranked = self.why_unranked.take();
         self.note_cost(&planned, position, why_unranked.as_ref());
         if let Some(caveat) = &planned.block.caveat {
