@@ -57,6 +57,10 @@ pub fn distinct_names<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<Stri
     let mut names: Vec<String> = Vec::new();
     for expr in exprs {
         let mut name = expr.try_as_col().map_or_else(|| expr.schema_name().to_string(), |column| column.name.clone());
+        // DataFusion names the computed key of a join in the same way, and fails if the other side has that name.
+        if !matches!(expr, Expr::Column(_) | Expr::AggregateFunction(_) | Expr::Literal(..)) {
+            name = format!("({name})");
+        }
         while names.contains(&name) {
             name.push('\'');
         }

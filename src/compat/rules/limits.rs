@@ -16,6 +16,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use datafusion_common::Result;
 use datafusion_common::tree_node::{Transformed, TreeNode};
 
@@ -80,6 +81,27 @@ pub fn keep_sorts_above_recursion(plan: Operator, rule: PhysicalRule) -> Result<
             return Ok(Transformed::yes(BarrierExec::over(node)));
         }
         Ok(Transformed::no(node))
+    })?;
+    rule.run(protected.data)
+}
+
+/// Keeps a sort from moving below a window that must see all its input, and a window's sort from moving below an OFFSET.
+///
+/// The rule would take the sort's LIMIT along, so that `count(*) OVER ()` counts too few rows, and would let the OFFSET
+/// skip rows in the window's order.
+pub fn keep_sorts_above_windows(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
+    let protect_offset = |node: Operator| {
+        let skips = node.downcast_ref::<GlobalLimitExec>().is_some_and(|limit| limit.skip() > 0);
+        Ok(if skips { Transformed::yes(BarrierExec::over(node)) } else { Transformed::no(node) })
+    };
+    let protected = plan.transform_up(|node| {
+        let reads_all = match node.downcast_ref::<BoundedWindowAggExec>() {
+            Some(window) => window.window_expr().iter().all(|call| call.partition_by().is_empty()),
+            None if node.is::<WindowAggExec>() => true,
+            None => return Ok(Transformed::no(node)),
+        };
+        let node = node.transform_up(protect_offset)?.data;
+        Ok(Transformed::yes(if reads_all { BarrierExec::over(node) } else { node }))
     })?;
     rule.run(protected.data)
 }

@@ -50,12 +50,12 @@ const OPERATORS: &[&str] = &[
     "SELECT x.a, x.b, sum(x.w) OVER (ORDER BY {all} ROWS BETWEEN CURRENT ROW AND 1 FOLLOWING) AS w FROM # x",
     "SELECT x.a, x.b, lag(x.w, 1, x.w) OVER (ORDER BY {all}) AS w FROM # x",
     "SELECT x.a, «array_element(array_agg(x.w) OVER (ORDER BY x.w), 1)¦first_value(x.w) OVER (ORDER BY x.w NULLS LAST)» AS b, \
-     rank() OVER (ORDER BY x.w DESC NULLS FIRST) AS w FROM # x",
+     CAST(rank() OVER (ORDER BY x.w DESC NULLS FIRST) AS BIGINT) AS w FROM # x",
     // A field of a struct beside a column that is computed under its old name.
     "«SELECT a, s['b'] AS b, w FROM (SELECT -x.a AS a, x.s, x.w FROM (SELECT a, {'b': b} AS s, w FROM # d LIMIT 1000) x \
      WHERE x.a > 0) y¦SELECT -a AS a, b, w FROM # WHERE a > 0»",
     // Keys that are computed, nested, or 0.0 and −0.0.
-    "SELECT x.a, x.b, rank() OVER (ORDER BY abs(x.a - x.w) NULLS LAST) AS w FROM # x",
+    "SELECT x.a, x.b, CAST(rank() OVER (ORDER BY abs(x.a - x.w) NULLS LAST) AS BIGINT) AS w FROM # x",
     "SELECT x.a, x.b, count(*) OVER (ORDER BY «(x.a, x.b)¦x.a NULLS LAST, x.b NULLS LAST») AS w FROM # x",
     "SELECT * FROM # x ORDER BY «(x.a, x.b, x.w) DESC¦a DESC NULLS FIRST, b DESC NULLS FIRST, w DESC NULLS FIRST» LIMIT 3",
     "SELECT x.a, x.b, count(*) OVER (PARTITION BY x.w * {zero}) AS w FROM # x",
