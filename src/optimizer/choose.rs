@@ -31,6 +31,18 @@ pub enum Choice {
 }
 
 impl Choice {
+    /// Returns what runs a block with these `hints` if a filter stands above it.
+    ///
+    /// DataFusion can push a filter on group keys into its own joins, but not into our node. In a join on keys, that
+    /// gains more than our engine would.
+    pub fn below_filter(self, hints: &Hints, may_try_joins: bool) -> Self {
+        let suits_hash_joins = hints.growth == Growth::Unlikely && !hints.hard_subquery;
+        match self {
+            Self::Nonesuch(_) if suits_hash_joins && may_try_joins => Self::DataFusionFirst,
+            other => other,
+        }
+    }
+
     /// Returns a sentence for EXPLAIN on why DataFusion runs the block.
     pub fn note(self) -> Option<&'static str> {
         match self {
@@ -82,12 +94,13 @@ pub fn choose(query: &Query, plan: &Plan, hints: &Hints, may_try_joins: bool) ->
         return ours;
     }
 
-    // Outside the class, bags and the nested loop win where they can skip most of a large join.
-    let has_lower_bound = plan.class() == Class::Cyclic || plan.sums_by_bags() && query.residuals.is_empty();
-    if hints.may_explode() && (negates || has_lower_bound || plan.uses_some_comparisons()) {
+    // Outside the class, bags and the nested loop win where they can skip most of a large join. On a cycle, and on
+    // a sum by bags, their worst case is smaller than that of hash joins.
+    let our_bound_is_smaller = plan.class() == Class::Cyclic || plan.sums_by_bags() && query.residuals.is_empty();
+    if hints.may_explode() && (negates || our_bound_is_smaller || plan.uses_some_comparisons()) {
         return ours;
     }
-    if has_lower_bound && hints.growth != Growth::None {
+    if our_bound_is_smaller && hints.growth != Growth::None {
         return if may_try_joins { Choice::DataFusionFirst } else { ours };
     }
     Choice::DataFusion(Some(

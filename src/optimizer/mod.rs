@@ -16,7 +16,7 @@ mod widen;
 
 pub use choose::{Choice, choose};
 
-use nonesuch_engine::width::{Goal, worst_case};
+use nonesuch_engine::width;
 
 use crate::faq::{Branch, Hypergraph, Plan, Query, RowSelection, Sign, VarSet};
 
@@ -59,10 +59,10 @@ fn groups_to_rank_by_bags(query: &Query, graph: &Hypergraph, core: &Hypergraph) 
     }
 
     // A table that hangs off the core is never joined with it. Otherwise the bags must be narrower than the core.
-    let goal = Goal { kept: ranking.partition.iter().copied().collect(), ..Goal::default() };
+    let goal = width::Goal { kept: ranking.partition.iter().copied().collect(), ..width::Goal::default() };
     let joins = |graph: &Hypergraph| {
         graph.edges.iter().filter(|edge| edge.sign == Sign::Positive && edge.vars.len() > 1).count()
     };
-    let case = worst_case(core, &goal, &[])?;
+    let case = width::worst_case(core, &goal, &[])?;
     if case.exponent < case.loop_exponent || joins(core) < joins(graph) { Some(goal.kept) } else { None }
 }

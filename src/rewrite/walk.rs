@@ -14,8 +14,8 @@ use super::position::Position;
 use super::shared::SharedInputs;
 use crate::error::{Error, ErrorKind};
 use crate::faq::{
-    AdaptiveNode, BlockNode, Class, Engine, Finding, Growth, Obstacle, Output, ReplanReason, ReplanReasons, Report,
-    Verdict, is_node,
+    AdaptiveNode, BlockNode, Class, Engine, Finding, Obstacle, Output, ReplanReason, ReplanReasons, Report, Verdict,
+    is_node,
 };
 use crate::frontend::{Above, OuterJoins, Unnesting, WhyUnranked};
 use crate::logical::{any_node, as_call, map_inputs, node_contains, with_fresh_schema};
@@ -150,12 +150,9 @@ impl Planner {
         mut planned: PlannedBlock,
         position: Position,
     ) -> Result<LogicalPlan> {
-        // DataFusion can push a filter on group keys into its own joins, but not into our node. On keys, that gains more
-        // than our engine would.
-        let hints = &planned.block.hints;
-        let suits_hash_joins = hints.growth == Growth::Unlikely && !hints.hard_subquery;
-        if planned.is_ours() && suits_hash_joins && position.may_be_filtered && self.policy_at(position).tries_joins {
-            planned.choice = Choice::DataFusionFirst;
+        let tries_joins = self.policy_at(position).tries_joins;
+        if position.may_be_filtered {
+            planned.choice = planned.choice.below_filter(&planned.block.hints, tries_joins);
         }
 
         let why_unranked = self.why_unranked.take();
@@ -167,10 +164,11 @@ impl Planner {
             check_is_linear(&planned)?;
         }
 
-        // Our engine would list a large join to its end, and nothing would notice that the decomposition is needed.
-        let is_listed = position.reader.is_some() && matches!(planned.block.query.output, Output::Rows(_));
-        let may_try_joins = self.awaits_growth && self.policy_at(position).tries_joins;
-        if may_try_joins && is_listed && planned.is_ours() && !planned.block.hints.hard_subquery {
+        // Our engine would enumerate a large join to its end, and nothing would notice that a decomposition which was put
+        // off is needed.
+        let is_enumerated = position.reader.is_some() && matches!(planned.block.query.output, Output::Rows(_));
+        if self.awaits_growth && tries_joins && is_enumerated && planned.is_ours() && !planned.block.hints.hard_subquery
+        {
             planned.choice = Choice::DataFusionFirst;
         }
 
