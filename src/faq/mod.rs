@@ -32,6 +32,7 @@ pub use compared::{Comparison, Form, RangePredicate, Ranged};
 pub use explain::{Report, graphviz, legend};
 pub use measure::{Case, Factor, Formula, Measure, Monomial, Shape};
 pub use merge::{AggregateMerge, Mergeable, WIDE_INTEGER};
+pub(crate) use node::plan_node;
 pub use node::{ApplyKind, ApplyNode, BindingsNode, BlockNode, as_node, is_node, is_read_once};
 pub use nonesuch_engine::{Edge, Hypergraph, Sign, VarSet};
 pub use partitioning::{PartitionKey, ShardScheme};

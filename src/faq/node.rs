@@ -36,7 +36,7 @@ macro_rules! plan_node {
     };
 }
 
-pub(super) use plan_node;
+pub(crate) use plan_node;
 
 /// Returns `plan` as our node `T`, if it is one.
 pub fn as_node<T: 'static>(plan: &LogicalPlan) -> Option<&T> {

@@ -19,10 +19,11 @@ mod subquery;
 pub use decompose::{FlatQuery, Parts, Step, WholePartitions, canonicalize, hides_parts, steps, with_matched_groups};
 pub use lowering::{
     Above, Block, Caveat, DataHazards, OuterJoins, RankingRequest, WhyEnumerated, WhyUnranked, fan_out_below,
-    find_block, find_ranked_block, is_unique_on, mark_fields, merges_groups,
+    find_block, find_ranked_block, is_unique_on, merges_groups,
 };
 pub use normalize::{join_conditions, normalize};
 pub use ranking::{
-    GroupLimit, RankedRows, SelectNode, note_slices, push_down_rank_bounds, rank, select_by_window, without_note,
+    GroupLimit, RankedRows, SelectNode, note_slices, push_down_rank_bounds, rank, select_by_window, sorted_by_place,
+    without_note,
 };
 pub use subquery::Unnesting;

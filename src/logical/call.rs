@@ -20,7 +20,7 @@ use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_common::{Column, DFSchema, Result, internal_err};
 
 use crate::functions::implementation;
-use crate::logical::{contains, is_volatile_per_row, replace};
+use crate::logical::{contains, is_volatile_per_row, node_contains, replace};
 
 /// Says what a subquery returns.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -76,6 +76,11 @@ pub fn as_call(expr: &Expr) -> Option<Call<'_>> {
 /// Returns whether any part of `expr` is a call.
 pub fn has_call(expr: &Expr) -> bool {
     contains(expr, &|part| as_call(part).is_some())
+}
+
+/// Returns whether any expression of `node` has a call. It does not look at the node's inputs.
+pub fn node_has_call(node: &LogicalPlan) -> bool {
+    node_contains(node, &|part| as_call(part).is_some())
 }
 
 /// Returns an outer reference by which a subquery can read `value`, which is an expression of `scope`. The reference

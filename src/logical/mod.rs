@@ -12,7 +12,7 @@ mod volatility;
 pub use build::{
     columns_of, distinct_names, fence, filter, index_or_push, join, named, named_as, null_like, project, qualified,
 };
-pub use call::{Call, Kind, as_call, call, has_call, parameter};
+pub use call::{Call, Kind, as_call, call, has_call, node_has_call, parameter};
 pub use conditions::{conjuncts, disjuncts, push_not};
 pub use inspect::{
     any_node, any_node_with_subqueries, constant, contains, is_correlated, is_local, is_outer_reference, is_work_table,

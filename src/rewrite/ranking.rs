@@ -1,8 +1,6 @@
 //! Decides whether a block selects the few rows that are asked of it, or enumerates them all for the operator above.
 
-use std::sync::Arc;
-
-use datafusion::logical_expr::{LogicalPlan, Sort, ident};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion_common::Result;
 
 use super::blocks::PlannedBlock;
@@ -12,8 +10,8 @@ use super::position::Position;
 use super::walk::Planner;
 use crate::faq::{Engine, Growth, ReplanReason, RowSelection, as_node};
 use crate::frontend::{
-    GroupLimit, OuterJoins, RankedRows, RankingRequest, SelectNode, WhyUnranked, find_ranked_block, mark_fields, rank,
-    select_by_window,
+    GroupLimit, OuterJoins, RankedRows, RankingRequest, SelectNode, WhyUnranked, find_ranked_block, rank,
+    select_by_window, sorted_by_place,
 };
 use crate::logical::{columns_of, fence, project};
 
@@ -119,8 +117,7 @@ impl Planner {
         let (mut node, above) = self.block_node(planned, Engine::Linear, position)?;
         if is_one_group {
             // The block declares this order, so DataFusion drops the sort. The operators above then keep the order.
-            let by_place = ident(mark_fields()[0].name()).sort(true, true);
-            node = LogicalPlan::Sort(Sort { expr: vec![by_place], input: Arc::new(node), fetch: None });
+            node = sorted_by_place(node);
         }
         Ok(Some(RankedRows { plan: above.over(node)?, is_exact }))
     }

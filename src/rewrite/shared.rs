@@ -17,7 +17,7 @@ use super::walk::Planner;
 use crate::faq::{BindingsNode, ReplanReason, is_node, is_read_once};
 use crate::logical::{
     MaterializedCteNode, any_node, as_call, call, columns_of, has_call, is_correlated, is_volatile, is_work_table,
-    map_inputs, node_contains, project, replace, rewrite_expressions, varies,
+    map_inputs, node_contains, node_has_call, project, replace, rewrite_expressions, varies,
 };
 
 /// The inputs that the parts of one statement may share.
@@ -74,7 +74,7 @@ impl SharedInputs {
 
     #[recursive::recursive]
     fn below(&mut self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-        let node = if node_contains(&node, &|part| as_call(part).is_some()) {
+        let node = if node_has_call(&node) {
             rewrite_expressions(node, &mut |expr, _| self.in_subqueries(expr))?
         } else {
             Transformed::no(node)

@@ -18,7 +18,7 @@ use crate::faq::{
     is_node,
 };
 use crate::frontend::{Above, OuterJoins, Unnesting, WhyUnranked};
-use crate::logical::{any_node, as_call, map_inputs, node_contains, with_fresh_schema};
+use crate::logical::{any_node, map_inputs, node_has_call, with_fresh_schema};
 use crate::optimizer::Choice;
 
 /// The state of planning one query.
@@ -99,7 +99,7 @@ impl Planner {
     /// Handles one of our own nodes, in a plan that is rewritten a second time. Normalization has turned the scalar
     /// subqueries below it into calls again.
     fn revisit(&mut self, node: LogicalPlan, position: Position) -> Result<LogicalPlan> {
-        if any_node(&node, &|below| node_contains(below, &|part| as_call(part).is_some())) {
+        if any_node(&node, &node_has_call) {
             map_inputs(node, &mut |input| self.visit(input, position.block_input()))
         } else {
             Ok(node)

@@ -1,13 +1,12 @@
 //! Rules for a query whose columns or groups come from several blocks over the same join.
 
-use datafusion::logical_expr::{
-    Aggregate, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, SortExpr, binary_expr, cast, lit,
-};
+use datafusion::logical_expr::{Aggregate, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, SortExpr, cast, lit};
 use datafusion_common::{DFSchema, Result, TableReference};
 use itertools::Itertools;
 
 use super::flat_query::{FlatQuery, Parts, numbered, union};
 use super::merge::{Grain, partial};
+use super::sides::same;
 use crate::faq::RowSelection;
 use crate::frontend::lowering::{distinct_argument, is_distinct};
 use crate::frontend::ranking::rows_needed_by;
@@ -81,7 +80,7 @@ pub fn join_on_keys(
 
     let mut joined = sides.remove(0);
     for (side, part) in sides.into_iter().zip(1..) {
-        let same_key = |key| binary_expr(column((0, key)), Operator::IsNotDistinctFrom, column((part, key)));
+        let same_key = |key| same(column((0, key)), column((part, key)));
         joined = joined.join_on(side.build()?, join_type, (0..key_count).map(same_key).chain([lit(true)]))?;
     }
     project(joined.build()?, sources.iter().copied().map(column))

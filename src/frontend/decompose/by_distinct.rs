@@ -30,9 +30,7 @@ use super::by_key_pairs::MAX_COMPARISONS;
 use super::flat_query::{FlatQuery, Parts, numbered, union};
 use super::sides::{Cut, Derived, Link, is_determined, merge_tables, reads};
 use crate::frontend::lowering::{Body, Scope, is_distinct, rejects_null};
-use crate::logical::{
-    columns_of, conjuncts, constant, filter, has_call, index_or_push, is_local, project, table_of, tables_of,
-};
+use crate::logical::{columns_of, conjuncts, constant, filter, has_call, index_or_push, is_local, project, table_of};
 
 /// An aggregate with DISTINCT, as the values of `argument` on the rows that pass `tests`.
 #[derive(Clone, PartialEq)]
@@ -76,16 +74,13 @@ impl Values {
 fn without_outer_joins(mut query: FlatQuery, value: Option<&Expr>) -> FlatQuery {
     let has_value = value.cloned().map(Expr::is_not_null);
     for position in (0..query.body.tables.len()).rev() {
-        let (table, later) = (&query.body.tables[position], &query.body.tables[position + 1..]);
+        let table = &query.body.tables[position];
         let Some(optional) = &table.optional else { continue };
         let of_table = |column: &Expr| table_of(column) == Some(&table.alias);
-        let later = later.iter().filter_map(|table| table.optional.as_ref()).flat_map(|optional| &optional.on);
-        let readers = query.body.conditions.iter().chain(later).chain(query.outputs());
-        let is_read = readers.flat_map(tables_of).contains(table.alias.as_str());
         if query.body.conditions.iter().chain(&has_value).any(|condition| rejects_null(condition, &of_table)) {
             query.body.conditions.extend(optional.on.clone());
             query.body.tables[position].optional = None;
-        } else if !is_read {
+        } else if !query.reads_left_joined(position) {
             query.body.tables.remove(position);
         }
     }

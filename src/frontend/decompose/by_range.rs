@@ -16,8 +16,7 @@ pub fn by_solving(query: &FlatQuery) -> Result<Option<FlatQuery>> {
     // The engine can search two ranges at once only in the table that it aggregates over.
     let groups = query.ranking.as_ref().map_or(&query.keys, |ranking| &ranking.partition);
     let is_aggregated = |alias: &str| !groups.iter().any(|key| tables_of(key).contains(alias));
-    let on = query.body.tables.iter().filter_map(|table| table.optional.as_ref()).flat_map(|optional| &optional.on);
-    let solver = Solver::new(&query.schema, query.body.conditions.iter().chain(on), &is_aggregated);
+    let solver = Solver::new(&query.schema, query.body.expressions(), &is_aggregated);
 
     let mut solved = query.clone();
     let mut has_changed = false;

@@ -21,7 +21,7 @@ use crate::frontend::lowering::{
 use crate::frontend::ranking::SelectNode;
 use crate::logical::{
     Over, columns_of, distinct_names, has_call, index_or_push, inline, is_repeatable, node_contains, project,
-    qualified, replace,
+    qualified, replace, tables_of,
 };
 
 /// DataFusion's joins are not abandoned for a table of this many rows, whatever it is joined on.
@@ -208,6 +208,13 @@ impl FlatQuery {
     /// Whether some table has joins of its own, of which [`Self::growth`] knows nothing.
     pub fn hides_joins(&self) -> bool {
         self.body.tables.iter().any(|table| may_join(&table.source, false) || has_parts(&table.source))
+    }
+
+    /// Whether anything but its own ON reads the LEFT JOINed table at `position`.
+    pub fn reads_left_joined(&self, position: usize) -> bool {
+        let later = self.body.tables[position + 1..].iter().flat_map(|table| &table.optional);
+        let readers = self.outputs().chain(&self.body.conditions).chain(later.flat_map(|optional| &optional.on));
+        readers.flat_map(tables_of).contains(self.body.tables[position].alias.as_str())
     }
 
     /// Gives the table at `position` the column `function(argument) OVER (…)`, and returns that column. The window reads the

@@ -7,11 +7,12 @@
 //! **Cost.** There are no more of those groups than matches.
 
 use arrow::datatypes::DataType;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
 use datafusion_common::{DFSchema, Result, ScalarValue};
 use itertools::Itertools;
 
 use super::flat_query::FlatQuery;
+use super::sides::same;
 use super::simplify::simplified;
 use super::split::{matched_and_unmatched, only_where};
 use crate::faq::Growth;
@@ -58,8 +59,12 @@ pub fn with_matched_groups(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
         }
         let keys =
             Scope::beside(&query.schema).table(distinct_values(matched.body.to_plan()?, &query.keys)?, "matched")?;
-        let same = |(own, other): (&Expr, Expr)| binary_expr(own.clone(), Operator::IsNotDistinctFrom, other);
-        let conditions = query.keys.iter().zip(columns_of(keys.plan.schema())).map(same).collect();
+        let conditions = query
+            .keys
+            .iter()
+            .zip(columns_of(keys.plan.schema()))
+            .map(|(own, other)| same(own.clone(), other))
+            .collect();
         let fewer = only_where(query.clone(), [exists(&query.schema, keys.plan, conditions)?]).to_plan()?;
         let columns = named_as(columns_of(fewer.schema()), groups.schema());
         let input = replace_under_projections(&having.input, &project(fewer, columns)?)?;

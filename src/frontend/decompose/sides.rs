@@ -196,8 +196,7 @@ pub struct Derived {
 impl Derived {
     /// Makes a table of `plan`, whose columns hold `values`. It is named after the tables of `body`.
     pub fn new(plan: LogicalPlan, values: Vec<Expr>, body: &Body, scope: &mut Scope) -> Result<Self> {
-        let name = format!("{{{}}}", body.tables.iter().map(|table| &table.alias).join(" "));
-        Ok(Self { table: scope.table(fence(plan), &name)?, values })
+        Ok(Self { table: scope.table(fence(plan), &body.joined_name())?, values })
     }
 
     /// Makes a table of the `values` on each row of `body`.
@@ -261,9 +260,7 @@ pub fn merge_tables(query: &FlatQuery, aliases: &BTreeSet<&str>) -> Result<FlatQ
     };
 
     // The table has just the columns that the rest of the query reads.
-    let on = merged.body.tables.iter().filter_map(|table| table.optional.as_ref()).flat_map(|optional| &optional.on);
-    let read: BTreeSet<_> =
-        merged.body.conditions.iter().chain(on).chain(query.outputs()).flat_map(Expr::column_refs).collect();
+    let read: BTreeSet<_> = merged.body.expressions().chain(query.outputs()).flat_map(Expr::column_refs).collect();
     let all = own.tables.iter().flat_map(|table| table.plan.schema().columns()).collect_vec();
     let columns = all.iter().filter(|column| read.contains(column)).cloned().map(Expr::Column).collect_vec();
     let mut scope = Scope::beside(&query.schema);

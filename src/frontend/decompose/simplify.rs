@@ -9,7 +9,7 @@ use super::split::as_exists;
 use crate::frontend::lowering::{Facts, JoinKeys, Scope, can_fail, is_unique_on, open, simplify_outer_joins, truth};
 use crate::frontend::normalize::exists;
 use crate::logical::{
-    any_node, as_call, conjuncts, contains, has_call, is_local, is_outer_reference, node_contains, replace, tables_of,
+    any_node, as_call, conjuncts, contains, has_call, is_local, is_outer_reference, node_contains, replace,
 };
 
 /// Returns `query` itself, if simplifying it has changed it. That alone may have brought it into the class.
@@ -72,9 +72,7 @@ fn drop_unread_lookups(query: &mut FlatQuery) {
     for position in (0..query.body.tables.len()).rev() {
         let table = &query.body.tables[position];
         let Some(optional) = &table.optional else { continue };
-        let later = query.body.tables[position + 1..].iter().flat_map(|table| &table.optional);
-        let readers = query.outputs().chain(&query.body.conditions).chain(later.flat_map(|optional| &optional.on));
-        if !readers.flat_map(tables_of).contains(&table.alias.as_str())
+        if !query.reads_left_joined(position)
             && is_unique_on(&table.plan, &JoinKeys::of(&optional.on, table.plan.schema()).own)
         {
             query.body.tables.remove(position);

@@ -14,7 +14,7 @@ use itertools::Itertools;
 
 use super::distinct::through_distinct;
 use crate::frontend::normalize::{join_conditions, left_join};
-use crate::logical::{Call, Kind, as_call, has_call};
+use crate::logical::{Call, Kind, as_call, has_call, node_has_call};
 use crate::logical::{columns_of, conjuncts, filter, inline, is_correlated, is_repeatable, node_contains, table_of};
 
 /// Stacked projections can double an expression at each level. A projection with a larger expression than this becomes
@@ -74,7 +74,17 @@ impl Body {
         self.tables.iter().position(|table| table.alias == alias)
     }
 
+    /// Returns the name of one table that stands for the join of its tables, such as `{a b}`.
+    pub fn joined_name(&self) -> String {
+        format!("{{{}}}", self.tables.iter().map(|table| &table.alias).join(" "))
+    }
+
     /// Returns its conditions, and those in the ON of each LEFT JOIN.
+    pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
+        let joins = self.tables.iter().filter_map(|table| table.optional.as_ref());
+        self.conditions.iter().chain(joins.flat_map(|optional| &optional.on))
+    }
+
     pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let joins = self.tables.iter_mut().filter_map(|table| table.optional.as_mut());
         self.conditions.iter_mut().chain(joins.flat_map(|optional| &mut optional.on))
@@ -241,9 +251,7 @@ impl Scope {
             LogicalPlan::Join(join) if let Some(call) = lateral_call(join) => {
                 self.lateral(plan, join, call, reader, body)?
             }
-            LogicalPlan::Join(join) if !node_contains(plan, &|part| as_call(part).is_some()) => {
-                self.join(plan, join, reader, body)?
-            }
+            LogicalPlan::Join(join) if !node_has_call(plan) => self.join(plan, join, reader, body)?,
             _ => None,
         };
 

@@ -4,7 +4,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion_common::{DFSchema, Result};
 
 use super::body::{Body, Reader, Scope};
-use super::equality::{JoinPredicate, canonical, unite};
+use super::equality::{canonical, classes_of};
 use super::outer_join::simplify_outer_joins;
 use crate::logical::{
     columns_of, distinct_names, filter, index_or_push, is_local, project, replace, table_of, tables_of,
@@ -61,12 +61,7 @@ pub fn through_distinct(input: &LogicalPlan, scope: &mut Scope, body: &mut Body)
 /// Returns the values that the output `columns` of `body` show: those columns, and whatever is equated with one of
 /// them.
 fn shown_values(body: &Body, columns: &[Expr], schema: &DFSchema) -> Result<Vec<Expr>> {
-    let mut classes = Vec::new();
-    for condition in &body.conditions {
-        if let Some(equality) = JoinPredicate::of(condition, schema)?.filter(JoinPredicate::is_equality) {
-            unite(&mut classes, equality);
-        }
-    }
+    let classes = classes_of(&body.conditions, schema)?;
     let without_casts = columns.iter().map(|column| canonical(column, schema)).collect::<Result<Vec<_>>>()?;
     let mut shown = columns.to_vec();
     for class in classes {

@@ -93,6 +93,17 @@ pub struct Class {
     pub keeps_null: bool,
 }
 
+/// Returns the classes that the equalities among `conditions` tie together.
+pub fn classes_of<'a>(conditions: impl IntoIterator<Item = &'a Expr>, schema: &DFSchema) -> Result<Vec<Class>> {
+    let mut classes = Vec::new();
+    for condition in conditions {
+        if let Some(equality) = JoinPredicate::of(condition, schema)?.filter(JoinPredicate::is_equality) {
+            unite(&mut classes, equality);
+        }
+    }
+    Ok(classes)
+}
+
 /// Merges the classes that hold a side of `equality` into one, which has both sides.
 pub fn unite(classes: &mut Vec<Class>, equality: JoinPredicate) {
     let mut united = Class { members: Vec::new(), keeps_null: equality.keeps_null };

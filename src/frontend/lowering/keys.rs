@@ -15,7 +15,7 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, GroupingSet, LogicalPl
 use datafusion_common::{DFSchema, Result, ScalarValue};
 
 use super::body::{Body, Table};
-use super::equality::{JoinPredicate, unite};
+use super::equality::classes_of;
 use crate::faq::{BindingsNode, Growth, Var, is_node};
 use crate::logical::{MaterializedCteNode, table_of};
 
@@ -199,13 +199,7 @@ fn spans(tables: &[Joined], start: usize, reaches: impl Fn(&Joined, &BTreeSet<Va
 
 /// Classifies the join of the tables of `body` by its equalities, those of its LEFT JOINs included.
 pub fn growth_of(body: &Body, schema: &DFSchema) -> Result<Growth> {
-    let on = body.tables.iter().flat_map(|table| &table.optional).flat_map(|optional| &optional.on);
-    let mut classes = Vec::new();
-    for condition in body.conditions.iter().chain(on) {
-        if let Some(equality) = JoinPredicate::of(condition, schema)?.filter(JoinPredicate::is_equality) {
-            unite(&mut classes, equality);
-        }
-    }
+    let classes = classes_of(body.expressions(), schema)?;
     let members =
         || classes.iter().enumerate().flat_map(|(var, class)| class.members.iter().map(move |own| (var, own)));
     let joined = body.tables.iter().map(|table| Joined {

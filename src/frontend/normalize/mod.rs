@@ -36,7 +36,7 @@ use self::order::{in_order, settle_order, without_order};
 use self::outer_columns::{check_no_outer_columns, expose_unselected_columns};
 use self::quantified::Needs;
 use self::scans::disambiguate_scans;
-use crate::logical::{any_node, as_call, node_contains, rewrite_expressions, with_fresh_schema};
+use crate::logical::{any_node, node_contains, node_has_call, rewrite_expressions, with_fresh_schema};
 
 /// Normalizes a whole statement, whose names are bound and whose types are coerced.
 pub fn normalize(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -89,5 +89,5 @@ fn normalize_query(plan: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 fn reads_other_tables(plan: &LogicalPlan) -> bool {
-    any_node(plan, &|node| matches!(node, LogicalPlan::Join(_)) || node_contains(node, &|part| as_call(part).is_some()))
+    any_node(plan, &|node| matches!(node, LogicalPlan::Join(_)) || node_has_call(node))
 }

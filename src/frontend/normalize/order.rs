@@ -23,7 +23,7 @@ use datafusion_common::tree_node::Transformed;
 use datafusion_common::{DFSchema, Result};
 
 use super::hoist::hoist_from_window;
-use crate::logical::{as_call, columns_of, filter, map_inputs, node_contains, project, rewrite_expressions};
+use crate::logical::{columns_of, filter, map_inputs, node_has_call, project, rewrite_expressions};
 
 /// The aggregates whose value depends on the order of their rows.
 const ORDERED_AGGREGATES: [&str; 5] = ["array_agg", "string_agg", "first_value", "last_value", "nth_value"];
@@ -98,8 +98,7 @@ pub fn without_order(plan: LogicalPlan) -> Result<LogicalPlan> {
 /// may reorder rows, the sort moves to the top.
 pub fn in_order(plan: LogicalPlan) -> Result<LogicalPlan> {
     let may_reorder = |node: &LogicalPlan| {
-        matches!(node, LogicalPlan::Filter(_))
-            || ordered_input(node).is_some() && node_contains(node, &|part| as_call(part).is_some())
+        matches!(node, LogicalPlan::Filter(_)) || ordered_input(node).is_some() && node_has_call(node)
     };
     if !is_sorted(&plan) || !descent(&plan).any(may_reorder) {
         return Ok(plan);

@@ -14,8 +14,8 @@ use itertools::Itertools;
 
 use crate::compat::scalars::make_comparable;
 use crate::logical::{
-    Kind, any_node, as_call, call, columns_of, contains, filter, is_outer_reference, is_repeatable, node_contains,
-    parameter, project,
+    Kind, any_node, call, columns_of, contains, filter, is_outer_reference, is_repeatable, node_contains,
+    node_has_call, parameter, project,
 };
 
 /// A comparison of rows with `n` nullable columns has up to 3ⁿ ways not to be false. Up to this many columns, each way
@@ -81,7 +81,7 @@ pub fn any(left: Vec<Expr>, op: Operator, plan: LogicalPlan, needs: Needs, scope
     }
 
     // Find the conditions under which the result is unknown if it is not true. Each becomes one EXISTS.
-    let has_subqueries = any_node(&plan, &|node| node_contains(node, &|part| as_call(part).is_some()));
+    let has_subqueries = any_node(&plan, &node_has_call);
     let unknown = if nullable_columns > MAX_EXPANDED_COLUMNS && !may_vary {
         let tests = columns.iter().flat_map(|column| &column.null_tests).cloned();
         let (own, outer): (Vec<_>, Vec<_>) = tests.partition(Expr::any_column_refs);

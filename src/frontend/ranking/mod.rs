@@ -28,7 +28,7 @@ pub use aggregates::rows_needed_by;
 use datafusion::logical_expr::{Distinct, LogicalPlan};
 use datafusion_common::Result;
 pub use group_limit::GroupLimit;
-pub use select::{SelectNode, select_by_window, select_quantile, select_sample};
+pub use select::{SelectNode, select_by_window, select_quantile, select_sample, sorted_by_place};
 pub use slices::{note_slices, without_note};
 pub use sorted::{replace_under_projections, under_projections};
 pub use window::push_down_rank_bounds;

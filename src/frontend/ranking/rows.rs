@@ -10,7 +10,7 @@ use super::random_key::as_sample;
 use super::{RankBlock, RankedRows};
 use crate::faq::{BlockNode, is_node};
 use crate::frontend::lowering::{MAX_INLINED_NODES, RankingRequest, size};
-use crate::logical::{as_call, columns_of, inline, named, node_contains, null_like, project};
+use crate::logical::{columns_of, inline, named, node_has_call, null_like, project};
 
 /// The indexes of some columns of a plan.
 pub type ColumnSet = BTreeSet<usize>;
@@ -41,7 +41,7 @@ impl RankedRows {
         let mut above_block = std::iter::successors(Some(&self.plan), |node| {
             if is_ranked_block(node) { None } else { node.inputs().first().copied() }
         });
-        if above_block.any(|node| node_contains(node, &|part| as_call(part).is_some())) {
+        if above_block.any(node_has_call) {
             let by_place = self.marks().swap_remove(0).sort(true, true);
             self.plan = LogicalPlan::Sort(Sort { expr: vec![by_place], input: self.plan.into(), fetch: None });
         }

@@ -18,7 +18,7 @@ use datafusion_common::{DFSchema, DFSchemaRef, Result};
 
 use super::RankBlock;
 use super::rows::{all_columns, select_rows};
-use crate::faq::{RowSelection, SampleWeight, Ties, assume};
+use crate::faq::{RowSelection, SampleWeight, Ties, assume, plan_node};
 use crate::frontend::lowering::{RankingRequest, mark_fields};
 use crate::logical::{Over, columns_of, filter, project};
 
@@ -31,11 +31,13 @@ pub struct SelectNode {
     schema: DFSchemaRef,
 }
 
+plan_node!(SelectNode);
+
 impl SelectNode {
     pub fn plan(input: LogicalPlan, request: RankingRequest) -> Result<LogicalPlan> {
         let marks = DFSchema::from_unqualified_fields(Vec::from(mark_fields()).into(), Default::default())?;
         let schema = Arc::new(input.schema().join(&marks)?);
-        Ok(LogicalPlan::Extension(Extension { node: Arc::new(Self { input, request, schema }) }))
+        Ok(Self { input, request, schema }.into())
     }
 
     /// Returns its rows from a ranked block, if there is one.
@@ -44,18 +46,6 @@ impl SelectNode {
             Some(ranked) if !ranked.is_exact => select_by_window(ranked.without_marks()?, &self.request).map(Some),
             ranked => Ok(ranked.map(|ranked| ranked.plan)),
         }
-    }
-}
-
-impl PartialOrd for SelectNode {
-    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
-        (self == other).then_some(std::cmp::Ordering::Equal)
-    }
-}
-
-impl std::hash::Hash for SelectNode {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        self.input.hash(state);
     }
 }
 
@@ -183,9 +173,11 @@ fn with_marks(
 ) -> Result<LogicalPlan> {
     let marks = marks.into_iter().zip(mark_fields()).map(|(mark, field)| mark.alias(field.name()));
     let rows = project(rows, columns.into_iter().chain(marks))?;
-    if !request.partition.is_empty() {
-        return Ok(rows);
-    }
+    Ok(if request.partition.is_empty() { sorted_by_place(rows) } else { rows })
+}
+
+/// Sorts ranked `rows` by their place, which is the first of their [marks](mark_fields).
+pub fn sorted_by_place(rows: LogicalPlan) -> LogicalPlan {
     let by_place = ident(mark_fields()[0].name()).sort(true, true);
-    Ok(LogicalPlan::Sort(Sort { expr: vec![by_place], input: Arc::new(rows), fetch: None }))
+    LogicalPlan::Sort(Sort { expr: vec![by_place], input: Arc::new(rows), fetch: None })
 }

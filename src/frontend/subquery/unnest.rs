@@ -18,7 +18,7 @@ use crate::faq::{ApplyKind, ApplyNode};
 use crate::frontend::lowering::lateral_call;
 use crate::logical::{
     Call, Kind, any_node, as_call, columns_of, conjuncts, filter, has_call, is_volatile_per_row, is_work_table,
-    map_inputs, node_contains, project, qualified, rewrite_expressions,
+    map_inputs, node_has_call, project, qualified, rewrite_expressions,
 };
 
 /// A function that plans an uncorrelated scalar subquery. Such a subquery stays inside its expression, where a walk of
@@ -38,7 +38,7 @@ pub struct Unnesting<'a> {
 impl Unnesting<'_> {
     /// Returns an equivalent plan whose top node has no subquery call.
     pub fn node(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        if !node_contains(&plan, &|part| as_call(part).is_some()) {
+        if !node_has_call(&plan) {
             return Ok(plan);
         }
         let schema = Arc::clone(plan.schema());

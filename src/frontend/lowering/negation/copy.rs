@@ -11,7 +11,7 @@ use datafusion_common::{Column, DFSchema, Result};
 
 use super::sort::{is_outer, sort};
 use crate::frontend::lowering::body::{Body, Scope, Table};
-use crate::frontend::lowering::equality::{Class, JoinPredicate, unite};
+use crate::frontend::lowering::equality::{JoinPredicate, classes_of};
 use crate::frontend::normalize::exists;
 use crate::logical::has_call;
 use crate::logical::{filter, is_local, is_repeatable, qualified, replace_columns, table_of, tables_of};
@@ -72,12 +72,7 @@ fn restrict_to_outer_keys(body: &mut Body, paired: &BTreeSet<&str>, outer: &Body
 /// Makes `body` read as few outer tables as it can, by replacing columns with those of one table that the outer query
 /// equates them with.
 fn on_fewest_tables(mut body: Body, open: &[Expr], outer: &Body, schema: &DFSchema) -> Result<Body> {
-    let mut classes: Vec<Class> = Vec::new();
-    for condition in &outer.conditions {
-        if let Some(equality) = JoinPredicate::of(condition, schema)?.filter(JoinPredicate::is_equality) {
-            unite(&mut classes, equality);
-        }
-    }
+    let classes = classes_of(&outer.conditions, schema)?;
 
     // This returns a column of `table` that has the same value as `column`. Equal floats may differ in the sign of
     // zero.

@@ -29,9 +29,7 @@ pub fn open(call: Call, scope: &mut Scope) -> Result<Option<Body>> {
         }
 
         // Put the outer query's expressions in place of the subquery's parameters.
-        let on =
-            body.tables.iter_mut().filter_map(|table| table.optional.as_mut()).flat_map(|optional| &mut optional.on);
-        for condition in body.conditions.iter_mut().chain(on) {
+        for condition in body.expressions_mut() {
             *condition = call.instantiate(std::mem::take(condition))?;
         }
         body.conditions = body.conditions.into_iter().flat_map(conjuncts).collect();

@@ -228,11 +228,7 @@ fn equate(left: &Expr, right: &Expr, keeps_null: bool, schema: &DFSchema) -> Res
 
 /// Returns the DISTINCT `values` of the join `part`, as a table that is named after the tables in it.
 fn distinct_table(part: &Body, values: &[Expr], scope: &mut Scope) -> Result<Table> {
-    scope.table(distinct_values(part.to_plan()?, values)?, &name_of(part))
-}
-
-fn name_of(part: &Body) -> String {
-    format!("{{{}}}", part.tables.iter().map(|table| &table.alias).join(" "))
+    scope.table(distinct_values(part.to_plan()?, values)?, &part.joined_name())
 }
 
 /// Whether MIN and MAX order the values of `data_type` as a comparison does.
@@ -284,7 +280,7 @@ fn component(
 
     // Replace each by its column of the DISTINCT.
     let table = match &extreme {
-        Some(extreme) => scope.table(extreme_by(part.to_plan()?, &values, extreme)?, &name_of(&part))?,
+        Some(extreme) => scope.table(extreme_by(part.to_plan()?, &values, extreme)?, &part.joined_name())?,
         None => distinct_table(&part, &values, scope)?,
     };
     let columns = columns_of(table.plan.schema());
