@@ -9,6 +9,7 @@
 //! | [`simplify`] | `unsupported` | refuses what the binder would ignore |
 //! | | `shorthand` | rewrites forms such as `UPDATE … FROM` and TABLESAMPLE, where no column's name matters |
 //! | [`resolve`] | `names` | finds each table and column, and rewrites forms that depend on them, such as ASOF JOIN |
+//! | | `functions` | tells `names` what kind of function a call means |
 //! | binding | `describe` | plans DESCRIBE and SUMMARIZE, which depend on the columns' types |
 
 mod describe;

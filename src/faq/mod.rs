@@ -6,6 +6,7 @@
 //! | `plan` | the order in which variables are eliminated, and the engine that does it |
 //! | `width` | the bound on the time of a plan outside the linear class |
 //! | `node`, `adaptive` | our nodes in DataFusion's logical plan, and the reasons to replan |
+//! | `assume` | an expression that has the query planned again if a condition is false |
 //! | `partitioning`, `merge` | the ways to shard a block, and the merge of partial aggregates |
 //! | `verdict`, `explain` | what EXPLAIN says about a statement, and about each block |
 //! | `foreign` | serde for the types of Arrow and DataFusion in a query |

@@ -24,7 +24,7 @@ pub struct Ranking {
     /// A bound on the rank that each row gives itself, such as `4 * u.positives`. The block returns each group up to the
     /// greatest size among its rows, and a filter above the block compares each row's rank with its own size.
     pub size: Option<Operand>,
-    /// Is mixed into the seed of a sample, so that the parts of a decomposed query draw independently.
+    /// A number that is mixed into the seed of a sample, so that the parts of a decomposed query draw independently.
     pub salt: u64,
 }
 

@@ -1,4 +1,14 @@
 //! Tools for DataFusion's logical plans and expressions, shared by the workarounds and the planner.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `build`, `over` | build plan nodes and window functions, and name their columns |
+//! | `inspect` | answers questions about expressions and plans |
+//! | `volatility` | tells whether a plan may give different rows when it runs again |
+//! | `conditions` | splits a condition at its ANDs or its ORs |
+//! | `rewrite` | rewrites expressions and single plan nodes |
+//! | `call` | represents a subquery as a function call with explicit arguments |
+//! | `materialized` | the node under which a plan is computed once |
 
 mod build;
 mod call;

@@ -16,6 +16,7 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
 /// Returns whether the operator `node` may give other rows in a second run on the same input.
 pub fn varies(node: &LogicalPlan) -> bool {
     match node {
+        // A LIMIT without a bound is only a fence.
         LogicalPlan::Limit(limit) if limit.skip.is_none() && limit.fetch.is_none() => false,
         // These may break ties differently each time.
         LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Distinct(Distinct::On(_)) => true,

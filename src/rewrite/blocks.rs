@@ -40,7 +40,8 @@ pub struct Analysis {
 }
 
 impl Analysis {
-    /// Whether `node`, which it is about, has no join that is enumerated at a loss, or that needs the nested loop.
+    /// Whether the analyzed `node` is linear as it stands. It is not if it needs the nested loop, or if it enumerates a
+    /// join that may be far larger than its result.
     pub fn is_linear(&self, node: &LogicalPlan) -> Result<bool> {
         let is_slow = |planned: &PlannedBlock| planned.block.caveat.is_some() || !planned.plan.avoids_loop();
         Ok(!self.planned.as_ref().is_some_and(is_slow) && !self.outer_joins.any_is_enumerated && !hides_parts(node)?)

@@ -35,7 +35,7 @@ impl Planner {
         self.decompose_goal(goal, &analysis.outer_joins, analysis.planned.as_mut(), policy, position)
     }
 
-    /// Returns the requested rows of `rows` from a sum of linear blocks, on the same terms.
+    /// Returns the requested rows of `rows` from a sum of linear blocks, unless DataFusion is to try the query first.
     pub fn decompose_ranking(
         &mut self,
         rows: &LogicalPlan,
@@ -59,7 +59,8 @@ impl Planner {
         Ok(plan.map(|plan| RankedRows { plan, is_exact: true }))
     }
 
-    /// `planned` is the block that runs if the goal is not decomposed.
+    /// Decomposes `goal` now, or puts that off until one of DataFusion's joins grows. `planned` is the block that runs
+    /// if the goal is not decomposed. If the decomposition is put off, that block is handed to DataFusion.
     fn decompose_goal(
         &mut self,
         goal: Goal,

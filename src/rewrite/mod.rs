@@ -7,7 +7,7 @@
 //! | `policy` | what the settings, and the plans that were abandoned before, allow |
 //! | `walk` | the steps that are tried at each node, and the last of them, which assigns an engine |
 //! | `ranking` | the steps that push a top-k, a page, a quantile or a sample into a block |
-//! | `decompose` | the step that splits a block outside the linear class into blocks inside it |
+//! | `decompose` | the steps that split a block outside the linear class into blocks inside it, and push HAVING down |
 //! | `search`, `budget` | look for such a split, with bounded work |
 //! | `shared` | computes an input once for all the parts |
 //! | `windows` | the pass that replaces an aggregate over whole partitions by a GROUP BY |
@@ -158,8 +158,14 @@ fn is_outside_class(error: &datafusion_common::DataFusionError) -> bool {
 type Pass = fn(LogicalPlan, &mut Planner) -> Result<LogicalPlan>;
 
 /// Each pass rewrites the whole query.
-const PASSES: [Pass; 6] =
-    [canonicalize_negations, bound_rows, normalize_subqueries, join_back_partitions, plan_blocks, use_exact_operations];
+const PASSES: [Pass; 6] = [
+    canonicalize_negations,
+    bound_rows,
+    normalize_subqueries,
+    join_back_partitions,
+    plan_blocks,
+    finish_for_datafusion,
+];
 
 /// Turns other spellings of a negation, such as `(SELECT count(*) …) = 0`, into NOT EXISTS.
 fn canonicalize_negations(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> {
@@ -189,8 +195,8 @@ fn plan_blocks(plan: LogicalPlan, planner: &mut Planner) -> Result<LogicalPlan> 
 }
 
 /// Makes the arithmetic and the sums that are left to DataFusion fail on overflow, as ours do. It also removes what only
-/// the planner needs, which is the notes on sliced arrays and the fences.
-fn use_exact_operations(plan: LogicalPlan, _: &mut Planner) -> Result<LogicalPlan> {
+/// the planner needs, which is the notes on sliced arrays and the [fences](crate::logical::fence).
+fn finish_for_datafusion(plan: LogicalPlan, _: &mut Planner) -> Result<LogicalPlan> {
     let finish = &mut |expr, schema: &_| without_note(expr)?.transform_data(|expr| with_exact_operations(expr, schema));
     let finished = plan.transform_up_with_subqueries(|node| match node {
         LogicalPlan::Limit(Limit { skip: None, fetch: None, input }) => {

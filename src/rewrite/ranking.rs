@@ -54,7 +54,8 @@ impl Planner {
         limit.pushed_down().map(Some)
     }
 
-    /// Whether the aggregate `groups` would have us enumerate a join that may be large.
+    /// Whether the aggregate `groups` would have us enumerate a join that may be large. A join that DataFusion is to try
+    /// first does not count, and is monitored instead.
     fn enumerates_large_join(&mut self, groups: &LogicalPlan, policy: Policy) -> Result<bool> {
         let analysis = self.blocks.take(groups, policy)?;
         let mut is_large = false;
@@ -83,6 +84,7 @@ impl Planner {
         if is_page && !policy.uses_direct_access {
             return Ok(None);
         }
+        // If an OFFSET was refused direct access just before, that reason must outlast a decomposition.
         let why_no_page = self.why_unranked.clone();
         let (planned, outer_joins) = self.linear_ranking(rows, request, policy)?;
         // A sample may be a block of one table, which hides what that table is made of.
@@ -122,7 +124,8 @@ impl Planner {
         Ok(Some(RankedRows { plan: above.over(node)?, is_exact }))
     }
 
-    /// Whether our engine should rank the block, and not DataFusion sort its rows.
+    /// Whether our engine should rank the block, and not DataFusion sort its rows. If DataFusion gets a join that
+    /// may grow, that join is monitored.
     fn is_worth_ranking(&mut self, planned: &PlannedBlock) -> bool {
         let block = &planned.block;
         if block.hints.growth == Growth::None || block.query.fits_one_table(&block.query.free()) {
@@ -171,10 +174,12 @@ impl Planner {
         Ok((planned, outer_joins))
     }
 
+    /// Whether the engine `linear` would refuse the block of `rows` without its ranking.
     fn is_refused(&mut self, rows: &LogicalPlan, policy: Policy) -> Result<bool> {
         let analysis = self.blocks.take(rows, policy)?;
-        let is_refused = |planned: &PlannedBlock| planned.block.caveat.is_some() || planned.plan.obstacle.is_some();
-        let is_refused = analysis.planned.as_ref().is_some_and(is_refused);
+        let is_outside_class =
+            |planned: &PlannedBlock| planned.block.caveat.is_some() || planned.plan.obstacle.is_some();
+        let is_refused = analysis.planned.as_ref().is_some_and(is_outside_class);
         self.blocks.keep(rows, policy, analysis);
         Ok(is_refused)
     }

@@ -34,7 +34,7 @@ pub struct Goal<'a> {
 }
 
 /// A plan for a goal, and what is known of its parts.
-pub struct Found {
+pub struct Solution {
     pub plan: LogicalPlan,
     pub checks: ReplanReasons,
     /// Whether some part is so much larger than its tables that it should not be tried on DataFusion's joins.
@@ -42,7 +42,7 @@ pub struct Found {
     has_linear_part: bool,
 }
 
-impl Found {
+impl Solution {
     /// Returns `plan` as a part that is not decomposed. `planned` is its block, if it has one.
     fn whole(plan: &LogicalPlan, planned: Option<&PlannedBlock>, outer_joins: &OuterJoins) -> Self {
         Self {
@@ -66,9 +66,10 @@ pub struct Search<'a> {
     is_ranked: bool,
     /// How large the join of the whole query is.
     growth: Growth,
-    /// Whether a part [of matches](Self::accepts_matches) has been met, and whether it may stay outside the class.
-    has_met_matches: bool,
-    is_lenient: bool,
+    /// Whether the search has met a part that [is exempt](Self::is_exempt) from having to be linear.
+    has_met_exempt_part: bool,
+    /// Whether such a part is accepted. That is so only in a second search, after one without it has failed.
+    allows_exempt_parts: bool,
 }
 
 impl<'a> Search<'a> {
@@ -82,24 +83,24 @@ impl<'a> Search<'a> {
             failed,
             is_ranked: false,
             growth,
-            has_met_matches: false,
-            is_lenient: false,
+            has_met_exempt_part: false,
+            allows_exempt_parts: false,
         }
     }
 
     /// Returns a plan with the rows and the column names of `goal`, and with the marks of a ranking if it has a request.
     /// `outer_joins` are those that lowering could not take into its block.
-    pub fn run(mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+    pub fn run(mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Solution>> {
         let found = self.decompose(goal, outer_joins)?;
-        if found.is_some() || !self.has_met_matches {
+        if found.is_some() || !self.has_met_exempt_part {
             return Ok(found);
         }
-        (self.is_lenient, self.failed) = (true, Vec::new());
+        (self.allows_exempt_parts, self.failed) = (true, Vec::new());
         Ok(self.decompose(goal, outer_joins)?.filter(|found| found.has_linear_part))
     }
 
     #[recursive::recursive]
-    fn decompose(&mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+    fn decompose(&mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Solution>> {
         if self.planner.budget.is_spent() {
             return Ok(None);
         }
@@ -116,7 +117,7 @@ impl<'a> Search<'a> {
         self.try_rules(goal, outer_joins)
     }
 
-    fn try_rules(&mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+    fn try_rules(&mut self, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Solution>> {
         let Some(query) = FlatQuery::new(goal.node, goal.request, self.policy.hazards, outer_joins)? else {
             return Ok(None);
         };
@@ -134,7 +135,7 @@ impl<'a> Search<'a> {
         Ok(found)
     }
 
-    fn take_step(&mut self, step: Step, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Found>> {
+    fn take_step(&mut self, step: Step, goal: Goal, outer_joins: &OuterJoins) -> Result<Option<Solution>> {
         let Step { parts: Parts { plans, combine }, evaluates_early } = step;
         // A rule that makes a single part counts too, so that the search ends.
         let added = plans.len().max(2) - 1;
@@ -144,7 +145,7 @@ impl<'a> Search<'a> {
         self.parts_left -= added;
 
         // A rule that has no parts has planned all of the query itself.
-        let mut whole = Found::whole(goal.node, None, outer_joins);
+        let mut whole = Solution::whole(goal.node, None, outer_joins);
         (whole.may_explode, whole.has_linear_part) = (plans.is_empty(), plans.is_empty());
         whole.checks.extend(evaluates_early.then_some(ReplanReason::EarlyEvaluationFailed));
         let mut parts = Vec::new();
@@ -156,20 +157,21 @@ impl<'a> Search<'a> {
             whole.has_linear_part |= found.has_linear_part;
         }
 
+        // The columns get the names of the goal. The two marks of a ranking come last, and keep theirs.
         let plan = combine(parts)?;
         let mut columns = columns_of(plan.schema());
         let marks = if goal.request.is_some() { columns.split_off(columns.len() - 2) } else { Vec::new() };
         let plan = project(plan, named_as(columns, goal.node.schema()).into_iter().chain(marks))?;
-        Ok(Some(Found { plan, ..whole }))
+        Ok(Some(Solution { plan, ..whole }))
     }
 
     /// Returns `part` if it is linear, and otherwise its decomposition.
-    fn solve(&mut self, part: LogicalPlan) -> Result<Option<Found>> {
+    fn solve(&mut self, part: LogicalPlan) -> Result<Option<Solution>> {
         if self.failed.contains(&part) {
             return Ok(None);
         }
         let found = match self.solve_ranked(&part)? {
-            None if !is_node::<SelectNode>(&part) => self.solve_whole(&part)?,
+            None if !is_node::<SelectNode>(&part) => self.solve_unranked(&part)?,
             found => found,
         };
         if found.is_none() {
@@ -178,7 +180,8 @@ impl<'a> Search<'a> {
         Ok(found)
     }
 
-    fn solve_whole(&mut self, part: &LogicalPlan) -> Result<Option<Found>> {
+    /// Solves a part of which every row is needed.
+    fn solve_unranked(&mut self, part: &LogicalPlan) -> Result<Option<Solution>> {
         let analysis = self.planner.blocks.take(part, self.policy)?;
         let planned = analysis.planned.as_ref();
         self.planner.budget.spend_on_block(planned);
@@ -188,11 +191,11 @@ impl<'a> Search<'a> {
             if self.is_ranked && planned.is_some_and(is_large) {
                 return Ok(None);
             }
-            Found::whole(part, planned, &analysis.outer_joins)
+            Solution::whole(part, planned, &analysis.outer_joins)
         } else if let Some(found) = self.decompose(Goal { node: part, request: None }, &analysis.outer_joins)? {
             return Ok(Some(found));
-        } else if self.accepts_matches(&analysis) {
-            Found::whole(part, planned, &analysis.outer_joins)
+        } else if self.accepts_outside_class(&analysis) {
+            Solution::whole(part, planned, &analysis.outer_joins)
         } else {
             return Ok(None);
         };
@@ -201,7 +204,7 @@ impl<'a> Search<'a> {
     }
 
     /// Solves a part that needs only a few rows of its join, as a ranking or a MEDIAN does.
-    fn solve_ranked(&mut self, part: &LogicalPlan) -> Result<Option<Found>> {
+    fn solve_ranked(&mut self, part: &LogicalPlan) -> Result<Option<Solution>> {
         if !self.policy.ranks || !(matches!(part, LogicalPlan::Aggregate(_)) || is_node::<SelectNode>(part)) {
             return Ok(None);
         }
@@ -213,13 +216,13 @@ impl<'a> Search<'a> {
             if let Some(planned) =
                 planned.filter(|planned| planned.plan.avoids_loop() && !outer_joins.any_is_enumerated)
             {
-                found = Some(Found::whole(part, Some(&planned), &outer_joins));
+                found = Some(Solution::whole(part, Some(&planned), &outer_joins));
                 return Ok(None);
             }
 
             // No block ranks the rows. They can still be sorted if they are few.
             let analysis = self.planner.blocks.take(rows, self.policy)?;
-            let all_rows = Found::whole(part, analysis.planned.as_ref(), &outer_joins);
+            let all_rows = Solution::whole(part, analysis.planned.as_ref(), &outer_joins);
             let are_few = FlatQuery::new(rows, None, self.policy.hazards, &outer_joins)?
                 .map_or(Ok(false), |query| query.growth().map(|growth| growth == Growth::None))?;
             if !are_few
@@ -228,22 +231,27 @@ impl<'a> Search<'a> {
                 let plan = found.insert(split).plan.clone();
                 return Ok(Some(RankedRows { plan, is_exact: true }));
             }
-            found = (are_few || !outer_joins.any_is_enumerated && self.accepts_matches(&analysis)).then_some(all_rows);
+            found = (are_few || !outer_joins.any_is_enumerated && self.accepts_outside_class(&analysis))
+                .then_some(all_rows);
             Ok(None)
         })?;
-        Ok(found.map(|found| Found { plan: decomposed.unwrap_or_else(|| part.clone()), ..found }))
+        Ok(found.map(|found| Solution { plan: decomposed.unwrap_or_else(|| part.clone()), ..found }))
     }
 
-    /// Whether the block of `analysis` may stay outside the class. It may if it seems to be joined on keys while the whole
+    /// Whether this search lets the block of `analysis` stay outside the class. It notes if a second search would.
+    fn accepts_outside_class(&mut self, analysis: &Analysis) -> bool {
+        let is_exempt = self.is_exempt(analysis);
+        self.has_met_exempt_part |= is_exempt;
+        is_exempt && self.allows_exempt_parts
+    }
+
+    /// Whether the block of `analysis` need not be linear. That is so if it seems to be joined on keys while the whole
     /// query is not, or if its positive atoms have a cycle, which no rule removes.
-    fn accepts_matches(&mut self, analysis: &Analysis) -> bool {
+    fn is_exempt(&self, analysis: &Analysis) -> bool {
         let Some(PlannedBlock { block, .. }) = &analysis.planned else { return false };
         let is_narrowed = self.growth >= Growth::Likely && !block.hints.may_explode();
         let is_plain = block.caveat.is_none() && block.query.residuals.is_empty();
-        let has_matches =
-            !analysis.outer_joins.any_is_enumerated && (is_narrowed || is_plain && has_positive_cycle(&block.query));
-        self.has_met_matches |= has_matches;
-        has_matches && self.is_lenient
+        !analysis.outer_joins.any_is_enumerated && (is_narrowed || is_plain && has_positive_cycle(&block.query))
     }
 }
 

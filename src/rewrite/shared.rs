@@ -30,9 +30,11 @@ pub struct SharedInputs {
 
 struct Shared {
     node: MaterializedCteNode,
+    /// The plan of the input, once the walk has met it.
     planned: Option<LogicalPlan>,
-    /// How often the walk has met it, and the columns that are read.
+    /// How often the walk has met it.
     readers: usize,
+    /// The indexes of the columns that are read.
     columns: BTreeSet<usize>,
     /// Whether it is shared only to save time.
     is_optional: bool,
@@ -66,39 +68,42 @@ impl SharedInputs {
         MaterializedCteNode::of(node)?.number.checked_sub(self.first_number).filter(|index| *index < self.inputs.len())
     }
 
-    /// Returns `node` with each input shared that could give other rows in a second run, unless it has none.
+    /// Shares each input of `node` that could give other rows in a second run. Returns `None` if there is no such input.
     pub fn make_repeatable(&mut self, node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
-        let repeatable = self.below(node.clone())?;
+        let repeatable = self.share_below(node.clone())?;
         Ok(repeatable.transformed.then_some(repeatable.data))
     }
 
     #[recursive::recursive]
-    fn below(&mut self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    fn share_below(&mut self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         let node = if node_has_call(&node) {
-            rewrite_expressions(node, &mut |expr, _| self.in_subqueries(expr))?
+            rewrite_expressions(node, &mut |expr, _| self.share_in_subqueries(expr))?
         } else {
             Transformed::no(node)
         };
-        node.transform_data(|node| node.map_children(|input| self.at_or_below(input)))
+        node.transform_data(|node| node.map_children(|input| self.share_at_or_below(input)))
     }
 
     /// The filters and projections right above a varying node are shared with it, since they may bound a rank.
-    fn at_or_below(&mut self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    fn share_at_or_below(&mut self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         let is_varying = |node: &LogicalPlan| varies(node) || is_read_once(node);
         if MaterializedCteNode::of(&node).is_some() {
             Ok(Transformed::no(node))
-        } else if !matches!(node, LogicalPlan::SubqueryAlias(_)) && stack(&node).any(is_varying) && is_closed(&node) {
+        } else if !matches!(node, LogicalPlan::SubqueryAlias(_))
+            && down_filters_and_projections(&node).any(is_varying)
+            && is_closed(&node)
+        {
             Ok(Transformed::yes(self.reader(&node, 0..node.schema().fields().len(), false)))
         } else {
-            self.below(node)
+            self.share_below(node)
         }
     }
 
-    fn in_subqueries(&mut self, expr: Expr) -> Result<Transformed<Expr>> {
+    fn share_in_subqueries(&mut self, expr: Expr) -> Result<Transformed<Expr>> {
         let mut is_changed = false;
         let expr = replace(expr, |part| {
             let Some(old) = as_call(part) else { return Ok(None) };
-            let plan = self.at_or_below(old.subquery.plan.clone())?;
+            let plan = self.share_at_or_below(old.subquery.plan.clone())?;
             is_changed |= plan.transformed;
             let given = old.subquery.parameters.iter().cloned().zip(old.arguments.iter().cloned()).collect_vec();
             plan.transformed.then(|| call(old.subquery.kind, plan.data, DFSchema::empty_ref(), &given)).transpose()
@@ -113,7 +118,7 @@ impl SharedInputs {
         };
         let LogicalPlan::Projection(projection) = &input else { return Ok(input) };
         let table = projection.input.as_ref();
-        if !stack(table).any(is_costly) || !is_closed(table) || is_volatile(table) {
+        if !down_filters_and_projections(table).any(is_costly) || !is_closed(table) || is_volatile(table) {
             return Ok(input);
         }
         let read = projection.expr.iter().flat_map(Expr::column_refs);
@@ -123,7 +128,7 @@ impl SharedInputs {
 }
 
 /// Returns `node`, and the nodes below it for as long as those only filter rows and compute columns.
-fn stack(node: &LogicalPlan) -> impl Iterator<Item = &LogicalPlan> {
+fn down_filters_and_projections(node: &LogicalPlan) -> impl Iterator<Item = &LogicalPlan> {
     std::iter::successors(Some(node), |node| match node {
         LogicalPlan::Filter(filter) if !has_call(&filter.predicate) => Some(&filter.input),
         LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => Some(node.inputs()[0]),

@@ -57,20 +57,27 @@ pub fn names(assumptions: impl IntoIterator<Item = Assumption>) -> Vec<String> {
     unproved.map(|assumption| assumption.name).unique().collect()
 }
 
+/// Reads the table and the alias of `atom` from the name that EXPLAIN shows, which is like `customers c` or `customers`.
+/// A join that the planner has made one table is named like `{a b}`, and its alias is returned as empty.
+fn table_and_alias(atom: &Atom) -> (&str, &str) {
+    match atom.name.rsplit_once(' ') {
+        _ if atom.name.ends_with('}') => (&atom.name, ""),
+        Some(both) => both,
+        None => (&atom.name, &atom.name),
+    }
+}
+
+/// Whether the name of `atom` is `table` followed by an alias.
+fn is_alias_of(atom: &Atom, table: &str) -> bool {
+    atom.name.rsplit_once(' ').is_some_and(|(own, _)| own == table)
+}
+
 /// Assumes that the variables `known` pick at most one row of `atom`.
 fn keyed_by(block: &Block, atom: &Atom, known: &VarSet) -> Option<Assumption> {
     let exprs = atom.keys.iter().filter(|key| known.contains(&key.var)).map(|key| &key.expr).collect_vec();
-    // An atom is named like `customers c`, `customers`, or `{a b}` if it is a join of several tables.
-    let (table, alias) = match atom.name.rsplit_once(' ') {
-        _ if atom.name.ends_with('}') => (&atom.name[..], ""),
-        Some(both) => both,
-        None => (&atom.name[..], &atom.name[..]),
-    };
-    let is_twin = |other: &&Atom| {
-        other.is_in_from()
-            && other.name.rsplit_once(' ').is_some_and(|(other, _)| other == table)
-            && !other.vars().is_disjoint(&atom.vars())
-    };
+    let (table, alias) = table_and_alias(atom);
+    let is_twin =
+        |other: &&Atom| other.is_in_from() && is_alias_of(other, table) && !other.vars().is_disjoint(&atom.vars());
     let is_self_join = block.query.atoms.iter().filter(is_twin).count() > 1;
     // A self-join suggests a graph, and a table that the planner has made is nothing that the user could know to have a key.
     Assumption::of(&block.inputs[atom.input], &exprs, alias, is_self_join || alias.is_empty())

@@ -164,8 +164,8 @@ impl Planner {
             check_is_linear(&planned)?;
         }
 
-        // Our engine would enumerate a large join to its end, and nothing would notice that a decomposition which was put
-        // off is needed.
+        // Our engine would enumerate a large join to its end, and nothing would notice that a decomposition which was
+        // put off is needed.
         let is_enumerated = position.reader.is_some() && matches!(planned.block.query.output, Output::Rows(_));
         if self.awaits_growth && tries_joins && is_enumerated && planned.is_ours() && !planned.block.hints.hard_subquery
         {

@@ -40,6 +40,7 @@ impl Planner {
         map_inputs(node, &mut |input| self.join_back_below(input, positions.next().unwrap_or(position)))
     }
 
+    /// Whether to replace `windows` now. It also adds the checks under which the plan must take that decision back.
     fn is_worth_joining_back(&mut self, windows: &WholePartitions, position: Position) -> Result<bool> {
         let policy = self.policy_at(position);
         let hints = self.blocks.take(windows.rows(), policy)?.planned.map(|planned| planned.block.hints);

@@ -1,6 +1,13 @@
 //! Rewrites the forms that users of DuckDB and PostgreSQL type into those that the binder knows.
 //!
 //! These rewrites need no table's columns. Those that do are in `names`.
+//!
+//! | Module | Rewrites |
+//! |---|---|
+//! | `changes` | the forms of INSERT, UPDATE and DELETE that read other tables |
+//! | `expressions` | operators and the names of types |
+//! | `samples` | TABLESAMPLE and USING SAMPLE |
+//! | `settings` | SET, RESET and SHOW |
 
 mod changes;
 mod expressions;

@@ -28,18 +28,18 @@ use itertools::Itertools;
 use super::by_aggregate::join_on_keys;
 use super::by_key_pairs::MAX_COMPARISONS;
 use super::flat_query::{FlatQuery, Parts, numbered, union};
-use super::sides::{Cut, Derived, Link, is_determined, merge_tables, reads};
+use super::sides::{Cut, DerivedTable, Link, is_determined, merge_tables, reads};
 use crate::frontend::lowering::{Body, Scope, is_distinct, rejects_null};
 use crate::logical::{columns_of, conjuncts, constant, filter, has_call, index_or_push, is_local, project, table_of};
 
 /// An aggregate with DISTINCT, as the values of `argument` on the rows that pass `tests`.
 #[derive(Clone, PartialEq)]
-struct Values {
+struct DistinctValues {
     argument: Expr,
     tests: Vec<Expr>,
 }
 
-impl Values {
+impl DistinctValues {
     /// Takes the tests from the FILTER of `aggregate`, and from an argument such as `CASE WHEN test THEN x END`.
     fn of(aggregate: &Expr, query: &FlatQuery) -> Option<Self> {
         let Expr::AggregateFunction(call) = aggregate else { return None };
@@ -62,7 +62,8 @@ impl Values {
 
     /// Returns a query for `aggregates`, which all take these values. It has the groups of `query` that have any.
     fn query(&self, aggregates: &[&Expr], query: &FlatQuery) -> FlatQuery {
-        let aggregates = aggregates.iter().map(|aggregate| over(aggregate, self.argument.clone(), true)).collect();
+        let aggregates =
+            aggregates.iter().map(|aggregate| with_argument(aggregate, self.argument.clone(), true)).collect();
         let mut part = FlatQuery { aggregates: Some(aggregates), ..query.clone() };
         part.body.conditions.extend(self.tests.iter().cloned());
         without_outer_joins(part, Some(&self.argument))
@@ -88,7 +89,7 @@ fn without_outer_joins(mut query: FlatQuery, value: Option<&Expr>) -> FlatQuery 
 }
 
 /// Returns the function of `aggregate` over `argument`, without a FILTER.
-fn over(aggregate: &Expr, argument: Expr, distinct: bool) -> Expr {
+fn with_argument(aggregate: &Expr, argument: Expr, distinct: bool) -> Expr {
     let Expr::AggregateFunction(call) = aggregate else { return aggregate.clone() };
     let function = Arc::clone(&call.func);
     Expr::AggregateFunction(AggregateFunction::new_udf(function, vec![argument], distinct, None, Vec::new(), None))
@@ -106,7 +107,7 @@ pub fn by_distinct_values(query: &FlatQuery) -> Result<Option<Parts>> {
     let (mut all_values, mut members) = (Vec::new(), vec![Vec::new()]);
     let mut sources = Vec::from_iter((0..key_count).map(|key| (0, key)));
     for aggregate in aggregates {
-        let part = Values::of(aggregate, query).map_or(0, |values| 1 + index_or_push(&mut all_values, &values));
+        let part = DistinctValues::of(aggregate, query).map_or(0, |values| 1 + index_or_push(&mut all_values, &values));
         members.resize(all_values.len() + 1, Vec::new());
         sources.push((part, key_count + members[part].len()));
         members[part].push(aggregate);
@@ -114,11 +115,11 @@ pub fn by_distinct_values(query: &FlatQuery) -> Result<Option<Parts>> {
     let parts = all_values.iter().zip(&members[1..]).map(|(values, own)| values.query(own, query)).collect_vec();
 
     let outer_joins = |query: &FlatQuery| query.body.tables.iter().filter(|table| table.optional.is_some()).count();
-    let is_simpler = |(values, part): (&Values, &FlatQuery)| {
+    let is_simpler = |(values, part): (&DistinctValues, &FlatQuery)| {
         let reads_others = values.tests.iter().any(|test| !is_local(&test.clone().and(values.argument.clone())));
         reads_others
             || outer_joins(part) < outer_joins(query)
-            || Ranges::of(part).is_some() && Ranges::of(query).is_none()
+            || DistinctRange::of(part).is_some() && DistinctRange::of(query).is_none()
     };
     if !all_values.iter().zip(&parts).any(is_simpler)
         || !query.is_repeatable()?
@@ -148,7 +149,7 @@ fn one_row() -> Result<LogicalPlan> {
 }
 
 /// A query whose aggregates all take the DISTINCT values of one expression, which lies across a comparison from some keys.
-struct Ranges {
+struct DistinctRange {
     cut: Cut,
     argument: Expr,
     near_keys: Vec<Expr>,
@@ -156,10 +157,10 @@ struct Ranges {
     far_keys: Vec<Expr>,
 }
 
-impl Ranges {
+impl DistinctRange {
     fn of(query: &FlatQuery) -> Option<Self> {
-        let mut values = query.aggregates.as_ref()?.iter().map(|aggregate| Values::of(aggregate, query));
-        let Values { argument, tests } = values.all_equal_value().ok()??;
+        let mut values = query.aggregates.as_ref()?.iter().map(|aggregate| DistinctValues::of(aggregate, query));
+        let DistinctValues { argument, tests } = values.all_equal_value().ok()??;
         if !tests.is_empty() || query.sets.is_some() {
             return None;
         }
@@ -179,7 +180,7 @@ impl Ranges {
 
 /// Aggregates each distinct value once for each group in whose range it has a row.
 pub fn by_distinct_range(query: &FlatQuery) -> Result<Option<Parts>> {
-    let Some(Ranges { cut, argument, near_keys, far_keys }) = Ranges::of(query) else { return Ok(None) };
+    let Some(DistinctRange { cut, argument, near_keys, far_keys }) = DistinctRange::of(query) else { return Ok(None) };
     let linked = cut.links.iter().flat_map(|link| [&link.near, &link.far]);
     if !query.is_repeatable()? || !query.may_evaluate_early(near_keys.iter().chain(&far_keys).chain(linked)) {
         return Ok(None);
@@ -195,9 +196,9 @@ pub fn by_distinct_range(query: &FlatQuery) -> Result<Option<Parts>> {
     let fixed = fixed.into_iter().chain(determined).unique().collect_vec();
 
     let mut scope = Scope::beside(&query.schema);
-    let aggregate = |near: &Derived, far: &Derived, conditions: Vec<Expr>, distinct: bool, scope: &Scope| {
+    let aggregate = |near: &DerivedTable, far: &DerivedTable, conditions: Vec<Expr>, distinct: bool, scope: &Scope| {
         let argument = far.rename(argument.clone())?;
-        let aggregates = query.aggregates.iter().flatten().map(|own| over(own, argument.clone(), distinct));
+        let aggregates = query.aggregates.iter().flatten().map(|own| with_argument(own, argument.clone(), distinct));
         let body = Body { tables: vec![near.table.clone(), far.table.clone()], conditions };
         let (keys, schema) = (far.rename_all(&near.rename_all(&query.keys)?)?, Arc::new(scope.schema.clone()));
         Result::<_>::Ok(FlatQuery { body, schema, keys, aggregates: Some(aggregates.collect()), ..query.clone() })
@@ -208,13 +209,13 @@ pub fn by_distinct_range(query: &FlatQuery) -> Result<Option<Parts>> {
     }
 
     // Otherwise the groups that do have several rows are set aside, and are joined and aggregated as written.
-    let near = Derived::distinct(&cut.near, &[&fixed[..], &open].concat(), &mut scope)?;
+    let near = DerivedTable::distinct(&cut.near, &[&fixed[..], &open].concat(), &mut scope)?;
     let has_several = has_several_rows(&near, &fixed, &near_keys, &cut, &mut scope)?;
     let (far, matches) = cut.far_keys(&far_keys, &near, &mut scope)?;
     let single = aggregate(&near, &far, [matches, vec![!has_several.clone()]].concat(), false, &scope)?;
 
     let far_values = far_keys.iter().chain(cut.links.iter().map(|link| &link.far)).cloned().collect_vec();
-    let far = Derived::rows_or_set(&cut.far, &far_values, &mut scope)?;
+    let far = DerivedTable::rows_or_set(&cut.far, &far_values, &mut scope)?;
     let conditions = cut.links.iter().map(|link| link.between(&near, &far)).chain([Ok(has_several)]).try_collect()?;
     let several = aggregate(&near, &far, conditions, true, &scope)?;
     let several = merge_tables(&several, &[near.table.alias.as_str(), &far.table.alias].into())?.to_plan()?;
@@ -226,9 +227,9 @@ pub fn by_distinct_range(query: &FlatQuery) -> Result<Option<Parts>> {
 
 /// Returns the near side with one row for each value of `fixed`, if one row's range holds those of all the others. That is
 /// so if nothing is `open`, or just one end of the range is.
-fn widest_ranges(cut: &Cut, fixed: &[Expr], open: &[Expr], scope: &mut Scope) -> Result<Option<Derived>> {
+fn widest_ranges(cut: &Cut, fixed: &[Expr], open: &[Expr], scope: &mut Scope) -> Result<Option<DerivedTable>> {
     let end = match open {
-        [] => return Derived::distinct(&cut.near, fixed, scope).map(Some),
+        [] => return DerivedTable::distinct(&cut.near, fixed, scope).map(Some),
         [end] => end,
         _ => return Ok(None),
     };
@@ -245,14 +246,14 @@ fn widest_ranges(cut: &Cut, fixed: &[Expr], open: &[Expr], scope: &mut Scope) ->
         _ => min(end.clone()),
     };
     let groups = group(cut.near.to_plan()?, fixed, widest)?;
-    Derived::new(groups, [fixed, open].concat(), &cut.near, scope).map(Some)
+    DerivedTable::new(groups, [fixed, open].concat(), &cut.near, scope).map(Some)
 }
 
 /// Returns a test for whether the group `keys` has several rows of `near` with the same `fixed` values.
-fn has_several_rows(near: &Derived, fixed: &[Expr], keys: &[Expr], cut: &Cut, scope: &mut Scope) -> Result<Expr> {
+fn has_several_rows(near: &DerivedTable, fixed: &[Expr], keys: &[Expr], cut: &Cut, scope: &mut Scope) -> Result<Expr> {
     let counts = group(near.table.plan.clone(), &near.rename_all(fixed)?, count(lit(1i64)))?;
     let repeated = filter(counts, [ident("total").gt(lit(1i64))])?;
-    let repeated = Derived::new(repeated, fixed.to_vec(), &cut.near, scope)?;
+    let repeated = DerivedTable::new(repeated, fixed.to_vec(), &cut.near, scope)?;
     repeated.exists(repeated.agrees_with(near, keys)?, scope)
 }
 

@@ -17,7 +17,7 @@ use datafusion_common::Result;
 use itertools::Itertools;
 
 use super::flat_query::FlatQuery;
-use super::sides::{Cut, Derived, Link, is_determined, merge_tables, reads};
+use super::sides::{Cut, DerivedTable, Link, is_determined, merge_tables, reads};
 use crate::frontend::lowering::{Body, Scope, estimated_rows, open};
 use crate::logical::{Kind, as_call, tables_of};
 
@@ -38,7 +38,8 @@ pub fn by_key_pairs(query: &FlatQuery) -> Result<Option<FlatQuery>> {
     Ok(None)
 }
 
-/// Ranks a cut that has keys on both sides by how many pairs it is likely to have.
+/// Ranks a cut that has keys on both sides by how many pairs it is likely to have. It is best if the near keys fix all
+/// that the near side compares, and then if that side's largest table is small.
 fn cost(cut: &Cut, query: &FlatQuery) -> Option<(bool, Option<usize>)> {
     let (near_keys, far_keys) = cut.split_keys(&query.keys)?;
     if near_keys.is_empty() || far_keys.is_empty() || cut.comparisons().count() > MAX_COMPARISONS {
@@ -51,6 +52,7 @@ fn cost(cut: &Cut, query: &FlatQuery) -> Option<(bool, Option<usize>)> {
     Some((is_open, cut.near.tables.iter().map(|table| estimated_rows(table).unwrap_or(usize::MAX)).max()))
 }
 
+/// Adds the table of pairs for one `cut`. Returns `None` if the rule does not apply to that cut.
 fn with_pairs(query: &FlatQuery, cut: &Cut) -> Result<Option<FlatQuery>> {
     let Some((near_keys, far_keys)) = cut.split_keys(&query.keys) else { return Ok(None) };
 
@@ -67,21 +69,23 @@ fn with_pairs(query: &FlatQuery, cut: &Cut) -> Result<Option<FlatQuery>> {
     let mut scope = Scope::beside(&query.schema);
     let (mut subqueries, mut others) = (Vec::new(), Vec::new());
     for condition in &cut.others {
-        match Subquery::of(condition, cut, &far_keys, &mut scope)? {
+        match LinkedExists::of(condition, cut, &far_keys, &mut scope)? {
             Some(subquery) => subqueries.push(subquery),
             None => others.push(condition.clone()),
         }
     }
     let links = cut.links.iter().chain(subqueries.iter().flat_map(|subquery| &subquery.links)).collect_vec();
-    let widened =
+    let subquery_and_near_values =
         subqueries.iter().flat_map(|subquery| &subquery.rows.values).chain(links.iter().map(|link| &link.near));
-    if links.iter().all(|link| link.is_equality()) || !query.may_evaluate_early(shown.into_iter().chain(widened)) {
+    if links.iter().all(|link| link.is_equality())
+        || !query.may_evaluate_early(shown.into_iter().chain(subquery_and_near_values))
+    {
         return Ok(None);
     }
 
     // List the pairs.
     let near_values = near_keys.into_iter().chain(links.iter().map(|link| link.near.clone())).collect_vec();
-    let near = Derived::distinct(&cut.near, &near_values, &mut scope)?;
+    let near = DerivedTable::distinct(&cut.near, &near_values, &mut scope)?;
     let (far, mut conditions) = cut.far_keys(&far_keys, &near, &mut scope)?;
     if let Some(required) = subqueries.iter().find(|subquery| !subquery.is_negated) {
         conditions.push(required.matching(&near, required.rows.agrees_with(&far, &far_keys)?, &scope)?);
@@ -89,7 +93,7 @@ fn with_pairs(query: &FlatQuery, cut: &Cut) -> Result<Option<FlatQuery>> {
     let listing = Body { tables: vec![near.table.clone(), far.table.clone()], conditions };
     let values = near.values.iter().chain(&far_keys).unique().cloned().collect_vec();
     let columns = far.rename_all(&near.rename_all(&values)?)?;
-    let pairs = Derived { values, ..Derived::rows(&listing, &columns, &mut scope)? };
+    let pairs = DerivedTable { values, ..DerivedTable::rows(&listing, &columns, &mut scope)? };
 
     // Join them to both sides, and let them stand for the near side in every link.
     let mut conditions = [&cut.near.conditions[..], &cut.far.conditions, &others].concat();
@@ -106,18 +110,18 @@ fn with_pairs(query: &FlatQuery, cut: &Cut) -> Result<Option<FlatQuery>> {
     Ok(Some(FlatQuery { body: Body { tables, conditions }, schema, keys, ..query.clone() }))
 }
 
-/// A `[NOT] EXISTS` between the sides, over one table that has been widened by the far side's keys.
-struct Subquery {
+/// A `[NOT] EXISTS` between the sides, over one table that has been joined with the far side's keys.
+struct LinkedExists {
     is_negated: bool,
     /// It holds the `far_values`, and the far ends of the `links`.
-    rows: Derived,
+    rows: DerivedTable,
     /// The far side's keys, and its values that the subquery is correlated with.
     far_values: Vec<Expr>,
     /// The conditions between the near side and the subquery's tables.
     links: Vec<Link>,
 }
 
-impl Subquery {
+impl LinkedExists {
     /// Returns `None` unless `condition` is a `[NOT] EXISTS` that is tied to the far side by equalities alone.
     fn of(condition: &Expr, cut: &Cut, far_keys: &[Expr], scope: &mut Scope) -> Result<Option<Self>> {
         let (is_negated, test) = if let Expr::Not(test) = condition { (true, &**test) } else { (false, condition) };
@@ -133,16 +137,16 @@ impl Subquery {
         let (Some(links), Some(far_values @ [_, ..])) = (links, far_values.as_deref()) else { return Ok(None) };
 
         // Join the subquery's tables with the keys that the far side has for each of those values.
-        let far = Derived::distinct(&cut.far, &[far_values, far_keys].concat(), scope)?;
+        let far = DerivedTable::distinct(&cut.far, &[far_values, far_keys].concat(), scope)?;
         body.conditions = far.rename_all(&body.conditions)?;
         body.tables.push(far.table.clone());
         let values = far.values.iter().chain(links.iter().map(|link| &link.far)).unique().cloned().collect_vec();
-        let rows = Derived::rows(&body, &far.rename_all(&values)?, scope)?;
-        Ok(Some(Self { is_negated, rows: Derived { values, ..rows }, far_values: far.values, links }))
+        let rows = DerivedTable::rows(&body, &far.rename_all(&values)?, scope)?;
+        Ok(Some(Self { is_negated, rows: DerivedTable { values, ..rows }, far_values: far.values, links }))
     }
 
     /// Returns the EXISTS for a row that is linked to that of `near`, and passes `conditions`.
-    fn matching(&self, near: &Derived, mut conditions: Vec<Expr>, scope: &Scope) -> Result<Expr> {
+    fn matching(&self, near: &DerivedTable, mut conditions: Vec<Expr>, scope: &Scope) -> Result<Expr> {
         for link in &self.links {
             conditions.push(link.between(near, &self.rows)?);
         }

@@ -40,6 +40,7 @@ pub fn by_solving_alone(query: &FlatQuery) -> Result<Option<Parts>> {
     solved.map_or(Ok(None), |solved| finished(&solved))
 }
 
+/// Returns `query` as a [finished](Parts::finished) step, unless it has grouping sets or a ranking.
 fn finished(query: &FlatQuery) -> Result<Option<Parts>> {
     if query.sets.is_some() || query.ranking.is_some() { Ok(None) } else { Ok(Some(Parts::finished(query.to_plan()?))) }
 }

@@ -20,12 +20,12 @@ use datafusion_common::{Result, ScalarValue};
 use itertools::Itertools;
 
 use super::flat_query::{FlatQuery, Parts};
-use super::monotone::{Monotone, Ties, is_finite, zero_like};
+use super::monotone::{Monotone, TieRisk, is_finite, zero_like};
 use super::piecewise::null_sources;
 use super::rankings::rank_again;
 use super::simplify::viable;
 use super::split::only_where;
-use crate::faq::{self, RowSelection, assume};
+use crate::faq::{RowSelection, Ties, assume};
 use crate::frontend::lowering::{Facts, RankingRequest, is_measurable, sum_of_terms};
 use crate::logical::{Over, is_local, replace_columns, table_of, tables_of};
 
@@ -59,9 +59,9 @@ pub fn by_monotone_key(query: &FlatQuery) -> Result<Option<Parts>> {
     let Some((index, key)) = request.order.iter().find_position(is_hard) else { return Ok(None) };
 
     // Rows that are tied by the key but not by the term could be the wrong ones, unless any of them will do.
-    let minds_ties = ties != faq::Ties::Broken || index + 1 < request.order.len();
+    let minds_ties = ties != Ties::Broken || index + 1 < request.order.len();
     let suits = |(_, monotone): &(usize, Monotone)| {
-        !(minds_ties && monotone.ties == Ties::Common)
+        !(minds_ties && monotone.ties == TieRisk::Common)
             && monotone.factors.len() <= 1
             && monotone.operands.iter().flat_map(tables_of).all_equal()
     };
@@ -76,7 +76,7 @@ pub fn by_monotone_key(query: &FlatQuery) -> Result<Option<Parts>> {
     let mut whole = query.clone();
     whole.keys = query.outputs().cloned().collect();
     if monotone.has_floats {
-        let is_safe = is_safe_in_floats(&mut whole, position, &monotone, minds_ties, &facts)?;
+        let is_safe = float_safety_test(&mut whole, position, &monotone, minds_ties, &facts)?;
         whole.keys[query.keys.len() + request.partition.len() + index] = assume(key.expr.clone(), is_safe);
     }
     let partition = request.partition.iter().cloned().chain(fixed_columns(&monotone)).unique().collect_vec();
@@ -122,7 +122,7 @@ fn orders_by_sign(key: &SortExpr, monotone: &Monotone, facts: &Facts) -> Result<
 /// Returns a test on a selected row that no better row is hidden. The key must be finite at the ends of the term's
 /// values. If the ranking `minds_ties`, it must also differ from the key at the next lower and higher values. Those values
 /// become columns of the table at `position`.
-fn is_safe_in_floats(
+fn float_safety_test(
     query: &mut FlatQuery,
     position: usize,
     monotone: &Monotone,

@@ -69,7 +69,8 @@ impl Parts {
         Self { plans: vec![plan], combine: Box::new(|mut plans| Ok(plans.remove(0))) }
     }
 
-    /// Returns the step to a plan that is better than the query, even if its blocks are not linear.
+    /// Returns the step to a plan that is better than the query, even if its blocks are not linear. It has no parts, so
+    /// the search takes it as it is.
     pub fn finished(plan: LogicalPlan) -> Self {
         Self { plans: Vec::new(), combine: Box::new(|_| Ok(plan)) }
     }
@@ -175,6 +176,7 @@ impl FlatQuery {
     }
 
     /// Whether a rule may make a plan that fails where the query would not. The query is then planned again without it.
+    /// Asking marks the step that the rule returns as one that [evaluates early](super::Step::evaluates_early).
     pub fn may_assume(&self) -> bool {
         self.evaluates_early.set(!self.hazards.early_evaluation_fails);
         !self.hazards.early_evaluation_fails

@@ -34,7 +34,7 @@
 //! | `piecewise` | splits on the tests inside expressions |
 //! | `monotone`, `extremes` | an order, a MIN or a MAX by a product or a quotient |
 //! | `by_aggregate` | a block for each grouping set, each argument of DISTINCT, or each order that rows are selected in |
-//! | `by_range` | solves bands, and splits a LIKE by its wildcards |
+//! | `by_range` | solves a condition such as `abs(a.t - b.t) <= 5` for one table, and splits a LIKE by its wildcards |
 //! | `by_distinct`, `by_key_pairs`, `sides` | DISTINCT aggregates, and group keys, on both sides of a comparison |
 //! | `windows` | an aggregate over whole partitions, as a GROUP BY that is joined back |
 //! | `having` | leaves out the groups that HAVING would drop for having no match |
@@ -94,12 +94,12 @@ const RULES: &[Rule] = &[
 ];
 
 struct Rule {
-    apply: Apply,
+    kind: RuleKind,
     /// Whether no plan is linear without it, so that the later rules need not be tried in its place.
     is_needed: bool,
 }
 
-enum Apply {
+enum RuleKind {
     /// Returns queries that together have each row once. It serves every reader.
     Rows(fn(&FlatQuery) -> Result<Option<Vec<FlatQuery>>>),
     /// Returns one equivalent query, which needs no merge. It too serves every reader.
@@ -110,15 +110,15 @@ enum Apply {
 
 impl Rule {
     const fn rows(rule: fn(&FlatQuery) -> Result<Option<Vec<FlatQuery>>>) -> Self {
-        Self { apply: Apply::Rows(rule), is_needed: false }
+        Self { kind: RuleKind::Rows(rule), is_needed: false }
     }
 
     const fn same(rule: fn(&FlatQuery) -> Result<Option<FlatQuery>>) -> Self {
-        Self { apply: Apply::Same(rule), is_needed: false }
+        Self { kind: RuleKind::Same(rule), is_needed: false }
     }
 
     const fn plans(rule: fn(&FlatQuery) -> Result<Option<Parts>>) -> Self {
-        Self { apply: Apply::Plans(rule), is_needed: false }
+        Self { kind: RuleKind::Plans(rule), is_needed: false }
     }
 
     const fn needed(self) -> Self {
@@ -137,16 +137,16 @@ pub struct Step {
 pub fn steps(query: &FlatQuery) -> Result<impl Iterator<Item = Result<Step>>> {
     // The parts of an aggregate compute what their merge needs.
     let partial = if query.is_repeatable()? { partial(query, Grain::Same)? } else { None };
-    let apply = move |rule: &Rule| match (&rule.apply, &partial) {
-        (Apply::Plans(apply), _) => apply(query),
+    let apply = move |rule: &Rule| match (&rule.kind, &partial) {
+        (RuleKind::Plans(apply), _) => apply(query),
         // The plan of a query has no grouping sets, so a later rule must remove those first.
-        (Apply::Same(_), _) if query.sets.is_some() => Ok(None),
-        (Apply::Same(rewrite), _) => match rewrite(query)? {
+        (RuleKind::Same(_), _) if query.sets.is_some() => Ok(None),
+        (RuleKind::Same(rewrite), _) => match rewrite(query)? {
             Some(same) if query.ranking.is_some() => rankings::merge(query, vec![same]),
             same => same.map(|same| Ok(Parts::one(same.to_plan()?))).transpose(),
         },
-        (Apply::Rows(_), None) => Ok(None),
-        (Apply::Rows(split), Some((partial, merge))) => match split(partial)?.map(simplify::viable).transpose()? {
+        (RuleKind::Rows(_), None) => Ok(None),
+        (RuleKind::Rows(split), Some((partial, merge))) => match split(partial)?.map(simplify::viable).transpose()? {
             Some(parts) if simplify::adds_failing_constant(partial, &parts) => Ok(None),
             Some(parts) if query.ranking.is_some() => rankings::merge(query, parts),
             parts => parts.map(|parts| merge.clone().of(parts)).transpose(),

@@ -18,7 +18,7 @@ const ROUNDING_FUNCTIONS: [&str; 4] = ["round", "floor", "ceil", "trunc"];
 
 /// Whether different values of the term can give the same value of the expression.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Ties {
+pub enum TieRisk {
     Never,
     /// Only values that are very near each other can, by the rounding of floats.
     Rare,
@@ -37,7 +37,7 @@ pub struct Monotone {
     pub operands: Vec<Expr>,
     /// Whether the term is a divisor. The expression is then monotone on each side of zero.
     pub is_divisor: bool,
-    pub ties: Ties,
+    pub ties: TieRisk,
     /// Whether some step is done in floats.
     pub has_floats: bool,
 }
@@ -52,7 +52,7 @@ impl Monotone {
             factors: Vec::new(),
             operands: Vec::new(),
             is_divisor: false,
-            ties: Ties::Never,
+            ties: TieRisk::Never,
             has_floats: false,
         };
         if has_call(expr) || !tables_of(expr).contains(alias) {
@@ -74,7 +74,7 @@ impl Monotone {
     fn step(&mut self, expr: &Expr, alias: &str, facts: &Facts) -> Option<Expr> {
         let data_type = expr.get_type(facts.schema).ok()?;
         let varies = |operand: &Expr| tables_of(operand).contains(alias);
-        let mut ties = if data_type.is_floating() { Ties::Rare } else { Ties::Never };
+        let mut ties = if data_type.is_floating() { TieRisk::Rare } else { TieRisk::Never };
         self.has_floats |= data_type.is_floating();
 
         let operand = match expr {
@@ -89,7 +89,7 @@ impl Monotone {
                     Operator::Multiply => self.scale_by(other),
                     Operator::Divide if varies(left) || is_local(right) => {
                         (self.is_divisor, self.falls) = (varies(right), self.falls ^ varies(right));
-                        ties = if data_type.is_floating() { Ties::Rare } else { Ties::Common };
+                        ties = if data_type.is_floating() { TieRisk::Rare } else { TieRisk::Common };
                         self.scale_by(other);
                     }
                     _ => return None,
@@ -104,7 +104,7 @@ impl Monotone {
             Expr::Cast(cast) if data_type.is_numeric() => {
                 let from = cast.expr.get_type(facts.schema).ok().filter(DataType::is_numeric)?;
                 if !is_widening(&from, &data_type) {
-                    ties = Ties::Common;
+                    ties = TieRisk::Common;
                 }
                 &cast.expr
             }
@@ -117,14 +117,14 @@ impl Monotone {
                 let (own, other) = if varies(end) { (end, start) } else { (start, end) };
                 let is_date =
                     matches!(own, Expr::Cast(cast) if cast.expr.get_type(facts.schema).ok() == Some(DataType::Date32));
-                ties = if is_date && unit == "day" { Ties::Never } else { Ties::Common };
+                ties = if is_date && unit == "day" { TieRisk::Never } else { TieRisk::Common };
                 self.falls ^= varies(start);
                 self.operands.push(other.clone());
                 Some(own).filter(|_| !varies(other))?
             }
             Expr::ScalarFunction(call) if !call.args.iter().skip(1).any(Expr::any_column_refs) => {
                 if ROUNDING_FUNCTIONS.contains(&call.name()) {
-                    ties = Ties::Common;
+                    ties = TieRisk::Common;
                 } else if !RISING_FUNCTIONS.contains(&call.name()) {
                     return None;
                 }

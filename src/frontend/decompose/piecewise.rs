@@ -29,7 +29,7 @@ const MAX_COMPARISONS: usize = 5;
 /// Splits on the first test inside a condition, a group key, an aggregate or a sort key.
 pub fn by_test(query: &FlatQuery) -> Result<Option<Vec<FlatQuery>>> {
     let tests = Tests::of(query);
-    if tests.comparisons() >= MAX_COMPARISONS {
+    if tests.count_comparisons() >= MAX_COMPARISONS {
         return Ok(None);
     }
     let Some(test) = tests.first()?.filter(|test| query.may_evaluate_early([test])) else { return Ok(None) };
@@ -140,7 +140,7 @@ impl<'a> Tests<'a> {
     }
 
     /// Counts the conditions that put two tables in an order.
-    fn comparisons(&self) -> usize {
+    fn count_comparisons(&self) -> usize {
         let is_ordered = |condition: &&Expr| {
             matches!(
                 JoinPredicate::of(condition, self.facts.schema),
@@ -150,6 +150,7 @@ impl<'a> Tests<'a> {
         self.query.body.conditions.iter().filter(is_ordered).count()
     }
 
+    /// Returns the test to split on. It looks in the conditions, then in their subqueries, and last in the outputs.
     fn first(&self) -> Result<Option<Expr>> {
         let query = self.query;
         for condition in query.body.conditions.iter().filter(|condition| !self.is_test(condition)) {
@@ -234,7 +235,7 @@ impl<'a> Tests<'a> {
         };
 
         // A `<>` is a negated atom, which would have to be widened by any compared column. `<` and `>` need no widening.
-        let compares = self.comparisons() > 0;
+        let compares = self.count_comparisons() > 0;
         let possible = self.facts.orders(left, right);
         let cases = match [possible & orders, possible & !orders] {
             cases if compares && cases.contains(&(LESS | GREATER)) => vec![LESS, EQUAL, GREATER],

@@ -1,4 +1,7 @@
 //! Cuts a join in two at a comparison, and builds the tables that the rules on such a join need.
+//!
+//! The two sides are called *near* and *far*. In `days d JOIN movements m ON m.day <= d.day GROUP BY d.day`, each row of
+//! the near side `days` selects a range of the far side `movements`.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -52,7 +55,7 @@ impl Link {
     }
 
     /// Returns the condition between two tables that hold its ends.
-    pub fn between(&self, near: &Derived, far: &Derived) -> Result<Expr> {
+    pub fn between(&self, near: &DerivedTable, far: &DerivedTable) -> Result<Expr> {
         Ok(binary_expr(near.rename(self.near.clone())?, self.op, far.rename(self.far.clone())?))
     }
 }
@@ -149,13 +152,13 @@ impl Cut {
 
     /// Returns a table of the far side's DISTINCT `keys`, with its ends of the equalities. Also returns the conditions
     /// under which one of its rows has a match for a row of `near`, which must hold the near ends of all the links.
-    pub fn far_keys(&self, keys: &[Expr], near: &Derived, scope: &mut Scope) -> Result<(Derived, Vec<Expr>)> {
+    pub fn far_keys(&self, keys: &[Expr], near: &DerivedTable, scope: &mut Scope) -> Result<(DerivedTable, Vec<Expr>)> {
         let keys = keys.iter().chain(self.equalities().map(|link| &link.far)).cloned().collect_vec();
-        let table = Derived::distinct(&self.far, &keys, scope)?;
+        let table = DerivedTable::distinct(&self.far, &keys, scope)?;
         let mut conditions: Vec<_> = self.equalities().map(|link| link.between(near, &table)).try_collect()?;
         if self.comparisons().next().is_some() {
             let values = keys.iter().chain(self.comparisons().map(|link| &link.far)).cloned().collect_vec();
-            let rows = Derived::rows_or_set(&self.far, &values, scope)?;
+            let rows = DerivedTable::rows_or_set(&self.far, &values, scope)?;
             let compared: Vec<_> = self.comparisons().map(|link| link.between(near, &rows)).try_collect()?;
             conditions.push(rows.exists([rows.agrees_with(&table, &table.values)?, compared].concat(), scope)?);
         }
@@ -187,13 +190,13 @@ pub fn same(left: Expr, right: Expr) -> Expr {
 
 /// A new table, whose columns hold some expressions of the old ones.
 #[derive(Clone)]
-pub struct Derived {
+pub struct DerivedTable {
     pub table: Table,
     /// The expression behind each column.
     pub values: Vec<Expr>,
 }
 
-impl Derived {
+impl DerivedTable {
     /// Makes a table of `plan`, whose columns hold `values`. It is named after the tables of `body`.
     pub fn new(plan: LogicalPlan, values: Vec<Expr>, body: &Body, scope: &mut Scope) -> Result<Self> {
         Ok(Self { table: scope.table(fence(plan), &body.joined_name())?, values })
@@ -266,9 +269,9 @@ pub fn merge_tables(query: &FlatQuery, aliases: &BTreeSet<&str>) -> Result<FlatQ
     let mut scope = Scope::beside(&query.schema);
     let is_set = query.aggregates.as_ref().is_some_and(Vec::is_empty);
     let table = if is_set {
-        Derived::distinct(&own, &columns, &mut scope)?
+        DerivedTable::distinct(&own, &columns, &mut scope)?
     } else {
-        Derived::rows(&own, &columns, &mut scope)?
+        DerivedTable::rows(&own, &columns, &mut scope)?
     };
 
     for optional in merged.body.tables.iter_mut().filter_map(|table| table.optional.as_mut()) {

@@ -62,7 +62,7 @@ pub fn simplified(mut query: FlatQuery) -> Result<FlatQuery> {
 
     let mut query = query.with_outputs(outputs);
     drop_unread_lookups(&mut query);
-    // A LEFT JOIN gives the same rows after all the inner joins, where it comes between none of them.
+    // A LEFT JOIN gives the same rows if it comes after all the inner joins, and there it keeps none of them apart.
     query.body.tables.sort_by_key(|table| table.optional.is_some());
     Ok(query)
 }

@@ -134,7 +134,7 @@ fn lower(
                 return Ok(Ok(Some(*block)));
             }
             Outcome::NoBlock => return Ok(Ok(None)),
-            Outcome::Listed(join) => _ = opaque.insert(join),
+            Outcome::CheapOpaque(join) => _ = opaque.insert(join),
             Outcome::Opaque(_) if !outer_joins.moves_lookups => outer_joins.moves_lookups = true,
             Outcome::Opaque(join) => {
                 opaque.insert(join);

@@ -9,7 +9,7 @@ use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_common::{DFSchema, ScalarValue};
 use itertools::iproduct;
 
-use super::differences::{as_square, date_diff_as_difference};
+use super::distance::{as_square, date_diff_as_difference};
 use crate::logical::{is_local, push_not, replace};
 
 const MAX_CASES: usize = 64;

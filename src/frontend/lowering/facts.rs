@@ -15,7 +15,7 @@ use itertools::Itertools;
 
 use super::body::Body;
 use super::cases::strict_operands;
-use super::differences::Distance;
+use super::distance::Distance;
 use super::equality::canonical;
 use crate::logical::{constant, is_local, null_like, push_not, replace, tables_of};
 
@@ -83,8 +83,8 @@ impl<'a> Facts<'a> {
         if self.reads_optional(condition) {
             return None;
         }
-        let compared =
-            as_comparison(condition).map(|(left, right, orders)| (self.plain(left), self.plain(right), orders));
+        let compared = as_comparison(condition)
+            .map(|(left, right, orders)| (self.without_casts(left), self.without_casts(right), orders));
         let mut not_null = Vec::new();
         let mut waiting = vec![if let Expr::IsNotNull(value) = condition { &**value } else { condition }];
         while let Some(value) = waiting.pop() {
@@ -98,7 +98,7 @@ impl<'a> Facts<'a> {
         !self.optional.is_empty() && tables_of(expr).iter().any(|alias| self.optional.contains(alias))
     }
 
-    fn plain(&self, expr: &Expr) -> Expr {
+    fn without_casts(&self, expr: &Expr) -> Expr {
         canonical(expr, self.schema).unwrap_or_else(|_| expr.clone())
     }
 
@@ -138,11 +138,12 @@ impl<'a> Facts<'a> {
 
     /// Returns the orders that `left` and `right` can be in, where neither is NULL.
     pub fn orders(&self, left: &Expr, right: &Expr) -> Orders {
-        let (left, right) = (self.plain(left), self.plain(right));
+        let (left, right) = (self.without_casts(left), self.without_casts(right));
         let allowed = |(first, second, orders): &(Expr, Expr, Orders)| {
             if (first, second) == (&left, &right) {
                 *orders
             } else if (first, second) == (&right, &left) {
+                // With the sides swapped, LESS and GREATER change places.
                 orders & EQUAL | (orders & LESS) << 2 | (orders & GREATER) >> 2
             } else {
                 ANY_ORDER
@@ -161,10 +162,10 @@ impl<'a> Facts<'a> {
 
     /// Simplifies the top operation of `expr`, whose operands are simplified already.
     fn fold(&self, expr: &Expr) -> Option<Expr> {
-        let is_tested = |fact: &Fact| matches!(&fact.condition, Expr::IsNull(value) if **value == *expr);
+        let says_null = |fact: &Fact| matches!(&fact.condition, Expr::IsNull(value) if **value == *expr);
         if expr.as_literal().is_some() {
             return None;
-        } else if self.any(is_tested) || strict_operands(expr).into_iter().any(is_null) {
+        } else if self.any(says_null) || strict_operands(expr).into_iter().any(is_null) {
             return null_like(expr, self.schema).ok();
         } else if self.any(|fact| fact.condition == *expr) {
             return Some(lit(true));

@@ -9,7 +9,8 @@
 //! | `aggregate`, `cases` | turn each aggregate into a semiring term |
 //! | `order` | turns a partition, an order and a count into a ranking |
 //! | `keys` | says what is known, and what is guessed, about the size of the join |
-//! | `facts`, `differences` | simplify expressions by what the conditions say |
+//! | `facts` | simplifies expressions by what the conditions say |
+//! | `distance` | recognizes a distance between two tables' values, such as `abs(a.x - b.y)` |
 //! | `fallible` | says which expressions can raise an error |
 //! | `reasons` | says why a block cannot do all that was asked of it |
 
@@ -18,7 +19,7 @@ mod atoms;
 mod block;
 mod body;
 mod cases;
-mod differences;
+mod distance;
 mod distinct;
 mod equality;
 mod exists;
@@ -38,7 +39,7 @@ pub use aggregate::{distinct_argument, is_distinct, is_measurable};
 pub use block::{Above, Block, OuterJoins, find_block, find_ranked_block, mark_fields, may_join};
 pub use body::{Body, DataHazards, JoinId, MAX_INLINED_NODES, Reader, Scope, Table, lateral_call, size};
 pub use cases::{first_condition, is_widening, strict_operands};
-pub use differences::{Distance, as_date_diff, as_epoch};
+pub use distance::{Distance, as_date_diff, as_epoch};
 pub use distinct::distinct_values;
 pub use equality::{JoinPredicate, Relation};
 pub use facts::{EQUAL, Facts, GREATER, LESS, as_comparison, comparison, truth};

@@ -30,8 +30,8 @@ pub enum Outcome {
     NoBlock,
     /// This outer join must be left to DataFusion, as one input of the block.
     Opaque(JoinId),
-    /// The same, but that costs no more than the rows that are returned.
-    Listed(JoinId),
+    /// This outer join is left to DataFusion too, but costs no more than the rows that the block returns.
+    CheapOpaque(JoinId),
     /// The rows must be enumerated, and aggregated above the block.
     MustEnumerate(WhyEnumerated),
     /// The requested rows cannot be selected.
@@ -144,8 +144,8 @@ impl Target<'_> {
         let (body, mut exprs) = self.flatten(as_exprs.iter().chain(ranked_by), Reader::Rows, scope)?;
         let request = self.request.map(|request| request.with_exprs(exprs.split_off(needed.len())));
         if let Some(optional) = body.tables.iter().rev().find_map(|table| table.optional.as_ref()) {
-            let is_listed = why.is_none() && request.is_none() && suits_hash_joins(&body);
-            return Ok(if is_listed { Outcome::Listed(optional.join) } else { Outcome::Opaque(optional.join) });
+            let is_cheap = why.is_none() && request.is_none() && suits_hash_joins(&body);
+            return Ok(if is_cheap { Outcome::CheapOpaque(optional.join) } else { Outcome::Opaque(optional.join) });
         }
         let mut lowering = match Lowering::new(&body, scope)? {
             Ok(lowering) if lowering.query.atoms.len() >= self.min_atoms() => lowering,

@@ -13,6 +13,15 @@
 //! | `a = b OR (a IS NULL AND b IS NULL)`, as a condition | `a IS NOT DISTINCT FROM b` |
 //! | a semiring aggregate, such as `min_plus(a, b)` | the plain aggregate, such as `min(a + b)` |
 //! | ORDER BY in a derived table | a sort at the place that depends on the order, or no sort if nothing does |
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `conditions`, `quantified` | rewrite the subqueries in an expression, among them IN, ANY and ALL |
+//! | `joins`, `full_join` | rewrite semi, anti and lateral joins, set operations, and a subquery in ON |
+//! | `hoist` | computes a subquery below a node that cannot hold it |
+//! | `outer_columns` | handles the outer columns that are not in the input of the node above a subquery |
+//! | `order` | keeps the order of a derived table wherever it can be seen |
+//! | `scans` | gives different tables different names |
 
 mod conditions;
 mod full_join;

@@ -23,6 +23,7 @@ const MAX_ABS: usize = 2;
 type Sum<'e> = Vec<(i64, &'e Expr)>;
 
 impl Solver<'_> {
+    /// Solves `left op right`, if both sides are sums whose ticks are of the same size.
     pub(super) fn exact(&self, left: &Expr, op: Operator, right: &Expr) -> Result<Option<Expr>> {
         let (left_type, right_type) = (left.get_type(self.schema)?, right.get_type(self.schema)?);
         let mut sum = Sum::new();

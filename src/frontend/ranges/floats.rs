@@ -12,7 +12,7 @@ use crate::compat::scalars::kernels::{FLOAT_BOUND, INTEGER_BOUND};
 use crate::logical::{constant, table_of};
 
 /// A type that holds every integer type.
-const WIDE_INTEGER: DataType = DataType::Decimal128(20, 0);
+const ANY_INTEGER: DataType = DataType::Decimal128(20, 0);
 
 impl Solver<'_> {
     /// Solves `value op limit`, where `limit` reads at most one table.
@@ -26,8 +26,8 @@ impl Solver<'_> {
                 DataType::Float32 | DataType::Float64 => self.comparison(&widened.expr, op, limit),
                 // A constant limit gives a constant threshold, which is better.
                 own if own.is_integer() && constant(limit, &data_type).is_none() => {
-                    let bound = INTEGER_BOUND.call([lit(op.to_string()), limit.clone()], &WIDE_INTEGER)?;
-                    self.solve(&within(cast(widened.expr.as_ref().clone(), WIDE_INTEGER), op, bound))
+                    let bound = INTEGER_BOUND.call([lit(op.to_string()), limit.clone()], &ANY_INTEGER)?;
+                    self.solve(&within(cast(widened.expr.as_ref().clone(), ANY_INTEGER), op, bound))
                 }
                 _ => Ok(None),
             },

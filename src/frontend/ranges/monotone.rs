@@ -20,6 +20,7 @@ use crate::compat::scalars::kernels::{
 use crate::logical::{constant, replace};
 
 impl Solver<'_> {
+    /// Solves `value op limit`, if `limit` is a constant and `value` is such a function of something that can be solved.
     pub(super) fn monotone(&self, value: &Expr, op: Operator, limit: &Expr) -> Result<Option<Expr>> {
         let operands = std::iter::successors(Some(value), |outer| increases_with(outer, self.schema));
         let Some(operand) = operands.skip(1).last() else { return Ok(None) };

@@ -86,7 +86,7 @@ fn as_slice(expr: &Expr) -> Option<(&Column, u64)> {
 #[recursive::recursive]
 fn note(mut plan: LogicalPlan, column: &Column, count: u64) -> Result<LogicalPlan> {
     let Some(index) = plan.schema().maybe_index_of_column(column) else { return Ok(plan) };
-    let (below, uses) = match &mut plan {
+    let (below, max_readers) = match &mut plan {
         LogicalPlan::Aggregate(node) => {
             let first = node.schema.fields().len() - node.aggr_expr.len();
             let mut aggregate = index.checked_sub(first).map(|own| &mut node.aggr_expr[own]);
@@ -110,7 +110,7 @@ fn note(mut plan: LogicalPlan, column: &Column, count: u64) -> Result<LogicalPla
     // The node itself must only pass the array on.
     let Some(below) = below else { return Ok(plan) };
     let readers = plan.expressions().iter().filter(|expr| expr.column_refs().contains(&below)).count();
-    if readers > uses || node_contains(&plan, &has_subquery) {
+    if readers > max_readers || node_contains(&plan, &has_subquery) {
         return Ok(plan);
     }
     map_inputs(plan, &mut |input| note(input, &below, count))
