@@ -11,7 +11,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PhysicalExpr, PlanProperties,
 };
 use datafusion_common::Result;
-use datafusion_common::tree_node::TreeNodeRecursion;
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 
 use super::walk::Operator;
 
@@ -27,6 +27,14 @@ impl BarrierExec {
         let properties =
             input.properties().as_ref().clone().with_eq_properties(EquivalenceProperties::new(input.schema()));
         Arc::new(Self { input, properties: Arc::new(properties.with_partitioning(partitions)) })
+    }
+
+    /// Puts a barrier over each operator of `plan` that passes `test`.
+    pub fn over_each(plan: Operator, test: fn(&Operator) -> bool) -> Result<Operator> {
+        let protected = plan.transform_up(|node| {
+            Ok(if test(&node) { Transformed::yes(Self::over(node)) } else { Transformed::no(node) })
+        });
+        Ok(protected?.data)
     }
 }
 

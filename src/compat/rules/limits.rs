@@ -18,7 +18,7 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use datafusion_common::Result;
-use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 
 use super::barrier::BarrierExec;
 use super::restrict::{LogicalRule, PhysicalRule};
@@ -75,14 +75,11 @@ fn below_projections(limit: Limit) -> Result<LogicalPlan> {
 
 /// Keeps a sort from moving below the LIMIT of a recursion, which may be all that ends it.
 pub fn keep_sorts_above_recursion(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
-    let protected = plan.transform_up(|node| {
+    let may_end_recursion = |node: &Operator| {
         let is_unordered_limit = node.is::<GlobalLimitExec>() && node.output_ordering().is_none();
-        if is_unordered_limit && node.exists(|below| Ok(below.is::<RecursiveQueryExec>()))? {
-            return Ok(Transformed::yes(BarrierExec::over(node)));
-        }
-        Ok(Transformed::no(node))
-    })?;
-    rule.run(protected.data)
+        is_unordered_limit && node.exists(|below| Ok(below.is::<RecursiveQueryExec>())).unwrap_or(true)
+    };
+    rule.run(BarrierExec::over_each(plan, may_end_recursion)?)
 }
 
 /// Keeps a sort from moving below a window that must see all its input, and a window's sort from moving below an OFFSET.
@@ -90,20 +87,26 @@ pub fn keep_sorts_above_recursion(plan: Operator, rule: PhysicalRule) -> Result<
 /// The rule would take the sort's LIMIT along, so that `count(*) OVER ()` counts too few rows, and would let the OFFSET
 /// skip rows in the window's order.
 pub fn keep_sorts_above_windows(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
-    let protect_offset = |node: Operator| {
-        let skips = node.downcast_ref::<GlobalLimitExec>().is_some_and(|limit| limit.skip() > 0);
-        Ok(if skips { Transformed::yes(BarrierExec::over(node)) } else { Transformed::no(node) })
-    };
-    let protected = plan.transform_up(|node| {
-        let reads_all = match node.downcast_ref::<BoundedWindowAggExec>() {
-            Some(window) => window.window_expr().iter().all(|call| call.partition_by().is_empty()),
-            None if node.is::<WindowAggExec>() => true,
-            None => return Ok(Transformed::no(node)),
-        };
-        let node = node.transform_up(protect_offset)?.data;
-        Ok(Transformed::yes(if reads_all { BarrierExec::over(node) } else { node }))
+    // The topmost windows have all the others below them, so each OFFSET gets one barrier.
+    let protected = plan.transform_down(|node| {
+        if !node.is::<WindowAggExec>() && !node.is::<BoundedWindowAggExec>() {
+            return Ok(Transformed::no(node));
+        }
+        Ok(Transformed::new(BarrierExec::over_each(node, is_offset)?, true, TreeNodeRecursion::Jump))
     })?;
-    rule.run(protected.data)
+    rule.run(BarrierExec::over_each(protected.data, must_see_all_input)?)
+}
+
+fn is_offset(node: &Operator) -> bool {
+    node.downcast_ref::<GlobalLimitExec>().is_some_and(|limit| limit.skip() > 0)
+}
+
+/// Whether `node` is a window that holds whole partitions, or that has no PARTITION BY.
+fn must_see_all_input(node: &Operator) -> bool {
+    match node.downcast_ref::<BoundedWindowAggExec>() {
+        Some(window) => window.window_expr().iter().all(|call| call.partition_by().is_empty()),
+        None => node.is::<WindowAggExec>(),
+    }
 }
 
 /// Takes the limit off a DISTINCT whose input was given an order after `LimitedDistinctAggregation` had run, as a

@@ -115,9 +115,10 @@ pub const PHYSICAL: &[Review<PhysicalRestriction>] = &[
     optional("FilterPushdown", Restricted(&[volatile::stay_below, name_collisions::stay_below])),
     // It is off by default, and we have not checked its operator.
     optional("WindowTopN", Dropped),
-    // It moves a sort below a LIMIT, where the input may have no end. It drops a sort that only an OFFSET needs, unless
-    // `limits::move_onto_sort` has run. It also trusts what is inferred about orders, which `sort_keys`,
-    // `aggregates`, `grouping_sets`, `constraints` and `simplify::casts` keep true. It may lose the order of a union.
+    // It moves a sort below a LIMIT, where the input may have no end, and below a window or an OFFSET. It drops a sort
+    // that only an OFFSET needs, unless `limits::move_onto_sort` has run. It also trusts what is inferred about orders,
+    // which `sort_keys`, `aggregates`, `grouping_sets`, `constraints` and `simplify::casts` keep true. It may lose the
+    // order of a union.
     required(
         "EnsureRequirements",
         Restricted(&[limits::keep_sorts_above_recursion, limits::keep_sorts_above_windows, unions::keep_sorts_above]),

@@ -10,7 +10,7 @@ use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion_common::Result;
 use datafusion_common::config::ConfigOptions;
-use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::tree_node::TreeNode;
 
 use super::barrier::BarrierExec;
 use super::restrict::PhysicalRule;
@@ -23,8 +23,5 @@ pub fn keep_sorts_above(plan: Operator, rule: PhysicalRule) -> Result<Operator> 
     if !has_union || SanityCheckPlan::new().optimize(Arc::clone(&placed), &ConfigOptions::default()).is_ok() {
         return Ok(placed);
     }
-    let hidden = plan.transform_up(|node| {
-        Ok(if node.is::<UnionExec>() { Transformed::yes(BarrierExec::over(node)) } else { Transformed::no(node) })
-    });
-    rule.run(hidden?.data)
+    rule.run(BarrierExec::over_each(plan, |node| node.is::<UnionExec>())?)
 }
