@@ -13,7 +13,7 @@
 //! | `arrow_encodings` | Undoes the Arrow encodings that are not safe to compute with. |
 //! | `streamed` | Scans the tables whose files are read from start to end. |
 //! | `csv`, `workbook`, `json`, `ipc`, `parquet` | Read those formats. |
-//! | `entries`, `folder` | Are the catalog, which finds tables by name or by path. |
+//! | `entries`, `folder` | Find tables by name or by path, and open them. |
 
 mod arrow_encodings;
 mod chunks;

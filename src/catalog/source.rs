@@ -213,7 +213,7 @@ pub fn files_in(folder: &Path) -> Box<dyn Iterator<Item = Result<PathBuf>>> {
     let failed = |path: &Path, error| Box::new(std::iter::once(Err(Error::file(path, error))));
     let is_key = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().contains(&b'='));
     let (parent, mut key_folders) = (folder.to_path_buf(), 0);
-    let files_at = move |path: PathBuf| match kind(&path) {
+    let files_under = move |path: PathBuf| match kind(&path) {
         Ok(Kind::Folder) if is_key(&path) && !is_cycle(&path) => {
             // A caller that has not found enough in the first of these folders will go through them all.
             key_folders += 1;
@@ -226,7 +226,7 @@ pub fn files_in(folder: &Path) -> Box<dyn Iterator<Item = Result<PathBuf>>> {
         _ => Box::new(std::iter::once(Ok(path))),
     };
     match visible_paths(folder) {
-        Ok(paths) => Box::new(paths.into_iter().flat_map(files_at)),
+        Ok(paths) => Box::new(paths.into_iter().flat_map(files_under)),
         Err(error) => failed(folder, error),
     }
 }

@@ -74,7 +74,7 @@ pub enum TaskFailure {
         kind: ErrorKind,
         message: String,
         /// Whether the error is the executor's and not the statement's, so that another executor may not have it.
-        is_executors: bool,
+        blames_executor: bool,
     },
 }
 
@@ -89,8 +89,8 @@ impl TaskFailure {
         decode(&percent_decode_str(text.split(MARK).nth(1)?).collect_vec()).ok()
     }
 
-    pub fn is_executors(&self) -> bool {
-        matches!(self, Self::Error { is_executors: true, .. })
+    pub fn blames_executor(&self) -> bool {
+        matches!(self, Self::Error { blames_executor: true, .. })
     }
 }
 
@@ -108,7 +108,7 @@ impl From<TaskFailure> for DataFusionError {
 pub fn loggable(text: &str) -> String {
     match (TaskFailure::within(text), text.rsplit_once("message: ")) {
         (Some(TaskFailure::Replan(_)), _) => "the statement must be planned again".into(),
-        (Some(TaskFailure::Error { message, is_executors: true, .. }), _) => message,
+        (Some(TaskFailure::Error { message, blames_executor: true, .. }), _) => message,
         (Some(TaskFailure::Error { kind, .. }), _) => format!("the statement has an error of the kind {kind:?}"),
         // The text is the debug output of nested errors, of which the last may have a message in quotes.
         (None, Some((_, rest))) => rest.split(['\\', '"']).find(|part| !part.is_empty()).unwrap_or(text).into(),

@@ -87,8 +87,8 @@ impl Failures {
             _ => error.to_string(),
         };
         // The client has opened the same files. So unless a scan met a bad row, this machine lacks them or cannot spill.
-        let is_executors = kind == ErrorKind::File && !self.scan.load(SeqCst);
-        TaskFailure::Error { kind, message, is_executors }.packed()
+        let blames_executor = kind == ErrorKind::File && !self.scan.load(SeqCst);
+        TaskFailure::Error { kind, message, blames_executor }.packed()
     }
 }
 

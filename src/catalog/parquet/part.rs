@@ -27,7 +27,7 @@ use crate::catalog::store::{Handle, Stamp, store};
 use crate::error::{Error, Result};
 
 const SECONDS_IN_NANOSECOND_RANGE: u64 = i64::MAX as u64 / 1_000_000_000;
-/// So much is read from the end of a file, in the hope that it holds the whole footer.
+/// This many bytes are read from the end of a file, in the hope that they hold the whole footer.
 const TAIL_BYTES: u64 = 64 << 10;
 const VALUES_AT_ONCE: usize = 1 << 13;
 

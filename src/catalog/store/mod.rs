@@ -1,4 +1,9 @@
 //! Where files are kept: on this machine, or under `s3://`. Either way they have paths, and reading them blocks.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `s3` | Reads and writes objects on S3. |
+//! | `spool` | Keeps a temporary copy of data that cannot be read twice. |
 
 #[cfg(feature = "cluster")]
 mod s3;
@@ -19,7 +24,7 @@ pub use spool::Spool;
 use crate::error::causes;
 
 const CHANGED: &str = "it changed while it was being read";
-/// So many remote files are asked for at once, since a request spends most of its time waiting.
+/// This many remote files are asked for at once, since a request spends most of its time waiting.
 pub const REQUESTS_AT_ONCE: usize = 16;
 
 /// A file's size and version. The file has changed if its stamp has.

@@ -152,7 +152,7 @@ fn assign_blame(status: &mut TaskStatus, executor: &str, job: &mut Job, members:
         (Some(FailedReason::FetchPartitionError(fetch)), _) => {
             (fetch.executor_id.clone(), format!("did not deliver its rows ({cause})"))
         }
-        (_, Some(failure)) if !failure.is_executors() => return,
+        (_, Some(failure)) if !failure.blames_executor() => return,
         (_, failure) => {
             if failure.is_some() {
                 job.last_error = Some(failed.error.clone());

@@ -29,7 +29,7 @@ static IGNORING_ORDER: LazyLock<HashSet<String>> = LazyLock::new(|| {
 });
 
 /// Repairs the calls in one node.
-pub fn replace(node: LogicalPlan, _: &dyn OptimizerConfig) -> Rewritten {
+pub fn repair_calls(node: LogicalPlan, _: &dyn OptimizerConfig) -> Rewritten {
     if !matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_)) {
         return Ok(Transformed::no(node));
     }

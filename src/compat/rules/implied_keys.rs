@@ -13,15 +13,15 @@ use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_common::{Column, DFSchema, Result, get_target_functional_dependencies};
 use itertools::Itertools;
 
-use super::walk::{Rewritten, anywhere, each_node};
-use crate::logical::with_fresh_schema;
+use super::walk::{Rewritten, each_node};
+use crate::logical::{any_node_with_subqueries, with_fresh_schema};
 
 pub fn drop_unread(plan: LogicalPlan) -> Result<LogicalPlan> {
     let may_have_added_keys = |node: &LogicalPlan| match node {
         LogicalPlan::Aggregate(aggregate) => !aggregate.input.schema().functional_dependencies().is_empty(),
         _ => false,
     };
-    if anywhere(&plan, &may_have_added_keys) { Ok(prune(plan, None)?.data) } else { Ok(plan) }
+    if any_node_with_subqueries(&plan, &may_have_added_keys) { Ok(prune(plan, None)?.data) } else { Ok(plan) }
 }
 
 /// Removes the unread added keys in `plan`. `read` has the columns that are read above it, or is None if any may be.

@@ -13,8 +13,8 @@ use datafusion_common::NullEquality;
 use datafusion_common::tree_node::{Transformed, TreeNode};
 
 use super::restrict::LogicalRule;
-use super::walk::{Rewritten, anywhere, rewrite_up};
-use crate::logical::with_fresh_schema;
+use super::walk::{Rewritten, rewrite_up};
+use crate::logical::{any_node_with_subqueries, with_fresh_schema};
 
 pub fn skip_null_safe_join(node: LogicalPlan, rule: LogicalRule) -> Rewritten {
     match &node {
@@ -26,7 +26,7 @@ pub fn skip_null_safe_join(node: LogicalPlan, rule: LogicalRule) -> Rewritten {
 /// Runs `rule` on the largest subtrees of `plan` that have no null-safe inner join.
 #[recursive::recursive]
 pub fn stay_below_null_safe_joins(plan: LogicalPlan, rule: LogicalRule) -> Rewritten {
-    if !anywhere(&plan, &|node| as_inner_join(node).is_some_and(is_null_safe)) {
+    if !any_node_with_subqueries(&plan, &|node| as_inner_join(node).is_some_and(is_null_safe)) {
         return rule.run(plan);
     }
     let below = plan.map_children(|input| stay_below_null_safe_joins(input, rule))?;
@@ -35,7 +35,7 @@ pub fn stay_below_null_safe_joins(plan: LogicalPlan, rule: LogicalRule) -> Rewri
 
 /// Repeats each key that may span several tables in the filter of its join, which `rule` never loses.
 pub fn repeat_wide_keys(plan: LogicalPlan, rule: LogicalRule) -> Rewritten {
-    if !anywhere(&plan, &|node| !wide_keys(node).is_empty()) {
+    if !any_node_with_subqueries(&plan, &|node| !wide_keys(node).is_empty()) {
         return rule.run(plan);
     }
     let repeated = rewrite_up(plan, &mut |mut node| {

@@ -15,8 +15,8 @@ use sqlparser::ast::{Ident, TableFactor};
 
 use super::recursion::open_work_tables;
 use super::volatile::has_volatile_call;
-use super::walk::{anywhere, each_node, rewrite_up};
-pub use crate::logical::MaterializedCteNode;
+use super::walk::{each_node, rewrite_up};
+use crate::logical::{MaterializedCteNode, any_node_with_subqueries};
 
 /// Puts a [`MaterializedCteNode`] on each reference to a volatile CTE, while the statement is bound.
 #[derive(Debug)]
@@ -41,7 +41,7 @@ impl RelationPlanner for MarkReaders {
 
         let mut plan = context.plan(table)?;
         if let LogicalPlan::SubqueryAlias(named) = &mut plan
-            && anywhere(&named.input, &has_volatile_call)
+            && any_node_with_subqueries(&named.input, &has_volatile_call)
         {
             let (origin, input) = (Arc::clone(&named.schema), named.input.as_ref().clone());
             let is_view = context.context_provider().get_table_source(name).is_ok_and(|source| {
@@ -71,10 +71,12 @@ fn in_view(view: LogicalPlan, usage: &DFSchemaRef) -> Result<LogicalPlan> {
 fn is_closed(plan: &LogicalPlan) -> bool {
     let is_open = |part: &Expr| {
         let Expr::OuterReferenceColumn(_, column) = part else { return Ok(false) };
-        Ok(!anywhere(plan, &|node| node.schema().has_column(column)))
+        Ok(!any_node_with_subqueries(plan, &|node| node.schema().has_column(column)))
     };
     open_work_tables(plan).is_empty()
-        && !anywhere(plan, &|node| node.expressions().iter().any(|expr| expr.exists(is_open).unwrap_or(true)))
+        && !any_node_with_subqueries(plan, &|node| {
+            node.expressions().iter().any(|expr| expr.exists(is_open).unwrap_or(true))
+        })
 }
 
 /// Numbers the CTEs. One that is read just once loses its mark, so that its rows need not be kept.

@@ -2,8 +2,9 @@
 //! a program's own DataFusion session.
 //!
 //! `list` gives a verdict on every rule of DataFusion, and `restrict` enforces it. [`install`] also adds a few passes
-//! of our own, which repair what DataFusion's binder or operators would get wrong. Every other module holds the
-//! workarounds for one kind of fault, and `docs/workarounds.md` names their tests.
+//! of our own, which repair what DataFusion's binder or operators would get wrong. `passes`, `walk` and `barrier` are
+//! shared tools. Every other module holds the workarounds for one kind of fault, and `docs/workarounds.md` names their
+//! tests.
 
 mod aggregates;
 mod barrier;
@@ -38,7 +39,6 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::ApplyOrder;
 use datafusion_common::Result;
-pub use materialized_cte::MaterializedCteNode;
 pub use recursion::check_scalar_subqueries;
 pub use simplify::simplify;
 
@@ -94,7 +94,7 @@ fn logical_rules(state: &SessionState) -> LogicalRules {
     // The optimizer goes through its list up to three times. Its last rule merges a column that is read once into the
     // reader, so each round starts by making columns of the volatile calls again.
     rules.insert(0, whole_plan("project_volatile_calls", volatile::project_calls));
-    rules.insert(1, each_node("replace_aggregates", aggregates::replace));
+    rules.insert(1, each_node("replace_aggregates", aggregates::repair_calls));
 
     // Conditions are guarded when they have reached their place, and before a common part of them is computed early.
     let pushdown = rules.iter().position(|rule| rule.name() == "push_down_filter");

@@ -9,11 +9,16 @@ use datafusion::logical_expr::{Expr, Join, LogicalPlan};
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_common::{DFSchemaRef, Result};
 
-use super::walk::{Rewritten, anywhere};
+use super::walk::Rewritten;
 use crate::compat::scalars::coerce;
+use crate::logical::any_node_with_subqueries;
 
 pub fn refresh(plan: LogicalPlan) -> Result<LogicalPlan> {
-    if anywhere(&plan, &LogicalPlan::contains_outer_reference) { Ok(refresh_in(plan, &[])?.data) } else { Ok(plan) }
+    if any_node_with_subqueries(&plan, &LogicalPlan::contains_outer_reference) {
+        Ok(refresh_in(plan, &[])?.data)
+    } else {
+        Ok(plan)
+    }
 }
 
 /// Retypes the outer references in `plan`. `scopes` has the schemas of the enclosing queries, outermost first.
@@ -63,7 +68,8 @@ fn is_lateral(side: &LogicalPlan) -> bool {
 /// The schema that `plan` will have when its types have been coerced.
 fn coerced(plan: &LogicalPlan) -> DFSchemaRef {
     use LogicalPlan::{Filter, Join, SubqueryAlias, TableScan};
-    let computes = anywhere(plan, &|node| !matches!(node, TableScan(_) | SubqueryAlias(_) | Join(_) | Filter(_)));
+    let computes =
+        any_node_with_subqueries(plan, &|node| !matches!(node, TableScan(_) | SubqueryAlias(_) | Join(_) | Filter(_)));
     // A plan that cannot be coerced is reported later, by the analyzer.
     if computes && let Ok(coerced) = coerce(plan.clone()) {
         return Arc::clone(coerced.schema());

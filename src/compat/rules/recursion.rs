@@ -10,8 +10,8 @@ use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{Result, not_impl_err};
 
 use super::restrict::PhysicalRule;
-use super::walk::{Operator, anywhere, each_node, rewrite_up};
-use crate::logical::with_fresh_schema;
+use super::walk::{Operator, each_node, rewrite_up};
+use crate::logical::{any_node_with_subqueries, with_fresh_schema};
 
 /// The names of the work tables that `plan` reads, and whose recursive CTE is outside it.
 pub fn open_work_tables(plan: &LogicalPlan) -> Vec<String> {
@@ -31,7 +31,7 @@ pub fn open_work_tables(plan: &LogicalPlan) -> Vec<String> {
 ///
 /// It does not look into subqueries, and takes a CTE that reads itself only there for a plain UNION.
 pub fn find_behind_subqueries(plan: LogicalPlan) -> Result<LogicalPlan> {
-    if !anywhere(&plan, &|node| missed_recursion(node).is_some()) {
+    if !any_node_with_subqueries(&plan, &|node| missed_recursion(node).is_some()) {
         return Ok(plan);
     }
     let found = rewrite_up(plan, &mut |node| {

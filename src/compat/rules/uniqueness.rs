@@ -14,7 +14,8 @@ use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, FunctionalDependencies};
 
 use super::restrict::LogicalRule;
-use super::walk::{Rewritten, anywhere, rewrite_up};
+use super::walk::{Rewritten, rewrite_up};
+use crate::logical::any_node_with_subqueries;
 
 /// Hides the keys of the input of a DISTINCT or a sort, from a rule that takes one node at a time.
 pub fn hide_from_node(node: LogicalPlan, rule: LogicalRule) -> Rewritten {
@@ -31,7 +32,7 @@ pub fn hide_from_plan(plan: LogicalPlan, rule: LogicalRule) -> Rewritten {
     let sees_keys = |node: &LogicalPlan| {
         matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Join(_)) && node.inputs().into_iter().any(has_keys)
     };
-    if !anywhere(&plan, &sees_keys) {
+    if !any_node_with_subqueries(&plan, &sees_keys) {
         return rule.run(plan);
     }
     let hide = &mut |node| if sees_keys(&node) { node.map_children(without_keys) } else { Ok(Transformed::no(node)) };

@@ -27,8 +27,8 @@ use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_common::{Column, Result, internal_err};
 
 use super::restrict::{LogicalRule, PhysicalRule};
-use super::walk::{Operator, Rewritten, anywhere, filtered, rewrite_up};
-use crate::logical::{map_inputs, rewrite_expressions};
+use super::walk::{Operator, Rewritten, filtered, rewrite_up};
+use crate::logical::{any_node_with_subqueries, map_inputs, rewrite_expressions};
 
 /// Whether this one node makes a volatile call.
 pub fn has_volatile_call(node: &LogicalPlan) -> bool {
@@ -46,7 +46,7 @@ pub fn project_calls(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Rewritt
         LogicalPlan::Dml(change) => matches!(change.op, WriteOp::Delete | WriteOp::Update),
         _ => false,
     };
-    if !anywhere(&plan, &has_volatile_call) || anywhere(&plan, &changes_rows) {
+    if !any_node_with_subqueries(&plan, &has_volatile_call) || any_node_with_subqueries(&plan, &changes_rows) {
         return Ok(Transformed::no(plan));
     }
     rewrite_up(plan, &mut |node| project_in_node(node, config.alias_generator()))
@@ -138,12 +138,12 @@ fn extract_calls(
 
 /// Gives each volatile scalar subquery a name of its own, since equal ones would run once.
 pub fn name_subqueries_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
-    if !anywhere(&plan, &has_volatile_call) {
+    if !any_node_with_subqueries(&plan, &has_volatile_call) {
         return Ok(plan);
     }
     let names = AliasGenerator::new();
     let name_apart = |part| match part {
-        Expr::ScalarSubquery(mut inner) if anywhere(&inner.subquery, &has_volatile_call) => {
+        Expr::ScalarSubquery(mut inner) if any_node_with_subqueries(&inner.subquery, &has_volatile_call) => {
             let named = SubqueryAlias::try_new(inner.subquery, names.next("__volatile"))?;
             inner.subquery = Arc::new(LogicalPlan::SubqueryAlias(named));
             Ok(Transformed::yes(Expr::ScalarSubquery(inner)))
@@ -157,7 +157,7 @@ pub fn name_subqueries_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
 /// Skips a plan that has a volatile call. `eliminate_join` would drop repeated rows below a DISTINCT, though each of
 /// them has its own value of the call.
 pub fn skip_plan(plan: LogicalPlan, rule: LogicalRule) -> Rewritten {
-    if anywhere(&plan, &has_volatile_call) { Ok(Transformed::no(plan)) } else { rule.run(plan) }
+    if any_node_with_subqueries(&plan, &has_volatile_call) { Ok(Transformed::no(plan)) } else { rule.run(plan) }
 }
 
 /// Hides a join's volatile conditions from a rule that would make them keys, or filters of one side.

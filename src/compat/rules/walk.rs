@@ -13,13 +13,6 @@ use crate::logical::contains;
 pub type Rewritten = Result<Transformed<LogicalPlan>>;
 pub type Operator = Arc<dyn ExecutionPlan>;
 
-/// Whether some node of `plan`, or of a subquery in it, passes `test`.
-pub fn anywhere(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) -> bool {
-    let mut found = false;
-    each_node(plan, &mut |node| found = found || test(node));
-    found
-}
-
 /// Visits the nodes of `plan` and of its subqueries.
 pub fn each_node(plan: &LogicalPlan, visit: &mut dyn FnMut(&LogicalPlan)) {
     // The walk fails only if the closure does.

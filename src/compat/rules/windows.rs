@@ -12,9 +12,9 @@ use datafusion::optimizer::OptimizerConfig;
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, Result, ScalarValue, plan_err};
 
-use super::walk::{Rewritten, anywhere, rewrite_up, unaliased, wrap};
+use super::walk::{Rewritten, rewrite_up, unaliased, wrap};
 use crate::compat::functions::shift_by_column;
-use crate::logical::{node_contains, rewrite_expressions};
+use crate::logical::{any_node_with_subqueries, node_contains, rewrite_expressions};
 
 /// More rows than any partition has, and few enough that adding a row's number cannot overflow.
 const MOST_ROWS: u64 = 1 << 62;
@@ -22,7 +22,7 @@ const MOST_ROWS: u64 = 1 << 62;
 /// Rewrites the frames that DataFusion would fail on. It runs before types are coerced, while a RANGE's offset is text.
 pub fn adapt_frames(plan: LogicalPlan) -> Result<LogicalPlan> {
     let is_window = |node: &LogicalPlan| matches!(node, LogicalPlan::Window(_));
-    if !anywhere(&plan, &is_window) {
+    if !any_node_with_subqueries(&plan, &is_window) {
         return Ok(plan);
     }
     let adapted =

@@ -4,8 +4,6 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::catalog::cte_worktable::CteWorkTable;
-use datafusion::datasource::source_as_provider;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
@@ -21,6 +19,7 @@ use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use crate::faq::{BlockNode, is_read_once};
+use crate::logical::{any_node_with_subqueries, is_work_table};
 use crate::physical::compile::Compiled;
 use crate::physical::run::{Batches, Run, long_batch_size};
 use crate::physical::runtime::{CatalogLock, Streams, operator, with_config};
@@ -126,18 +125,8 @@ impl Inputs for Children<'_> {
 
 /// Whether the inputs of `block` can be read twice. A stream cannot, and nor can the previous round of a recursion.
 pub fn is_repeatable(block: &BlockNode) -> bool {
-    let is_last_round = |node: &LogicalPlan| {
-        matches!(node, LogicalPlan::TableScan(scan)
-            if source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>()))
-    };
-    let look = |node: &LogicalPlan| {
-        Ok(if is_read_once(node) || is_last_round(node) {
-            TreeNodeRecursion::Stop
-        } else {
-            TreeNodeRecursion::Continue
-        })
-    };
-    block.inputs.iter().all(|input| input.apply_with_subqueries(look).is_ok_and(|end| end != TreeNodeRecursion::Stop))
+    let cannot_repeat = |node: &LogicalPlan| is_read_once(node) || is_work_table(node);
+    !block.inputs.iter().any(|input| any_node_with_subqueries(input, &cannot_repeat))
 }
 
 /// Returns the lines that EXPLAIN ANALYZE adds to each block in `plan`, by the block's number.

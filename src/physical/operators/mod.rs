@@ -7,7 +7,7 @@
 //! | `adaptive` | a plan with checks on its assumptions, and its replanning |
 //! | `spilling` | keeps DataFusion's operators within the memory limit |
 //! | `apply` | a correlated subquery, once for each distinct outer value |
-//! | `materialized_cte` | a volatile CTE, evaluated once for all its readers |
+//! | `materialized_cte` | a volatile CTE or a shared input, evaluated once for all its readers |
 //! | `shared_scan` | a scan of one table for all the blocks that read it |
 
 mod adaptive;

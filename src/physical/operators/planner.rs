@@ -23,8 +23,9 @@ use super::block::BlockExec;
 use super::materialized_cte::{MaterializedCteExec, MaterializedCteScopeExec};
 use super::shared_scan::with_shared_scans;
 use crate::async_method::async_method;
-use crate::compat::rules::{MaterializedCteNode, check_scalar_subqueries};
+use crate::compat::rules::check_scalar_subqueries;
 use crate::faq::{AdaptiveNode, ApplyNode, BindingsNode, BlockNode, as_node, is_node};
+use crate::logical::MaterializedCteNode;
 use crate::physical::compile::{Compiled, compile};
 use crate::physical::runtime::state_of;
 

@@ -36,9 +36,8 @@ use tokio::sync::OnceCell;
 
 use super::block::RemoteExecutors;
 use crate::async_method::async_method;
-use crate::compat::rules::MaterializedCteNode;
 use crate::faq::{ApplyNode, BlockNode, is_node, is_read_once};
-use crate::logical::is_volatile;
+use crate::logical::{MaterializedCteNode, is_volatile};
 use crate::physical::footprint::Footprint;
 use crate::physical::runtime::{operator, state_of};
 
@@ -89,8 +88,10 @@ fn map_scans(plan: LogicalPlan, map: &mut dyn FnMut(LogicalPlan) -> Result<Logic
         _ => Ok(Transformed::new(node, false, TreeNodeRecursion::Jump)),
     };
     let mapped = plan.transform_down(|node| {
-        let is_special = is_node::<ApplyNode>(&node) || is_node::<MaterializedCteNode>(&node);
-        if is_special || matches!(node, LogicalPlan::RecursiveQuery(_)) {
+        let may_not_run_once = is_node::<ApplyNode>(&node)
+            || is_node::<MaterializedCteNode>(&node)
+            || matches!(node, LogicalPlan::RecursiveQuery(_));
+        if may_not_run_once {
             Ok(Transformed::new(node, false, TreeNodeRecursion::Jump))
         } else if is_node::<BlockNode>(&node) {
             Ok(Transformed::yes(node.map_children(|input| input.transform_down(&mut in_input))?.data))

@@ -1,7 +1,7 @@
 //! Upper bounds on the work of the nested loop over a set of variables.
 //!
 //! **Idea.** The [AGM bound](super::edge_cover) holds in whatever order the variables are bound. Degrees often give a
-//! lower bound for one order: if no person has more than 50 friends, then binding a friend multiplies the prefixes by
+//! tighter bound for one order: if no person has more than 50 friends, then binding a friend multiplies the prefixes by
 //! 50 at most. The size of a join of two tables is known exactly, as a sum of products of degrees. A dynamic program
 //! over the subsets of the variables finds the least bound, and the order that has it.
 //!

@@ -36,8 +36,8 @@ pub enum Attempt {
 
 /// Sums the tuples of `product` that pass `predicates`, grouped by `kept`, if that fits in memory.
 pub fn attempt(product: &Product, predicates: &[Predicate], kept: &[Var], exec: &ExecContext) -> Result<Attempt> {
-    let carried = Mutex::new(None);
-    let sum = Sum { kept, predicates, carried: &carried, may_split: true, is_in_rings: false, exec };
+    let to_divide = Mutex::new(None);
+    let sum = Sum { kept, predicates, to_divide: &to_divide, may_split: true, is_in_rings: false, exec };
     let sums = match sum_by_lookups(product, predicates, kept, exec) {
         Ok(Some(sums)) => Ok(sums),
         Ok(None) | Err(Error::TooManyRows | Error::Caller(_)) => match Hypergraph::of(product, &[]).vars().len() {
@@ -48,7 +48,7 @@ pub fn attempt(product: &Product, predicates: &[Predicate], kept: &[Var], exec: 
     };
     match sums {
         // An error of a predicate looks like one of the budget. The plain loop raises it again, if it matters.
-        Err(Error::TooManyRows | Error::Caller(_)) => Ok(Attempt::TooLarge(carried.into_inner())),
+        Err(Error::TooManyRows | Error::Caller(_)) => Ok(Attempt::TooLarge(to_divide.into_inner())),
         sums => sums.map(Attempt::Summed),
     }
 }
@@ -68,7 +68,7 @@ struct Sum<'a> {
     kept: &'a [Var],
     predicates: &'a [Predicate],
     /// A variable in the result of the latest bag. Dividing its values makes that result smaller.
-    carried: &'a Mutex<Option<Var>>,
+    to_divide: &'a Mutex<Option<Var>>,
     /// Whether heavy values may still be split from light ones.
     may_split: bool,
     /// Whether this is a term of an inclusion and exclusion, whose Booleans have been replaced by counts.
@@ -117,10 +117,10 @@ impl Sum<'_> {
                     let term = Self { is_in_rings: true, ..self };
                     total(parallel::try_map(terms.into_iter(), |product| term.run(product))?, exec)
                 };
-                return match self.is_in_rings {
-                    true => subtract(product),
-                    false => in_rings(product, bounds.rows(&vars), &subtract, exec),
-                };
+                if self.is_in_rings {
+                    return subtract(product);
+                }
+                return in_rings(product, bounds.rows(&vars), &subtract, exec);
             }
 
             match plan.bags.first() {
@@ -171,7 +171,7 @@ impl Sum<'_> {
         if vars.len() > 1 {
             // A variable of the answer is best, since it stays in the later bags too.
             let domain = |var| product.column(var).map_or(0, |column| column.domain);
-            *self.carried.lock() = vars.iter().copied().max_by_key(|&var| (self.kept.contains(&var), domain(var)));
+            *self.to_divide.lock() = vars.iter().copied().max_by_key(|&var| (self.kept.contains(&var), domain(var)));
         }
     }
 }

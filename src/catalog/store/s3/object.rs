@@ -20,7 +20,7 @@ const SEQUENTIAL_BYTES: Range<u64> = 1 << 16..1 << 24;
 /// A longer range is fetched in several requests at once, each of which ends well before it would time out.
 const MAX_REQUEST_BYTES: u64 = 1 << 22;
 const REQUESTS_PER_RANGE: usize = 4;
-/// Only objects up to this size are read ahead, and at most so many are kept.
+/// Only objects up to this size are read ahead, and at most this many are kept.
 const SMALL_OBJECT_BYTES: u64 = 1 << 20;
 const MAX_OBJECTS_AHEAD: usize = 32;
 

@@ -18,7 +18,7 @@ use crate::cleanup::Cleanup;
 const PART_BYTES: u64 = 8 << 20;
 /// S3's limit on the parts of one object.
 const MAX_PARTS: u64 = 10_000;
-/// At most so many parts of the least size are in memory at once, or one part that is larger than all of them.
+/// At most this many parts of the least size are in memory at once, or one part that is larger than all of them.
 const PARTS_AT_ONCE: u64 = 4;
 /// The time that `object_store` gives a request. Larger parts get as much for each [`PART_BYTES`].
 const PART_TIME: Duration = Duration::from_secs(30);

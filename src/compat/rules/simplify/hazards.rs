@@ -7,19 +7,20 @@ use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, lit};
 use datafusion_common::Result;
 use datafusion_common::utils::normalize_float_zero_scalar;
 
+use super::hide;
 use crate::compat::rules::fallible::may_fail;
 use crate::compat::rules::walk::reads_data;
 
 /// Hides an operand of `expr` if the simplifier might rewrite `expr` wrongly.
-pub fn hide(expr: &mut Expr, context: &SimplifyContext) -> Result<()> {
+pub fn hide_operands(expr: &mut Expr, context: &SimplifyContext) -> Result<()> {
     match expr {
         Expr::BinaryExpr(binary) => hide_in_operator(binary, context)?,
         Expr::Case(case) => keep_case_lazy(case, context)?,
         Expr::ScalarFunction(call) => match (call.func.name(), &mut call.args[..]) {
-            ("regexp_like", [_, pattern, ..]) if !is_safe_pattern(pattern) => super::hide(pattern),
+            ("regexp_like", [_, pattern, ..]) if !is_safe_pattern(pattern) => hide(pattern),
             // `log(b, b)`, `log(b, power(b, x))` and `power(b, log(b, x))` cancel, even where `log` is undefined.
-            ("log", [.., number]) => super::hide(number),
-            ("power", [_, exponent]) if reads_data(exponent) => super::hide(exponent),
+            ("log", [.., number]) => hide(number),
+            ("power", [_, exponent]) if reads_data(exponent) => hide(exponent),
             _ => {}
         },
         _ => {}
@@ -31,17 +32,17 @@ fn hide_in_operator(binary: &mut BinaryExpr, context: &SimplifyContext) -> Resul
     use Operator::{BitwiseXor, Modulo, Multiply, RegexIMatch, RegexMatch, RegexNotIMatch, RegexNotMatch};
     match binary.op {
         // `x ^ x` becomes 0, even where `x` is NULL.
-        BitwiseXor => super::hide(&mut binary.right),
+        BitwiseXor => hide(&mut binary.right),
         // For a decimal, `x % 1` becomes 0, and `x * 0` loses its type.
         Multiply | Modulo => {
             for operand in [&mut binary.left, &mut binary.right] {
                 if !reads_data(operand) && context.get_data_type(operand)?.is_decimal() {
-                    super::hide(operand);
+                    hide(operand);
                 }
             }
         }
         RegexMatch | RegexIMatch | RegexNotMatch | RegexNotIMatch if !is_safe_pattern(&binary.right) => {
-            super::hide(&mut binary.right);
+            hide(&mut binary.right);
         }
         _ => normalize_comparison(binary),
     }

@@ -136,7 +136,7 @@ impl Simplifier {
         };
         expr = in_lists::split_off_computed_items(expr);
         in_lists::keep_apart(&mut expr);
-        hazards::hide(&mut expr, &self.context)?;
+        hazards::hide_operands(&mut expr, &self.context)?;
         casts::protect(&mut expr, &self.context)?;
         preimages::restrict(&mut expr, &self.context)?;
         Ok(expr)

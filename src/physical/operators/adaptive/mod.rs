@@ -19,7 +19,6 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::runtime::SpawnedTask;
@@ -36,7 +35,6 @@ use datafusion::physical_plan::{
 };
 use datafusion_common::Result;
 use datafusion_common::tree_node::TreeNodeRecursion;
-use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
@@ -48,11 +46,11 @@ use crate::faq::{AdaptiveNode, ReplanReason, ReplanReasons, is_read_once};
 use crate::logical::any_node_with_subqueries;
 use crate::physical::batch::conformed;
 use crate::physical::footprint::Footprint;
+use crate::physical::run::Batches;
 use crate::physical::runtime::{CatalogLock, is_exhausted, memory_limit, state_of, with_config};
 use crate::rewrite::replan;
 
 type Plan = Arc<dyn ExecutionPlan>;
-type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// Other queries may keep the pool full, so the wait for an abandoned plan's memory has an end.
 const MAX_WAIT_FOR_MEMORY: Duration = Duration::from_secs(1);
@@ -89,7 +87,7 @@ impl AdaptiveExec {
         ruled_out: ReplanReasons,
         state: SessionState,
     ) -> Result<Self> {
-        if may_run_out_of_memory(&first, &original, &ruled_out) {
+        if could_replan_to_spill(&first, &original, &ruled_out) {
             checks.insert(ReplanReason::OutOfMemory);
         }
         let monitored = CardinalityMonitor::over(first, checks, state.config().batch_size())?;
@@ -133,7 +131,7 @@ fn has_effects(plan: &Plan) -> bool {
 
 /// Returns `plan` under an operator that plans `original` again if memory runs out, where that could help.
 fn restartable(plan: Plan, original: &LogicalPlan, ruled_out: ReplanReasons, state: &SessionState) -> Result<Plan> {
-    if !may_run_out_of_memory(&plan, original, &ruled_out) {
+    if !could_replan_to_spill(&plan, original, &ruled_out) {
         return Ok(plan);
     }
     let (schema, original) = (plan.schema(), Arc::new(original.clone()));
@@ -141,7 +139,7 @@ fn restartable(plan: Plan, original: &LogicalPlan, ruled_out: ReplanReasons, sta
 }
 
 /// Whether `plan` has an operator that could spill if its query, `original`, were planned again.
-fn may_run_out_of_memory(plan: &Plan, original: &LogicalPlan, ruled_out: &ReplanReasons) -> bool {
+fn could_replan_to_spill(plan: &Plan, original: &LogicalPlan, ruled_out: &ReplanReasons) -> bool {
     !ruled_out.contains(&ReplanReason::OutOfMemory)
         && could_spill(plan)
         && !any_node_with_subqueries(original, &is_read_once)

@@ -134,7 +134,7 @@ impl CardinalityMonitor {
         // No row may be returned before a block has checked its own assumptions.
         let block_reasons = plan.downcast_ref::<BlockExec>().map(|block| block.compiled.query.replan_reasons());
         let is_blocking = plan.is::<SortExec>() || plan.is::<AggregateExec>();
-        let early = self.reasons.get(&ReplanReason::EarlyEvaluationFailed).copied().filter(|_| is_blocking);
+        let early = if is_blocking { self.reasons.get(&ReplanReason::EarlyEvaluationFailed).copied() } else { None };
         let mut plan = replace_children_if_necessary(plan, children)?;
         if let Some(cheapest) = block_reasons.into_iter().flatten().chain(early).min() {
             plan = self.checked(plan, Check::AwaitRows(cheapest));

@@ -36,7 +36,7 @@ pub struct WindowInput(Arc<Mutex<State>>);
 struct State {
     /// The sorted keys between whose values the input may be cut. If there are none, it is never cut.
     keys: Vec<PhysicalSortExpr>,
-    /// The input is cut once so much is reserved.
+    /// The input is cut once this many bytes are reserved.
     run_bytes: usize,
     /// The number of columns that the operator returns.
     columns: usize,
@@ -86,16 +86,20 @@ impl WindowInput {
         if first.is_none() {
             self.0.lock().rows = Some(input.execute(partition, context)?);
         }
-        let batches = stream::poll_fn(move |waker| self.0.lock().poll_next(&mut first, waker));
+        let batches = stream::poll_fn(move |context| self.0.lock().poll_next(&mut first, context));
         Ok(Box::pin(RecordBatchStreamAdapter::new(input.schema(), batches)))
     }
 }
 
 impl State {
-    fn poll_next(&mut self, first: &mut Option<RecordBatch>, waker: &mut Context) -> Poll<Option<Result<RecordBatch>>> {
+    fn poll_next(
+        &mut self,
+        first: &mut Option<RecordBatch>,
+        context: &mut Context,
+    ) -> Poll<Option<Result<RecordBatch>>> {
         let next = match (first.take(), &mut self.rows) {
             (Some(first), _) => Some(Ok(first)),
-            (None, Some(rows)) if self.rest.is_none() => ready!(rows.poll_next_unpin(waker)),
+            (None, Some(rows)) if self.rest.is_none() => ready!(rows.poll_next_unpin(context)),
             _ => return Poll::Ready(None),
         };
         if next.is_none() {

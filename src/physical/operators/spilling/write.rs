@@ -78,7 +78,7 @@ impl FewOpenFiles {
             }
         });
         let now = Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), now));
-        let later = stream::poll_fn(move |waker| receiver.poll_recv(waker));
+        let later = stream::poll_fn(move |context| receiver.poll_recv(context));
         let later: SendableRecordBatchStream = Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), later));
 
         async move {
