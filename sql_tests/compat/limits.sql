@@ -21,3 +21,12 @@ SELECT count(*) FROM (SELECT i FROM t UNION ALL SELECT i FROM t LIMIT 9223372036
 -- An OFFSET keeps the sort below it, though nothing else reads the key.
 SELECT sum(i) AS last_two FROM (SELECT i FROM t ORDER BY v DESC OFFSET 3);
 SELECT sum(i) AS last_two FROM (SELECT * FROM t ORDER BY 7 - i OFFSET 3);
+
+-- A window's sort stays above an OFFSET, which skips rows in its own order.
+SELECT i, rank() OVER (ORDER BY i DESC) AS place FROM (SELECT i FROM t ORDER BY v OFFSET 2) ORDER BY i;
+SELECT i, count(*) OVER (PARTITION BY odd ORDER BY i DESC ROWS 1 PRECEDING) AS n
+FROM (SELECT i % 2 AS odd, i FROM t ORDER BY 1, 2 OFFSET 1) ORDER BY i;
+
+-- A sort's LIMIT stays above a window that counts all the rows. Only a plan for several threads would move it.
+SET datafusion.execution.target_partitions = 2;
+SELECT i, count(*) OVER () AS n FROM (SELECT DISTINCT i FROM (SELECT i FROM t ORDER BY i LIMIT 3)) ORDER BY i LIMIT 1;

@@ -40,3 +40,10 @@ FROM l LEFT JOIN r ON r.x > l.x WHERE l.x > 0;
 -- Here it has a row, so the division fails unless it is guarded.
 SELECT l.x, CASE WHEN coalesce(r.x, 0) > 0 THEN 10 / coalesce(r.x, 0) END AS ratio FROM l LEFT JOIN r ON r.x > l.x;
 SELECT l.x, 10 / coalesce(r.x, 0) AS ratio FROM l LEFT JOIN r ON r.x > l.x;
+
+-- One part joins on `x.w + 1`, and its other side has that value as a column. The two must not get the same name.
+SET nonesuch.engine = 'auto';
+CREATE TABLE t (a INT, c INT, w INT) AS VALUES (1, 1, 1), (2, 1, 2), (3, 1, 2), (4, 2, 3);
+CREATE TABLE u (b BIGINT, c INT) AS VALUES (2, 1), (2, 2);
+SELECT x.c, u.c AS matched, count(*) FROM t x CROSS JOIN t y LEFT JOIN u ON y.c = u.b
+WHERE x.w + 1 <= y.w AND NOT EXISTS (SELECT 1 FROM u n WHERE n.b = x.a) GROUP BY 1, 2 ORDER BY 1, 2;
