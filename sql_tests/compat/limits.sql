@@ -22,7 +22,10 @@ SELECT count(*) FROM (SELECT i FROM t UNION ALL SELECT i FROM t LIMIT 9223372036
 SELECT sum(i) AS last_two FROM (SELECT i FROM t ORDER BY v DESC OFFSET 3);
 SELECT sum(i) AS last_two FROM (SELECT * FROM t ORDER BY 7 - i OFFSET 3);
 
--- A window's sort stays above an OFFSET, which skips rows in its own order.
+-- A sort stays above an OFFSET, which skips rows in its own order. So does the sort of an aggregate or a window.
+SELECT i FROM (SELECT i FROM t ORDER BY i OFFSET 2) ORDER BY i DESC;
+SELECT i FROM (SELECT * FROM t ORDER BY i LIMIT 2 OFFSET 1) ORDER BY i, v DESC;
+SELECT array_agg(i ORDER BY i DESC) AS last_three FROM (SELECT i FROM t ORDER BY abs(v) OFFSET 2);
 SELECT i, rank() OVER (ORDER BY i DESC) AS place FROM (SELECT i FROM t ORDER BY v OFFSET 2) ORDER BY i;
 SELECT i, count(*) OVER (PARTITION BY odd ORDER BY i DESC ROWS 1 PRECEDING) AS n
 FROM (SELECT i % 2 AS odd, i FROM t ORDER BY 1, 2 OFFSET 1) ORDER BY i;

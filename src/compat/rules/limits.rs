@@ -18,7 +18,7 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use datafusion_common::Result;
-use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion_common::tree_node::{Transformed, TreeNode};
 
 use super::barrier::BarrierExec;
 use super::restrict::{LogicalRule, PhysicalRule};
@@ -73,35 +73,26 @@ fn below_projections(limit: Limit) -> Result<LogicalPlan> {
     })
 }
 
-/// Keeps a sort from moving below the LIMIT of a recursion, which may be all that ends it.
-pub fn keep_sorts_above_recursion(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
-    let may_end_recursion = |node: &Operator| {
-        let is_unordered_limit = node.is::<GlobalLimitExec>() && node.output_ordering().is_none();
-        is_unordered_limit && node.exists(|below| Ok(below.is::<RecursiveQueryExec>())).unwrap_or(true)
-    };
-    rule.run(BarrierExec::over_each(plan, may_end_recursion)?)
+/// Keeps a sort from moving below an operator whose rows it would change.
+pub fn keep_sorts_above(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
+    let is_changed = |node: &Operator| is_offset(node) || may_end_recursion(node) || must_see_all_input(node);
+    rule.run(BarrierExec::over_each(plan, is_changed)?)
 }
 
-/// Keeps a sort from moving below a window that must see all its input, and a window's sort from moving below an OFFSET.
-///
-/// The rule would take the sort's LIMIT along, so that `count(*) OVER ()` counts too few rows, and would let the OFFSET
-/// skip rows in the window's order.
-pub fn keep_sorts_above_windows(plan: Operator, rule: PhysicalRule) -> Result<Operator> {
-    // The topmost windows have all the others below them, so each OFFSET gets one barrier.
-    let protected = plan.transform_down(|node| {
-        if !node.is::<WindowAggExec>() && !node.is::<BoundedWindowAggExec>() {
-            return Ok(Transformed::no(node));
-        }
-        Ok(Transformed::new(BarrierExec::over_each(node, is_offset)?, true, TreeNodeRecursion::Jump))
-    })?;
-    rule.run(BarrierExec::over_each(protected.data, must_see_all_input)?)
-}
-
+/// Whether `node` skips rows. It would skip them in the order of a sort that moved below it, which would also take
+/// over its LIMIT without the skipped rows.
 fn is_offset(node: &Operator) -> bool {
     node.downcast_ref::<GlobalLimitExec>().is_some_and(|limit| limit.skip() > 0)
 }
 
-/// Whether `node` is a window that holds whole partitions, or that has no PARTITION BY.
+/// Whether `node` is a LIMIT above a recursion, which may be all that ends it.
+fn may_end_recursion(node: &Operator) -> bool {
+    let is_unordered_limit = node.is::<GlobalLimitExec>() && node.output_ordering().is_none();
+    is_unordered_limit && node.exists(|below| Ok(below.is::<RecursiveQueryExec>())).unwrap_or(true)
+}
+
+/// Whether `node` is a window that holds whole partitions, or that has no PARTITION BY. A sort would take its
+/// LIMIT along, so that `count(*) OVER ()` counts too few rows.
 fn must_see_all_input(node: &Operator) -> bool {
     match node.downcast_ref::<BoundedWindowAggExec>() {
         Some(window) => window.window_expr().iter().all(|call| call.partition_by().is_empty()),

@@ -119,10 +119,7 @@ pub const PHYSICAL: &[Review<PhysicalRestriction>] = &[
     // that only an OFFSET needs, unless `limits::move_onto_sort` has run. It also trusts what is inferred about orders,
     // which `sort_keys`, `aggregates`, `grouping_sets`, `constraints` and `simplify::casts` keep true. It may lose the
     // order of a union.
-    required(
-        "EnsureRequirements",
-        Restricted(&[limits::keep_sorts_above_recursion, limits::keep_sorts_above_windows, unions::keep_sorts_above]),
-    ),
+    required("EnsureRequirements", Restricted(&[limits::keep_sorts_above, unions::keep_sorts_above])),
     // It merges two adjacent phases of one aggregation.
     optional("CombinePartialFinalAggregate", Sound),
     // It tells `first_value` and `last_value` that their input is already in order.

@@ -41,6 +41,8 @@ const OPERATORS: &[&str] = &[
     "SELECT x.a, count(x.b« ORDER BY x.w¦») AS b, sum(6 / x.w) FILTER (WHERE x.w <> 0) AS w FROM # x GROUP BY x.a",
     // An OFFSET whose key is not selected.
     "SELECT * FROM # x ORDER BY abs(w) NULLS LAST, a NULLS LAST, b NULLS LAST, w NULLS LAST «¦LIMIT -1 »OFFSET 2",
+    // An aggregate that sorts its input, which may have an OFFSET.
+    "SELECT «array_element(array_agg(x.a ORDER BY x.a DESC NULLS LAST), 1)¦max(x.a)» AS a, count(*) AS b, sum(x.w) AS w FROM # x",
     // A LIMIT above DISTINCT or a window.
     "SELECT DISTINCT x.a, 1 AS b, count(*) OVER (PARTITION BY x.a) AS w FROM # x LIMIT 1000",
     "SELECT -x.a AS a, 1 AS b, 2 AS w FROM (SELECT DISTINCT a FROM # d) x ORDER BY 1 NULLS LAST LIMIT 2",
