@@ -23,3 +23,11 @@ SELECT p.price, (SELECT count(*) FROM products q WHERE q.price < p.price) AS che
        (SELECT min(q.price) FROM products q WHERE q.price > p.price) AS next,
        (SELECT q.name FROM products q WHERE q.price < p.price ORDER BY q.price DESC LIMIT 1) AS before
 FROM products p;
+
+-- Of a join in a subquery only the extreme value of each key is compared. That is the extreme in the order of `<`, which
+-- puts a NaN whose sign bit is set below every number.
+CREATE TABLE limits AS SELECT 1 AS k, 5.0::DOUBLE AS x;
+CREATE TABLE links AS SELECT 1 AS k, 1 AS j;
+CREATE TABLE readings (j INT, x DOUBLE) AS VALUES (1, -('NaN'::DOUBLE)), (1, 7), (1, NULL);
+SELECT count(*) AS with_greater FROM limits o WHERE EXISTS (SELECT 1 FROM links a, readings b WHERE a.j = b.j AND a.k = o.k AND b.x > o.x);
+SELECT count(*) AS with_less FROM limits o WHERE EXISTS (SELECT 1 FROM links a, readings b WHERE a.j = b.j AND a.k = o.k AND b.x < o.x);

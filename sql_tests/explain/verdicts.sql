@@ -27,3 +27,6 @@ SELECT sum(s.n % p.id) FROM spent s, products p;
 
 -- A sort that returns every row hides no cost, even if it is by an aggregate.
 EXPLAIN SELECT c.id, p.id, count(*) AS n FROM customers c, products p GROUP BY 1, 2 ORDER BY n;
+
+-- A condition is shown with the parentheses that it needs.
+EXPLAIN SELECT count(*) FROM products a, products b WHERE (a.id - b.id) / a.id <= 5 - (a.id - b.id);

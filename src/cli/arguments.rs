@@ -51,7 +51,7 @@ pub enum Role {
 /// The flags that say how to open a database.
 #[derive(Args, Clone, Default)]
 pub struct Setup {
-    /// A folder whose CSV, TSV, Parquet, JSON Lines and Arrow files are tables, or one such file
+    /// A folder whose CSV, TSV, Parquet, JSON, Arrow and Excel files are tables, or one such file
     #[arg(value_name = "CATALOG_DIR")]
     pub catalog: Option<PathBuf>,
     /// Threads to run queries on [default: one for each core]

@@ -4,8 +4,21 @@
 
 use std::sync::Arc;
 
+use datafusion::functions_aggregate::expr_fn::{first_value, max, min};
 use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, JoinType, Limit, LogicalPlan, Projection};
 use datafusion_common::{Column, DFSchema, JoinConstraint, NullEquality, Result, ScalarValue, TableReference};
+
+/// Returns the aggregate that gives the greatest or else the least of `value`, in the order of `<`.
+pub fn extreme(value: &Expr, is_greatest: bool, schema: &DFSchema) -> Result<Expr> {
+    Ok(match value.get_type(schema)? {
+        // MIN and MAX lack some types, and differ from `<` on a NaN whose sign bit is set.
+        own if own.is_floating() || !(own.is_primitive() || own.is_string()) => {
+            first_value(value.clone(), vec![value.clone().sort(!is_greatest, false)])
+        }
+        _ if is_greatest => max(value.clone()),
+        _ => min(value.clone()),
+    })
+}
 
 /// Returns the rows of `input` that pass all `conditions`. With no conditions, that is `input` itself.
 pub fn filter(input: LogicalPlan, conditions: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {

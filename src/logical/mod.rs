@@ -2,8 +2,9 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `build`, `over` | build plan nodes and window functions, and name their columns |
+//! | `build`, `over` | build plan nodes, aggregates and window functions, and name their columns |
 //! | `inspect` | answers questions about expressions and plans |
+//! | `display` | shows an expression to the user |
 //! | `volatility` | tells whether a plan may give different rows when it runs again |
 //! | `conditions` | splits a condition at its ANDs or its ORs |
 //! | `rewrite` | rewrites expressions and single plan nodes |
@@ -13,6 +14,7 @@
 mod build;
 mod call;
 mod conditions;
+mod display;
 mod inspect;
 mod materialized;
 mod over;
@@ -20,10 +22,12 @@ mod rewrite;
 mod volatility;
 
 pub use build::{
-    columns_of, distinct_names, fence, filter, index_or_push, join, named, named_as, null_like, project, qualified,
+    columns_of, distinct_names, extreme, fence, filter, index_or_push, join, named, named_as, null_like, project,
+    qualified,
 };
 pub use call::{Call, Kind, as_call, call, has_call, node_has_call, parameter};
 pub use conditions::{conjuncts, disjuncts, push_not};
+pub use display::display;
 pub use inspect::{
     any_node, any_node_with_subqueries, constant, contains, is_correlated, is_local, is_outer_reference, is_work_table,
     node_contains, table_of, tables_of,

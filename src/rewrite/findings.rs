@@ -8,7 +8,7 @@ use super::blocks::PlannedBlock;
 use super::unique::{self, Assumption};
 use crate::faq::{Class, Cost, Engine, Finding, Growth, Obstacle, Output, Query, RowSelection, Width};
 use crate::frontend::{Block, Caveat, WhyEnumerated, WhyUnranked, join_conditions};
-use crate::logical::conjuncts;
+use crate::logical::{conjuncts, display};
 use crate::optimizer::Choice;
 
 /// An OFFSET that enumerates fewer rows than this is not worth a warning.
@@ -173,7 +173,7 @@ pub fn of_join(join: &Join, reader: Option<&str>) -> Option<Finding> {
     let description = format!("{kind} join of {} and {}", table_names(&join.left), table_names(&join.right));
     let finding = match (tests.first(), join.join_type, reader) {
         (Some(test), ..) => {
-            let step = format!("The {description} tests {} on each pair of rows.", test.human_display());
+            let step = format!("The {description} tests {} on each pair of rows.", display(test));
             Finding::new(Cost::Quadratic, step)
         }
         (None, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full, Some(reader)) => {

@@ -8,6 +8,7 @@ use itertools::Itertools;
 
 use crate::faq::{Atom, Role, VarSet, Widening};
 use crate::frontend::{Block, fan_out_below, is_unique_on};
+use crate::logical::display;
 
 /// How sure it is that some columns are a key, the surest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,7 +40,7 @@ impl Assumption {
         };
         let name = |expr: &&Expr| match expr.try_as_col() {
             Some(column) if column.relation.is_none() && !qualifier.is_empty() => format!("{qualifier}.{column}"),
-            _ => expr.human_display().to_string(),
+            _ => display(expr),
         };
         let names = exprs.iter().map(name).unique().collect_vec();
         Some(Self { evidence, name: if names.len() == 1 { names.concat() } else { format!("({})", names.join(", ")) } })

@@ -17,7 +17,7 @@
 use std::sync::Arc;
 
 use datafusion::functions::core::expr_fn::coalesce;
-use datafusion::functions_aggregate::expr_fn::{count, first_value, max, min};
+use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
     Aggregate, Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, ident, lit,
@@ -30,7 +30,9 @@ use super::by_key_pairs::MAX_COMPARISONS;
 use super::flat_query::{FlatQuery, Parts, numbered, union};
 use super::sides::{Cut, DerivedTable, Link, is_determined, merge_tables, reads};
 use crate::frontend::lowering::{Body, Scope, is_distinct, rejects_null};
-use crate::logical::{columns_of, conjuncts, constant, filter, has_call, index_or_push, is_local, project, table_of};
+use crate::logical::{
+    columns_of, conjuncts, constant, extreme, filter, has_call, index_or_push, is_local, project, table_of,
+};
 
 /// An aggregate with DISTINCT, as the values of `argument` on the rows that pass `tests`.
 #[derive(Clone, PartialEq)]
@@ -237,15 +239,7 @@ fn widest_ranges(cut: &Cut, fixed: &[Expr], open: &[Expr], scope: &mut Scope) ->
     let Ok(Some(is_upper)) = cut.links.iter().filter(|link| link.near == *end).map(is_upper).all_equal_value() else {
         return Ok(None);
     };
-    let widest = match end.get_type(&scope.schema)? {
-        // MIN and MAX lack some types, and differ from `<` on a NaN whose sign bit is set.
-        own if own.is_floating() || !(own.is_primitive() || own.is_string()) => {
-            first_value(end.clone(), vec![end.clone().sort(!is_upper, false)])
-        }
-        _ if is_upper => max(end.clone()),
-        _ => min(end.clone()),
-    };
-    let groups = group(cut.near.to_plan()?, fixed, widest)?;
+    let groups = group(cut.near.to_plan()?, fixed, extreme(end, is_upper, &scope.schema)?)?;
     DerivedTable::new(groups, [fixed, open].concat(), &cut.near, scope).map(Some)
 }
 

@@ -18,7 +18,7 @@ use super::keys::{Joined, estimated_rows, growth};
 use super::reasons::{Caveat, WhyEnumerated};
 use crate::compat::scalars::kernels::display_bounds;
 use crate::faq::{Atom, AtomId, Comparison, Factor, Hints, Key, Query, Residual, Role, Var, Variable};
-use crate::logical::{has_call, index_or_push, is_local, replace, table_of, tables_of};
+use crate::logical::{display, has_call, index_or_push, is_local, replace, table_of, tables_of};
 
 /// The conditions of a body, sorted by the form that each is lowered to.
 #[derive(Default)]
@@ -272,7 +272,7 @@ impl<'a> Lowering<'a> {
             let var = (self.variable(part, false)?, part.get_type(&self.scope.schema)?);
             Ok(Some(Expr::Column(Column::new_unqualified(Residual::column(index_or_push(&mut vars, &var))))))
         })?;
-        self.query.residuals.push(Residual { text: condition.human_display().to_string(), expr, vars });
+        self.query.residuals.push(Residual { text: display(condition), expr, vars });
         Ok(())
     }
 

@@ -13,7 +13,7 @@ use super::equality::{can_be_variable, canonical};
 use super::facts::Facts;
 use super::reasons::WhyUnranked;
 use crate::faq::{Operand, Output, Ranking, Role, RowSelection, SampleWeight, SortKey, Ties, Var};
-use crate::logical::is_local;
+use crate::logical::{display, is_local};
 
 /// Each term of a sum can be the first to be NULL, and the engine lays out each combination of those cases anew.
 const MAX_CASES: usize = 64;
@@ -88,11 +88,11 @@ impl RankingRequest {
             text += &format!(", weighted by {reciprocal}{}", display_without_casts(value));
         }
         if !self.order.is_empty() {
-            let key = |key: &SortExpr| format!("{}{}", key.expr.human_display(), if key.asc { "" } else { " DESC" });
+            let key = |key: &SortExpr| format!("{}{}", display(&key.expr), if key.asc { "" } else { " DESC" });
             text += &format!(" by {}", self.order.iter().map(key).join(", "));
         }
         if !self.partition.is_empty() {
-            text += &format!(", for each {}", self.partition.iter().map(Expr::human_display).join(", "));
+            text += &format!(", for each {}", self.partition.iter().map(display).join(", "));
         }
         text
     }
@@ -147,7 +147,7 @@ impl Lowering<'_> {
 
     /// Returns the variable for `expr`, which must read one table. In a block with groups it must be one of their keys.
     fn ranked_var(&mut self, expr: &Expr, group_keys: &[Expr]) -> Result<Var, WhyUnranked> {
-        let text = || expr.human_display().to_string();
+        let text = || display(expr);
         let plain = |expr: &Expr| canonical(expr, self.schema()).ok();
         if !matches!(self.query.output, Output::Rows(_)) && !group_keys.iter().any(|key| plain(key) == plain(expr)) {
             return Err(WhyUnranked::NoGroupKey(text()));
@@ -197,7 +197,7 @@ impl Lowering<'_> {
         let mut keys = Vec::new();
         let mut cases = 1;
         for key in order {
-            let no_sum = || WhyUnranked::NoSum(key.expr.human_display().to_string());
+            let no_sum = || WhyUnranked::NoSum(display(&key.expr));
             let data_type = key.expr.get_type(self.schema()).map_err(|_| no_sum())?;
             let products = if is_local(&key.expr) {
                 vec![(false, vec![key.expr.clone()])]
@@ -245,5 +245,5 @@ fn display_without_casts(expr: &Expr) -> String {
             other => Transformed::no(other),
         })
     };
-    expr.clone().transform_up(uncast).map_or_else(|_| expr.to_string(), |plain| plain.data.human_display().to_string())
+    expr.clone().transform_up(uncast).map_or_else(|_| expr.to_string(), |plain| display(&plain.data))
 }

@@ -20,7 +20,7 @@ use super::order::RankingRequest;
 use super::outer_join::simplify_outer_joins;
 use super::reasons::{Caveat, WhyEnumerated, WhyUnranked};
 use crate::faq::{Measure, Output, Var};
-use crate::logical::{columns_of, contains, has_call, inline, is_local, named, node_contains};
+use crate::logical::{columns_of, contains, display, has_call, inline, is_local, named, node_contains};
 
 const MAX_ATOMS: usize = 256;
 
@@ -211,7 +211,7 @@ fn lower_keys(keys: &[Expr], lowering: &mut Lowering) -> Result<ControlFlow<Outc
             return Ok(Break(Outcome::Opaque(join)));
         }
         if !is_local(key) {
-            return Ok(Break(Outcome::MustEnumerate(WhyEnumerated::KeyAcrossTables(key.human_display().to_string()))));
+            return Ok(Break(Outcome::MustEnumerate(WhyEnumerated::KeyAcrossTables(display(key)))));
         }
         if !can_be_variable(&key.get_type(lowering.schema())?) {
             return Ok(Break(Outcome::NoBlock));

@@ -18,7 +18,7 @@ use super::calendar::from_ticks;
 use super::{Call, Kernel, Replaces};
 use crate::compat::scalars::types::precision_and_scale;
 use crate::functions::cast;
-use crate::logical::replace;
+use crate::logical::{display, replace};
 
 /// `bound(op, k, k1, t1, k2, t2, …)` solves `k * x op k1 * t1 + k2 * t2 + …` for an `x` of the result's type. Each `k` is
 /// a constant, the first of them positive. `x` and the terms count in their own [ticks](tick_range). The operator may
@@ -141,7 +141,7 @@ pub fn display_bounds(expr: &Expr) -> String {
         };
         Ok(Some(ident(text)))
     });
-    shown.as_ref().unwrap_or(expr).human_display().to_string()
+    display(shown.as_ref().unwrap_or(expr))
 }
 
 fn display_sum(op: &Expr, divisor: &Expr, terms: &[Expr]) -> String {

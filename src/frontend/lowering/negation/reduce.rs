@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::functions_aggregate::expr_fn::{max, min};
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr};
 use datafusion_common::{DFSchema, Result, internal_err};
 use itertools::Itertools;
@@ -18,7 +17,8 @@ use crate::frontend::lowering::distinct::distinct_values;
 use crate::frontend::lowering::equality::{JoinPredicate, Relation, family};
 use crate::frontend::lowering::keys::fan_out;
 use crate::logical::{
-    columns_of, distinct_names, has_call, index_or_push, is_local, is_repeatable, project, replace, table_of, tables_of,
+    columns_of, distinct_names, extreme, has_call, index_or_push, is_local, is_repeatable, project, replace, table_of,
+    tables_of,
 };
 
 /// A hash join tests `<>` on every pair within a key, which is cheap up to this many rows for each key.
@@ -231,7 +231,7 @@ fn distinct_table(part: &Body, values: &[Expr], scope: &mut Scope) -> Result<Tab
     scope.table(distinct_values(part.to_plan()?, values)?, &part.joined_name())
 }
 
-/// Whether MIN and MAX order the values of `data_type` as a comparison does.
+/// Whether the [`extreme`] of `data_type` can be found without enumerating a join.
 fn has_extremes(data_type: &DataType) -> bool {
     let is_time = data_type.is_temporal() && !matches!(data_type, DataType::Interval(_));
     data_type.is_numeric() || data_type.is_string() || is_time
@@ -266,7 +266,7 @@ fn component(
 
     let extreme = match &range_predicates[..] {
         [only] if only.inner.any_column_refs() && has_extremes(&only.inner.get_type(&scope.schema)?) => {
-            Some(if only.inner_is_low { min(only.inner.clone()) } else { max(only.inner.clone()) })
+            Some(extreme(&only.inner, !only.inner_is_low, &scope.schema)?)
         }
         _ => None,
     };
