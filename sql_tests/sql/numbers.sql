@@ -37,3 +37,10 @@ SELECT x FROM (VALUES (-0.0), (2.5)) a(x) WHERE NOT EXISTS (SELECT 1 FROM (VALUE
 -- A window's sum is NULL over no rows, keeps its scale, and stays exact as a decimal passes 64 bits.
 SELECT id, sum(id) OVER earlier AS ids, sum(price) OVER earlier AS prices, sum(CAST(big AS DECIMAL(19))) OVER earlier AS bigs
 FROM item WINDOW earlier AS (ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) ORDER BY id;
+
+-- An unsigned integer is ordered against a signed one by value, also where neither type holds the other.
+CREATE TABLE signs AS SELECT CAST(column1 AS BIGINT UNSIGNED) AS u, CAST(column2 AS BIGINT) AS s
+FROM (VALUES ('0', '-1'), ('3', '3'), ('2', '3'), ('9223372036854775808', '9223372036854775807'),
+             ('18446744073709551615', '-1'), (NULL, '1'), ('1', NULL));
+SELECT u, s, u < s, u <= s, s < u AS above, s >= u AS not_above FROM signs ORDER BY u, s;
+SELECT count(*) AS below_small FROM signs WHERE u <= CAST(s % 100 AS SMALLINT);

@@ -18,7 +18,7 @@ use nonesuch_engine::vector::vectorized;
 use num_traits::ops::overflowing::OverflowingMul;
 use num_traits::{Bounded, PrimInt, Zero};
 
-use crate::compat::scalars::{use_own_name, with_exact_decimals};
+use crate::compat::scalars::{order_of_mixed_signs, use_own_name, with_exact_decimals};
 use crate::error::{Error, ErrorKind};
 
 /// The error for a result that its type cannot hold.
@@ -47,6 +47,14 @@ fn finish_operation(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
             op: op @ (Operator::Plus | Operator::Minus | Operator::Multiply),
             right,
         }) if is_integer(left) && is_integer(right) => checked(*op, std::mem::take(left), std::mem::take(right)),
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq,
+            right,
+        }) if let Some(order) = order_of_mixed_signs(left, right, schema)? => {
+            (**left, **right) = (order, lit(0i8));
+            Ok(Transformed::yes(expr))
+        }
         Expr::Negative(inner) if is_integer(inner) => {
             let zero = lit(ScalarValue::new_zero(&inner.get_type(schema)?)?);
             checked(Operator::Minus, zero, std::mem::take(inner))

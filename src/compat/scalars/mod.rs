@@ -32,7 +32,7 @@ pub use comparisons::make_comparable;
 pub use exact::with_exact_decimals;
 #[cfg(feature = "cluster")]
 pub use kernels::functions;
-pub use kernels::use_own_name;
+pub use kernels::{order_of_mixed_signs, use_own_name};
 pub use timestamps::is_far_timestamp;
 
 /// Adds our planning of operators to a session, and replaces its type coercion.

@@ -9,6 +9,7 @@ mod calendar;
 mod convert;
 mod decimals;
 mod intervals;
+mod mixed_signs;
 mod parts;
 mod patterns;
 mod templates;
@@ -36,6 +37,7 @@ pub use decimals::Decimal;
 pub use intervals::{
     INTERVAL_KEY, KEY_TYPE, PACK_INTERVAL, PACKED_TYPE, UNPACK_INTERVAL, interval_key, parse_interval,
 };
+pub use mixed_signs::order_of_mixed_signs;
 pub use parts::{DATE_PART, DATE_TRUNC};
 pub use patterns::{LIKE_PATTERN, LITERAL_PREFIX, PREFIX_END, SIMILAR_PATTERN};
 pub use templates::{TO_CHAR, TO_DATE, TO_TIMESTAMP};
@@ -49,7 +51,7 @@ pub fn functions() -> Vec<ScalarUDF> {
     let arithmetic = [&AT_TIME_ZONE, &DIVIDE_INTERVAL, &MULTIPLY_INTERVAL, &SHIFT_BACK, &SHIFT_FORWARD];
     let casts = [&CONVERT, &LONG_LITERAL, &SATURATE, &TRY_CONVERT, &INTERVAL_KEY, &PACK_INTERVAL, &UNPACK_INTERVAL];
     let functions = [&DATE_PART, &DATE_TRUNC, &LIKE_PATTERN, &SIMILAR_PATTERN, &TO_CHAR, &TO_DATE, &TO_TIMESTAMP];
-    let bounds = [&EXACT_BOUND, &FLOAT_BOUND, &INTEGER_BOUND, &LITERAL_PREFIX, &PREFIX_END];
+    let bounds = [&EXACT_BOUND, &FLOAT_BOUND, &INTEGER_BOUND, &LITERAL_PREFIX, &PREFIX_END, &mixed_signs::COMPARE];
     arithmetic.into_iter().chain(casts).chain(functions).chain(bounds).map(|kernel| kernel.function(false)).collect()
 }
 
