@@ -30,7 +30,7 @@ pub use compile::constant;
 pub use footprint::Footprint;
 pub use operators::{MemoryRule, Planner, RemoteExecutors, block_metrics, replan_reasons, within_memory_limit};
 pub use progress::{Enumerations, Progress};
-pub use runtime::{CatalogLock, panic_message, thread_pool};
+pub use runtime::{CatalogLock, joined, panic_message, thread_pool};
 
 /// What a cluster shares with the shards of one machine.
 #[cfg(feature = "cluster")]

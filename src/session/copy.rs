@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrow::datatypes::DataType;
+use datafusion::datasource::file_format::arrow::ArrowFormat;
+use datafusion::datasource::file_format::{FileFormat, format_as_file_type};
 use datafusion::execution::SessionState;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
@@ -17,6 +19,7 @@ use datafusion_common::config::ConfigOptions;
 use datafusion_common::{Result, ScalarValue, plan_err};
 use sqlparser::ast::Value;
 
+use super::arrow_writer::ArrowWriter;
 use super::draft::Draft;
 use crate::catalog::{Compression, Format, NULL_KEY, is_remote, may_be_folder, store, usual_delimiter};
 use crate::cleanup::Cleanup;
@@ -95,6 +98,9 @@ impl Staged {
         }
 
         let (draft, _cleanup) = Draft::new(&parent).map_err(unwritable)?;
+        if statement.file_type.get_ext() == ArrowFormat.get_ext() {
+            statement.file_type = format_as_file_type(Arc::new(ArrowWriter::new(draft.clone())));
+        }
         let environment = Arc::clone(state.runtime_env());
         environment.register_object_store(url.as_ref(), Arc::new(draft.clone()));
         Ok(Some(Self { draft, target, url, environment, _cleanup }))

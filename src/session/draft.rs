@@ -62,7 +62,8 @@ impl Draft {
         })
     }
 
-    fn create(&self, key: &Key) -> Result<DraftFile> {
+    /// Makes the file that DataFusion calls `key`.
+    pub fn create(&self, key: &Key) -> Result<DraftFile> {
         let created = self.with_folder(|folder| {
             let path: PathBuf = folder.join(key.as_ref());
             fs::create_dir_all(path.parent().unwrap_or(folder))?;
@@ -134,7 +135,7 @@ impl ObjectStore for Draft {
 }
 
 #[derive(Debug)]
-struct DraftFile {
+pub struct DraftFile {
     file: File,
     draft: Draft,
 }
@@ -142,6 +143,16 @@ struct DraftFile {
 impl DraftFile {
     fn append(&mut self, bytes: &PutPayload) -> Result<()> {
         self.draft.noting_failure(bytes.iter().try_for_each(|piece| self.file.write_all(piece)))
+    }
+}
+
+impl Write for DraftFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(self.draft.noting_failure(self.file.write_all(bytes)).map(|()| bytes.len())?)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
     }
 }
 

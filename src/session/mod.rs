@@ -6,9 +6,11 @@
 //! | `statement`, `running` | run one statement, and explain its errors |
 //! | `bind`, `view`, `files`, `values` | turn its text into a logical plan |
 //! | `create`, `change`, `edit`, `copy`, `explain` | CREATE; INSERT, UPDATE and DELETE; COPY; EXPLAIN |
-//! | `memory`, `spill_files`, `draft` | the memory pool, and the temporary files of operators and of COPY |
+//! | `memory`, `spill_files` | the memory pool, and the temporary files of operators |
+//! | `draft`, `arrow_writer` | the unfinished files of a COPY |
 //! | `install`, `dry_run` | add Nonesuch to a DataFusion session |
 
+mod arrow_writer;
 mod bind;
 mod change;
 mod copy;

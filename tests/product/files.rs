@@ -157,6 +157,9 @@ fn what_copy_writes_is_a_table() {
         ("t.tsv", ""),
         ("t.parquet", ""),
         ("t.arrow", ""),
+        ("t.arrow", "(COMPRESSION lz4)"),
+        ("t.arrow", "(COMPRESSION zstd)"),
+        ("t", "(FORMAT arrow, PARTITION_BY (zip))"),
         ("t.jsonl", ""),
         ("t/", "STORED AS PARQUET"),
         ("t", "STORED AS PARQUET PARTITIONED BY (zip)"),
@@ -170,10 +173,23 @@ fn what_copy_writes_is_a_table() {
             "{target} {options}"
         );
     }
-    for empty in ["none.csv", "none.parquet"] {
+    for empty in ["none.csv", "none.parquet", "none.arrow"] {
         database.execute(&format!("COPY (SELECT * FROM source WHERE id > 9) TO '{base}/{empty}'")).unwrap();
         assert_eq!(rows(&Database::open(folder.path().join(empty)).unwrap(), "SELECT count(zip) FROM none"), ["0"]);
     }
+}
+
+#[test]
+fn an_arrow_file_is_compressed_only_on_request() {
+    let (database, folder) = catalog(&[]);
+    let target = folder.path().join("out.arrow");
+    let has_frame = |options: &str, magic: [u8; 4]| {
+        database.execute(&format!("COPY (SELECT 7 FROM range(9000)) TO '{}' {options}", target.display())).unwrap();
+        fs::read(&target).unwrap().windows(4).any(|bytes| bytes == magic)
+    };
+    let (lz4, zstd) = ([0x04, 0x22, 0x4d, 0x18], [0x28, 0xb5, 0x2f, 0xfd]);
+    assert!(has_frame("(COMPRESSION lz4)", lz4) && has_frame("(COMPRESSION 'zstd(3)')", zstd));
+    assert!(!has_frame("", lz4) && !has_frame("", zstd));
 }
 
 #[test]
