@@ -3,6 +3,9 @@
 //!
 //! It also leaves the queries beside the data, for `peers.py` to check the answers against DuckDB's.
 
+#[expect(dead_code)]
+#[path = "../src/cli/allocator/mod.rs"]
+mod allocator;
 mod common;
 
 use std::fmt::Display;
@@ -110,7 +113,7 @@ fn generate(folder: &Path) -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    common::allocator::configure();
+    allocator::configure();
     let folder = catalog("tpch-1", generate)?;
     let (database, stock, runtime) = (Database::open(&folder)?, SessionContext::new(), tokio::runtime::Runtime::new()?);
     for name in database.tables() {

@@ -12,9 +12,6 @@ use nonesuch::datafusion::parquet::file::properties::WriterProperties;
 
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-#[path = "../../src/cli/allocator/mod.rs"]
-pub mod allocator;
-
 /// Returns the arguments after `cargo bench --bench NAME --`.
 pub fn arguments() -> Vec<String> {
     std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect()
@@ -27,7 +24,6 @@ pub fn catalog(name: &str, generate: impl FnOnce(&Path) -> Result<()>) -> Result
         let draft = folder.with_extension("draft");
         fs::create_dir_all(&draft)?;
         generate(&draft)?;
-        allocator::release();
         fs::rename(draft, &folder)?;
     }
     println!("data: {}", folder.display());

@@ -1,5 +1,7 @@
 //! Times `queries.sql` on a generated shop: `cargo bench --bench workload -- [SCALE] [NAME] [stop]`.
 //!
+//! These are the times of the library, with the system's allocator. `peers.py` times the command.
+//!
 //! NAME picks the queries whose names contain it. With `stop`, the benchmark times how soon a dropped query stops.
 
 #[path = "../common/mod.rs"]
@@ -55,7 +57,6 @@ fn time_to_stop(folder: &Path, sql: &str) -> Result<f64> {
 }
 
 fn main() -> Result<()> {
-    common::allocator::configure();
     let mut arguments = arguments();
     let stops = arguments.pop_if(|last| last == "stop").is_some();
     let scale = arguments.first().map_or(Ok(1), |scale| scale.parse())?;
