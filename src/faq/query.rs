@@ -227,6 +227,11 @@ impl Query {
             || self.atoms.iter().flat_map(|atom| &atom.keys).any(|key| key.deferred && sides.contains(&key.var))
     }
 
+    /// Whether some `[NOT] EXISTS` with range predicates filters the table `atom`.
+    pub fn is_probed(&self, atom: AtomId) -> bool {
+        self.atoms.iter().any(|other| other.form() == Some(&Form::Probe(atom)))
+    }
+
     /// Returns the reasons for which our engine may abandon this query once it sees the data.
     pub fn replan_reasons(&self) -> ReplanReasons {
         let mut reasons: ReplanReasons = self.ranking.iter().map(Ranking::replan_reason).collect();

@@ -6,7 +6,7 @@ use std::fmt;
 
 use nonesuch_engine::width::{Goal, worst_case};
 
-use super::{AtomId, Branch, Formula, Measure, Plan, Query, Role, VarSet};
+use super::{AtomId, Branch, Formula, Measure, Plan, Query, Role, VarSet, Widening};
 
 /// What is proved of a branch that is not linear.
 #[derive(Debug, Clone, PartialEq)]
@@ -55,6 +55,19 @@ impl Width {
         let outside = plan.branches.iter().filter(|branch| !branch.schedule.is_linear());
         let widths: Option<Vec<_>> = outside.map(|branch| Self::of_branch(query, plan, branch)).collect();
         widths?.into_iter().max_by(|a, b| a.exponent.total_cmp(&b.exponent))
+    }
+}
+
+impl Branch {
+    /// Returns the widenings to try at run time. There are none if they would only widen `<>` conditions, and subtracting
+    /// the equal pairs is linear on any data, since that stores no join.
+    pub fn useful_widenings(&self, query: &Query, plan: &Plan) -> &[Widening] {
+        let mut widened = self.widenings.iter().flat_map(|widening| &widening.additions).peekable();
+        let widens_inequalities =
+            widened.peek().is_some() && widened.all(|(id, _)| query.atoms[*id].role == Role::Unequal);
+        let is_summed = query.ranking.is_none() && self.schedule.summed_onto().is_some();
+        let is_linear = || Width::of_branch(query, plan, self).is_some_and(|width| width.exponent == 1.0);
+        if widens_inequalities && is_summed && is_linear() { &[] } else { &self.widenings }
     }
 }
 

@@ -17,7 +17,7 @@ use super::annotation::order::ranking;
 use super::annotation::weight_columns::{Finish, WeightColumns, live_rows, truth};
 use super::batch::batch_of;
 use super::branches::Assembler;
-use super::encoding::copy::ListedColumn;
+use super::encoding::copy::{ListedColumn, shared};
 use super::encoding::encode::{Encoded, Encoder};
 use super::encoding::load::Loaded;
 use crate::faq::{self, Atom, AtomId, Factor, Output, Role};
@@ -58,19 +58,20 @@ pub fn prepare(loaded: Loaded, options: RunOptions, exec: &ExecContext) -> Resul
 }
 
 fn preprocess(
-    loaded: Loaded,
+    mut loaded: Loaded,
     RunOptions { reports_progress, seed, can_shrink }: RunOptions,
     exec: &ExecContext,
 ) -> Result<Prepared> {
     let encoder = Arc::clone(&loaded.encoder);
     let query = &encoder.compiled.query;
 
-    // Annotate the atoms with weights for the aggregates, and encode what is compared and ranked.
+    // Encode what is compared and ranked, and annotate the atoms with weights for the aggregates.
+    let compared = compared(query, &mut loaded, exec)?;
+    loaded.number_rows(exec)?;
     let mut annotation = WeightColumns::new(&loaded, exec)?;
     let columns = output_columns(&encoder, &mut annotation)?;
     let kept =
         (0..query.atoms.len()).map(|atom| kept_rows(query, atom, &mut annotation)).collect::<Result<Vec<_>>>()?;
-    let compared = compared(query, &mut annotation)?;
     let ranking = query.ranking.as_ref().map(|own| ranking(query, own, seed, &mut annotation)).transpose()?;
     let WeightColumns { ones, mut weights, recounted, deferred_errors, .. } = annotation;
     let (distinct_weights, _) = weights.pop().unwrap_or_default();
@@ -175,10 +176,10 @@ fn output_columns(encoder: &Encoder, annotation: &mut WeightColumns) -> Result<V
     // A ranking adds each row's place and its fraction.
     if query.ranking.is_some() {
         columns.push(Box::new(|rows, _| {
-            Ok(Arc::new(UInt64Array::from_iter_values(rows.placements.iter().map(|mark| mark.place))))
+            Ok(Arc::new(UInt64Array::new(shared(&rows.placements, |all| &all.places), None)))
         }));
         columns.push(Box::new(|rows, _| {
-            Ok(Arc::new(Float64Array::from_iter_values(rows.placements.iter().map(|mark| mark.fraction))))
+            Ok(Arc::new(Float64Array::new(shared(&rows.placements, |all| &all.fractions), None)))
         }));
     }
     Ok(columns)

@@ -14,7 +14,7 @@ use super::annotation::comparisons::Compared;
 use super::annotation::weight_columns::{live_rows, truth};
 use super::batch::batch_of;
 use super::encoding::encode::Encoder;
-use crate::faq::{self, AtomId, Form, Role, Schedule};
+use crate::faq::{self, AtomId, Form, Role, Schedule, Widening};
 
 /// The state of building the branches of one block.
 pub struct Assembler<'a> {
@@ -64,11 +64,6 @@ impl Assembler<'_> {
         for (id, ranges) in ranges {
             let negated = query.atoms[id].role == Role::Negated;
             match query.atoms[id].form() {
-                // The subquery filters the one table that it refers to.
-                Some(Form::Probe(table)) if let Some(Term::Positive(rows)) = atoms.terms[*table].take() => {
-                    let passes = (ranges.predicate(negated, exec)?.passes)(&rows.tuples)?;
-                    atoms.terms[*table] = Some(Term::Positive(rows.filter(&passes, exec)?));
-                }
                 // The subquery becomes a table of disjoint boxes, which is joined by comparisons.
                 Some(Form::Boxes { sides, keys }) => {
                     let keys =
@@ -101,11 +96,12 @@ impl Assembler<'_> {
         let mut terms: Vec<Option<Term>> = atoms.terms.iter().enumerate().map(in_branch).collect();
 
         // Widen the branch if its plan offers a way, and that is small enough on this data.
-        let widened = match self.widen(branch, &mut terms) {
+        let widenings = branch.useful_widenings(query, &self.encoder.compiled.plan);
+        let widened = match self.widen(branch, widenings, &mut terms) {
             Err(DataFusionError::ResourcesExhausted(_)) if !self.can_shrink => None,
             widened => widened?,
         };
-        if widened.is_none() && !branch.widenings.is_empty() {
+        if widened.is_none() && !widenings.is_empty() {
             self.abandoned += 1;
             // The nested loop cannot rank.
             if let Some(ranking) = &query.ranking {
@@ -138,15 +134,20 @@ impl Assembler<'_> {
         })
     }
 
-    /// Applies the first widening of `branch` that stays within the limit, and returns its schedule. Their sizes are
-    /// estimated from a sample, which decides the order in which they are tried.
-    fn widen<'w>(&mut self, branch: &'w faq::Branch, terms: &mut [Option<Term>]) -> Result<Option<&'w Schedule>> {
+    /// Applies the first of the `widenings` of `branch` that stays within the limit, and returns its schedule. Their
+    /// sizes are estimated from a sample, which decides the order in which they are tried.
+    fn widen<'w>(
+        &mut self,
+        branch: &faq::Branch,
+        widenings: &'w [Widening],
+        terms: &mut [Option<Term>],
+    ) -> Result<Option<&'w Schedule>> {
         let positive = |term: &Term| matches!(term, Term::Positive(_)).then(|| term.table().tuples.clone());
         let positives: Vec<Tuples> = terms.iter().flatten().filter_map(positive).collect();
 
         // Estimate the size of each widening. None can be better than an empty one.
         let mut candidates = Vec::new();
-        for widening in &branch.widenings {
+        for widening in widenings {
             let (mut wideners, mut cost) = (Vec::new(), 0);
             for (atom, added) in &widening.additions {
                 if let Some(term) = &mut terms[*atom] {

@@ -16,7 +16,7 @@ use super::rank::ReducedBranch;
 use super::terms::evaluate::Evaluator;
 use super::width::{Groups, sum_by_bags, with_stored_bags};
 use super::{
-    Enumeration, ExecContext, MAX_ROWS, Placement, Predicate, RankComparison, Ranking, Result, Runs, SelectionMask,
+    Enumeration, ExecContext, MAX_ROWS, Placements, Predicate, RankComparison, Ranking, Result, Runs, SelectionMask,
     Table, Term, Tuples, Var, VarSet, WeightColumn, Weights,
 };
 use crate::parallel;
@@ -66,7 +66,7 @@ pub struct Rows {
     /// The rows that have support, which is all of them except in [`Rows::empty_sum`].
     pub live: SelectionMask,
     /// If the query has a [`Ranking`], the place of each row in its group. Otherwise this is empty.
-    pub placements: Vec<Placement>,
+    pub placements: Arc<Placements>,
     /// In an answer [in runs](Answer::in_runs), this may hold the tuples. `tuples` then has only their number.
     pub runs: Option<Runs>,
 }
@@ -74,7 +74,7 @@ pub struct Rows {
 impl Rows {
     /// Returns a batch of `tuples` that has no weights.
     pub(crate) fn of(tuples: Tuples) -> Self {
-        Self { tuples, weights: Weights::default(), live: SelectionMask::All, placements: Vec::new(), runs: None }
+        Self { tuples, weights: Weights::default(), live: SelectionMask::All, placements: Arc::default(), runs: None }
     }
 
     /// Returns the one row that an aggregate without GROUP BY gives for an empty input.
@@ -171,7 +171,7 @@ impl Answer {
 
 /// The tuples of a source, with their weights in all the branches.
 struct Evaluated {
-    source: Box<dyn Source<(Tuples, Vec<Placement>)>>,
+    source: Box<dyn Source<(Tuples, Placements)>>,
     /// The evaluator of each branch. It is empty if the query has no weights.
     evaluators: Arc<[Arc<Evaluator>]>,
     exec: ExecContext,
@@ -192,7 +192,7 @@ impl Source<Rows> for Evaluated {
                     None => weights,
                 });
             }
-            Ok(Rows { weights: total.unwrap_or_default(), placements, ..Rows::of(tuples) })
+            Ok(Rows { weights: total.unwrap_or_default(), placements: Arc::new(placements), ..Rows::of(tuples) })
         })))
     }
 }
@@ -200,9 +200,9 @@ impl Source<Rows> for Evaluated {
 /// Gives a plain enumeration the same type as the output of a ranking.
 struct WithoutPlacements(Box<dyn Source>);
 
-impl Source<(Tuples, Vec<Placement>)> for WithoutPlacements {
-    fn next(&mut self) -> Result<Option<Pending<(Tuples, Vec<Placement>)>>> {
-        Ok(self.0.next()?.map(|pending| Box::new(|| Ok((pending()?, Vec::new()))) as Pending<_>))
+impl Source<(Tuples, Placements)> for WithoutPlacements {
+    fn next(&mut self) -> Result<Option<Pending<(Tuples, Placements)>>> {
+        Ok(self.0.next()?.map(|pending| Box::new(|| Ok((pending()?, Placements::default()))) as Pending<_>))
     }
 }
 

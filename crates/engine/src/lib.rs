@@ -143,7 +143,7 @@ pub use linear::enumerate::Runs;
 pub use loops::functional_dependency::SemiJoinFilter;
 pub use loops::widen::Widener;
 pub use precompiled::{BuiltinSemiring, CostWord};
-pub use rank::{Costs, GroupSizes, Placement, Ranking, RowNumbering, RowSelection, Ties};
+pub use rank::{Costs, GroupSizes, Placement, Placements, Ranking, RowNumbering, RowSelection, Ties};
 pub use terms::predicate::Predicate;
 pub use terms::table::Table;
 pub use terms::term::Term;

@@ -81,14 +81,15 @@ pub fn alternatives(query: &Query, plan: &Plan) -> Vec<(&'static str, String)> {
             let denied = branch.denied.iter().map(|&id| format!("¬{}", query.atom_text(id)));
             lines.push(("branch", asserted.chain(denied).join(" ⊗ ")));
         }
-        for (number, widening) in branch.widenings.iter().enumerate() {
+        let widenings = branch.useful_widenings(query, plan);
+        for (number, widening) in widenings.iter().enumerate() {
             let addition =
                 |(id, vars): &(AtomId, Vec<Var>)| format!("{} by {}", query.atom_text(*id), query.names(vars));
             let label = if number == 0 { "widen" } else { "or widen" };
             lines.push((label, widening.additions.iter().map(addition).join(" and ")));
             lines.push(("order", order(query, &widening.schedule)));
         }
-        if !branch.widenings.is_empty() {
+        if !widenings.is_empty() {
             lines.push(("or else", order(query, &branch.schedule)));
         } else if has_branches {
             lines.push(("order", order(query, &branch.schedule)));

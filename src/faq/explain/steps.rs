@@ -101,7 +101,9 @@ pub fn steps(query: &Query, plan: &Plan) -> Vec<String> {
 }
 
 fn branch_steps(query: &Query, plan: &Plan, branch: &Branch) -> Vec<String> {
-    let Some(widening) = branch.widenings.first() else { return schedule_steps(query, plan, &branch.schedule) };
+    let Some(widening) = branch.useful_widenings(query, plan).first() else {
+        return schedule_steps(query, plan, &branch.schedule);
+    };
     let addition = |(id, vars): &(AtomId, Vec<Var>)| format!("{} to {}", columns(query, vars), query.atoms[*id].name);
     let fallback = match branch.schedule.summed_onto() {
         _ if query.ranking.is_some() => "enumerate every row",

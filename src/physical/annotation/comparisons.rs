@@ -9,26 +9,56 @@ use std::sync::Arc;
 use arrow::compute::SortOptions;
 use datafusion_common::Result;
 use itertools::Itertools;
-use nonesuch_engine::{RangeCondition, RangeSubquery, RankComparison, RankEncoding};
+use nonesuch_engine::{ExecContext, RangeCondition, RangeSubquery, RankComparison, RankEncoding};
 
 use super::ranks::ranks;
-use super::weight_columns::WeightColumns;
-use crate::faq::{AtomId, Factor, Form, Query, Var, VarSet};
+use crate::faq::{AtomId, Factor, Form, Query, Role, Var, VarSet};
 use crate::functions::cast;
+use crate::physical::encoding::encode::Encoded;
+use crate::physical::encoding::load::Loaded;
 
 /// A query's comparisons and range predicates, in the form that the engine takes.
 pub struct Compared {
     pub comparisons: Vec<RankComparison>,
-    /// The rows and bounds of each atom that has range predicates, including those of the atoms that are merged into
-    /// it.
+    /// The rows and bounds of each atom whose range predicates refer to several tables, including those of the atoms
+    /// that are merged into it.
     pub ranges: BTreeMap<AtomId, RangeSubquery>,
 }
 
-/// Ranks all the values that `query` compares.
-pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compared> {
-    let (loaded, exec) = (annotation.loaded, annotation.exec);
+/// Ranks all the values that `query` compares. A subquery that refers to just one table is applied to it at once, so
+/// that nothing is computed for the rows that it drops.
+pub fn compared(query: &Query, loaded: &mut Loaded, exec: &ExecContext) -> Result<Compared> {
+    let (comparisons, conditions) = ranked_sides(query, loaded, exec)?;
 
-    // A range predicate is identified by its atom, and by its position among those of that atom.
+    // Collect the range predicates by the atom that owns them. Their ranks take the place of their values.
+    let mut tables = BTreeMap::<AtomId, Vec<_>>::new();
+    for (atom, conditions) in &conditions.into_iter().chunk_by(|((atom, _), _)| *atom) {
+        let owner = if let Some(Form::Merged(owner)) = query.atoms[atom].form() { *owner } else { atom };
+        let Encoded { tuples, payload, leases, .. } = &mut loaded.atoms[atom];
+        (*payload, *leases) = Default::default();
+        tables.entry(owner).or_default().push((tuples.clone(), conditions.map(|(_, condition)| condition).collect()));
+    }
+
+    let mut ranges = BTreeMap::new();
+    for (atom, tables) in tables {
+        let subquery = RangeSubquery::new(tables, exec)?;
+        if let Some(&Form::Probe(table)) = query.atoms[atom].form() {
+            let predicate = subquery.predicate(query.atoms[atom].role == Role::Negated, exec)?;
+            drop(subquery);
+            let passes = (predicate.passes)(&loaded.atoms[table].tuples)?;
+            loaded.atoms[table].filter(&passes, exec)?;
+        } else {
+            ranges.insert(atom, subquery);
+        }
+    }
+    Ok(Compared { comparisons, ranges })
+}
+
+/// Range predicates, each under its atom and its position among those of that atom.
+type Conditions = BTreeMap<(AtomId, usize), RangeCondition>;
+
+/// Returns the comparisons and the range predicates of `query`, with ranks for both their sides.
+fn ranked_sides(query: &Query, loaded: &Loaded, exec: &ExecContext) -> Result<(Vec<RankComparison>, Conditions)> {
     let mut predicates = Vec::new();
     for (id, atom) in query.atoms.iter().enumerate() {
         for (number, predicate) in atom.ranged.iter().flat_map(|ranged| &ranged.predicates).enumerate() {
@@ -43,8 +73,8 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
         let own = predicates.iter().copied().filter(|(_, predicate)| vars.contains(&predicate.outer)).collect_vec();
         let mut parts: Vec<_> = vars.iter().map(|&var| loaded.encoder.dictionary(var)?.values()).try_collect()?;
         for ((atom, _), predicate) in &own {
-            let values = annotation.all_values(&Factor { atom: *atom, expr: predicate.inner.clone() })?;
-            parts.push(cast(&values, parts[0].data_type())?);
+            let values = loaded.evaluate(&Factor { atom: *atom, expr: predicate.inner.clone() }, exec)?;
+            parts.push(cast(&loaded.without_failure(values)?, parts[0].data_type())?);
         }
 
         // The ranks come in the order of `parts`: first the variables', and then the subqueries'.
@@ -62,22 +92,12 @@ pub fn compared(query: &Query, annotation: &mut WeightColumns) -> Result<Compare
         }
     }
 
-    // Collect the range predicates by the atom that owns them.
-    let mut tables = BTreeMap::<AtomId, Vec<_>>::new();
-    for (atom, predicates) in &encoded_predicates.into_iter().chunk_by(|((atom, _), _)| *atom) {
-        let owner = if let Some(Form::Merged(owner)) = query.atoms[atom].form() { *owner } else { atom };
-        tables
-            .entry(owner)
-            .or_default()
-            .push((loaded.atoms[atom].tuples.clone(), predicates.map(|(_, predicate)| predicate).collect()));
-    }
-    let ranges = tables.into_iter().map(|(atom, tables)| RangeSubquery::new(tables, exec).map(|ranges| (atom, ranges)));
     let comparisons = query.comparisons.iter().map(|comparison| RankComparison {
         low: encodings[&comparison.low].clone(),
         high: encodings[&comparison.high].clone(),
         strict: comparison.strict,
     });
-    Ok(Compared { comparisons: comparisons.collect(), ranges: ranges.try_collect()? })
+    Ok((comparisons.collect(), encoded_predicates))
 }
 
 /// Groups the compared variables into sets, so that no comparison links two sets.

@@ -13,13 +13,13 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, new_empty_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::DataType;
-use datafusion_common::{DataFusionError, Result, internal_datafusion_err};
+use datafusion_common::{DataFusionError, Result};
 use itertools::Itertools;
 use nonesuch_engine::semiring::Boolean;
 use nonesuch_engine::{BuiltinSemiring, ExecContext, Lease, Rows, SelectionMask, Tuples, WeightColumn, Weights};
 
 use super::numbers::NARROW_BITS;
-use crate::faq::{AtomId, Case, Factor, ReplanReason, Role};
+use crate::faq::{AtomId, Case, Factor, Role};
 use crate::functions::cast;
 use crate::physical::compile::{Evaluated, Failure};
 use crate::physical::encoding::load::Loaded;
@@ -180,7 +180,7 @@ impl<'a> WeightColumns<'a> {
 
         // An expression may have failed while the atoms were loaded. That is an error only if its row is in the join.
         if loaded.atoms.iter().any(|encoded| !encoded.failures.is_empty()) {
-            annotation.replan_on_failure()?;
+            loaded.replan_on_failure()?;
         }
         for (atom, encoded) in loaded.atoms.iter().enumerate() {
             for failure in &encoded.failures {
@@ -193,7 +193,7 @@ impl<'a> WeightColumns<'a> {
     /// Returns the number of weights that `atom` needs, which is one more than its tuples if it has a NULL row.
     fn len(&self, atom: AtomId) -> usize {
         let Some(encoded) = self.loaded.atoms.get(atom) else { return self.distinct_values.len() };
-        encoded.payload.as_ref().map_or(encoded.tuples.len, |payload| payload.num_rows())
+        encoded.payload.first().map_or(encoded.tuples.len, |payload| payload.num_rows())
     }
 
     /// Returns a factor whose values are those of the variable under DISTINCT.
@@ -229,11 +229,7 @@ impl<'a> WeightColumns<'a> {
             return Ok(Evaluated { values: Arc::clone(&self.distinct_values), failure: None });
         }
 
-        let compiled = self.loaded.encoder.compiled.payloads[factor.atom].as_ref();
-        let rows = self.loaded.atoms[factor.atom].payload.as_ref();
-        let (compiled, rows) =
-            compiled.zip(rows).ok_or_else(|| internal_datafusion_err!("an atom lost its columns"))?;
-        let evaluated = compiled.attempt(&factor.expr, std::slice::from_ref(rows), self.exec)?;
+        let evaluated = self.loaded.evaluate(factor, self.exec)?;
         // A plain column shares its memory with the atom.
         let bytes = if factor.expr.try_as_col().is_some() { 0 } else { evaluated.values.get_array_memory_size() };
         self.evaluated.push((factor.clone(), evaluated.clone(), self.exec.reserve(bytes)?));
@@ -245,23 +241,10 @@ impl<'a> WeightColumns<'a> {
         Ok(self.evaluate(factor)?.values)
     }
 
-    /// Is called when an expression has failed on some row. It asks for a replan if the query ranks or compares
-    /// computed values, since the engine then cannot tell whether that row reaches the answer.
-    fn replan_on_failure(&self) -> Result<()> {
-        let query = &self.loaded.encoder.compiled.query;
-        match &query.ranking {
-            Some(ranking) => Err(ranking.replan_reason().into()),
-            None if query.compares_computed_values() => Err(ReplanReason::ComparisonFailed.into()),
-            None => Ok(()),
-        }
-    }
-
-    /// Returns the values of a `factor` that is ranked or compared, and so must not fail on any row.
+    /// Returns the values of a `factor` that is ranked, and so must not fail on any row.
     pub fn all_values(&mut self, factor: &Factor) -> Result<ArrayRef> {
-        let Evaluated { values, failure } = self.evaluate(factor)?;
-        let Some(failure) = failure else { return Ok(values) };
-        self.replan_on_failure()?;
-        Err(DataFusionError::Shared(failure.error))
+        let evaluated = self.evaluate(factor)?;
+        self.loaded.without_failure(evaluated)
     }
 
     /// Returns the rows that pass the guards of `case`, and on which its first `required` factors are not NULL.

@@ -71,13 +71,18 @@ impl ListedColumn {
 
 /// Returns `codes` as an array that shares their memory.
 pub fn indices(codes: &Arc<Buffer<u32>>) -> UInt32Array {
-    struct Shared(Arc<Buffer<u32>>);
-    impl AsRef<[u8]> for Shared {
+    UInt32Array::new(shared(codes, |codes| codes), None)
+}
+
+/// Returns the `values` of `owner` as a buffer that shares their memory.
+pub fn shared<O: Send + Sync + 'static, T: ArrowNativeType>(owner: &Arc<O>, values: fn(&O) -> &[T]) -> ScalarBuffer<T> {
+    struct Shared<O, T>(Arc<O>, fn(&O) -> &[T]);
+    impl<O, T: ArrowNativeType> AsRef<[u8]> for Shared<O, T> {
         fn as_ref(&self) -> &[u8] {
-            self.0[..].to_byte_slice()
+            self.1(&self.0).to_byte_slice()
         }
     }
-    UInt32Array::new(ScalarBuffer::new(Bytes::from_owner(Shared(Arc::clone(codes))).into(), 0, codes.len()), None)
+    ScalarBuffer::new(Bytes::from_owner(Shared(Arc::clone(owner), values)).into(), 0, values(owner).len())
 }
 
 /// Writes one batch of a column.

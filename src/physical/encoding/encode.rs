@@ -2,6 +2,7 @@
 
 use std::cell::LazyCell;
 use std::collections::btree_map::{BTreeMap, Entry};
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
@@ -14,14 +15,18 @@ use nonesuch_engine::{Buffer, Column, ExecContext, Lease, MORSEL, NONE, Selectio
 use super::dictionary::{Dictionary, NULL_CODE};
 use crate::faq::{AtomId, Key, Query, Role, Var};
 use crate::physical::annotation::weight_columns::{live_rows, truth};
-use crate::physical::batch::{batch_of, column_bytes, hold, is_pinned_by_take, joined_column, row_count, with_columns};
+use crate::physical::batch::{
+    batch_of, column_bytes, concatenated, is_pinned_by_take, joined_column, row_count, with_columns,
+};
 use crate::physical::compile::{Compiled, Evaluated, Failure, Input};
+use crate::physical::footprint::Footprint;
 
 /// The rows of an atom that can be in an answer.
 pub struct Encoded {
     pub tuples: Tuples,
-    /// The input's columns for the same rows, if the query computes weights or output from them.
-    pub payload: Option<RecordBatch>,
+    /// The input's columns for the same rows, if the query computes weights or output from them. They are one batch,
+    /// except in a table that a subquery has yet to filter. Most of its rows may then never be copied.
+    pub payload: Vec<RecordBatch>,
     /// The rows in which a GROUP BY expression failed. The query fails only if such a row is in an answer.
     pub failures: Vec<Failure>,
     /// The reservations of the memory of these rows.
@@ -29,20 +34,44 @@ pub struct Encoded {
 }
 
 impl Encoded {
-    /// Keeps only the given rows.
-    fn keep_rows(&mut self, rows: &[u32], exec: &ExecContext) -> Result<()> {
-        self.tuples = self.tuples.gather(rows, exec)?;
-        let rows = LazyCell::new(|| UInt32Array::from(rows.to_vec()));
-        if let Some(payload) = &mut self.payload {
-            *payload = with_columns(payload, self.tuples.len, |column| Ok(take(column, &*rows, None)?))?;
+    /// Keeps only the rows that `keep` selects, and makes their payload one batch.
+    pub fn filter(&mut self, keep: &SelectionMask, exec: &ExecContext) -> Result<()> {
+        let Some(rows) = keep.rows(self.tuples.len, exec)? else { return self.concatenate_payload(exec) };
+        self.tuples = self.tuples.gather(&rows, exec)?;
+
+        let mut start = 0;
+        let ranges = self.payload.iter().map(|batch| {
+            start += batch.num_rows() as u32;
+            start - batch.num_rows() as u32..start
+        });
+        let kept = |(batch, Range { start, end }): (&RecordBatch, Range<u32>)| {
+            let own = &rows[rows.partition_point(|&row| row < start)..rows.partition_point(|&row| row < end)];
+            let own = UInt32Array::from_iter_values(own.iter().map(|row| row - start));
+            with_columns(batch, own.len(), |column| Ok(take(column, &own, None)?))
+        };
+        self.payload = parallel::try_map(self.payload.iter().zip(ranges.collect::<Vec<_>>()), kept)?;
+        if let Some(first) = self.payload.first() {
             // The old columns stay reserved if the new ones still point into them.
-            if !payload.columns().iter().any(is_pinned_by_take) {
+            if !first.columns().iter().any(is_pinned_by_take) {
                 self.leases.clear();
             }
-            self.leases.push(Arc::new(hold(payload, exec)?));
+            let (payload, lease) = concatenated(&first.schema(), self.payload.iter(), exec)?;
+            self.payload = vec![payload];
+            self.leases.push(Arc::new(lease));
         }
+
+        let rows = LazyCell::new(|| UInt32Array::from(rows.to_vec()));
         for failure in &mut self.failures {
             failure.rows = take(&failure.rows, &*rows, None)?.as_boolean().clone();
+        }
+        Ok(())
+    }
+
+    /// Makes the payload one batch, if it is several.
+    pub fn concatenate_payload(&mut self, exec: &ExecContext) -> Result<()> {
+        if let [first, _, ..] = &self.payload[..] {
+            let (payload, lease) = concatenated(&first.schema(), self.payload.iter(), exec)?;
+            (self.payload, self.leases) = (vec![payload], vec![Arc::new(lease)]);
         }
         Ok(())
     }
@@ -169,17 +198,16 @@ impl Encoder {
             }
         }
 
-        let mut encoded = Encoded { tuples, payload: None, failures, leases: Vec::new() };
+        let mut encoded = Encoded { tuples, payload: Vec::new(), failures, leases: Vec::new() };
+        let keeps_all = matches!(keep, SelectionMask::All);
         if let Some(needed) = &self.compiled.payloads[id] {
-            let (payload, leases) = shared.payload(needed, batches, exec)?;
-            (encoded.payload, encoded.leases) = (Some(payload), leases);
+            (encoded.payload, encoded.leases) = match keeps_all && !self.compiled.query.is_probed(id) {
+                true => shared.payload(needed, batches, exec)?,
+                false => payload_in_batches(needed, batches, exec)?,
+            };
         }
-        if let Some(rows) = keep.rows(len, exec)? {
-            encoded.keep_rows(&rows, exec)?;
-        }
-        if let Some(var) = atom.row {
-            let len = encoded.tuples.len;
-            encoded.tuples.columns.push(Column::new(var, len, exec.tabulate(len, |row| row as u32)?));
+        if !keeps_all {
+            encoded.filter(&keep, exec)?;
         }
         Ok(encoded)
     }
@@ -229,7 +257,7 @@ impl<'a> SharedWork<'a> {
         needed: &Input,
         batches: &[RecordBatch],
         exec: &ExecContext,
-    ) -> Result<(RecordBatch, Vec<Arc<Lease>>)> {
+    ) -> Result<(Vec<RecordBatch>, Vec<Arc<Lease>>)> {
         for &number in &needed.columns {
             if let Entry::Vacant(slot) = self.columns.entry(number) {
                 let parts: Vec<_> = batches.iter().map(|batch| Arc::clone(batch.column(number))).collect();
@@ -239,8 +267,21 @@ impl<'a> SharedWork<'a> {
             }
         }
         let (columns, leases) = needed.columns.iter().map(|number| self.columns[number].clone()).unzip();
-        Ok((batch_of(Arc::clone(&needed.schema), columns, row_count(batches)?)?, leases))
+        Ok((vec![batch_of(Arc::clone(&needed.schema), columns, row_count(batches)?)?], leases))
     }
+}
+
+/// Returns the `needed` columns of each of `batches`, with the reservation of their memory.
+fn payload_in_batches(
+    needed: &Input,
+    batches: &[RecordBatch],
+    exec: &ExecContext,
+) -> Result<(Vec<RecordBatch>, Vec<Arc<Lease>>)> {
+    let project = |batch: &RecordBatch| needed.conformed(&batch.project(&needed.columns)?);
+    let payload = batches.iter().map(project).collect::<Result<Vec<_>>>()?;
+    let mut footprint = Footprint::default();
+    let bytes = payload.iter().map(|batch| footprint.add(batch)).sum::<Result<usize>>()?;
+    Ok((payload, vec![Arc::new(exec.hold(bytes)?)]))
 }
 
 /// Evaluates the expression of `key`. If the key's errors are deferred, a failure is returned with its rows instead of

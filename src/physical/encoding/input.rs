@@ -94,7 +94,7 @@ fn semi_join_filters(
         compiled.plan.branches.iter().flat_map(|branch| &branch.widenings).flat_map(|widening| &widening.additions);
 
     let mut filters = Vec::new();
-    for (atom, part) in parts().filter(|(_, part)| part.tuples.len == 0 && part.payload.is_none()) {
+    for (atom, part) in parts().filter(|(_, part)| part.tuples.len == 0 && part.payload.is_empty()) {
         let first_added =
             additions.clone().filter(|(widened, _)| widened == atom).filter_map(|(_, added)| added.first());
         for &var in first_added.collect::<BTreeSet<_>>() {

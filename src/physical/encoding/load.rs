@@ -7,20 +7,20 @@
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, new_null_array};
+use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
-use datafusion_common::Result;
+use datafusion_common::{DataFusionError, Result, internal_datafusion_err};
 use futures::future::{try_join, try_join_all};
 use futures::{StreamExt, TryStreamExt};
-use nonesuch_engine::{self as engine, ExecContext, Lease};
+use nonesuch_engine::{self as engine, ExecContext, Lease, Tuples};
 use tokio::sync::watch::Receiver;
 
 use super::encode::{Encoded, Encoder};
 use super::input::{EncodedChunk, InputEncoder};
-use crate::faq::{Atom, Key, Query, Role};
-use crate::physical::batch::{concatenated, with_columns};
-use crate::physical::compile::Compiled;
+use crate::faq::{Atom, Factor, Key, Query, ReplanReason, Role};
+use crate::physical::batch::with_columns;
+use crate::physical::compile::{Compiled, Evaluated};
 use crate::physical::footprint::Footprint;
 use crate::physical::runtime::{Job, Streams, scan};
 
@@ -40,6 +40,43 @@ pub struct Loaded {
     pub atoms: Vec<Encoded>,
     /// The number of rows that were read, including those that were dropped.
     pub input_rows: usize,
+}
+
+impl Loaded {
+    /// Evaluates `factor` on every row of its atom.
+    pub fn evaluate(&self, factor: &Factor, exec: &ExecContext) -> Result<Evaluated> {
+        let compiled = self.encoder.compiled.payloads[factor.atom].as_ref();
+        let compiled = compiled.ok_or_else(|| internal_datafusion_err!("an atom lost its columns"))?;
+        compiled.attempt(&factor.expr, &self.atoms[factor.atom].payload, exec)
+    }
+
+    /// Returns the values of an expression that is ranked or compared, and so must not fail on any row.
+    pub fn without_failure(&self, Evaluated { values, failure }: Evaluated) -> Result<ArrayRef> {
+        let Some(failure) = failure else { return Ok(values) };
+        self.replan_on_failure()?;
+        Err(DataFusionError::Shared(failure.error))
+    }
+
+    /// Is called when an expression has failed on some row. It asks for a replan if the query ranks or compares
+    /// computed values, since the engine then cannot tell whether that row reaches the answer.
+    pub fn replan_on_failure(&self) -> Result<()> {
+        let query = &self.encoder.compiled.query;
+        match &query.ranking {
+            Some(ranking) => Err(ranking.replan_reason().into()),
+            None if query.compares_computed_values() => Err(ReplanReason::ComparisonFailed.into()),
+            None => Ok(()),
+        }
+    }
+
+    /// Gives each table that has a variable for its row numbers a column of them. No rows may be dropped afterwards.
+    pub fn number_rows(&mut self, exec: &ExecContext) -> Result<()> {
+        for (atom, Encoded { tuples, .. }) in self.encoder.compiled.query.atoms.iter().zip(&mut self.atoms) {
+            if let Some(var) = atom.row {
+                tuples.columns.extend(Tuples::every_code(var, tuples.len, exec)?.columns);
+            }
+        }
+        Ok(())
+    }
 }
 
 /// Reads and encodes the `inputs` of a block.
@@ -157,17 +194,13 @@ async fn hold_all(streams: Streams, exec: &ExecContext) -> Result<Vec<(RecordBat
 /// Concatenates the `parts` of one atom. If `with_null_row` is set, it appends a row of NULLs to the payload.
 fn concatenate(mut parts: Vec<Encoded>, with_null_row: bool, exec: &ExecContext) -> Result<Encoded> {
     let mut whole = parts.remove(0);
-    if let Some(first) = &whole.payload
+    if let Some(first) = whole.payload.first()
         && (with_null_row || !parts.is_empty())
     {
         let nulls = with_columns(first, 1, |column| Ok(new_null_array(column.data_type(), 1)))?;
-        let rest: Vec<_> = parts.iter_mut().filter_map(|part| part.payload.take()).collect();
-        let mut batches: Vec<_> = std::iter::once(first).chain(&rest).collect();
-        if with_null_row {
-            batches.push(&nulls);
-        }
-        let (payload, lease) = concatenated(&first.schema(), batches.into_iter(), exec)?;
-        (whole.payload, whole.leases) = (Some(payload), vec![lease.into()]);
+        whole.payload.extend(parts.iter_mut().flat_map(|part| std::mem::take(&mut part.payload)));
+        whole.payload.extend(with_null_row.then_some(nulls));
+        whole.concatenate_payload(exec)?;
     }
     if !parts.is_empty() {
         let (rest, _leases): (Vec<_>, Vec<_>) = parts.into_iter().map(|part| (part.tuples, part.leases)).unzip();

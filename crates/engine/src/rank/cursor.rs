@@ -121,7 +121,7 @@ impl<M: Search> Source<Picked> for Cursor<M> {
         // The old reservation is released first, so that the memory is not counted twice.
         self._lease = Lease::default();
         self._lease = exec.reserve(M::bytes(&self.state))?;
-        if picks.placements.is_empty() {
+        if picks.placements.places.is_empty() {
             return Ok(None);
         }
         let columns = columns.iter().zip(codes).map(|((_, column), codes)| Ok(column.with_codes(exec.adopt(codes)?)));

@@ -36,7 +36,7 @@ pub struct DirectAccess<W> {
 
 /// The progress of the search in one group.
 #[derive(Default)]
-pub struct State<W> {
+pub struct State {
     /// Each part that has rows in this group, and how many it has.
     counts: Vec<(usize, u128)>,
     /// The number of rows in this group.
@@ -48,11 +48,12 @@ pub struct State<W> {
     /// For a quantile, the [`Placement::fraction`] of its rows. For a sample, the logarithm of one minus the last value
     /// of `random()`.
     fraction: f64,
-    shuffle: Shuffle<W>,
-    random: fastrand::Rng,
+    shuffle: Shuffle,
+    /// Draws the values of `random()`. The shuffle has its own generator, so a seed gives the same rows without them.
+    sort_keys: fastrand::Rng,
 }
 
-impl<W: Word + PrimInt + Default> DirectAccess<W> {
+impl<W: Word + PrimInt> DirectAccess<W> {
     pub fn new(selection: RowSelection, numbering: RowNumbering) -> Self {
         Self { algebra: IntegerSum::NEW, selection, numbering }
     }
@@ -69,7 +70,7 @@ impl<W: Word + PrimInt + Default> DirectAccess<W> {
                 // Every survivor has a row. If each has just one, as is usual, no weights are needed.
                 Some(survivors) if count.to_usize() == Some(survivors.len()) => {
                     count = W::one();
-                    survivors.position(std::mem::take(&mut number).to_usize().unwrap_or_default())
+                    survivors.position(std::mem::replace(&mut number, W::zero()).to_usize().unwrap_or_default())
                 }
                 _ => Self::descend(stage, span, &mut number, &mut count),
             };
@@ -104,27 +105,18 @@ impl<W: Word + PrimInt + Default> DirectAccess<W> {
         }
     }
 
-    /// Returns the number and the placement of the group's next row.
-    #[inline(always)]
-    fn next_number(&self, state: &mut State<W>) -> Option<(u128, Placement)> {
-        let (mut number, mut fraction) = (state.numbers.next()?, state.fraction);
-        if let RowSelection::Sample { keeps_random, .. } = self.selection {
+    /// Returns the placement of the group's next row, whose step has this `number`.
+    #[inline]
+    fn place(&self, state: &mut State, number: u128) -> Placement {
+        state.place += 1;
+        let mut fraction = state.fraction;
+        if let RowSelection::Sample { keeps_random: true, .. } = self.selection {
             // This generates sorted uniform numbers one at a time. The distance from the least of n uniform numbers to
             // 1 is distributed as the n-th root of one uniform number.
-            let uniform = 1.0 - state.random.f64();
-            if keeps_random {
-                state.fraction += uniform.ln() / (state.len - number) as f64;
-                fraction = (-state.fraction.exp_m1()).clamp(f64::MIN_POSITIVE, 1f64.next_down());
-            }
-            let other = match u64::try_from(state.len) {
-                Ok(len) => state.random.u64(number as u64..len).into(),
-                Err(_) => state.random.u128(number..state.len),
-            };
-            let shuffled = state.shuffle.swap(W::wrapped(number as i128), W::wrapped(other as i128));
-            number = shuffled.to_u128().unwrap_or_default();
+            state.fraction += (1.0 - state.sort_keys.f64()).ln() / (state.len - number) as f64;
+            fraction = (-state.fraction.exp_m1()).clamp(f64::MIN_POSITIVE, 1f64.next_down());
         }
-        state.place += 1;
-        Some((number, Placement { place: state.place, fraction }))
+        Placement { place: state.place, fraction }
     }
 
     /// Returns the numbers of the one or two rows around the percentile `fraction` in a group of `len` rows, and
@@ -134,7 +126,7 @@ impl<W: Word + PrimInt + Default> DirectAccess<W> {
         parts: &[Part<Self>],
         len: u128,
         fraction: f64,
-        state: &mut State<W>,
+        state: &mut State,
         row: &mut Row,
     ) -> Range<u128> {
         let (var, null) = (self.numbering.orders[0].var, self.numbering.null);
@@ -175,12 +167,12 @@ fn first_passing(len: u128, mut test: impl FnMut(u128) -> bool) -> u128 {
     start
 }
 
-impl<W: Word + PrimInt + Default> Search for DirectAccess<W> {
+impl<W: Word + PrimInt> Search for DirectAccess<W> {
     type Algebra = IntegerSum<W>;
     /// The number of rows before each segment, and after the last. The sum may wrap around, but its differences within
     /// one key are exact.
     type Searchable = Vec<W>;
-    type State = State<W>;
+    type State = State;
 
     const BYTES_PER_SEGMENT: usize = size_of::<W>();
 
@@ -212,7 +204,7 @@ impl<W: Word + PrimInt + Default> Search for DirectAccess<W> {
         segments.iter().chain([&zero]).map(before).collect()
     }
 
-    fn start(&self, parts: &[Part<Self>], group: Group<W>, state: &mut State<W>, row: &mut Row) {
+    fn start(&self, parts: &[Part<Self>], group: Group<W>, state: &mut State, row: &mut Row) {
         state.counts.clear();
         state.counts.extend(group.totals.iter().map(|&(part, count)| (part, count.to_u128().unwrap_or_default())));
         let len: u128 = state.counts.iter().map(|(_, count)| count).sum();
@@ -223,33 +215,44 @@ impl<W: Word + PrimInt + Default> Search for DirectAccess<W> {
             RowSelection::Quantile { fraction } => self.quantile_rows(parts, len, fraction, state, row),
             RowSelection::Sample { count, .. } => {
                 let count = len.min(count.min(group.last_place).into());
-                state.shuffle.reset(count);
-                state.random = fastrand::Rng::with_seed(self.numbering.group_seed(row));
+                state.sort_keys = fastrand::Rng::with_seed(self.numbering.group_seed(row));
+                state.shuffle.reset(count, state.sort_keys.fork());
                 0..count
             }
         };
     }
 
-    fn next_of_list(&self, List { survivors, .. }: &List<Self>, state: &mut State<W>, picks: &mut Picks) {
+    fn next_of_list(&self, List { survivors, .. }: &List<Self>, state: &mut State, picks: &mut Picks) {
         // A survivor may stand for several rows, and is then found by its weight.
         if state.len != survivors.len() as u128 {
             return;
         }
-        while picks.has_room()
-            && let Some((number, placement)) = self.next_number(state)
-        {
-            picks.push(number as usize, placement);
+        let first = state.numbers.start.min(state.numbers.end) as u32;
+        let steps = first..first + state.numbers.end.saturating_sub(first.into()).min(picks.room as u128) as u32;
+        state.numbers.start = steps.end.into();
+
+        picks.positions.extend(steps.clone());
+        if let RowSelection::Sample { .. } = self.selection {
+            state.shuffle.take_steps(&mut picks.positions, survivors.len() as u32);
         }
         survivors.to_positions(&mut picks.positions);
+        if let RowSelection::Sample { keeps_random: true, .. } = self.selection {
+            steps.for_each(|number| picks.placements.push(self.place(state, number.into())));
+        } else {
+            picks.placements.extend(state.place, steps.len(), state.fraction);
+            state.place += steps.len() as u64;
+        }
     }
 
-    fn next(&self, parts: &[Part<Self>], state: &mut State<W>, row: &mut Row) -> Option<Placement> {
-        let (number, placement) = self.next_number(state)?;
+    fn next(&self, parts: &[Part<Self>], state: &mut State, row: &mut Row) -> Option<Placement> {
+        let step = state.numbers.next()?;
+        let is_sample = matches!(self.selection, RowSelection::Sample { .. });
+        let number = if is_sample { state.shuffle.take_step(step, state.len) } else { step };
         Self::find(parts, &state.counts, number, row);
-        Some(placement)
+        Some(self.place(state, step))
     }
 
-    fn bytes(state: &State<W>) -> usize {
+    fn bytes(state: &State) -> usize {
         state.shuffle.bytes()
     }
 }

@@ -47,12 +47,14 @@ impl GuideTable {
     }
 
     /// Returns the index that lies at `fraction` of the weight of `run`, which must be a whole run.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, run: Range<usize>, fraction: f64) -> usize {
-        let entry = (run.start + (fraction * run.len() as f64) as usize).min(run.end - 1);
+        let entry = (run.start + (fraction * f64::from(run.len() as u32)) as u32 as usize).min(run.end - 1);
         let mut index = self.guides[entry] as usize;
-        // The first step is as likely as not, so it is taken without a branch.
-        index += usize::from((index + 1 < run.end) & (self.cumulative[index] <= fraction));
+        // The number of steps is unpredictable, so the first few are counted without a branch.
+        if let Some(window) = self.cumulative[index..run.end - 1].first_chunk::<4>() {
+            index += window.iter().map(|&sum| usize::from(sum <= fraction)).sum::<usize>();
+        }
         while index + 1 < run.end && self.cumulative[index] <= fraction {
             index += 1;
         }

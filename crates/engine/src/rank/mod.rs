@@ -56,6 +56,35 @@ pub struct Placement {
     pub fraction: f64,
 }
 
+/// The [`Placement`] of each row in a batch, by column.
+#[derive(Default)]
+pub struct Placements {
+    /// The place of each row.
+    pub places: Vec<u64>,
+    /// The fraction of each row.
+    pub fractions: Vec<f64>,
+}
+
+impl Placements {
+    #[inline]
+    fn len(&self) -> usize {
+        self.places.len()
+    }
+
+    #[inline]
+    fn push(&mut self, placement: Placement) {
+        self.places.push(placement.place);
+        self.fractions.push(placement.fraction);
+    }
+
+    /// Appends `count` rows that have the next places after `last`, and all the same `fraction`.
+    #[inline]
+    fn extend(&mut self, last: u64, count: usize, fraction: f64) {
+        self.places.extend(last + 1..last + 1 + count as u64);
+        self.fractions.resize(self.places.len(), fraction);
+    }
+}
+
 /// A branch in which only the free variables are left.
 pub struct ReducedBranch {
     pub product: Product,
@@ -66,7 +95,7 @@ pub struct ReducedBranch {
 }
 
 /// A batch of picked rows.
-type Picked = (Tuples, Vec<Placement>);
+type Picked = (Tuples, Placements);
 
 /// A way to pick rows from each group. [`CostWord::top_k`](crate::CostWord::top_k) and [`RowNumbering::ranking`] make
 /// one, and [`Answer::new`](crate::Answer::new) takes it.
@@ -163,7 +192,7 @@ struct List<'a, M: Search> {
 struct Picks {
     positions: Vec<u32>,
     /// The placements of the whole batch, which end with those of `positions`.
-    placements: Vec<Placement>,
+    placements: Placements,
     /// The number of positions that fill the batch.
     room: usize,
     /// See [`Row::draws`].
@@ -174,12 +203,6 @@ impl Picks {
     #[inline]
     fn has_room(&self) -> bool {
         self.positions.len() < self.room
-    }
-
-    #[inline]
-    fn push(&mut self, position: usize, placement: Placement) {
-        self.positions.push(position as u32);
-        self.placements.push(placement);
     }
 }
 

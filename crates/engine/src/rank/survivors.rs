@@ -13,7 +13,7 @@
 //!
 //! **Cost.** Each number takes a logarithm of the excluded positions at most. No weights are stored.
 
-use std::hint::select_unpredictable;
+use std::hint::{black_box, select_unpredictable};
 use std::ops::Range;
 
 use crate::vector::vectorized;
@@ -80,8 +80,9 @@ impl Survivors<'_> {
 fn count_before(numbers: &[u32; LANES], excluded: &[u32], start: u32) -> [u32; LANES] {
     let mut counts = [0; LANES];
     for (position, first) in excluded.iter().zip(start..) {
-        // Positions are below 2³¹, and older processors can compare only signed vectors.
-        let survivors_before = (position - first) as i32;
+        // Positions are below 2³¹, and older processors can compare only signed vectors. Without `black_box`, the
+        // compiler vectorizes the outer loop and not the inner one, which takes two to five times as long.
+        let survivors_before = black_box((position - first) as i32);
         for (count, &number) in counts.iter_mut().zip(numbers) {
             *count += u32::from(survivors_before <= number as i32);
         }

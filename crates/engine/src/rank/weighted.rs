@@ -95,11 +95,11 @@ impl PartialEq for Entry {
 impl Eq for Entry {}
 
 /// What the rejection phase knows of a position of a [`List`].
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Mark {
     Free,
-    Excluded,
     Drawn,
+    Excluded,
 }
 
 /// The progress of the search in one group.
@@ -111,6 +111,8 @@ pub struct State {
     count: u64,
     place: u64,
     random: Rng,
+    /// Draws the times of the rejection phase. It is apart from `random`, so a seed gives the same rows without them.
+    clock: Rng,
     /// The rows that the rejection phase has returned, and how often it has drawn one of them again.
     drawn: hashbrown::HashSet<Path>,
     repeats: u64,
@@ -141,13 +143,13 @@ impl WeightedSample {
     }
 
     /// Lets the group's clock ring, and draws the part whose row it rang for.
-    #[inline(always)]
     fn draw_part(&self, state: &mut State) -> usize {
         let total: f64 = state.totals.iter().map(|(_, weight)| weight).sum();
-        // The number is drawn even if no time is kept, so that a seed gives the same rows either way.
-        let uniform = state.random.f64();
         if self.keeps_time {
-            state.time += waiting_time(uniform, total);
+            state.time += waiting_time(state.clock.f64(), total);
+        }
+        if let [(only, _)] = state.totals[..] {
+            return only;
         }
 
         let (mut rest, mut passed) = (state.random.f64() * total, 0);
@@ -163,20 +165,15 @@ impl WeightedSample {
         let part = self.draw_part(state);
         let mut path: Path = smallvec![part as u32];
         for stage in &parts[part].stages {
-            let span = stage.enter(&row.codes);
-            let (key, only_excludes) = stage.pivot_key(&span);
-            let (positions, tries) = (run(&stage.chain.starts, key), if only_excludes { PIVOT_TRIES } else { 0 });
-            let is_excluded = |position| is_excluded(stage, &span, position);
-            let position = draw_position(stage, &span, positions, tries, is_excluded, &mut state.random);
+            let position = draw_position(stage, &stage.enter(&row.codes), &mut state.random);
             stage.write(position, &mut row.codes);
             path.push(position as u32);
         }
         path
     }
 
-    /// Counts a row that was drawn again, and begins the splitting phase if there have been too many.
-    fn count_repeat(state: &mut State) {
-        state.repeats += 1;
+    /// Begins the splitting phase, if too many rows have been drawn again.
+    fn split_if_repeating(state: &mut State) {
         if state.repeats > state.place + SPARE_REPEATS {
             state.is_splitting = true;
             for &(part, weight) in &state.totals {
@@ -184,13 +181,6 @@ impl WeightedSample {
                 state.heap.push(Entry { time, weight, path: smallvec![part as u32], span: None });
             }
         }
-    }
-
-    /// Returns the placement of the group's next row, whose clock rang at `time`.
-    #[inline]
-    fn place(&self, state: &mut State, time: f64) -> Placement {
-        state.place += 1;
-        Placement { place: state.place, fraction: if self.keeps_time { time } else { 0.0 } }
     }
 
     /// Draws a row from the entry that rings first, writes it into `row`, and puts the entry's other rows back on the
@@ -225,20 +215,15 @@ impl WeightedSample {
     }
 }
 
-/// Draws a position of the whole key `span`, which lies over these `positions` of the pivot. It first draws from the
-/// pivot for up to `tries` times, and rejects what a level excludes.
-#[inline(always)]
-fn draw_position(
-    stage: &Stage<WeightedSample>,
-    span: &Span,
-    positions: Range<usize>,
-    tries: usize,
-    is_excluded: impl Fn(usize) -> bool,
-    random: &mut Rng,
-) -> usize {
-    let guide = stage.pivot().guide.as_ref().filter(|_| positions.len() > 1);
+/// Draws a position of the whole key `span`. If the levels only exclude positions, it first draws from the pivot a few
+/// times, and rejects what they exclude.
+fn draw_position(stage: &Stage<WeightedSample>, span: &Span, random: &mut Rng) -> usize {
+    let (key, only_excludes) = stage.pivot_key(span);
+    let positions = run(&stage.chain.starts, key);
+    let guide = stage.pivot().guide.as_ref().filter(|_| only_excludes && positions.len() > 1);
     let from_pivot = guide.and_then(|guide| {
-        (0..tries).map(|_| guide.find(positions.clone(), random.f64())).find(|&position| !is_excluded(position))
+        let mut tries = (0..PIVOT_TRIES).map(|_| guide.find(positions.clone(), random.f64()));
+        tries.find(|&position| !is_excluded(stage, span, position))
     });
     from_pivot.unwrap_or_else(|| draw_from_segments(stage, span.clone(), random, |_, _, _| {}))
 }
@@ -309,14 +294,17 @@ impl Search for WeightedSample {
         state.count = if group.totals.is_empty() { 0 } else { self.count.min(group.last_place) };
         group.totals.clone_into(&mut state.totals);
         state.random = Rng::with_seed(self.numbering.group_seed(row));
+        state.clock = state.random.fork();
         (state.place, state.repeats, state.time, state.is_splitting) = (0, 0, 0.0, false);
         state.drawn.clear();
         state.heap.clear();
     }
 
+    /// This draws the same random numbers as the rejection phase of `next`, and so the same rows.
     fn next_of_list(&self, List { stage, span, survivors }: &List<Self>, state: &mut State, picks: &mut Picks) {
         let Survivors { positions, excluded } = survivors;
-        if positions.len() > MAX_MARKS || excluded.len() as u64 / MARKS_PER_ROW > state.count {
+        let Some(guide) = &stage.pivot().guide else { return };
+        if !(2..=MAX_MARKS).contains(&positions.len()) || excluded.len() as u64 / MARKS_PER_ROW > state.count {
             return;
         }
         let mut marks = std::mem::take(&mut state.marks);
@@ -326,18 +314,38 @@ impl Search for WeightedSample {
             excluded.iter().for_each(|&position| marks[at(position)] = Mark::Excluded);
         }
 
-        while picks.has_room() && state.place < state.count && !state.is_splitting {
-            picks.draws += 1;
-            self.draw_part(state);
-            let is_excluded = |position: usize| marks[at(position as u32)] == Mark::Excluded;
-            let position = draw_position(stage, span, positions.clone(), PIVOT_TRIES, is_excluded, &mut state.random);
-            if std::mem::replace(&mut marks[at(position as u32)], Mark::Drawn) == Mark::Drawn {
-                Self::count_repeat(state);
-            } else {
-                state.drawn_positions.push(position as u32);
-                picks.push(position, self.place(state, state.time));
+        state.count = state.count.min(survivors.len() as u64);
+        let wanted = picks.room.min((state.count - state.place) as usize);
+        picks.positions.resize(wanted, 0);
+
+        // Each draw is written first and kept afterwards, so that no branch depends on whether it is rejected.
+        let (mut found, mut misses, mut repeats, mut random) = (0, 0, state.repeats, state.random.clone());
+        while found < wanted && repeats <= state.place + found as u64 + SPARE_REPEATS {
+            let position = match misses {
+                ..PIVOT_TRIES => guide.find(positions.clone(), random.f64()),
+                _ => draw_from_segments(stage, span.clone(), &mut random, |_, _, _| {}),
+            } as u32;
+            let mark = marks[at(position)];
+            marks[at(position)] = mark.max(Mark::Drawn);
+            if self.keeps_time && mark != Mark::Excluded {
+                state.time += waiting_time(state.clock.f64(), state.totals[0].1);
+                if mark == Mark::Free {
+                    picks.placements.push(Placement { place: state.place + found as u64 + 1, fraction: state.time });
+                }
             }
+            picks.positions[found] = position;
+            found += usize::from(mark == Mark::Free);
+            repeats += u64::from(mark == Mark::Drawn);
+            misses = (misses + 1) * usize::from(mark == Mark::Excluded);
         }
+        picks.positions.truncate(found);
+        if !self.keeps_time {
+            picks.placements.extend(state.place, found, 0.0);
+        }
+        picks.draws += found + (repeats - state.repeats) as usize;
+        state.drawn_positions.extend(&picks.positions);
+        (state.place, state.repeats, state.random) = (state.place + found as u64, repeats, random);
+        Self::split_if_repeating(state);
 
         // Unless the batch is full, this is the last call for the group.
         if picks.has_room() {
@@ -368,9 +376,11 @@ impl Search for WeightedSample {
             if state.drawn.insert(path) {
                 break state.time;
             }
-            Self::count_repeat(state);
+            state.repeats += 1;
+            Self::split_if_repeating(state);
         };
-        Some(self.place(state, time))
+        state.place += 1;
+        Some(Placement { place: state.place, fraction: if self.keeps_time { time } else { 0.0 } })
     }
 
     fn bytes(state: &State) -> usize {

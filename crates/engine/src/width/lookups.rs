@@ -36,6 +36,7 @@ pub fn sum_by_lookups(
         return Ok(None);
     };
 
+    let others = parallel::try_map(others.into_iter(), |term| by_key_alone(term, &facts.tuples, &added, exec))?;
     let evaluator = Evaluator::new(others, &product.ones, exec)?;
     let comparisons = product.comparisons.iter().map(|comparison| comparison.clone().into_predicate(exec));
     let conditions = comparisons.chain(predicates.iter().cloned()).collect_vec();
@@ -57,6 +58,20 @@ pub fn sum_by_lookups(
     sums.push(product.empty_table(kept, exec)?);
     let all = Table::concat(&std::mem::take(&mut sums), exec)?;
     all.project(kept, exec).map(Some)
+}
+
+/// If `term` is a table from whose unique key the lookups take all its other variables, drops those. They agree with the
+/// wide table already, and a table that is sorted by one key can often be probed without reading an index.
+fn by_key_alone(term: Term, facts: &Tuples, added: &[Var], exec: &ExecContext) -> Result<Term> {
+    let Term::Positive(table) = &term else { return Ok(term) };
+    let mut vars = facts.vars().into_iter().chain(added.iter().copied()).filter(|&var| table.tuples.has(var));
+    let Some(key) = vars.next() else { return Ok(term) };
+    // Sorting a table is repaid only by many more probes than it has rows.
+    if vars.any(|var| facts.has(var)) || 4 * table.tuples.len > facts.len {
+        return Ok(term);
+    }
+    let by_key = table.clone().project(&[key], exec)?;
+    Ok(if by_key.tuples.len == table.tuples.len { Term::Positive(by_key) } else { term })
 }
 
 /// Returns the variables of `positives` that `start` lacks, each after one with which it shares a table. Returns `None`

@@ -62,7 +62,8 @@ impl Ranked {
         let branch = std::mem::take(&mut self.branch);
         let mut picked = Groups::new();
         for batch in batches(Answer::new(vec![branch], &Weights::default(), Some(ranking), &self.exec).unwrap()) {
-            for (row, &placement) in batch.placements.iter().enumerate() {
+            for (row, &place) in batch.placements.places.iter().enumerate() {
+                let placement = Placement { place, fraction: batch.placements.fractions[row] };
                 let group = picked.entry(row_of(&batch.tuples, &self.grouping, row)).or_default();
                 group.push((row_of(&batch.tuples, &self.ranked, row), placement));
             }
