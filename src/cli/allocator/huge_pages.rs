@@ -18,39 +18,52 @@ const SMALL_PAGES_MICROS: i64 = 1_600;
 
 /// The microseconds that huge pages have saved so far, plus an initial allowance that they may lose.
 static CREDIT: AtomicI64 = AtomicI64::new(12_000);
-/// The address up to which huge pages have been requested. It is `usize::MAX` once the credit is spent.
-static ADVISED: AtomicUsize = AtomicUsize::new(0);
+/// The address up to which huge pages have been timed. It is `usize::MAX` once the credit is spent.
+static TIMED: AtomicUsize = AtomicUsize::new(0);
 
 /// Requests huge pages for `block`, which has `size` bytes and was just allocated, and returns it.
 #[inline]
 pub fn in_huge_pages(block: *mut u8, size: usize) -> *mut u8 {
-    // glibc writes just past each block before we see it, and a page that was touched stays small.
-    let end = (block.addr() + size).next_multiple_of(PAGE) + PAGE;
-    if end > ADVISED.load(Relaxed) && !block.is_null() {
-        extend(block.addr() / PAGE * PAGE..end);
+    let end = block.addr() + size;
+    if end + PAGE / 2 > TIMED.load(Relaxed) && !block.is_null() {
+        extend(block.addr() / PAGE * PAGE..end.next_multiple_of(PAGE) + PAGE);
     }
     block
+}
+
+/// Makes glibc skip the rest of the heap's first page. That page has been touched, and so would stay small.
+pub fn skip_first_page() {
+    // A block of this size makes the heap grow from its initial size.
+    const FIRST_BYTES: usize = 160 << 10;
+    // SAFETY: the blocks are leaked, and their bytes are never used.
+    unsafe {
+        let end = in_huge_pages(libc::malloc(FIRST_BYTES).cast(), FIRST_BYTES).addr() + FIRST_BYTES;
+        std::hint::black_box(libc::malloc(end.next_multiple_of(PAGE) - end));
+    }
 }
 
 /// Requests huge pages for the addresses in `pages` that are new and in the main heap, and updates the credit.
 fn extend(pages: Range<usize>) {
     // SAFETY: with no increment, `sbrk` only tells where the main heap ends.
-    if pages.end > unsafe { libc::sbrk(0) }.addr() {
+    let heap_end = unsafe { libc::sbrk(0) }.addr();
+    if pages.end > heap_end {
         return;
     }
-    let pages = ADVISED.fetch_max(pages.end, Relaxed).max(pages.start)..pages.end;
+    let pages = TIMED.fetch_max(pages.end, Relaxed).max(pages.start)..pages.end;
     if pages.is_empty() {
         return;
     }
 
-    advise(pages.clone(), libc::MADV_HUGEPAGE);
+    // glibc writes just past each block before we see it, and a page that was touched stays small. So the advice covers
+    // the rest of the heap too.
+    advise(pages.start..heap_end, libc::MADV_HUGEPAGE);
     let start = thread_time();
     advise(pages.end - PAGE..pages.end, libc::MADV_POPULATE_WRITE);
     let saved_per_page = SMALL_PAGES_MICROS - thread_time().saturating_sub(start).as_micros() as i64;
     let saved = saved_per_page * (pages.len() / PAGE) as i64;
     if CREDIT.fetch_add(saved, Relaxed) + saved < 0 {
-        ADVISED.store(usize::MAX, Relaxed);
-        advise(pages, libc::MADV_NOHUGEPAGE);
+        TIMED.store(usize::MAX, Relaxed);
+        advise(pages.start..heap_end, libc::MADV_NOHUGEPAGE);
     }
 }
 

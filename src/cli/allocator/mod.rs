@@ -94,12 +94,13 @@ pub fn configure() {
         for (option, value) in [
             (libc::M_ARENA_MAX, heaps as libc::c_int),
             (libc::M_MMAP_MAX, 0),
-            (libc::M_TOP_PAD, 64 << 20),
+            (libc::M_TOP_PAD, 256 << 20),
             (libc::M_TRIM_THRESHOLD, 1 << 30),
         ] {
             // SAFETY: `mallopt` takes two numbers, and ignores an option that it cannot honour.
             unsafe { libc::mallopt(option, value) };
         }
+        huge_pages::skip_first_page();
     }
 }
 
