@@ -231,14 +231,6 @@ mod vectors {
         bencher.counter(ItemsCount::new(ROWS)).bench_local(|| level.limiting(&kernel));
     }
 
-    /// Indexes sorted rows, which takes finding where their key changes.
-    #[divan::bench(args = Level::supported())]
-    fn run_starts(bencher: Bencher, level: Level) {
-        let exec = context();
-        let sorted = kernels::distinct(random_tuples(&[50_000, 1 << 20], &exec), &exec).unwrap();
-        at(level, bencher, || Index::new(&sorted, &exec).unwrap());
-    }
-
     /// Turns 20 random numbers into the positions that 20 exclusions leave, for each of many groups.
     #[divan::bench(args = Level::supported())]
     fn survivors(bencher: Bencher, level: Level) {

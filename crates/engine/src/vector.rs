@@ -3,7 +3,7 @@
 //! The program is built for the baseline of its architecture, which is SSE2 on x86-64 and NEON on AArch64. On x86-64,
 //! [`vectorized`] compiles a loop twice more, for AVX2 and for AVX-512, and picks one version when it runs. All the
 //! versions come from one source, in plain Rust that the compiler can vectorize. Each use triples that loop's machine
-//! code, so it is kept for the loops that `benches/kernels.rs` shows to gain.
+//! code, so it is kept for the loops that were measured to gain.
 
 use std::cell::Cell;
 

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::runs::flagged_rows;
-use crate::vector::vectorized;
 use crate::{Buffer, Error, ExecContext, Result, SelectionMask};
 
 /// The number of a variable, which is a set of columns that the query equates.
@@ -174,11 +173,7 @@ impl Tuples {
             if !inner.is_empty() {
                 for codes in &columns {
                     let pairs = codes[inner.start - 1..].iter().zip(&codes[inner.clone()]);
-                    let rows = flags[inner.start - start..].iter_mut().zip(pairs);
-                    vectorized(
-                        #[inline(always)]
-                        || rows.for_each(|(flag, (a, b))| *flag |= a != b),
-                    );
+                    flags[inner.start - start..].iter_mut().zip(pairs).for_each(|(flag, (a, b))| *flag |= a != b);
                 }
             }
             flags[0] |= start == 0;

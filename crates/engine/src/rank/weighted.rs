@@ -41,6 +41,8 @@ const PIVOT_TRIES: usize = 4;
 /// exclusions than that for each row that is wanted.
 const MAX_MARKS: usize = 1 << 20;
 const MARKS_PER_ROW: u64 = 16;
+/// In such a list, up to this many positions are drawn at a time.
+const DRAWS_AHEAD: usize = 32;
 
 /// The ranking that draws rows by weight.
 pub struct WeightedSample {
@@ -172,6 +174,64 @@ impl WeightedSample {
         path
     }
 
+    /// Runs the rejection phase on `list` until it ends or `picks` is full. It uses the same random numbers as
+    /// [`Search::next`] would, and so draws the same rows.
+    fn reject_by_marks(
+        &self,
+        list: &List<Self>,
+        guide: &GuideTable,
+        marks: &mut [Mark],
+        state: &mut State,
+        picks: &mut Picks,
+    ) {
+        let (List { stage, span, survivors }, place) = (list, state.place);
+        let wanted = picks.room.min((state.count - place) as usize);
+        picks.positions.resize(wanted, 0);
+
+        let (mut found, mut misses, mut repeats, mut random) = (0, 0, state.repeats, state.random.clone());
+        let repeats_too_often = |repeats: u64, found: usize| repeats > place + found as u64 + SPARE_REPEATS;
+        let mut ahead = [(0, 0); DRAWS_AHEAD];
+        while found < wanted && !repeats_too_often(repeats, found) {
+            // Several positions are drawn before any is tested, so that their cache misses overlap. Each comes with the
+            // state that it left the generator in.
+            let ahead = &mut ahead[..if misses < PIVOT_TRIES { DRAWS_AHEAD.min(wanted - found) } else { 1 }];
+            for draw in ahead.iter_mut() {
+                let position = match misses {
+                    ..PIVOT_TRIES => guide.find(survivors.positions.clone(), random.f64()),
+                    _ => draw_from_segments(stage, span.clone(), &mut random, |_, _, _| {}),
+                };
+                *draw = (position, random.get_seed());
+            }
+
+            // Each position is written first and kept afterwards, so that no branch depends on whether it is rejected.
+            for &mut (position, seed) in ahead {
+                let slot = &mut marks[position - survivors.positions.start];
+                let mark = std::mem::replace(slot, Mark::Drawn.max(*slot));
+                picks.positions[found] = position as u32;
+                found += usize::from(mark == Mark::Free);
+                repeats += u64::from(mark == Mark::Drawn);
+                misses = (misses + 1) * usize::from(mark == Mark::Excluded);
+                if self.keeps_time && mark != Mark::Excluded {
+                    state.time += waiting_time(state.clock.f64(), state.totals[0].1);
+                    if mark == Mark::Free {
+                        picks.placements.push(Placement { place: place + found as u64, fraction: state.time });
+                    }
+                }
+                if misses == PIVOT_TRIES || repeats_too_often(repeats, found) {
+                    random.seed(seed);
+                    break;
+                }
+            }
+        }
+
+        picks.positions.truncate(found);
+        if !self.keeps_time {
+            picks.placements.extend(place, found, 0.0);
+        }
+        picks.draws += found + (repeats - state.repeats) as usize;
+        (state.place, state.repeats, state.random) = (place + found as u64, repeats, random);
+    }
+
     /// Begins the splitting phase, if too many rows have been drawn again.
     fn split_if_repeating(state: &mut State) {
         if state.repeats > state.place + SPARE_REPEATS {
@@ -300,10 +360,9 @@ impl Search for WeightedSample {
         state.heap.clear();
     }
 
-    /// This draws the same random numbers as the rejection phase of `next`, and so the same rows.
-    fn next_of_list(&self, List { stage, span, survivors }: &List<Self>, state: &mut State, picks: &mut Picks) {
-        let Survivors { positions, excluded } = survivors;
-        let Some(guide) = &stage.pivot().guide else { return };
+    fn next_of_list(&self, list: &List<Self>, state: &mut State, picks: &mut Picks) {
+        let Survivors { positions, excluded } = &list.survivors;
+        let Some(guide) = &list.stage.pivot().guide else { return };
         if !(2..=MAX_MARKS).contains(&positions.len()) || excluded.len() as u64 / MARKS_PER_ROW > state.count {
             return;
         }
@@ -314,37 +373,9 @@ impl Search for WeightedSample {
             excluded.iter().for_each(|&position| marks[at(position)] = Mark::Excluded);
         }
 
-        state.count = state.count.min(survivors.len() as u64);
-        let wanted = picks.room.min((state.count - state.place) as usize);
-        picks.positions.resize(wanted, 0);
-
-        // Each draw is written first and kept afterwards, so that no branch depends on whether it is rejected.
-        let (mut found, mut misses, mut repeats, mut random) = (0, 0, state.repeats, state.random.clone());
-        while found < wanted && repeats <= state.place + found as u64 + SPARE_REPEATS {
-            let position = match misses {
-                ..PIVOT_TRIES => guide.find(positions.clone(), random.f64()),
-                _ => draw_from_segments(stage, span.clone(), &mut random, |_, _, _| {}),
-            } as u32;
-            let mark = marks[at(position)];
-            marks[at(position)] = mark.max(Mark::Drawn);
-            if self.keeps_time && mark != Mark::Excluded {
-                state.time += waiting_time(state.clock.f64(), state.totals[0].1);
-                if mark == Mark::Free {
-                    picks.placements.push(Placement { place: state.place + found as u64 + 1, fraction: state.time });
-                }
-            }
-            picks.positions[found] = position;
-            found += usize::from(mark == Mark::Free);
-            repeats += u64::from(mark == Mark::Drawn);
-            misses = (misses + 1) * usize::from(mark == Mark::Excluded);
-        }
-        picks.positions.truncate(found);
-        if !self.keeps_time {
-            picks.placements.extend(state.place, found, 0.0);
-        }
-        picks.draws += found + (repeats - state.repeats) as usize;
+        state.count = state.count.min(list.survivors.len() as u64);
+        self.reject_by_marks(list, guide, &mut marks, state, picks);
         state.drawn_positions.extend(&picks.positions);
-        (state.place, state.repeats, state.random) = (state.place + found as u64, repeats, random);
         Self::split_if_repeating(state);
 
         // Unless the batch is full, this is the last call for the group.
