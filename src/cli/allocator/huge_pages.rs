@@ -42,6 +42,17 @@ pub fn skip_first_page() {
     }
 }
 
+/// Has the kernel read the program's code into huge pages, if it is not cached yet. Every later process then maps it
+/// with fewer and cheaper faults, which saves a fifth of a small query's time.
+pub fn advise_code() {
+    unsafe extern "C" {
+        /// The linker puts these at the start of the program, and at the end of its code.
+        static __executable_start: u8;
+        static etext: u8;
+    }
+    advise((&raw const __executable_start).addr()..(&raw const etext).addr(), libc::MADV_HUGEPAGE);
+}
+
 /// Requests huge pages for the addresses in `pages` that are new and in the main heap, and updates the credit.
 fn extend(pages: Range<usize>) {
     // SAFETY: with no increment, `sbrk` only tells where the main heap ends.

@@ -85,7 +85,7 @@ unsafe impl GlobalAlloc for SizeSplitAllocator {
     }
 }
 
-/// Makes glibc keep what is freed, in heaps that threads share. Call it before any thread is started.
+/// Makes glibc keep what is freed, in heaps that threads share, and asks for huge pages. Call it before any thread is started.
 pub fn configure() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     {
@@ -100,6 +100,7 @@ pub fn configure() {
             // SAFETY: `mallopt` takes two numbers, and ignores an option that it cannot honour.
             unsafe { libc::mallopt(option, value) };
         }
+        huge_pages::advise_code();
         huge_pages::skip_first_page();
     }
 }
