@@ -20,3 +20,12 @@ SELECT i FROM unseen ORDER BY -ln(random()) / nullif(weight, 1) NULLS FIRST LIMI
 
 -- An exponent of zero makes the key 1. That is what the division of two integers gives here.
 SELECT i FROM unseen ORDER BY pow(random(), 1 / CASE WHEN i = 3 THEN 2 ELSE 1 END) DESC LIMIT 2;
+
+-- Each of 200 groups has 3 rows left of 100, and asks for more. Many of the groups are split between two batches.
+SET datafusion.execution.batch_size = 7;
+CREATE TABLE crowd AS SELECT value AS u FROM range(200);
+CREATE TABLE stock AS SELECT value AS i, 1 + value % 5 AS w FROM range(100);
+CREATE TABLE taken AS SELECT u, i FROM crowd, stock WHERE (u + i) % 100 >= 3;
+SELECT count(*) AS n, count(DISTINCT 100 * u + i) AS pairs, count(*) FILTER (WHERE (u + i) % 100 >= 3) AS excluded
+FROM (SELECT a.u, b.i FROM crowd a, stock b WHERE NOT EXISTS (SELECT 1 FROM taken t WHERE t.u = a.u AND t.i = b.i)
+      QUALIFY row_number() OVER (PARTITION BY a.u ORDER BY -ln(random()) / b.w) <= 10);

@@ -363,6 +363,8 @@ impl Search for WeightedSample {
     fn next_of_list(&self, list: &List<Self>, state: &mut State, picks: &mut Picks) {
         let Survivors { positions, excluded } = &list.survivors;
         let Some(guide) = &list.stage.pivot().guide else { return };
+        // The test below reads the count, and must have the same outcome in every call for this group.
+        state.count = state.count.min(list.survivors.len() as u64);
         if !(2..=MAX_MARKS).contains(&positions.len()) || excluded.len() as u64 / MARKS_PER_ROW > state.count {
             return;
         }
@@ -373,7 +375,6 @@ impl Search for WeightedSample {
             excluded.iter().for_each(|&position| marks[at(position)] = Mark::Excluded);
         }
 
-        state.count = state.count.min(list.survivors.len() as u64);
         self.reject_by_marks(list, guide, &mut marks, state, picks);
         state.drawn_positions.extend(&picks.positions);
         Self::split_if_repeating(state);
