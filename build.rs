@@ -1,7 +1,7 @@
 //! Links the `nonesuch` program at a fixed address, on Linux with glibc.
 //!
 //! A position-independent program has the loader write 300,000 pointers into 1,200 pages before it starts, which is half
-//! the time of a small query. The heap, the stacks and the shared libraries still get random addresses. To randomize
+//! the time of `SELECT 1`. The heap, the stacks and the shared libraries still get random addresses. To randomize
 //! the program's too, build with `RUSTFLAGS="-C relocation-model=pie"`. The library and the Python package are not
 //! affected.
 

@@ -1,4 +1,4 @@
-//! Huge pages for glibc's main heap, for as long as they are cheap.
+//! Huge pages for the program's code, and for glibc's main heap as long as they are cheap.
 //!
 //! **Idea.** A huge page saves 511 page faults and most TLB misses. But a virtual machine may return its free huge
 //! pages to the host, and faulting one of those in costs four times as much as small pages would. So as the heap
@@ -25,6 +25,7 @@ static TIMED: AtomicUsize = AtomicUsize::new(0);
 #[inline]
 pub fn in_huge_pages(block: *mut u8, size: usize) -> *mut u8 {
     let end = block.addr() + size;
+    // The next page is timed while half a page is still free, so that glibc has not yet touched it.
     if end + PAGE / 2 > TIMED.load(Relaxed) && !block.is_null() {
         extend(block.addr() / PAGE * PAGE..end.next_multiple_of(PAGE) + PAGE);
     }

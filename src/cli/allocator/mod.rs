@@ -85,7 +85,8 @@ unsafe impl GlobalAlloc for SizeSplitAllocator {
     }
 }
 
-/// Makes glibc keep what is freed, in heaps that threads share, and asks for huge pages. Call it before any thread is started.
+/// Makes glibc keep what is freed, in heaps that threads share, and asks for huge pages. Call it before any thread is
+/// started.
 pub fn configure() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     {

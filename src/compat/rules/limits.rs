@@ -79,8 +79,8 @@ pub fn keep_sorts_above(plan: Operator, rule: PhysicalRule) -> Result<Operator> 
     rule.run(BarrierExec::over_each(plan, is_changed)?)
 }
 
-/// Whether `node` skips rows. It would skip them in the order of a sort that moved below it, which would also take
-/// over its LIMIT without the skipped rows.
+/// Whether `node` has an OFFSET. If the outer sort of `(… ORDER BY i OFFSET 2) ORDER BY i DESC` moved below the OFFSET,
+/// the last two rows would be skipped, and not the first two.
 fn is_offset(node: &Operator) -> bool {
     node.downcast_ref::<GlobalLimitExec>().is_some_and(|limit| limit.skip() > 0)
 }

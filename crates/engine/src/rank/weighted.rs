@@ -96,7 +96,7 @@ impl PartialEq for Entry {
 
 impl Eq for Entry {}
 
-/// What the rejection phase knows of a position of a [`List`].
+/// What the rejection phase knows of a position of a [`List`]. A draw raises its mark to at least `Drawn`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Mark {
     Free,
@@ -125,6 +125,12 @@ pub struct State {
     time: f64,
     is_splitting: bool,
     heap: BinaryHeap<Entry>,
+}
+
+/// Returns whether the rejection phase ends, once it has returned `rows` and has drawn `repeats` of them again.
+#[inline]
+fn must_split(repeats: u64, rows: u64) -> bool {
+    repeats > rows + SPARE_REPEATS
 }
 
 /// Returns how long a clock of this `rate` takes to ring, given a `uniform` number below 1.
@@ -189,9 +195,8 @@ impl WeightedSample {
         picks.positions.resize(wanted, 0);
 
         let (mut found, mut misses, mut repeats, mut random) = (0, 0, state.repeats, state.random.clone());
-        let repeats_too_often = |repeats: u64, found: usize| repeats > place + found as u64 + SPARE_REPEATS;
         let mut ahead = [(0, 0); DRAWS_AHEAD];
-        while found < wanted && !repeats_too_often(repeats, found) {
+        while found < wanted && !must_split(repeats, place + found as u64) {
             // Several positions are drawn before any is tested, so that their cache misses overlap. Each comes with the
             // state that it left the generator in.
             let ahead = &mut ahead[..if misses < PIVOT_TRIES { DRAWS_AHEAD.min(wanted - found) } else { 1 }];
@@ -217,7 +222,7 @@ impl WeightedSample {
                         picks.placements.push(Placement { place: place + found as u64, fraction: state.time });
                     }
                 }
-                if misses == PIVOT_TRIES || repeats_too_often(repeats, found) {
+                if misses == PIVOT_TRIES || must_split(repeats, place + found as u64) {
                     random.seed(seed);
                     break;
                 }
@@ -234,7 +239,7 @@ impl WeightedSample {
 
     /// Begins the splitting phase, if too many rows have been drawn again.
     fn split_if_repeating(state: &mut State) {
-        if state.repeats > state.place + SPARE_REPEATS {
+        if must_split(state.repeats, state.place) {
             state.is_splitting = true;
             for &(part, weight) in &state.totals {
                 let time = waiting_time(state.random.f64(), weight);

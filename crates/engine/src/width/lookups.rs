@@ -60,8 +60,8 @@ pub fn sum_by_lookups(
     all.project(kept, exec).map(Some)
 }
 
-/// If `term` is a table from whose unique key the lookups take all its other variables, drops those. They agree with the
-/// wide table already, and a table that is sorted by one key can often be probed without reading an index.
+/// Reduces a table such as `customers(c, region)` to its unique key `c`, if the lookups have added its other variables.
+/// Probing it by `c` alone then gives the same weights, often without reading an index. Any other term stays as it is.
 fn by_key_alone(term: Term, facts: &Tuples, added: &[Var], exec: &ExecContext) -> Result<Term> {
     let Term::Positive(table) = &term else { return Ok(term) };
     let mut vars = facts.vars().into_iter().chain(added.iter().copied()).filter(|&var| table.tuples.has(var));

@@ -1,6 +1,6 @@
 //! Orders an unsigned 64-bit integer against a signed one, as in `row_number() OVER (…) <= u.quota`.
 //!
-//! Their only common type is a decimal, and casting both to that takes twenty times as long as comparing them.
+//! Their only common type is a decimal, and casting both to that takes several times as long as comparing them.
 
 use std::sync::Arc;
 
